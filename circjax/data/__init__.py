@@ -1,0 +1,1 @@
+"""Samples, units, the file reader and bundled examples."""

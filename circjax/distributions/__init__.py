@@ -1,0 +1,1 @@
+"""Families and wrappers, in radians."""

@@ -1,0 +1,68 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+
+_ROWS_NAMED = 5
+
+
+class CircjaxError(ValueError):
+    """Input that circjax cannot use. The message names the cause and a remedy."""
+
+
+class DataError(CircjaxError):
+    """The data are impossible, ambiguous or unreadable."""
+
+
+class RowError(DataError):
+    """Particular rows are at fault. `rows` holds their positions, counted from 0."""
+
+    def __init__(self, rows: Sequence[int], problem: str, remedy: str) -> None:
+        super().__init__(list(rows), problem, remedy)
+        self.rows, self.problem, self.remedy = self.args
+
+    def __str__(self) -> str:
+        return f"{name_rows(self.rows)} (counting from 0): {self.problem}. {self.remedy}"
+
+
+class ModelError(CircjaxError):
+    """The model is malformed, or does not suit the data."""
+
+
+class CircjaxWarning(UserWarning):
+    """The base of every warning that circjax gives."""
+
+
+class DataWarning(CircjaxWarning):
+    """The data were accepted, but may not mean what was intended."""
+
+
+class FitWarning(CircjaxWarning):
+    """An estimate or a posterior should not be taken at face value."""
+
+
+def name_rows(rows: Sequence[int]) -> str:
+    """Name the first few of some rows: `Rows 3, 8, 9, 10, 12 and 40 more`."""
+    more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
+    return f"Row{'s' if len(rows) > 1 else ''} {', '.join(str(row) for row in rows[:_ROWS_NAMED])}{more}"
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """The remedy for an unknown name: the nearest known one, and the full list."""
+    names = [str(name) for name in known]
+    near = difflib.get_close_matches(str(word), names, n=1)
+    guess = f"Did you mean {near[0]!r}? " if near else ""
+    return f"{guess}Choose from: {', '.join(names)}." if names else "There are none to choose from."
+
+
+def warn(message: str, category: type[CircjaxWarning]) -> None:
+    """Warn at the first line of the call stack that lies outside the package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The optimiser loop, fits, intervals, tests and posteriors."""

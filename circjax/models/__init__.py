@@ -1,0 +1,1 @@
+"""Models, links, spikes, starting values and the log-likelihood."""

@@ -1,0 +1,1 @@
+"""Estimation without a family."""

@@ -1,0 +1,1 @@
+"""Angles, Bessel ratios and arc quadrature. Nothing here knows any statistics."""

@@ -1,0 +1,1 @@
+"""Censoring schemes, the study runner and its result store."""

@@ -1,0 +1,32 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference answers, which is not part of the repository."""
+    folder = os.environ.get("CIRCJAX_SHARED")
+    if not folder:
+        pytest.skip("CIRCJAX_SHARED is not set")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def reference_fits(shared):
+    return json.loads((shared / "reference" / "fits.json").read_text())
+
+
+@pytest.fixture
+def x64():
+    """Float64 for tests of traceable code. Host-level functions must not need it."""
+    with jax.enable_x64(True):
+        yield
