@@ -1,0 +1,107 @@
+"""The spellings of clock times and dates, and the calendar arithmetic behind them.
+
+The patterns match shapes: lower-case text in which every digit is a 9.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+DAY = 86_400.0
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+# The day from which spreadsheets count, in days since 1970.
+SPREADSHEET_EPOCH = -25_569
+
+# Not from the calendar module, whose names follow the locale.
+_MONTHS = "january february march april may june july august september october november december"
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+MONTH_NUMBERS = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 9)} | {"sept": 9}
+WEEKDAY_NUMBERS = {name[:n]: i for i, name in enumerate(_WEEKDAYS.split()) for n in (2, 3, 9)}
+WEEKDAY_NUMBERS |= {"tues": 1, "weds": 2, "thur": 3, "thurs": 3}
+
+_MONTH = rf"(?P<month_name>{'|'.join(MONTH_NUMBERS)})\.?"
+_WEEKDAY = rf"(?P<weekday>{'|'.join(WEEKDAY_NUMBERS)})\.?"
+_DAY = r"(?P<day>99?)(?:st|nd|rd|th|\.)?"
+_YEAR = r"(?P<year>9999|99)"
+_GAP = r"[\s,/-]*"
+_HALF = r"\s*(?P<half>[ap])\.?\s?m\.?"
+_SECONDS = r"(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?"
+_CLOCK = (
+    r"(?:(?P<word>noon|midday|midnight)|(?P<hour>99?)(?!9(?!9))"
+    rf"(?:[:.h]?(?P<minute>99)(?:[:.]?{_SECONDS})?)?(?:{_HALF}|\s*(?:h|hrs?|uhr))?)"
+)
+_ZONE = r"\s*(?:z|utc|gmt|[a-z]{2,4}t)?"
+_OFFSET = r"99?(?::?99)?"
+_THEN_CLOCK = rf"(?:(?:t|[:_]|,?\s+(?:at\s+)?|,){_CLOCK}{_ZONE}(?:\s*[+-]{_OFFSET})?{_ZONE})?"
+
+# Alone, `07:05-08:00` is more likely a span than an offset, so it is refused.
+CLOCK = re.compile(rf"{_CLOCK}{_ZONE}(?:\+{_OFFSET})?")
+WEEKDAY = re.compile(_WEEKDAY + _THEN_CLOCK)
+DURATION = re.compile(rf"(?:(?P<day>9+) days?,? )?(?P<hour>9+):(?P<minute>99)(?::{_SECONDS})?")
+DATES = [
+    re.compile(rf"(?:{_WEEKDAY},?\s+)?{date}{_THEN_CLOCK}")
+    for date in (
+        r"(?P<year>9999)(?P<sep>[-/.])(?P<month>99?)(?P=sep)(?P<day>99?)",
+        r"(?P<year>9999)(?P<month>99)(?P<day>99)",
+        rf"(?P<day>99?)(?P<open>[-/.])\s?(?P<month>99?)(?P=open)\s?{_YEAR}",
+        rf"{_DAY}(?: of)?{_GAP}{_MONTH}{_GAP}{_YEAR}(?!:99(?!:99:))",
+        rf"{_MONTH}{_GAP}{_DAY}[\s,/-]+{_YEAR}(?!:)",
+        rf"(?P<year>9999){_GAP}{_MONTH}{_GAP}{_DAY}",
+    )
+]
+MONTHS = [
+    re.compile(month)
+    for month in (
+        _MONTH,
+        rf"{_MONTH}{_GAP}(?P<year>9999)",
+        rf"{_MONTH}-(?P<year>99)",  # as spreadsheets show a month; they show a day as 20-Jan
+        rf"(?P<year>9999){_GAP}{_MONTH}",
+        r"(?P<year>9999)[-/m](?P<month>99?)",
+        r"(?P<month>99?)[-/](?P<year>9999)",
+    )
+]
+DAYS_OF_YEAR = [re.compile(rf"{_DAY}(?: of)?{_GAP}{_MONTH}"), re.compile(rf"{_MONTH}\s*{_DAY}")]
+
+
+def clock_seconds(match: re.Match[str], field: Callable[[str], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds since midnight that `field` reads from a matched clock, and which are on no clock."""
+    hour, minute, second = field("hour"), field("minute"), field("second")
+    wrong = (minute > 59) | (second > 59)
+    found = match.groupdict()
+    if found.get("word"):
+        hour = hour + (0 if found["word"] == "midnight" else 12)
+    elif half := found.get("half"):
+        # Exports do write 19:05 PM and 0:05 AM, which leave no doubt; 19:05 AM and 0:05 PM do.
+        wrong |= (hour > 12) if half == "a" else (hour == 0) | (hour > 23)
+        hour = hour % 12 + (12 if half == "p" else 0)
+    fraction = field("fraction") / 10 ** len(found["fraction"]) if found["fraction"] else 0.0
+    return hour * 3600 + minute * 60 + second + fraction, wrong
+
+
+def full_year(year: np.ndarray) -> np.ndarray:
+    """Years with two digits as 1969 to 2068, as POSIX has it."""
+    return np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
+
+
+def days_since_1970(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Dates as day numbers, with NaN for those that are in no calendar."""
+    if year.size == 0:
+        return np.zeros(0)
+    months = (full_year(year) - 1970) * 12 + month - 1
+    # NumPy converts months to days slowly, and a long column holds few different months.
+    earliest = months.min()
+    firsts = np.arange(earliest, months.max() + 2).astype("datetime64[M]").astype("datetime64[D]").astype(int)
+    first, following = firsts[months - earliest], firsts[months - earliest + 1]
+    real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
+    return np.where(real, first + day - 1, np.nan)
+
+
+def year_month_day(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The inverse of `days_since_1970`."""
+    dates = days.astype(np.int64).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    year, month = np.divmod(months.astype(np.int64), 12)
+    return year + 1970, month + 1, (dates - months).astype(np.int64) + 1
