@@ -21,9 +21,10 @@ from circjax.data.units import COMPASS_POINTS
 from circjax.errors import DataError, RowError, name_rows
 
 _LONGEST_CELL = 80
+_TRIAL_ROWS = 20_000
 _DEGREES = r"\s*(?:°|deg(?:rees?)?)"
-_ANGLE = re.compile(rf"(?P<number>[+-]?[9.,]+){_DEGREES}\s?t?")
-_SEXAGESIMAL = re.compile(rf"(?P<hour>9+){_DEGREES}\s*(?P<minute>99?)'(?:\s*(?P<second>99?)(?:\"|''))?")
+_ANGLE = re.compile(rf"(?P<number>[9.,e+-]+){_DEGREES}\s?t?")
+_SEXAGESIMAL = re.compile(rf"(?P<hour>9{{1,3}}){_DEGREES}\s*(?P<minute>99?)'(?:\s*(?P<second>99?)(?:\"|''))?")
 _DURATION = re.compile(r"pt(?P<number>-?9+\.9+)s")
 
 
@@ -63,6 +64,8 @@ class Source(NamedTuple):
             first, *others = self.rows[positions].tolist()
             also = f" See also {name_rows(others).lower()}." if others else ""
             return DataError(f"{self.file}: row {first}, column {self.name!r} {holds}. {remedy}{also}")
+        if "(--" in remedy:
+            remedy += " (Only cj.read and the command line take such options.)"
         if self.values.ndim == 1:
             return RowError(positions.tolist(), f"{self.name} {holds}", remedy)
         index = [int(i) for i in np.unravel_index(positions[0], self.values.shape)]
@@ -88,7 +91,7 @@ class Cells:
     ) -> None:
         self.source = source
         values = source.values.ravel()
-        self.codes, self.texts = (None, None) if values.dtype.kind in "fiu" else distinct_texts(values)
+        self.codes, self.texts = (None, None) if values.dtype.kind in "fiu" else _distinct_texts(values)
         size = len(values if self.texts is None else self.texts)
         self.kind = np.zeros(size, np.int8)
         self.number, self.clock = np.full(size, np.nan), np.full(size, np.nan)
@@ -103,6 +106,8 @@ class Cells:
             for shape, at in _by_shape(self.texts):
                 self._read_shape(shape, at, self.texts[at].tolist())
             self._settle_mark(self._marks.pop() if len(self._marks) == 1 else mark)
+        infinite = np.isinf(self.number)
+        self.kind[infinite], self.number[infinite] = Kind.UNREADABLE, np.nan
         for code in missing:
             self._recode(code, Kind.MISSING)
         if calm is not None:
@@ -160,8 +165,6 @@ class Cells:
             return
         elif word in ("calm", "clm"):
             self.kind[at] = Kind.CALM
-        elif word.lstrip("+-") in ("inf", "infinity"):
-            self.kind[at], self.number[at] = Kind.NUMBER, np.inf
         elif (point := _compass_point(word)) in COMPASS_POINTS:
             self.kind[at], self.number[at] = Kind.COMPASS_POINT, COMPASS_POINTS.index(point)
         elif spelling := numerals.spelling_of(shape):
@@ -237,15 +240,17 @@ def _compass_point(word: str) -> str:
     return re.sub(r"(?<=[ns])o[ru]th|(?<=[ew])[ae]st|[\s.-]", "", word).upper()
 
 
-def distinct_texts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct cells of a flat array as tidy text, and each row's index among them."""
+def _distinct_texts(values: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """Each row's index among the distinct cells (None to take every row as it is), and those as tidy text."""
     import pandas as pd
 
     values = values.astype(object, copy=False)
     if pd.api.types.infer_dtype(values, skipna=False) != "string":
         # Text first, since equal objects can differ: one instant shows two clock times in two zones.
         values = np.array([_as_text(value) for value in values], object)
-    codes, texts = pd.factorize(values)
+    # Timestamps hardly repeat, so looking for equal ones would cost more than it saves.
+    repeats = len(set(values[:_TRIAL_ROWS])) < 0.99 * _TRIAL_ROWS
+    codes, texts = pd.factorize(values) if repeats else (None, values)
     if not all(map(str.isascii, texts)):
         texts = np.array([numerals.tidy(text) for text in texts], object)
     return codes, texts

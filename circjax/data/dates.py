@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 DAY = 86_400.0
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 # The day from which spreadsheets count, in days since 1970.
 SPREADSHEET_EPOCH = -25_569
 
@@ -30,17 +29,18 @@ _GAP = r"[\s,/-]*"
 _HALF = r"\s*(?P<half>[ap])\.?\s?m\.?"
 _SECONDS = r"(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?"
 _CLOCK = (
-    r"(?:(?P<word>noon|midday|midnight)|(?P<hour>99?)(?!9(?!9))"
-    rf"(?:[:.h]?(?P<minute>99)(?:[:.]?{_SECONDS})?)?(?:{_HALF}|\s*(?:h|hrs?|uhr))?)"
+    r"(?:(?P<word>noon|midday|midnight)|(?P<hour>99?)"
+    rf"(?:(?P<colon>[:.h]?)(?P<minute>99)(?:(?P=colon){_SECONDS})?)?(?:{_HALF}|\s*(?:h|hrs?|uhr))?)"
 )
-_ZONE = r"\s*(?:z|utc|gmt|[a-z]{2,4}t)?"
+_ZONE = r"\s*(?:z|utc|gmt|(?:[aecmph]|ak|a[ecw]|nz)[sd]t|[bijk]st|[cew]es?t)?"
 _OFFSET = r"99?(?::?99)?"
 _THEN_CLOCK = rf"(?:(?:t|[:_]|,?\s+(?:at\s+)?|,){_CLOCK}{_ZONE}(?:\s*[+-]{_OFFSET})?{_ZONE})?"
 
-# Alone, `07:05-08:00` is more likely a span than an offset, so it is refused.
-CLOCK = re.compile(rf"{_CLOCK}{_ZONE}(?:\+{_OFFSET})?")
-WEEKDAY = re.compile(_WEEKDAY + _THEN_CLOCK)
-DURATION = re.compile(rf"(?:(?P<day>9+) days?,? )?(?P<hour>9+):(?P<minute>99)(?::{_SECONDS})?")
+# A clock alone needs a colon or a letter, since 03.04.20 is a date. `7.50 h` may be decimal hours, and
+# `07:05-08:00` is more likely a span than an offset, so both are refused.
+CLOCK = re.compile(rf"(?=.*[:a-z])(?!99?\.99\s*h){_CLOCK}{_ZONE}(?:\+{_OFFSET})?")
+WEEKDAY = re.compile(rf"{_WEEKDAY}(?!\W+99?$){_THEN_CLOCK}")  # `Mon 7` may be the seventh
+DURATION = re.compile(rf"(?:(?P<day>9{{1,5}}) days?,? )?(?P<hour>9{{1,5}}):(?P<minute>99)(?::{_SECONDS})?")
 DATES = [
     re.compile(rf"(?:{_WEEKDAY},?\s+)?{date}{_THEN_CLOCK}")
     for date in (

@@ -18,7 +18,7 @@ import numpy as np
 from circjax.data.cells import is_number
 from circjax.data.decoding import to_utf8
 from circjax.data.numerals import decimal_marks
-from circjax.data.table import HEAD_ROWS, Table, header_in
+from circjax.data.table import HEAD_ROWS, Table, as_label, header_in
 from circjax.errors import DataError, suggest
 
 MAX_BYTES = 1_000_000_000
@@ -27,6 +27,7 @@ MAX_CELLS = 100_000_000
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = (",", ";", "\t", "|")
 _COMMON_BLANKS = ["NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
+_DAY_ONE = (datetime.date(1900, 1, 1), datetime.date(1904, 1, 2))
 _SMALLER = "Split it, or keep only the columns that you need."
 
 
@@ -206,7 +207,6 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
         for title, page in sheets.items()
     }
     found = {title: header_in(head, names) for title, head in heads.items()}
-    # A sheet of notes may list the names down a column, so only the fullest headers compete.
     best = max(score for score, _ in found.values())
     complete = [title for title, (score, _) in found.items() if score[0] == len(names)]
     if len(complete) > 1:
@@ -224,15 +224,13 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
     return Table(file, header, columns, np.arange(len(rows)) + top + 2, _sole(marks))
 
 
-def as_label(cell: Any) -> str:
-    """A cell of a sheet as the text that it shows."""
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
-
-
 def _sheet_column(cells: Sequence[Any]) -> np.ndarray:
     values = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
     if all(value == "" or is_number(value) for value in values):
         return np.array([np.nan if value == "" else value for value in values], float)
+    # A sheet stores 24:00 as its day 1, in either of its two calendars.
+    if any(isinstance(value, datetime.time) for value in values):
+        values = ["24:00" if value in _DAY_ONE else value for value in values]
     # A sheet cannot tell a date from its midnight. Among date-times it is midnight, not the whole day.
     if any(isinstance(value, datetime.datetime) for value in values):
         midnight = datetime.time()

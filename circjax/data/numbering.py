@@ -61,7 +61,7 @@ def _all_within(cells: Cells, low: float, high: float) -> bool:
 
 def _infer_clock(columns: Sequence[Cells]) -> None:
     """Recognise clock times among numbers of hours, and ask where the numbers could be either."""
-    if all(_all_within(cells, 0, 1) for cells in columns):
+    if all(cells.source.file and _all_within(cells, 0, 1) for cells in columns):
         _infer_day_fractions(columns)
     for cells in columns:
         if cells.padded.any() and (np.round(_numbers(cells) % 1, 6) < 0.6).all():
@@ -93,11 +93,12 @@ def _infer_clock(columns: Sequence[Cells]) -> None:
 
 def _infer_day_fractions(columns: Sequence[Cells]) -> None:
     values = np.concatenate([_numbers(cells) for cells in columns])
+    among_clocks = any(cells.holds(Kind.CLOCK_TIME).any() for cells in columns)
     # 0.295138889 is 07:05 to the last digit, and nothing round as a number of hours.
     on_minutes = _whole(values * 1440, 1e-3).all()
     if on_minutes and not (_whole(values * 60, 1e-3) | _whole(values * 1000, 1e-9)).all():
         _from_days(columns)
-    elif len(np.unique(values[~_whole(values)][:1000])) >= 3:
+    elif among_clocks or len(np.unique(values[~_whole(values)][:1000])) >= 3:
         for cells in columns:
             cells.refuse(
                 cells.holds(Kind.NUMBER) & ~_whole(cells.number),
@@ -127,8 +128,12 @@ def _from_days(columns: Sequence[Cells]) -> None:
         cells.refuse(
             at & ~((cells.number >= 0) & (cells.number < 1e6)), "is no number of days", "Correct it."
         )
-        # Spreadsheets save too few digits for a tie to survive, unless it is rounded to the second.
-        seconds = np.round(cells.number * dates.DAY)
+        seconds = cells.number * dates.DAY
+        # Too few digits are saved for ties to survive: five decimals are good to 0.44 s, and six to 0.044 s.
+        for step, error in ((60, 0.44), (1, 0.044)):
+            if _whole(seconds[at] / step, error / step).all():
+                seconds = np.round(seconds / step) * step
+                break
         clocks, dated = at & (cells.number <= 1), at & (cells.number > 1)
         cells.kind[clocks], cells.clock[clocks] = Kind.CLOCK_TIME, seconds[clocks]
         days, clock = np.divmod(seconds[dated], dates.DAY)

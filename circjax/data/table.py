@@ -18,7 +18,7 @@ HEAD_ROWS = 200
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|°[cf]?|%|deg(rees?)?|rad(ians?)?|h|hours?|hh:mm(:ss)?|[dmy]{2,4}([-/.][dmy]{2,4}){2}.*"
+    r"[(\[]\D*[)\]]|°[cf]?|%|-|deg(rees?)?|rad(ians?)?|h|hours?|hh:mm(:ss)?|[dmy]{2,4}([-/.][dmy]{2,4}){2}.*"
     r"|k?m|[cm]m|kg|m/s|km/h|mph|kts?|knots|h?pa|utc|count|units?"
 )
 
@@ -66,7 +66,9 @@ class Table:
         self._drop(self.empty_rows())
         if len(self.rows) and self._words(-1) == ["```"]:  # copied from a page with its code fence
             self._drop([-1])
-        if len(self.rows) and all(_UNIT.fullmatch(word) for word in self._words(0)) and self._has_units():
+        if len(self.rows) and self._has_units():
+            if set(self._words(0)) == {"-"}:  # It could also be a record with nothing filled in.
+                warn(f"{self.file}: row {self.rows[0]} was left out as a row of units.", DataWarning)
             self._drop([0])
         if len(self.rows) and self._has_totals():
             warn(f"{self.file}: row {self.rows[-1]} holds totals, so it was left out.", DataWarning)
@@ -75,11 +77,9 @@ class Table:
             raise DataError(f"{self.file} has a header but no rows below it. Check the export.")
 
     def _has_units(self) -> bool:
-        """Whether the first row is unlike the others: a label such as `M` can look like a unit."""
-        return any(
-            isinstance(column[0], str) and column[0] and re.search(r"\d", str(column[1:20].tolist()))
-            for column in self.columns
-        ) and not any(column.dtype.kind != "O" and not np.isnan(column[0]) for column in self.columns)
+        """Whether the first row holds only units. One must stand above numbers, since `M` is also a label."""
+        below = [column[1:20].tolist() for column in self.columns if not is_empty(column[0])]
+        return all(map(_UNIT.fullmatch, self._words(0))) and bool(re.search(r"\d", str(below)))
 
     def _has_totals(self) -> bool:
         """Whether the last row starts with a word such as `Total` that is not one of its column's labels."""
@@ -96,6 +96,11 @@ class Table:
         if len(positions):
             self.columns = [np.delete(column, positions) for column in self.columns]
             self.rows = np.delete(self.rows, positions)
+
+
+def as_label(cell: Any) -> str:
+    """A cell of a sheet as the text that it shows."""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
 
 
 def is_empty(cell: Any) -> bool:

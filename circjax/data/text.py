@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 
 from circjax.data import dates
 from circjax.data.cells import Cells, Kind, Source, is_number
 from circjax.data.columns import Column, from_datetimes
+from circjax.data.date_order import checked_days, in_date_order
 from circjax.data.numbering import CALENDAR_UNITS, renumber
 from circjax.data.units import MONTH_DAYS, Unit, as_unit
 
@@ -77,6 +76,7 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     """A column in `unit`, with its dates read in `order`. `sector` is the width of a compass point."""
     _drop_placeholder_dates(cells)
     _check_kinds(cells, unit)
+    cells.refuse(cells.clock > dates.DAY, "is later than 24:00", "Write a time from 00:00 to 24:00.")
     value, span, turns = _numbers(cells, unit), np.zeros(len(cells.kind)), np.full(len(cells.kind), np.nan)
     if (at := cells.holds(Kind.COMPASS_POINT)).any():
         span[at] = sector or _sector(cells.number[at])
@@ -91,12 +91,12 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
         value[at], span[at] = cells.month[at] - 1, 1.0
         turns[at] = np.where(cells.year[at] < 0, np.nan, dates.full_year(cells.year[at]) - 1970)
     if (at := cells.holds(Kind.DAY_OF_THE_YEAR)).any():
-        length = np.array(MONTH_DAYS)[cells.month - 1] + ((cells.month == 2) & (cells.day == 29))
+        length = np.array(MONTH_DAYS)[(cells.month - 1) % 12] + ((cells.month == 2) & (cells.day == 29))
         cells.refuse(at & ((cells.day < 1) | (cells.day > length)), "is in no calendar", "Correct it.")
         value[at], span[at] = (cells.month - 1 + (cells.day - 1) / length)[at], 1 / length[at]
     if (at := cells.holds(Kind.DATE)).any():
         cells.refuse(cells.holds(Kind.NUMBER), "is a bare number among dates", "Write it as a date.")
-        value[at], span[at], turns[at] = _on_calendar(_checked_days(cells, order)[at], cells.clock[at], unit)
+        value[at], span[at], turns[at] = _on_calendar(checked_days(cells, order)[at], cells.clock[at], unit)
     calm = cells.holds(Kind.CALM)
     return Column(
         cells.spread(value),
@@ -106,8 +106,11 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     )
 
 
-def joined_positions(day: Cells, time: Cells, unit: Unit, order: str) -> Column:
-    """A column of dates or weekdays and one of clock times, as one. A day with no time is the whole day."""
+def joined_positions(day: Cells, time: Cells, unit: Unit, order: str, after: Column | None = None) -> Column:
+    """A column of dates or weekdays and one of clock times, as one.
+
+    A day with no time is the whole day. A time with no day is the next such time from `after`, in hours.
+    """
     named = day.holds(Kind.WEEKDAY)
     remedy = "The first column of a pair holds dates, and the second clock times."
     day.refuse(~day.holds(Kind.DATE, Kind.WEEKDAY, Kind.MISSING), "is not a date", remedy)
@@ -125,55 +128,15 @@ def joined_positions(day: Cells, time: Cells, unit: Unit, order: str) -> Column:
     clock = np.where(np.isnan(clock), own, clock)
     value = clock / 3600 if unit.name == "hours" else np.full(len(clock), np.nan)
     span, turns = np.zeros(len(clock)), np.full(len(clock), np.nan)
-    days = day.spread(_checked_days(day, order))
+    days = day.spread(checked_days(day, order))
+    if after is not None and after.turns is not None:
+        undated = day.spread(day.holds(Kind.MISSING)) & ~np.isnan(clock)
+        days = np.where(undated, after.turns + (clock < np.round(after.value * 3600, 6)), days)
     at = ~np.isnan(days)
     value[at], span[at], turns[at] = _on_calendar(days[at], clock[at], unit)
     if (at := day.spread(named)).any():  # placed in the week that starts on Monday 5 January 1970
         value[at], span[at], _ = _on_calendar(day.spread(day.number)[at] + 4, clock[at], unit)
     return Column(value, span if span.any() else None, turns)
-
-
-def in_date_order(
-    scanned: Sequence[Cells],
-    date_order: str | None,
-    build: Callable[[str], list[Column]],
-    outcome: Callable[[list[Column]], list[np.ndarray] | None] | None = None,
-) -> list[Column]:
-    """Build columns in the one order of day and month that suits them all, or ask if that is open.
-
-    `outcome` gives what matters about the columns, or None if they are impossible. By default all matters.
-    """
-    doubtful = [cells for cells in scanned if cells.open_order.any()]
-    if date_order is not None or not doubtful:
-        return build(date_order or "dmy")
-    wrong = {
-        order: sum(int(c.spread((c.open_order > 0) & np.isnan(_days(c, order))).sum()) for c in doubtful)
-        for order in ("dmy", "mdy")
-    }
-    # Nobody puts the month first between full stops.
-    dotted = all(np.isin(cells.open_order, (0, ord("."))).all() for cells in doubtful)
-    if any(wrong.values()) or dotted:
-        return build(min(wrong, key=wrong.__getitem__))
-    day_first, month_first = build("dmy"), build("mdy")
-    one, other = (
-        [field for column in columns for field in column if field is not None]
-        if outcome is None
-        else outcome(columns)
-        for columns in (day_first, month_first)
-    )
-    if one is None or other is None:
-        return day_first if other is None else month_first
-    if not all(np.allclose(a, b, rtol=0, atol=1e-9, equal_nan=True) for a, b in zip(one, other, strict=True)):
-        for cells in doubtful:
-            options = 'date_order="dmy" (--date-order dmy) or date_order="mdy" (--date-order mdy)'
-            cells.refuse(
-                (cells.open_order > 0) & (cells.day != cells.month),
-                "could have the day or the month first, and no other date settles it",
-                f"Pass {options}."
-                if cells.source.file
-                else f"Write dates as 2020-04-03, or read the file with cj.read and {options}.",
-            )
-    return day_first
 
 
 def _check_kinds(cells: Cells, unit: Unit) -> None:
@@ -191,11 +154,6 @@ def _check_kinds(cells: Cells, unit: Unit) -> None:
                 f"is a {kind.name.lower().replace('_', ' ')} and does not suit unit={unit.spec!r}",
                 f'Use unit="{units[0]}" (--unit {units[0]}), or write values such as {examples}.',
             )
-    cells.refuse(
-        (cells.clock > dates.DAY) & ~cells.holds(Kind.DURATION),
-        "is later than 24:00",
-        "Write a time from 00:00 to 24:00.",
-    )
 
 
 def _numbers(cells: Cells, unit: Unit) -> np.ndarray:
@@ -216,31 +174,6 @@ def _drop_placeholder_dates(cells: Cells) -> None:
     if (at := cells.year == 1899).any():
         at &= (np.minimum(cells.month, cells.day) == 12) & (np.maximum(cells.month, cells.day) >= 30)
         cells.kind[at & cells.holds(Kind.DATE) & np.isfinite(cells.clock)] = Kind.CLOCK_TIME
-
-
-def _days(cells: Cells, order: str) -> np.ndarray:
-    """Days since 1970, with NaN for a cell that is no date in this order."""
-    at = cells.holds(Kind.DATE)
-    year, month, day, is_open = cells.year[at], cells.month[at], cells.day[at], cells.open_order[at] > 0
-    if order == "mdy":
-        month, day = np.where(is_open, day, month), np.where(is_open, month, day)
-    elif order == "ymd":
-        year, day = np.where(is_open, day, year), np.where(is_open, year, day)
-    days = np.full(len(at), np.nan)
-    days[at] = dates.days_since_1970(year, month, day)
-    return days
-
-
-def _checked_days(cells: Cells, order: str) -> np.ndarray:
-    days = _days(cells, order)
-    wrong = cells.holds(Kind.DATE) & np.isnan(days)
-    cells.refuse(wrong & (cells.open_order == 0), "is in no calendar", "Correct it.")
-    cells.refuse(
-        wrong,
-        f"is no date in the order {order}",
-        "Correct it, or name the order of all the dates with date_order= (--date-order).",
-    )
-    return days
 
 
 def _on_calendar(days: np.ndarray, clock: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:
