@@ -1,0 +1,203 @@
+"""The integral of exp(-kappa (1 - cos t)) over an arc, with derivatives of every order.
+
+Write h(t) = 1 - cos t, and h0 for its least value on the arc. The kernel computes
+
+    M_k = integral over the arc of (h - h0)^k exp(-kappa (h - h0)) dt
+
+by cutting the arc at the mode and antimode into whole half-circles and at most two monotone pieces.
+The derivative of M_k in kappa is -M_(k+1), and in an end of the arc it is the integrand there, so each
+order of autodiff asks the same quadrature for one more moment and never differentiates through it.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from circjax.numerics.angles import TAU, signed
+from circjax.numerics.arrays import Array, floats
+from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
+from circjax.numerics.trig import arc_ends, small_sine, small_sines
+
+PI = math.pi
+
+# By precision: the nodes on a piece, and how far the exponent falls before the piece is clipped.
+_RULES = {"float64": (24, 31.0), "float32": (14, 16.0)}
+# Moments up to a Hessian's are traced together, once. XLA drops those that nothing uses.
+_USUAL_ORDER = 2
+
+
+def _clipped(length: Array, sin_near: Array, cos_near: Array, kappa: Array) -> Array:
+    """How much of a piece matters: until kappa h has risen by the rule's fall, or a little more."""
+    rise = _RULES[length.dtype.name][1] / jnp.maximum(kappa, 1.0)
+    # h(near + x) - h(near) = rise is a quadratic in tan(x / 2), with no root if h never rises that far.
+    discriminant = sin_near**2 + rise * (2 * cos_near - rise)
+    cotangent = sin_near + jnp.sqrt(jnp.maximum(discriminant, 0.0))
+    above_arctan = 8 * rise / (3 * cotangent + jnp.sqrt(25 * cotangent**2 + (16 / PI * rise) ** 2))
+    return jnp.where(discriminant > 0, jnp.minimum(length, 2 * above_arctan), length)
+
+
+def _piece_moments(order: int, near: Array, length: Array, lift: Array, kappa: Array) -> list[Array]:
+    """M_0 to M_order over [near, near + length] within [0, pi], where h(near) - h0 = `lift`.
+
+    Looping over the nodes keeps the work in cache and the memory proportional to the number of pieces.
+    Each pass prepares the next node's exponent, so that XLA computes it once and not once a moment.
+    """
+    nodes, weights = gauss_legendre(_RULES[near.dtype.name][0])
+
+    def add_node(carry: Any, rule: Array) -> tuple[Any, None]:
+        excess, moments = carry
+        half_step = rule[0] * length
+        middle = near + half_step
+        following = lift + 2 * small_sine(half_step) * small_sine(jnp.minimum(middle, PI - middle))
+        integrand = jnp.exp(-kappa * excess)
+        return (following, [m + rule[1] * integrand * excess**k for k, m in enumerate(moments)]), None
+
+    rules = np.stack([np.append(nodes / 2, 0.0), np.append(0.0, weights)], axis=1).astype(near.dtype)
+    zero = jnp.zeros_like(length)
+    return [length * m for m in jax.lax.scan(add_node, (zero, [zero] * (order + 1)), rules)[0][1]]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _half_circle(order: int, kappa: Array) -> list[Array]:
+    """M_0 to M_order over [0, pi]. The integrand is even and smooth at both ends, which suits the midpoint rule."""
+    count = _RULES[kappa.dtype.name][0]
+    step = _clipped(jnp.full_like(kappa, PI), 0.0, 1.0, kappa) / count
+    height = 2 * small_sine(on_leading_axis(np.arange(count) / 2 + 0.25, step) * step) ** 2
+    integrand = jnp.exp(-kappa * height)
+    return [step * jnp.sum(integrand * height**k, axis=0) for k in range(order + 1)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _half_circle_moments(order: int, kappa: Array) -> list[Array]:
+    return _half_circle(max(order, _USUAL_ORDER), kappa)[: order + 1]
+
+
+@_half_circle_moments.defjvp
+def _half_circle_jvp(order: int, primals: Any, tangents: Any) -> Any:
+    moments = _half_circle_moments(order + 1, *primals)
+    return moments[:-1], [-moment * tangents[0] for moment in moments[1:]]
+
+
+class _Arc(NamedTuple):
+    """The moments, and all else that their derivatives need: the derivatives of these are made of these.
+
+    Each `_gain` is the value at the arc's end less that at its start, precise however narrow the arc.
+    """
+
+    moments: list[Array]
+    lowest: Array
+    sine: Array
+    sine_gain: Array
+    excess: Array
+    excess_gain: Array
+    integrand: Array
+    integrand_gain: Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array) -> _Arc:
+    first, last, width, _ = jnp.broadcast_arrays(*arc_ends(start, width, mode), width, kappa)
+    turn = signed(width)
+    sin_a, cos_a, sin_b, cos_b, chord = small_sines(
+        first / 2, (PI - jnp.abs(first)) / 2, last / 2, (PI - jnp.abs(last)) / 2, turn / 2
+    )
+    chord = jnp.where(jnp.abs(last - first - turn) > PI, -2.0, 2.0) * chord
+    rise = chord * (sin_a * cos_b + cos_a * sin_b)
+
+    crossings = 2 * jnp.round((first + width - last) / TAU) - (last < 0) + (first < 0)
+    single, halves = crossings <= 0, jnp.maximum(crossings - 1, 0)
+    holds_mode = (crossings >= 2) | ((crossings == 1) & (first < 0))
+    # h - h0 at both ends. It is exactly 0 at the lower one, or a huge kappa would magnify the rounding.
+    excess_a = jnp.where(holds_mode, 2 * sin_a**2, jnp.maximum(-rise, 0.0))
+    excess_b = jnp.where(holds_mode, 2 * sin_b**2, jnp.maximum(rise, 0.0))
+    lowest = jnp.where(holds_mode, 0.0, 2 * jnp.minimum(sin_a**2, sin_b**2))
+
+    # One piece rises from the start or from the mode before it; the other from the end or the mode.
+    head = jnp.where(single, width, jnp.clip(jnp.where(first < 0, -first, PI - first), 0.0, width))
+    tail = jnp.maximum(width - head - halves * PI, 0.0)
+    from_start, from_end = jnp.stack([first >= 0, single]), jnp.stack([single, last < 0])
+
+    def at_near_end(at_start: Array, at_end: Array) -> Array:
+        return jnp.where(from_start, at_start, jnp.where(from_end, at_end, 0.0))
+
+    lift = at_near_end(excess_a, excess_b)
+    sin_near = 2 * jnp.abs(at_near_end(sin_a * cos_a, sin_b * cos_b))
+    length = _clipped(jnp.stack([head, tail]), sin_near, 1 - lowest - lift, kappa)
+    pieces = _piece_moments(order, jnp.abs(at_near_end(first, last)), length, lift, kappa)
+    moments = [
+        m[0] + m[1] + halves * whole for m, whole in zip(pieces, _half_circle(order, kappa), strict=True)
+    ]
+
+    higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))
+    return _Arc(
+        moments=moments,
+        lowest=lowest,
+        sine=2 * sin_a * cos_a,
+        sine_gain=chord * (cos_a * cos_b - sin_a * sin_b),
+        excess=excess_a,
+        excess_gain=rise,
+        integrand=jnp.where(rise >= 0, higher, higher * (1 + drop)),
+        integrand_gain=jnp.where(rise >= 0, higher, -higher) * drop,
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _arc(order: int, start: Array, width: Array, mode: Array, kappa: Array) -> _Arc:
+    arc = _integrate(max(order, _USUAL_ORDER), start, width, mode, kappa)
+    return arc._replace(moments=arc.moments[: order + 1])
+
+
+@functools.partial(_arc.defjvp, symbolic_zeros=True)
+def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
+    """The chain rule for turning the arc, widening it and changing kappa. h0 is a reference, and is held."""
+    d_start, d_width, d_mode, d_kappa = (None if isinstance(t, SymbolicZero) else t for t in tangents)
+    turns = [sign * t for sign, t in ((1, d_start), (-1, d_mode)) if t is not None]
+    kappa, arc = primals[3], _arc(order + 1, *primals)
+    _, lowest, sin_a, sin_gain, h_a, h_gain, f_a, f_gain = arc
+    sin_b, h_b, f_b = sin_a + sin_gain, h_a + h_gain, f_a + f_gain
+
+    def change(turning: Array, widening: Array = None, concentrating: Array = None) -> Array:
+        pairs = ((turning, sum(turns) if turns else None), (widening, d_width), (concentrating, d_kappa))
+        terms = [slope * step for slope, step in pairs if slope is not None and step is not None]
+        return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(lowest)
+
+    def gain(k: int) -> Array:
+        """h^k f at the end, less at the start."""
+        return (
+            h_b**k * f_gain + sum(h_a**i * h_b ** (k - 1 - i) for i in range(k)) * h_gain * f_a
+            if k
+            else f_gain
+        )
+
+    return arc._replace(moments=arc.moments[:-1]), _Arc(
+        moments=[change(gain(k), h_b**k * f_b, -arc.moments[k + 1]) for k in range(order + 1)],
+        lowest=jnp.zeros_like(lowest),
+        sine=change(1 - lowest - h_a),
+        sine_gain=change(-h_gain, 1 - lowest - h_b),
+        excess=change(sin_a),
+        excess_gain=change(sin_gain, sin_b),
+        integrand=change(-kappa * sin_a * f_a, None, -h_a * f_a),
+        integrand_gain=change(-kappa * (sin_b * f_gain + sin_gain * f_a), -kappa * sin_b * f_b, -gain(1)),
+    )
+
+
+def circle_integral(kappa: Array) -> Array:
+    """The integral of exp(-kappa (1 - cos t)) over the circle: 2 pi exp(-kappa) I0(kappa)."""
+    return 2 * _half_circle_moments(0, *floats(kappa))[0]
+
+
+def log_arc_share(start: Array, width: Array, mode: Array, kappa: Array) -> Array:
+    """The log of the share of the circle's integral of exp(kappa cos(t - mode)) that lies in an arc.
+
+    The width must be positive, and may exceed a turn.
+    """
+    start, width, mode, kappa = floats(start, width, mode, kappa)
+    arc = _arc(0, start, width, mode, kappa)
+    return jnp.log(arc.moments[0]) - jnp.log(circle_integral(kappa)) - kappa * arc.lowest
