@@ -1,0 +1,111 @@
+"""Finite mixtures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.errors import ModelError
+from circjax.numerics.arrays import Array, floats, is_traced
+from circjax.numerics.logspace import log_add, safe_log
+
+
+class Mixture(CircularDistribution):
+    """A value from one of several circular distributions, chosen at random.
+
+    Args:
+        weights: The components' probabilities, along the last axis.
+        components: A list of distributions, which may be of different families, or wrappers.
+    """
+
+    pytree_data_fields = ("weights", "components")
+
+    def __init__(self, weights: Array, components: Sequence[Distribution]) -> None:
+        if not isinstance(components, Sequence) or not all(isinstance(c, Distribution) for c in components):
+            raise ModelError(
+                "Mixture takes the weights and then a list of distributions, one for each weight."
+            )
+        traced = is_traced(weights)
+        self.weights = jnp.asarray(weights) if traced else np.asarray(weights, float)
+        self.components = [as_circular(component) for component in components]
+        if self.weights.shape[-1:] != (len(components),):
+            raise ModelError(
+                f"Mixture got weights of shape {self.weights.shape} for {len(components)} components."
+            )
+        if not traced and not ((self.weights >= 0).all() and np.allclose(self.weights.sum(-1), 1)):
+            raise ModelError(f"Mixture got weights={weights}. They must be at least 0 and add up to 1.")
+        shape = jnp.broadcast_shapes(self.weights.shape[:-1], *(c.batch_shape for c in self.components))
+        Distribution.__init__(self, batch_shape=shape)
+
+    def _each(self, function: Callable[[CircularDistribution], Array]) -> list[Array]:
+        """`function` of every component. Components that are alike are traced and compiled once."""
+        if len({jax.tree.structure(component) for component in self.components}) == 1:
+            leaves = [
+                [jnp.shape(leaf) for leaf in jax.tree.leaves(component)] for component in self.components
+            ]
+            if leaves[0] and all(shapes == leaves[0] for shapes in leaves):
+                return list(
+                    jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(floats(*x)), *self.components))
+                )
+        return [function(component) for component in self.components]
+
+    @property
+    def _log_weights(self) -> list[Array]:
+        return list(jnp.moveaxis(safe_log(jnp.asarray(self.weights)), -1, 0))
+
+    def _log_mix(self, score: Callable[[CircularDistribution], Array]) -> Array:
+        return log_add(
+            *(share + part for share, part in zip(self._log_weights, self._each(score), strict=True))
+        )
+
+    def log_density(self, value: Array) -> Array:
+        return self._log_mix(lambda component: component.log_density(value))
+
+    def log_atom(self, value: Array) -> Array:
+        return self._log_mix(lambda component: component.log_atom(value))
+
+    def _log_arc(self, start: Array, width: Array) -> Array:
+        return self._log_mix(lambda component: component._log_arc(start, width))
+
+    @property
+    def atoms(self) -> tuple[Array, ...]:
+        return tuple(atom for component in self.components for atom in component.atoms)
+
+    @property
+    def has_calm(self) -> bool:
+        return any(component.has_calm for component in self.components)
+
+    @property
+    def log_calm(self) -> Array:
+        return self._log_mix(lambda component: component.log_calm) if self.has_calm else super().log_calm
+
+    @property
+    def peak(self) -> Array:
+        return self.components[0].peak
+
+    @property
+    def landmarks(self) -> tuple[Array, ...]:
+        return tuple(mark for component in self.components for mark in component.landmarks)
+
+    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
+        start = jnp.broadcast_to(start, jnp.broadcast_shapes(jnp.shape(start), self.batch_shape))
+        parts = self._each(lambda component: component._partial_moment(order, start, width))
+        return sum(jnp.exp(share) * part for share, part in zip(self._log_weights, parts, strict=True))
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        choice_key, *keys = jax.random.split(key, len(self.components) + 1)
+        choice = jax.random.categorical(choice_key, safe_log(jnp.asarray(self.weights)), shape=shape)
+        draws = [component._draw(k, shape) for component, k in zip(self.components, keys, strict=True)]
+        return jnp.take_along_axis(jnp.stack(draws), choice[None], axis=0)[0]
+
+    def classes(self) -> list[tuple[Array, CircularDistribution]]:
+        pairs = zip(self._log_weights, self.components, strict=True)
+        return [(share + inner, part) for share, component in pairs for inner, part in component.classes()]
+
+    def __repr__(self) -> str:
+        return f"Mixture({self.weights}, {self.components})"

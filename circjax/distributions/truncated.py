@@ -1,0 +1,108 @@
+"""A distribution seen only through a window."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.errors import ModelError
+from circjax.numerics.angles import TAU, arc_width, intersect, split_turns, times_covered
+from circjax.numerics.arrays import Array, floats, is_traced
+from circjax.numerics.logspace import log_add, log_sum, safe_log
+
+
+class Restricted(CircularDistribution):
+    """The part of `base` that lies in a window or is calm, not rescaled: its mass is below one."""
+
+    pytree_data_fields = ("base", "start", "width")
+
+    def __init__(self, base: Distribution, start: Array, width: Array) -> None:
+        self.base, self.start, self.width = as_circular(base), start, width
+        shape = jnp.broadcast_shapes(self.base.batch_shape, jnp.shape(start), jnp.shape(width))
+        Distribution.__init__(self, batch_shape=shape)
+
+    @property
+    def log_scale(self) -> Array:
+        """What every mass and density is divided by."""
+        return 0.0
+
+    @property
+    def log_seen(self) -> Array:
+        """The log of the mass that `base` has in the window or calm."""
+        inside = self.base.log_arc_prob(self.start, self.width)
+        return log_add(inside, self.base.log_calm) if self.has_calm else inside
+
+    def _inside(self, value: Array, score: Array) -> Array:
+        inside = times_covered(*floats(value, self.start, self.width)) > 0
+        return jnp.where(inside, score - self.log_scale, -jnp.inf)
+
+    def log_density(self, value: Array) -> Array:
+        return self._inside(value, self.base.log_density(value))
+
+    def log_atom(self, value: Array) -> Array:
+        return self._inside(value, self.base.log_atom(value))
+
+    @property
+    def atoms(self) -> tuple[Array, ...]:
+        return self.base.atoms
+
+    @property
+    def has_calm(self) -> bool:
+        return self.base.has_calm
+
+    @property
+    def log_calm(self) -> Array:
+        return self.base.log_calm - self.log_scale if self.has_calm else super().log_calm
+
+    def _pieces(self, start: Array, width: Array) -> tuple[Array, Array]:
+        start = jnp.broadcast_to(start, jnp.broadcast_shapes(jnp.shape(start), self.batch_shape))
+        return intersect(*floats(start, width, self.start, self.width))
+
+    def _log_arc(self, start: Array, width: Array) -> Array:
+        """log(k P(window) + P(remainder within window)) for an arc of k turns and a remainder."""
+        turns, rest = split_turns(width)
+        remainder = log_sum(self.base.log_arc_prob(*self._pieces(start, rest)))
+        whole = safe_log(turns) + self.base.log_arc_prob(self.start, self.width)
+        return log_add(whole, remainder) - self.log_scale
+
+    @property
+    def peak(self) -> Array:
+        return self.base.peak
+
+    @property
+    def landmarks(self) -> tuple[Array, ...]:
+        return (*self.base.landmarks, self.start, self.start + self.width)
+
+    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
+        return self.base._partial_moment(order, *self._pieces(start, width)).sum(0) / jnp.exp(self.log_scale)
+
+    def classes(self) -> list[tuple[Array, CircularDistribution]]:
+        parts = self.base.classes()
+        return [(share - self.log_scale, Restricted(part, self.start, self.width)) for share, part in parts]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.base!r}, start={self.start}, width={self.width})"
+
+
+class Truncated(Restricted):
+    """`base`, given that the value lies in `[start, end)`. Calms can always be seen.
+
+    Args:
+        base: Any circular distribution.
+        start, end: The window, running towards larger values and wrapping. 0 to 2 pi is the whole circle.
+        width: Instead of `end`.
+    """
+
+    def __init__(self, base: Distribution, start: Array, end: Array = None, *, width: Array = None) -> None:
+        if (end is None) == (width is None):
+            raise ModelError("Truncated takes the window's end or its width, but not both.")
+        width = arc_width(start, end) if width is None else width
+        if not is_traced(width) and not all(0 < w <= TAU * (1 + 1e-6) for w in np.ravel(width)):
+            raise ModelError(f"Truncated got a window of width {width}. It must be above 0 and at most 2 pi.")
+        super().__init__(base, start, width)
+
+    @property
+    def log_scale(self) -> Array:
+        return self.log_seen

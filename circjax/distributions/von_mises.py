@@ -1,0 +1,65 @@
+"""The von Mises distribution."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import constraints
+
+from circjax.distributions.base import CircularDistribution, angle
+from circjax.numerics.arc_kernel import circle_integral, log_arc_share
+from circjax.numerics.arrays import Array, floats
+from circjax.numerics.bessel import bessel_ratio, rough_inverse_bessel_ratio
+from circjax.numerics.trig import versine
+
+
+class VonMises(CircularDistribution):
+    """f(t) = exp(kappa cos(t - mu)) / (2 pi I0(kappa)), with kappa >= 0.
+
+    Arc probabilities keep their relative precision in the far tails and for any concentration.
+
+    >>> round(float(VonMises(0.0, 30.0).log_arc_prob(2.0, 0.5)), 3)
+    -44.994
+    """
+
+    arg_constraints = {"mu": angle, "kappa": constraints.nonnegative}
+    concentration_name = "kappa"
+
+    def __init__(self, mu: Array, kappa: Array, *, validate_args: bool | None = None) -> None:
+        super().__init__(mu, kappa, validate_args=validate_args)
+
+    @classmethod
+    def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
+        return [{"mu": mu, "kappa": rough_inverse_bessel_ratio(length)}]
+
+    @property
+    def peak(self) -> Array:
+        return floats(self.mu)[0]
+
+    def log_density(self, value: Array) -> Array:
+        value, mu, kappa = floats(value, self.mu, self.kappa)
+        return -kappa * versine(value - mu) - jnp.log(circle_integral(kappa))
+
+    def _log_arc(self, start: Array, width: Array) -> Array:
+        return log_arc_share(start, width, self.mu, self.kappa)
+
+    def moment(self, order: int = 1) -> Array:
+        return bessel_ratio(self.kappa) * jnp.exp(1j * self.peak) if order == 1 else super().moment(order)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Rejection from a wrapped Cauchy (Best and Fisher, 1979), in tan(t / 2) so that nothing cancels."""
+        mu, kappa = floats(self.mu, self.kappa)
+        # The envelope's (1 - rho) / (1 + rho), squared, and its c = kappa (r - 1) at the mode.
+        scale_squared = 1 / (2 * kappa + jnp.hypot(1.0, 2 * kappa))
+        floor = (1 + scale_squared) / 2
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, tangent, done = state
+            key, subkey = jax.random.split(key)
+            u, v = jax.random.uniform(subkey, (2, *shape), kappa.dtype)
+            proposal = jnp.sqrt(scale_squared) * jnp.tan(jnp.pi * (u - 0.5))
+            c = floor + 2 * kappa * proposal**2 / (1 + proposal**2)
+            return key, jnp.where(done, tangent, proposal), done | ~(v > c * jnp.exp(1 - c))
+
+        start = key, jnp.zeros(shape, kappa.dtype), jnp.zeros(shape, bool)
+        return mu + 2 * jnp.arctan(jax.lax.while_loop(lambda state: ~state[2].all(), attempt, start)[1])

@@ -1,0 +1,69 @@
+"""The wrapped normal distribution."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.wrapped_cauchy import below_one
+from circjax.errors import ModelError
+from circjax.numerics.angles import TAU, signed
+from circjax.numerics.arrays import Array, floats
+from circjax.numerics.trig import versine
+
+# Below this rho seven Fourier terms reach float64 precision, and above it three turns of the normal do.
+_SWITCH = 0.55
+
+
+class WrappedNormal(CircularDistribution):
+    """A normal distribution of standard deviation sigma, wrapped; rho = exp(-sigma^2 / 2).
+
+    f(t) = (1 + 2 sum over k of rho^(k^2) cos k(t - mu)) / (2 pi). Give `rho` or `sigma`.
+    """
+
+    arg_constraints = {"mu": angle, "rho": below_one}
+    concentration_name = "rho"
+    quadrature_nodes = 64
+
+    def __init__(
+        self, mu: Array, rho: Array = None, *, sigma: Array = None, validate_args: bool | None = None
+    ) -> None:
+        if (rho is None) == (sigma is None):
+            raise ModelError("WrappedNormal takes one of rho and sigma; rho = exp(-sigma**2 / 2).")
+        rho = jnp.exp(-jnp.square(sigma) / 2) if rho is None else rho
+        super().__init__(mu, rho, validate_args=validate_args)
+
+    @classmethod
+    def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
+        return [{"mu": mu, "rho": length}]
+
+    @property
+    def sigma(self) -> Array:
+        return jnp.sqrt(-2 * jnp.log(self.rho))
+
+    @property
+    def peak(self) -> Array:
+        return floats(self.mu)[0]
+
+    def log_density(self, value: Array) -> Array:
+        value, mu, rho = floats(value, self.mu, self.rho)
+        offset, flat = signed(value - mu), rho < _SWITCH
+
+        small, cosine = jnp.where(flat, rho, 0.0), 1 - versine(offset)
+        series, previous, current = 1.0, 1.0, cosine
+        for k in range(1, 8):
+            series += 2 * small ** (k * k) * current
+            previous, current = current, 2 * cosine * current - previous
+
+        variance = -2 * jnp.log(jnp.where(flat, _SWITCH, rho))
+        neighbours = 1 + sum(jnp.exp(-TAU * (jnp.pi + side * offset) / variance) for side in (-1, 1))
+        log_normal = -(offset**2) / (2 * variance) - jnp.log(TAU * variance) / 2
+        return jnp.log(jnp.where(flat, series / TAU, neighbours)) + jnp.where(flat, 0.0, log_normal)
+
+    def moment(self, order: int = 1) -> Array:
+        return self.rho ** (order * order) * jnp.exp(1j * order * self.peak)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        # A sigma of 10 is uniform to twenty digits, and keeps rho = 0 finite.
+        return self.mu + jnp.minimum(self.sigma, 10.0) * jax.random.normal(key, shape)
