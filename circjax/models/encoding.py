@@ -1,0 +1,166 @@
+"""Covariates as numbers: angles in radians, and design matrices from formulas."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from circjax.data.columns import as_column
+from circjax.data.units import Unit, UnitLike, as_unit, doubt_about_unit
+from circjax.errors import DataWarning, ModelError, RowError, suggest, warn
+from circjax.numerics.arrays import Array, is_traced, namespace
+
+
+def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:
+    for name in names:
+        if name not in covariates:
+            remedy = suggest(name, covariates) if covariates else "Pass it to Sample in covariates=."
+            raise ModelError(f"The model uses the covariate {name!r}, which the data do not have. {remedy}")
+
+
+def radians(values: Any, unit: Unit, name: str) -> Array:
+    """A circular covariate in radians: the middle of a label's arc, and NaN where missing or calm."""
+    column = as_column(values, unit, f"the covariate {name!r}")
+    plain = isinstance(column.value, np.ndarray) and column.span is None and column.turns is None
+    if plain and (doubt := doubt_about_unit(column.value, unit, True)):
+        warn(f"Covariate {name!r}: {doubt}", DataWarning)
+    return unit.to_radians(column.value + (0.0 if column.span is None else column.span / 2))
+
+
+def check_varies(name: str, angle: Array, used: Array) -> None:
+    """A Möbius link has three parameters, and needs as many different values of its covariate."""
+    if not is_traced(angle, used) and used.any():
+        distinct = len(np.unique(np.round(np.exp(1j * np.asarray(angle)[np.asarray(used)][:100_000]), 9)))
+        if distinct < 3:
+            problem = "is constant" if distinct == 1 else "takes only two values"
+            raise ModelError(
+                f"The covariate {name!r} {problem}, so the link cannot be estimated. Leave it out."
+            )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """A formula, with the levels and transforms that it learnt from the data it was bound to."""
+
+    formula: str
+    unit: Unit
+    spec: Any = None
+
+    @property
+    def key(self) -> str:
+        return f"design({self.formula})"
+
+    def _parsed(self) -> Any:
+        import formulaic
+
+        try:
+            parsed = formulaic.Formula(self.formula)
+        except formulaic.errors.FormulaicError as error:
+            reason = str(error).splitlines()[0]
+            raise ModelError(f"The formula {self.formula!r} cannot be read: {reason}") from None
+        if hasattr(parsed, "lhs") or not isinstance(parsed, formulaic.SimpleFormula):
+            raise ModelError(f"The formula {self.formula!r} must be one right-hand side, such as '~ speed'.")
+        return parsed
+
+    @property
+    def variables(self) -> list[str]:
+        return sorted(str(name) for name in self._parsed().required_variables if name != "circ")
+
+    def _circ(self, values: Any, unit: UnitLike | None = None) -> dict[str, np.ndarray]:
+        angle = radians(values, self.unit if unit is None else as_unit(unit), getattr(values, "name", "circ"))
+        return {"cos": np.cos(angle), "sin": np.sin(angle)}
+
+    def encode(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
+        """The design with what it learnt, and its matrix, which is NaN in the rows that it cannot fill."""
+        import formulaic
+        import pandas as pd
+
+        require_covariates(self.variables, covariates)
+        if is_traced(wanted, [covariates[name] for name in self.variables]):
+            raise ModelError(
+                "Formulas are built on the host. Call model.bind(data) first, outside jit and vmap."
+            )
+        columns = {name: np.ravel(covariates[name]) for name in self.variables}
+        frame = pd.DataFrame(columns, index=range(wanted.size)).infer_objects()
+        frame = frame[np.ravel(wanted) & frame.notna().all(axis=1)].infer_objects()
+        if frame.empty:
+            raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+                source = self._parsed() if self.spec is None else self.spec
+                built = source.get_model_matrix(frame, context={"circ": self._circ}, na_action="ignore")
+        except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning) as error:
+            raise ModelError(
+                f"The formula {self.formula!r} cannot be applied to these data: {error}"
+            ) from None
+        values = built.to_numpy(dtype=float)
+        unusable = ~np.isfinite(values).all(axis=1)
+        calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
+        if (unusable & ~calm).any():
+            rows = (frame.index[unusable & ~calm] % wanted.shape[-1]).tolist()
+            raise RowError(
+                rows, f"the formula {self.formula!r} is not finite", "Correct the value or transform."
+            )
+        matrix = np.full((wanted.size, values.shape[1]), np.nan)
+        matrix[frame.index] = values
+        learnt = dataclasses.replace(self, spec=built.model_spec)
+        return learnt, matrix.reshape(*wanted.shape, -1)
+
+    @property
+    def columns(self) -> list[str]:
+        return [str(name) for name in self.spec.column_names]
+
+    def levels(self, matrix: np.ndarray) -> list[bool]:
+        """Which columns are the intercept or indicate a category, and so can add as angles."""
+        kinds = {expression: state[0].value for expression, state in self.spec.encoder_state.items()}
+        numeric = set()
+        for term, indices in self.spec.term_indices.items():
+            if any(kinds.get(factor.expr) == "numerical" for factor in term.factors):
+                numeric.update(indices)
+        return [
+            j not in numeric and bool(np.isin(column, (-1, 0, 1)).all()) for j, column in enumerate(matrix.T)
+        ]
+
+    def check_rank(self, matrix: np.ndarray) -> None:
+        """Refuse a column that the ones before it already account for."""
+        if not self.columns:
+            raise ModelError(f"The formula {self.formula!r} has no terms. Use '~ 1', or fix the parameter.")
+        for variable, indices in self.spec.variable_indices.items():
+            if not indices and variable in self.variables:
+                raise ModelError(
+                    f"The covariate {str(variable)!r} is constant. Take it out of {self.formula!r}."
+                )
+        if len(matrix) < matrix.shape[1]:
+            raise ModelError(
+                f"The formula {self.formula!r} has {matrix.shape[1]} parameters, more than {len(matrix)} rows can "
+                "bear. Use fewer terms or levels."
+            )
+        sizes = np.linalg.norm(matrix, axis=0)
+        novelty = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
+        for j in np.flatnonzero(novelty <= 1e-9 * sizes):
+            problem = (
+                "constant" if np.ptp(matrix[:, j]) == 0 else f"collinear with {', '.join(self.columns[:j])}"
+            )
+            raise ModelError(f"In {self.formula!r} the column {self.columns[j]!r} is {problem}. Take it out.")
+
+
+def scales(matrix: np.ndarray) -> np.ndarray:
+    """For each column, one over the size of a coefficient that would matter.
+
+    That is its spread. Uncentred columns push the intercept away from 0, so its scale shrinks with them.
+    """
+    spread = matrix.std(axis=0)
+    varies = spread > 0
+    offset = np.sum((matrix.mean(axis=0)[varies] / spread[varies]) ** 2)
+    return np.where(varies, spread, np.abs(matrix[0]) / np.sqrt(1 + offset))
+
+
+def missing_rows(values: Array, shape: tuple[int, ...]) -> Array:
+    """Which rows of an encoded covariate are unusable."""
+    xp = namespace(values)
+    return ~xp.isfinite(values).reshape(*shape, -1).all(axis=-1)

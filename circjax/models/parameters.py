@@ -1,0 +1,88 @@
+"""Named parameters and their ranges."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import jax
+from numpyro.distributions import constraints
+from scipy.special import expit
+
+from circjax.distributions.base import is_angle
+from circjax.errors import ModelError
+from circjax.numerics.arrays import Array, namespace
+
+Params: TypeAlias = dict[str, Array]
+Role: TypeAlias = Literal["angle", "concentration", "weight", "spike", "coefficient", "mobius", "other"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One scalar parameter. Its name is `stem[component]:column`, without the parts that do not apply."""
+
+    stem: str
+    role: Role = "other"
+    low: float = -math.inf
+    high: float = math.inf
+    component: int | None = None
+    column: str | None = None
+
+    @property
+    def name(self) -> str:
+        index = "" if self.component is None else f"[{self.component}]"
+        return f"{self.stem}{index}" + ("" if self.column is None else f":{self.column}")
+
+    @property
+    def is_angle(self) -> bool:
+        return self.role == "angle"
+
+    def link(self, value: Array) -> Array:
+        """Map the range onto the real line: a logit, a log or the identity."""
+        if not self._ends:
+            return value
+        xp = namespace(value)
+        return sum(sign * xp.log(sign * (value - end)) for sign, end in self._ends)
+
+    def link_slope(self, value: Array) -> Array:
+        return sum(1 / abs(value - end) for _, end in self._ends) if self._ends else 1.0
+
+    def unlink(self, real: Array) -> Array:
+        if len(self._ends) == 2:
+            return self.low + (self.high - self.low) * (
+                jax.nn.sigmoid if isinstance(real, jax.Array) else expit
+            )(real)
+        for sign, end in self._ends:
+            return end + sign * namespace(real).exp(sign * real)
+        return real
+
+    @property
+    def _ends(self) -> list[tuple[int, float]]:
+        """The finite ends of the range, each with the sign of the way in."""
+        return [(sign, end) for sign, end in ((1, self.low), (-1, self.high)) if math.isfinite(end)]
+
+    def inside(self, value: Array, margin: float = 1e-6) -> Array:
+        """The value, moved off the ends of the range."""
+        return namespace(value).clip(value, self.low + margin, self.high - margin)
+
+
+def bounds(constraint: Any) -> tuple[float, float]:
+    """The ends of a NumPyro constraint."""
+    return float(getattr(constraint, "lower_bound", -math.inf)), float(
+        getattr(constraint, "upper_bound", math.inf)
+    )
+
+
+def from_constraint(name: str, constraint: Any, component: int | None = None) -> Parameter:
+    """The parameter that a NumPyro constraint describes."""
+    real = constraint is constraints.real
+    if is_angle(constraint) or (real and name in ("mu", "loc")):
+        return Parameter(name, "angle", component=component)
+    if not real and (getattr(constraint, "is_discrete", True) or bounds(constraint) == (-math.inf, math.inf)):
+        raise ModelError(
+            f"The parameter {name!r} has the constraint {constraint!r}. Use a scalar one from "
+            "numpyro.distributions.constraints: circular, real, positive, unit_interval or interval(a, b)."
+        )
+    role: Role = "concentration" if name in ("kappa", "rho", "concentration") and not real else "other"
+    return Parameter(name, role, *bounds(constraint), component=component)

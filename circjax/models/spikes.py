@@ -1,0 +1,90 @@
+"""Spikes in a model."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+
+from circjax.data.units import UnitLike, as_unit
+from circjax.distributions.spiked import check_spike_kind
+from circjax.errors import ModelError
+from circjax.numerics.arc_kernel import log_arc_share
+from circjax.numerics.arrays import in_float64
+
+
+@dataclasses.dataclass(frozen=True)
+class Spike:
+    """Extra probability `p` on one recorded value. Angles are in the data's unit.
+
+    | Arguments | A row at the spike contributes |
+    |---|---|
+    | `at=0` | `p`: a true atom |
+    | `at=0, kappa=370` or `rho=0.992` | `p f0(y) + (1 - p) f(y)`, as does every other row |
+    | `at=0, half_width=7` | `p + (1 - p) P(within 7 of 0)`; with `p=0`, the circular Tobit model |
+    | `calm=True` | `p`, for the rows marked calm |
+
+    `at` is 0 unless given. `p` is estimated unless it is a number; a formula gives it a logit link.
+    """
+
+    at: float | None = None
+    _: dataclasses.KW_ONLY
+    p: float | str | None = None
+    kappa: float | None = None
+    rho: float | None = None
+    half_width: float | None = None
+    calm: bool = False
+
+    def __post_init__(self) -> None:
+        check_spike_kind("Spike", self.at, self.kappa, self.rho, self.half_width, self.calm)
+        ranges = {
+            "at": (-math.inf, math.inf),
+            "kappa": (0, math.inf),
+            "rho": (0, 1),
+            "half_width": (0, math.inf),
+        }
+        for name, (low, high) in ranges.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Real) and low < float(value) < high):
+                raise ModelError(
+                    f"Spike got {name}={value!r}. Give a number strictly between {low} and {high}."
+                )
+
+    @property
+    def kind(self) -> str:
+        """`calm`, `atom`, or the name of the argument that shapes it."""
+        shapes = (name for name in ("kappa", "rho", "half_width") if getattr(self, name) is not None)
+        return "calm" if self.calm else next(shapes, "atom")
+
+    def __repr__(self) -> str:
+        given = (
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if value is not None and value is not False
+        )
+        return f"Spike({', '.join(given)})"
+
+
+@in_float64
+def spike_kappa(half_width: float, coverage: float = 0.95, *, unit: UnitLike) -> float:
+    """The kappa at which a smooth spike holds `coverage` within `half_width` (Jha and Biswas, section 4.1).
+
+    >>> round(spike_kappa(6, 0.95, unit="degrees"))
+    351
+    """
+    from scipy.optimize import brentq
+
+    half = as_unit(unit).to_radians(half_width)
+    if not 0 < half < math.pi:
+        raise ModelError(f"half_width={half_width} must be above 0 and below half a turn.")
+    if not half / math.pi < coverage < 1:
+        raise ModelError(
+            f"coverage={coverage} must be below 1, and above the {half / math.pi:.3g} that the band holds with no spike."
+        )
+
+    def shortfall(log_kappa: float) -> float:
+        return float(log_arc_share(half, 2 * (math.pi - half), 0.0, math.exp(log_kappa))) - math.log1p(
+            -coverage
+        )
+
+    return math.exp(brentq(shortfall, -40.0, 60.0, xtol=1e-13))
