@@ -145,8 +145,7 @@ class Sample:
 
     @property
     def midpoint(self) -> Array:
-        """The middle of each arc, or of what is left of it after its whole turns."""
-        return wrap(self.start + split_turns(self.width, self.period)[1] / 2, self.period)
+        return wrap(self.start + self.width / 2, self.period)
 
     @property
     def directed(self) -> Array:

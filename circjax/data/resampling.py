@@ -1,0 +1,42 @@
+"""Bootstrap resamples of rows, and the arguments that every interval shares."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator
+
+import numpy as np
+
+from circjax.errors import CircjaxError, DataError
+
+_CELLS_AT_ONCE = 4_000_000
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise CircjaxError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+
+
+def check_count(name: str, value: int, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise CircjaxError(f"{name}={value!r} must be a whole number, at least {least}.")
+
+
+def resampled_weights(weights: np.ndarray, seed: int, replicates: int) -> Iterator[np.ndarray]:
+    """Batches of shape (resamples, rows). Weights are frequencies, so each unit of weight is drawn on its own."""
+    check_count("replicates", replicates, 2)
+    check_count("seed", seed, 0)
+    total = weights.sum()
+    if total < 2:
+        raise DataError(
+            f"The weights add up to {total:g}. The bootstrap reads them as counts: scale them up."
+        )
+    generator, size, batch = np.random.default_rng(seed), round(total), max(1, _CELLS_AT_ONCE // len(weights))
+    for done in range(0, replicates, batch):
+        yield generator.multinomial(size, weights / total, min(batch, replicates - done)) * (total / size)
+
+
+def unit_rows(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Row numbers with each repeated by its weight. Fractions are rounded at random, keeping the total."""
+    ends = np.floor(np.cumsum(weights) + generator.uniform(1e-6, 1 - 1e-6)).astype(int)
+    return np.repeat(np.arange(len(weights)), np.diff(ends, prepend=0))

@@ -1,0 +1,74 @@
+"""A table that reads well in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Sequence
+
+
+class Report(str):
+    """Plain text, which a notebook shows as a table. Nothing in it is ever read as markup."""
+
+    _html: str
+
+    @classmethod
+    def of(
+        cls,
+        heading: Sequence[str],
+        header: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        notes: Sequence[str] = (),
+    ) -> Report:
+        table = [[_printable(cell) for cell in row] for row in (header, *rows)] if rows else []
+        heading, notes = [*map(_printable, heading)], [*map(_printable, notes)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        report = cls("\n\n".join("\n".join(part) for part in (heading, lines, notes) if part))
+
+        def cells(row: Sequence[str], tag: str) -> str:
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row)
+                + "</tr>"
+            )
+
+        above, below = ("<br>".join(map(html.escape, part)) for part in (heading, notes))
+        body = "".join(cells(row, "td" if j else "th") for j, row in enumerate(table))
+        report._html = f"<div><p>{above}</p><table>{body}</table><p>{below}</p></div>"
+        return report
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _printable(text: str) -> str:
+    """Control characters spelt out, so that a label from a file cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\xa0" else c.encode("unicode_escape").decode() for c in text)
+
+
+def number(value: float, digits: int = 4) -> str:
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def describe_rows(counts: dict[str, int], weight: float) -> str:
+    """A sample's counts in a line: `1,233 rows: 58 exact (49 with no end), 1,175 censored, 0 dropped`."""
+    reasons = [
+        (counts["no_start"], "with no value"),
+        (counts["no_covariate"], "with a missing or calm covariate"),
+    ]
+    reasons.append((counts["dropped"] - counts["no_start"] - counts["no_covariate"], "of zero weight"))
+    why = ", ".join(f"{count:,} {reason}" for count, reason in reasons if count)
+    parts = [
+        f"{counts['exact']:,} exact" + (f" ({counts['no_end']:,} with no end)" if counts["no_end"] else "")
+    ]
+    parts.append(f"{counts['censored']:,} censored")
+    parts += [f"{counts['calm']:,} calm"] if counts["calm"] else []
+    parts.append(f"{counts['dropped']:,} dropped" + (f" ({why})" if why else ""))
+    total = "" if weight == counts["rows"] - counts["dropped"] else f"; total weight {weight:,.10g}"
+    return f"{counts['rows']:,} rows: {', '.join(parts)}{total}"

@@ -1,0 +1,193 @@
+"""The uncertainty of a fit: the sandwich covariance, and Wald, profile and bootstrap intervals."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from circjax.data.columns import as_numbers
+from circjax.data.resampling import check_level, resampled_weights
+from circjax.data.units import Unit
+from circjax.errors import CircjaxError, FitWarning, ModelError, suggest, warn
+from circjax.inference.compiling import estimator
+from circjax.inference.many import estimate_many
+from circjax.inference.mle import Estimate
+from circjax.inference.status import Status
+from circjax.models.likelihood import row_log_likelihood
+from circjax.models.parameters import Parameter
+from circjax.models.rows import Blocks, arrange, total
+from circjax.models.structure import Structure
+from circjax.numerics.angles import TAU, signed
+from circjax.numerics.arrays import Array, in_float64, to_host
+
+if TYPE_CHECKING:
+    from circjax.inference.fit import Fit
+
+METHODS = ("wald", "profile", "bootstrap")
+
+
+@jax.jit
+def _score_products(structure: Structure, blocks: Blocks, values: Array) -> Array:
+    def products(groups: Blocks) -> Array:
+        def scores(values: Array) -> Array:
+            params = {p.name: value for p, value in zip(structure.free, values, strict=True)}
+            return jnp.concatenate(
+                [row_log_likelihood(r, structure.distribution(params, r.covariates)) for r in groups]
+            )
+
+        slopes = jax.jacfwd(scores)(values)
+        return slopes.T @ (jnp.concatenate([rows.weights for rows in groups])[:, None] * slopes)
+
+    return total(products, blocks)
+
+
+def sandwich(structure: Structure, blocks: Blocks, found: Estimate) -> np.ndarray:
+    """I^-1 (sum of weight * score score^T) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2)."""
+    if not np.isfinite(found.cov).any():
+        return found.cov
+    bread = np.nan_to_num(found.cov)
+    filling = np.nan_to_num(_score_products(structure, blocks, found.reached))
+    return np.where(np.isnan(found.cov), np.nan, bread @ filling @ bread)
+
+
+def to_unit(parameter: Parameter, low: Array, high: Array, unit: Unit) -> tuple[Array, Array]:
+    """An interval in radians as a directed arc in the data's unit. Other parameters' stay as they are."""
+    if not parameter.is_angle:
+        return low, high
+    whole = high - low >= TAU
+    return np.where(whole, 0.0, unit.direction(low)), np.where(whole, unit.period, unit.direction(high))
+
+
+def wald(parameter: Parameter, value: Array, se: Array, level: float) -> tuple[Array, Array]:
+    """Symmetric on the scale of the parameter's link, so that it stays in bounds."""
+    with np.errstate(all="ignore"):
+        centre = parameter.link(np.asarray(value))
+        reach = ndtri((1 + level) / 2) * se * parameter.link_slope(np.asarray(value))
+        low, high = parameter.unlink(centre - reach), parameter.unlink(centre + reach)
+    return np.where(se == 0, value, low), np.where(se == 0, value, high)
+
+
+@in_float64
+def conf_int(
+    fit: Fit, level: float, method: str, seed: int, replicates: int
+) -> dict[str, tuple[float, float]]:
+    check_level(level)
+    if method not in METHODS:
+        raise CircjaxError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
+    free, found = fit._structure.free, fit._found
+    if method == "wald" or not fit.status.at_maximum:
+        ends = [wald(p, found.params[p.name], found.se[p.name], level) for p in free]
+    elif method == "profile":
+        ends = [profile_interval(fit, p, level) for p in free]
+    else:
+        ends = _bootstrap(fit, level, seed, replicates)
+    arcs = (to_unit(p, *pair, fit.unit) for p, pair in zip(free, ends, strict=True))
+    return {p.name: (float(low), float(high)) for p, (low, high) in zip(free, arcs, strict=True)}
+
+
+def free_parameter(fit: Fit, name: str) -> Parameter:
+    free = {p.name: p for p in fit._structure.free}
+    if name not in free:
+        raise ModelError(f"The fit has no free parameter {name!r}. {suggest(name, free)}")
+    return free[name]
+
+
+def _profiler(fit: Fit, parameter: Parameter) -> Callable[[float], float]:
+    """The profile log-likelihood in radians. Each refit starts from the estimate, and from the refit before."""
+    blocks, best = arrange(fit._numeric), fit._point
+    last = dict(best)
+
+    def at(value: float) -> float:
+        structure = fit._structure.fix({parameter.name: float(value)})
+        # A start on the edge of its range could not leave it.
+        starts = {p.name: np.array([p.inside(best[p.name], 1e-3), last[p.name]]) for p in structure.free}
+        found = to_host(estimator(structure, blocks)(structure, blocks, 0, starts))
+        if found.status > Status.NO_FINITE_MAXIMUM:
+            return -math.inf
+        last.update(zip(found.names, found.reached, strict=True))
+        return float(found.loglik)
+
+    return at
+
+
+@in_float64
+def profile(fit: Fit, name: str, values: Any) -> np.ndarray:
+    parameter, values = free_parameter(fit, name), as_numbers(values, "values")
+    if not (np.isfinite(values) & (values >= parameter.low) & (values <= parameter.high)).all():
+        raise ModelError(
+            f"values must be finite and from {parameter.low:g} to {parameter.high:g}, as {name} is."
+        )
+    radians = fit.unit.to_radians(values) if parameter.is_angle else values
+    return np.vectorize(_profiler(fit, parameter), otypes=[float])(radians)
+
+
+def profile_interval(fit: Fit, parameter: Parameter, level: float) -> tuple[float, float]:
+    """The values around the estimate, in radians, that a likelihood-ratio test would not reject."""
+    from scipy.optimize import brentq
+
+    if np.isnan(fit._found.params[parameter.name]):
+        return 0.0, TAU
+    loglik, z = _profiler(fit, parameter), ndtri((1 + level) / 2)
+    value = np.asarray(parameter.inside(fit._point[parameter.name], 1e-12))
+    centre, scale = float(parameter.link(value)), fit._structure.scales.get(parameter.name, 1.0)
+    stride = float(fit._found.se[parameter.name] * parameter.link_slope(value))
+    stride = min(stride, 0.5 / scale) if stride > 0 else 0.5 / scale
+    bounded = math.isfinite(parameter.low) or math.isfinite(parameter.high)
+    farthest = math.pi if parameter.is_angle else (25.0 if bounded else 1e3 / scale) + abs(centre)
+
+    def excess(distance: float) -> float:
+        drop = fit.loglik - loglik(float(parameter.unlink(np.asarray(centre + distance))))
+        return min(math.sqrt(2 * max(drop, 0.0)), 1e3) - z
+
+    def end(sign: float) -> float:
+        inner, outer = 0.0, min(1.2 * z * stride, farthest)
+        while excess(sign * outer) < 0:
+            if outer >= farthest:
+                return sign * math.inf
+            inner, outer = outer, min(1.6 * outer, farthest)
+        return centre + sign * brentq(
+            lambda d: excess(sign * d) if d else -z, inner, outer, xtol=1e-7 * stride
+        )
+
+    low, high = end(-1.0), end(1.0)
+    if parameter.is_angle and math.isinf(high - low):
+        return 0.0, TAU
+    return float(parameter.unlink(np.asarray(low))), float(parameter.unlink(np.asarray(high)))
+
+
+def _bootstrap(fit: Fit, level: float, seed: int, replicates: int) -> list[tuple[float, float]]:
+    # Refits start from the estimate and keep its labels.
+    structure, data, point = dataclasses.replace(fit._structure, exchangeable=False), fit._numeric, fit._point
+    starts = {p.name: np.array([p.inside(point[p.name], 1e-3)]) for p in structure.free}
+    parts = []
+    for weights in resampled_weights(data.weights, seed, replicates):
+        batch = data._map(lambda leaf, count=len(weights): np.broadcast_to(leaf, (count, *leaf.shape)))
+        parts.append(estimate_many(structure, batch._replace(weights=weights), starts=starts))
+    found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    usable = (found.status <= Status.NO_FINITE_MAXIMUM) & (found.status != Status.MAX_STEPS)
+    if not usable.all():
+        warn(
+            f"{(~usable).sum()} of {replicates} bootstrap refits failed and are left out of the intervals.",
+            FitWarning,
+        )
+
+    def interval(p: Parameter) -> tuple[float, float]:
+        draws, estimate = found.params[p.name][usable], fit._found.params[p.name]
+        draws = estimate + signed(draws - estimate) if p.is_angle else draws
+        draws = draws[~np.isnan(draws)]
+        if not draws.size:
+            return (0.0, TAU) if p.is_angle and usable.any() else (math.nan, math.nan)
+        below = np.mean(draws < estimate) + np.mean(draws == estimate) / 2
+        bias = 0.0 if p.is_angle or not fit.converged else ndtri(np.clip(below, 0.05, 0.95))
+        tails = ndtr(2 * bias + ndtri([(1 - level) / 2, (1 + level) / 2]))
+        low, high = np.quantile(draws, tails, method="inverted_cdf")
+        return low, high
+
+    return [interval(p) for p in structure.free]

@@ -1,0 +1,102 @@
+"""A fit as text and as a dict."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from circjax.data.tables import Report, describe_rows, number
+from circjax.data.units import Unit
+from circjax.models.parameters import Parameter
+
+if TYPE_CHECKING:
+    from circjax.inference.fit import Fit
+
+# The version of the layout of `to_dict`. Keys may be added without changing it.
+FORMAT = 1
+
+
+def show(parameter: Parameter, value: float, unit: Unit) -> str:
+    """A parameter's value for people. An angle that is a difference is shown as one, with its sign."""
+    if not parameter.is_angle:
+        return number(value)
+    if _is_offset(parameter):
+        offset = (value + unit.period / 2) % unit.period - unit.period / 2
+        return ("+" if offset >= 0 else "") + unit.format_width(offset)
+    return unit.format(value)
+
+
+def show_spread(parameter: Parameter, value: float, unit: Unit) -> str:
+    return unit.format_width(value) if parameter.is_angle else number(value, 3)
+
+
+def show_interval(parameter: Parameter, low: float, high: float, unit: Unit) -> str:
+    if math.isnan(low + high) and not low < high:
+        return "n/a"
+    if parameter.is_angle and not (_is_offset(parameter) and high - low < unit.period):
+        return unit.format_arc(low, high)
+    text = f"{show(parameter, low, unit)} to {show(parameter, high, unit)}"
+    opposite = parameter.is_angle and (unit.period / 2 - low) % unit.period < (high - low) % unit.period
+    return f"{text} (through a half turn)" if opposite else text
+
+
+def _is_offset(parameter: Parameter) -> bool:
+    return parameter.stem == "lam" or "[T." in (parameter.column or "")
+
+
+def fit_summary(fit: Fit, level: float, method: str) -> Report:
+    unit, params, se, ends = fit.unit, fit.params, fit.se, fit.conf_int(level, method)
+    rows = [
+        (
+            p.name,
+            show(p, params[p.name], unit),
+            show_spread(p, se[p.name], unit),
+            show_interval(p, *ends[p.name], unit),
+        )
+        if p.name in params
+        else (p.name, show(p, fit.fixed[p.name], unit), "fixed", "")
+        for p in fit._structure.parameters
+    ]
+    heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n)]
+    heading += (
+        ["Truncated: only values inside a window could be seen."] if fit.data.window is not None else []
+    )
+    notes = (
+        [f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"]
+        if fit.status.at_maximum
+        else []
+    )
+    if not fit.converged:
+        heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status}", 100)]
+    spread = "std. error" + (" (sandwich)" if fit.covariance == "sandwich" else "")
+    header = (
+        "",
+        "estimate",
+        spread,
+        f"{100 * level:g}% interval ({method.capitalize() if method == 'wald' else method})",
+    )
+    return Report.of(heading, header, rows, notes)
+
+
+def json_ready(value: Any) -> Any:
+    """Plain lists, dicts and numbers, with None for what JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return json_ready(value.tolist())
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fit_dict(fit: Fit) -> dict[str, Any]:
+    described = {"format": FORMAT, "model": repr(fit.model), "unit": fit.unit.spec, "period": fit.unit.period}
+    results = {
+        name: getattr(fit, name)
+        for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
+    }
+    ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}
+    return json_ready(described | results | ending | {"df": fit.df, "n": fit.n, "counts": fit.data.counts})
