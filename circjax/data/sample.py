@@ -184,7 +184,7 @@ class Sample:
             index = np.array([index])
         elif not isinstance(index, int | np.integer | slice | tuple):
             index = as_array(index)
-        return self._map(lambda leaf: leaf[index])
+        return self._map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index])
 
     def __repr__(self) -> str:
         if not isinstance(self.start, np.ndarray):

@@ -1,15 +1,21 @@
-"""A table that reads well in a terminal and in a notebook."""
+"""Results for people and programs: a table for a terminal or notebook, and values ready for JSON."""
 
 from __future__ import annotations
 
 import html
 import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 
 class Report(str):
     """Plain text, which a notebook shows as a table. Nothing in it is ever read as markup."""
 
+    _title: str
+    _header: Sequence[str]
+    _rows: Sequence[Sequence[str]]
     _html: str
 
     @classmethod
@@ -35,6 +41,7 @@ class Report(str):
 
         above, below = ("<br>".join(map(html.escape, part)) for part in (heading, notes))
         body = "".join(cells(row, "td" if j else "th") for j, row in enumerate(table))
+        report._title, report._header, report._rows = heading[0], header, rows
         report._html = f"<div><p>{above}</p><table>{body}</table><p>{below}</p></div>"
         return report
 
@@ -48,6 +55,11 @@ class Report(str):
 def _printable(text: str) -> str:
     """Control characters spelt out, so that a label from a file cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\xa0" else c.encode("unicode_escape").decode() for c in text)
+
+
+def spreadsheet_text(cell: Any) -> Any:
+    """A cell for a CSV file, with an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -72,3 +84,14 @@ def describe_rows(counts: dict[str, int], weight: float) -> str:
     parts.append(f"{counts['dropped']:,} dropped" + (f" ({why})" if why else ""))
     total = "" if weight == counts["rows"] - counts["dropped"] else f"; total weight {weight:,.10g}"
     return f"{counts['rows']:,} rows: {', '.join(parts)}{total}"
+
+
+def json_ready(value: Any) -> Any:
+    """Plain lists, dicts and numbers, with None for what JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return json_ready(value.tolist())
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -32,6 +32,10 @@ class Unit:
         """The value of `unit=` that gives this unit."""
         return self.name or self.period
 
+    @property
+    def usual_bins(self) -> int:
+        return {"hours": 24, "weekdays": 7, "months": 12}.get(self.name or "", 18)
+
     def __str__(self) -> str:
         return self.name or f"period {self.period:g}"
 

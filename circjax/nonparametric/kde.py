@@ -1,0 +1,126 @@
+"""The von Mises kernel density, smoothing the NPMLE so that it holds for incomplete data too."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ive
+
+from circjax.data.columns import as_column
+from circjax.data.sample import Sample, require_single
+from circjax.errors import DataError
+from circjax.nonparametric.masses import Masses
+from circjax.nonparametric.npmle import npmle
+from circjax.numerics.angles import TAU
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The narrowest kernel, as a share of a turn. The work grows with its inverse.
+_NARROWEST = 1e-4
+# A frequency belongs to the density if its power is about this many times the noise.
+_SIGNAL = 3.0
+
+
+def _kernel_coefficients(kappa: float) -> np.ndarray:
+    """The von Mises kernel's Fourier coefficients from order 1, until they vanish."""
+    return ive(np.arange(1, int(9 * math.sqrt(kappa)) + 20), kappa) / ive(0, kappa)
+
+
+def _moments(estimate: Masses, count: int) -> np.ndarray:
+    return np.array([estimate.moment(order) for order in range(1, count + 1)])
+
+
+def _mean_squared_sinc(width: np.ndarray, weights: np.ndarray, count: int) -> Iterator[float]:
+    """For each order, the sum of weight * sinc^2: what arcs of these widths, in turns, keep of that frequency."""
+    width, group = np.unique(width, return_inverse=True)
+    weights = np.bincount(group, weights)
+    return (weights @ np.sinc(order * width) ** 2 for order in range(1, count + 1))
+
+
+def _chosen_kappa(estimate: Masses) -> float:
+    """The kernel that minimises the estimated mean integrated squared error, frequency by frequency.
+
+    Only powers enter, never phases, so the choice does not depend on where zero is. The bias counts the
+    frequencies that stand clear of the noise, and no very high ones, which come from heaping.
+    """
+    data, length = estimate.data[estimate.data.directed], estimate.resultant_length
+    spread = math.sqrt(max(-2 * math.log(max(length, 1e-9)), (TAU * _NARROWEST * 10) ** 2))
+    highest = int(20 / min(spread, 1.0))
+    count = 12 * highest
+    information = np.fromiter(_mean_squared_sinc(data.width / data.period, data.weights, count), float)
+    shares = estimate.mass / estimate.mass.sum()
+    ceiling = np.fromiter(_mean_squared_sinc(estimate.width / data.period, shares**2, count), float)
+    noise = np.minimum(1 / np.maximum(information, 1e-300), ceiling + 1 / data.weights.sum())
+    power = np.abs(_moments(estimate, highest)) ** 2
+    kept = np.argmax(np.cumsum(power / noise[:highest] - _SIGNAL)) + 1
+    signal = np.maximum(power - noise[:highest], 0.0)[:kept]
+
+    def risk(kappa: float) -> float:
+        kernel = np.pad(_kernel_coefficients(kappa), (0, count))[:count]
+        return (1 - kernel[:kept]) ** 2 @ signal + kernel**2 @ noise
+
+    return float(min(np.geomspace(0.3, min((count / 3) ** 2, (TAU * _NARROWEST) ** -2), 240), key=risk))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelDensity:
+    """What `kde` returns. Call it with values in the data's unit for the density per radian, calms aside.
+
+    Attributes:
+        kappa: The concentration of the von Mises kernel.
+        bandwidth: Its width, 1 / sqrt(kappa) radians, in the data's unit.
+    """
+
+    kappa: float
+    bandwidth: float
+    _estimate: Masses = dataclasses.field(repr=False)
+    _coefficients: np.ndarray = dataclasses.field(repr=False)
+
+    def __call__(self, at: Any) -> np.ndarray:
+        unit = self._estimate.data.unit
+        turn = np.exp(-1j * unit.to_radians(as_column(at, unit, "at").value))
+        return (
+            np.maximum(
+                1 + 2 * np.polynomial.polynomial.polyval(turn, np.append(0, self._coefficients)).real, 0.0
+            )
+            / TAU
+        )
+
+    def plot(self, ax: Axes | None = None, *, polar: bool = False) -> Axes:
+        """The density. Returns the axes."""
+        from circjax import plots
+
+        data = self._estimate.data
+        at = np.linspace(0, data.period, 721)
+        return plots.windows(
+            data, plots.density(at, self(at), data.unit, ax, polar=polar, label="kernel estimate")
+        )
+
+
+def kde(data: Sample, bandwidth: float | None = None) -> KernelDensity:
+    """A smooth density: the NPMLE, or for exact data the values themselves, under a von Mises kernel.
+
+    Args:
+        bandwidth: The kernel's width, 1 / sqrt(kappa) radians, in the data's unit. By default it is chosen to
+            minimise an estimate of the mean integrated squared error that allows for the arcs' widths.
+    """
+    data = require_single(data, "kde")
+    if bandwidth is not None and not _NARROWEST * data.period <= bandwidth < math.inf:
+        raise DataError(
+            f"bandwidth={bandwidth!r} must be finite and at least {_NARROWEST * data.period:g}, in {data.unit}."
+        )
+    estimate = npmle(data)
+    if bandwidth is None and len(estimate.mass) < 2:
+        raise DataError(
+            "All the mass is in one place, so no bandwidth can be chosen from the data. Give bandwidth=."
+        )
+    kappa = _chosen_kappa(estimate) if bandwidth is None else data.unit.to_radians(bandwidth) ** -2
+    kernel = _kernel_coefficients(kappa)
+    return KernelDensity(
+        kappa, data.unit.from_radians(kappa**-0.5), estimate, kernel * _moments(estimate, len(kernel))
+    )

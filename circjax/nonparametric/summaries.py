@@ -1,0 +1,129 @@
+"""The usual circular summaries, and the estimate that treats every arc as its midpoint."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from circjax.data.sample import Flag, Sample, require_sample, require_single
+from circjax.data.tables import Report, describe_rows, json_ready, number
+from circjax.data.units import Unit
+from circjax.nonparametric.masses import BALANCED
+from circjax.nonparametric.medians import mean_deviation, median_or_nan, support_points
+from circjax.nonparametric.npmle import npmle
+from circjax.numerics.angles import resultant
+from circjax.numerics.arrays import Array, in_float64, is_traced, namespace
+from circjax.numerics.bessel import inverse_bessel_ratio
+
+
+def midpoint_estimate(data: Sample) -> dict[str, Array]:
+    """The von Mises `mu`, in the data's unit, and `kappa`, with each arc's midpoint taken as its value.
+
+    It ignores windows and calms: it is what one gets by not modelling the incompleteness. It takes a batch,
+    and works under `jit`. `mu` is NaN for balanced data, and `kappa` infinite for equal values.
+    """
+    require_sample(data, "midpoint_estimate")
+    if is_traced(data):
+        return _midpoint_estimate(data)
+    if len(data.shape) == 1:
+        return {
+            name: float(v)
+            for name, v in in_float64(_midpoint_estimate)(require_single(data, "midpoint_estimate")).items()
+        }
+    return {name: np.asarray(v) for name, v in in_float64(_midpoint_estimate)(data).items()}
+
+
+def _midpoint_estimate(data: Sample) -> dict[str, Array]:
+    xp = namespace(data.start, data.width, data.weights)
+    mean, length = resultant(data.unit.to_radians(data.midpoint), data.weights * data.directed)
+    usable = data.directed.any(axis=-1) & ~(data.flags & Flag.IMPOSSIBLE > 0).any(axis=-1)
+    kappa = xp.asarray(inverse_bessel_ratio(xp.where(length > 1 - 1e-15, 1.0, length)))
+    return {
+        "mu": xp.where(usable & (length > BALANCED), data.unit.direction(mean), xp.nan),
+        "kappa": xp.where(usable, kappa, xp.nan),
+    }
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Description:
+    """What `describe` returns. Directions and distances are in the data's unit, and NaN where undefined.
+
+    With R the mean resultant length, `variance` is 1 - R and `std` is sqrt(-2 log R). `skewness` and
+    `kurtosis` are the means of sin and cos of twice the distance from the mean direction.
+    """
+
+    mean: float
+    median: float
+    resultant_length: float
+    variance: float
+    std: float
+    mean_deviation: float
+    kappa: float
+    skewness: float
+    kurtosis: float
+    calm: float
+    n: float
+    method: str
+    counts: dict[str, int]
+    unit: Unit
+
+    def summary(self) -> Report:
+        unit = self.unit
+        rows = [("mean direction", unit.format(self.mean)), ("median direction", unit.format(self.median))]
+        rows += [
+            ("standard deviation", unit.format_width(self.std)),
+            ("mean deviation", unit.format_width(self.mean_deviation)),
+        ]
+        plain = ["resultant_length", "variance", "kappa", "skewness", "kurtosis"] + ["calm"] * (self.calm > 0)
+        rows += [(name.replace("_", " "), number(getattr(self, name))) for name in plain]
+        return Report.of(
+            [f"Circular summaries, in {unit}", describe_rows(self.counts, self.n)],
+            ("", "value"),
+            rows,
+            [self.method],
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return json_ready({"format": 1} | vars(self) | {"unit": self.unit.spec})
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def describe(data: Sample) -> Description:
+    """The usual circular summaries. For incomplete data they are the NPMLE's, and `method` says so."""
+    data = require_single(data, "describe")
+    estimate, exact = npmle(data), data.window is None and not data.width.any()
+    method = (
+        "Computed from the exact values."
+        if exact
+        else "Computed from the NPMLE, with each mass spread evenly over its arc."
+    )
+    method += (
+        " They describe only the part of the circle that was watched." if data.window is not None else ""
+    )
+    points = data._replace(weights=data.weights * data.directed) if exact else support_points(estimate)
+    centre, length = median_or_nan(points, "otieno"), estimate.resultant_length
+    second = estimate.moment(2) * np.exp(-2j * data.unit.to_radians(estimate.mean))
+    return Description(
+        mean=estimate.mean,
+        median=centre,
+        resultant_length=length,
+        variance=1 - length,
+        std=data.unit.from_radians(math.sqrt(abs(2 * math.log(length)))) if length > BALANCED else math.inf,
+        mean_deviation=float(mean_deviation(points, centre)),
+        kappa=estimate.kappa,
+        skewness=float(second.imag),
+        kurtosis=float(second.real),
+        calm=estimate.calm,
+        n=float(data.weights.sum()),
+        method=method,
+        counts=data.counts,
+        unit=data.unit,
+    )
