@@ -1,0 +1,129 @@
+"""Regression curves, profile likelihoods, posterior draws and study summaries."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from circjax.data.sample import Sample
+from circjax.data.units import UnitLike, as_unit
+from circjax.errors import DataError, suggest
+from circjax.numerics.angles import resultant, signed
+from circjax.plots.frames import ACCENT, DATA, MODEL, label_axis, legend, new_axes, plain
+from circjax.plots.records import evenly_chosen
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+def regression(
+    x: Any,
+    response: Sample,
+    at: Any,
+    curve: Any,
+    ax: Axes | None = None,
+    *,
+    band: tuple[Any, Any] | None = None,
+    x_unit: UnitLike | None = None,
+    x_label: str | None = None,
+    label: str = "fitted direction",
+) -> Axes:
+    """A circular response against a covariate, with a curve that leaves at one edge and returns at the other.
+
+    Args:
+        x: The covariate, for each row of `response`. Up to 2,000 rows are drawn.
+        at, curve: The curve, with directions in the response's unit.
+        band: Arcs around the curve, as (starts, ends).
+        x_unit: The covariate's unit, if it is circular.
+    """
+    ax, period, rows = new_axes(ax, size=(6.2, 5.2)), response.period, evenly_chosen(response, 2000)
+    x, shown, curve = np.asarray(x, float)[rows], response[rows], np.array(curve, float)
+    known = np.isfinite(curve)
+    curve[known] = np.unwrap(curve[known], period=period)
+    wide, alpha = shown.width > period / 16, float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.9))
+    ax.plot(x[~wide], shown.midpoint[~wide], "o", ms=4, color="0.25", alpha=alpha, markeredgewidth=0)
+    for shift in period * np.arange(-3, 4):
+        ax.vlines(
+            x[wide],
+            shown.start[wide] + shift,
+            (shown.start + np.minimum(shown.width, period))[wide] + shift,
+            DATA,
+            alpha=alpha,
+        )
+        ax.plot(at, curve + shift, color=MODEL, linewidth=2, label=plain(label))
+        if band is not None:
+            whole = np.subtract(band[1], band[0]) >= period
+            below, above = (np.where(whole, period / 2, gap % period) for gap in (curve - band[0], band[1] - curve))
+            ax.fill_between(at, curve + shift - below, curve + shift + above, color=MODEL, alpha=0.2, linewidth=0)
+    label_axis(ax.yaxis, response.unit)
+    if x_unit is not None:
+        label_axis(ax.xaxis, as_unit(x_unit))
+    ax.set(xlabel=plain(x_label or ""), ylabel="response")
+    legend(ax)
+    return ax
+
+
+def _name_positions(ax: Axes, unit: UnitLike | None) -> None:
+    if unit is not None:
+        ax.xaxis.set_major_formatter(lambda value, _: as_unit(unit).format(value))
+
+
+def profile(
+    values: Any,
+    loglik: Any,
+    ax: Axes | None = None,
+    *,
+    name: str = "",
+    unit: UnitLike | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """A profile log-likelihood below its maximum, with the cut-off for an interval. `unit` marks a direction."""
+    ax, drop = new_axes(ax), chdtri(1, 1 - level) / 2
+    ax.plot(values, np.asarray(loglik) - np.max(loglik), color=MODEL, linewidth=2)
+    ax.axhline(-drop, color=ACCENT, linestyle="--", label=f"{100 * level:g}% interval")
+    ax.set(xlabel=plain(name), ylabel="profile log-likelihood", ylim=(-2.5 * drop, 0.15 * drop))
+    _name_positions(ax, unit)
+    legend(ax)
+    return ax
+
+
+def draws(values: Any, ax: Axes | None = None, *, name: str = "", unit: UnitLike | None = None) -> Axes:
+    """Posterior draws of shape (chains, draws), an outline a chain. Directions, in `unit`, are kept in one piece."""
+    ax, values = new_axes(ax), np.atleast_2d(np.asarray(values, float))
+    if unit is not None:
+        scale = as_unit(unit)
+        centre = scale.from_radians(resultant(scale.to_radians(values.ravel()))[0])
+        values = centre + signed(values - centre, scale.period)
+    edges = np.linspace(np.quantile(values, 0.0005), np.quantile(values, 0.9995), 36).tolist()
+    ax.hist(values.ravel(), edges, density=True, color=DATA, alpha=0.6, label="all draws")
+    for chain in values:
+        ax.hist(chain, edges, density=True, histtype="step", color=MODEL, alpha=0.6, label="each chain")
+    ax.set(xlabel=plain(name), ylabel="posterior density", yticks=[])
+    _name_positions(ax, unit)
+    legend(ax)
+    return ax
+
+
+def study(summary: pd.DataFrame, x: str, y: str, quantity: str, ax: Axes | None = None) -> Axes:
+    """One measure `y` of a study's summary against the setting `x`, with two Monte Carlo errors either way.
+
+    There is a line for each estimator and each value of the other settings.
+    """
+    for column in (x, y):
+        if column not in summary:
+            raise DataError(f"The summary has no column {column!r}. {suggest(column, summary.columns)}")
+    rows = summary[summary["quantity"] == quantity].sort_values(x, kind="stable")
+    if rows.empty:
+        raise DataError(f"The summary has no quantity {quantity!r}. {suggest(quantity, summary['quantity'].unique())}")
+    others = [c for c in summary.columns[: summary.columns.get_loc("estimator")] if c != x and rows[c].nunique() > 1]
+    ax = new_axes(ax)
+    for key, line in rows.groupby(["estimator", *others], sort=False):
+        label = ", ".join([key[0], *(f"{name} = {value}" for name, value in zip(others, key[1:], strict=True))])
+        errors = 2 * line[f"{y}_mcse"] if f"{y}_mcse" in line else None
+        ax.errorbar(line[x], line[y], errors, marker="o", ms=4, capsize=2, label=plain(label))
+    ax.set(xlabel=plain(x), ylabel=plain(f"{y.replace('_', ' ')} of {quantity}"))
+    legend(ax)
+    return ax

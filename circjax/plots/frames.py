@@ -1,0 +1,103 @@
+"""Axes in a unit's own convention: a clock face, a compass with north up, a calendar."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from circjax.data.units import COMPASS_POINTS, MONTHS, WEEKDAYS, Unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MODEL, DATA, ACCENT, UNSEEN = "#1f5fa8", "#9aa5b1", "#c8501e", "#f3e9d2"
+
+
+def plain(text: object) -> str:
+    """A user's text, so that matplotlib neither typesets it as mathematics nor hides it from a legend."""
+    text = str(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def is_polar(ax: Axes) -> bool:
+    return ax.name == "polar"
+
+
+def new_axes(ax: Axes | None, polar: bool = False, size: tuple[float, float] | None = None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    figure = plt.figure(figsize=size or ((5.4, 5.8) if polar else (7.0, 4.0)), layout="constrained")
+    ax = figure.add_subplot(projection="polar" if polar else None)
+    if not polar:
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def ticks(unit: Unit) -> tuple[np.ndarray, list[str]]:
+    """Positions in the unit from 0 to the period, and their labels. A month or day is named at its middle."""
+    if unit.name in ("months", "weekdays"):
+        return np.arange(unit.period) + 0.5, list(MONTHS if unit.name == "months" else WEEKDAYS)
+    places = np.linspace(0, unit.period, 9 if unit.name else 7)
+    labels = {
+        "hours": [f"{place:02.0f}:00" for place in places],
+        "compass": [*COMPASS_POINTS[::2], "N"],
+        "degrees": [f"{place:.0f}°" for place in places],
+        "radians": ["0", "π/4", "π/2", "3π/4", "π", "5π/4", "3π/2", "7π/4", "2π"],
+    }
+    return places, labels.get(unit.name or "", [f"{place:.3g}" for place in places])
+
+
+def label_axis(axis: Any, unit: Unit, low: float = 0.0) -> None:
+    """Mark one turn of a straight axis, from `low`."""
+    places, labels = ticks(unit)
+    once = places < unit.period
+    places, names = (
+        np.concatenate([places[once] + k * unit.period for k in (-1, 0, 1)]),
+        np.tile(np.array(labels)[once], 3),
+    )
+    shown = (places >= low - 1e-9) & (places <= low + unit.period + 1e-9)
+    axis.set_ticks(places[shown], names[shown])
+    getattr(axis.axes, f"set_{axis.axis_name}lim")(low, low + unit.period)
+
+
+def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
+    """Axes for one turn. Angles run anticlockwise from the east, and all else clockwise from the top."""
+    ax = new_axes(ax, polar)
+    if not is_polar(ax):
+        label_axis(ax.xaxis, unit)
+        return ax
+    places, labels = ticks(unit)
+    once = places < unit.period
+    if unit.name in ("hours", "compass", "months", "weekdays"):
+        ax.set_theta_zero_location("N")
+        ax.set_theta_direction(-1)
+    ax.set_xticks(unit.to_radians(places[once]), np.array(labels)[once])
+    ax.set_yticks([])
+    ax.tick_params(axis="x", pad=7)
+    ax.grid(alpha=0.35)
+    return ax
+
+
+def along(ax: Axes, unit: Unit, values: Any) -> np.ndarray:
+    """Positions in the unit as the axes' first coordinate."""
+    return unit.to_radians(np.asarray(values, float)) if is_polar(ax) else np.asarray(values, float)
+
+
+def legend(ax: Axes) -> None:
+    """One entry a label, below the axes where it hides nothing."""
+    entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    if entries:
+        below = -0.09 if is_polar(ax) or not ax.get_xlabel() else -0.16
+        columns = 2 if is_polar(ax) else 4
+        ax.legend(
+            entries.values(),
+            entries,
+            loc="upper center",
+            bbox_to_anchor=(0.5, below),
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+        )

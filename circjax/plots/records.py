@@ -1,0 +1,87 @@
+"""The rows of a sample, and what could not be seen."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from circjax.data.binning import mass_before
+from circjax.data.sample import Sample, require_single
+from circjax.plots.frames import ACCENT, MODEL, UNSEEN, along, circle_axes, is_polar, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def evenly_chosen(data: Sample, most: int) -> np.ndarray:
+    """The numbers of up to `most` rows that have a direction, at equal steps through them."""
+    rows = np.flatnonzero(data.directed)
+    return rows[np.unique(np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int))]
+
+
+def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, most: int = 150) -> Axes:
+    """Each row on a track of its own: exact values as points and arcs as lines, shortest innermost.
+
+    Beyond `most` rows an even selection is drawn, and the legend says so. A long arc is drawn as one turn.
+    """
+    from matplotlib.collections import LineCollection
+
+    data = require_single(data, "plots.observations")
+    ax, shown = circle_axes(data.unit, ax, polar), data[evenly_chosen(data, most)]
+    shown = shown[np.lexsort((shown.start, shown.width))]
+    track, exact = 1 + np.arange(len(shown)) / max(len(shown) - 1, 1), shown.width == 0
+    note = f" ({len(shown)} of {data.directed.sum():,} rows drawn)" if len(shown) < data.directed.sum() else ""
+    size = float(np.clip(120 / max(len(shown), 1), 0.8, 3.0))
+    if exact.any():
+        ax.plot(
+            along(ax, data.unit, shown.start[exact]),
+            track[exact],
+            "o",
+            ms=1.5 + size,
+            color=ACCENT,
+            label="exact" + note * bool(exact.all()),
+        )
+    lines = [
+        np.column_stack(
+            [along(ax, data.unit, np.linspace(start, start + min(width, data.period), 60) - shift), np.full(60, height)]
+        )
+        for start, width, height in zip(shown.start[~exact], shown.width[~exact], track[~exact], strict=True)
+        for shift in ((0.0,) if is_polar(ax) else (0.0, data.period))
+    ]
+    if lines:
+        ax.add_collection(LineCollection(lines, colors=MODEL, linewidths=size, label=f"arcs{note}"))
+    ax.set_ylim(0.3 if is_polar(ax) else 0.95, 2.05)
+    ax.set_yticks([])
+    return windows(data, ax)
+
+
+def windows(data: Sample, ax: Axes | None = None, *, polar: bool = False) -> Axes:
+    """Shade what lies outside the windows, more deeply where more of the rows could not see."""
+    ax = circle_axes(data.unit, ax, polar)
+    if data.window is not None:
+        start, width = (part[data.directed] for part in data.window)
+        corners = np.concatenate([start, start + width]) % data.period
+        edges = (
+            np.unique(np.round(corners, 9))
+            if len(np.unique(corners)) <= 100
+            else np.linspace(0, data.period, 100, endpoint=False)
+        )
+        edges = np.unique(np.append(edges, [0, data.period]))
+        watched = np.diff(mass_before(edges, start, width, width / len(start), data.period)) / np.diff(edges)
+        for low, high, share in zip(edges, edges[1:], watched, strict=False):
+            if share < 0.999:
+                places = along(ax, data.unit, np.linspace(low, high, 60))
+                ax.fill_between(
+                    places,
+                    0,
+                    1,
+                    transform=ax.get_xaxis_transform(),
+                    color=UNSEEN,
+                    alpha=float(np.clip(1 - share, 0, 1)),
+                    linewidth=0,
+                    zorder=0,
+                    label="not observed",
+                )
+    legend(ax)
+    return ax
