@@ -1,0 +1,187 @@
+"""Estimators for studies.
+
+An estimator is a function from a `Batch` to a dict of arrays with one entry a replicate. A key is the name of
+a quantity; `name.low` and `name.high` are an interval for it; `p_value` is a test's; and `status` holds
+`Status` values, without which a replicate has failed if a quantity is NaN.
+"""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from circjax.data.resampling import check_level
+from circjax.data.sample import Sample
+from circjax.errors import CircjaxError, CircjaxWarning, ModelError, suggest
+from circjax.inference import intervals
+from circjax.inference.fit import quiet_fit
+from circjax.inference.hypotheses import chi_squared_tail
+from circjax.inference.many import estimate_many, in_unit
+from circjax.inference.mle import DEFAULT_MODEL
+from circjax.inference.scoring import crps as score
+from circjax.inference.status import Status
+from circjax.models.model import Model
+from circjax.nonparametric import medians
+from circjax.nonparametric.npmle import quiet_npmle
+from circjax.nonparametric.summaries import midpoint_estimate
+from circjax.numerics.arrays import Array
+
+
+class Batch(NamedTuple):
+    """Some replicates, each sample of shape (replicates, rows).
+
+    Attributes:
+        data: What was recorded.
+        complete: The values before the scheme.
+        holdout: More rows recorded in the same way, if the scenario asks for them.
+        seeds: A seed for each replicate, for an estimator that needs random numbers.
+    """
+
+    data: Sample
+    complete: Sample
+    holdout: Sample | None
+    seeds: np.ndarray
+
+
+Results: TypeAlias = dict[str, Array]
+Estimator: TypeAlias = Callable[[Batch], Results]
+
+
+def _fitted(model: Model, data: Sample) -> tuple[Any, Any]:
+    bound, numeric = model.bind(data)
+    return bound, estimate_many(bound.structure, numeric)
+
+
+def _each(function: Callable[[int], Results], count: int, names: list[str]) -> Results:
+    """For an estimator that cannot batch. A replicate that it refuses has failed."""
+    table = {name: np.full(count, np.nan) for name in names}
+    for j in range(count):
+        try:
+            found = function(j)
+        except CircjaxError:
+            continue
+        for name, value in found.items():
+            table[name][j] = value
+    return table
+
+
+def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float, resamples: int) -> Results:
+    data = batch.complete if complete else batch.data
+    bound, found = _fitted(model, data)
+    results = in_unit(bound.structure, found, data.unit).params
+    for p in bound.structure.free:
+        ends = intervals.wald(p, found.params[p.name], found.se[p.name], level)
+        results[f"{p.name}.low"], results[f"{p.name}.high"] = intervals.to_unit(p, *ends, data.unit)
+
+    def slow_intervals(j: int) -> Results:
+        with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
+            ends = quiet_fit(data[j], bound).conf_int(level, interval, seed=int(batch.seeds[j]), replicates=resamples)
+        return {
+            f"{name}.{side}": end
+            for name, pair in ends.items()
+            for side, end in zip(("low", "high"), pair, strict=True)
+        }
+
+    if interval != "wald":
+        results |= _each(slow_intervals, len(data), [name for name in results if name.endswith((".low", ".high"))])
+    return results | {"status": found.status}
+
+
+def mle(
+    model: Model = DEFAULT_MODEL,
+    *,
+    complete: bool = False,
+    interval: str = "wald",
+    level: float = 0.95,
+    resamples: int = 399,
+) -> Estimator:
+    """A model's parameters by maximum likelihood, with intervals.
+
+    Args:
+        complete: Fit the values before the scheme.
+        interval: `"wald"`, or the much slower `"profile"` or `"bootstrap"` with its `resamples`.
+    """
+    check_level(level)
+    if interval not in intervals.METHODS:
+        raise ModelError(f"interval={interval!r} is unknown. {suggest(interval, intervals.METHODS)}")
+    return functools.partial(_mle, model=model, complete=complete, interval=interval, level=level, resamples=resamples)
+
+
+def _midpoint(batch: Batch) -> Results:
+    return midpoint_estimate(batch.data)
+
+
+def midpoint() -> Estimator:
+    """`mu` and `kappa` with each arc's midpoint taken as its value."""
+    return _midpoint
+
+
+def _median(batch: Batch, method: str) -> Results:
+    centre = medians.median(batch.data, method)
+    deviations = {f.__name__: f(batch.data, centre) for f in (medians.mean_deviation, medians.median_deviation)}
+    return {"mu": centre} | deviations
+
+
+def median(method: str = "otieno") -> Estimator:
+    """The median of exact values as `mu`, with the data's mean and median deviation from it."""
+    medians.check_method(method)
+    return functools.partial(_median, method=method)
+
+
+def _npmle(batch: Batch) -> Results:
+    def one(j: int) -> Results:
+        if not batch.data.directed[j].any():
+            return {}
+        estimate = quiet_npmle(batch.data[j])[0]
+        return {"mu": estimate.mean, "kappa": estimate.kappa}
+
+    return _each(one, len(batch.data), ["mu", "kappa"])
+
+
+def npmle() -> Estimator:
+    """`mu` and `kappa` from the first trigonometric moment of the NPMLE."""
+    return _npmle
+
+
+def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> Results:
+    (small, at_null), (large, at_best) = _fitted(null, batch.data), _fitted(alternative, batch.data)
+    statistic = 2 * (at_best.loglik - at_null.loglik)
+    p_value = chi_squared_tail(statistic, large.df - small.df, boundary)
+    worse = np.maximum(at_null.status, at_best.status)
+    return {"p_value": p_value, "status": np.where(worse <= Status.SINGULAR, int(Status.CONVERGED), worse)}
+
+
+def lr_test(null: Model, alternative: Model, *, boundary: bool = False) -> Estimator:
+    """The chi-squared p-value of nested models; with `boundary`, from the half-and-half null for p = 0."""
+    return functools.partial(_lr_test, null=null, alternative=alternative, boundary=boundary)
+
+
+@jax.jit
+def _total_score(structure: Any, params: Any, holdout: Sample) -> Array:
+    return jax.lax.map(
+        lambda one: jax.numpy.nansum(score(structure.distribution(one[0], one[1].covariates), one[1])),
+        (params, holdout),
+    )
+
+
+def _crps(batch: Batch, model: Model) -> Results:
+    if batch.holdout is None:
+        raise ModelError("The crps estimator scores held-out rows. Give the scenario holdout=.")
+    bound, found = _fitted(model, batch.data)
+    return {
+        "crps": np.asarray(_total_score(bound.structure, found.params, bound.bind(batch.holdout)[1])),
+        "status": found.status,
+    }
+
+
+def crps(model: Model = DEFAULT_MODEL) -> Estimator:
+    """A fitted model's circular CRPS, added up over the scenario's held-out rows."""
+    return functools.partial(_crps, model=model)
+
+
+BY_NAME: dict[str, Callable[..., Estimator]] = {f.__name__: f for f in (mle, midpoint, median, npmle, lr_test, crps)}

@@ -1,0 +1,203 @@
+"""One setting of a study: what is true, how it is recorded, and what is estimated."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from numpyro.distributions import Distribution
+
+from circjax.data.resampling import check_count
+from circjax.data.sample import Sample
+from circjax.data.units import Unit, UnitLike, as_unit
+from circjax.distributions.base import as_circular, is_angle
+from circjax.errors import ModelError
+from circjax.inference.status import Status
+from circjax.models.binding import BoundModel
+from circjax.models.model import Model
+from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.simulation.estimators import Batch, Estimator, mle
+from circjax.simulation.schemes import Records, Scheme, compose
+
+# Replicates are drawn in groups that depend on n alone, so that each comes out the same to the last bit.
+_ROWS_A_GROUP = 6400
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    """How to simulate and analyse one replicate.
+
+    Args:
+        truth: A `Model` with every parameter fixed, a distribution, or a JAX function from a dict of
+            covariates to a distribution. For formulas, use a function.
+        n: The rows in a data set.
+        estimators: By name: a `Model`, for its maximum-likelihood estimate, or one from `cj.estimators`,
+            or one's own function of a `Batch`.
+        scheme: A censoring scheme, or a list of them to apply in turn.
+        covariates: By name: `"uniform"` on the circle, `"normal"`, or any NumPyro distribution.
+        targets: True values of quantities, beyond those that `truth` names.
+        angles: Which further quantities are directions. `mu` always is.
+        holdout: How many more rows to draw, for scoring predictions.
+    """
+
+    truth: Model | Distribution | Callable[[dict[str, Array]], Distribution]
+    n: int
+    estimators: Mapping[str, Model | Estimator]
+    scheme: Scheme | Sequence[Scheme] = ()
+    _: dataclasses.KW_ONLY
+    unit: UnitLike = "radians"
+    covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    targets: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    angles: Sequence[str] = ()
+    holdout: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("n", self.n)
+        check_count("holdout", self.holdout, 0)
+        as_unit(self.unit)
+        if not self.estimators or not all(name.replace("_", "").replace("-", "").isalnum() for name in self.estimators):
+            raise ModelError("estimators must name at least one, in letters, digits, '_' and '-'.")
+        for name, source in self.covariates.items():
+            if not isinstance(source, Distribution) and source not in ("uniform", "normal"):
+                raise ModelError(
+                    f"The covariate {name!r} is {source!r}. Use 'uniform', 'normal' or a NumPyro distribution."
+                )
+        if isinstance(self.truth, Model) and (
+            free := [p.name for p in self._bound_truth.structure.free if p.role != "weight" or self._weights_free > 1]
+        ):
+            raise ModelError(f"The true model leaves {', '.join(free)} without a value. Give every parameter a number.")
+
+    @property
+    def _weights_free(self) -> int:
+        return sum(p.role == "weight" for p in self._bound_truth.structure.free)
+
+    @functools.cached_property
+    def _bound_truth(self) -> BoundModel:
+        assert isinstance(self.truth, Model)
+        spread = np.arange(7) * as_unit(self.unit).period / 7
+        bound = self.truth.bind(
+            Sample(spread, width=0.0, unit=self.unit, covariates=dict.fromkeys(self.covariates, spread))
+        )[0]
+        if any(hasattr(source, "formula") for source in bound.sources):
+            raise ModelError(
+                "The true model has a formula. Give truth as a function from covariates to a distribution."
+            )
+        return bound
+
+    def known(self) -> tuple[dict[str, float], set[str]]:
+        """The quantities' true values in the study's unit, and the names of those that are directions."""
+        unit, values, angles = as_unit(self.unit), {}, {"mu", "theta0", "alpha", "beta", "lam", *self.angles}
+        if isinstance(self.truth, Model):
+            structure = self._bound_truth.structure
+            values, angles = structure.fixed, angles | {p.name for p in structure.parameters if p.is_angle}
+        elif isinstance(self.truth, Distribution):
+            values = {
+                name: getattr(self.truth, name)
+                for name in self.truth.arg_constraints
+                if np.ndim(getattr(self.truth, name)) == 0
+            }
+            angles |= {name for name, constraint in self.truth.arg_constraints.items() if is_angle(constraint)}
+        return {name: float(unit.from_radians(v) if name in angles else v) for name, v in values.items()} | dict(
+            self.targets
+        ), angles
+
+    @in_float64
+    def draw(self, key: Array, first: int, count: int) -> Batch:
+        """Replicates `first` onwards. Each depends only on the key and its own number."""
+        unit, rows = as_unit(self.unit), self.n + self.holdout
+        truth = Partial(_same, self.truth) if isinstance(self.truth, Distribution) else self.truth
+        if isinstance(truth, Model):
+            links = tuple(self._bound_truth.sources)
+            truth = Partial(_model_truth(links, unit), self._bound_truth.structure)
+        scheme = compose(*(self.scheme if isinstance(self.scheme, Sequence) else [self.scheme]))
+        sources = {
+            name: Partial(_NAMED[s], unit.period) if isinstance(s, str) else Partial(_from, s)
+            for name, s in self.covariates.items()
+        }
+        group = max(1, _ROWS_A_GROUP // rows)
+        inputs = truth if isinstance(truth, Partial) else Partial(truth), scheme, sources
+        parts = [
+            _draw(*inputs, key, at, unit, rows, group) for at in range(first // group * group, first + count, group)
+        ]
+        wanted = slice(first % group, first % group + count)
+        recorded, complete, seeds = jax.tree.map(lambda *leaves: np.concatenate(leaves)[wanted], *to_host(parts))
+        recorded, complete = (s if s.calm.any() else s._replace(calm=None) for s in (recorded, complete))
+        return Batch(
+            recorded[:, : self.n], complete[:, : self.n], recorded[:, self.n :] if self.holdout else None, seeds
+        )
+
+    @in_float64
+    def analyse(self, batch: Batch) -> dict[str, np.ndarray]:
+        """Every estimator's results, as columns named `estimator/key`, each estimator with a `status`."""
+        columns: dict[str, np.ndarray] = {}
+        for name, estimator in self.estimators.items():
+            results = (mle(estimator) if isinstance(estimator, Model) else estimator)(batch)
+            if (
+                not isinstance(results, Mapping)
+                or not results
+                or any(np.shape(v) != batch.seeds.shape for v in results.values())
+            ):
+                raise ModelError(
+                    f"The estimator {name!r} must return a dict of arrays, each with one entry a replicate."
+                )
+            if "status" not in results:
+                quantities = [values for key, values in results.items() if not key.endswith((".low", ".high"))]
+                results = {
+                    **results,
+                    "status": np.where(np.isfinite(quantities).all(axis=0), 0, int(Status.NOT_FINITE)),
+                }
+            columns |= {
+                f"{name}/{key}": np.asarray(values, int if key == "status" else float)
+                for key, values in results.items()
+            }
+        return columns
+
+
+def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:
+    return dist
+
+
+@functools.cache
+def _model_truth(sources: tuple[Any, ...], unit: Unit) -> Callable[..., Distribution]:
+    def truth(structure: Any, covariates: dict[str, Array]) -> Distribution:
+        links = (source for source in sources if not isinstance(source, str))
+        angles = {link.key: as_unit(link.unit or unit).to_radians(covariates[link.covariate]) for link in links}
+        left = 1 - sum(structure.fixed.get(p.name, 0.0) for p in structure.weights)
+        return structure.distribution({p.name: left for p in structure.free}, covariates | angles)
+
+    return truth
+
+
+def _from(dist: Distribution, key: Array, rows: int) -> Array:
+    return dist.sample(key, (rows,))
+
+
+_NAMED: dict[str, Callable[..., Array]] = {
+    "uniform": lambda period, key, rows: period * jax.random.uniform(key, (rows,)),
+    "normal": lambda period, key, rows: jax.random.normal(key, (rows,)),
+}
+
+
+@functools.partial(jax.jit, static_argnames=("unit", "rows", "group"))
+def _draw(
+    truth: Any, scheme: Scheme, sources: dict[str, Any], key: Array, first: int, unit: Unit, rows: int, group: int
+) -> Any:
+    def one(number: Array) -> tuple[Sample, Sample, Array]:
+        keys = jax.random.split(jax.random.fold_in(key, number), 4)
+        covariates = {
+            name: source(jax.random.fold_in(keys[0], j), rows) for j, (name, source) in enumerate(sources.items())
+        }
+        records = Records.of(unit.direction(as_circular(truth(covariates))._draw(keys[1], (rows,))), unit)
+        return (
+            scheme(keys[2], records).sample(covariates),
+            records.sample(covariates),
+            jax.random.bits(keys[3], dtype=jnp.uint32),
+        )
+
+    return jax.vmap(one)(first + jnp.arange(group))

@@ -1,0 +1,179 @@
+"""Censoring schemes: how true values come to be recorded.
+
+A scheme is a JAX function `(key, records) -> records` for one data set. Those made here carry their numbers
+as pytree leaves, so a grid of settings compiles once. Angles are in the study's unit.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from circjax.data.sample import Sample
+from circjax.data.units import Unit, UnitLike, as_unit
+from circjax.errors import ModelError
+from circjax.numerics.angles import arc_width, times_covered, wrap
+from circjax.numerics.arrays import Array, is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """One data set on its way from the truth to what is written down.
+
+    Attributes:
+        value: The value behind each row, or NaN for a calm.
+        start, width: The arc recorded for it, with width 0 while it is still exact.
+        seen: False for a row that was lost.
+        window: None, or the (start, end) outside which rows are lost.
+    """
+
+    value: Array
+    start: Array
+    width: Array
+    seen: Array
+    window: tuple[Array, Array] | None
+    unit: Unit = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, value: Array, unit: UnitLike) -> Records:
+        """Exact values, all seen."""
+        return cls(value, value, jnp.zeros_like(value), jnp.ones(jnp.shape(value), bool), None, as_unit(unit))
+
+    def replace(self, **changes: Any) -> Records:
+        return dataclasses.replace(self, **changes)
+
+    def inside(self, start: Array, width: Array) -> Array:
+        """Which values lie in an arc."""
+        return times_covered(self.value, start, width, self.unit.period) > 0
+
+    def hide(self, which: Array, start: Array, width: Array) -> Records:
+        """Record an arc for these rows, unless they have one already or are calm."""
+        which = which & (self.width == 0) & ~jnp.isnan(self.value)
+        return self.replace(start=jnp.where(which, start, self.start), width=jnp.where(which, width, self.width))
+
+    def overwrite(self, which: Array, value: Array) -> Records:
+        """Give these rows another exact value."""
+        start, width = jnp.where(which, value, self.start), jnp.where(which, 0.0, self.width)
+        return self.replace(value=jnp.where(which, value, self.value), start=start, width=width)
+
+    def sample(self, covariates: Any = None) -> Sample:
+        """What the analyst gets."""
+        return Sample(
+            jnp.where(self.seen, wrap(self.start, self.unit.period), jnp.nan),
+            width=self.width,
+            unit=self.unit,
+            window=self.window,
+            calm=jnp.isnan(self.value) & self.seen,
+            covariates=covariates,
+        )
+
+
+Scheme: TypeAlias = Callable[[Array, Records], Records]
+
+
+def _scheme(function: Callable[..., Records], **numbers: Any) -> Scheme:
+    limits = {
+        "p": (0, 1),
+        "share": (0, 1),
+        "width": (0, float("inf")),
+        "half_width": (0, float("inf")),
+        "step": (1e-300, float("inf")),
+    }
+    for name, value in numbers.items():
+        low, high = limits.get(name, (-float("inf"), float("inf")))
+        if not is_traced(value) and (isinstance(value, str | bool | list | dict) or not low <= value <= high):
+            raise ModelError(
+                f"{function.__name__.lstrip('_')} got {name}={value!r}. Give a number from {low:.0f} to {high:g}."
+            )
+    return Partial(function, **{name: value * 1.0 for name, value in numbers.items()})
+
+
+def _random_arcs(key: Array, records: Records, width: Array) -> Records:
+    start = records.unit.period * jax.random.uniform(key, records.value.shape)
+    return records.hide(records.inside(start, width), start, width)
+
+
+def random_arcs(width: float) -> Scheme:
+    """Each row meets an arc placed uniformly, and is hidden if it falls inside (Jammalamadaka and Mangalam)."""
+    return _scheme(_random_arcs, width=width)
+
+
+def _fixed_arc(key: Array, records: Records, start: Array, width: Array) -> Records:
+    return records.hide(records.inside(start, width), start, width)
+
+
+def fixed_arc(start: float, width: float) -> Scheme:
+    """Rows that fall in one arc are known only to lie in it."""
+    return _scheme(_fixed_arc, start=start, width=width)
+
+
+def _intervals(key: Array, records: Records, width: Array, share: Array) -> Records:
+    chance, place = jax.random.uniform(key, (2, *records.value.shape))
+    return records.hide(chance < share, records.value - place * width, width)
+
+
+def intervals(width: float, share: float = 1.0) -> Scheme:
+    """A share of the rows are known only to an arc laid over them at random."""
+    return _scheme(_intervals, width=width, share=share)
+
+
+def _rounding(key: Array, records: Records, step: Array) -> Records:
+    return records.hide(True, (jnp.floor(records.value / step + 0.5) - 0.5) * step, step)
+
+
+def rounding(step: float) -> Scheme:
+    """Exact rows are rounded to multiples of `step`, which should divide the period."""
+    return _scheme(_rounding, step=step)
+
+
+def _truncation(key: Array, records: Records, start: Array, end: Array) -> Records:
+    if records.window is not None:
+        raise ModelError("A scheme can truncate only once. Give the one window that both leave open.")
+    inside = records.inside(start, arc_width(start, end, records.unit.period)) | jnp.isnan(records.value)
+    return records.replace(seen=records.seen & inside, window=(start, end))
+
+
+def truncation(start: float, end: float) -> Scheme:
+    """Rows outside `[start, end)` are lost, so fewer than n remain. The sample gets that window."""
+    return _scheme(_truncation, start=start, end=end)
+
+
+def _spike(key: Array, records: Records, p: Array, at: Array, half_width: Array) -> Records:
+    by_chance = jax.random.uniform(key, records.value.shape) < p
+    return records.overwrite(by_chance | records.inside(at - half_width, 2 * half_width), at)
+
+
+def spike(p: float, at: float = 0.0, half_width: float = 0.0) -> Scheme:
+    """Rows become `at` with probability `p`, and whenever they are within `half_width` of it (Jha and Biswas)."""
+    return _scheme(_spike, p=p, at=at, half_width=half_width)
+
+
+def _calms(key: Array, records: Records, p: Array) -> Records:
+    return records.overwrite(jax.random.uniform(key, records.value.shape) < p, jnp.nan)
+
+
+def calms(p: float) -> Scheme:
+    """Rows lose their direction with probability `p`."""
+    return _scheme(_calms, p=p)
+
+
+def _compose(key: Array, records: Records, schemes: tuple[Scheme, ...]) -> Records:
+    for number, scheme in enumerate(schemes):
+        records = scheme(jax.random.fold_in(key, number), records)
+    return records
+
+
+def compose(*schemes: Scheme) -> Scheme:
+    """One scheme after another, each with its own random numbers. Put spikes and calms first."""
+    return Partial(_compose, schemes=tuple(s if isinstance(s, Partial) else Partial(s) for s in schemes))
+
+
+BY_NAME: dict[str, Callable[..., Scheme]] = {
+    f.__name__: f for f in (random_arcs, fixed_arc, intervals, rounding, truncation, spike, calms)
+}

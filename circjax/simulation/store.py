@@ -1,0 +1,150 @@
+"""A study's folder: `study.json`, a CSV file a chunk, and `summary.csv`. The format is in docs/studies.md."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from circjax.errors import CircjaxError
+
+FORMAT = 1
+_CHUNK_NAME = re.compile(r"(\d+)-(\d+)-(\d+)\.csv")
+
+
+class StoreError(CircjaxError):
+    """A study's folder cannot be used or written."""
+
+
+class Chunk(NamedTuple):
+    """Some consecutive replicates of one setting."""
+
+    setting: int
+    first: int
+    size: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.setting:04d}-{self.first:09d}-{self.size}.csv"
+
+
+def encode(chunk: Chunk, columns: dict[str, np.ndarray]) -> bytes:
+    """A chunk's file. Numbers are written so that they read back exactly, and a last line seals it."""
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n").writerow(["setting", "replicate", *columns])
+    cells = [
+        [chunk.setting] * chunk.size,
+        range(chunk.first, chunk.first + chunk.size),
+        *(c.tolist() for c in columns.values()),
+    ]
+    body = (header.getvalue() + "".join(",".join(map(repr, row)) + "\n" for row in zip(*cells, strict=True))).encode()
+    return body + _seal(body)
+
+
+def _seal(body: bytes) -> bytes:
+    return f"# circjax chunk, format {FORMAT}, crc32 {zlib.crc32(body):08x}\n".encode()
+
+
+@contextlib.contextmanager
+def writing(what: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(
+            f"Could not write {what}: {error.strerror or error}. What was already written is intact. Free some disk "
+            "space or check the folder's permissions, and run the same command again to resume."
+        ) from error
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.manifest_path = self.folder / "study.json"
+
+    def manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads(self.manifest_path.read_text(encoding="utf-8"))
+            version = manifest["format"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise StoreError(f"{self.manifest_path} cannot be read as a study ({error}). Check the folder.") from None
+        if version != FORMAT:
+            raise StoreError(f"{self.folder} has format {version}, and this circjax reads {FORMAT}. Upgrade circjax.")
+        return manifest
+
+    def open(self, identity: dict[str, Any]) -> None:
+        """Start a folder for this study, or check that the folder holds this study and no other."""
+        identity = json.loads(json.dumps(identity))
+        if self.manifest_path.exists():
+            stored = self.manifest()
+            if changed := [key for key, value in identity.items() if stored.get(key) != value]:
+                raise StoreError(
+                    f"{self.folder} holds a different study: its {' and '.join(changed)} differ from this config's. "
+                    "Use another folder, or delete this one to start again."
+                )
+        elif (self.folder / "summary.csv").exists() or any((self.folder / "chunks").glob("*.csv")):
+            raise StoreError(f"{self.folder} holds results but no study.json to say whose. Use another folder.")
+        else:
+            self.write(self.manifest_path, json.dumps({"format": FORMAT} | identity, indent=1).encode())
+        for leftover in (*self.folder.glob(".*.partial"), *self.folder.glob("chunks/.*.partial")):
+            leftover.unlink(missing_ok=True)
+
+    def write(self, path: Path, content: bytes) -> None:
+        """Write a file whole or not at all."""
+        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with partial.open("wb") as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def path(self, chunk: Chunk) -> Path:
+        return self.folder / "chunks" / chunk.name
+
+    def _body(self, chunk: Chunk) -> bytes | None:
+        """The chunk's table, or None if the file is cut short or altered."""
+        content = self.path(chunk).read_bytes()
+        body = content[: content.rfind(b"\n", 0, -1) + 1]
+        return body if body and content[len(body) :] == _seal(body) else None
+
+    def chunks(self) -> tuple[list[Chunk], list[Chunk]]:
+        """The sound chunks in order, and the damaged ones."""
+        names = (_CHUNK_NAME.fullmatch(path.name) for path in (self.folder / "chunks").glob("*.csv"))
+        found = {
+            chunk: self._body(chunk) is not None for chunk in sorted(Chunk(*map(int, m.groups())) for m in names if m)
+        }
+        return [chunk for chunk, sound in found.items() if sound], [
+            chunk for chunk, sound in found.items() if not sound
+        ]
+
+    def tables(self, chunks: list[Chunk], replicates: int | None = None) -> Iterator[dict[str, np.ndarray]]:
+        """The columns of one setting's chunks in turn, with each replicate below `replicates` once."""
+        reached = 0
+        for chunk in chunks:
+            end = chunk.first + chunk.size if replicates is None else min(chunk.first + chunk.size, replicates)
+            if end <= max(reached, chunk.first):
+                continue
+            body = self._body(chunk)
+            if body is None:
+                raise StoreError(
+                    f"{self.path(chunk)} changed while it was being read. Run the study again to repair it."
+                )
+            header, _, rows = body.decode().partition("\n")
+            values = np.loadtxt(io.StringIO(rows), delimiter=",", ndmin=2)[
+                max(reached - chunk.first, 0) : end - chunk.first
+            ]
+            yield dict(zip(next(csv.reader([header])), values.T, strict=True))
+            reached = end
