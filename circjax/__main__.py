@@ -1,0 +1,3 @@
+from circjax.cli import main
+
+main()

@@ -1,0 +1,135 @@
+"""The commands and their arguments."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from circjax.cli.options import (
+    DataOptions,
+    ModelOptions,
+    OutputOptions,
+    model_option,
+    output_option,
+    with_option_groups,
+)
+
+app = typer.Typer(
+    help="Fit angles, clock times and dates that were recorded incompletely.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _start_jax() -> None:
+    """Keep compiled fits in the user's cache folder, unless JAX has been told of another or it cannot be written."""
+    import jax
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("circjax") / "jax"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("circjax"))
+        raise typer.Exit
+
+
+@app.callback()
+def _(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    plot: Annotated[Path, typer.Option(help="Where to save the figure.", dir_okay=False)] = Path("circjax-demo.png"),
+) -> None:
+    """Fit bundled real data, and show what ignoring their gaps would have given."""
+    _start_jax()
+    from circjax.cli.demo import run
+
+    run(plot)
+
+
+@app.command()
+@with_option_groups
+def fit(
+    data: DataOptions,
+    model: ModelOptions,
+    output: OutputOptions,
+    method: Annotated[Literal["direct", "em"] | None, model_option("How to maximise.")] = None,
+    bayes: Annotated[bool, model_option("Sample the posterior instead.", None, "--bayes")] = False,
+    seed: Annotated[int, model_option("For --bayes; 0 by default.", "N", min=0)] = 0,
+    sandwich: Annotated[bool, output_option("Use the sandwich covariance.", None, "--sandwich")] = False,
+    interval: Annotated[Literal["wald", "profile", "bootstrap"], output_option("Wald by default.")] = "wald",
+    level: Annotated[float, output_option("Of the intervals; 0.95 by default.", "L", min=0.01, max=0.9999)] = 0.95,
+) -> None:
+    """Fit a model by maximum likelihood, or sample its posterior."""
+    if bayes and (method or sandwich or interval != "wald"):
+        raise typer.BadParameter(
+            "--method, --sandwich and --interval are for maximum likelihood. Drop them or --bayes."
+        )
+    _start_jax()
+    from circjax.cli import commands
+
+    commands.fit(data, model, output, method, seed if bayes else None, sandwich, interval, level)
+
+
+@app.command()
+@with_option_groups
+def npmle(
+    data: DataOptions,
+    output: OutputOptions,
+    closed: Annotated[
+        Literal["left", "right", "both", "neither"], model_option("Which ends an arc includes; left by default.")
+    ] = "left",
+    bins: Annotated[int | None, output_option("How many equal bins to report.", "N", min=1, max=10_000)] = None,
+) -> None:
+    """Estimate the distribution without a family, beside the aoristic table."""
+    _start_jax()
+    from circjax.cli import commands
+
+    commands.npmle(data, output, closed, bins)
+
+
+@app.command()
+@with_option_groups
+def describe(data: DataOptions, output: OutputOptions) -> None:
+    """Print the usual circular summaries."""
+    _start_jax()
+    from circjax.cli import commands
+
+    commands.describe(data, output)
+
+
+@app.command()
+def study(
+    config: Annotated[Path, typer.Argument(help="A TOML file.", exists=True, dir_okay=False, metavar="CONFIG")],
+    out: Annotated[
+        Path, typer.Option(help="The folder for results. Run again to resume.", metavar="DIR", file_okay=False)
+    ],
+    replicates: Annotated[int | None, typer.Option(help="In place of the config's.", metavar="N", min=1)] = None,
+    chunk_size: Annotated[
+        int | None, typer.Option(help="Replicates computed and written together.", metavar="N", min=1)
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Compute on this Dask cluster.", metavar="ADDRESS")] = None,
+) -> None:
+    """Run a simulation study."""
+    _start_jax()
+    from circjax.cli import commands
+
+    commands.study(config, out, replicates, chunk_size, scheduler)

@@ -1,0 +1,142 @@
+"""What each command computes and prints."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import typer
+
+import circjax as cj
+from circjax.cli import inputs
+from circjax.cli.figures import check_target, save
+from circjax.cli.options import DataOptions, ModelOptions, OutputOptions
+from circjax.data.sample import Sample
+from circjax.data.tables import Report, json_ready, number
+from circjax.errors import CircjaxError, FitWarning, warn
+
+
+class Outcome(NamedTuple):
+    """One analysis, in each form that it can be shown."""
+
+    report: Report
+    as_dict: dict[str, Any]
+    draw: Callable[[Any], Any]
+    sound: bool = True
+
+
+def _run(analyse: Callable[[Sample], Outcome], data: Sample, by: str | None, output: OutputOptions) -> None:
+    """Analyse the data or each group, and show the result. A group's error is reported and stops no other."""
+    check_target(output.plot)
+    outcomes: dict[str, Outcome | CircjaxError] = {}
+    for name, part in ({"": data} if by is None else inputs.groups(data, by)).items():
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                outcomes[name] = analyse(part)
+            except CircjaxError as error:
+                if by is None:
+                    raise
+                outcomes[name] = error
+        for warning in caught:
+            warn(f"{by} {name!r}: {warning.message}" if by else str(warning.message), FitWarning)
+    done = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Outcome)}
+    if not done:
+        raise CircjaxError(f"No group could be analysed. For the first: {next(iter(outcomes.values()))}")
+    if output.json:
+        dicts = {
+            name: o.as_dict if isinstance(o, Outcome) else {"converged": False, "error": str(o)}
+            for name, o in outcomes.items()
+        }
+        print(json.dumps(dicts[""] if by is None else dicts, indent=2, allow_nan=False))
+    else:
+        print(done[""].report if by is None else _one_table(by, outcomes))
+    if output.plot is not None:
+        save({name: outcome.draw for name, outcome in done.items()}, output.plot, output.polar)
+    if len(done) < len(outcomes) or not all(outcome.sound for outcome in done.values()):
+        raise typer.Exit(1)
+
+
+def _one_table(by: str, outcomes: dict[str, Outcome | CircjaxError]) -> Report:
+    rows, notes, first = [], [], next(o.report for o in outcomes.values() if isinstance(o, Outcome))
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, Outcome):
+            counts, flag = outcome.as_dict["counts"], "" if outcome.sound else "NOT CONVERGED"
+            lead = [name, f"{counts['rows'] - counts['dropped']:,}", f"{counts['dropped']:,}"]
+            rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report._rows)]
+        else:
+            rows.append([name, "", "", *[""] * len(first._header), "FAILED"])
+            notes.append(f"{name}: {outcome}")
+    return Report.of([f"{first._title}, by {by}"], [by, "used", "dropped", *first._header, ""], rows, notes)
+
+
+def fit(
+    data: DataOptions,
+    model: ModelOptions,
+    output: OutputOptions,
+    method: str | None,
+    seed: int | None,
+    sandwich: bool,
+    interval: str,
+    level: float,
+) -> None:
+    """With a `seed`, sample the posterior."""
+
+    def analyse(sample: Sample) -> Outcome:
+        described = inputs.model_from(model, sample)
+        if seed is not None:
+            draws = cj.posterior(sample, described, seed=seed)
+            as_dict = draws.to_dict() | {"intervals": json_ready(draws.credible_int(level))}
+            return Outcome(
+                draws.summary(level), as_dict, lambda ax: draws.plot(ax, polar=output.polar), draws.converged
+            )
+        found = cj.fit(sample, described, method=method, covariance="sandwich" if sandwich else "observed")
+        extra = (
+            {"intervals": json_ready(found.conf_int(level, interval))}
+            if output.json and (interval, level) != ("wald", 0.95)
+            else {}
+        )
+        report = found.summary(level, "wald" if output.json else interval)
+        return Outcome(report, found.to_dict() | extra, lambda ax: found.plot(ax, polar=output.polar), found.converged)
+
+    _run(analyse, inputs.load(data, model), data.by, output)
+
+
+def npmle(data: DataOptions, output: OutputOptions, closed: str, bins: int | None) -> None:
+    def analyse(sample: Sample) -> Outcome:
+        estimate = cj.npmle(sample, closed)
+        return Outcome(
+            estimate.summary(bins),
+            estimate.to_dict(),
+            lambda ax: estimate.plot(ax, bins=bins, polar=bool(output.polar)),
+        )
+
+    _run(analyse, inputs.load(data), data.by, output)
+
+
+def describe(data: DataOptions, output: OutputOptions) -> None:
+    def analyse(sample: Sample) -> Outcome:
+        found = cj.describe(sample)
+        return Outcome(
+            found.summary(), found.to_dict(), lambda ax: cj.plots.rose(sample, ax, polar=output.polar is not False)
+        )
+
+    _run(analyse, inputs.load(data), data.by, output)
+
+
+def study(config: Path, out: Path, replicates: int | None, chunk_size: int | None, scheduler: str | None) -> None:
+    described = cj.Study.from_toml(config)
+    summary = described.run(out, replicates=replicates, chunk_size=chunk_size, scheduler=scheduler)
+    measures = [
+        m for m in ("truth", "mean", "mean_mcse", "rmse", "coverage", "rejection_rate") if summary[m].notna().any()
+    ]
+    columns = [*described.grid, "estimator", "quantity", "failed"]
+    rows = [
+        [*(str(row[c]) for c in columns), *("" if math.isnan(row[m]) else number(row[m]) for m in measures)]
+        for row in summary.to_dict("records")
+    ]
+    heading = f"{summary['replicates'].iloc[0]:,} replicates a setting. Every measure is in {out / 'summary.csv'}."
+    print(Report.of([heading], [*columns, *measures], rows))

@@ -1,0 +1,116 @@
+"""The options that commands share, each declared once."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+UNITS = ("radians", "degrees", "compass", "hours", "weekdays", "months")
+
+
+def _option(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **more)
+
+
+data_option = functools.partial(_option, "Data")
+file_option = functools.partial(_option, "Reading the file")
+model_option = functools.partial(_option, "Model")
+output_option = functools.partial(_option, "Output")
+
+
+def _unit(text: str) -> str:
+    try:
+        known = text in UNITS or 0 < float(text) < float("inf")
+    except ValueError:
+        known = False
+    if not known:
+        raise typer.BadParameter(f"{text!r} is not a unit. Use {', '.join(UNITS)}, or a number for the period.")
+    return text
+
+
+@dataclasses.dataclass
+class DataOptions:
+    file: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file.", exists=True, dir_okay=False, metavar="FILE")]
+    start: Annotated[str, data_option("The values, or the starts of the arcs.", "COL")]
+    unit: Annotated[str, data_option(f"{', '.join(UNITS)}, or the period.", "U", callback=_unit)]
+    end: Annotated[str | None, data_option("The ends of the arcs; empty means exact.", "COL")] = None
+    width: Annotated[str | None, data_option("The widths of the arcs, instead of --end.", "COL")] = None
+    start_date: Annotated[str | None, data_option("The dates, if --start holds only times.", "COL")] = None
+    end_date: Annotated[str | None, data_option("The dates, if --end holds only times.", "COL")] = None
+    end_step: Annotated[str | None, data_option("An end names a whole last step this long.", "R")] = None
+    weights: Annotated[str | None, data_option("Frequencies.", "COL")] = None
+    window: Annotated[tuple[str, str] | None, data_option("Only this arc could be seen; values or columns.", "A B")] = (
+        None
+    )
+    resolution: Annotated[str | None, data_option("Values were rounded to this step.", "R")] = None
+    calm: Annotated[str | None, data_option("The code for no direction.", "CODE")] = None
+    calm_speed: Annotated[str | None, data_option("Rows are calm where this column is 0.", "COL")] = None
+    where: Annotated[list[str] | None, data_option("Keep only the rows with this value. Repeatable.", "COL=VALUE")] = (
+        None
+    )
+    by: Annotated[str | None, data_option("Analyse each group, and print one table.", "COL")] = None
+    missing: Annotated[list[str] | None, file_option("A further code for a missing value. Repeatable.", "CODE")] = None
+    numbers: Annotated[Literal["plain", "hhmm", "days", "ordinal"] | None, file_option("What bare numbers mean.")] = (
+        None
+    )
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, file_option("How to read 03/04/2020.")] = None
+    decimal: Annotated[str | None, file_option("The decimal mark.", "MARK")] = None
+    delimiter: Annotated[str | None, file_option("What separates the cells.", "MARK")] = None
+    encoding: Annotated[str | None, file_option("Such as utf-8 or cp1252.", "NAME")] = None
+    sheet: Annotated[str | None, file_option("The sheet of a workbook.", "NAME")] = None
+
+
+@dataclasses.dataclass
+class ModelOptions:
+    family: Annotated[
+        str,
+        model_option("von-mises (default), wrapped-cauchy, wrapped-normal, cardioid, jones-pewsey, kato-jones.", "F"),
+    ] = "von-mises"
+    components: Annotated[int, model_option("Mix this many.", "K", min=1)] = 1
+    spike: Annotated[list[str] | None, model_option("Extra probability on this value. Repeatable.", "AT")] = None
+    spike_kappa: Annotated[float | None, model_option("Make the spikes smooth, von Mises.", "KAPPA")] = None
+    spike_rho: Annotated[float | None, model_option("Make the spikes smooth, wrapped Cauchy.", "RHO")] = None
+    spike_half_width: Annotated[float | None, model_option("Values this near a spike are recorded on it.", "W")] = None
+    mobius: Annotated[str | None, model_option("Regress on this circular covariate, by the Möbius link.", "COL")] = None
+    downs_mardia: Annotated[str | None, model_option("The same, in Downs and Mardia's parameters.", "COL")] = None
+    mu: Annotated[str | None, model_option("Fix the direction, or give a formula: '~ C(station)'.", "X")] = None
+    kappa: Annotated[str | None, model_option("Fix kappa, or give a formula: '~ speed'.", "X")] = None
+    rho: Annotated[str | None, model_option("Fix rho, or give a formula.", "X")] = None
+    p: Annotated[
+        str | None, model_option("Fix the probability of spikes and calms, or give a formula.", "X", "--p")
+    ] = None
+    fix: Annotated[list[str] | None, model_option("Fix any other parameter. Repeatable.", "NAME=X")] = None
+
+
+@dataclasses.dataclass
+class OutputOptions:
+    json: Annotated[bool, output_option("Print the result as JSON, and nothing else.", None, "--json")] = False
+    plot: Annotated[Path | None, output_option("Save a figure: png, pdf or svg.", "FILE", dir_okay=False)] = None
+    polar: Annotated[bool | None, output_option("Draw on a circle, or unrolled.", None, "--polar/--unrolled")] = None
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of each dataclass argument as options, and pass the command the dataclasses."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    flat = [
+        q
+        for name, p in own.items()
+        for q in (inspect.signature(groups[name]).parameters.values() if name in groups else [p])
+    ]
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        built = {
+            name: group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**built, **values)
+
+    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run
