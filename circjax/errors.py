@@ -55,8 +55,9 @@ def name_rows(rows: Sequence[int]) -> str:
 def suggest(word: object, known: Iterable[object]) -> str:
     """The remedy for an unknown name: the nearest known one, and the full list."""
     names = [str(name) for name in known]
-    near = difflib.get_close_matches(str(word), names, n=1)
-    guess = f"Did you mean {near[0]!r}? " if near else ""
+    lowered = {name.lower(): name for name in names}
+    near = difflib.get_close_matches(str(word).lower(), lowered, n=1)
+    guess = f"Did you mean {lowered[near[0]]!r}? " if near else ""
     return f"{guess}Choose from: {', '.join(names)}." if names else "There are none to choose from."
 
 

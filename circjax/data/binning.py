@@ -27,12 +27,7 @@ def bin_edges(bins: Any, unit: Unit) -> np.ndarray:
 
 
 def mass_before(
-    at: np.ndarray,
-    start: np.ndarray,
-    width: np.ndarray,
-    mass: np.ndarray,
-    period: float,
-    inclusive: bool = False,
+    at: np.ndarray, start: np.ndarray, width: np.ndarray, mass: np.ndarray, period: float, inclusive: bool = False
 ) -> np.ndarray:
     """The mass from zero up to `at`, on any turn, with each arc's spread evenly over it. O((n + m) log n)."""
     turns, rest = split_turns(width, period)
@@ -40,10 +35,7 @@ def mass_before(
     shifted = at + TIE * period * (1 if inclusive else -1)
     order = np.argsort(start[point])
     steps = np.concatenate([[0.0], np.cumsum(mass[point][order])])
-    atoms = (
-        np.floor(shifted / period) * steps[-1]
-        + steps[np.searchsorted(start[point][order], wrap(shifted, period))]
-    )
+    atoms = np.floor(shifted / period) * steps[-1] + steps[np.searchsorted(start[point][order], wrap(shifted, period))]
 
     start, end, rate = start[~point], (start + rest)[~point], density[~point]
     knots = np.concatenate([[0.0], start, np.where(end > period, end - period, end), [period]])

@@ -179,9 +179,7 @@ class Cells:
                     self._read_fields(kind, match, at, texts)
                     return
 
-    def _read_numbers(
-        self, shape: str, spelling: numerals.Spelling, at: np.ndarray, texts: list[str]
-    ) -> None:
+    def _read_numbers(self, shape: str, spelling: numerals.Spelling, at: np.ndarray, texts: list[str]) -> None:
         self.kind[at] = Kind.NUMBER
         self.number[at] = list(map(spelling.value if spelling.group or "," in shape else float, texts))
         doubtful = np.zeros(len(at), bool)

@@ -37,7 +37,7 @@ def as_array(values: Any) -> Array:
     elif hasattr(values, "isna") and getattr(dtype, "kind", "O") in "biuf" and values.isna().any():
         values = values.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)
 
 
@@ -74,9 +74,7 @@ def as_column(values: Any, unit: Unit, name: str) -> Column:
 def from_durations(durations: np.ndarray, unit: Unit, name: str) -> np.ndarray:
     """`timedelta64` values in `unit`."""
     if unit.name not in ("hours", "weekdays"):
-        raise DataError(
-            f"{name} holds durations, which unit={unit.spec!r} cannot express. Give numbers instead."
-        )
+        raise DataError(f"{name} holds durations, which unit={unit.spec!r} cannot express. Give numbers instead.")
     return durations / np.timedelta64(1, "h" if unit.name == "hours" else "D")
 
 

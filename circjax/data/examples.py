@@ -47,6 +47,4 @@ def nyc_wind(time: str = "morning") -> Sample:
         raise DataError(f"time={time!r} is unknown. {suggest(time, times)}")
     others = ["station", "date", "morning_knots", "afternoon_knots"]
     with resources.as_file(resources.files("circjax.data") / "bundled" / "nyc_wind.csv") as path:
-        return read(
-            path, start=time, unit="compass", resolution=10, calm=0, circular=times, covariates=others
-        )
+        return read(path, start=time, unit="compass", resolution=10, calm=0, circular=times, covariates=others)

@@ -94,9 +94,7 @@ def _head(data: bytes, delimiter: str) -> tuple[list[list[str]], list[int]]:
     return rows, lines
 
 
-def _text_table(
-    data: bytes, file: str, names: Sequence[str], delimiter: str | None, decimal: str | None
-) -> Table:
+def _text_table(data: bytes, file: str, names: Sequence[str], delimiter: str | None, decimal: str | None) -> Table:
     if delimiter is None and (declared := re.match(rb'"?sep=([ -~\t])"?\n', data)):
         delimiter = declared[1].decode()
     heads = {each: _head(data, each) for each in ([delimiter] if delimiter else _DELIMITERS)}
@@ -177,9 +175,7 @@ def _split(
             problem = f"row {int(row[1]) + above + 1} opens a quotation mark that is never closed"
             raise DataError(f"{file}: {problem}. Close or remove it.") from None
         raise DataError(f"{file} cannot be split into columns ({error}). Save it again as CSV.") from None
-    return [
-        column.astype(float, copy=False) if index in clean else column for index, column in enumerate(columns)
-    ]
+    return [column.astype(float, copy=False) if index in clean else column for index, column in enumerate(columns)]
 
 
 def _too_many_cells(file: str, row: int, delimiter: str) -> DataError:
@@ -197,9 +193,7 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{file} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        sheets = {
-            title: book.get_sheet_by_name(title) for title in (book.sheet_names if sheet is None else [sheet])
-        }
+        sheets = {title: book.get_sheet_by_name(title) for title in (book.sheet_names if sheet is None else [sheet])}
     except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
         raise DataError(f"{file} is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
     heads = {

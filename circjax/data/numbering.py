@@ -125,9 +125,7 @@ def _from_days(columns: Sequence[Cells]) -> None:
     timed = any(not _whole(_numbers(c)).all() or np.isfinite(c.clock).any() for c in columns)
     for cells in columns:
         at = cells.holds(Kind.NUMBER)
-        cells.refuse(
-            at & ~((cells.number >= 0) & (cells.number < 1e6)), "is no number of days", "Correct it."
-        )
+        cells.refuse(at & ~((cells.number >= 0) & (cells.number < 1e6)), "is no number of days", "Correct it.")
         seconds = cells.number * dates.DAY
         # Too few digits are saved for ties to survive: five decimals are good to 0.44 s, and six to 0.044 s.
         for step, error in ((60, 0.44), (1, 0.044)):

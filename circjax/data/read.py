@@ -85,9 +85,7 @@ def read(
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
     angles = _names(circular, "circular")
     kept = [] if isinstance(covariates, bool) else _names(covariates, "covariates")
-    table = open_table(
-        path, used + kept + angles, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet
-    )
+    table = open_table(path, used + kept + angles, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
     codes = [] if missing is None else np.array(missing, object).ravel().tolist()
     step = None if resolution is None else _length(resolution, unit, "resolution")
     reader = Interpreter(table, unit, step, calm, codes, numbers, date_order)
@@ -107,9 +105,7 @@ def read(
         from_file = iter(columns[len(ends) :])
         window = [next(from_file) if [edge] in edges else reader.value(edge) for edge in window]
 
-    values = {
-        name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles
-    }
+    values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
     if covariates is True:
         taken = {table.index(name) for name in used + angles + [edge for (edge,) in edges]}
         others = [name for index, name in enumerate(table.names) if name and index not in taken]
@@ -162,9 +158,7 @@ def _check_options(
     if window is not None and (not isinstance(window, list | tuple) or len(window) != 2):
         raise DataError("window must be a pair (start, end), of values or of column names.")
     if not (calm is None or isinstance(calm, str) or is_number(calm)):
-        raise DataError(
-            'calm is the code that the file has for a calm, such as 0 or "C". See also calm_speed.'
-        )
+        raise DataError('calm is the code that the file has for a calm, such as 0 or "C". See also calm_speed.')
     for option, value, choices in (("numbers", numbers, NUMBERINGS), ("date_order", date_order, DATE_ORDERS)):
         if value is not None and value not in tuple(choices):
             raise DataError(f"{option}={value!r} is unknown. {suggest(value, choices)}")
@@ -173,9 +167,6 @@ def _check_options(
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal={decimal!r} is no decimal mark. Give "." or ",".')
     if delimiter is not None and not (
-        isinstance(delimiter, str)
-        and len(delimiter) == 1
-        and delimiter.isascii()
-        and delimiter not in '"\r\n'
+        isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\r\n'
     ):
         raise DataError(f'delimiter={delimiter!r} must be one character, such as ";", or "tab".')

@@ -28,9 +28,7 @@ def resampled_weights(weights: np.ndarray, seed: int, replicates: int) -> Iterat
     check_count("seed", seed, 0)
     total = weights.sum()
     if total < 2:
-        raise DataError(
-            f"The weights add up to {total:g}. The bootstrap reads them as counts: scale them up."
-        )
+        raise DataError(f"The weights add up to {total:g}. The bootstrap reads them as counts: scale them up.")
     generator, size, batch = np.random.default_rng(seed), round(total), max(1, _CELLS_AT_ONCE // len(weights))
     for done in range(0, replicates, batch):
         yield generator.multinomial(size, weights / total, min(batch, replicates - done)) * (total / size)

@@ -87,9 +87,7 @@ class Sample:
     ) -> None:
         if end is not None and width is not None:
             raise DataError("end and width both say where an arc stops. Give one of them.")
-        if window is not None and (
-            isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2
-        ):
+        if window is not None and (isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2):
             raise DataError("window must be a pair (start, end), each one value or one value per row.")
         self.unit = unit = as_unit(unit)
         given = {"start": start, "end": end, "width": width, "resolution": resolution}
@@ -130,6 +128,10 @@ class Sample:
     def _map(self, function: Callable[[Array], Array]) -> Sample:
         return jax.tree.map(function, self)
 
+    def _repeated(self, count: int) -> Sample:
+        """A batch of read-only views of this data set."""
+        return self._map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)))
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.start.shape
@@ -159,11 +161,7 @@ class Sample:
         `no_end` counts rows taken as exact for want of an end. `no_start` and `no_covariate` are among
         the dropped, as are rows of weight zero.
         """
-        used, directed, flags = (
-            np.asarray(self.weights > 0),
-            np.asarray(self.directed),
-            np.asarray(self.flags),
-        )
+        used, directed, flags = (np.asarray(self.weights > 0), np.asarray(self.directed), np.asarray(self.flags))
         masks = {
             "exact": directed & (self.width == 0),
             "censored": directed & (self.width > 0),
@@ -190,9 +188,7 @@ class Sample:
         if not isinstance(self.start, np.ndarray):
             return f"Sample(shape={getattr(self.start, 'shape', None)}, unit={self.unit.spec!r})"
         counts = self.counts
-        kinds = [
-            f"{counts[kind]} {kind}" for kind in ("exact", "censored", "calm", "dropped") if counts[kind]
-        ]
+        kinds = [f"{counts[kind]} {kind}" for kind in ("exact", "censored", "calm", "dropped") if counts[kind]]
         return f"Sample({', '.join([f'shape={self.shape}', f'unit={self.unit.spec!r}', *kinds])})"
 
 
@@ -202,25 +198,19 @@ def require_single(data: Any, caller: str) -> Sample:
     if is_traced(data):
         raise DataError(f"{caller} runs on the host and cannot be traced. Under jit or vmap, use mle.")
     if len(data.shape) != 1:
-        raise DataError(
-            f"{caller} takes one data set, not shape {data.shape}. Use fit_many, or select data[i]."
-        )
+        raise DataError(f"{caller} takes one data set, not shape {data.shape}. Use fit_many, or select data[i].")
     data = data._map(lambda leaf: np.asarray(leaf, dtype=float if leaf.dtype.kind == "f" else None))
     if (data.flags & Flag.IMPOSSIBLE).any():
         rows = np.flatnonzero(data.flags & Flag.IMPOSSIBLE).tolist()
         raise RowError(rows, "impossible values", "Build this data set as a Sample of its own to see why.")
     if not (data.weights > 0).any():
-        raise DataError(
-            "There is nothing to estimate from: the sample has no rows with a value and a weight."
-        )
+        raise DataError("There is nothing to estimate from: the sample has no rows with a value and a weight.")
     return data
 
 
 def require_sample(data: Any, caller: str) -> None:
     if not isinstance(data, Sample):
-        raise DataError(
-            f"{caller} takes a Sample, not {type(data).__name__}. Use cj.Sample(values, unit=...)."
-        )
+        raise DataError(f"{caller} takes a Sample, not {type(data).__name__}. Use cj.Sample(values, unit=...).")
 
 
 class _RowBuilder:
@@ -243,28 +233,20 @@ class _RowBuilder:
         self.calm = None if first.calm is None else self._full(first.calm)
         if "calm" in self.columns:
             mask = self._full(self.columns["calm"].value)
-            yield (
-                (mask != 0) & (mask != 1),
-                "calm is neither true nor false",
-                "Pass a mask, such as speed == 0.",
-            )
+            yield ((mask != 0) & (mask != 1), "calm is neither true nor false", "Pass a mask, such as speed == 0.")
             self.calm = (mask == 1) if self.calm is None else self.calm | (mask == 1)
         self.no_start = xp.isnan(self.start)
         self.directed = ~self.no_start
         if self.calm is not None:
             self.no_start, self.directed = self.no_start & ~self.calm, self.directed & ~self.calm
         for name, column in self.columns.items():
-            yield (
-                self._full(xp.isinf(column.value)),
-                f"{name} is infinite",
-                "Correct it, or use NaN if missing.",
-            )
+            yield (self._full(xp.isinf(column.value)), f"{name} is infinite", "Correct it, or use NaN if missing.")
         self.weights = self._full(self.columns["weights"].value if "weights" in self.columns else 1.0)
         if "weights" in self.columns:
             yield xp.isnan(self.weights), "the weight is NaN", "Give a frequency, or 0 to leave the row out."
             yield self.weights < 0, "the weight is negative", "Weights are frequencies: give 0 or more."
         yield from self._arcs()
-        self.window = None
+        self.window: Any = None
         if "window start" in self.columns:
             yield from self._windows()
 
@@ -287,11 +269,7 @@ class _RowBuilder:
             usable = (step >= 0) & (step <= self.period)
             if xp is np and step.ndim == 0 and not usable:
                 raise DataError(f"resolution={step:g} must lie between 0 and the period, {self.period:g}.")
-            yield (
-                self._full(~usable),
-                "the resolution is not between 0 and the period",
-                "Use 0 for no rounding.",
-            )
+            yield (self._full(~usable), "the resolution is not between 0 and the period", "Use 0 for no rounding.")
             exact = self.width == 0
             self.start = xp.where(exact, self.start - step / 2, self.start)
             self.width = xp.where(exact, step, self.width)
@@ -304,9 +282,7 @@ class _RowBuilder:
         if first.turns is None or last.turns is None:
             return width + reach, False
         elapsed = (last.turns - first.turns) * self.period + (last.value - first.value) + reach
-        return xp.where(xp.isnan(elapsed), width + reach, elapsed), (elapsed < 0) | (
-            (elapsed == 0) & (reach > 0)
-        )
+        return xp.where(xp.isnan(elapsed), width + reach, elapsed), (elapsed < 0) | ((elapsed == 0) & (reach > 0))
 
     def _windows(self) -> Iterator[Fault]:
         xp, period = self.xp, self.period
@@ -318,19 +294,15 @@ class _RowBuilder:
         for at_fault, problem, remedy in (
             (xp.isnan(width), "the window has only one end", "Give both, or neither for no window."),
             (backwards | (width == 0), "the window is empty", f"The whole circle is (0, {period:g})."),
-            (
-                width > period * (1 + TIE),
-                "the window is longer than a turn",
-                "Give the arc that was watched.",
-            ),
+            (width > period * (1 + TIE), "the window is longer than a turn", "Give the arc that was watched."),
         ):
             yield live & at_fault, problem, remedy
         width = xp.where(width > 0, xp.minimum(width, period), period)
         start = wrap(xp.where(xp.isfinite(start), start, 0.0), period)
         self.window = (self._full(start), self._full(width))
         turns, rest = split_turns(self.width, period)
-        overlaps = (turns > 0) | (intersect(self.start, rest, *self.window, period)[1].sum(0) > 0)
-        inside = xp.where(self.width == 0, times_covered(self.start, *self.window, period) > 0, overlaps)
+        overlaps = (turns > 0) | (intersect(self.start, rest, start, width, period)[1].sum(0) > 0)
+        inside = xp.where(self.width == 0, times_covered(self.start, start, width, period) > 0, overlaps)
         yield (
             live & ~inside,
             "the value lies outside its window, so it could not have been seen",
@@ -346,9 +318,7 @@ class _RowBuilder:
         usable = self.directed & ~impossible
         marks = {Flag.NO_END: self.no_end, Flag.NO_START: self.no_start, Flag.IMPOSSIBLE: impossible}
         flags = sum(mask.astype(np.int8) * np.int8(flag) for flag, mask in marks.items())
-        start = wrap(
-            xp.where(usable, self.start, 0.0 if self.window is None else self.window[0]), self.period
-        )
+        start = wrap(xp.where(usable, self.start, 0.0 if self.window is None else self.window[0]), self.period)
         weights = xp.where(self.no_start | impossible, 0.0, self.weights)
         return start, xp.where(usable, self.width, 0.0), weights, self.window, self.calm, flags
 

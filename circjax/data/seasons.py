@@ -26,12 +26,8 @@ def adjust_month_lengths(counts: Any, months: Any = None) -> np.ndarray:
     counts = as_numbers(counts, "counts")
     months = np.arange(1.0, 13.0) if months is None else as_numbers(months, "months")
     if counts.shape != months.shape or not np.isin(months, np.arange(1, 13)).all():
-        raise DataError(
-            "Give twelve counts from January, or one month number from 1 to 12 for each count in months=."
-        )
+        raise DataError("Give twelve counts from January, or one month number from 1 to 12 for each count in months=.")
     if np.isinf(counts).any() or (counts < 0).any() or not np.nansum(counts) > 0:
-        raise DataError(
-            "counts must be finite and at least 0, and not all 0. Use NaN for an unrecorded month."
-        )
+        raise DataError("counts must be finite and at least 0, and not all 0. Use NaN for an unrecorded month.")
     even = counts * 30 / np.array(MONTH_DAYS)[months.astype(int) - 1]
     return even * np.nansum(counts) / np.nansum(even)

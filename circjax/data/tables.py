@@ -20,11 +20,7 @@ class Report(str):
 
     @classmethod
     def of(
-        cls,
-        heading: Sequence[str],
-        header: Sequence[str],
-        rows: Sequence[Sequence[str]],
-        notes: Sequence[str] = (),
+        cls, heading: Sequence[str], header: Sequence[str], rows: Sequence[Sequence[str]], notes: Sequence[str] = ()
     ) -> Report:
         table = [[_printable(cell) for cell in row] for row in (header, *rows)] if rows else []
         heading, notes = [*map(_printable, heading)], [*map(_printable, notes)]
@@ -33,11 +29,7 @@ class Report(str):
         report = cls("\n\n".join("\n".join(part) for part in (heading, lines, notes) if part))
 
         def cells(row: Sequence[str], tag: str) -> str:
-            return (
-                "<tr>"
-                + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row)
-                + "</tr>"
-            )
+            return "<tr>" + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row) + "</tr>"
 
         above, below = ("<br>".join(map(html.escape, part)) for part in (heading, notes))
         body = "".join(cells(row, "td" if j else "th") for j, row in enumerate(table))
@@ -70,15 +62,10 @@ def number(value: float, digits: int = 4) -> str:
 
 def describe_rows(counts: dict[str, int], weight: float) -> str:
     """A sample's counts in a line: `1,233 rows: 58 exact (49 with no end), 1,175 censored, 0 dropped`."""
-    reasons = [
-        (counts["no_start"], "with no value"),
-        (counts["no_covariate"], "with a missing or calm covariate"),
-    ]
+    reasons = [(counts["no_start"], "with no value"), (counts["no_covariate"], "with a missing or calm covariate")]
     reasons.append((counts["dropped"] - counts["no_start"] - counts["no_covariate"], "of zero weight"))
     why = ", ".join(f"{count:,} {reason}" for count, reason in reasons if count)
-    parts = [
-        f"{counts['exact']:,} exact" + (f" ({counts['no_end']:,} with no end)" if counts["no_end"] else "")
-    ]
+    parts = [f"{counts['exact']:,} exact" + (f" ({counts['no_end']:,} with no end)" if counts["no_end"] else "")]
     parts.append(f"{counts['censored']:,} censored")
     parts += [f"{counts['calm']:,} calm"] if counts["calm"] else []
     parts.append(f"{counts['dropped']:,} dropped" + (f" ({why})" if why else ""))

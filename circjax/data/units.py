@@ -104,14 +104,10 @@ def as_unit(unit: UnitLike) -> Unit:
         return unit
     if isinstance(unit, str):
         if unit not in PERIODS:
-            raise DataError(
-                f"unit={unit!r} is unknown. {suggest(unit, PERIODS)} A number gives any other period."
-            )
+            raise DataError(f"unit={unit!r} is unknown. {suggest(unit, PERIODS)} A number gives any other period.")
         return Unit(unit, PERIODS[unit])
     if isinstance(unit, bool) or not isinstance(unit, numbers.Real) or not 0 < float(unit) < math.inf:
-        raise DataError(
-            f"unit={unit!r} is no period. Give a positive number, or one of: {', '.join(PERIODS)}."
-        )
+        raise DataError(f"unit={unit!r} is no period. Give a positive number, or one of: {', '.join(PERIODS)}.")
     return Unit(None, float(unit))
 
 
@@ -125,11 +121,7 @@ def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | N
     reach = max(high, -low)
     if reach > 2.5 * unit.period:
         likely = [name for name in ("hours", "degrees") if reach <= PERIODS[name]]
-        return (
-            f"{seen} They look like {likely[0]}: try unit={likely[0]!r}."
-            if likely
-            else f"{seen} Check the unit."
-        )
+        return f"{seen} They look like {likely[0]}: try unit={likely[0]!r}." if likely else f"{seen} Check the unit."
     from_one = unit.name in ("months", "weekdays") and low >= 1 and high <= unit.period
     numbered = from_one and (high == unit.period or (all_exact and unit.name == "months"))
     if numbered and np.all(values == np.round(values)):

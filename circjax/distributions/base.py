@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions import Distribution, ExpandedDistribution, constraints, transforms
 
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance, wrap
-from circjax.numerics.arrays import Array, floats, is_traced, namespace
+from circjax.numerics.arrays import Array, floats, fresh, is_traced, namespace
 from circjax.numerics.logspace import log_add, safe_log
 from circjax.numerics.quadrature import arc_nodes, find_peak, log_arc_integral
 from circjax.numerics.roots import solve_increasing
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _Angle(constraints.ParameterFreeConstraint):
@@ -38,6 +42,28 @@ transforms.biject_to.register(_Angle)(lambda _: transforms.IdentityTransform())
 def is_angle(constraint: Any) -> bool:
     """Whether a parameter with this constraint is a direction."""
     return isinstance(constraint, _Angle | type(constraints.circular))
+
+
+def survives_jit(dist: Distribution) -> bool:
+    """Whether every attribute is part of the pytree. A user's class may hold others, which `jit` would lose."""
+    kept = {*dist.gather_pytree_data_fields(), *dist.gather_pytree_aux_fields()}
+    parts = jax.tree.leaves(list(vars(dist).values()), is_leaf=lambda part: isinstance(part, Distribution))
+    return set(vars(dist)) <= kept and all(survives_jit(part) for part in parts if isinstance(part, Distribution))
+
+
+def _compiled(*static: str) -> Callable[[F], F]:
+    """`jit` for a method, where that is safe. Called eagerly, its loops would be compiled again every time."""
+
+    def decorate(method: Any) -> Any:
+        jitted = jax.jit(method, static_argnames=static)
+
+        @functools.wraps(method)
+        def call(self: Distribution, *args: Any, **kwargs: Any) -> Any:
+            return jitted(fresh(self), *fresh(args), **kwargs) if survives_jit(self) else method(self, *args, **kwargs)
+
+        return call
+
+    return decorate
 
 
 class CircularDistribution(Distribution):
@@ -88,9 +114,19 @@ class CircularDistribution(Distribution):
             with jax.ensure_compile_time_eval():
                 valid = np.all((constraints.real if is_angle(constraint) else constraint)(np.asarray(value)))
             if not valid:
-                raise ModelError(
-                    f"{type(self).__name__} got {name}={value}, which must satisfy {constraint}."
-                )
+                raise ModelError(f"{type(self).__name__} got {name}={value}, which must satisfy {constraint}.")
+
+    # NumPyro orders the fields by hash, which differs between processes and would defeat a compilation cache.
+
+    @classmethod
+    @functools.cache
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_data_fields()))
+
+    @classmethod
+    @functools.cache
+    def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_aux_fields()))
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={getattr(self, name, None)}" for name in self.arg_constraints)
@@ -123,9 +159,7 @@ class CircularDistribution(Distribution):
         if type(self).log_prob is not CircularDistribution.log_prob:
             return self.log_prob(signed(value))
         peak = self.peak
-        return self.log_kernel(value) - log_arc_integral(
-            self.log_kernel, peak, TAU, peak, self.quadrature_nodes
-        )
+        return self.log_kernel(value) - log_arc_integral(self.log_kernel, peak, TAU, peak, self.quadrature_nodes)
 
     @property
     def atoms(self) -> tuple[Array, ...]:
@@ -145,6 +179,7 @@ class CircularDistribution(Distribution):
         """The log of the probability of no direction at all."""
         return jnp.full(self.batch_shape, -jnp.inf)
 
+    @_compiled()
     def log_prob(self, value: Array) -> Array:
         """The log mass at an atom or a calm (NaN), and the log density anywhere else."""
         (value,) = floats(value)
@@ -157,6 +192,7 @@ class CircularDistribution(Distribution):
             score = jnp.where(mass > -jnp.inf, mass, score)
         return jnp.where(calm, self.log_calm, score) if self.has_calm else score
 
+    @_compiled()
     def log_arc_prob(self, start: Array, width: Array) -> Array:
         """The log probability of `[start, start + width)`. Each whole turn adds the mass of the circle."""
         start, width = floats(start, width)
@@ -179,8 +215,7 @@ class CircularDistribution(Distribution):
     def peak(self) -> Array:
         """Where the density is highest, or sharpest: the generic integrals concentrate their nodes there."""
         own = type(self).log_kernel is not CircularDistribution.log_kernel
-        frozen = jax.lax.stop_gradient(self) if self.arg_constraints else self
-        return find_peak(frozen.log_kernel if own else frozen.log_density, jnp.zeros(self.batch_shape))
+        return find_peak(self.log_kernel if own else self.log_density, jnp.zeros(self.batch_shape))
 
     @property
     def landmarks(self) -> tuple[Array, ...]:
@@ -189,12 +224,14 @@ class CircularDistribution(Distribution):
 
     # The distribution function
 
+    @_compiled()
     def cdf(self, value: Array, origin: Array = 0.0) -> Array:
         """P(`[origin, value]`), extended to all reals so that each turn adds the mass of the circle."""
         value, origin = floats(value, origin)
         mass = jnp.exp(self.log_arc_prob(jnp.minimum(origin, value), jnp.abs(value - origin)))
         return jnp.where(value >= origin, mass, -mass) + jnp.exp(self.log_atom(value))
 
+    @_compiled()
     def icdf(self, q: Array, origin: Array = 0.0) -> Array:
         """The least angle at which `cdf` reaches `q`."""
         q, origin = floats(q, origin)
@@ -212,7 +249,11 @@ class CircularDistribution(Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw angles in `[0, 2 pi)`, and NaN for a calm."""
-        return wrap(self._draw(key, tuple(sample_shape) + self.batch_shape))
+        return self._sample(key, tuple(sample_shape) + self.batch_shape)
+
+    @_compiled("shape")
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return wrap(self._draw(key, shape))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws of a full shape, on any turn of the circle."""
@@ -266,6 +307,8 @@ class Adapted(CircularDistribution):
 
 def as_circular(distribution: Any) -> CircularDistribution:
     """A circjax distribution as it is, and any other NumPyro distribution adapted."""
+    if isinstance(distribution, ExpandedDistribution):
+        return as_circular(distribution.base_dist)
     if isinstance(distribution, CircularDistribution):
         return distribution
     if not isinstance(distribution, Distribution) or distribution.event_shape:

@@ -28,9 +28,7 @@ class KatoJones(CircularDistribution):
     concentration_name = "gamma"
     shape_pair = ("lam", "rho")
 
-    def __init__(
-        self, mu: Array, gamma: Array, rho: Array, lam: Array, *, validate_args: bool | None = None
-    ) -> None:
+    def __init__(self, mu: Array, gamma: Array, rho: Array, lam: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, gamma, rho, lam, validate_args=validate_args)
 
     def validate_args(self, strict: bool = True) -> None:
@@ -40,11 +38,11 @@ class KatoJones(CircularDistribution):
                 if not jnp.all(self._feasible()):
                     raise ModelError(
                         f"KatoJones got gamma={self.gamma}, but this rho and lam allow at most "
-                        f"{self.ceiling(vars(self))}, or the density would be negative."
+                        f"{self.ceiling(self.get_args())}, or the density would be negative."
                     )
 
     def _feasible(self) -> Array:
-        return self.gamma <= self.ceiling(vars(self)) * (1 + 1e-6)
+        return self.gamma <= self.ceiling(self.get_args()) * (1 + 1e-6)
 
     @classmethod
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
-from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.distributions.base import CircularDistribution, as_circular, survives_jit
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, floats, is_traced
 from circjax.numerics.logspace import log_add, safe_log
@@ -27,16 +27,12 @@ class Mixture(CircularDistribution):
 
     def __init__(self, weights: Array, components: Sequence[Distribution]) -> None:
         if not isinstance(components, Sequence) or not all(isinstance(c, Distribution) for c in components):
-            raise ModelError(
-                "Mixture takes the weights and then a list of distributions, one for each weight."
-            )
+            raise ModelError("Mixture takes the weights and then a list of distributions, one for each weight.")
         traced = is_traced(weights)
         self.weights = jnp.asarray(weights) if traced else np.asarray(weights, float)
         self.components = [as_circular(component) for component in components]
         if self.weights.shape[-1:] != (len(components),):
-            raise ModelError(
-                f"Mixture got weights of shape {self.weights.shape} for {len(components)} components."
-            )
+            raise ModelError(f"Mixture got weights of shape {self.weights.shape} for {len(components)} components.")
         if not traced and not ((self.weights >= 0).all() and np.allclose(self.weights.sum(-1), 1)):
             raise ModelError(f"Mixture got weights={weights}. They must be at least 0 and add up to 1.")
         shape = jnp.broadcast_shapes(self.weights.shape[:-1], *(c.batch_shape for c in self.components))
@@ -44,24 +40,18 @@ class Mixture(CircularDistribution):
 
     def _each(self, function: Callable[[CircularDistribution], Array]) -> list[Array]:
         """`function` of every component. Components that are alike are traced and compiled once."""
-        if len({jax.tree.structure(component) for component in self.components}) == 1:
-            leaves = [
-                [jnp.shape(leaf) for leaf in jax.tree.leaves(component)] for component in self.components
-            ]
+        if len({jax.tree.structure(component) for component in self.components}) == 1 and survives_jit(self):
+            leaves = [[jnp.shape(leaf) for leaf in jax.tree.leaves(component)] for component in self.components]
             if leaves[0] and all(shapes == leaves[0] for shapes in leaves):
-                return list(
-                    jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(floats(*x)), *self.components))
-                )
+                return list(jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(floats(*x)), *self.components)))
         return [function(component) for component in self.components]
 
     @property
     def _log_weights(self) -> list[Array]:
-        return list(jnp.moveaxis(safe_log(jnp.asarray(self.weights)), -1, 0))
+        return list(jnp.moveaxis(safe_log(*floats(self.weights)), -1, 0))
 
     def _log_mix(self, score: Callable[[CircularDistribution], Array]) -> Array:
-        return log_add(
-            *(share + part for share, part in zip(self._log_weights, self._each(score), strict=True))
-        )
+        return log_add(*(share + part for share, part in zip(self._log_weights, self._each(score), strict=True)))
 
     def log_density(self, value: Array) -> Array:
         return self._log_mix(lambda component: component.log_density(value))
@@ -99,7 +89,7 @@ class Mixture(CircularDistribution):
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
-        choice = jax.random.categorical(choice_key, safe_log(jnp.asarray(self.weights)), shape=shape)
+        choice = jax.random.categorical(choice_key, safe_log(*floats(self.weights)), shape=shape)
         draws = [component._draw(k, shape) for component, k in zip(self.components, keys, strict=True)]
         return jnp.take_along_axis(jnp.stack(draws), choice[None], axis=0)[0]
 

@@ -62,7 +62,7 @@ class Point(CircularDistribution):
         return times_covered(*floats(self.at, start, width)) * jnp.exp(1j * order * jnp.asarray(self.at))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jnp.broadcast_to(*floats(self.at), shape)
+        return jnp.broadcast_to(floats(self.at)[0], shape)
 
 
 class Banded(CircularDistribution):
@@ -85,9 +85,7 @@ class Banded(CircularDistribution):
 
     def log_density(self, value: Array) -> Array:
         distance = jnp.abs(signed(jnp.subtract(*floats(value, self.at))))
-        return jnp.where(
-            distance < self.half_width - tie_tolerance(distance), -jnp.inf, self.base.log_density(value)
-        )
+        return jnp.where(distance < self.half_width - tie_tolerance(distance), -jnp.inf, self.base.log_density(value))
 
     @property
     def atoms(self) -> tuple[Array, ...]:
@@ -105,9 +103,7 @@ class Banded(CircularDistribution):
         return self.base.log_calm
 
     def _log_arc(self, start: Array, width: Array) -> Array:
-        return log_add(
-            Point(self.at)._log_arc(start, width) + self._log_band, self._outside._log_arc(start, width)
-        )
+        return log_add(Point(self.at)._log_arc(start, width) + self._log_band, self._outside._log_arc(start, width))
 
     @property
     def peak(self) -> Array:
@@ -135,13 +131,9 @@ def check_spike_kind(owner: str, at: Array, kappa: Array, rho: Array, half_width
     shapes = {"kappa": kappa, "rho": rho, "half_width": half_width}
     given = [name for name, value in shapes.items() if value is not None]
     if calm and (given or at is not None):
-        raise ModelError(
-            f"{owner} got calm=True with {(given or ['at'])[0]}, but a calm has no place. Give one."
-        )
+        raise ModelError(f"{owner} got calm=True with {(given or ['at'])[0]}, but a calm has no place. Give one.")
     if len(given) > 1:
-        raise ModelError(
-            f"{owner} got both {given[0]} and {given[1]}, which make different spikes. Give one."
-        )
+        raise ModelError(f"{owner} got both {given[0]} and {given[1]}, which make different spikes. Give one.")
 
 
 class Spiked(Mixture):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
@@ -16,12 +19,24 @@ from circjax.numerics.logspace import log_add, log_sum, safe_log
 class Restricted(CircularDistribution):
     """The part of `base` that lies in a window or is calm, not rescaled: its mass is below one."""
 
-    pytree_data_fields = ("base", "start", "width")
+    pytree_data_fields = ("base", "start", "width", "_log_inside")
+    _log_inside: Array = None
 
     def __init__(self, base: Distribution, start: Array, width: Array) -> None:
         self.base, self.start, self.width = as_circular(base), start, width
         shape = jnp.broadcast_shapes(self.base.batch_shape, jnp.shape(start), jnp.shape(width))
         Distribution.__init__(self, batch_shape=shape)
+
+    @property
+    def log_inside(self) -> Array:
+        """The log of the mass that `base` has in the window."""
+        return self.base.log_arc_prob(self.start, self.width) if self._log_inside is None else self._log_inside
+
+    def with_mass_known(self) -> Self:
+        """A copy that finds `log_inside` once, and not in every method. For use within one trace."""
+        known = copy.copy(self)
+        known._log_inside = self.log_inside
+        return known
 
     @property
     def log_scale(self) -> Array:
@@ -31,8 +46,7 @@ class Restricted(CircularDistribution):
     @property
     def log_seen(self) -> Array:
         """The log of the mass that `base` has in the window or calm."""
-        inside = self.base.log_arc_prob(self.start, self.width)
-        return log_add(inside, self.base.log_calm) if self.has_calm else inside
+        return log_add(self.log_inside, self.base.log_calm) if self.has_calm else self.log_inside
 
     def _inside(self, value: Array, score: Array) -> Array:
         inside = times_covered(*floats(value, self.start, self.width)) > 0
@@ -64,8 +78,7 @@ class Restricted(CircularDistribution):
         """log(k P(window) + P(remainder within window)) for an arc of k turns and a remainder."""
         turns, rest = split_turns(width)
         remainder = log_sum(self.base.log_arc_prob(*self._pieces(start, rest)))
-        whole = safe_log(turns) + self.base.log_arc_prob(self.start, self.width)
-        return log_add(whole, remainder) - self.log_scale
+        return log_add(safe_log(turns) + self.log_inside, remainder) - self.log_scale
 
     @property
     def peak(self) -> Array:

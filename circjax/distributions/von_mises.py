@@ -10,7 +10,7 @@ from circjax.distributions.base import CircularDistribution, angle
 from circjax.numerics.arc_kernel import circle_integral, log_arc_share
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.bessel import bessel_ratio, rough_inverse_bessel_ratio
-from circjax.numerics.trig import versine
+from circjax.numerics.trig import small_sines, versine
 
 
 class VonMises(CircularDistribution):
@@ -57,7 +57,8 @@ class VonMises(CircularDistribution):
             key, tangent, done = state
             key, subkey = jax.random.split(key)
             u, v = jax.random.uniform(subkey, (2, *shape), kappa.dtype)
-            proposal = jnp.sqrt(scale_squared) * jnp.tan(jnp.pi * (u - 0.5))
+            sin, cos = small_sines(jnp.pi * (u - 0.5), jnp.pi * jnp.minimum(u, 1 - u))
+            proposal = jnp.sqrt(scale_squared) * sin / jnp.maximum(cos, jnp.finfo(u.dtype).eps)
             c = floor + 2 * kappa * proposal**2 / (1 + proposal**2)
             return key, jnp.where(done, tangent, proposal), done | ~(v > c * jnp.exp(1 - c))
 

@@ -26,9 +26,7 @@ class WrappedNormal(CircularDistribution):
     concentration_name = "rho"
     quadrature_nodes = 64
 
-    def __init__(
-        self, mu: Array, rho: Array = None, *, sigma: Array = None, validate_args: bool | None = None
-    ) -> None:
+    def __init__(self, mu: Array, rho: Array = None, *, sigma: Array = None, validate_args: bool | None = None) -> None:
         if (rho is None) == (sigma is None):
             raise ModelError("WrappedNormal takes one of rho and sigma; rho = exp(-sigma**2 / 2).")
         rho = jnp.exp(-jnp.square(sigma) / 2) if rho is None else rho

@@ -9,7 +9,6 @@ from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, FitWarning, ModelError, RowError, warn
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates
 from circjax.models.model import FAMILIES
 from circjax.models.parameters import Params
 from circjax.models.spikes import Spike
@@ -28,9 +27,7 @@ def check_rows(bound: BoundModel, data: Sample) -> None:
             "or leave them out."
         )
     if data.calm is None and any(spike.calm for spike in spikes):
-        raise ModelError(
-            "The model has Spike(calm=True), but no row is marked. Pass calm= to Sample or read."
-        )
+        raise ModelError("The model has Spike(calm=True), but no row is marked. Pass calm= to Sample or read.")
     for spike in spikes:
         if spike.half_width is not None and (hidden := _inside_band(spike, data)).any():
             raise RowError(
@@ -42,7 +39,7 @@ def check_rows(bound: BoundModel, data: Sample) -> None:
 
 def check_estimable(bound: BoundModel, data: Sample) -> None:
     """Refuse data from which the parameters cannot be estimated."""
-    used, size = data.weights > 0, Coordinates(bound.structure).size
+    used, size = data.weights > 0, bound.df
     off_spikes = data.directed.copy()
     for spike in bound.model.spikes:
         off_spikes &= ~_holds(spike, data) | (data.width > data.period / 4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from circjax.models.rows import Blocks
 from circjax.models.structure import Structure
 
 # Older XLA has a second code generator for CPU, which compiles twice as fast.
-_QUICK_OPTIONS = ({"xla_cpu_use_fusion_emitters": False}, {})
+_QUICK_OPTIONS: tuple[dict[str, Any], ...] = ({"xla_cpu_use_fusion_emitters": False}, {})
 
 
 @functools.cache
@@ -25,9 +26,7 @@ def _quick() -> Callable[..., Estimate]:
             jax.jit(lambda: None, compiler_options=options).lower().compile()
         except jax.errors.JaxRuntimeError:
             continue
-        return jax.jit(
-            estimate.__wrapped__, static_argnames=("optimizer", "use_em"), compiler_options=options
-        )  # type: ignore[attr-defined]
+        return jax.jit(inspect.unwrap(estimate), static_argnames=("optimizer", "use_em"), compiler_options=options)
     return estimate
 
 
@@ -41,12 +40,7 @@ def estimator(
         for name in ("_log_arc", "_log_short_arc")
     )
     cheap_rows = closed_form or (rows.kind == "exact" and rows.window is None and not structure.is_function)
-    work = (
-        rows.start.size
-        * len(structure.free) ** 2
-        * len(structure.components)
-        * (4 if rows.kind != "exact" else 1)
-    )
+    work = rows.start.size * len(structure.free) ** 2 * len(structure.components) * (4 if rows.kind != "exact" else 1)
     small = len(blocks) == 1 and cheap_rows and work <= 40_000 and optimizer is None and not use_em
     chosen = _quick() if small and jax.default_backend() == "cpu" else estimate
     return functools.partial(chosen, optimizer=optimizer, use_em=use_em)

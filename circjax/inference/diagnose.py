@@ -71,7 +71,7 @@ def share_a_point(blocks: Blocks, near: Array) -> Array:
 
     The gradient vanishes along the way to such a point, so the optimiser alone could take it for a maximum.
     """
-    low, high, exact, outside = -jnp.inf, jnp.inf, False, False
+    low, high, exact, outside = map(jnp.asarray, (-jnp.inf, jnp.inf, False, False))
     for rows in blocks:
         turns, rest = split_turns(rows.width)
         middle = signed(rows.start + rest / 2 - near)
@@ -84,9 +84,7 @@ def share_a_point(blocks: Blocks, near: Array) -> Array:
     return (low <= high + tie_tolerance(near)) & (high - low < TAU) & (exact | ~outside)
 
 
-def diagnose(
-    coordinates: Coordinates, anchor: Params, point: Point, blocks: Blocks, weight: Array
-) -> Diagnosis:
+def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blocks, weight: Array) -> Diagnosis:
     """Classify the end of one run of the optimiser. `weight` is the data's total weight."""
     structure, dtype = coordinates.structure, point.x.dtype
     eps, free = jnp.finfo(dtype).eps, structure.free
@@ -106,16 +104,14 @@ def diagnose(
         if p.is_angle or p.role == "mobius" or p.stem == "omega":
             running[p.name] = jnp.zeros((), dtype)
     for chart in planes:  # the middle of a plane is an ordinary point
-        running[chart.radius.name] = jnp.where(
-            here[chart.radius.name] < 0.01, 0.0, running[chart.radius.name].clip(0)
-        )
+        running[chart.radius.name] = jnp.where(here[chart.radius.name] < 0.01, 0.0, running[chart.radius.name].clip(0))
 
     infinite = jnp.array(False)
+    one_peak = len(structure.components) == 1 and all(kind == "calm" for kind, _ in structure.spikes)
     for p in _unbounded(structure):
         at_top = _spread(p, here[p.name]) < 500 / _largest_concentration(dtype)
-        if len(structure.components) == 1 and all(kind == "calm" for kind, _ in structure.spikes):
-            if pair := structure.constants(0, structure.direction_name, p.stem):
-                at_top = (at_top & gone) | share_a_point(blocks, here[pair[0].name])
+        if one_peak and (pair := structure.constants(0, structure.direction_name, p.stem)):
+            at_top = (at_top & gone) | share_a_point(blocks, here[pair[0].name])
         running[p.name] = jnp.where(at_top, 1.0, running[p.name])
         infinite |= running[p.name] > 0
     infinite |= _formula_runs_up(structure, here, ahead, blocks) & (settled | (point.value < -10))
@@ -147,9 +143,7 @@ def _formula_runs_up(structure: Structure, here: Params, ahead: Params, blocks: 
     for term in structure.terms:
         if isinstance(term, LinearTerm) and term.target.role == "concentration" and term.target.high >= 1:
             for rows in blocks:
-                now, later = (
-                    term.predictor(structure.fixed | params, rows.covariates) for params in (here, ahead)
-                )
+                now, later = (term.predictor(structure.fixed | params, rows.covariates) for params in (here, ahead))
                 found |= jnp.any(rows.directed & (((later - now > _RUNNING) & (now > 3)) | (now > 25)))
     return found
 

@@ -38,7 +38,7 @@ def em(
 
     def update(_: Array, state: Any, params: Array) -> tuple[Array, Any]:
         def loss(x: Array, groups: Blocks) -> Array:
-            expected = 0.0
+            expected: Array = 0.0
             for rows in groups:
                 share = memberships(rows, distribution(params, rows))
                 scores = jnp.where(share > 0, class_scores(rows, distribution(x, rows)), 0.0)

@@ -20,11 +20,10 @@ from circjax.inference.many import in_unit
 from circjax.inference.mle import DEFAULT_MODEL, Estimate, bind, check_method
 from circjax.inference.status import Status
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates
 from circjax.models.model import Model
 from circjax.models.rows import arrange
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import in_float64, to_host
+from circjax.numerics.arrays import fresh, in_float64, to_host
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,9 +129,7 @@ class Fit:
         """The parameters that the model holds fixed."""
         held = [p for p in self._structure.parameters if p.name in self._structure.fixed]
         values = {p.name: self._structure.fixed[p.name] for p in held}
-        return {
-            p.name: float(self.unit.direction(values[p.name]) if p.is_angle else values[p.name]) for p in held
-        }
+        return {p.name: float(self.unit.direction(values[p.name]) if p.is_angle else values[p.name]) for p in held}
 
     @property
     def se(self) -> dict[str, float]:
@@ -154,9 +151,7 @@ class Fit:
         if not np.isfinite(cov).all():
             return np.full_like(cov, np.nan)
         sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-        return np.linalg.pinv(cov / np.outer(sizes, sizes), rcond=1e-12, hermitian=True) / np.outer(
-            sizes, sizes
-        )
+        return np.linalg.pinv(cov / np.outer(sizes, sizes), rcond=1e-12, hermitian=True) / np.outer(sizes, sizes)
 
     @property
     def loglik(self) -> float:
@@ -170,7 +165,7 @@ class Fit:
     @property
     def df(self) -> int:
         """The number of parameters that vary freely."""
-        return Coordinates(self._structure).size
+        return self.model.df
 
     @property
     def aic(self) -> float:
@@ -192,7 +187,7 @@ class Fit:
     @property
     def distribution(self) -> CircularDistribution:
         """The fitted distribution, in radians and before any window. With covariates it has one entry a row."""
-        return self._structure.distribution(self._point, self._numeric.covariates)
+        return self._structure.distribution(self._point, fresh(self._numeric.covariates))
 
     def conf_int(
         self, level: float = 0.95, method: str = "wald", *, seed: int = 0, replicates: int = 999

@@ -73,9 +73,7 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     null, alternative = sorted((null, alternative), key=lambda one: one.df)
     df, statistic = alternative.df - null.df, 2 * (alternative.loglik - null.loglik)
     if df == 0:
-        raise ModelError(
-            f"Both models have {null.df} parameters, so neither is nested in the other. Use cj.compare."
-        )
+        raise ModelError(f"Both models have {null.df} parameters, so neither is nested in the other. Use cj.compare.")
     how = nesting(null, alternative)
     if statistic < -_SLACK * max(1.0, null.n / 100) and not how.irregular:
         raise ModelError(
@@ -93,26 +91,19 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
 
 
 @in_float64
-def _bootstrap(
-    null: Fit, alternative: Fit, statistic: float, replicates: int, seed: int
-) -> tuple[float, str]:
+def _bootstrap(null: Fit, alternative: Fit, statistic: float, replicates: int, seed: int) -> tuple[float, str]:
     check_count("replicates", replicates, 19)
     # The simulated rows must carry the covariates of both models.
     source = dataclasses.replace(
         null, data=null.data._replace(covariates=null.data.covariates | alternative.data.covariates)
     )
     simulated = source.simulate(seed=seed, replicates=replicates)
-    small, large = (
-        estimate_many(one._structure, one.model.bind(simulated)[1]) for one in (null, alternative)
-    )
+    small, large = (estimate_many(one._structure, one.model.bind(simulated)[1]) for one in (null, alternative))
     # Where every start of the larger model collapsed, its best proper fit is the null's.
     gain = np.where(large.status == Status.COLLAPSED, 0.0, 2 * (large.loglik - small.loglik))
     usable = np.isfinite(gain) & (small.status <= Status.NO_FINITE_MAXIMUM)
     if not usable.all():
-        warn(
-            f"{(~usable).sum()} of {replicates} simulated data sets could not be fitted and are left out.",
-            FitWarning,
-        )
+        warn(f"{(~usable).sum()} of {replicates} simulated data sets could not be fitted and are left out.", FitWarning)
     p_value = (1 + np.sum(np.maximum(gain[usable], 0.0) >= statistic - _SLACK)) / (1 + usable.sum())
     return float(p_value) if usable.any() else math.nan, f"parametric bootstrap of {usable.sum()}"
 
@@ -128,27 +119,19 @@ def spike_test(fit: Fit, spike: int = 0, *, replicates: int | None = None, seed:
     if not 0 <= spike < len(model.spikes):
         raise ModelError(f"{model!r} has no spike number {spike}. Fit a model with spike=cj.Spike(...).")
     if model.spikes[spike].calm:
-        raise ModelError(
-            "A single calm row rules out p = 0, so there is nothing to test. Use conf_int for p."
-        )
-    spikes = tuple(
-        dataclasses.replace(one, p=0.0) if j == spike else one for j, one in enumerate(model.spikes)
-    )
+        raise ModelError("A single calm row rules out p = 0, so there is nothing to test. Use conf_int for p.")
+    spikes = tuple(dataclasses.replace(one, p=0.0) if j == spike else one for j, one in enumerate(model.spikes))
     return _against(model._with(spikes), fit, replicates, seed)
 
 
-def mobius_test(
-    fit: Fit, at: float = 0.0, *, replicates: int | None = None, seed: int = 0
-) -> LikelihoodRatio:
+def mobius_test(fit: Fit, at: float = 0.0, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
     """Test arg(beta0 beta1) = `at`: that the link draws responses towards it (Jha and Biswas, section 3.3)."""
     require_comparable([fit])
     model, name = fit.model.model, fit._structure.direction_name or "mu"
     link = model.given.get(name)
     held = {p.stem for p in link.parameters(None)} & set(fit.fixed) if isinstance(link, Mobius) else None
     if not isinstance(link, Mobius) or held or model.components > 1:
-        raise ModelError(
-            f"mobius_test needs one component with a free Mobius or DownsMardia link, not {model!r}."
-        )
+        raise ModelError(f"mobius_test needs one component with a free Mobius or DownsMardia link, not {model!r}.")
     return _against(
         model._with(None, **{name: DownsMardia(link.covariate, link.unit), "beta": at}), fit, replicates, seed
     )
@@ -187,8 +170,6 @@ def group_test(
     names = [name for name, p in model.arguments.items() if p.role in ("angle", "concentration")][:2]
     varying = {name: "~ C(group)" for name in names if name not in model.given}
     if parameter not in varying:
-        raise ModelError(
-            f"parameter={parameter!r} cannot be compared in {model!r}. {suggest(parameter, varying)}"
-        )
+        raise ModelError(f"parameter={parameter!r} cannot be compared in {model!r}. {suggest(parameter, varying)}")
     alternative = quiet_fit(data, model._with(None, **varying))
     return _against(model._with(None, **(varying | {parameter: None})), alternative, replicates, seed)

@@ -75,9 +75,7 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float) -> tuple[A
 
 
 @in_float64
-def conf_int(
-    fit: Fit, level: float, method: str, seed: int, replicates: int
-) -> dict[str, tuple[float, float]]:
+def conf_int(fit: Fit, level: float, method: str, seed: int, replicates: int) -> dict[str, tuple[float, float]]:
     check_level(level)
     if method not in METHODS:
         raise CircjaxError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
@@ -121,9 +119,7 @@ def _profiler(fit: Fit, parameter: Parameter) -> Callable[[float], float]:
 def profile(fit: Fit, name: str, values: Any) -> np.ndarray:
     parameter, values = free_parameter(fit, name), as_numbers(values, "values")
     if not (np.isfinite(values) & (values >= parameter.low) & (values <= parameter.high)).all():
-        raise ModelError(
-            f"values must be finite and from {parameter.low:g} to {parameter.high:g}, as {name} is."
-        )
+        raise ModelError(f"values must be finite and from {parameter.low:g} to {parameter.high:g}, as {name} is.")
     radians = fit.unit.to_radians(values) if parameter.is_angle else values
     return np.vectorize(_profiler(fit, parameter), otypes=[float])(radians)
 
@@ -152,9 +148,7 @@ def profile_interval(fit: Fit, parameter: Parameter, level: float) -> tuple[floa
             if outer >= farthest:
                 return sign * math.inf
             inner, outer = outer, min(1.6 * outer, farthest)
-        return centre + sign * brentq(
-            lambda d: excess(sign * d) if d else -z, inner, outer, xtol=1e-7 * stride
-        )
+        return centre + sign * brentq(lambda d: excess(sign * d) if d else -z, inner, outer, xtol=1e-7 * stride)
 
     low, high = end(-1.0), end(1.0)
     if parameter.is_angle and math.isinf(high - low):
@@ -168,14 +162,12 @@ def _bootstrap(fit: Fit, level: float, seed: int, replicates: int) -> list[tuple
     starts = {p.name: np.array([p.inside(point[p.name], 1e-3)]) for p in structure.free}
     parts = []
     for weights in resampled_weights(data.weights, seed, replicates):
-        batch = data._map(lambda leaf, count=len(weights): np.broadcast_to(leaf, (count, *leaf.shape)))
-        parts.append(estimate_many(structure, batch._replace(weights=weights), starts=starts))
+        parts.append(estimate_many(structure, data._repeated(len(weights))._replace(weights=weights), starts=starts))
     found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     usable = (found.status <= Status.NO_FINITE_MAXIMUM) & (found.status != Status.MAX_STEPS)
     if not usable.all():
         warn(
-            f"{(~usable).sum()} of {replicates} bootstrap refits failed and are left out of the intervals.",
-            FitWarning,
+            f"{(~usable).sum()} of {replicates} bootstrap refits failed and are left out of the intervals.", FitWarning
         )
 
     def interval(p: Parameter) -> tuple[float, float]:

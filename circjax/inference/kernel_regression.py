@@ -39,9 +39,7 @@ class Curve:
     dropped: int
 
 
-def kernel_regression(
-    response: Any, covariate: Any, *, at: Any = None, bandwidth: float | None = None
-) -> Curve:
+def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidth: float | None = None) -> Curve:
     """The mean response as a smooth function of a covariate.
 
     Rows are weighted by a kernel in the covariate: von Mises on the circle, normal on the line. For an arc
@@ -60,9 +58,7 @@ def kernel_regression(
         raise DataError(f"response has {len(y)} rows and covariate {len(x)}. Give them row for row.")
     used = (y_weights > 0) & (x_weights > 0)
     if used.sum() < 3:
-        raise DataError(
-            f"Only {used.sum()} rows have both a response and a covariate; at least 3 are needed."
-        )
+        raise DataError(f"Only {used.sum()} rows have both a response and a covariate; at least 3 are needed.")
     y, x, weights = y[used], x[used], np.where(y_weights == 1, x_weights, y_weights)[used]
 
     if isinstance(x, Sample):
@@ -84,8 +80,7 @@ def kernel_regression(
     if bandwidth is None:
         held_out = order[:: -(-(len(x) ** 2) // (_CELLS_AT_ONCE // 8))]
         bandwidth = min(
-            scale * np.geomspace(0.03, 2.0, 25),
-            key=lambda h: _loss(y, weights, kernel(centres[held_out], h), held_out),
+            scale * np.geomspace(0.03, 2.0, 25), key=lambda h: _loss(y, weights, kernel(centres[held_out], h), held_out)
         )
 
     parts = np.array_split(np.ravel(at), -(-np.size(at) * len(x) // _CELLS_AT_ONCE))
@@ -101,9 +96,7 @@ def _variable(given: Any, name: str) -> tuple[Any, np.ndarray]:
     if values.ndim != 1:
         raise DataError(f"{name} must be one column, not shape {values.shape}.")
     if np.isinf(values).any():
-        raise RowError(
-            np.flatnonzero(np.isinf(values)).tolist(), f"{name} is infinite", "Use NaN if it is missing."
-        )
+        raise RowError(np.flatnonzero(np.isinf(values)).tolist(), f"{name} is infinite", "Use NaN if it is missing.")
     return values, 1.0 * ~np.isnan(values)
 
 
@@ -120,12 +113,10 @@ def _circular_kernel(x: Sample) -> Callable[[np.ndarray, float], np.ndarray]:
         shares /= shares.sum(axis=0)
     points = np.stack([np.cos(x.unit.to_radians(nodes)), np.sin(x.unit.to_radians(nodes))], axis=1)
 
-    def kernel(at: np.ndarray, bandwidth: float) -> np.ndarray:
+    def kernel(at: np.ndarray, bandwidth: float) -> Any:
         kappa, angle = x.unit.to_radians(bandwidth) ** -2, x.unit.to_radians(at)
         towards = np.stack([np.cos(angle), np.sin(angle)], axis=1)
-        return sum(
-            share * np.exp(kappa * (towards @ point - 1)) for point, share in zip(points, shares, strict=True)
-        )
+        return sum(share * np.exp(kappa * (towards @ point - 1)) for point, share in zip(points, shares, strict=True))
 
     return kernel
 
@@ -137,10 +128,7 @@ def _loss(y: Any, weights: np.ndarray, kernel: np.ndarray, held_out: np.ndarray)
     if isinstance(y, Sample):
         vectors = np.sinc(y.width / y.period) * np.exp(1j * y.unit.to_radians(y.midpoint))
         return -weights[held_out] @ (vectors[held_out] * np.exp(-1j * np.angle(others @ vectors))).real
-    return (
-        weights[held_out]
-        @ (y[held_out] - (others @ y + 1e-300 * y.mean()) / (others.sum(axis=1) + 1e-300)) ** 2
-    )
+    return weights[held_out] @ (y[held_out] - (others @ y + 1e-300 * y.mean()) / (others.sum(axis=1) + 1e-300)) ** 2
 
 
 def _local_means(y: Any, weights: np.ndarray) -> np.ndarray:
@@ -150,6 +138,5 @@ def _local_means(y: Any, weights: np.ndarray) -> np.ndarray:
         return weights @ y / weights.sum(axis=1)
     if y.window is None and not y.width.any():
         return y.unit.direction(np.angle(weights @ np.exp(1j * y.unit.to_radians(y.start))))
-    batch = y._map(lambda leaf: np.broadcast_to(leaf, (len(weights), *leaf.shape)))
-    fits = fit_many(batch._replace(weights=np.nan_to_num(weights), calm=None))
+    fits = fit_many(y._repeated(len(weights))._replace(weights=np.nan_to_num(weights), calm=None))
     return np.where(fits.converged | (fits.status == Status.NO_FINITE_MAXIMUM), fits.params["mu"], np.nan)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -28,6 +29,7 @@ from circjax.numerics.arrays import Array, in_float64, is_traced, to_host
 _ROWS_AT_ONCE = {"cpu": 3200}
 _ROWS_AT_ONCE_ELSEWHERE = 1_000_000
 _BATCHES_A_CALL = 4
+_FIRST_CALL = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +120,8 @@ def estimate_many(
         return jax.tree.map(lambda leaf: leaf.reshape(len(real), *leaf.shape[2:])[real], found)
 
     firsts = range(0, count, shape[0] * shape[1])
-    parts = [solve(0)]  # compile once, before the threads start
+    with _FIRST_CALL:  # compile once, before the threads start and whoever else is asking
+        parts = [solve(0)]
     with ThreadPoolExecutor(max(2, cores() // len(devices)) if cores() > 1 else 1) as pool:
         parts += pool.map(solve, firsts[1:])
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
@@ -144,8 +147,6 @@ def _compiled(devices: tuple[Any, ...], optimizer: Any, use_em: bool) -> Any:
         whole, split = PartitionSpec(), PartitionSpec("sets")
         mesh = Mesh(np.array(devices), ("sets",))
         return jax.jit(
-            jax.shard_map(
-                run, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False
-            )
+            jax.shard_map(run, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False)
         )
     return jax.jit(run)

@@ -96,9 +96,7 @@ def mle(
     if data.shape == (0,):
         data = data._map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype))
     blocks = one_block(Rows.of(data))
-    return estimate(
-        bound.structure, blocks, precheck(bound.structure, data), optimizer=optimizer, use_em=use_em
-    )
+    return estimate(bound.structure, blocks, precheck(bound.structure, data), optimizer=optimizer, use_em=use_em)
 
 
 def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
@@ -155,9 +153,7 @@ def estimate(
     return dataclasses.replace(best, status=jnp.where(refusal == 0, best.status, refusal))
 
 
-def _run(
-    structure: Structure, blocks: Blocks, weight: Array, optimizer: Any, use_em: bool, anchor: Params
-) -> Estimate:
+def _run(structure: Structure, blocks: Blocks, weight: Array, optimizer: Any, use_em: bool, anchor: Params) -> Estimate:
     """Maximise from one start."""
     coordinates, free = Coordinates(structure), structure.free
 
@@ -166,19 +162,15 @@ def _run(
 
     def loss(x: Array, groups: Blocks) -> Array:
         params = coordinates.to_params(x, anchor)
-        scores = (
-            row_log_likelihood(rows, structure.distribution(params, rows.covariates)) for rows in groups
-        )
-        return (
-            -sum(jnp.sum(rows.weights * score) for rows, score in zip(groups, scores, strict=True)) / weight
-        )
+        scores = (row_log_likelihood(rows, structure.distribution(params, rows.covariates)) for rows in groups)
+        return -sum(jnp.sum(rows.weights * score) for rows, score in zip(groups, scores, strict=True)) / weight
 
     def gone(x: Array) -> Array:
         return escaped(structure, coordinates.fractions(x, anchor))
 
     objective = Objective.of(loss, functools.partial(total, blocks=blocks), gone)
     optimizer = em(distribution, blocks, weight, gone) if use_em else optimizer
-    point, steps = minimize(objective, coordinates.origin(anchor), optimizer, whiten=not use_em)
+    point, steps = minimize(objective, coordinates.origin(anchor), optimizer, exact=use_em)
     status, running, undefined = diagnose(coordinates, anchor, point, blocks, weight)
     regular = status == int(Status.CONVERGED)
     x = point.x + jnp.where(regular, point.step, 0.0)
@@ -192,9 +184,7 @@ def _run(
 
     names = tuple(p.name for p in free)
     running, undefined = (labelled(dict(zip(names, marks, strict=True))) for marks in (running, undefined))
-    jacobian, reached = jax.jacfwd(lambda x: (labelled(coordinates.to_params(x, anchor)),) * 2, has_aux=True)(
-        x
-    )
+    jacobian, reached = jax.jacfwd(lambda x: (labelled(coordinates.to_params(x, anchor)),) * 2, has_aux=True)(x)
     reached = jnp.where(jnp.array([p.is_angle for p in free], bool), wrap(reached), reached)
     # At a stationary point the delta method carries the information over exactly.
     root = jacobian @ point.curvature.root
@@ -206,11 +196,5 @@ def _run(
     values = jnp.where(infinite, jnp.array([p.high for p in free], x.dtype), reached)
     values = jnp.where((undefined > 0) | (status >= int(Status.COLLAPSED)), jnp.nan, values)
     return Estimate(
-        names,
-        values,
-        cov,
-        jnp.where(status == int(Status.NOT_FINITE), jnp.nan, loglik),
-        status,
-        steps,
-        reached,
+        names, values, cov, jnp.where(status == int(Status.NOT_FINITE), jnp.nan, loglik), status, steps, reached
     )

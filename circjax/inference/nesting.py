@@ -26,9 +26,7 @@ _WITHIN |= {(name, "KatoJones") for name in ("WrappedCauchy", "Cardioid")}
 def _sorted_rows(fit: Fit) -> np.ndarray:
     rows = Rows.of(fit.data).replace(covariates={})
     calm = np.zeros(fit.data.shape) if rows.calm is None else rows.calm
-    start, width = (
-        (np.zeros_like(calm), np.full(calm.shape, 2 * np.pi)) if rows.window is None else rows.window
-    )
+    start, width = (np.zeros_like(calm), np.full(calm.shape, 2 * np.pi)) if rows.window is None else rows.window
     columns = [
         np.cos(rows.start),
         np.sin(rows.start),
@@ -96,9 +94,7 @@ def nesting(null: Fit, alternative: Fit) -> Nesting:
     small, large, found = null._structure, alternative._structure, Nesting()
 
     def refuse(reason: str) -> ModelError:
-        return ModelError(
-            f"{null.model!r} is not nested in {alternative.model!r}: {reason}. Use cj.compare instead."
-        )
+        return ModelError(f"{null.model!r} is not nested in {alternative.model!r}: {reason}. Use cj.compare instead.")
 
     spikes = {
         dataclasses.replace(s, p=None, at=s.at or None): t
@@ -139,11 +135,7 @@ def nesting(null: Fit, alternative: Fit) -> Nesting:
             for one, other in zip(small.components, large.components, strict=True)
             for (_, a), (_, b) in zip(one, other, strict=True)
         ]
-    elif (
-        small.family is not large.family
-        and names not in _WITHIN
-        and not (small.is_function or large.is_function)
-    ):
+    elif small.family is not large.family and names not in _WITHIN and not (small.is_function or large.is_function):
         raise refuse("they are of different families")
 
     for inner, outer in pairs:
@@ -174,9 +166,7 @@ def _term_within(null: Fit, inner: Any, alternative: Fit, outer: Any, found: Nes
         if isinstance(inner, Constant):
             found.irregular = "a constant direction is the edge |b| = 1 of the Möbius link"
         elif not (
-            isinstance(inner, CircularTerm)
-            and isinstance(outer, CircularTerm)
-            and inner.link.key == outer.link.key
+            isinstance(inner, CircularTerm) and isinstance(outer, CircularTerm) and inner.link.key == outer.link.key
         ):
             return "their links differ"
         return None

@@ -59,9 +59,7 @@ class Point(NamedTuple):
     step: Array
 
     @classmethod
-    def at(
-        cls, x: Array, value: Array, gradient: Array, hessian: Array, curvature: Curvature | None = None
-    ) -> Point:
+    def at(cls, x: Array, value: Array, gradient: Array, hessian: Array, curvature: Curvature | None = None) -> Point:
         curvature = Curvature.of(hessian) if curvature is None else curvature
         return cls(x, value, gradient, hessian, curvature, curvature.step(gradient))
 
@@ -91,22 +89,20 @@ def minimize(
     start: Array,
     optimizer: optax.GradientTransformation | None = None,
     *,
-    whiten: bool = True,
+    exact: bool = False,
     max_steps: int | None = None,
 ) -> tuple[Point, Array]:
     """The best point that `optimizer`, or by default Newton's method, reaches, and the steps it took.
 
-    Other optimisers see coordinates in which the Hessian at the start is the identity, unless `whiten` is
-    off, so that a learning rate means the same for every model. Their steps are damped while they make
-    no progress, which lets those with a constant step length settle.
+    Other optimisers see coordinates in which the Hessian at the start is the identity, so that a learning
+    rate means the same for every model. Their steps are damped while they make no progress, which lets
+    those with a constant step length settle. An `exact` one, like Newton's, works on the point itself.
     """
-    second_order, size, dtype = optimizer is None, len(start), start.dtype
-    max_steps = max_steps or (NEWTON_STEPS if second_order else OTHER_STEPS)
+    second_order, size, dtype = optimizer is None or exact, len(start), start.dtype
+    max_steps = max_steps or (NEWTON_STEPS if optimizer is None else OTHER_STEPS)
     transformation = newton() if optimizer is None else optax.with_extra_args_support(optimizer)
     zeros, basis = jnp.zeros_like(start), jnp.eye(size, dtype=dtype)
-    first = Point(
-        start, jnp.array(jnp.inf, dtype), zeros, basis, Curvature(basis, jnp.ones((), dtype)), zeros
-    )
+    first = Point(start, jnp.array(jnp.inf, dtype), zeros, basis, Curvature(basis, jnp.ones((), dtype)), zeros)
     if not second_order:
         first = Point.at(start, *objective.hessian(start))
         root = first.curvature.root
@@ -124,16 +120,18 @@ def minimize(
         level = (here.value <= best.value + 16 * noise) & (here.decrement <= best.decrement)
         improved = finite & ((here.value < best.value) | level)
         best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), here, best)
-        if second_order or not whiten:
-            update, inner = transformation.update(
-                here.gradient, state.optimizer, x, best=best, improved=improved
-            )
+        if second_order:
+            update, inner = transformation.update(here.gradient, state.optimizer, x, best=best, improved=improved)
         else:
             z, slope = jnp.linalg.solve(basis, x - start), here.gradient @ basis
             update, inner = transformation.update(
-                slope, state.optimizer, z, value=here.value, grad=slope,
+                slope,
+                state.optimizer,
+                z,
+                value=here.value,
+                grad=slope,
                 value_fn=lambda z: objective.value(start + basis @ z),
-            )  # fmt: skip
+            )
             update = state.damping * (basis @ update)
         stale = jnp.where(improved, 0, state.stale + 1)
         damping = jnp.where(stale % _PATIENCE == _PATIENCE - 1, state.damping / 2, state.damping)
@@ -141,11 +139,9 @@ def minimize(
         converged = best.decrement < tolerance(dtype) * (1 if second_order else 1e-2)
         stuck = stale >= (16 if second_order else 40 * _PATIENCE)
         done = converged | stuck | ~jnp.isfinite(best.value) | objective.escaped(best.x)
-        return _State(
-            x + update, inner, best, state.steps + 1, stale, damping, done | (state.steps + 1 >= max_steps)
-        )
+        return _State(x + update, inner, best, state.steps + 1, stale, damping, done | (state.steps + 1 >= max_steps))
 
-    initial = transformation.init(start if second_order or not whiten else zeros)
+    initial = transformation.init(start if second_order else zeros)
     count = jnp.zeros((), int)
     state = _State(start, initial, first, count, count, jnp.ones((), dtype), jnp.array(False))
     state = jax.lax.while_loop(lambda state: ~state.done, advance, state)

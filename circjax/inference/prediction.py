@@ -44,9 +44,7 @@ def _targets(fit: Fit) -> list[Parameter]:
     structure = fit._structure
     components = range(len(structure.components)) if structure.weights else [None]
     spikes = range(len(structure.spikes)) if len(structure.spikes) != 1 else [None]
-    arguments = [
-        dataclasses.replace(p, component=k) for p in fit.model.model.arguments.values() for k in components
-    ]
+    arguments = [dataclasses.replace(p, component=k) for p in fit.model.model.arguments.values() for k in components]
     return [*arguments, *structure.weights, *(Parameter("p", "spike", 0.0, 1.0, j) for j in spikes)]
 
 
@@ -110,9 +108,7 @@ def _quantile_residuals(structure: Structure, params: Params, rows: Rows, u: Arr
     seen = as_seen(rows, structure.distribution(params, rows.covariates))
     origin = main_direction(structure, params, rows.covariates) - jnp.pi
     below = jnp.exp(seen.log_arc_prob(origin, wrap(rows.start - origin)))
-    own = jnp.exp(
-        jnp.where(rows.width > 0, seen.log_arc_prob(rows.start, rows.width), seen.log_atom(rows.start))
-    )
+    own = jnp.exp(jnp.where(rows.width > 0, seen.log_arc_prob(rows.start, rows.width), seen.log_atom(rows.start)))
     return ((below + u * own) / -jnp.expm1(seen.log_calm)) % 1
 
 
@@ -140,15 +136,11 @@ def row_memberships(fit: Fit) -> pd.DataFrame:
     import pandas as pd
 
     structure = fit._structure
-    shares = np.where(
-        fit.data.weights > 0, _memberships(structure, fit._point, Rows.of(fit._numeric)), np.nan
-    )
+    shares = np.where(fit.data.weights > 0, _memberships(structure, fit._point, Rows.of(fit._numeric)), np.nan)
     count = len(shares) - len(structure.spikes)
     table = {"main" if count == 1 else f"component[{k}]": shares[k] for k in range(count)}
     for j in range(len(structure.spikes)):
-        table["spike" if len(structure.spikes) == 1 else f"spike[{j}]"] = shares[
-            count + structure.nesting.index(j)
-        ]
+        table["spike" if len(structure.spikes) == 1 else f"spike[{j}]"] = shares[count + structure.nesting.index(j)]
     return pd.DataFrame(table)
 
 
@@ -156,14 +148,10 @@ def row_memberships(fit: Fit) -> pd.DataFrame:
 def _expected(structure: Structure, params: Params, rows: Rows, start: Array, width: Array) -> Array:
     dist = structure.distribution(params, rows.covariates)
     # Each recorded event stands for one over its chance of being seen.
-    events = rows.weights * (
-        1.0 if rows.window is None else jnp.exp(-Restricted(dist, *rows.window).log_seen)
-    )
+    events = rows.weights * (1.0 if rows.window is None else jnp.exp(-Restricted(dist, *rows.window).log_seen))
 
     def count(arc: tuple[Array, Array]) -> Array:
-        return jnp.sum(
-            events * jnp.exp(jnp.where(arc[1] > 0, dist.log_arc_prob(*arc), dist.log_atom(arc[0])))
-        )
+        return jnp.sum(events * jnp.exp(jnp.where(arc[1] > 0, dist.log_arc_prob(*arc), dist.log_atom(arc[0]))))
 
     return jax.lax.map(count, (start, width))
 
@@ -182,9 +170,7 @@ def _draws(structure: Structure, params: Params, rows: Rows, key: Array, shape: 
     """Values for the rows, in radians. `params` have a leading axis, with one entry a data set."""
 
     def one(inputs: tuple[Params, Array]) -> Array:
-        return wrap(
-            as_seen(rows, structure.distribution(inputs[0], rows.covariates))._draw(inputs[1], shape[1:])
-        )
+        return wrap(as_seen(rows, structure.distribution(inputs[0], rows.covariates))._draw(inputs[1], shape[1:]))
 
     return jax.lax.map(one, (params, jax.random.split(key, shape[0])))
 
@@ -200,8 +186,7 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
     value = unit.from_radians(np.asarray(_draws(model.structure, params, rows, jax.random.key(seed), shape)))
     calm = np.isnan(value)
     start, width = _recorded_like(np.nan_to_num(value), template, generator)
-    batch = template._map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)))
-    return batch._replace(
+    return template._repeated(count)._replace(
         start=wrap(start, unit.period),
         width=np.where(calm, 0.0, width),
         weights=np.ones(shape),
@@ -210,9 +195,7 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
     )
 
 
-def _recorded_like(
-    value: np.ndarray, template: Sample, generator: np.random.Generator
-) -> tuple[Array, Array]:
+def _recorded_like(value: np.ndarray, template: Sample, generator: np.random.Generator) -> tuple[Array, Array]:
     """Hide new values in arcs as wide as the template's, in a way that does not depend on the values.
 
     A short arc is repeated round the circle and the copy that holds the value is reported, which reproduces
@@ -222,13 +205,11 @@ def _recorded_like(
     if template.calm is not None and template.calm.any() and template.directed.any():
         # A row that was calm has no arc of its own to copy.
         donors = np.where(
-            template.calm,
-            generator.choice(np.flatnonzero(template.directed), len(start)),
-            np.arange(len(start)),
+            template.calm, generator.choice(np.flatnonzero(template.directed), len(start)), np.arange(len(start))
         )
         start, width = start[donors], width[donors]
     short = (width > 0) & (width <= period / 2)
-    step = np.where(short, width, period)
+    step: Array = np.where(short, width, period)
     offset = split_turns(wrap(value - start, period), step)[0] * step % period
     tiled_width = np.minimum(width, period - offset)
     laid = value - width * generator.uniform(size=value.shape)
@@ -243,8 +224,6 @@ def simulate(fit: Fit, size: int | None, seed: int, covariates: Any, replicates:
     like_data = size is None and covariates is None
     template = fit.data if like_data else rows_for(fit.model, covariates, size)
     if not like_data and not fit.model.bind(template)[1].weights.all():
-        raise DataError(
-            "Some rows of covariates have a missing or calm value, so nothing can be drawn for them."
-        )
+        raise DataError("Some rows of covariates have a missing or calm value, so nothing can be drawn for them.")
     batch = replicate(fit.model, fit._point, template, seed, replicates or 1)
     return batch[0] if replicates is None else batch

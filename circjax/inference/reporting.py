@@ -6,9 +6,7 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from circjax.data.tables import Report, describe_rows, number
+from circjax.data.tables import Report, describe_rows, json_ready, number
 from circjax.data.units import Unit
 from circjax.models.parameters import Parameter
 
@@ -50,25 +48,14 @@ def _is_offset(parameter: Parameter) -> bool:
 def fit_summary(fit: Fit, level: float, method: str) -> Report:
     unit, params, se, ends = fit.unit, fit.params, fit.se, fit.conf_int(level, method)
     rows = [
-        (
-            p.name,
-            show(p, params[p.name], unit),
-            show_spread(p, se[p.name], unit),
-            show_interval(p, *ends[p.name], unit),
-        )
+        (p.name, show(p, params[p.name], unit), show_spread(p, se[p.name], unit), show_interval(p, *ends[p.name], unit))
         if p.name in params
         else (p.name, show(p, fit.fixed[p.name], unit), "fixed", "")
         for p in fit._structure.parameters
     ]
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n)]
-    heading += (
-        ["Truncated: only values inside a window could be seen."] if fit.data.window is not None else []
-    )
-    notes = (
-        [f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"]
-        if fit.status.at_maximum
-        else []
-    )
+    heading += ["Truncated: only values inside a window could be seen."] if fit.data.window is not None else []
+    notes = [f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"] if fit.status.at_maximum else []
     if not fit.converged:
         heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status}", 100)]
     spread = "std. error" + (" (sandwich)" if fit.covariance == "sandwich" else "")
@@ -81,22 +68,10 @@ def fit_summary(fit: Fit, level: float, method: str) -> Report:
     return Report.of(heading, header, rows, notes)
 
 
-def json_ready(value: Any) -> Any:
-    """Plain lists, dicts and numbers, with None for what JSON cannot hold."""
-    if isinstance(value, dict):
-        return {key: json_ready(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return json_ready(value.tolist())
-    if isinstance(value, list | tuple):
-        return [json_ready(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def fit_dict(fit: Fit) -> dict[str, Any]:
     described = {"format": FORMAT, "model": repr(fit.model), "unit": fit.unit.spec, "period": fit.unit.period}
     results = {
-        name: getattr(fit, name)
-        for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
+        name: getattr(fit, name) for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
     }
     ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}
     return json_ready(described | results | ending | {"df": fit.df, "n": fit.n, "counts": fit.data.counts})

@@ -40,9 +40,7 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
         raise ModelError("compare needs fits to compare.")
     require_comparable(models)
     names = list(given) if isinstance(given, Mapping) else [repr(one.model) for one in models]
-    table = pd.DataFrame(
-        {key: [getattr(one, key) for one in models] for key in ("df", "loglik")}, index=names
-    )
+    table = pd.DataFrame({key: [getattr(one, key) for one in models] for key in ("df", "loglik")}, index=names)
     for criterion, weight in (("aic", "weight"), ("bic", "bic_weight")):
         table[criterion] = [getattr(one, criterion) for one in models]
         table[f"delta_{criterion}"] = delta = table[criterion] - table[criterion].min()
@@ -94,9 +92,7 @@ def crps(forecast: Any, data: Any = None) -> Array:
     wide = data.directed & (data.width > _WIDEST_SCORED * data.period * (1 + 1e-9))
     if wide.any():
         rows = np.unique(np.nonzero(wide)[-1]).tolist()
-        raise RowError(
-            rows, "the arc is too wide to be scored as a value", "Use log_likelihood as the score."
-        )
+        raise RowError(rows, "the arc is too wide to be scored as a value", "Use log_likelihood as the score.")
     return np.asarray(in_float64(_score_rows)(forecast, data))
 
 

@@ -15,6 +15,7 @@ from circjax.data.sample import Flag, Sample, require_sample
 from circjax.data.units import Unit, as_unit
 from circjax.errors import DataError, ModelError, suggest
 from circjax.models import encoding
+from circjax.models.coordinates import Coordinates
 from circjax.models.encoding import Design
 from circjax.models.formulas import AngularTerm, LinearTerm
 from circjax.models.links import CircularTerm, Constant, Mobius, Term
@@ -46,6 +47,11 @@ class BoundModel:
             raise ModelError(f"The model was bound to data in {self.unit}, not {data.unit}. Bind it again.")
         return self, _encode(self.sources, data)[1]
 
+    @property
+    def df(self) -> int:
+        """The number of parameters that vary freely."""
+        return Coordinates(self.structure).size
+
     def __repr__(self) -> str:
         return repr(self.model)
 
@@ -55,9 +61,7 @@ def bind(model: Model, data: Sample) -> tuple[BoundModel, Sample]:
     given = [v for value in model.given.values() for v in (value if isinstance(value, tuple) else (value,))]
     given += [spike.p for spike in model.spikes]
     sources: list[Design | Mobius | str] = [v for v in given if isinstance(v, Mobius)]
-    sources += [
-        Design(formula, data.unit) for formula in dict.fromkeys(v for v in given if isinstance(v, str))
-    ]
+    sources += [Design(formula, data.unit) for formula in dict.fromkeys(v for v in given if isinstance(v, str))]
     if not isinstance(model.family, type) and wants_covariates(model.family):
         sources += [name for name, values in data.covariates.items() if _is_numeric(values)]
     learnt, numeric = _encode(tuple(sources), data)
@@ -96,9 +100,7 @@ def _encode(sources: tuple[Design | Mobius | str, ...], data: Sample) -> tuple[t
     for key, values in encoded.items():
         encoded[key] = namespace(values).where(namespace(values).isfinite(values), values, 0.0)
     flags = data.flags | (lacking & (data.weights > 0)).astype(np.int8) * np.int8(Flag.NO_COVARIATE)
-    return tuple(learnt), data._replace(
-        covariates=encoded, weights=xp.where(lacking, 0.0, data.weights), flags=flags
-    )
+    return tuple(learnt), data._replace(covariates=encoded, weights=xp.where(lacking, 0.0, data.weights), flags=flags)
 
 
 class _Builder:
@@ -129,15 +131,7 @@ class _Builder:
         start = {name: self._radians(model.arguments[name], value) for name, value in model.start.items()}
         alike = count > 1 and not any(isinstance(v, tuple) or "[" in name for name, v in model.given.items())
         structure = Structure(
-            model.family,
-            components,
-            weights,
-            spikes,
-            alike,
-            self._spike_shapes(),
-            self.fixed,
-            self.scales,
-            start,
+            model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, start
         )
         self._fix_by_name(structure)
         self._fix_directions_of_the_uniform(structure)
@@ -151,16 +145,12 @@ class _Builder:
     def _term(self, target: Parameter, given: Any) -> Term:
         if isinstance(given, Mobius):
             if not target.is_angle:
-                raise ModelError(
-                    f"{target.name} is not a direction, so it takes no {given!r}. Try '~ circ(x)'."
-                )
+                raise ModelError(f"{target.name} is not a direction, so it takes no {given!r}. Try '~ circ(x)'.")
             encoding.check_varies(given.covariate, self.data.covariates[given.key], self.data.weights > 0)
             return CircularTerm(given, given.parameters(target.component))
         if isinstance(given, str):
             if target.stem in (getattr(self.model.family, "shape_pair", None) or ()):
-                raise ModelError(
-                    f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it."
-                )
+                raise ModelError(f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it.")
             return self._formula(target, self.designs[given])
         if given is not None:
             self._fix(target, given)
@@ -171,20 +161,12 @@ class _Builder:
         design.check_rank(matrix)
         angular = design.levels(matrix) if target.is_angle else [False] * matrix.shape[1]
         parameters = tuple(
-            Parameter(
-                target.stem, "angle" if is_angle else "coefficient", component=target.component, column=column
-            )
+            Parameter(target.stem, "angle" if is_angle else "coefficient", component=target.component, column=column)
             for column, is_angle in zip(design.columns, angular, strict=True)
         )
         sizes = np.sqrt(np.mean(matrix**2, axis=0)) if target.is_angle else encoding.scales(matrix)
-        self.scales.update(
-            {p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle}
-        )
-        return (
-            AngularTerm(design.key, parameters)
-            if target.is_angle
-            else LinearTerm(design.key, target, parameters)
-        )
+        self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
+        return AngularTerm(design.key, parameters) if target.is_angle else LinearTerm(design.key, target, parameters)
 
     def _radians(self, parameter: Parameter, value: Any) -> Array:
         return self.unit.to_radians(value) if parameter.is_angle else value * 1.0
@@ -203,14 +185,10 @@ class _Builder:
         self.fixed[parameter.name] = self._radians(parameter, value)
 
     def _fix_by_name(self, structure: Structure) -> None:
-        for name, value in self.model.given.items():
+        for name in self.model.given:
             if name in self.model.arguments:
                 continue
-            named = [
-                p
-                for p in structure.parameters
-                if name in (p.name, dataclasses.replace(p, component=None).name)
-            ]
+            named = [p for p in structure.parameters if name in (p.name, dataclasses.replace(p, component=None).name)]
             if not named:
                 known = [p.name for p in structure.parameters]
                 raise ModelError(f"The model has no parameter {name!r} to fix. {suggest(name, known)}")
@@ -235,9 +213,7 @@ class _Builder:
                 complete = role == "weight" and len(held) == len(members)
                 if not math.isclose(sum(held), 1) if complete else sum(held) >= 1:
                     goal = "to 1" if complete else "to less than 1"
-                    raise ModelError(
-                        f"The fixed values of {', '.join(members)} must add up {goal}, not {sum(held):g}."
-                    )
+                    raise ModelError(f"The fixed values of {', '.join(members)} must add up {goal}, not {sum(held):g}.")
 
     def _spike_shapes(self) -> tuple[dict[str, Array], ...]:
         spikes, period = self.model.spikes, self.unit.period
@@ -245,12 +221,8 @@ class _Builder:
             apart = abs(signed((one.at or 0.0) - (other.at or 0.0), period))
             reach = (one.half_width or 0.0) + (other.half_width or 0.0)
             sharp = {one.kind, other.kind} <= {"atom", "half_width"}
-            if (one.calm and other.calm) or (
-                sharp and apart <= reach * (1 - TIE) + TIE * period * (reach == 0)
-            ):
-                raise ModelError(
-                    f"{one} and {other} overlap, so their probabilities cannot be told apart. Drop one."
-                )
+            if (one.calm and other.calm) or (sharp and apart <= reach * (1 - TIE) + TIE * period * (reach == 0)):
+                raise ModelError(f"{one} and {other} overlap, so their probabilities cannot be told apart. Drop one.")
         return tuple(self._spike_shape(spike) for spike in spikes)
 
     def _spike_shape(self, spike: Spike) -> dict[str, Array]:
@@ -259,8 +231,6 @@ class _Builder:
         shape = {"at": self.unit.to_radians(spike.at or 0.0)}
         if spike.half_width is not None:
             if spike.half_width >= self.unit.period / 2:
-                raise ModelError(
-                    f"half_width={spike.half_width} covers the whole circle in {self.unit}. Narrow it."
-                )
+                raise ModelError(f"half_width={spike.half_width} covers the whole circle in {self.unit}. Narrow it.")
             return shape | {"half_width": self.unit.to_radians(spike.half_width)}
         return shape if spike.kind == "atom" else shape | {spike.kind: float(getattr(spike, spike.kind))}

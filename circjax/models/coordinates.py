@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from circjax.models.links import CircularTerm, Mobius
 from circjax.models.parameters import Parameter, Params
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, computed_once
 
 
 class Chart(Protocol):
@@ -133,13 +133,11 @@ class Coordinates:
     def _ceilings(self, params: Params) -> dict[str, Array]:
         """For a concentration whose limit depends on other parameters, the share of its range that is open."""
         structure, found = self.structure, {}
-        if getattr(structure.family, "shape_pair", None):
+        if structure.shape_pair:
             for k, terms in enumerate(structure.components):
                 for parameter in structure.constants(k, structure.concentration_name) or []:
-                    shape = {
-                        name: term(params, {}) for name, term in terms if name in structure.family.shape_pair
-                    }  # type: ignore[attr-defined]
-                    found[parameter.name] = structure.family.ceiling(shape)  # type: ignore[attr-defined]
+                    shape = {name: term(params, {}) for name, term in terms if name in structure.shape_pair}
+                    found[parameter.name] = structure.family.ceiling(shape)
         return found
 
     def fractions(self, u: Array, anchor: Params) -> Params:
@@ -156,23 +154,19 @@ class Coordinates:
 
     def to_params(self, u: Array, anchor: Params) -> Params:
         """The free parameters."""
-        return self.apply_ceilings(self.fractions(u, anchor))
+        params = self.apply_ceilings(self.fractions(u, anchor))
+        return dict(zip(params, computed_once(jnp.array(list(params.values()), u.dtype)), strict=True))
 
     def origin(self, anchor: Params) -> Array:
         ceilings = self._ceilings(anchor | self.structure.fixed)
-        anchor = anchor | {
-            name: jnp.minimum(anchor[name] / ceiling, 0.95) for name, ceiling in ceilings.items()
-        }
+        anchor = anchor | {name: jnp.minimum(anchor[name] / ceiling, 0.95) for name, ceiling in ceilings.items()}
         values = [value for chart in self.charts for value in chart.origin(anchor, self.structure.fixed)]
         return jnp.array(values, dtype=float)
 
 
 def _charts(structure: Structure) -> Iterator[Chart]:
     left = {p.name: p for p in structure.free}
-    pairs = [
-        (structure.direction_name, structure.concentration_name),
-        getattr(structure.family, "shape_pair", None),
-    ]
+    pairs = [(structure.direction_name, structure.concentration_name), structure.shape_pair]
     for k in range(len(structure.components)):
         for pair in pairs:
             if pair and (found := structure.constants(k, *pair)):

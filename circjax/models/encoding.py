@@ -37,9 +37,7 @@ def check_varies(name: str, angle: Array, used: Array) -> None:
         distinct = len(np.unique(np.round(np.exp(1j * np.asarray(angle)[np.asarray(used)][:100_000]), 9)))
         if distinct < 3:
             problem = "is constant" if distinct == 1 else "takes only two values"
-            raise ModelError(
-                f"The covariate {name!r} {problem}, so the link cannot be estimated. Leave it out."
-            )
+            raise ModelError(f"The covariate {name!r} {problem}, so the link cannot be estimated. Leave it out.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,9 +79,7 @@ class Design:
 
         require_covariates(self.variables, covariates)
         if is_traced(wanted, [covariates[name] for name in self.variables]):
-            raise ModelError(
-                "Formulas are built on the host. Call model.bind(data) first, outside jit and vmap."
-            )
+            raise ModelError("Formulas are built on the host. Call model.bind(data) first, outside jit and vmap.")
         columns = {name: np.ravel(covariates[name]) for name in self.variables}
         frame = pd.DataFrame(columns, index=range(wanted.size)).infer_objects()
         frame = frame[np.ravel(wanted) & frame.notna().all(axis=1)].infer_objects()
@@ -95,17 +91,13 @@ class Design:
                 source = self._parsed() if self.spec is None else self.spec
                 built = source.get_model_matrix(frame, context={"circ": self._circ}, na_action="ignore")
         except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning) as error:
-            raise ModelError(
-                f"The formula {self.formula!r} cannot be applied to these data: {error}"
-            ) from None
+            raise ModelError(f"The formula {self.formula!r} cannot be applied to these data: {error}") from None
         values = built.to_numpy(dtype=float)
         unusable = ~np.isfinite(values).all(axis=1)
         calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
         if (unusable & ~calm).any():
             rows = (frame.index[unusable & ~calm] % wanted.shape[-1]).tolist()
-            raise RowError(
-                rows, f"the formula {self.formula!r} is not finite", "Correct the value or transform."
-            )
+            raise RowError(rows, f"the formula {self.formula!r} is not finite", "Correct the value or transform.")
         matrix = np.full((wanted.size, values.shape[1]), np.nan)
         matrix[frame.index] = values
         learnt = dataclasses.replace(self, spec=built.model_spec)
@@ -122,9 +114,7 @@ class Design:
         for term, indices in self.spec.term_indices.items():
             if any(kinds.get(factor.expr) == "numerical" for factor in term.factors):
                 numeric.update(indices)
-        return [
-            j not in numeric and bool(np.isin(column, (-1, 0, 1)).all()) for j, column in enumerate(matrix.T)
-        ]
+        return [j not in numeric and bool(np.isin(column, (-1, 0, 1)).all()) for j, column in enumerate(matrix.T)]
 
     def check_rank(self, matrix: np.ndarray) -> None:
         """Refuse a column that the ones before it already account for."""
@@ -132,9 +122,7 @@ class Design:
             raise ModelError(f"The formula {self.formula!r} has no terms. Use '~ 1', or fix the parameter.")
         for variable, indices in self.spec.variable_indices.items():
             if not indices and variable in self.variables:
-                raise ModelError(
-                    f"The covariate {str(variable)!r} is constant. Take it out of {self.formula!r}."
-                )
+                raise ModelError(f"The covariate {str(variable)!r} is constant. Take it out of {self.formula!r}.")
         if len(matrix) < matrix.shape[1]:
             raise ModelError(
                 f"The formula {self.formula!r} has {matrix.shape[1]} parameters, more than {len(matrix)} rows can "
@@ -143,9 +131,7 @@ class Design:
         sizes = np.linalg.norm(matrix, axis=0)
         novelty = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
         for j in np.flatnonzero(novelty <= 1e-9 * sizes):
-            problem = (
-                "constant" if np.ptp(matrix[:, j]) == 0 else f"collinear with {', '.join(self.columns[:j])}"
-            )
+            problem = "constant" if np.ptp(matrix[:, j]) == 0 else f"collinear with {', '.join(self.columns[:j])}"
             raise ModelError(f"In {self.formula!r} the column {self.columns[j]!r} is {problem}. Take it out.")
 
 

@@ -35,9 +35,7 @@ class LinearTerm:
         design = covariates[self.key]
         gram = design.T @ (weights[:, None] * design)
         ridge = jnp.diag(1e-6 * jnp.diag(gram) + 1e-12)
-        level = self.target.link(self.target.inside(value, 0.01)) * jnp.linalg.solve(
-            gram + ridge, weights @ design
-        )
+        level = self.target.link(self.target.inside(value, 0.01)) * jnp.linalg.solve(gram + ridge, weights @ design)
         return {p.name: coefficient for p, coefficient in zip(self.parameters, level, strict=True)}
 
 

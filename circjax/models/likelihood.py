@@ -14,7 +14,7 @@ from circjax.numerics.arrays import Array
 
 def as_seen(rows: Rows, dist: CircularDistribution) -> CircularDistribution:
     """The distribution of what can be seen through the rows' windows."""
-    return dist if rows.window is None else Truncated(dist, rows.window[0], width=rows.window[1])
+    return dist if rows.window is None else Truncated(dist, rows.window[0], width=rows.window[1]).with_mass_known()
 
 
 def on_atom(rows: Rows, dist: CircularDistribution) -> Array:
@@ -55,7 +55,8 @@ def class_scores(rows: Rows, dist: CircularDistribution) -> Array:
 def pointwise_log_likelihood(data: Sample, dist: Distribution) -> Array:
     """Each row's term of `log_likelihood`, its weight included. An impossible row gives NaN."""
     require_sample(data, "log_likelihood")
-    terms = data.weights * row_log_likelihood(Rows.of(data), as_circular(dist))
+    rows = Rows.of(data)
+    terms = rows.weights * row_log_likelihood(rows, as_circular(dist))
     return jnp.where(data.flags & Flag.IMPOSSIBLE > 0, jnp.nan, terms)
 
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Protocol
 
 import jax.numpy as jnp
-import numpy as np
 
 from circjax.data.units import UnitLike, as_unit
+from circjax.models.mobius_search import promising_links
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, namespace
@@ -127,13 +126,6 @@ class DownsMardia(Mobius):
         return {"theta0": scale.direction(theta0)[()], "b1": b1, "b2": b2}
 
 
-# The grid over beta1, mirrored in the unit circle and finest beside it, where maxima are narrow.
-_INNER_RADII = np.array([0.12, 0.33, 0.52, 0.68, 0.8, 0.88, 0.94, 0.975])
-_RADII = np.concatenate([_INNER_RADII, 1 / _INNER_RADII[::-1]])
-_ARGUMENTS = np.arange(64) * (2 * math.pi / 64)
-MOBIUS_STARTS = 6
-
-
 @dataclasses.dataclass(frozen=True)
 class CircularTerm:
     """A direction that follows a circular covariate."""
@@ -145,41 +137,14 @@ class CircularTerm:
         return self.link.direction(covariates[self.link.key], *(params[p.name] for p in self.parameters))
 
     def candidates(self, angle: Array, weights: Array, covariates: dict[str, Array], fixed: Params) -> Params:
-        """The highest local maxima of the resultant over a grid of beta1, where theta0 has a closed form."""
         x = covariates[self.link.key]
-        radius, alpha = (np.ravel(grid) for grid in np.meshgrid(_RADII, _ARGUMENTS, indexing="ij"))
-        cos, sin = cosine_and_sine(x[:, None])
-        u, v = cos + radius * np.cos(alpha), sin + radius * np.sin(alpha)
-        # The sum of weight * exp(i (angle + x)) * conj(u + i v)^2 / |u + i v|^2.
-        turned = weights * jnp.stack(cosine_and_sine(angle + x))
-        cos, sin = turned @ ((u * u - v * v) / (u * u + v * v)), turned @ (2 * u * v / (u * u + v * v))
-        real, imaginary = cos[0] + sin[1], cos[1] - sin[0]
 
-        def named(index: Array) -> Params:
-            r, a = jnp.asarray(radius)[index], jnp.asarray(alpha)[index]
-            values = self.link.from_polar(
-                a, jnp.arctan2(imaginary[index], real[index]) + a, (1 - r) / (1 + r)
-            )
-            return {
-                p.name: jnp.full_like(a, fixed[p.name]) if p.name in fixed else value
-                for p, value in zip(self.parameters, values, strict=True)
-            }
+        def named(theta0: Array, b1: Array, b2: Array) -> Params:
+            values = zip(self.parameters, self.link.from_polar(*Mobius.to_polar(theta0, b1, b2)), strict=True)
+            return {p.name: jnp.full_like(b1, fixed[p.name]) if p.name in fixed else value for p, value in values}
 
-        score = real**2 + imaginary**2
-        if any(p.name in fixed for p in self.parameters):
-            fitted = self(named(np.arange(radius.size)), {self.link.key: x[:, None]})
-            score = weights @ (2 - versine(angle[:, None] - fitted))
-        return named(_best_peaks(score.reshape(2, len(_INNER_RADII), -1), MOBIUS_STARTS))
+        def held_score(*link: Array) -> Array:
+            return weights @ (2 - versine(angle[:, None] - self(named(*link), {self.link.key: x[:, None]})))
 
-
-def _best_peaks(score: Array, count: int) -> Array:
-    """Flat indices of the highest local maxima of a positive score on polar grids, then of other high cells."""
-    ring = jnp.maximum(score, jnp.maximum(jnp.roll(score, 1, -1), jnp.roll(score, -1, -1)))
-    padded = jnp.pad(ring, ((0, 0), (1, 1), (0, 0)))
-    around = jnp.maximum(ring, jnp.maximum(padded[:, 2:], padded[:, :-2]))
-    rank = jnp.where(score >= around, score, score - jnp.max(score)).ravel()
-    chosen = []
-    for _ in range(count):  # far quicker than a sort on CPU
-        chosen.append(jnp.argmax(rank))
-        rank = rank.at[chosen[-1]].set(-jnp.inf)
-    return jnp.stack(chosen)
+        holds_some = any(p.name in fixed for p in self.parameters)
+        return named(*promising_links(angle, weights, x, held_score if holds_some else None))

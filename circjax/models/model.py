@@ -68,7 +68,7 @@ class Model:
                 f"family={family!r} is not a distribution class, such as cj.VonMises. For a function from "
                 "parameters to a distribution, use Model.custom."
             )
-        self._describe(family, family.arg_constraints, components, spike, {}, parameters)
+        self._describe(family, getattr(family, "arg_constraints", {}), components, spike, {}, parameters)
 
     @classmethod
     def custom(
@@ -102,9 +102,7 @@ class Model:
             raise ModelError(f"The function must take every parameter by name: {error}.") from None
         for name in start or {}:
             if name not in parameters:
-                raise ModelError(
-                    f"start names {name!r}, which is not a parameter. {suggest(name, parameters)}"
-                )
+                raise ModelError(f"start names {name!r}, which is not a parameter. {suggest(name, parameters)}")
         model = cls.__new__(cls)
         model._describe(function, parameters, 1, spike, dict(start or {}), fixed)
         return model
@@ -119,22 +117,16 @@ class Model:
             raise ModelError(f"spike={spike!r} must be a Spike, such as cj.Spike(at=0), or a list of them.")
         self.family, self.components, self.spikes, self.start = family, int(components), spikes, start
         self.arguments = {name: from_constraint(name, constraint) for name, constraint in constraints.items()}
-        self.given = {
-            name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None
-        }
+        self.given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None}
         stems = {*self.arguments, "weight"} | ({"p"} if spikes else set())
         for value in self.given.values():
             for link in value if isinstance(value, tuple) else (value,):
                 stems |= {p.stem for p in link.parameters(None)} if isinstance(link, Mobius) else set()
         for name, value in self.given.items():
             if name.split(":")[0].split("[")[0] not in stems:
-                raise ModelError(
-                    f"{self._name} has no parameter {name!r}. {suggest(name, sorted(stems - {'weight'}))}"
-                )
+                raise ModelError(f"{self._name} has no parameter {name!r}. {suggest(name, sorted(stems - {'weight'}))}")
             if isinstance(value, tuple) and len(value) != self.components:
-                raise ModelError(
-                    f"{name} has {len(value)} entries for {self.components} components. Give one each."
-                )
+                raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
 
     @property
     def _name(self) -> str:
@@ -158,10 +150,7 @@ class Model:
 
     def _key(self) -> tuple[Any, ...]:
         described = (self.family, self.components, self.spikes, tuple(self.arguments.values()))
-        return (
-            *described,
-            *(tuple((k, _hashable(v)) for k, v in d.items()) for d in (self.given, self.start)),
-        )
+        return (*described, *(tuple((k, _hashable(v)) for k, v in d.items()) for d in (self.given, self.start)))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key() == other._key()

@@ -50,9 +50,7 @@ class Parameter:
 
     def unlink(self, real: Array) -> Array:
         if len(self._ends) == 2:
-            return self.low + (self.high - self.low) * (
-                jax.nn.sigmoid if isinstance(real, jax.Array) else expit
-            )(real)
+            return self.low + (self.high - self.low) * (jax.nn.sigmoid if isinstance(real, jax.Array) else expit)(real)
         for sign, end in self._ends:
             return end + sign * namespace(real).exp(sign * real)
         return real
@@ -69,9 +67,7 @@ class Parameter:
 
 def bounds(constraint: Any) -> tuple[float, float]:
     """The ends of a NumPyro constraint."""
-    return float(getattr(constraint, "lower_bound", -math.inf)), float(
-        getattr(constraint, "upper_bound", math.inf)
-    )
+    return float(getattr(constraint, "lower_bound", -math.inf)), float(getattr(constraint, "upper_bound", math.inf))
 
 
 def from_constraint(name: str, constraint: Any, component: int | None = None) -> Parameter:

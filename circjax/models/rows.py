@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, fresh
 
 # The rows whose quadrature nodes fit in a core's cache together.
 BLOCK = 2048
+_LARGE_BATCH = 4096
 
 Kind: TypeAlias = Literal["exact", "arcs", "mixed"]
 
@@ -36,12 +37,10 @@ class Rows:
 
     @classmethod
     def of(cls, data: Sample) -> Rows:
-        radians = data.unit.to_radians
+        data, radians = fresh(data), data.unit.to_radians
         window = None if data.window is None else (radians(data.window[0]), radians(data.window[1]))
         kind = _kind(data.width) if isinstance(data.width, np.ndarray) else "mixed"
-        return cls(
-            radians(data.start), radians(data.width), data.weights, window, data.calm, data.covariates, kind
-        )
+        return cls(radians(data.start), radians(data.width), data.weights, window, data.calm, data.covariates, kind)
 
     def replace(self, **changes: Any) -> Rows:
         return dataclasses.replace(self, **changes)
@@ -95,9 +94,7 @@ def flatten(blocks: Blocks, most: int | None = None) -> Rows:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), group.replace(kind="mixed"))
 
     stride = 1 if most is None else -(-sum(group.start.size for group in blocks) // most)
-    return jax.tree.map(
-        lambda *leaves: jnp.concatenate([leaf[::stride] for leaf in leaves]), *map(flat, blocks)
-    )
+    return jax.tree.map(lambda *leaves: jnp.concatenate([leaf[::stride] for leaf in leaves]), *map(flat, blocks))
 
 
 def arrange(data: Sample) -> Blocks:
@@ -113,11 +110,7 @@ def arrange(data: Sample) -> Blocks:
     blocks = 4
     while blocks * BLOCK < max(map(len, members.values())):
         blocks *= 4
-    groups = (
-        _padded(rows.replace(kind=kind), index, blocks, BLOCK)
-        for kind, index in members.items()
-        if len(index)
-    )
+    groups = (_padded(rows.replace(kind=kind), index, blocks, BLOCK) for kind, index in members.items() if len(index))
     return tuple(_share_window(group, rows) for group in groups)
 
 
@@ -125,9 +118,12 @@ def batch_arranger(data: Sample) -> Callable[[np.ndarray], Blocks]:
     """A function from the numbers of some data sets in a batch to their layouts, all of one shape."""
     count = data.shape[-1]
     arcs = np.count_nonzero(data.width, axis=-1)
-    step = max(4, count // 16)
+    # A tight fit repays its compilation only in a large batch. Small ones share a few roomy layouts.
+    steps = {"exact": count, "arcs": -(-count // 4)}
+    if len(arcs) >= _LARGE_BATCH:
+        steps = dict.fromkeys(steps, max(4, count // 16))
     sizes = {"exact": count - int(arcs.min()), "arcs": int(arcs.max())}
-    sizes = {kind: min(count, -(-size // step) * step) for kind, size in sizes.items() if size}
+    sizes = {kind: min(count, -(-size // steps[kind]) * steps[kind]) for kind, size in sizes.items() if size}
     shared = data.window is not None and all((end == end[..., :1]).all() for end in data.window)
 
     def group(rows: Rows, kind: str, size: int) -> Rows:
@@ -169,9 +165,7 @@ def _share_window(group: Rows, rows: Rows) -> Rows:
 def _merged(rows: Rows) -> Rows:
     """Equal rows as one, with their weights added. Rounded data shrink to a few dozen rows."""
     count = len(rows.start)
-    columns = [
-        column for leaf in jax.tree.leaves(rows.replace(weights=None)) for column in leaf.reshape(count, -1).T
-    ]
+    columns = [column for leaf in jax.tree.leaves(rows.replace(weights=None)) for column in leaf.reshape(count, -1).T]
     key = sum(np.sqrt(j + 2.5) * column for j, column in enumerate(columns))
     probe = np.asarray(key)[:: max(1, count // 50_000)]
     if len(np.unique(probe)) > 0.9 * len(probe):
@@ -181,6 +175,4 @@ def _merged(rows: Rows) -> Rows:
     first[0] = True
     for column in columns:
         first[1:] |= np.diff(column[order]) != 0
-    return _take(rows, order[first]).replace(
-        weights=np.add.reduceat(rows.weights[order], np.flatnonzero(first))
-    )
+    return _take(rows, order[first]).replace(weights=np.add.reduceat(rows.weights[order], np.flatnonzero(first)))

@@ -37,18 +37,11 @@ class Spike:
 
     def __post_init__(self) -> None:
         check_spike_kind("Spike", self.at, self.kappa, self.rho, self.half_width, self.calm)
-        ranges = {
-            "at": (-math.inf, math.inf),
-            "kappa": (0, math.inf),
-            "rho": (0, 1),
-            "half_width": (0, math.inf),
-        }
+        ranges = {"at": (-math.inf, math.inf), "kappa": (0, math.inf), "rho": (0, 1), "half_width": (0, math.inf)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and low < float(value) < high):
-                raise ModelError(
-                    f"Spike got {name}={value!r}. Give a number strictly between {low} and {high}."
-                )
+                raise ModelError(f"Spike got {name}={value!r}. Give a number strictly between {low} and {high}.")
 
     @property
     def kind(self) -> str:
@@ -57,11 +50,7 @@ class Spike:
         return "calm" if self.calm else next(shapes, "atom")
 
     def __repr__(self) -> str:
-        given = (
-            f"{name}={value!r}"
-            for name, value in vars(self).items()
-            if value is not None and value is not False
-        )
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None and value is not False)
         return f"Spike({', '.join(given)})"
 
 
@@ -79,12 +68,10 @@ def spike_kappa(half_width: float, coverage: float = 0.95, *, unit: UnitLike) ->
         raise ModelError(f"half_width={half_width} must be above 0 and below half a turn.")
     if not half / math.pi < coverage < 1:
         raise ModelError(
-            f"coverage={coverage} must be below 1, and above the {half / math.pi:.3g} that the band holds with no spike."
+            f"coverage={coverage} must be below 1, and above the {half / math.pi:.3g} that a uniform band holds."
         )
 
     def shortfall(log_kappa: float) -> float:
-        return float(log_arc_share(half, 2 * (math.pi - half), 0.0, math.exp(log_kappa))) - math.log1p(
-            -coverage
-        )
+        return float(log_arc_share(half, 2 * (math.pi - half), 0.0, math.exp(log_kappa))) - math.log1p(-coverage)
 
     return math.exp(brentq(shortfall, -40.0, 60.0, xtol=1e-13))

@@ -37,9 +37,7 @@ def starting_values(structure: Structure, blocks: Blocks) -> Params:
     """Values for every free parameter, with the starts along a leading axis."""
     rows = flatten(blocks, _MOST_ROWS)
     rest = split_turns(rows.width)[1]
-    sharpness = jnp.where(
-        rows.width > 0, 2 * sine(rest / 2) / jnp.where(rows.width > 0, rows.width, 1.0), 1.0
-    )
+    sharpness = jnp.where(rows.width > 0, 2 * sine(rest / 2) / jnp.where(rows.width > 0, rows.width, 1.0), 1.0)
     spikes, spiked = _spike_starts(structure, rows)
     weights = jnp.where(rows.directed & ~spiked, rows.weights * sharpness, 0.0)
     points = Points(rows.start + rest / 2, weights, rows.covariates)
@@ -48,9 +46,7 @@ def starting_values(structure: Structure, blocks: Blocks) -> Params:
     else:
         starts = _component_starts(structure, 0, points)
     count = len(next(iter(starts.values()))) if starts else 1
-    starts = {
-        p.name: jnp.broadcast_to((starts | spikes)[p.name], (count,)).astype(float) for p in structure.free
-    }
+    starts = {p.name: jnp.broadcast_to((starts | spikes)[p.name], (count,)).astype(float) for p in structure.free}
     if len(structure.components) == 1 and count == _SEARCH_POINTS and not _has_guesses(structure):
         return _most_likely(structure, starts, rows)
     return starts
@@ -69,12 +65,11 @@ def _spread(count: int, dimensions: int) -> np.ndarray:
 
 
 def _spike_starts(structure: Structure, rows: Rows) -> tuple[Params, Array]:
-    starts, on_any = {}, jnp.zeros(rows.start.shape, bool)
+    starts: Params = {}
+    on_any = jnp.zeros(rows.start.shape, bool)
     for (kind, term), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
         on = on_spike(kind, shape, rows)
-        share = jnp.clip(rows.weights @ on / jnp.sum(rows.weights), 0.02, 0.95) * (
-            1 if kind == "calm" else 0.9
-        )
+        share = jnp.clip(rows.weights @ on / jnp.sum(rows.weights), 0.02, 0.95) * (1 if kind == "calm" else 0.9)
         starts |= _level(term, share, Points(rows.start, rows.weights, rows.covariates))
         on_any |= on
     return starts, on_any
@@ -106,10 +101,9 @@ def _component_starts(structure: Structure, k: int, points: Points) -> Params:
         return _search(structure, terms, points)
     direction = terms.pop(structure.direction_name or "")
     candidates = direction.candidates(points.angle, points.weights, points.covariates, structure.fixed)
-    if isinstance(direction, Constant) and not structure.constants(k, structure.concentration_name):
+    if structure.constants(k, structure.direction_name) and not structure.constants(k, structure.concentration_name):
         # Without a free concentration there is no path through the uniform to a better direction.
-        if direction.parameter.name not in structure.fixed:
-            candidates = {name: value + TAU * np.arange(4) / 4 for name, value in candidates.items()}
+        candidates = {name: value + TAU * np.arange(4) / 4 for name, value in candidates.items()}
 
     def complete(candidate: Params) -> Params:
         residual = points.angle - direction(candidate | structure.fixed, points.covariates)
@@ -117,7 +111,7 @@ def _component_starts(structure: Structure, k: int, points: Points) -> Params:
         length = jnp.clip(1 - spread, 0.0, 1 - jnp.finfo(spread.dtype).eps ** (2 / 3))
         length = jnp.where(jnp.any(points.weights > 0), length, 0.0)
         options = []
-        for guess in structure.family.guesses(0.0, length):  # type: ignore[attr-defined]
+        for guess in structure.family.guesses(0.0, length):
             option = dict(candidate)
             for name, term in terms.items():
                 target = getattr(term, "target", term.parameters[0])
@@ -131,19 +125,17 @@ def _component_starts(structure: Structure, k: int, points: Points) -> Params:
 def _search(structure: Structure, terms: dict[str, Any], points: Points) -> Params:
     """For a family that we know nothing about: a spread of values, with angles around the data's mean."""
     starts: Params = {}
-    for unit, (name, term) in zip(_spread(_SEARCH_POINTS, len(terms)).T - 0.5, terms.items(), strict=True):
+    for unit, term in zip(_spread(_SEARCH_POINTS, len(terms)).T - 0.5, terms.values(), strict=True):
         if isinstance(term, LinearTerm) or (isinstance(term, Constant) and not term.parameter.is_angle):
             target = getattr(term, "target", term.parameters[0])
             values = target.unlink(jnp.asarray(0.1 + unit * np.abs(unit) * 16))
             starts |= jax.vmap(lambda value, term=term: _level(term, value, points))(values)
             continue
         found = term.candidates(points.angle, points.weights, points.covariates, structure.fixed)
-        starts |= {key: jnp.resize(values, _SEARCH_POINTS) for key, values in found.items()}
+        starts |= {key: jnp.resize(values, (_SEARCH_POINTS,)) for key, values in found.items()}
         if isinstance(term, Constant):
             starts[term.parameter.name] += TAU * unit
-    return starts | {
-        name: starts[name].at[0].set(value) for name, value in structure.start.items() if name in starts
-    }
+    return starts | {name: starts[name].at[0].set(value) for name, value in structure.start.items() if name in starts}
 
 
 def _most_likely(structure: Structure, starts: Params, rows: Rows) -> Params:
@@ -167,9 +159,7 @@ def _mixture_starts(structure: Structure, points: Points) -> Params:
     order = jnp.argsort(wrap(points.angle - mean + math.pi))
     levels = _spread(_MIXTURE_STARTS_A_COMPONENT * count - 1, count)
     levels[0] = (np.arange(count) + 0.5) / count
-    quantiles = points.angle[order][
-        jnp.searchsorted(jnp.cumsum(weights[order]), levels).clip(0, len(order) - 1)
-    ]
+    quantiles = points.angle[order][jnp.searchsorted(jnp.cumsum(weights[order]), levels).clip(0, len(order) - 1)]
     centres = jnp.concatenate([star[None], quantiles])
     # Unequal concentrations let a narrow component start on top of a broad one.
     kappas = count**2 * 6.0 ** (2 * _spread(len(centres), count + 1)[:, 1:] - 1)
@@ -177,9 +167,7 @@ def _mixture_starts(structure: Structure, points: Points) -> Params:
     def from_centres(mu: Array, kappa: Array) -> Params:
         def memberships(mu: Array, kappa: Array, share: Array) -> Array:
             height = jnp.log(share) + jnp.log1p(6 * kappa) / 2
-            return jax.nn.softmax(
-                height[:, None] - kappa[:, None] * versine(points.angle - mu[:, None]), axis=0
-            )
+            return jax.nn.softmax(height[:, None] - kappa[:, None] * versine(points.angle - mu[:, None]), axis=0)
 
         def refine(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             owned = weights * memberships(*state)
@@ -187,7 +175,8 @@ def _mixture_starts(structure: Structure, points: Points) -> Params:
             return mu, rough_inverse_bessel_ratio(jnp.minimum(length, 0.999)), jnp.sum(owned, axis=1) + 1e-3
 
         state = jax.lax.fori_loop(0, 6, refine, (mu, kappa, jnp.full(count, 1 / count)))
-        owned, start = memberships(*state), {}
+        start: Params = {}
+        owned = memberships(*state)
         for k, weight in enumerate(structure.weights):
             found = _component_starts(structure, k, points._replace(weights=points.weights * owned[k]))
             start |= {name: values[0] for name, values in found.items()} | {weight.name: state[2][k]}

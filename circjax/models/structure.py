@@ -19,12 +19,9 @@ from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array
 
+_STATIC = {"static": True}
 # Inner spikes first: a band also takes in the smooth spikes' values, and leaves the atoms outside it alone.
 _NESTING = ("kappa", "rho", "half_width", "atom", "calm")
-
-
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -32,14 +29,14 @@ def _static() -> Any:
 class Structure:
     """A pytree whose leaves are the model's numbers, so that changing one compiles nothing. All in radians."""
 
-    family: Callable[..., Any] = _static()
+    family: Any = dataclasses.field(metadata=_STATIC)
     """A distribution class, or the user's function from parameters to a distribution."""
-    components: tuple[tuple[tuple[str, Term], ...], ...] = _static()
+    components: tuple[tuple[tuple[str, Term], ...], ...] = dataclasses.field(metadata=_STATIC)
     """For each component, the family's arguments and the terms that give them."""
-    weights: tuple[Parameter, ...] = _static()
-    spikes: tuple[tuple[str, Term], ...] = _static()
+    weights: tuple[Parameter, ...] = dataclasses.field(metadata=_STATIC)
+    spikes: tuple[tuple[str, Term], ...] = dataclasses.field(metadata=_STATIC)
     """Each spike's kind, and the term for its probability."""
-    exchangeable: bool = _static()
+    exchangeable: bool = dataclasses.field(metadata=_STATIC)
     spike_shapes: tuple[dict[str, Array], ...]
     fixed: Params
     scales: Params
@@ -74,6 +71,10 @@ class Structure:
     def concentration_name(self) -> str | None:
         return getattr(self.family, "concentration_name", None)
 
+    @property
+    def shape_pair(self) -> tuple[str, ...]:
+        return getattr(self.family, "shape_pair", None) or ()
+
     def constants(self, component: int, *arguments: str | None) -> list[Parameter] | None:
         """The parameters behind these arguments of a component, if every one is free and the same for all rows."""
         terms = [dict(self.components[component]).get(name or "") for name in arguments]
@@ -83,27 +84,21 @@ class Structure:
     def fix(self, values: Params) -> Structure:
         """The same model with more parameters held."""
         held = any(p.component is not None and p.stem != "p" and p.name in values for p in self.parameters)
-        return dataclasses.replace(
-            self, fixed=self.fixed | values, exchangeable=self.exchangeable and not held
-        )
+        return dataclasses.replace(self, fixed=self.fixed | values, exchangeable=self.exchangeable and not held)
 
     def arguments(self, params: Params, covariates: dict[str, Array], component: int) -> Params:
         """What the family is called with, for one component."""
         terms = dict(self.components[component])
         values = {name: term(self.fixed | params, covariates) for name, term in terms.items()}
         if (name := self.concentration_name) and isinstance(terms[name], LinearTerm):
-            values[name] = values[name] * self.family.ceiling(values)  # type: ignore[attr-defined]
+            values[name] = values[name] * self.family.ceiling(values)
         return values
 
     def spike_probabilities(self, params: Params, covariates: dict[str, Array]) -> list[Array]:
         """Each spike's `p`. Those with formulas share what the others leave, by a multinomial logit."""
         params, terms = self.fixed | params, [term for _, term in self.spikes]
         shares = {j: term(params, covariates) for j, term in enumerate(terms) if isinstance(term, Constant)}
-        logits = {
-            j: term.predictor(params, covariates)
-            for j, term in enumerate(terms)
-            if isinstance(term, LinearTerm)
-        }
+        logits = {j: term.predictor(params, covariates) for j, term in enumerate(terms) if isinstance(term, LinearTerm)}
         if logits:
             stacked = jnp.stack(list(logits.values()))
             softmax = jax.nn.softmax(jnp.concatenate([stacked, jnp.zeros_like(stacked[:1])]), axis=0)
@@ -117,18 +112,14 @@ class Structure:
 
     def distribution(self, params: Params, covariates: dict[str, Array]) -> CircularDistribution:
         extra = {"covariates": covariates} if self.is_function and wants_covariates(self.family) else {}
-        parts = [
-            self.family(**self.arguments(params, covariates, k), **extra) for k in range(len(self.components))
-        ]
+        parts = [self.family(**self.arguments(params, covariates, k), **extra) for k in range(len(self.components))]
         dist = as_circular(parts[0])
         if self.weights:
             dist = Mixture(jnp.stack([(self.fixed | params)[p.name] for p in self.weights]), parts)
         shares = self.spike_probabilities(params, covariates)
         for depth, j in enumerate(self.nesting):
             outer = sum(shares[i] for i in self.nesting[depth + 1 :])
-            dist = Spiked(
-                dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0] == "calm"
-            )
+            dist = Spiked(dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0] == "calm")
         return dist
 
     def relabel(self, params: Params, order: Array) -> Params:
@@ -136,12 +127,8 @@ class Structure:
         result = dict(params)
         for parameter in self.free:
             if parameter.component is not None and parameter.stem != "p":
-                peers = [
-                    dataclasses.replace(parameter, component=k).name for k in range(len(self.components))
-                ]
-                result[parameter.name] = jnp.stack([params[name] for name in peers])[
-                    order[parameter.component]
-                ]
+                peers = [dataclasses.replace(parameter, component=k).name for k in range(len(self.components))]
+                result[parameter.name] = jnp.stack([params[name] for name in peers])[order[parameter.component]]
         return result
 
     def label_order(self, params: Params) -> Array | None:
@@ -149,9 +136,7 @@ class Structure:
         if not self.exchangeable or not self.free:
             return None
         first = self.free[0]
-        keys = jnp.stack(
-            [params[dataclasses.replace(first, component=k).name] for k in range(len(self.components))]
-        )
+        keys = jnp.stack([params[dataclasses.replace(first, component=k).name] for k in range(len(self.components))])
         return jnp.argsort(wrap(keys) if first.is_angle else keys)
 
 

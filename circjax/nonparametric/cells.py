@@ -55,9 +55,7 @@ class Cells:
         empty = ~self.calm & (self.turns == 0) & (sum(length for _, length in self.pieces) == 0)
         if empty.any():
             raise RowError(
-                self.row_numbers[empty].tolist(),
-                f"with closed={closed!r} the arc misses its window",
-                "Widen it.",
+                self.row_numbers[empty].tolist(), f"with closed={closed!r} the arc misses its window", "Widen it."
             )
 
     def maximal_intersections(self) -> tuple[np.ndarray, np.ndarray]:
@@ -73,9 +71,7 @@ class Cells:
         for first, length in sets:
             first, length = first[length > 0], length[length > 0]
             opens[first], closes[(first + length - 1) % count] = True, True
-            cover += np.bincount(first, minlength=len(cover)) - np.bincount(
-                first + length, minlength=len(cover)
-            )
+            cover += np.bincount(first, minlength=len(cover)) - np.bincount(first + length, minlength=len(cover))
         opens[(window_first + window_length)[partial] % count] = True
         closes[(window_first[partial] - 1) % count] = True
         firsts, lasts = np.flatnonzero(opens), np.flatnonzero(closes)
@@ -100,12 +96,9 @@ class Cells:
             entries.append((np.full(len(first), circle), times * wraps))
         rows = [np.flatnonzero(value) for _, value in entries]
         columns, values = (
-            np.concatenate([entry[j][used] for entry, used in zip(entries, rows, strict=True)])
-            for j in (0, 1)
+            np.concatenate([entry[j][used] for entry, used in zip(entries, rows, strict=True)]) for j in (0, 1)
         )
-        matrix = sparse.csr_array(
-            (values, (np.concatenate(rows), columns)), shape=(len(calm), len(cells) + 1)
-        )
+        matrix = sparse.csr_array((values, (np.concatenate(rows), columns)), shape=(len(calm), len(cells) + 1))
         matrix.eliminate_zeros()
         return matrix
 

@@ -85,10 +85,7 @@ class KernelDensity:
         unit = self._estimate.data.unit
         turn = np.exp(-1j * unit.to_radians(as_column(at, unit, "at").value))
         return (
-            np.maximum(
-                1 + 2 * np.polynomial.polynomial.polyval(turn, np.append(0, self._coefficients)).real, 0.0
-            )
-            / TAU
+            np.maximum(1 + 2 * np.polynomial.polynomial.polyval(turn, np.append(0, self._coefficients)).real, 0.0) / TAU
         )
 
     def plot(self, ax: Axes | None = None, *, polar: bool = False) -> Axes:
@@ -97,9 +94,7 @@ class KernelDensity:
 
         data = self._estimate.data
         at = np.linspace(0, data.period, 721)
-        return plots.windows(
-            data, plots.density(at, self(at), data.unit, ax, polar=polar, label="kernel estimate")
-        )
+        return plots.windows(data, plots.density(at, self(at), data.unit, ax, polar=polar, label="kernel estimate"))
 
 
 def kde(data: Sample, bandwidth: float | None = None) -> KernelDensity:
@@ -116,11 +111,7 @@ def kde(data: Sample, bandwidth: float | None = None) -> KernelDensity:
         )
     estimate = npmle(data)
     if bandwidth is None and len(estimate.mass) < 2:
-        raise DataError(
-            "All the mass is in one place, so no bandwidth can be chosen from the data. Give bandwidth=."
-        )
+        raise DataError("All the mass is in one place, so no bandwidth can be chosen from the data. Give bandwidth=.")
     kappa = _chosen_kappa(estimate) if bandwidth is None else data.unit.to_radians(bandwidth) ** -2
     kernel = _kernel_coefficients(kappa)
-    return KernelDensity(
-        kappa, data.unit.from_radians(kappa**-0.5), estimate, kernel * _moments(estimate, len(kernel))
-    )
+    return KernelDensity(kappa, data.unit.from_radians(kappa**-0.5), estimate, kernel * _moments(estimate, len(kernel)))

@@ -55,9 +55,7 @@ class Masses:
         """E[exp(i order angle)], among the values that have a direction."""
         start, width = self.data.unit.to_radians(self.support[:, 0]), self.data.unit.to_radians(self.width)
         return complex(
-            self.mass
-            @ (np.sinc(order * width / TAU) * np.exp(1j * order * (start + width / 2)))
-            / self.mass.sum()
+            self.mass @ (np.sinc(order * width / TAU) * np.exp(1j * order * (start + width / 2))) / self.mass.sum()
         )
 
     @property
@@ -82,9 +80,7 @@ class Masses:
     def cdf(self, at: Any, origin: float = 0.0) -> np.ndarray:
         """The mass of the arc from `origin` to `at`, both included. `origin + period` gives the whole circle."""
         width = arc_width(origin, as_numbers(at, "at"), self.data.period)
-        return np.minimum(
-            self._before(origin + width, True) - self._before(np.asarray(origin)), self.mass.sum()
-        )
+        return np.minimum(self._before(origin + width, True) - self._before(np.asarray(origin)), self.mass.sum())
 
     def bin_mass(self, bins: Any = None) -> np.ndarray:
         """The mass in each bin `[edge, next edge)`. `bins` is a list of edges, or a number of equal bins."""
@@ -111,12 +107,7 @@ class Masses:
             f"Masses on {len(self.mass):,} arcs or points, in {unit}",
             describe_rows(self.data.counts, self.data.weights.sum()),
         ]
-        columns = (
-            edges,
-            edges[1:],
-            self.bin_mass(edges),
-            spread_evenly(self.data, edges) / self.data.weights.sum(),
-        )
+        columns = (edges, edges[1:], self.bin_mass(edges), spread_evenly(self.data, edges) / self.data.weights.sum())
         rows = [
             (f"{unit.format(a)} to {unit.format(b)}", f"{m:.4f}", f"{e:.4f}")
             for a, b, m, e in zip(*columns, strict=False)

@@ -69,13 +69,7 @@ def _medians(turns: np.ndarray, weights: np.ndarray, method: str) -> _Found:
 
     lost = ~chosen.any(axis=1, keepdims=True)
     if method == "mardia" or lost.any():
-        distance = (
-            places * (left - right)
-            + sum_below[ahead]
-            - sum_below[after]
-            - sum_below[before]
-            + sum_below[back]
-        )
+        distance = places * (left - right) + sum_below[ahead] - sum_below[after] - sum_below[before] + sum_below[back]
         deviation = np.where(chosen | (lost & distinct), distance + (total - left - right - on) / 2, np.inf)
         least = deviation <= deviation.min(axis=1, keepdims=True) + 10 * TIE * total
         chosen = least if method == "mardia" else np.where(lost, least, chosen)
@@ -93,10 +87,7 @@ def _batched(turns: np.ndarray, weights: np.ndarray, method: str) -> np.ndarray:
     turns, weights = np.broadcast_arrays(turns, weights)
     step = max(1, _CELLS_AT_ONCE // turns.shape[1])
     return np.concatenate(
-        [
-            _medians(turns[j : j + step], weights[j : j + step], method).median
-            for j in range(0, len(turns), step)
-        ]
+        [_medians(turns[j : j + step], weights[j : j + step], method).median for j in range(0, len(turns), step)]
     )
 
 
@@ -107,9 +98,7 @@ def _is_exact(data: Sample) -> bool:
 def support_points(estimate: Masses) -> Sample:
     """An estimate's masses as weighted exact values, at the middles of their arcs."""
     middles = wrap(estimate.support[:, 0] + estimate.width / 2, estimate.data.period)
-    return Sample(np.zeros(len(middles)), unit=estimate.data.unit, weights=estimate.mass)._replace(
-        start=middles
-    )
+    return Sample(np.zeros(len(middles)), unit=estimate.data.unit, weights=estimate.mass)._replace(start=middles)
 
 
 def _points(data: Any, caller: str) -> Sample:
@@ -121,9 +110,7 @@ def _points(data: Any, caller: str) -> Sample:
             raise DataError(f"Every row is calm, so {caller} has no directions to work from.")
         data = data if _is_exact(data) else support_points(npmle(data))
     elif not _is_exact(data):
-        raise DataError(
-            f"{caller} takes a batch of exact values only. Give incomplete data sets one at a time."
-        )
+        raise DataError(f"{caller} takes a batch of exact values only. Give incomplete data sets one at a time.")
     possible = ~np.any(np.asarray(data.flags) & Flag.IMPOSSIBLE, axis=-1, keepdims=True)
     return data._replace(
         start=np.asarray(data.start, float), weights=np.where(data.directed & possible, data.weights, 0.0)
@@ -136,9 +123,7 @@ def check_method(method: str) -> None:
 
 
 def median_or_nan(points: Sample, method: str) -> Any:
-    turns, weights = (
-        np.reshape(a, (-1, points.shape[-1])) for a in (points.start / points.period, points.weights)
-    )
+    turns, weights = (np.reshape(a, (-1, points.shape[-1])) for a in (points.start / points.period, points.weights))
     found = wrap(np.round(_batched(turns, weights, method) * points.period, 12), points.period)
     return float(found[0]) if len(points.shape) == 1 else found.reshape(points.shape[:-1])
 
@@ -179,16 +164,11 @@ def median_deviation(data: Sample, about: Any = None) -> Any:
     points = _points(data, "median_deviation")
     distances, weights = np.broadcast_arrays(_distances(points, about), points.weights)
     order = np.argsort(distances, axis=-1)
-    distances, below = (
-        np.take_along_axis(distances, order, -1),
-        np.take_along_axis(weights, order, -1).cumsum(-1),
-    )
-    middles = (
-        np.argmax(below >= below[..., -1:] * half, axis=-1)[..., None] for half in (0.5 - 1e-12, 0.5 + 1e-12)
-    )
-    return np.where(
-        below[..., -1] > 0, sum(np.take_along_axis(distances, j, -1)[..., 0] for j in middles) / 2, np.nan
-    )[()]
+    distances, below = (np.take_along_axis(distances, order, -1), np.take_along_axis(weights, order, -1).cumsum(-1))
+    middles = (np.argmax(below >= below[..., -1:] * half, axis=-1)[..., None] for half in (0.5 - 1e-12, 0.5 + 1e-12))
+    return np.where(below[..., -1] > 0, sum(np.take_along_axis(distances, j, -1)[..., 0] for j in middles) / 2, np.nan)[
+        ()
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,10 +193,7 @@ class Median:
 
         if _is_exact(data):
             batches = resampled_weights(np.where(data.directed, data.weights, 0.0), seed, replicates)
-            draws = (
-                np.concatenate([_batched(data.start[None] / period, w, self._method) for w in batches])
-                * period
-            )
+            draws = np.concatenate([_batched(data.start[None] / period, w, self._method) for w in batches]) * period
             ends: Any = np.quantile(offsets(draws), [(1 - level) / 2, (1 + level) / 2])
         else:
             ends = npmle(data).bootstrap(
@@ -232,16 +209,8 @@ def median_details(data: Sample, method: str = "otieno") -> Median:
     """`median` for one data set, with its candidates, deviations and bootstrap interval."""
     data = require_single(data, "median_details")
     points = _points(data, "median_details")
-    value, found = (
-        median(points, method),
-        _medians(points.start[None] / data.period, points.weights[None], method),
-    )
+    value, found = (median(points, method), _medians(points.start[None] / data.period, points.weights[None], method))
     candidates = np.sort(wrap(np.round(found.places[found.chosen] * data.period, 12), data.period))
     return Median(
-        value,
-        candidates,
-        float(mean_deviation(points, value)),
-        float(median_deviation(points, value)),
-        data,
-        method,
+        value, candidates, float(mean_deviation(points, value)), float(median_deviation(points, value)), data, method
     )

@@ -42,9 +42,7 @@ def npmle(data: Sample, closed: str = "left", *, tolerance: float | None = None)
     return found
 
 
-def quiet_npmle(
-    data: Sample, closed: str = "left", tolerance: float | None = None
-) -> tuple[Masses, list[str]]:
+def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = None) -> tuple[Masses, list[str]]:
     """The NPMLE, and the warnings that go with it."""
     cells = Cells(data, closed)
     first, last = cells.maximal_intersections()
@@ -54,14 +52,9 @@ def quiet_npmle(
     if cells.shared_window:
         mass = maximise(design, weights, np.full(len(first), total), mass, goal)
         mass /= mass.sum()
-        loglik, gap = (
-            weights @ np.log(design.masses(mass)),
-            optimality_gap(design.scores(weights, mass), total),
-        )
+        loglik, gap = (weights @ np.log(design.masses(mass)), optimality_gap(design.scores(weights, mass), total))
         if gap > 2 * goal:
-            doubts.append(
-                f"The NPMLE stopped within {gap:.2g} of the maximum, short of the tolerance {goal:.2g}."
-            )
+            doubts.append(f"The NPMLE stopped within {gap:.2g} of the maximum, short of the tolerance {goal:.2g}.")
     else:
         windows = Design(cells.denominators(first))
         mass, settled = _maximise_with_windows(design, windows, weights, mass, goal)
@@ -72,20 +65,12 @@ def quiet_npmle(
     ), doubts
 
 
-def _masses(
-    data: Sample, cells: Cells, first: np.ndarray, last: np.ndarray, mass: np.ndarray, *rest: Any
-) -> Masses:
+def _masses(data: Sample, cells: Cells, first: np.ndarray, last: np.ndarray, mass: np.ndarray, *rest: Any) -> Masses:
     calm = first == cells.count
     held = (mass > 0) & ~calm
     loglik, gap, refit = rest
     return Masses(
-        cells.arcs(first[held], last[held]),
-        mass[held],
-        float(mass[calm].sum()),
-        float(loglik),
-        gap,
-        data,
-        refit,
+        cells.arcs(first[held], last[held]), mass[held], float(mass[calm].sum()), float(loglik), gap, data, refit
     )
 
 
@@ -111,9 +96,7 @@ def _doubt_about_windows(design: Design, windows: Design, mass: np.ndarray, sett
         reached = np.zeros(len(mass), bool)
         reached[np.argmax(mass)] = True
         while True:
-            grown = reached | (
-                (inward.cell_sums(1.0 * (outward.masses(1.0 * reached) > 0.5)) > 0.5) & (mass > 0)
-            )
+            grown = reached | ((inward.cell_sums(1.0 * (outward.masses(1.0 * reached) > 0.5)) > 0.5) & (mass > 0))
             if (grown == reached).all():
                 return bool(reached[mass > 0].all())
             reached = grown
@@ -140,9 +123,7 @@ def self_consistent(data: Sample, closed: str = "left") -> Masses:
     cells = Cells(used, closed, extra=used.midpoint)
     exact = np.unique(cells.extra[(used.width == 0) & used.directed])
     empty = used.directed & (Design(cells.numerators(exact)).masses(np.ones(len(exact))) == 0)
-    points = np.unique(
-        np.concatenate([exact, cells.extra[empty], [cells.count] * int(cells.calm.any())])
-    ).astype(int)
+    points = np.unique(np.concatenate([exact, cells.extra[empty], [cells.count] * int(cells.calm.any())])).astype(int)
 
     design, total = Design(cells.numerators(points)), cells.weights.sum()
     own = np.bincount(np.searchsorted(points, cells.extra[empty]), cells.weights[empty], len(points))
@@ -154,9 +135,7 @@ def self_consistent(data: Sample, closed: str = "left") -> Masses:
     else:
         warn("The self-consistency iteration had not settled when it was stopped. Use npmle.", FitWarning)
     rows = design.masses(mass)
-    gap = optimality_gap(
-        Design(cells.numerators(np.arange(cells.count + 1))).cell_sums(cells.weights / rows), total
-    )
+    gap = optimality_gap(Design(cells.numerators(np.arange(cells.count + 1))).cell_sums(cells.weights / rows), total)
     refit = functools.partial(self_consistent, closed=closed)
     return _masses(data, cells, points, points, mass, cells.weights @ np.log(rows), gap, refit)
 

@@ -40,9 +40,7 @@ def optimality_gap(scores: np.ndarray, total: float) -> float:
     return max(float(total * np.log(scores.max() / total)), 0.0)
 
 
-def maximise(
-    design: Design, weights: np.ndarray, price: np.ndarray, mass: np.ndarray, tolerance: float
-) -> np.ndarray:
+def maximise(design: Design, weights: np.ndarray, price: np.ndarray, mass: np.ndarray, tolerance: float) -> np.ndarray:
     """The masses that maximise the sum of weight * log(row's mass), less price @ mass.
 
     With every price equal to the total weight they add up to 1, and it stops when `optimality_gap` is
@@ -83,9 +81,7 @@ def _newton_target(design: Design, weights: np.ndarray, price: np.ndarray, mass:
     hessian = (matrix.T @ (sparse.diags_array(weights / rows**2) @ matrix)).tocsr()
     # A little of EM's metric keeps the system definite where the masses are not unique.
     ridge = np.append(1e-7 * price[held] / np.maximum(mass[held], 1e-12 * mass.max()), 0.0)
-    hessian = hessian + sparse.diags_array(
-        [-ridge[1:-1], ridge[:-1] + ridge[1:], -ridge[1:-1]], offsets=[-1, 0, 1]
-    )
+    hessian = hessian + sparse.diags_array([-ridge[1:-1], ridge[:-1] + ridge[1:], -ridge[1:-1]], offsets=[-1, 0, 1])
     beside = np.concatenate([[0.0], hessian.diagonal(1), [0.0]])
     diagonal = np.maximum(hessian.diagonal(), np.abs(beside[:-1]) + np.abs(beside[1:])) * (1 + 1e-12)
     factor = cholesky_banded(np.stack([beside[:-1], diagonal]), check_finite=False)

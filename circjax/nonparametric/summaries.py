@@ -80,10 +80,7 @@ class Description:
         plain = ["resultant_length", "variance", "kappa", "skewness", "kurtosis"] + ["calm"] * (self.calm > 0)
         rows += [(name.replace("_", " "), number(getattr(self, name))) for name in plain]
         return Report.of(
-            [f"Circular summaries, in {unit}", describe_rows(self.counts, self.n)],
-            ("", "value"),
-            rows,
-            [self.method],
+            [f"Circular summaries, in {unit}", describe_rows(self.counts, self.n)], ("", "value"), rows, [self.method]
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -105,9 +102,7 @@ def describe(data: Sample) -> Description:
         if exact
         else "Computed from the NPMLE, with each mass spread evenly over its arc."
     )
-    method += (
-        " They describe only the part of the circle that was watched." if data.window is not None else ""
-    )
+    method += " They describe only the part of the circle that was watched." if data.window is not None else ""
     points = data._replace(weights=data.weights * data.directed) if exact else support_points(estimate)
     centre, length = median_or_nan(points, "otieno"), estimate.resultant_length
     second = estimate.moment(2) * np.exp(-2j * data.unit.to_radians(estimate.mean))

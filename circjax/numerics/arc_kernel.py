@@ -131,9 +131,7 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
     sin_near = 2 * jnp.abs(at_near_end(sin_a * cos_a, sin_b * cos_b))
     length = _clipped(jnp.stack([head, tail]), sin_near, 1 - lowest - lift, kappa)
     pieces = _piece_moments(order, jnp.abs(at_near_end(first, last)), length, lift, kappa)
-    moments = [
-        m[0] + m[1] + halves * whole for m, whole in zip(pieces, _half_circle(order, kappa), strict=True)
-    ]
+    moments = [m[0] + m[1] + halves * whole for m, whole in zip(pieces, _half_circle(order, kappa), strict=True)]
 
     higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))
     return _Arc(
@@ -170,11 +168,7 @@ def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
 
     def gain(k: int) -> Array:
         """h^k f at the end, less at the start."""
-        return (
-            h_b**k * f_gain + sum(h_a**i * h_b ** (k - 1 - i) for i in range(k)) * h_gain * f_a
-            if k
-            else f_gain
-        )
+        return h_b**k * f_gain + sum(h_a**i * h_b ** (k - 1 - i) for i in range(k)) * h_gain * f_a if k else f_gain
 
     return arc._replace(moments=arc.moments[:-1]), _Arc(
         moments=[change(gain(k), h_b**k * f_b, -arc.moments[k + 1]) for k in range(order + 1)],

@@ -27,11 +27,32 @@ def namespace(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
+def fresh(tree: T) -> T:
+    """The tree with a new view of each NumPy array.
+
+    JAX remembers its conversion of an array object whatever the precision, so an array that has been
+    through a float64 function can come back as float64 in float32 code, and the other way round.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def floats(*values: Array) -> list[Array]:
     """The values as JAX arrays of one floating type."""
-    arrays = [jnp.asarray(value) for value in values]
+    arrays = [jnp.asarray(fresh(value)) for value in values]
     dtype = jnp.result_type(float, *arrays)
     return [array.astype(dtype) for array in arrays]
+
+
+@jax.custom_jvp
+def computed_once(value: Array) -> Array:
+    """The value, unchanged, behind a loop that XLA will not fuse across.
+
+    Otherwise XLA may copy the arithmetic behind a parameter into the loop over rows, and redo it for each.
+    """
+    return jax.lax.fori_loop(0, 2, lambda _, so_far: so_far + value / 2, jnp.zeros_like(value))
+
+
+computed_once.defjvps(lambda tangent, *_: tangent)
 
 
 def to_host(tree: T) -> T:

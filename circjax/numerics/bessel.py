@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import i0e, i1e
 
@@ -19,6 +20,7 @@ def rough_inverse_bessel_ratio(length: Array) -> Array:
     return length * (2 - length**2) / ((1 - length) * (1 + length))
 
 
+@jax.jit
 def inverse_bessel_ratio(length: Array) -> Array:
     """The kappa with A(kappa) = `length`: 0 at 0, and infinite at 1."""
     (length,) = floats(length)

@@ -31,7 +31,7 @@ def graded_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def on_leading_axis(values: Array, like: Array) -> Array:
     """A vector shaped to broadcast along a new axis in front of `like`."""
-    return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
+    return np.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
 
 
 def arc_nodes(start: Array, width: Array, peak: Array, count: int) -> tuple[Array, Array]:
@@ -45,9 +45,7 @@ def arc_nodes(start: Array, width: Array, peak: Array, count: int) -> tuple[Arra
     return start + width * nodes, width * jnp.concatenate([share * weights, (1 - share) * weights])
 
 
-def log_arc_integral(
-    log_f: Callable[[Array], Array], start: Array, width: Array, peak: Array, count: int
-) -> Array:
+def log_arc_integral(log_f: Callable[[Array], Array], start: Array, width: Array, peak: Array, count: int) -> Array:
     """The log of the integral of exp(log_f) over an arc of at most a turn."""
     nodes, weights = arc_nodes(start, width, peak, count)
     return log_sum(log_f(nodes) + safe_log(weights))

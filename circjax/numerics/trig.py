@@ -17,9 +17,7 @@ from circjax.numerics.arrays import Array, floats
 
 # sin(t) / t in powers of t^2, economised to eight terms on |t| <= pi / 2 with no loss in float64.
 _TAYLOR = Polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)])
-_ECONOMISED = (
-    _TAYLOR.convert(kind=Chebyshev, domain=[0, (math.pi / 2) ** 2]).truncate(8).convert(kind=Polynomial)
-)
+_ECONOMISED = _TAYLOR.convert(kind=Chebyshev, domain=[0, (math.pi / 2) ** 2]).truncate(8).convert(kind=Polynomial)
 _COEFFICIENTS = [float(c) for c in _ECONOMISED.coef[::-1]]
 
 # 2 pi as a head that whole numbers multiply exactly, and the rest.

@@ -33,9 +33,7 @@ def read_boxes(lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper
     if lower.ndim not in (1, 2) or lower.size == 0:
         raise DataError(f"{first} has shape {lower.shape}. Give n values, or n rows of M coordinates, n > 0.")
     if upper.shape != lower.shape:
-        raise DataError(
-            f"{second} has shape {upper.shape}, but {first} has shape {lower.shape}. Give two ends a row."
-        )
+        raise DataError(f"{second} has shape {upper.shape}, but {first} has shape {lower.shape}. Give two ends a row.")
     boxes = Boxes(lower.reshape(len(lower), -1), upper.reshape(len(lower), -1), lower.shape[1:])
     lower, upper = boxes.lower, boxes.upper
     unknown = "Use -inf or inf for an open end, and equal ends for an exact value."
@@ -95,7 +93,5 @@ def cdf_from_counts(may: np.ndarray, must: np.ndarray, rows: int) -> np.ndarray:
     values = np.empty(may.size)
     flat_may, flat_must = may.ravel(), must.ravel()
     for block in blocks(may.size, 16):
-        values[block] = closed_form(
-            flat_must[block], rows - flat_may[block], flat_may[block] - flat_must[block]
-        )
+        values[block] = closed_form(flat_must[block], rows - flat_may[block], flat_may[block] - flat_must[block])
     return values.reshape(may.shape)

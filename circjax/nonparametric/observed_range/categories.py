@@ -11,12 +11,7 @@ from scipy.optimize import brentq
 
 from circjax.errors import DataError, FitWarning, suggest, warn
 from circjax.nonparametric.observed_range.binomial import closed_form
-from circjax.nonparametric.observed_range.groups import (
-    Groups,
-    log_multinomial,
-    maximise_grouped,
-    most_undecided,
-)
+from circjax.nonparametric.observed_range.groups import Groups, log_multinomial, maximise_grouped, most_undecided
 from circjax.nonparametric.observed_range.inputs import read_counts, read_numbers, require
 
 _METHODS = ("exact", "normalised")
@@ -52,9 +47,7 @@ def multinomial(
     """
     counts = read_counts(counts, "counts")
     if counts.ndim != 1 or len(counts) < 2:
-        raise DataError(
-            f"counts has shape {counts.shape}. Give one count for each of two or more categories."
-        )
+        raise DataError(f"counts has shape {counts.shape}. Give one count for each of two or more categories.")
     if method not in _METHODS:
         raise DataError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
     groups = _read_groups(undecided, len(counts))
@@ -152,13 +145,9 @@ def _read_groups(undecided: Any, categories: int) -> Groups:
         name = "undecided" if key is everything else f"undecided[{key!r}]"
         trials = read_counts(value, name)
         if trials.ndim:
-            raise DataError(
-                f"{name} must be one number. For partial censoring, give {{(0, 1): 4, (1, 2): 3}}."
-            )
+            raise DataError(f"{name} must be one number. For partial censoring, give {{(0, 1): 4, (1, 2): 3}}.")
         if not np.iterable(key) or len(set(key)) < 2 or not set(key) <= set(everything):
-            raise DataError(
-                f"{name} is not a group. Name two or more categories, from 0 to {categories - 1}."
-            )
+            raise DataError(f"{name} is not a group. Name two or more categories, from 0 to {categories - 1}.")
         if trials:
             group = frozenset(map(int, key))
             groups[group] = groups.get(group, 0) + int(trials)

@@ -9,14 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circjax.errors import DataError
-from circjax.nonparametric.observed_range.boxes import (
-    MAX_CELLS,
-    Boxes,
-    cdf_from_counts,
-    count_from,
-    locate,
-    read_boxes,
-)
+from circjax.nonparametric.observed_range.boxes import MAX_CELLS, Boxes, cdf_from_counts, count_from, locate, read_boxes
 from circjax.nonparametric.observed_range.inputs import read_numbers
 
 # The rounding error of one value of the distribution function is below this.
@@ -93,9 +86,7 @@ def lay_out(boxes: Boxes, grid: Any) -> Layout:
     _refuse_large([len(axis) for axis in axes])
     may, must = locate(boxes, ends)
     for m, (fine, axis) in enumerate(zip(ends, axes, strict=True)):
-        nearest = (
-            np.searchsorted(axis[:-1] / 2 + axis[1:] / 2, fine) if axis is not fine else np.arange(len(fine))
-        )
+        nearest = np.searchsorted(axis[:-1] / 2 + axis[1:] / 2, fine) if axis is not fine else np.arange(len(fine))
         # Clipping sends what lies beyond the largest finite end to that end.
         may[:, m], must[:, m] = nearest.take(may[:, m], mode="clip"), nearest.take(must[:, m], mode="clip")
     return Layout(tuple(axes), may, must, tuple(axis is fine for axis, fine in zip(axes, ends, strict=True)))
@@ -122,9 +113,7 @@ def _read_grid(grid: Any, ends: list[np.ndarray], flat: bool) -> list[np.ndarray
 def _refuse_large(shape: list[int]) -> None:
     if math.prod(shape) > MAX_CELLS:
         side = int(MAX_CELLS ** (1 / len(shape)))
-        remedy = (
-            f"Pass a coarser grid, such as grid={min(side, 1000)}" if side > 1 else "Use fewer coordinates"
-        )
+        remedy = f"Pass a coarser grid, such as grid={min(side, 1000)}" if side > 1 else "Use fewer coordinates"
         raise DataError(
             f"The grid would have {' x '.join(map(str, shape))} = {math.prod(shape):,} cells, and the "
             f"limit is {MAX_CELLS:,}. {remedy}, or use cdf, which needs no grid."

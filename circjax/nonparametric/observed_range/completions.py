@@ -17,13 +17,7 @@ from scipy.optimize import minimize, root
 from scipy.special import gammaln
 
 from circjax.nonparametric.observed_range.binomial import closed_form
-from circjax.nonparametric.observed_range.log_series import (
-    ONE,
-    coefficient,
-    log_sum,
-    multiply,
-    top_coefficients,
-)
+from circjax.nonparametric.observed_range.log_series import ONE, coefficient, log_sum, multiply, top_coefficients
 
 # Log probabilities, with one array for each distribution that is being estimated.
 Logs = Sequence[np.ndarray]
@@ -46,9 +40,7 @@ class Completions:
         The derivative of `L` in `log p_m` is that pull, plus a multiple of `p_m` that is the same for all
         categories and would swamp it. So at the maximum, `p` is proportional to the pulls.
         """
-        series = _log_poisson(
-            self.counts[:, None] + np.arange(self.undecided + 1), log_p[:, None] + self._log_trials
-        )
+        series = _log_poisson(self.counts[:, None] + np.arange(self.undecided + 1), log_p[:, None] + self._log_trials)
         whole, others = top_coefficients(series)
         return whole - self._log_total, self._log_counts + series[:, 0] + others - self._log_total
 

@@ -87,9 +87,7 @@ class Score:
         # The standard deviation if each row were spread evenly over its interval.
         self.spread = np.sqrt(middles.var(axis=0) + np.mean((upper - lower) ** 2, axis=0) / 12)
         for m in np.flatnonzero(lower.min(axis=0) == upper.max(axis=0)):
-            raise DataError(
-                f"Coordinate {m} has one finite value, and so no scale. Give bandwidth= yourself."
-            )
+            raise DataError(f"Coordinate {m} has one finite value, and so no scale. Give bandwidth= yourself.")
         _, distinct, repeats = np.unique(
             np.hstack([boxes.lower, boxes.upper]), axis=0, return_index=True, return_counts=True
         )
@@ -120,8 +118,7 @@ class Score:
         smoothed = self.weights
         for axis, width in zip(self.axes, math.sqrt(2) * h, strict=True):
             parts = [
-                np.tensordot(smoothed, kernel(axis[part], axis, width), (0, 1))
-                for part in blocks(len(axis), len(axis))
+                np.tensordot(smoothed, kernel(axis[part], axis, width), (0, 1)) for part in blocks(len(axis), len(axis))
             ]
             smoothed = np.concatenate(parts, axis=-1)
         return float(np.vdot(smoothed, self.weights))

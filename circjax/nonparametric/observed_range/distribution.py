@@ -59,8 +59,7 @@ def _evaluate(boxes: Boxes, points: np.ndarray) -> np.ndarray:
     # Points on a line or a mesh span few cells, and cumulative sums then beat comparing each with each row.
     on_mesh = math.prod(shape) <= max(len(points), min(MAX_CELLS, rows * len(points)))
     may, must = (
-        count_from(first, shape)[ranks] if on_mesh else _count_at(first, ranks)
-        for first in locate(boxes, axes)
+        count_from(first, shape)[ranks] if on_mesh else _count_at(first, ranks) for first in locate(boxes, axes)
     )
     return cdf_from_counts(may, must, rows)
 

@@ -50,9 +50,7 @@ def maximise_grouped(counts: np.ndarray, groups: Groups) -> tuple[np.ndarray, fl
         probabilities[members] = within * totals[-1]
         loglik += own_loglik
     trials = sum(totals)
-    return probabilities / trials, loglik + float(
-        log_multinomial(np.array(totals), np.array(totals) / trials)
-    )
+    return probabilities / trials, loglik + float(log_multinomial(np.array(totals), np.array(totals) / trials))
 
 
 def most_undecided(groups: Groups, categories: int) -> np.ndarray:
@@ -119,10 +117,7 @@ def _maximise_listed(tables: np.ndarray) -> tuple[np.ndarray, float]:
         if np.abs(np.exp(log_p) - previous).max() < 1e-11:
             break
     else:
-        warn(
-            "The probabilities had not settled when the search ended. Compare method='normalised'.",
-            FitWarning,
-        )
+        warn("The probabilities had not settled when the search ended. Compare method='normalised'.", FitWarning)
     p = np.where(log_p < 5 - _LOGIT_BOUND, 0.0, np.exp(log_p))
     p /= p.sum()
     return p, min(log_sum(log_multinomial(tables, p)), 0.0)

@@ -39,9 +39,7 @@ def top_coefficients(series: np.ndarray) -> tuple[float, np.ndarray]:
         others = np.log([before @ after[::-1] for before, after in pairs]) - constants
         return np.log(pairs[-1][0] @ plain[-1, ::-1]) + constants.sum(), others + constants.sum()
     pairs = _either_side(series, lambda done, new: multiply(done, new, degree), ONE)
-    return coefficient(pairs[-1][0], series[-1], degree), np.array(
-        [coefficient(*pair, degree) for pair in pairs]
-    )
+    return coefficient(pairs[-1][0], series[-1], degree), np.array([coefficient(*pair, degree) for pair in pairs])
 
 
 def _either_side(

@@ -54,14 +54,7 @@ def density(lower: Any, upper: Any = None, *, at: Any, bandwidth: Any = None, gr
 
 
 def regression(
-    x: Any,
-    y: Any,
-    *,
-    at: Any,
-    x_upper: Any = None,
-    y_upper: Any = None,
-    bandwidth: Any = None,
-    grid: Any = None,
+    x: Any, y: Any, *, at: Any, x_upper: Any = None, y_upper: Any = None, bandwidth: Any = None, grid: Any = None
 ) -> Smoothed:
     """`E(Y | x) = sum of w K(x; node) y / sum of w K(x; node)`, on the joint weights of `(X, Y)` (section 6).
 
@@ -80,10 +73,7 @@ def regression(
     if response.lower.shape != (rows, 1):
         raise DataError(f"y has shape {np.shape(y)}. Give one value for each of the {rows} rows of x.")
     points, shape = read_points(at, covariates.row_shape, finite=True)
-    lower, upper = (
-        np.hstack([covariates.lower, response.lower]),
-        np.hstack([covariates.upper, response.upper]),
-    )
+    lower, upper = (np.hstack([covariates.lower, response.lower]), np.hstack([covariates.upper, response.upper]))
     cells, h = _prepare(Boxes(lower, upper, (dimension + 1,)), grid, bandwidth, dimension)
     levels = cells.grid[-1]
     values = _ratio(cells.grid, cells.weights, points, h)
@@ -95,9 +85,7 @@ def regression(
     return Smoothed(values, h.reshape(covariates.row_shape), cells.negative_mass, adjusted.reshape(shape))
 
 
-def _ratio(
-    axes: tuple[np.ndarray, ...], weights: np.ndarray, points: np.ndarray, h: np.ndarray
-) -> np.ndarray:
+def _ratio(axes: tuple[np.ndarray, ...], weights: np.ndarray, points: np.ndarray, h: np.ndarray) -> np.ndarray:
     """The ratio of section 6, or NaN where its denominator vanishes."""
     size = np.abs(weights).sum(axis=-1)
     used = np.nonzero(size)
@@ -119,10 +107,6 @@ def _prepare(boxes: Boxes, grid: Any, bandwidth: Any, smoothed: int) -> tuple[Ce
     else:
         h = read_numbers(bandwidth, "bandwidth")
         if h.shape not in ((), (smoothed,)):
-            raise DataError(
-                f"bandwidth has shape {h.shape}. Give one number, or one a coordinate ({smoothed})."
-            )
-        require(
-            np.isfinite(h) & (h > 0), h, "bandwidth", "Give a positive number, or None to have it chosen."
-        )
+            raise DataError(f"bandwidth has shape {h.shape}. Give one number, or one a coordinate ({smoothed}).")
+        require(np.isfinite(h) & (h > 0), h, "bandwidth", "Give a positive number, or None to have it chosen.")
     return weigh(layout), np.full(smoothed, h)

@@ -65,9 +65,7 @@ class Contingency:
                 f"{trials}. Give a table of the same size."
             )
         seen = np.where(null & (self.undecided == 0), self.null_probabilities, self.counts / trials)
-        parts = zip(
-            _experiments(counts, undecided), undecided.flat, _experiments(seen, undecided), strict=True
-        )
+        parts = zip(_experiments(counts, undecided), undecided.flat, _experiments(seen, undecided), strict=True)
         return math.exp(sum(log_probability_seen(*part) for part in parts))
 
 
