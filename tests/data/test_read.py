@@ -80,8 +80,7 @@ SAVED_FORMS = {
     "day first": re.sub(r"2020-(..)-(..)", r"\2/\1/2020", CLEAN),
     "month first": re.sub(r"2020-0(.)-0?(\d+)", r"\1/\2/20", CLEAN),
     "offsets": re.sub(r" (..:..)", r"T\1:00-08:00", CLEAN),
-    "serials": "start,end,n,place\n43861.95833,43862.0625,1.5,Zoo\n"
-    "43864,,1200,Mill\n43865.30208,43866.55208,3,",
+    "serials": "start,end,n,place\n43861.95833,43862.0625,1.5,Zoo\n43864,,1200,Mill\n43865.30208,43866.55208,3,",
 }
 
 

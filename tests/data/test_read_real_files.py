@@ -72,12 +72,7 @@ CASES = {
             "unit": "hours",
         },
         lambda f: Sample(
-            f.start_hour,
-            width=1,
-            weights=f.an_funestus,
-            window=(18, 6),
-            unit="hours",
-            covariates=f[["location"]],
+            f.start_hour, width=1, weights=f.an_funestus, window=(18, 6), unit="hours", covariates=f[["location"]]
         ),
     ),
     "kerinci_camera_trap": (

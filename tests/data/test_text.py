@@ -17,9 +17,7 @@ from circjax.data.text import parse_cells
 from circjax.data.units import COMPASS_POINTS, as_unit
 from circjax.errors import DataError, DataWarning, RowError
 
-MOMENTS = st.datetimes(dt.datetime(1970, 1, 1), dt.datetime(2060, 1, 1)).map(
-    lambda m: m.replace(microsecond=0)
-)
+MOMENTS = st.datetimes(dt.datetime(1970, 1, 1), dt.datetime(2060, 1, 1)).map(lambda m: m.replace(microsecond=0))
 CALENDAR_UNITS = st.sampled_from(["hours", "weekdays", "months"])
 
 
@@ -65,10 +63,7 @@ def position(moment, unit):
         ("weekdays", "43924", 4, 1),
         ("weekdays", "April 3rd, 2020", 4, 1),
         ("weekdays", "2020-04-03 24:00", 5, 0),
-        *[
-            ("months", text, 8, 1)
-            for text in ("Sept.", "SEPTEMBER", "2020-09", "9/2020", "Sep 2020", "Sep-20")
-        ],
+        *[("months", text, 8, 1) for text in ("Sept.", "SEPTEMBER", "2020-09", "9/2020", "Sep 2020", "Sep-20")],
         ("months", "19 Oct", 9 + 18 / 31, 1 / 31),
         ("months", "Feb 29", 1 + 28 / 29, 1 / 29),
         ("months", "2020-02-10", 1 + 9 / 29, 1 / 29),
@@ -85,9 +80,7 @@ def position(moment, unit):
 )
 def test_spellings(unit, text, value, span):
     column = parse([text], unit)
-    assert_allclose(
-        [column.value[0], 0 if column.span is None else column.span[0]], [value, span], atol=1e-12
-    )
+    assert_allclose([column.value[0], 0 if column.span is None else column.span[0]], [value, span], atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -95,17 +88,7 @@ def test_spellings(unit, text, value, span):
     [
         *[
             ("hours", text, "cannot be read")
-            for text in (
-                "7:60",
-                "13:00 am",
-                "7:5",
-                "07:05-08:00",
-                "7.50 h",
-                "7 knot",
-                "#DIV/0!",
-                "1_0",
-                "7+1",
-            )
+            for text in ("7:60", "13:00 am", "7:5", "07:05-08:00", "7.50 h", "7 knot", "#DIV/0!", "1_0", "7+1")
         ],
         ("hours", "24:30", "later than 24:00"),
         ("hours", "1e400", "cannot be read"),

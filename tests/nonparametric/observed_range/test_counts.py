@@ -17,10 +17,7 @@ def brute_loglik(counts, undecided):
     """The log-likelihood as a function of p, from every way of assigning the undecided trials."""
     groups = undecided if isinstance(undecided, dict) else {tuple(range(len(counts))): undecided}
     choices = [itertools.combinations_with_replacement(group, u) for group, u in groups.items()]
-    extras = [
-        np.bincount(np.array(sum(pick, ()), int), minlength=len(counts))
-        for pick in itertools.product(*choices)
-    ]
+    extras = [np.bincount(np.array(sum(pick, ()), int), minlength=len(counts)) for pick in itertools.product(*choices)]
     tables = np.unique(extras, axis=0) + counts
     scale = special.gammaln(tables[0].sum() + 1) - special.gammaln(tables + 1).sum(axis=1)
     return lambda p: np.log(np.exp(scale + special.xlogy(tables, p).sum(axis=1)).sum())
@@ -66,9 +63,7 @@ def test_a_category_that_can_explain_every_trial_takes_all_the_probability():
 
 def test_products_keep_their_far_tails():
     first, second = stats.poisson.logpmf(np.arange(1500), 30), stats.poisson.logpmf(np.arange(1500), 900)
-    np.testing.assert_allclose(
-        multiply(first, second, 1499), stats.poisson.logpmf(np.arange(1500), 930), atol=1e-9
-    )
+    np.testing.assert_allclose(multiply(first, second, 1499), stats.poisson.logpmf(np.arange(1500), 930), atol=1e-9)
 
 
 def test_the_maximum_is_found_where_the_likelihood_rounds_to_one():
@@ -119,12 +114,7 @@ def seen_loglik(counts, undecided, p, q):
 
 @pytest.mark.parametrize(
     ("counts", "q"),
-    [
-        ([3, 5, 9], [0.3, 0.9, 0.6]),
-        ([3, 0, 9], [0.9, 0.2, 1]),
-        ([3, 0, 9], [0.5, 0.4, 0.6]),
-        ([4, 0], [0.5, 0.9]),
-    ],
+    [([3, 5, 9], [0.3, 0.9, 0.6]), ([3, 0, 9], [0.9, 0.2, 1]), ([3, 0, 9], [0.5, 0.4, 0.6]), ([4, 0], [0.5, 0.9])],
 )
 def test_known_observation_probabilities(counts, q):
     (p,), best = brute_maximum(lambda p: seen_loglik(counts, 6, p, np.array(q)), len(counts))
@@ -164,9 +154,7 @@ def test_fixed_columns_match_brute_force(counts, undecided):
     assert result.statistic == pytest.approx(2 * (sum(best for _, best in separate) - null), abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    "counts", [[[7, 2], [3, 6]], [[4, 0], [0, 5]], [[5, 1, 2], [1, 4, 0]], [[3, 4], [0, 0]]]
-)
+@pytest.mark.parametrize("counts", [[[7, 2], [3, 6]], [[4, 0], [0, 5]], [[5, 1, 2], [1, 4, 0]], [[3, 4], [0, 0]]])
 def test_fixed_total_matches_brute_force(counts):
     result, loglik = contingency(counts, 5, seed=0, replicates=1), brute_loglik(np.ravel(counts), 5)
     (p,), best = brute_maximum(loglik, np.size(counts))
@@ -209,9 +197,7 @@ def simulated_p_values(design, first_row, runs):
         totals = rng.multinomial(60, [0.5, 0.5]) if design == 3 else [30, 30]
         full = rng.multinomial(totals, cells.T).T
         seen = rng.binomial(full, [1, 0.7] if design == 1 else 0.7)
-        yield contingency(
-            seen, (full - seen).sum(axis=None if design == 3 else 0), seed=seed, replicates=19
-        ).p_value
+        yield contingency(seen, (full - seen).sum(axis=None if design == 3 else 0), seed=seed, replicates=19).p_value
 
 
 @pytest.mark.parametrize("design", [1, 2, 3])

@@ -61,11 +61,7 @@ def test_cdf_is_monotone_and_has_the_right_margins():
 def test_censoring_mechanism_has_the_margins_of_its_parts():
     lower, upper = (ends[:, 0] for ends in simulate(40, 1, messy=True))
     points = [[0.3, np.inf, np.inf], [np.inf, -0.5, 1.0], [np.inf, -np.inf, np.inf]]
-    expected = [
-        orng.cdf(lower, upper, at=0.3),
-        np.mean((lower <= -0.5) & (upper <= 1)),
-        np.isinf(lower).mean(),
-    ]
+    expected = [orng.cdf(lower, upper, at=0.3), np.mean((lower <= -0.5) & (upper <= 1)), np.isinf(lower).mean()]
     np.testing.assert_allclose(orng.censoring_mechanism(lower, upper, at=points), expected)
 
 
@@ -146,9 +142,7 @@ def test_regression_is_the_conditional_mean_of_the_signed_density():
     lower, upper = simulate(20, 2)
     at, y = np.array([-0.5, 0.4]), np.linspace(-12, 12, 121)
     joint = signed_density(lower, upper, mesh([at, y]), [0.5, 0.6])
-    result = orng.regression(
-        lower[:, 0], lower[:, 1], x_upper=upper[:, 0], y_upper=upper[:, 1], at=at, bandwidth=0.5
-    )
+    result = orng.regression(lower[:, 0], lower[:, 1], x_upper=upper[:, 0], y_upper=upper[:, 1], at=at, bandwidth=0.5)
     np.testing.assert_allclose(result.values, joint @ y / joint.sum(axis=1), rtol=1e-9)
 
 
@@ -161,23 +155,17 @@ def test_regression_survives_vanishing_denominators():
     )
     assert result.adjusted.any() and result.negative_mass > 0
     assert ((result.values >= lower[:, 2].min()) & (result.values <= upper[:, 2].max())).all()
-    assert orng.regression([0, 1, 2], [5, 9, 7], at=[-1e4, 1e4], bandwidth=0.1).values == pytest.approx(
-        [5, 7]
-    )
+    assert orng.regression([0, 1, 2], [5, 9, 7], at=[-1e4, 1e4], bandwidth=0.1).values == pytest.approx([5, 7])
 
 
-@pytest.mark.parametrize(
-    ("dimension", "messy", "seed"), list(itertools.product([1, 2], [False, True], range(3)))
-)
+@pytest.mark.parametrize(("dimension", "messy", "seed"), list(itertools.product([1, 2], [False, True], range(3))))
 def test_score_matches_refitting_without_each_row(dimension, messy, seed):
     lower, upper = (np.vstack([ends, ends[:1]]) for ends in simulate(8, dimension, seed, messy))
     h, boxes = np.array([0.6, 0.9][:dimension]), read_boxes(lower, upper)
     axes = orng.cell_weights(lower, upper).grid
     first, last = [axis[0] for axis in axes], [axis[-1] for axis in axes]
     middles = (lower.clip(first, last) + upper.clip(first, last)) / 2
-    left_out = [
-        signed_density(np.delete(lower, n, 0), np.delete(upper, n, 0), middles[n], h) for n in range(9)
-    ]
+    left_out = [signed_density(np.delete(lower, n, 0), np.delete(upper, n, 0), middles[n], h) for n in range(9)]
     squares = signed_density(lower, upper, mesh([np.arange(-12, 12, 0.4)] * dimension), h) ** 2
     expected = squares.sum() * 0.4**dimension - 2 * np.mean(left_out)
     assert Score(boxes, lay_out(boxes, None))(h) == pytest.approx(expected, abs=1e-9)

@@ -59,11 +59,7 @@ def test_broadcasts_and_is_symmetric():
 
 @pytest.mark.parametrize(
     ("counts", "message"),
-    [
-        (([1, -2], 1, 1), r"below\[1\] is -2"),
-        ((1, np.nan, 1), "above is nan"),
-        (([1, 2], [1, 2, 3], 0), "shapes"),
-    ],
+    [(([1, -2], 1, 1), r"below\[1\] is -2"), ((1, np.nan, 1), "above is nan"), (([1, 2], [1, 2, 3], 0), "shapes")],
 )
 def test_refuses_impossible_counts(counts, message):
     with pytest.raises(cj.DataError, match=message):
