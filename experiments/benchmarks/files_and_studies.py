@@ -1,0 +1,63 @@
+"""Reading a large file against pandas, and a study against `fit_many` alone."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import censored, report, timed
+
+import circjax as cj
+
+STUDY = """
+import resource, sys, circjax as cj
+scenario = cj.Scenario(cj.Model(mu=2, kappa=1), 20, {"mle": cj.Model()})
+cj.Study(scenario, replicates=int(sys.argv[1])).run()
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+"""
+
+
+def reading():
+    start, width = (part * 12 / np.pi for part in censored(1_000_000))
+    begun = np.datetime64("2019-01-01T00:00") + (
+        60 * start + 1440 * np.random.default_rng(0).integers(0, 365, len(start))
+    ).astype("m8[m]")
+    files = {
+        "date-times": (begun, begun + (60 * width).astype("m8[m]")),
+        "numbers": (start.round(6), ((start + width) % 24).round(6)),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "windows.csv")
+        for kind, columns in files.items():
+            pd.DataFrame(dict(zip(("start", "end"), columns, strict=True))).to_csv(path, index=False)
+            ours = timed(lambda: cj.fit(cj.read(path, start="start", end="end", unit="hours")), 2)[0]
+            theirs = timed(lambda: pd.read_csv(path))[0]
+            report(
+                f"read and fit a million rows of {kind}",
+                ours / theirs,
+                "at most 15",
+                f"{ours:.2f} against {theirs:.2f} s",
+            )
+
+
+def studies():
+    study = cj.Study(
+        cj.Scenario(cj.Model(mu=2, kappa=1), 100, {"mle": cj.Model()}, cj.schemes.random_arcs(3)), replicates=20_480
+    )
+    data = study.draw(count=study.replicates).data
+    ours, alone = timed(study.run)[0], timed(lambda: cj.fit_many(data))[0]
+    report(
+        "a study's throughput",
+        alone / ours,
+        "at least 0.5",
+        f"{len(data) / ours:.0f} against {len(data) / alone:.0f} fits/s",
+    )
+    peaks = [float(subprocess.check_output([sys.executable, "-c", STUDY, str(count)])) for count in (10**4, 10**6)]
+    print("peak memory of a study, n = 20: {:.0f} MB at 10,000 replicates, {:.0f} MB at a million".format(*peaks))
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["reading", "studies"]:
+        globals()[name]()
