@@ -197,7 +197,7 @@ class CircularDistribution(Distribution):
         """The log probability of `[start, start + width)`. Each whole turn adds the mass of the circle."""
         start, width = floats(start, width)
         empty = width <= 0
-        score = self._log_arc(start, jnp.where(empty, 1.0, width))
+        score = self._log_arc(start, jnp.where(empty, 0.01, width))
         return jnp.where(empty, jnp.where(width == 0, -jnp.inf, jnp.nan), score)
 
     def _log_arc(self, start: Array, width: Array) -> Array:

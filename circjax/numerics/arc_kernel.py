@@ -21,13 +21,13 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from circjax.numerics.angles import TAU, signed
-from circjax.numerics.arrays import Array, floats
+from circjax.numerics.arrays import Array, floats, overall_max
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
 from circjax.numerics.trig import arc_ends, small_sine, small_sines
 
 PI = math.pi
 
-# By precision: the nodes on a piece, and how far the exponent falls before the piece is clipped.
+# By precision: the most nodes on a piece, and how far the exponent falls before the piece is clipped.
 _RULES = {"float64": (24, 31.0), "float32": (14, 16.0)}
 # Moments up to a Hessian's are traced together, once. XLA drops those that nothing uses.
 _USUAL_ORDER = 2
@@ -43,25 +43,42 @@ def _clipped(length: Array, sin_near: Array, cos_near: Array, kappa: Array) -> A
     return jnp.where(discriminant > 0, jnp.minimum(length, 2 * above_arctan), length)
 
 
-def _piece_moments(order: int, near: Array, length: Array, lift: Array, kappa: Array) -> list[Array]:
-    """M_0 to M_order over [near, near + length] within [0, pi], where h(near) - h0 = `lift`.
+@functools.cache
+def _schedules(most: int) -> np.ndarray:
+    """For each number of nodes, a row a pass: half the next node, and the weight of the one before."""
+    table = np.zeros((most + 1, most + 1, 2))
+    for count in range(1, most + 1):
+        nodes, weights = gauss_legendre(count)
+        table[count, :count, 0], table[count, 1 : count + 1, 1] = nodes / 2, weights
+    return table
+
+
+def _nodes_needed(length: Array, sin_near: Array, kappa: Array) -> Array:
+    """Enough nodes for 1e-13 on every piece. The formula is an upper envelope of what random pieces need."""
+    fall = kappa * length * jnp.minimum(sin_near + length / 2, 1.0)
+    needed = 4.2 + 1.8 * jnp.sqrt(length) + 3.25 * jnp.sqrt(fall)
+    hardest = overall_max(jnp.where(needed > 0, needed, 0.0))
+    return jnp.ceil(jnp.clip(hardest, 1, _RULES[length.dtype.name][0])).astype(int)
+
+
+def _piece_moments(order: int, count: Array, near: Array, length: Array, lift: Array, kappa: Array) -> list[Array]:
+    """M_0 to M_order over [near, near + length] within [0, pi], where h(near) - h0 = `lift`, by `count` nodes.
 
     Looping over the nodes keeps the work in cache and the memory proportional to the number of pieces.
     Each pass prepares the next node's exponent, so that XLA computes it once and not once a moment.
     """
-    nodes, weights = gauss_legendre(_RULES[near.dtype.name][0])
+    schedule = jnp.asarray(_schedules(_RULES[near.dtype.name][0]).astype(near.dtype))[count]
 
-    def add_node(carry: Any, rule: Array) -> tuple[Any, None]:
-        excess, moments = carry
-        half_step = rule[0] * length
+    def add_node(index: Array, carry: Any) -> Any:
+        (half_node, weight), (excess, moments) = schedule[index], carry
+        half_step = half_node * length
         middle = near + half_step
         following = lift + 2 * small_sine(half_step) * small_sine(jnp.minimum(middle, PI - middle))
         integrand = jnp.exp(-kappa * excess)
-        return (following, [m + rule[1] * integrand * excess**k for k, m in enumerate(moments)]), None
+        return following, [m + weight * integrand * excess**k for k, m in enumerate(moments)]
 
-    rules = np.stack([np.append(nodes / 2, 0.0), np.append(0.0, weights)], axis=1).astype(near.dtype)
     zero = jnp.zeros_like(length)
-    return [length * m for m in jax.lax.scan(add_node, (zero, [zero] * (order + 1)), rules)[0][1]]
+    return [length * m for m in jax.lax.fori_loop(0, count + 1, add_node, (zero, [zero] * (order + 1)))[1]]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -130,7 +147,8 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
     lift = at_near_end(excess_a, excess_b)
     sin_near = 2 * jnp.abs(at_near_end(sin_a * cos_a, sin_b * cos_b))
     length = _clipped(jnp.stack([head, tail]), sin_near, 1 - lowest - lift, kappa)
-    pieces = _piece_moments(order, jnp.abs(at_near_end(first, last)), length, lift, kappa)
+    count = _nodes_needed(length, sin_near, kappa)
+    pieces = _piece_moments(order, count, jnp.abs(at_near_end(first, last)), length, lift, kappa)
     moments = [m[0] + m[1] + halves * whole for m, whole in zip(pieces, _half_circle(order, kappa), strict=True)]
 
     higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))

@@ -55,6 +55,15 @@ def computed_once(value: Array) -> Array:
 computed_once.defjvps(lambda tangent, *_: tangent)
 
 
+@jax.custom_batching.custom_vmap
+def overall_max(values: Array) -> Array:
+    """The largest of non-negative values, across `vmap` too, so that a loop sized by it has one length for all."""
+    return jnp.max(values, initial=0.0)
+
+
+overall_max.def_vmap(lambda _, __, values: (overall_max(values), False))
+
+
 def to_host(tree: T) -> T:
     """Turn every leaf into a NumPy array, which stays float64 outside `jax.enable_x64`."""
     return jax.tree.map(np.asarray, tree)

@@ -77,6 +77,16 @@ def test_hard_arcs_against_mpmath(x64):
     assert_accurate(rows, [to_thirty_digits(*row) for row in rows])
 
 
+def test_an_easy_arc_gets_few_nodes_and_loses_nothing(x64):
+    rng = np.random.default_rng(0)
+    rows = np.column_stack(
+        [np.zeros(3000), 10 ** rng.uniform(-3, 3, 3000), rng.uniform(-3, 3, 3000), TAU * rng.random(3000) ** 3]
+    )
+    # The hardest arc of a call sets the nodes for all, so together they get the full rule.
+    alone = jax.jit(lambda: jax.lax.map(lambda row: log_prob(*row), rows))()
+    np.testing.assert_allclose(alone, log_prob(*rows.T), rtol=2e-13, atol=2e-13)
+
+
 def test_known_values(x64):
     assert log_prob(0.0, 30.0, 2.0, 0.5) == pytest.approx(-44.9939777811, abs=1e-9)
     assert np.exp(cj.log_likelihood(cj.Sample([23], [1], unit="hours"), cj.VonMises(0.0, 2.0))) == pytest.approx(
