@@ -24,7 +24,7 @@ def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text("utf-8"), {}
     for block in CODE.findall(text):
-        exec(compile(block, str(page), "exec"), namespace)
+        exec(compile(block, f"<{page.name}>", "exec"), namespace)
     plt.close("all")
     printed = [line.rstrip() for line in capsys.readouterr().out.splitlines()]
     for shown in re.findall(r"^```output\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

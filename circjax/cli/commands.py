@@ -15,8 +15,8 @@ import circjax as cj
 from circjax.cli import inputs
 from circjax.cli.figures import check_target, save
 from circjax.cli.options import DataOptions, ModelOptions, OutputOptions
+from circjax.data.reports import Report, json_ready, number, window_note
 from circjax.data.sample import Sample
-from circjax.data.tables import Report, json_ready, number
 from circjax.errors import CircjaxError, FitWarning, warn
 
 
@@ -29,11 +29,12 @@ class Outcome(NamedTuple):
     sound: bool = True
 
 
-def _run(analyse: Callable[[Sample], Outcome], data: Sample, by: str | None, output: OutputOptions) -> None:
+def _run(analyse: Callable[[Sample], Outcome], data: Sample, options: DataOptions, output: OutputOptions) -> None:
     """Analyse the data or each group, and show the result. A group's error is reported and stops no other."""
     check_target(output.plot)
     outcomes: dict[str, Outcome | CircjaxError] = {}
-    for name, part in ({"": data} if by is None else inputs.groups(data, by)).items():
+    by, parts = (", ".join(options.by), inputs.groups(data, options.by)) if options.by else (None, {"": data})
+    for name, part in parts.items():
         with warnings.catch_warnings(record=True) as caught:
             try:
                 outcomes[name] = analyse(part)
@@ -53,24 +54,25 @@ def _run(analyse: Callable[[Sample], Outcome], data: Sample, by: str | None, out
         }
         print(json.dumps(dicts[""] if by is None else dicts, indent=2, allow_nan=False))
     else:
-        print(done[""].report if by is None else _one_table(by, outcomes))
+        print(done[""].report if by is None else _one_table(by, parts, outcomes))
     if output.plot is not None:
-        save({name: outcome.draw for name, outcome in done.items()}, output.plot, output.polar)
+        save({name: outcome.draw for name, outcome in done.items()}, output.plot, output.polar, options.start)
     if len(done) < len(outcomes) or not all(outcome.sound for outcome in done.values()):
         raise typer.Exit(1)
 
 
-def _one_table(by: str, outcomes: dict[str, Outcome | CircjaxError]) -> Report:
+def _one_table(by: str, parts: dict[str, Sample], outcomes: dict[str, Outcome | CircjaxError]) -> Report:
     rows, notes, first = [], [], next(o.report for o in outcomes.values() if isinstance(o, Outcome))
     for name, outcome in outcomes.items():
         if isinstance(outcome, Outcome):
             counts, flag = outcome.as_dict["counts"], "" if outcome.sound else "NOT CONVERGED"
-            lead = [name, f"{counts['rows'] - counts['dropped']:,}", f"{counts['dropped']:,}"]
+            lead = [name, f"{outcome.as_dict.get('n', parts[name].weights.sum()):,.10g}", f"{counts['dropped']:,}"]
             rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report._rows)]
         else:
             rows.append([name, "", "", *[""] * len(first._header), "FAILED"])
             notes.append(f"{name}: {outcome}")
-    return Report.of([f"{first._title}, by {by}"], [by, "used", "dropped", *first._header, ""], rows, notes)
+    heading = [f"{first._title}, by {by}", *window_note(next(iter(parts.values())))]
+    return Report.of(heading, [by, "n", "dropped", *first._header, ""], rows, notes)
 
 
 def fit(
@@ -102,7 +104,7 @@ def fit(
         report = found.summary(level, "wald" if output.json else interval)
         return Outcome(report, found.to_dict() | extra, lambda ax: found.plot(ax, polar=output.polar), found.converged)
 
-    _run(analyse, inputs.load(data, model), data.by, output)
+    _run(analyse, inputs.load(data, model), data, output)
 
 
 def npmle(data: DataOptions, output: OutputOptions, closed: str, bins: int | None) -> None:
@@ -114,7 +116,7 @@ def npmle(data: DataOptions, output: OutputOptions, closed: str, bins: int | Non
             lambda ax: estimate.plot(ax, bins=bins, polar=bool(output.polar)),
         )
 
-    _run(analyse, inputs.load(data), data.by, output)
+    _run(analyse, inputs.load(data), data, output)
 
 
 def describe(data: DataOptions, output: OutputOptions) -> None:
@@ -124,7 +126,7 @@ def describe(data: DataOptions, output: OutputOptions) -> None:
             found.summary(), found.to_dict(), lambda ax: cj.plots.rose(sample, ax, polar=output.polar is not False)
         )
 
-    _run(analyse, inputs.load(data), data.by, output)
+    _run(analyse, inputs.load(data), data, output)
 
 
 def study(config: Path, out: Path, replicates: int | None, chunk_size: int | None, scheduler: str | None) -> None:

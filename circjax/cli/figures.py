@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from circjax.errors import CircjaxError, DataWarning, warn
-from circjax.plots.frames import plain
+from circjax.plots.frames import add_axes, plain
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _MOST_PANELS = 24
@@ -22,7 +22,7 @@ def check_target(path: Path | None) -> None:
         raise CircjaxError(f"--plot {path} is in a folder that does not exist. Create {path.parent} first.")
 
 
-def save(panels: dict[str, Callable[[Any], Any]], path: Path, polar: bool | None = None) -> None:
+def save(panels: dict[str, Callable[[Any], Any]], path: Path, polar: bool | None = None, response: str = "") -> None:
     """Draw each panel under its title. A single panel makes axes of the kind that suits it."""
     import matplotlib
 
@@ -40,10 +40,13 @@ def save(panels: dict[str, Callable[[Any], Any]], path: Path, polar: bool | None
         else None
     )
     for number, (title, draw) in enumerate(shown, 1):
-        ax = draw(
-            None if figure is None else figure.add_subplot(rows, columns, number, projection="polar" if polar else None)
-        )
+        ax = draw(None if figure is None else add_axes(figure, bool(polar), rows, columns, number))
         ax.set_title(": ".join(filter(None, (plain(title), ax.get_title()))))
+        if ax.get_ylabel() == "response":
+            ax.set_ylabel(plain(response))
+    top = max(panel.get_ylim()[1] for panel in ax.figure.axes)
+    for panel in ax.figure.axes if len({panel.get_ylabel() for panel in ax.figure.axes}) == 1 else ():
+        panel.set_ylim(top=top)  # one scale, so that the groups can be compared
     try:
         ax.figure.savefig(path, dpi=150)
     except OSError as error:

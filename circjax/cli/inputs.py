@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from typing import Any
 
@@ -29,11 +30,11 @@ def unit_of(options: DataOptions) -> Unit:
     return as_unit(options.unit if options.unit in UNITS else float(options.unit))
 
 
-def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+def _pairs(flag: str, given: list[str] | None) -> list[tuple[str, str]]:
     for text in given or []:
         if "=" not in text:
             raise DataError(f"{flag} {text} needs the form NAME=VALUE.")
-    return {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in given or [])}
+    return [(name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in given or [])]
 
 
 def _labels(values: np.ndarray) -> np.ndarray:
@@ -46,12 +47,11 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     unit, wanted = unit_of(options), _pairs("--where", options.where)
-    given = [] if model is None else [model.mu, model.kappa, model.rho, model.p, *_pairs("--fix", model.fix).values()]
-    formulas = [text for text in given if text and "~" in text]
+    formulas = [text for text in ({} if model is None else _entries(model)).values() if "~" in text]
     variables = [name for formula in formulas for name in Design(formula, unit).variables]
-    circular = [name for name in variables if re.search(rf"circ\(\s*`?{re.escape(name)}`?\s*\)", " ".join(formulas))]
+    circular = [name for formula in formulas for name in Design(formula, unit).angles]
     circular += [] if model is None else [name for name in (model.mobius, model.downs_mardia) if name]
-    plain = [name for name in (*variables, *wanted, options.by) if name and name not in circular]
+    selectors = [*dict(wanted), *(options.by or [])]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
     data = read(
@@ -59,29 +59,34 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
         start=(options.start_date, options.start) if options.start_date else options.start,
         end=(options.end_date, options.end) if options.end_date and options.end else options.end,
         unit=unit,
-        covariates=list(dict.fromkeys(plain)) or None,
-        circular=list(dict.fromkeys(circular)) or None,
+        covariates=[name for name in dict.fromkeys(variables) if name not in circular],
+        circular=list(dict.fromkeys(circular)),
+        labels=[name for name in dict.fromkeys(selectors) if name not in variables + circular],
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
-    for name, value in wanted.items():
-        labels = _labels(data.covariates[name])
-        if not (labels == value).any():
+    for name in dict(wanted):
+        labels, values = _labels(data.covariates[name]), [value for column, value in wanted if column == name]
+        for value in set(values) - set(labels):
             raise DataError(f"No row has {name}={value}. {suggest(value, sorted(set(labels))[:30])}")
-        data = data[labels == value]
+        data = data[np.isin(labels, values)]
     return data
 
 
-def groups(data: Sample, by: str) -> dict[str, Sample]:
-    values = data.covariates[by]
-    labels = _labels(values)
+def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
+    """The rows with each combination of labels, with the numbers in the labels in numerical order."""
+    columns, named = [_labels(data.covariates[name]) for name in by], " and ".join(by)
+    labels = np.array([", ".join(row) if all(row) else "" for row in zip(*columns, strict=True)], object)
     if (labels == "").any():
-        warn(f"{(labels == '').sum()} rows have no {by}, and are in no group.", DataWarning)
-    names = sorted(set(labels) - {""}, key=float if values.dtype.kind == "f" else str)
+        warn(f"Rows with no {named} are in no group: {(labels == '').sum()} of them.", DataWarning)
+    names = sorted(set(labels) - {""}, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
     if not 0 < len(names) <= MOST_GROUPS:
-        raise DataError(
-            f"--by {by} makes {len(names)} groups, and the limit is 1 to {MOST_GROUPS}. Choose another column."
-        )
+        raise DataError(f"--by {named} makes {len(names)} groups, and the limit is 1 to {MOST_GROUPS}. Choose another.")
     return {name: data[labels == name] for name in names}
+
+
+def _entries(options: ModelOptions) -> dict[str, str]:
+    named = {"mu": options.mu, "kappa": options.kappa, "rho": options.rho, "p": options.p}
+    return {name: text for name, text in (named | dict(_pairs("--fix", options.fix))).items() if text is not None}
 
 
 def _position(text: str, unit: Unit, flag: str) -> float:
@@ -96,16 +101,16 @@ def _number_or_formula(name: str, text: str, unit: Unit) -> Any:
     try:
         return float(text)
     except ValueError:
-        if name == "mu":
-            return _position(text, unit, "--mu")
-        raise ModelError(f"{name} is {text!r}: neither a number nor a formula, which starts with '~'.") from None
+        with contextlib.suppress(DataError):
+            if name == "mu":
+                return _position(text, unit, "--mu")
+        raise ModelError(
+            f"{name} is {text!r}: neither a number nor a formula. For a column, write '~ {text}'."
+        ) from None
 
 
 def model_from(options: ModelOptions, data: Sample) -> Model:
-    named = {"mu": options.mu, "kappa": options.kappa, "rho": options.rho, "p": options.p} | _pairs(
-        "--fix", options.fix
-    )
-    given = {name: _number_or_formula(name, text, data.unit) for name, text in named.items() if text is not None}
+    given = {name: _number_or_formula(name, text, data.unit) for name, text in _entries(options).items()}
     links = [link(name) for link, name in ((Mobius, options.mobius), (DownsMardia, options.downs_mardia)) if name]
     if len(links) + ("mu" in given) > 1:
         raise ModelError("--mobius, --downs-mardia and --mu each say what the direction is. Give one.")

@@ -49,10 +49,8 @@ class DataOptions:
     resolution: Annotated[str | None, data_option("Values were rounded to this step.", "R")] = None
     calm: Annotated[str | None, data_option("The code for no direction.", "CODE")] = None
     calm_speed: Annotated[str | None, data_option("Rows are calm where this column is 0.", "COL")] = None
-    where: Annotated[list[str] | None, data_option("Keep only the rows with this value. Repeatable.", "COL=VALUE")] = (
-        None
-    )
-    by: Annotated[str | None, data_option("Analyse each group, and print one table.", "COL")] = None
+    where: Annotated[list[str] | None, data_option("Keep only these rows. Repeatable.", "COL=VALUE")] = None
+    by: Annotated[list[str] | None, data_option("Analyse each group, in one table. Repeatable.", "COL")] = None
     missing: Annotated[list[str] | None, file_option("A further code for a missing value. Repeatable.", "CODE")] = None
     numbers: Annotated[Literal["plain", "hhmm", "days", "ordinal"] | None, file_option("What bare numbers mean.")] = (
         None

@@ -128,9 +128,10 @@ class Interpreter:
                 problem = "is not a number, so the whole column was read as labels"
                 remedy = "Correct it, or list it in missing= (--missing)."
                 warn(str(source.error(words, problem, remedy)), DataWarning)
-        return self._labels(source)
+        return self.labels(name)
 
-    def _labels(self, source: Source) -> np.ndarray:
+    def labels(self, name: str) -> np.ndarray:
+        source = self.table.source(name)
         blanks = BLANK_WORDS | {as_word(as_label(code)) for code in self.missing}
         labels: dict[Any, str | None] = {}
         cells = source.values.tolist()

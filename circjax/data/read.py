@@ -36,6 +36,7 @@ def read(
     calm_speed: str | None = None,
     covariates: str | Sequence[str] | bool | None = None,
     circular: str | Sequence[str] | None = None,
+    labels: str | Sequence[str] | None = None,
     missing: float | str | Sequence[float | str] | None = None,
     numbers: str | None = None,
     date_order: str | None = None,
@@ -60,6 +61,7 @@ def read(
         calm_speed: A column of speeds. Rows where it is 0 are calm.
         covariates: The columns to keep, or True for all the others.
         circular: Covariates that are angles in `unit`. Each is the middle of its arc, or NaN if calm.
+        labels: Covariates to keep as text even if they look like numbers, such as the codes 007 and 1.10.
         missing: Further codes for a missing value, such as `999` or `"VRB"`.
         numbers: What bare numbers stand for: `"plain"` (values in `unit`), `"hhmm"` (705 is 07:05),
             `"days"` (spreadsheet dates and fractions of a day), or `"ordinal"` (whole months or weekdays,
@@ -80,12 +82,20 @@ def read(
     ends = [_moment_names(start, "start", unit), *([] if end is None else [_moment_names(end, "end", unit)])]
     if end_step is not None and end is None:
         raise DataError("end_step says where the values of the end column stop. Give end as well.")
+    if end_step is not None and len(ends[1]) == 2 and unit.name != "hours" and ":" not in str(end_step):
+        raise DataError(
+            f"end_step={end_step} could be in hours, as the time column is, or in {unit}. Write it as a duration, "
+            'such as end_step="1:00" (--end-step 1:00).'
+        )
     singles = {"width": width, "weights": weights, "calm_speed": calm_speed}
     used = [name for names in ends for name in names]
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
     angles = _names(circular, "circular")
     kept = [] if isinstance(covariates, bool) else _names(covariates, "covariates")
-    table = open_table(path, used + kept + angles, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+    texts = _names(labels, "labels")
+    table = open_table(
+        path, used + kept + angles + texts, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet
+    )
     codes = [] if missing is None else np.array(missing, object).ravel().tolist()
     step = None if resolution is None else _length(resolution, unit, "resolution")
     reader = Interpreter(table, unit, step, calm, codes, numbers, date_order)
@@ -106,8 +116,9 @@ def read(
         window = [next(from_file) if [edge] in edges else reader.value(edge) for edge in window]
 
     values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
+    values |= {name: reader.labels(name) for name in texts}
     if covariates is True:
-        taken = {table.index(name) for name in used + angles + [edge for (edge,) in edges]}
+        taken = {table.index(name) for name in used + angles + texts + [edge for (edge,) in edges]}
         others = [name for index, name in enumerate(table.names) if name and index not in taken]
         values = {name: reader.covariate(name, asked_for=False) for name in others} | values
     try:

@@ -133,6 +133,6 @@ def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | N
     if values.size >= 20 and np.any(values[:1000] != np.round(values[:1000])):
         if unit.name in ("degrees", "compass") and reach <= TAU and high - low > 0.75 * TAU:
             return f"{seen} They look like radians: try unit='radians'."
-        if unit.name == "hours" and low >= 0 and high <= 1 and high - low > 0.75:
-            return f"{seen} They look like fractions of a day: multiply them by 24, or try unit=1."
+        if unit.name in ("hours", "degrees", "compass") and low >= 0 and high <= 1 and high - low > 0.75:
+            return f"{seen} They look like fractions of a turn: multiply them by the period, or try unit=1."
     return None

@@ -262,15 +262,18 @@ class CircularDistribution(Distribution):
 
     # Moments
 
+    @_compiled("order")
     def moment(self, order: int = 1) -> Array:
         """The complex trigonometric moment E[exp(i order angle)], among the values that have a direction."""
-        return self._partial_moment(order, self.peak, TAU) / -jnp.expm1(self.log_calm)
+        return self._partial_moment(order, self.peak, TAU, -jnp.log1p(-jnp.exp(self.log_calm)))
 
-    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
-        """The integral of exp(i order angle) over an arc of at most a turn, atoms included."""
+    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        """The integral of exp(i order angle) over an arc of at most a turn, atoms included, times exp(log_factor)."""
         start, width, peak = floats(start, width, jnp.broadcast_to(self.peak, self.batch_shape))
         nodes, weights = arc_nodes(start, width, peak, self.quadrature_nodes)
-        return jnp.sum(weights * jnp.exp(self.log_density(nodes) + 1j * order * nodes), axis=0)
+        return jnp.sum(
+            jnp.exp(safe_log(weights) + self.log_density(nodes) + log_factor) * jnp.exp(1j * order * nodes), axis=0
+        )
 
     @property
     def mean(self) -> Array:

@@ -31,6 +31,11 @@ class JonesPewsey(CircularDistribution):
             {"mu": mu, "kappa": 2 * jnp.arctanh(length), "psi": -1.0},
         ]
 
+    @staticmethod
+    def _top_is_a_point(params: dict[str, Array]) -> Array:
+        """With psi > 0, an infinite kappa gives a density proportional to (1 + cos t)^(1 / psi)."""
+        return params.get("psi", 0.0) <= 0
+
     @property
     def peak(self) -> Array:
         # With a large psi the top is flat, and the sharpest feature is a cusp at the antimode.

@@ -82,10 +82,10 @@ class Mixture(CircularDistribution):
     def landmarks(self) -> tuple[Array, ...]:
         return tuple(mark for component in self.components for mark in component.landmarks)
 
-    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
+    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         start = jnp.broadcast_to(start, jnp.broadcast_shapes(jnp.shape(start), self.batch_shape))
-        parts = self._each(lambda component: component._partial_moment(order, start, width))
-        return sum(jnp.exp(share) * part for share, part in zip(self._log_weights, parts, strict=True))
+        pairs = zip(self._log_weights, self.components, strict=True)
+        return sum(component._partial_moment(order, start, width, log_factor + share) for share, component in pairs)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)

@@ -33,7 +33,7 @@ class Calm(CircularDistribution):
     def _log_arc(self, start: Array, width: Array) -> Array:
         return self.log_density(start + width)
 
-    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
+    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         return jnp.zeros_like(start + width)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -58,8 +58,8 @@ class Point(CircularDistribution):
     def _log_arc(self, start: Array, width: Array) -> Array:
         return safe_log(times_covered(*floats(self.at, start, width)))
 
-    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
-        return times_covered(*floats(self.at, start, width)) * jnp.exp(1j * order * jnp.asarray(self.at))
+    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        return jnp.exp(self._log_arc(start, width) + log_factor) * jnp.exp(1j * order * jnp.asarray(self.at))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(floats(self.at)[0], shape)
@@ -113,9 +113,9 @@ class Banded(CircularDistribution):
     def landmarks(self) -> tuple[Array, ...]:
         return (*self._outside.landmarks, self.at)
 
-    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
-        atom = Point(self.at)._partial_moment(order, start, width) * jnp.exp(self._log_band)
-        return atom + self._outside._partial_moment(order, start, width)
+    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        atom = Point(self.at)._partial_moment(order, start, width, log_factor + self._log_band)
+        return atom + self._outside._partial_moment(order, start, width, log_factor)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         value = self.base._draw(key, shape)

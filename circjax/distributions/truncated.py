@@ -88,8 +88,8 @@ class Restricted(CircularDistribution):
     def landmarks(self) -> tuple[Array, ...]:
         return (*self.base.landmarks, self.start, self.start + self.width)
 
-    def _partial_moment(self, order: int, start: Array, width: Array) -> Array:
-        return self.base._partial_moment(order, *self._pieces(start, width)).sum(0) / jnp.exp(self.log_scale)
+    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        return self.base._partial_moment(order, *self._pieces(start, width), log_factor - self.log_scale).sum(0)
 
     def classes(self) -> list[tuple[Array, CircularDistribution]]:
         parts = self.base.classes()

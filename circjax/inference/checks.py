@@ -48,6 +48,12 @@ def check_estimable(bound: BoundModel, data: Sample) -> None:
             "All rows are on the spike or calm, so nothing is left from which to estimate the rest of the "
             "distribution. Check the spike's place and the calm code."
         )
+    turns, rest = split_turns(data.width[data.directed], data.period)
+    if size and data.calm is None and (turns > 0).all() and not rest.any():
+        raise DataError(
+            "Every arc covers whole turns, so no row says anything about direction. Dates without times do that "
+            "in hours: give the times too, or use 'weekdays' or 'months'."
+        )
     if used.sum() < size:
         raise ModelError(
             f"The model has {size} parameters, more than {used.sum()} usable row{'s' * int(used.sum() > 1)} can "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from circjax.inference.newton import longest_step, shortened
@@ -21,8 +22,10 @@ from circjax.numerics.arrays import Array
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
 _RUNNING = 0.01
+# It is lost if its standard error on that scale, for one row, is larger than this.
+_LOST = 1e3
 # A Möbius link is on the boundary when |omega| is below this: it is constant but for a jump.
-CREEP = 2e-4
+_CREEP = 2e-4
 # A component is spurious if it holds fewer rows than this, and is this much narrower than the widest.
 _FEW_ROWS, _NARROW = 5, 0.1
 
@@ -39,12 +42,12 @@ def _largest_concentration(dtype: Array) -> float:
     return 1e12 if dtype == jnp.float64 else 1e6
 
 
-def _creeping(structure: Structure, params: Params) -> Array:
+def _creeping(structure: Structure, params: Params, within: float = _CREEP) -> Array:
     found = jnp.array(False)
     for term in structure.terms:
         if isinstance(term, CircularTerm) and term.parameters[2].name in params:
             omega = term.link.to_polar(*((structure.fixed | params)[p.name] for p in term.parameters))[2]
-            found |= jnp.abs(omega) < CREEP
+            found |= jnp.abs(omega) < within
     return found
 
 
@@ -60,7 +63,7 @@ def _unbounded(structure: Structure) -> list[Parameter]:
 
 def escaped(structure: Structure, params: Params) -> Array:
     """Whether a concentration has all but reached infinity, or a Möbius link the unit circle."""
-    found = _creeping(structure, params)
+    found = _creeping(structure, params, _CREEP / 20)
     for p in _unbounded(structure):
         found |= _spread(p, params[p.name]) < 0.5 / _largest_concentration(params[p.name].dtype)
     return found
@@ -90,8 +93,9 @@ def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blo
     eps, free = jnp.finfo(dtype).eps, structure.free
     here = coordinates.fractions(point.x, anchor)
     ahead = coordinates.fractions(point.x + shortened(point.step, point.x), anchor)
-    gone = escaped(structure, here)
-    settled = (point.decrement < 1e4 * tolerance(dtype)) | gone
+    gone, creeping = escaped(structure, here), _creeping(structure, here)
+    # Beside the unit circle the Hessian says nothing reliable about the other parameters.
+    settled = ((point.decrement < 1e4 * tolerance(dtype)) | gone) & ~creeping
     planes = [chart for chart in coordinates.charts if isinstance(chart, Plane)]
     balanced = {chart.direction.name: here[chart.radius.name] < 10 * eps**0.5 for chart in planes}
 
@@ -106,15 +110,24 @@ def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blo
     for chart in planes:  # the middle of a plane is an ordinary point
         running[chart.radius.name] = jnp.where(here[chart.radius.name] < 0.01, 0.0, running[chart.radius.name].clip(0))
 
-    infinite = jnp.array(False)
+    # Along a curved valley the Newton step can stall while the likelihood is all but flat in the concentration.
+    slopes = jax.jacfwd(
+        lambda x: {p.name: p.link(v) for p, v in zip(free, coordinates.fractions(x, anchor).values(), strict=True)}
+    )(point.x)
+    lost = {
+        name: settled & (jnp.linalg.norm(slope @ point.curvature.root) * structure.scales.get(name, 1.0) > _LOST)
+        for name, slope in slopes.items()
+    }
+
+    infinite = _formula_runs_up(structure, here, ahead, lost, blocks) & (settled | (point.value < -10))
     one_peak = len(structure.components) == 1 and all(kind == "calm" for kind, _ in structure.spikes)
     for p in _unbounded(structure):
-        at_top = _spread(p, here[p.name]) < 500 / _largest_concentration(dtype)
+        spread, surely = _spread(p, here[p.name]), jnp.array(False)
+        at_top = spread < 500 / _largest_concentration(dtype)
         if one_peak and (pair := structure.constants(0, structure.direction_name, p.stem)):
-            at_top = (at_top & gone) | share_a_point(blocks, here[pair[0].name])
-        running[p.name] = jnp.where(at_top, 1.0, running[p.name])
-        infinite |= running[p.name] > 0
-    infinite |= _formula_runs_up(structure, here, ahead, blocks) & (settled | (point.value < -10))
+            at_top, surely = at_top & gone, share_a_point(blocks, here[pair[0].name])
+        running[p.name] = jnp.where(at_top | surely | (lost[p.name] & (spread < 0.15)), 1.0, running[p.name])
+        infinite |= surely | ((running[p.name] > 0) & _top_is_a_point(structure, here, p))
     mixed = len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
 
     flat = jnp.any(jnp.abs(jnp.diag(point.hessian)) * longest_step(point.x) ** 2 < eps**0.7)
@@ -124,9 +137,10 @@ def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blo
         balanced, no_direction = {free[0].name: flat}, flat
     verdicts = {
         Status.NOT_FINITE: ~jnp.isfinite(point.value),
-        Status.COLLAPSED: (infinite & mixed) | _spurious(structure, here, weight),
+        Status.COLLAPSED: (infinite & mixed)
+        | _spurious(structure, here, jnp.maximum(weight, sum(jnp.sum(rows.weights > 0) for rows in blocks))),
         Status.NO_FINITE_MAXIMUM: infinite,
-        Status.BOUNDARY: _creeping(structure, here) | (jnp.any(moving != 0) & ~no_direction),
+        Status.BOUNDARY: creeping | (jnp.any(moving != 0) & ~no_direction),
         Status.MAX_STEPS: ~settled,
         Status.NO_DIRECTION: no_direction,
         Status.SINGULAR: flat | (point.curvature.lowest < eps**0.6),
@@ -137,14 +151,22 @@ def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blo
     return Diagnosis(status, moving, jnp.array([balanced.get(p.name, False) for p in free], bool))
 
 
-def _formula_runs_up(structure: Structure, here: Params, ahead: Params, blocks: Blocks) -> Array:
+def _top_is_a_point(structure: Structure, params: Params, concentration: Parameter) -> Array:
+    """False where an infinite concentration is an ordinary distribution, and so a boundary of the family."""
+    terms = structure.components[concentration.component or 0]
+    shape = {name: term(structure.fixed | params, {}) for name, term in terms if isinstance(term, Constant)}
+    return getattr(structure.family, "_top_is_a_point", lambda _: True)(shape)
+
+
+def _formula_runs_up(structure: Structure, here: Params, ahead: Params, lost: Params, blocks: Blocks) -> Array:
     """Whether a concentration that has a formula is heading for infinity in some row."""
     found = jnp.array(False)
     for term in structure.terms:
         if isinstance(term, LinearTerm) and term.target.role == "concentration" and term.target.high >= 1:
             for rows in blocks:
                 now, later = (term.predictor(structure.fixed | params, rows.covariates) for params in (here, ahead))
-                found |= jnp.any(rows.directed & (((later - now > _RUNNING) & (now > 3)) | (now > 25)))
+                adrift = (later - now > _RUNNING) | jnp.array([lost.get(p.name, False) for p in term.parameters]).any()
+                found |= jnp.any(rows.directed & ((adrift & (now > 3)) | (now > 25)))
     return found
 
 

@@ -172,7 +172,7 @@ def _leading_covariate(picture: _Picture) -> tuple[str, Unit | None] | None:
     for design in model.sources:
         if isinstance(design, Design) and design.formula == given:
             for name in design.variables:
-                if f"circ({name})" in design.formula.replace(" ", ""):
+                if name in design.angles:
                     return name, model.unit
                 if picture.data.covariates[name].dtype.kind in "fiu" and f"C({name}" not in design.formula:
                     return name, None

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import optax
 
+from circjax.data.reports import Report
 from circjax.data.sample import Sample, require_single
-from circjax.data.tables import Report
 from circjax.data.units import Unit
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import CircjaxError, FitWarning, ModelError, suggest, warn
@@ -53,11 +53,11 @@ def fit(
     >>> from circjax import Sample
     >>> thefts = Sample([23, 22, 1, 3, 20], [1, 23, 2, 4, 24], unit="hours")
     >>> round(fit(thefts).params["mu"], 1)
-    0.3
+    0.4
     """
     result = quiet_fit(data, model, optimizer, method, covariance)
     if not result.converged:
-        warn(result.status.message, FitWarning)
+        warn(reporting.verdict(result), FitWarning)
     return result
 
 

@@ -66,11 +66,17 @@ def to_unit(parameter: Parameter, low: Array, high: Array, unit: Unit) -> tuple[
 
 
 def wald(parameter: Parameter, value: Array, se: Array, level: float) -> tuple[Array, Array]:
-    """Symmetric on the scale of the parameter's link, so that it stays in bounds."""
+    """Symmetric on the scale of the parameter's link, so that it stays in bounds.
+
+    Close to a bound that would stretch the far end absurdly, so neither end goes more than twice as far as
+    the plain symmetric interval's.
+    """
     with np.errstate(all="ignore"):
         centre = parameter.link(np.asarray(value))
-        reach = ndtri((1 + level) / 2) * se * parameter.link_slope(np.asarray(value))
-        low, high = parameter.unlink(centre - reach), parameter.unlink(centre + reach)
+        plain = ndtri((1 + level) / 2) * se
+        reach = plain * parameter.link_slope(np.asarray(value))
+        low = np.maximum(parameter.unlink(centre - reach), value - 2 * plain)
+        high = np.minimum(parameter.unlink(centre + reach), value + 2 * plain)
     return np.where(se == 0, value, low), np.where(se == 0, value, high)
 
 
@@ -135,8 +141,8 @@ def profile_interval(fit: Fit, parameter: Parameter, level: float) -> tuple[floa
     centre, scale = float(parameter.link(value)), fit._structure.scales.get(parameter.name, 1.0)
     stride = float(fit._found.se[parameter.name] * parameter.link_slope(value))
     stride = min(stride, 0.5 / scale) if stride > 0 else 0.5 / scale
-    bounded = math.isfinite(parameter.low) or math.isfinite(parameter.high)
-    farthest = math.pi if parameter.is_angle else (25.0 if bounded else 1e3 / scale) + abs(centre)
+    on_a_link = math.isfinite(parameter.low) or math.isfinite(parameter.high) or parameter.role == "coefficient"
+    farthest = math.pi if parameter.is_angle else (30.0 if on_a_link else 1e3) / scale + abs(centre)
 
     def excess(distance: float) -> float:
         drop = fit.loglik - loglik(float(parameter.unlink(np.asarray(centre + distance))))
@@ -157,6 +163,8 @@ def profile_interval(fit: Fit, parameter: Parameter, level: float) -> tuple[floa
 
 
 def _bootstrap(fit: Fit, level: float, seed: int, replicates: int) -> list[tuple[float, float]]:
+    if not fit.converged:
+        warn(f"The bootstrap does not hold for a {fit.status.name} fit. Use method='profile'.", FitWarning)
     # Refits start from the estimate and keep its labels.
     structure, data, point = dataclasses.replace(fit._structure, exchangeable=False), fit._numeric, fit._point
     starts = {p.name: np.array([p.inside(point[p.name], 1e-3)]) for p in structure.free}

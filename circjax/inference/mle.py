@@ -188,7 +188,7 @@ def _run(structure: Structure, blocks: Blocks, weight: Array, optimizer: Any, us
     reached = jnp.where(jnp.array([p.is_angle for p in free], bool), wrap(reached), reached)
     # At a stationary point the delta method carries the information over exactly.
     root = jacobian @ point.curvature.root
-    still_regular = (status == int(Status.BOUNDARY)) & ~gone(x) & (point.curvature.lowest > 1e-9)
+    still_regular = (status == int(Status.BOUNDARY)) & jnp.any(running != 0) & (point.curvature.lowest > 1e-9)
     trusted = regular | (still_regular & (running == 0))
     cov = jnp.where(trusted[:, None] & trusted, root @ root.T / weight, jnp.nan)
 

@@ -107,6 +107,9 @@ def nesting(null: Fit, alternative: Fit) -> Nesting:
             pairs.append((inner, term))
         elif spike.half_width is not None:
             raise refuse("a band remains even at p = 0, so the null model needs the same band with p=0")
+        elif isinstance(term, Constant) and term.parameter.name in large.fixed:
+            if large.fixed[term.parameter.name] > 0:
+                raise refuse("the other fixes the probability of a spike that it lacks")
         elif isinstance(term, Constant):
             found.on_boundary += 1
         else:

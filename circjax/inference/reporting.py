@@ -6,8 +6,9 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
-from circjax.data.tables import Report, describe_rows, json_ready, number
+from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
 from circjax.data.units import Unit
+from circjax.inference.status import Status
 from circjax.models.parameters import Parameter
 
 if TYPE_CHECKING:
@@ -45,6 +46,14 @@ def _is_offset(parameter: Parameter) -> bool:
     return parameter.stem == "lam" or "[T." in (parameter.column or "")
 
 
+def verdict(fit: Fit) -> str:
+    """The status in words, with the parameters that are on the boundary if only some are."""
+    names = [name for name, se in fit.se.items() if math.isnan(se)]
+    if fit.status is Status.BOUNDARY and len(names) < len(fit.se):
+        return f"{', '.join(names)} reached an end of the range. {fit.status.message}"
+    return fit.status.message
+
+
 def fit_summary(fit: Fit, level: float, method: str) -> Report:
     unit, params, se, ends = fit.unit, fit.params, fit.se, fit.conf_int(level, method)
     rows = [
@@ -54,10 +63,10 @@ def fit_summary(fit: Fit, level: float, method: str) -> Report:
         for p in fit._structure.parameters
     ]
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n)]
-    heading += ["Truncated: only values inside a window could be seen."] if fit.data.window is not None else []
+    heading += window_note(fit.data)
     notes = [f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"] if fit.status.at_maximum else []
     if not fit.converged:
-        heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status}", 100)]
+        heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status.name}: {verdict(fit)}", 100)]
     spread = "std. error" + (" (sandwich)" if fit.covariance == "sandwich" else "")
     header = (
         "",

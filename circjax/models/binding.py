@@ -5,15 +5,17 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.columns import as_numbers
 from circjax.data.sample import Flag, Sample, require_sample
 from circjax.data.units import Unit, as_unit
-from circjax.errors import DataError, ModelError, suggest
+from circjax.errors import DataWarning, ModelError, RowError, suggest, warn
 from circjax.models import encoding
 from circjax.models.coordinates import Coordinates
 from circjax.models.encoding import Design
@@ -63,27 +65,43 @@ def bind(model: Model, data: Sample) -> tuple[BoundModel, Sample]:
     sources: list[Design | Mobius | str] = [v for v in given if isinstance(v, Mobius)]
     sources += [Design(formula, data.unit) for formula in dict.fromkeys(v for v in given if isinstance(v, str))]
     if not isinstance(model.family, type) and wants_covariates(model.family):
-        sources += [name for name, values in data.covariates.items() if _is_numeric(values)]
+        sources += _covariates_read(model, data)
     learnt, numeric = _encode(tuple(sources), data)
     return BoundModel(model, data.unit, learnt, _Builder(model, learnt, numeric).structure()), numeric
 
 
-def _is_numeric(values: Array) -> bool:
-    try:
-        return values.dtype.kind != "U" and as_numbers(values, "") is not None
-    except DataError:
-        return False
+def _covariates_read(model: Model, data: Sample) -> list[str]:
+    """The covariates that a user's function asks for. Only a row that lacks one of those is dropped."""
+    read: dict[str, Array] = {}
+
+    class Watched(Mapping[str, Array]):
+        def __getitem__(self, name: str) -> Array:
+            encoding.require_covariates([name], data.covariates)
+            return read.setdefault(name, jnp.ones(data.shape[-1]))
+
+        def __iter__(self) -> Iterator[str]:
+            return iter(data.covariates)
+
+        def __len__(self) -> int:
+            return len(data.covariates)
+
+    def call(params: Params) -> None:
+        model.family(**params, covariates=Watched())
+
+    jax.eval_shape(call, dict.fromkeys(model.arguments, 0.5))
+    return list(read)
 
 
 def _encode(sources: tuple[Design | Mobius | str, ...], data: Sample) -> tuple[tuple[Any, ...], Sample]:
     """The sample with only numeric covariates, and without weight on rows that lack one."""
     covariates, encoded, learnt = data.covariates, {}, list(sources)
     lacking: Array = np.zeros(data.shape, bool)
+    impossible = lacking
     for j, source in enumerate(sources):
         key = source if isinstance(source, str) else source.key
         if isinstance(source, str):
             encoding.require_covariates([source], covariates)
-            values = as_numbers(covariates[key], key)
+            values = as_numbers(covariates[key], f"The covariate {key!r}")
         elif key in covariates and (isinstance(source, Mobius) or source.spec is not None):
             values = covariates[key]
         elif isinstance(source, Mobius):
@@ -93,13 +111,21 @@ def _encode(sources: tuple[Design | Mobius | str, ...], data: Sample) -> tuple[t
         else:
             learnt[j], values = source.encode(covariates, (data.weights > 0) & ~lacking)
         encoded[key] = values
-        lacking = lacking | encoding.missing_rows(values, data.shape)
+        xp, by_row = namespace(values), values.reshape(*data.shape, -1)
+        infinite = xp.isinf(by_row).any(axis=-1) & (data.weights > 0)
+        if len(data.shape) == 1 and not is_traced(infinite) and infinite.any():
+            named = source.formula if isinstance(source, Design) else getattr(source, "covariate", source)
+            raise RowError(
+                np.flatnonzero(infinite).tolist(), f"{named!r} is not finite", "Correct the value or transform."
+            )
+        lacking, impossible = lacking | ~xp.isfinite(by_row).all(axis=-1), impossible | infinite
     if not sources:
         return (), data._replace(covariates={})
     xp = namespace(lacking, data.weights)
     for key, values in encoded.items():
         encoded[key] = namespace(values).where(namespace(values).isfinite(values), values, 0.0)
     flags = data.flags | (lacking & (data.weights > 0)).astype(np.int8) * np.int8(Flag.NO_COVARIATE)
+    flags = flags | impossible.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
     return tuple(learnt), data._replace(covariates=encoded, weights=xp.where(lacking, 0.0, data.weights), flags=flags)
 
 
@@ -133,6 +159,9 @@ class _Builder:
         structure = Structure(
             model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, start
         )
+        names = [p.name for p in structure.parameters]
+        if clashes := {name for name in names if names.count(name) > 1}:
+            raise ModelError(f"The name {min(clashes)!r} is both your parameter's and the spike's. Rename yours.")
         self._fix_by_name(structure)
         self._fix_directions_of_the_uniform(structure)
         self._check_shares(structure)
@@ -164,6 +193,13 @@ class _Builder:
             Parameter(target.stem, "angle" if is_angle else "coefficient", component=target.component, column=column)
             for column, is_angle in zip(design.columns, angular, strict=True)
         )
+        for column, values, is_angle in zip(design.columns, matrix.T, angular, strict=True):
+            if target.is_angle and not is_angle and abs(values.mean()) > 5 * values.std():
+                warn(
+                    f"{column!r} is far from 0, where the link 2 atan of {target.name} can hardly follow it. "
+                    f"Write center({column}) in the formula.",
+                    DataWarning,
+                )
         sizes = np.sqrt(np.mean(matrix**2, axis=0)) if target.is_angle else encoding.scales(matrix)
         self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
         return AngularTerm(design.key, parameters) if target.is_angle else LinearTerm(design.key, target, parameters)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ast
 import dataclasses
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -11,8 +13,8 @@ import numpy as np
 
 from circjax.data.columns import as_column
 from circjax.data.units import Unit, UnitLike, as_unit, doubt_about_unit
-from circjax.errors import DataWarning, ModelError, RowError, suggest, warn
-from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.errors import DataWarning, ModelError, suggest, warn
+from circjax.numerics.arrays import Array, is_traced
 
 
 def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:
@@ -66,14 +68,45 @@ class Design:
 
     @property
     def variables(self) -> list[str]:
-        return sorted(str(name) for name in self._parsed().required_variables if name != "circ")
+        """The columns that it reads. formulaic's own list omits those inside transforms such as center()."""
+        from formulaic.transforms import TRANSFORMS
+
+        parsed = self._parsed()
+        names = {str(name) for name in parsed.required_variables}
+        for code in (factor.expr for term in parsed for factor in term.factors if factor.eval_method.value == "python"):
+            nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "0", code))))
+            called = {node.func for node in nodes if isinstance(node, ast.Call)}
+            free = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+            names |= (free - set(TRANSFORMS)) | set(re.findall("`([^`]*)`", code))
+        return sorted(names - {"circ"})
+
+    @property
+    def angles(self) -> list[str]:
+        """The variables that the formula takes as angles in the data's unit."""
+        return [name for name in self.variables if re.search(rf"circ\(\s*`?{re.escape(name)}`?\s*\)", self.formula)]
+
+    def _doubt_linear_angles(self, frame: Any) -> None:
+        for name in self.variables if self.unit.period == 360 else ():
+            in_a_function = re.search(rf"(circ|sin|cos|radians|C)\(\s*`?{re.escape(name)}", self.formula)
+            values = frame[name].to_numpy()
+            if (
+                values.dtype.kind in "fiu"
+                and not in_a_function
+                and 0 <= values.min() <= 10
+                and 350 <= values.max() <= 360
+            ):
+                warn(
+                    f"The covariate {name!r} looks like an angle, but {self.formula!r} takes it as a number, with "
+                    f"359 far from 1 and any calm code as a value. For an angle, use circ({name}) or the Möbius link.",
+                    DataWarning,
+                )
 
     def _circ(self, values: Any, unit: UnitLike | None = None) -> dict[str, np.ndarray]:
         angle = radians(values, self.unit if unit is None else as_unit(unit), getattr(values, "name", "circ"))
         return {"cos": np.cos(angle), "sin": np.sin(angle)}
 
     def encode(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
-        """The design with what it learnt, and its matrix, which is NaN in the rows that it cannot fill."""
+        """The design as it has learnt, and its matrix: NaN where a value is missing, infinite where impossible."""
         import formulaic
         import pandas as pd
 
@@ -85,6 +118,8 @@ class Design:
         frame = frame[np.ravel(wanted) & frame.notna().all(axis=1)].infer_objects()
         if frame.empty:
             raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
+        if self.spec is None:
+            self._doubt_linear_angles(frame)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
@@ -95,11 +130,8 @@ class Design:
         values = built.to_numpy(dtype=float)
         unusable = ~np.isfinite(values).all(axis=1)
         calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
-        if (unusable & ~calm).any():
-            rows = (frame.index[unusable & ~calm] % wanted.shape[-1]).tolist()
-            raise RowError(rows, f"the formula {self.formula!r} is not finite", "Correct the value or transform.")
         matrix = np.full((wanted.size, values.shape[1]), np.nan)
-        matrix[frame.index] = values
+        matrix[frame.index] = np.where((unusable & ~calm)[:, None], np.inf, values)
         learnt = dataclasses.replace(self, spec=built.model_spec)
         return learnt, matrix.reshape(*wanted.shape, -1)
 
@@ -144,9 +176,3 @@ def scales(matrix: np.ndarray) -> np.ndarray:
     varies = spread > 0
     offset = np.sum((matrix.mean(axis=0)[varies] / spread[varies]) ** 2)
     return np.where(varies, spread, np.abs(matrix[0]) / np.sqrt(1 + offset))
-
-
-def missing_rows(values: Array, shape: tuple[int, ...]) -> Array:
-    """Which rows of an encoded covariate are unusable."""
-    xp = namespace(values)
-    return ~xp.isfinite(values).reshape(*shape, -1).all(axis=-1)

@@ -84,7 +84,7 @@ class Model:
 
         Args:
             function: Takes the parameters by name, angles in radians, and returns a distribution. If it
-                has an argument `covariates`, it also gets the sample's numeric covariates as a dict.
+                has an argument `covariates`, it also gets the sample's covariates, as numbers by name.
             parameters: Each name with its NumPyro constraint; `constraints.circular` marks a direction.
             start: Starting values, tried along with a spread of others.
             **fixed: As for `Model`.

@@ -80,5 +80,6 @@ def from_constraint(name: str, constraint: Any, component: int | None = None) ->
             f"The parameter {name!r} has the constraint {constraint!r}. Use a scalar one from "
             "numpyro.distributions.constraints: circular, real, positive, unit_interval or interval(a, b)."
         )
-    role: Role = "concentration" if name in ("kappa", "rho", "concentration") and not real else "other"
-    return Parameter(name, role, *bounds(constraint), component=component)
+    low, high = bounds(constraint)
+    usual_range = low >= 0 and (high <= 1 if name == "rho" else name in ("kappa", "concentration") and math.isinf(high))
+    return Parameter(name, "concentration" if usual_range else "other", low, high, component)

@@ -15,7 +15,7 @@ from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.nonparametric.masses import Masses
 from circjax.nonparametric.npmle import npmle
-from circjax.numerics.angles import TAU
+from circjax.numerics.angles import TAU, times_covered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,6 +67,18 @@ def _chosen_kappa(estimate: Masses) -> float:
     return float(min(np.geomspace(0.3, min((count / 3) ** 2, (TAU * _NARROWEST) ** -2), 240), key=risk))
 
 
+def _series(coefficients: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """The density that has these Fourier coefficients, from order 1."""
+    waves = np.polynomial.polynomial.polyval(np.exp(-1j * angle), np.append(0, coefficients)).real
+    return np.maximum(1 + 2 * waves, 0.0) / TAU
+
+
+def _shared_window(data: Sample) -> tuple[float, float] | None:
+    """The start and width in radians of the window, if all rows have the same one."""
+    ends = [] if data.window is None else [data.unit.to_radians(end[data.directed]) for end in data.window]
+    return (ends[0][0], ends[1][0]) if ends and not np.ptp(ends, axis=1).any() else None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class KernelDensity:
     """What `kde` returns. Call it with values in the data's unit for the density per radian, calms aside.
@@ -83,10 +95,20 @@ class KernelDensity:
 
     def __call__(self, at: Any) -> np.ndarray:
         unit = self._estimate.data.unit
-        turn = np.exp(-1j * unit.to_radians(as_column(at, unit, "at").value))
-        return (
-            np.maximum(1 + 2 * np.polynomial.polynomial.polyval(turn, np.append(0, self._coefficients)).real, 0.0) / TAU
-        )
+        angle, window = unit.to_radians(as_column(at, unit, "at").value), _shared_window(self._estimate.data)
+        if window is None:
+            return _series(self._coefficients, angle)
+        # Near a window's edge part of the kernel hangs over it, so divide by the part that does not.
+        start, width = window
+        orders = np.arange(1, len(self._coefficients) + 1)
+        uniform_inside = np.sinc(orders * width / TAU) * np.exp(1j * orders * (start + width / 2))
+        inside = _kernel_coefficients(self.kappa) * uniform_inside
+
+        def corrected(angle: np.ndarray) -> np.ndarray:
+            return _series(self._coefficients, angle) / np.maximum(_series(inside, angle), 1e-30)
+
+        total = width * corrected(start + width * (np.arange(4000) + 0.5) / 4000).mean()
+        return np.where(times_covered(angle, start, width) > 0, corrected(angle) / total, 0.0)
 
     def plot(self, ax: Axes | None = None, *, polar: bool = False) -> Axes:
         """The density. Returns the axes."""
@@ -99,6 +121,8 @@ class KernelDensity:
 
 def kde(data: Sample, bandwidth: float | None = None) -> KernelDensity:
     """A smooth density: the NPMLE, or for exact data the values themselves, under a von Mises kernel.
+
+    With one window for all rows it is the density within that window, corrected at the edges.
 
     Args:
         bandwidth: The kernel's width, 1 / sqrt(kappa) radians, in the data's unit. By default it is chosen to

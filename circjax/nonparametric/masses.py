@@ -10,9 +10,9 @@ import numpy as np
 
 from circjax.data.binning import bin_edges, mass_before, natural_edges, spread_evenly
 from circjax.data.columns import as_numbers
+from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_level, resampled_weights
 from circjax.data.sample import Sample
-from circjax.data.tables import Report, describe_rows, json_ready
 from circjax.numerics.angles import TAU, arc_width
 from circjax.numerics.arrays import in_float64
 from circjax.numerics.bessel import inverse_bessel_ratio
@@ -115,6 +115,8 @@ class Masses:
         rows += [("calm", f"{self.calm:.4f}", "")] if self.calm else []
         notes = [f"mean direction {unit.format(self.mean)}, resultant length {self.resultant_length:.4f}"]
         notes.append(f"log-likelihood {self.loglik:.4f}, {gap}")
+        if self.data.window is not None:
+            notes.append("The masses are shares of what could be seen. Outside the windows they are unknown, not 0.")
         return Report.of(heading, ("", "mass", "aoristic"), rows, notes)
 
     def to_dict(self) -> dict[str, Any]:
@@ -125,10 +127,11 @@ class Masses:
     def plot(self, ax: Axes | None = None, *, bins: Any = None, polar: bool = False) -> Axes:
         """The mass in each bin, as a histogram or a rose diagram. Returns the axes."""
         from circjax import plots
+        from circjax.plots.densities import masses
 
         edges = natural_edges(self.data, bins)
         ax = plots.histogram(edges, self.bin_mass(edges), self.data.unit, ax, polar=polar, label="NPMLE")
-        return plots.windows(self.data, ax)
+        return plots.windows(self.data, masses(ax, self.data.unit, {}, self.calm))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from circjax.data.reports import Report, describe_rows, json_ready, number
 from circjax.data.sample import Flag, Sample, require_sample, require_single
-from circjax.data.tables import Report, describe_rows, json_ready, number
 from circjax.data.units import Unit
 from circjax.nonparametric.masses import BALANCED
 from circjax.nonparametric.medians import mean_deviation, median_or_nan, support_points

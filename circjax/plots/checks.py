@@ -46,8 +46,10 @@ def _quantiles(data: Sample, levels: np.ndarray, origin: float) -> np.ndarray:
     return grid[np.searchsorted(below, levels * used.weights.sum()).clip(0, len(grid) - 1)]
 
 
-def qq(data: Sample, simulated: Sample, ax: Axes | None = None, *, origin: float = 0.0) -> Axes:
+def qq(data: Sample, simulated: Sample, ax: Axes | None = None, *, origin: float | None = None) -> Axes:
     """The data's quantiles against those of values simulated from a model, counted from `origin`.
+
+    That is zero by default, or the start of the first row's window.
 
     Args:
         simulated: Such as `fit.simulate(seed=0, replicates=50)`. Arcs are spread evenly in both.
@@ -55,6 +57,8 @@ def qq(data: Sample, simulated: Sample, ax: Axes | None = None, *, origin: float
     data, ax = require_single(data, "plots.qq"), new_axes(ax, size=(5.0, 5.0))
     if simulated.period != data.period:
         raise DataError(f"The data are in {data.unit} and the simulated values in {simulated.unit}. Use one unit.")
+    if origin is None:
+        origin = 0.0 if data.window is None else float(data.window[0][0])
     count = int(np.clip(data.weights @ data.directed, 10, 200))
     levels = (np.arange(count) + 0.5) / count
     ax.axline((0, 0), slope=1, color=DATA, linewidth=1)

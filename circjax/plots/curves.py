@@ -67,7 +67,10 @@ def regression(
 
 
 def _name_positions(ax: Axes, unit: UnitLike | None) -> None:
+    from matplotlib.ticker import MaxNLocator
+
     if unit is not None:
+        ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 3, 5, 6, 10]))
         ax.xaxis.set_major_formatter(lambda value, _: as_unit(unit).format(value))
 
 

@@ -29,6 +29,7 @@ def _finish(ax: Axes, top: float) -> Axes:
     ax.set_ylim(0, max(1.08 * top, 1.1, 0.0 if ax.get_autoscaley_on() else ax.get_ylim()[1]))
     if is_polar(ax):
         ax.set_yticks([1.0], [""])  # the uniform density
+        ax.yaxis.grid(color="0.3", linestyle=":", alpha=0.9)
     else:
         ax.set_ylabel("density (uniform = 1)")
     legend(ax)
@@ -63,7 +64,8 @@ def rose(data: Sample, ax: Axes | None = None, *, bins: Any = None, polar: bool 
     """A rose diagram, true to area. Each arc is spread evenly over the bins that it covers."""
     data = require_single(data, "plots.rose")
     edges = natural_edges(data, bins)
-    return windows(data, histogram(edges, spread_evenly(data, edges) / data.weights.sum(), data.unit, ax, polar=polar))
+    ax = histogram(edges, spread_evenly(data, edges) / data.weights.sum(), data.unit, ax, polar=polar)
+    return windows(data, masses(ax, data.unit, {}, data.weights @ ~data.directed / data.weights.sum()))
 
 
 def density(

@@ -29,9 +29,15 @@ def new_axes(ax: Axes | None, polar: bool = False, size: tuple[float, float] | N
         return ax
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=size or ((5.4, 5.8) if polar else (7.0, 4.0)), layout="constrained")
-    ax = figure.add_subplot(projection="polar" if polar else None)
-    if not polar:
+    figure = plt.figure(figsize=size or ((5.4, 6.0) if polar else (7.0, 4.0)), layout="constrained")
+    return add_axes(figure, polar)
+
+
+def add_axes(figure: Any, polar: bool, *place: int) -> Axes:
+    ax = figure.add_subplot(*place, projection="polar" if polar else None)
+    if polar:
+        figure.get_layout_engine().set(h_pad=0.2, w_pad=0.15)  # the layout overlooks the labels round a circle
+    else:
         ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -55,8 +61,8 @@ def label_axis(axis: Any, unit: Unit, low: float = 0.0) -> None:
     places, labels = ticks(unit)
     once = places < unit.period
     places, names = (
-        np.concatenate([places[once] + k * unit.period for k in (-1, 0, 1)]),
-        np.tile(np.array(labels)[once], 3),
+        np.concatenate([places[once] + k * unit.period for k in (-1, 0, 1, 2)]),
+        np.tile(np.array(labels)[once], 4),
     )
     shown = (places >= low - 1e-9) & (places <= low + unit.period + 1e-9)
     axis.set_ticks(places[shown], names[shown])
@@ -75,7 +81,8 @@ def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
         ax.set_theta_zero_location("N")
         ax.set_theta_direction(-1)
     ax.set_xticks(unit.to_radians(places[once]), np.array(labels)[once])
-    ax.set_yticks([])
+    if ax.get_autoscaley_on():
+        ax.set_yticks([])
     ax.tick_params(axis="x", pad=7)
     ax.grid(alpha=0.35)
     return ax
@@ -91,7 +98,7 @@ def legend(ax: Axes) -> None:
     entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     if entries:
         below = -0.09 if is_polar(ax) or not ax.get_xlabel() else -0.16
-        columns = 2 if is_polar(ax) else 4
+        columns = 3 if is_polar(ax) else 4
         ax.legend(
             entries.values(),
             entries,

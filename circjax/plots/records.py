@@ -15,15 +15,17 @@ if TYPE_CHECKING:
 
 
 def evenly_chosen(data: Sample, most: int) -> np.ndarray:
-    """The numbers of up to `most` rows that have a direction, at equal steps through them."""
-    rows = np.flatnonzero(data.directed)
-    return rows[np.unique(np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int))]
+    """Up to `most` row numbers, at equal steps through the weight that has a direction. A heavy row repeats."""
+    below = np.cumsum(data.weights * data.directed)
+    count = min(most, max(round(below[-1]), data.directed.sum()))
+    return np.searchsorted(below, (np.arange(count) + 0.5) / max(count, 1) * below[-1])
 
 
 def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, most: int = 150) -> Axes:
     """Each row on a track of its own: exact values as points and arcs as lines, shortest innermost.
 
-    Beyond `most` rows an even selection is drawn, and the legend says so. A long arc is drawn as one turn.
+    A row repeats by its weight. Beyond `most` an even selection is drawn, and the legend says so.
+    A long arc is drawn as one turn.
     """
     from matplotlib.collections import LineCollection
 
@@ -31,7 +33,8 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
     ax, shown = circle_axes(data.unit, ax, polar), data[evenly_chosen(data, most)]
     shown = shown[np.lexsort((shown.start, shown.width))]
     track, exact = 1 + np.arange(len(shown)) / max(len(shown) - 1, 1), shown.width == 0
-    note = f" ({len(shown)} of {data.directed.sum():,} rows drawn)" if len(shown) < data.directed.sum() else ""
+    total = round(data.weights @ data.directed)
+    note = f" ({len(shown)} of {total:,} drawn)" if len(shown) < total else ""
     size = float(np.clip(120 / max(len(shown), 1), 0.8, 3.0))
     if exact.any():
         ax.plot(

@@ -150,6 +150,8 @@ def npmle() -> Estimator:
 
 def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> Results:
     (small, at_null), (large, at_best) = _fitted(null, batch.data), _fitted(alternative, batch.data)
+    if large.df <= small.df:
+        raise ModelError(f"The null {null!r} must have fewer parameters than the alternative {alternative!r}.")
     statistic = 2 * (at_best.loglik - at_null.loglik)
     p_value = chi_squared_tail(statistic, large.df - small.df, boundary)
     worse = np.maximum(at_null.status, at_best.status)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +23,7 @@ from circjax.errors import ModelError
 from circjax.inference.status import Status
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
+from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.simulation.estimators import Batch, Estimator, mle
 from circjax.simulation.schemes import Records, Scheme, compose
@@ -42,7 +45,7 @@ class Scenario:
         scheme: A censoring scheme, or a list of them to apply in turn.
         covariates: By name: `"uniform"` on the circle, `"normal"`, or any NumPyro distribution.
         targets: True values of quantities, beyond those that `truth` names.
-        angles: Which further quantities are directions. `mu` always is.
+        angles: Which further quantities are directions. `mu`, its intercept and its levels always are.
         holdout: How many more rows to draw, for scoring predictions.
     """
 
@@ -61,7 +64,7 @@ class Scenario:
         check_count("n", self.n)
         check_count("holdout", self.holdout, 0)
         as_unit(self.unit)
-        if not self.estimators or not all(name.replace("_", "").replace("-", "").isalnum() for name in self.estimators):
+        if not self.estimators or not all(re.fullmatch(r"\w[\w-]*", name) for name in self.estimators):
             raise ModelError("estimators must name at least one, in letters, digits, '_' and '-'.")
         for name, source in self.covariates.items():
             if not isinstance(source, Distribution) and source not in ("uniform", "normal"):
@@ -137,7 +140,7 @@ class Scenario:
         """Every estimator's results, as columns named `estimator/key`, each estimator with a `status`."""
         columns: dict[str, np.ndarray] = {}
         for name, estimator in self.estimators.items():
-            results = (mle(estimator) if isinstance(estimator, Model) else estimator)(batch)
+            results: Mapping[str, Array] = (mle(estimator) if isinstance(estimator, Model) else estimator)(batch)
             if (
                 not isinstance(results, Mapping)
                 or not results
@@ -152,11 +155,34 @@ class Scenario:
                     **results,
                     "status": np.where(np.isfinite(quantities).all(axis=0), 0, int(Status.NOT_FINITE)),
                 }
+            results = _matched_to(self.known()[0], results, as_unit(self.unit).period)
             columns |= {
                 f"{name}/{key}": np.asarray(values, int if key == "status" else float)
                 for key, values in results.items()
             }
         return columns
+
+
+def _matched_to(truths: dict[str, float], results: Mapping[str, Array], period: float) -> Mapping[str, Array]:
+    """A mixture's results with each replicate's components renamed after the true ones nearest in direction."""
+    count = sum(re.fullmatch(r"mu\[\d+\]", name) is not None for name in results)
+    templates = {name.replace("[0]", "[#]", 1) for name in results if re.match(r"(?!p\[)\w+\[0\]", name)}
+    names = [[template.replace("#", str(k), 1) for k in range(count)] for template in templates]
+    if (
+        count < 2
+        or any(f"mu[{k}]" not in truths for k in range(count))
+        or any(n not in results for row in names for n in row)
+    ):
+        return results
+    found, true = (np.array([source[f"mu[{k}]"] for k in range(count)]).T for source in (results, truths))
+    orders = np.array(list(itertools.permutations(range(count))))
+    order = orders[np.argmin(np.sum(signed(found[:, orders] - true, period) ** 2, axis=-1), axis=-1)]
+    renamed = dict(results)
+    for row in names:
+        renamed |= zip(
+            row, np.take_along_axis(np.stack([results[name] for name in row], axis=1), order, 1).T, strict=True
+        )
+    return renamed
 
 
 def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:

@@ -12,6 +12,7 @@ import itertools
 import json
 import numbers
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -20,8 +21,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from circjax.data.reports import spreadsheet_text
 from circjax.data.resampling import check_count
-from circjax.data.tables import spreadsheet_text
 from circjax.data.units import as_unit
 from circjax.errors import DataWarning, ModelError, warn
 from circjax.inference.progress import progress_bar
@@ -34,6 +35,7 @@ from circjax.simulation.store import Chunk, Store, StoreError, encode, writing
 if TYPE_CHECKING:
     import pandas as pd
 
+_DIRECTION = re.compile(r"mu(\[\d+\])?(:Intercept|:[^:]*\[T\.[^:]*\])?")
 _ROWS_A_CHUNK, _LARGEST_CHUNK = 204_800, 2048
 
 
@@ -193,7 +195,7 @@ def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -
             )
             status, angular = (
                 np.fromfile(files[f"{estimator}/status"]),
-                quantity in angles or (quantity.split("[")[0] == "mu" and ":" not in quantity),
+                quantity in angles or bool(_DIRECTION.fullmatch(quantity)),
             )
             found = summaries.summarize(
                 np.fromfile(path),

@@ -151,3 +151,33 @@ def test_the_demo_saves_a_figure_and_keeps_a_compilation_cache(tmp_path):
     assert "Ignoring the missing months" in out
     assert (tmp_path / "circjax-demo.png").exists()
     assert any((tmp_path / "circjax" / "jax").iterdir())
+
+
+def test_labels_that_look_like_numbers_stay_apart_and_filters_add_up(run):
+    pd.DataFrame({"t": [2, 3, 5, 8] * 2, "site": ["1.1", "1.10", "007", "10"] * 2, "day": [*"aaaabbbb"]}).to_csv(
+        "s.csv", index=False
+    )
+    arguments = ["describe", "s.csv", "--start", "t", "--unit", "hours", "--json", "--by", "site"]
+    assert list(json.loads(run(*arguments)[1])) == ["1.1", "1.10", "007", "10"]
+    chosen = run(*arguments, "--by", "day", "--where", "site=007", "--where", "site=10", "--where", "day=b")[1]
+    assert list(json.loads(chosen)) == ["007, b", "10, b"]
+
+
+def test_an_end_step_that_could_be_hours_or_days_is_refused(run):
+    pd.DataFrame({"day": ["2024-01-01"], "from": [3], "to": [5]}).to_csv("b.csv", index=False)
+    arguments = [
+        "describe",
+        "b.csv",
+        "--start",
+        "from",
+        "--end",
+        "to",
+        "--start-date",
+        "day",
+        "--end-date",
+        "day",
+        "--unit",
+        "weekdays",
+    ]
+    assert "--end-step 1:00" in run(*arguments, "--end-step", "1")[2]
+    assert json.loads(run(*arguments, "--end-step", "1:00", "--json")[1])["mean"] == pytest.approx(4.5 / 24)

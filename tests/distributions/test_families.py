@@ -94,3 +94,9 @@ def test_batch_shapes():
 def test_bad_parameters(make, words):
     with pytest.raises(cj.ModelError, match=words):
         make()
+
+
+def test_a_window_far_in_the_tail_has_moments_in_float32():
+    assert float(cj.Truncated(cj.VonMises(0.0, 100.0), 2.0, 2.5).mean) == pytest.approx(
+        2 + 1 / (100 * np.sin(2)), abs=5e-4
+    )

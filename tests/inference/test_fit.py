@@ -154,7 +154,7 @@ def test_a_density_that_is_not_normalised_is_refused():
         ({"start": [33, 33, 33]}, Status.NO_FINITE_MAXIMUM),
         ({"start": [0, 90, 180, 270]}, Status.NO_DIRECTION),
         ({"start": [10, 100, 190, 280], "resolution": 10}, Status.NO_DIRECTION),
-        ({"start": [0, 40, 70], "width": 360}, Status.SINGULAR),
+        ({"start": [0, 120, 240], "width": 50, "window": ([0, 120, 240], [50, 170, 290])}, Status.SINGULAR),
     ],
 )
 def test_nothing_to_estimate_never_looks_like_a_fit(arguments, status):
@@ -273,3 +273,11 @@ def test_singh_and_ahujas_two_situations():
         [*deaths.start, 6], width=[1] * 10 + [2], weights=[*deaths.weights, expected[6:8].sum()], unit="months"
     )
     assert cj.fit(total_known).params == pytest.approx(unrecorded.params, rel=1e-7)
+
+
+def test_a_users_function_with_a_bounded_kappa_loses_only_rows_that_it_needs():
+    x = np.linspace(-1, 1, 30)
+    data = radians(START[:30] + x, covariates={"x": np.where(x > 0.9, np.nan, x), "unused": np.full(30, np.nan)})
+    spec = {"mu": nd.constraints.circular, "kappa": nd.constraints.interval(0, 50)}
+    custom = cj.fit(data, cj.Model.custom(lambda mu, kappa, covariates: cj.VonMises(mu + covariates["x"], kappa), spec))
+    assert custom.params == pytest.approx(cj.fit(radians(START[:28])).params)

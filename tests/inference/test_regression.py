@@ -131,7 +131,7 @@ def test_predictions_and_residuals(stations):
 
 
 def test_users_text_stays_text():
-    from circjax.data.tables import Report, spreadsheet_text
+    from circjax.data.reports import Report, spreadsheet_text
 
     report = Report.of(["<script>"], ["a"], [["[red]<b>\x1b[2J"]])
     assert "<script>" not in report._repr_html_()

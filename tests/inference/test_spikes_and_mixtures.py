@@ -162,3 +162,30 @@ def test_simulated_rows_are_recorded_like_the_real_ones():
     )
     assert within_binomial_error(np.isclose(new.start[new.directed], 265), share)
     assert stats.kstest(cj.fit(new[0], fit.model).residuals("quantile")[new.directed[0]], "uniform").pvalue > 1e-3
+
+
+def test_two_adjacent_bins_have_no_maximum_inside_a_larger_model():
+    bins = [110] * 12 + [120] * 8
+    groups = cj.Sample(
+        bins + [x + 100 for x in bins], resolution=10, unit="degrees", covariates={"g": [*"a" * 20, *"b" * 20]}
+    )
+    for data, model in (
+        (cj.Sample(bins + [0] * 5, resolution=10, unit="degrees"), cj.Model(spike=cj.Spike(0))),
+        (groups, cj.Model(mu="~ g")),
+        (cj.Sample([0, 170], [10, 180], weights=[12, 8], window=(0, 180), unit="degrees"), cj.Model()),
+    ):
+        with pytest.warns(cj.FitWarning, match="no finite maximum"):
+            cj.fit(data, model)
+
+
+def test_a_mixture_does_not_depend_on_the_scale_of_its_weights():
+    rng = np.random.default_rng(0)
+    value = rng.vonmises(np.tile([1, 3.5], 50), np.tile([300, 1.5], 50))
+    plain, scaled = (cj.fit(radians(value, weights=w), cj.Model(components=2)) for w in (1, 0.01))
+    assert scaled.params == pytest.approx(plain.params)
+
+
+def test_a_flat_topped_jones_pewsey_is_a_boundary_and_not_a_point():
+    flat_topped = np.linspace(-1.5, 1.5, 500)
+    with pytest.warns(cj.FitWarning, match="kappa reached an end"):
+        assert cj.fit(radians(flat_topped), cj.Model(cj.JonesPewsey)).params["psi"] > 0

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpyro.distributions import constraints
 from oracles import radians
 
 import circjax as cj
@@ -64,3 +65,34 @@ def test_a_missing_or_calm_covariate_drops_its_row_and_is_never_north():
         numeric = model.bind(data)[1]
         assert np.flatnonzero(numeric.weights == 0).tolist() == dropped
         assert numeric.counts["no_covariate"] == len(dropped)
+
+
+def test_an_angle_taken_as_a_plain_number_warns():
+    data = cj.Sample(np.arange(37), unit="degrees", covariates={"morning": np.arange(37) * 10})
+    with pytest.warns(cj.DataWarning, match=r"circ\(morning\)"):
+        cj.Model(mu="~ morning").bind(data)
+
+
+def test_arcs_of_whole_turns_are_refused():
+    with pytest.raises(cj.DataError, match="Dates without times"):
+        cj.fit(cj.Sample(["2024-01-01", "2024-01-05", "2024-01-09"], unit="hours"))
+
+
+def test_transforms_remember_the_data_that_they_were_bound_to():
+    bound = cj.Model(mu="~ center(x)", kappa="~ poly(twice, 2)").bind(DATA)[0]
+    assert bound.bind(DATA[:1])[1].covariates["design(~ center(x))"][0] == pytest.approx([1, X[0] - X.mean()])
+    with pytest.warns(cj.DataWarning, match=r"center\(year\)"):
+        cj.Model(mu="~ year").bind(radians(X, covariates={"year": 2000 + X}))
+
+
+def test_an_impossible_covariate_marks_only_its_own_data_set():
+    numeric = cj.Model(kappa="~ log(x)").bind(radians([X, X], covariates={"x": [X, X - 1]}))[1]
+    assert numeric[0].counts["dropped"] == 0
+    with pytest.raises(cj.DataError, match=r"Rows 0, 1 .*impossible"):
+        cj.fit(numeric[1])
+
+
+def test_a_users_parameter_cannot_share_the_spikes_name():
+    model = cj.Model.custom(lambda p: cj.Cardioid(0.0, p / 2), {"p": constraints.unit_interval}, spike=cj.Spike(0))
+    with pytest.raises(cj.ModelError, match="Rename"):
+        model.bind(DATA)

@@ -189,3 +189,8 @@ def test_describe():
     assert "exact values" in found.summary()
     assert "NPMLE" in cj.describe(radians(*censored())).summary()
     assert np.isnan(cj.describe(cj.Sample([0, 90, 180, 270], unit="degrees")).mean)
+
+
+def test_kde_stays_level_up_to_the_edges_of_a_window():
+    density = cj.kde(cj.Sample(np.arange(18, 30) % 24, width=1, window=(18, 6), unit="hours"), 1.5)
+    np.testing.assert_allclose(density([18, 0, 5.9, 12]), [1 / np.pi] * 3 + [0])

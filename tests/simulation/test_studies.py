@@ -257,3 +257,15 @@ def test_failures_are_counted_and_shown():
     row = summarize(np.array([1, 2, np.inf, 0, np.nan]), np.array([0, 0, 5, 1, 8]), None, 1.0, None, False)
     assert (row["failed"], row["mean"]) == (2, 1)
     assert row["statuses"] == "BOUNDARY 1; NO_FINITE_MAXIMUM 1; TOO_FEW_ROWS 1"
+
+
+def test_components_are_matched_to_the_truth_and_intercepts_are_directions():
+    def switched(batch):
+        second_first = np.arange(len(batch.seeds)) % 2 == 0
+        pairs = {"mu": (23.9, 12.0), "weight": (0.3, 0.7)}
+        found = {f"{name}[{k}]": np.where(second_first, v[1 - k], v[k]) for name, v in pairs.items() for k in (0, 1)}
+        return found | {"mu:Intercept": np.where(second_first, 23.0, 1.0)}
+
+    truth = cj.Model(components=2, mu=[0, 12], kappa=4, weight=[0.3, 0.7])
+    scenario = cj.Scenario(truth, 5, {"own": switched}, unit="hours", targets={"mu:Intercept": 0})
+    assert cj.Study(scenario, replicates=10).run()["rmse"].tolist() == pytest.approx([0.1, 0, 0, 0, 1], abs=1e-9)

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from numpyro import handlers
 
+from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_count, check_level
 from circjax.data.sample import Sample, require_single
-from circjax.data.tables import Report, describe_rows, json_ready
 from circjax.errors import FitWarning, ModelError, warn
 from circjax.inference import checks
 from circjax.inference.bayes.draws import aligned, summarize

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from circjax.data.sample import Sample
+
 
 class Report(str):
     """Plain text, which a notebook shows as a table. Nothing in it is ever read as markup."""
@@ -58,6 +60,10 @@ def number(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return "n/a"
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def window_note(data: Sample) -> list[str]:
+    return [] if data.window is None else ["Truncated: only values inside a window could be seen."]
 
 
 def describe_rows(counts: dict[str, int], weight: float) -> str:
