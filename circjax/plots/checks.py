@@ -9,7 +9,7 @@ import numpy as np
 from circjax.data.binning import mass_before
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
-from circjax.numerics.angles import TAU, signed
+from circjax.numerics.angles import TAU, resultant, signed
 from circjax.plots.frames import ACCENT, DATA, MODEL, circle_axes, is_polar, label_axis, legend, new_axes
 from circjax.plots.records import evenly_chosen
 
@@ -49,7 +49,7 @@ def _quantiles(data: Sample, levels: np.ndarray, origin: float) -> np.ndarray:
 def qq(data: Sample, simulated: Sample, ax: Axes | None = None, *, origin: float | None = None) -> Axes:
     """The data's quantiles against those of values simulated from a model, counted from `origin`.
 
-    That is zero by default, or the start of the first row's window.
+    By default that is opposite the mean direction, where it splits no peak, or the start of the first window.
 
     Args:
         simulated: Such as `fit.simulate(seed=0, replicates=50)`. Arcs are spread evenly in both.
@@ -58,7 +58,8 @@ def qq(data: Sample, simulated: Sample, ax: Axes | None = None, *, origin: float
     if simulated.period != data.period:
         raise DataError(f"The data are in {data.unit} and the simulated values in {simulated.unit}. Use one unit.")
     if origin is None:
-        origin = 0.0 if data.window is None else float(data.window[0][0])
+        opposite = resultant(data.unit.to_radians(data.midpoint), data.weights * data.directed)[0] + np.pi
+        origin = float(data.unit.direction(opposite) if data.window is None else data.window[0][0])
     count = int(np.clip(data.weights @ data.directed, 10, 200))
     levels = (np.arange(count) + 0.5) / count
     ax.axline((0, 0), slope=1, color=DATA, linewidth=1)

@@ -22,7 +22,7 @@ def evenly_chosen(data: Sample, most: int) -> np.ndarray:
 
 
 def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, most: int = 150) -> Axes:
-    """Each row on a track of its own: exact values as points and arcs as lines, shortest innermost.
+    """Exact values as points, and arcs as lines on tracks of their own, shortest innermost.
 
     A row repeats by its weight. Beyond `most` an even selection is drawn, and the legend says so.
     A long arc is drawn as one turn.
@@ -32,7 +32,17 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
     data = require_single(data, "plots.observations")
     ax, shown = circle_axes(data.unit, ax, polar), data[evenly_chosen(data, most)]
     shown = shown[np.lexsort((shown.start, shown.width))]
-    track, exact = 1 + np.arange(len(shown)) / max(len(shown) - 1, 1), shown.width == 0
+    track, exact = np.ones(len(shown)), shown.width == 0
+    # Exact values share the innermost track, and pile up only where they would overlap.
+    slot = np.round(shown.start[exact] * 150 / data.period)
+    pile = np.arange(len(slot)) - np.searchsorted(slot, slot)
+    if exact.all():
+        track = 1.0 + 0.7 * is_polar(ax) + pile * min(0.05, 0.3 / max(pile.max(initial=0), 1))
+    else:
+        track[exact], track[~exact] = (
+            1.0 + 0.1 * pile / max(pile.max(initial=0), 1),
+            np.linspace(1.15, 2, (~exact).sum()),
+        )
     total = round(data.weights @ data.directed)
     note = f" ({len(shown)} of {total:,} drawn)" if len(shown) < total else ""
     size = float(np.clip(120 / max(len(shown), 1), 0.8, 3.0))

@@ -60,7 +60,7 @@ def test_a_regression_draws_its_curve_and_checks():
     at, curve = fit.plot().lines[1].get_data()
     assert apart(curve, mobius(at, *list(fit.params.values())[:3])).max() < 1e-9
     assert len(cj.plots.spokes(data, fit.predict()["mu"]).lines) == 83
-    observed, simulated = cj.plots.qq(data, data).lines[1].get_data()
+    observed, simulated = cj.plots.qq(data, data, origin=0).lines[1].get_data()
     np.testing.assert_allclose([observed, simulated], [np.sort(data.start)] * 2, atol=2e-3)
 
 
