@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -144,6 +145,7 @@ def profile_interval(fit: Fit, parameter: Parameter, level: float) -> tuple[floa
     on_a_link = math.isfinite(parameter.low) or math.isfinite(parameter.high) or parameter.role == "coefficient"
     farthest = math.pi if parameter.is_angle else (30.0 if on_a_link else 1e3) / scale + abs(centre)
 
+    @functools.cache  # a refit can depend on the one before it, and a bracket must keep its signs
     def excess(distance: float) -> float:
         drop = fit.loglik - loglik(float(parameter.unlink(np.asarray(centre + distance))))
         return min(math.sqrt(2 * max(drop, 0.0)), 1e3) - z
