@@ -94,8 +94,10 @@ def tables():
         The truth is p = 0.5 and kappa = 3.5. The smooth spike takes in some values of the main component, which is
         why p comes out too high; the atom and band models [have no such bias](validation.md). At n = 35 the mean of
         kappa is pulled up by a few very large estimates. The printed means of Tables 1 and 4 follow once estimates are
-        capped at 10, which the paper does not mention and circjax does not do. We search both sides of |b| = 1, so now
-        and then the best maximum is far from the truth, and that widens the variances.""",
+        capped at 10, which the paper does not mention and circjax does not do. Table 2's follow without the cap.
+        Our search is global, so now and then the best maximum is far from the truth. That is the likely cause of the wider
+        variances in Table 2, where alpha is barely defined as omega nears 1. The variance of 0.001 in Table 1 looks like a
+        misprint beside its neighbours.""",
         "**Table 1**",
         *compare("spike_mobius", first, TABLE_1, ["n", "beta1"], *mobius),
         "**Table 2**",

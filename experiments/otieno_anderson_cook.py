@@ -71,8 +71,9 @@ def table_2():
     ]
     text = f"""### Table 2
 
-    Von Mises data with kappa = 2. Our limits and variances run a little below the printed ones, some by more than
-    Monte Carlo error. We know of no cause; the medians agree with a brute-force reading of the definition.
+    Von Mises data with kappa = 2. Our limits, variances and deviations run up to 15% below the printed ones, often by
+    more than Monte Carlo error. We know of no cause; our medians agree with a brute-force reading of the definition.
+    The printed median deviations are the same for both medians to six digits, so they cannot be taken about each.
     {failures(summary)}"""
     return text, table(["n", *HEADER], rows)
 
