@@ -86,8 +86,9 @@ def from_datetimes(moments: np.ndarray, unit: Unit, name: str) -> Column:
         )
     turns, value = _calendar_position(moments, unit)
     span = None
-    if np.datetime_data(moments.dtype)[0] in ("Y", "M", "W", "D"):
-        next_turns, next_value = _calendar_position(moments + 1, unit)
+    precision: Any = np.datetime_data(moments.dtype)[0]
+    if precision in ("Y", "M", "W", "D"):
+        next_turns, next_value = _calendar_position(moments + np.timedelta64(1, precision), unit)
         span = np.nan_to_num((next_turns - turns) * unit.period + next_value - value)
     return Column(value, span, turns)
 
@@ -98,7 +99,7 @@ def _calendar_position(moments: np.ndarray, unit: Unit) -> tuple[np.ndarray, np.
     missing = np.isnat(moments)
     if unit.name == "months":
         month = moments.astype("datetime64[M]")
-        first, following = month.astype(moments.dtype), (month + 1).astype(moments.dtype)
+        first, following = month.astype(moments.dtype), (month + np.timedelta64(1, "M")).astype(moments.dtype)
         turns, whole = np.divmod(month.astype(np.int64), 12)
         value = whole + (moments - first) / (following - first)
     else:

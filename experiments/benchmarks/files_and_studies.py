@@ -12,10 +12,11 @@ from common import censored, report, timed
 import circjax as cj
 
 STUDY = """
-import resource, sys, circjax as cj
+import sys, circjax as cj
 scenario = cj.Scenario(cj.Model(mu=2, kappa=1), 20, {"mle": cj.Model()})
 cj.Study(scenario, replicates=int(sys.argv[1])).run()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+# Linux's own high-water mark: getrusage would report the parent's if that were higher.
+print(next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) / 2**10)
 """
 
 
