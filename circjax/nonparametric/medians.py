@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,13 @@ class _Found(NamedTuple):
     chosen: np.ndarray
 
 
+def _running_sums(values: np.ndarray) -> np.ndarray:
+    """Each data set's cumulative sums from 0, end to end."""
+    sums = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=sums[:, 1:])
+    return sums.ravel()
+
+
 def _medians(turns: np.ndarray, weights: np.ndarray, method: str) -> _Found:
     """`turns` in [0, 1) and `weights` have shape (data sets, rows)."""
     sets, count = np.arange(len(turns))[:, None], turns.shape[1]
@@ -41,21 +49,16 @@ def _medians(turns: np.ndarray, weights: np.ndarray, method: str) -> _Found:
 
     # Four turns of the data side by side, so that no arc around a place wraps.
     line = np.concatenate([x - 1, x, x + 1, x + 2], axis=1)
-    keys = (np.round(line * _TICKS).astype(np.int64) + 8 * _TICKS * sets).ravel()
-    zero = np.zeros((len(x), 1))
-    weight_below = np.concatenate([zero, np.cumsum(np.tile(w, 4), axis=1)], axis=1)
-    sum_below = np.concatenate([zero, np.cumsum(np.tile(w, 4) * line, axis=1)], axis=1)
+    keys, ticks = ((part * _TICKS).astype(np.int64) + 8 * _TICKS * sets for part in (line, places))
+    weight_below = _running_sums(np.tile(w, 4))
 
-    def rank(offset: float) -> tuple[np.ndarray, np.ndarray]:
-        ticks = np.round((places + offset) * _TICKS).astype(np.int64) + 8 * _TICKS * sets
-        return sets, np.searchsorted(keys, ticks) - 4 * count * sets
+    def rank(offset: float, which: Any = ...) -> np.ndarray:
+        """For places moved by `offset`, indices into running sums along the line."""
+        return np.searchsorted(keys.ravel(), ticks[which] + round(offset * _TICKS)) + owners[which]
 
-    back, before, after, ahead = rank(TIE - 0.5), rank(-TIE), rank(TIE), rank(0.5 - TIE)
-    left, right = weight_below[before] - weight_below[back], weight_below[ahead] - weight_below[after]
-    on, near = (
-        weight_below[after] - weight_below[before],
-        weight_below[rank(0.25 - TIE)] - weight_below[rank(TIE - 0.25)],
-    )
+    owners = np.broadcast_to(sets, places.shape)
+    ranks = rank(TIE - 0.5), rank(-TIE), rank(TIE), rank(0.5 - TIE)
+    left, on, right = (high - low for low, high in itertools.pairwise(weight_below[j] for j in ranks))
     total = w.sum(axis=1, keepdims=True)
     slack = 1e-9 * total / count
 
@@ -64,12 +67,17 @@ def _medians(turns: np.ndarray, weights: np.ndarray, method: str) -> _Found:
     odd, even = whole & (total % 2 == 1), whole & (total % 2 == 0)
     distinct = np.tile(gaps > TIE, 2)
     allowed = distinct & np.concatenate([~even | (on[:, :count] > 1.5), ~odd & (gaps > TIE)], axis=1)
-    balanced = (np.abs(left - right) <= slack) | (np.abs(left - right) < on - slack)
-    chosen = allowed & balanced & (near >= total / 2 - slack)
+    excess = np.abs(left - right)
+    chosen = allowed & ((excess <= slack) | (excess < on - slack))
+    few = np.nonzero(chosen)
+    near = weight_below[rank(0.25 - TIE, few)] - weight_below[rank(TIE - 0.25, few)]
+    chosen[few] = near >= (total / 2 - slack)[few[0], 0]
 
     lost = ~chosen.any(axis=1, keepdims=True)
     if method == "mardia" or lost.any():
-        distance = places * (left - right) + sum_below[ahead] - sum_below[after] - sum_below[before] + sum_below[back]
+        sum_below = _running_sums(np.tile(w, 4) * line)
+        back, before, after, ahead = (sum_below[j] for j in ranks)
+        distance = places * (left - right) + ahead - after - before + back
         deviation = np.where(chosen | (lost & distinct), distance + (total - left - right - on) / 2, np.inf)
         least = deviation <= deviation.min(axis=1, keepdims=True) + 10 * TIE * total
         chosen = least if method == "mardia" else np.where(lost, least, chosen)
