@@ -4,7 +4,8 @@ Write h(t) = 1 - cos t, and h0 for its least value on the arc. The kernel comput
 
     M_k = integral over the arc of (h - h0)^k exp(-kappa (h - h0)) dt
 
-by cutting the arc at the mode and antimode into whole half-circles and at most two monotone pieces.
+as whole half-circles and at most two pieces. An arc too steep for one rule is cut at the mode and antimode,
+so that each piece is monotone and can stop where the integrand has vanished.
 The derivative of M_k in kappa is -M_(k+1), and in an end of the arc it is the integrand there, so each
 order of autodiff asks the same quadrature for one more moment and never differentiates through it.
 """
@@ -45,40 +46,50 @@ def _clipped(length: Array, sin_near: Array, cos_near: Array, kappa: Array) -> A
 
 @functools.cache
 def _schedules(most: int) -> np.ndarray:
-    """For each number of nodes, a row a pass: half the next node, and the weight of the one before."""
-    table = np.zeros((most + 1, most + 1, 2))
-    for count in range(1, most + 1):
-        nodes, weights = gauss_legendre(count)
-        table[count, :count, 0], table[count, 1 : count + 1, 1] = nodes / 2, weights
+    """For each number of pairs of nodes, a row a pair: its distance from the middle of [0, 1], and its weight."""
+    table = np.zeros((most + 1, most, 2))
+    for pairs in range(1, most + 1):
+        nodes, weights = gauss_legendre(2 * pairs)
+        table[pairs, :pairs] = np.column_stack([nodes - 0.5, weights])[pairs:]
     return table
 
 
 def _nodes_needed(length: Array, sin_near: Array, kappa: Array) -> Array:
-    """Enough nodes for 1e-13 on every piece. The formula is an upper envelope of what random pieces need."""
-    fall = kappa * length * jnp.minimum(sin_near + length / 2, 1.0)
-    needed = 4.2 + 1.8 * jnp.sqrt(length) + 3.25 * jnp.sqrt(fall)
-    hardest = overall_max(jnp.where(needed > 0, needed, 0.0))
-    return jnp.ceil(jnp.clip(hardest, 1, _RULES[length.dtype.name][0])).astype(int)
+    """Enough nodes for 1e-13 on a piece. The formula is an upper envelope of what random pieces need."""
+    fall = kappa * length * jnp.minimum(jnp.abs(sin_near) + length / 2, 1.0)
+    return 4.1 + 1.4 * length + 3.85 * jnp.sqrt(fall)
 
 
-def _piece_moments(order: int, count: Array, near: Array, length: Array, lift: Array, kappa: Array) -> list[Array]:
-    """M_0 to M_order over [near, near + length] within [0, pi], where h(near) - h0 = `lift`, by `count` nodes.
+def _piece_moments(
+    order: int, length: Array, sin_near: Array, cos_near: Array, lift: Array, kappa: Array
+) -> list[Array]:
+    """M_0 to M_order over [near, near + length], at most a turn, where h(near) - h0 = `lift`.
 
-    Looping over the nodes keeps the work in cache and the memory proportional to the number of pieces.
-    Each pass prepares the next node's exponent, so that XLA computes it once and not once a moment.
+    The hardest piece sets the number of nodes. Looping over them keeps the work in cache and the memory
+    proportional to the number of pieces. Nodes that mirror each other about the middle share their sines.
     """
-    schedule = jnp.asarray(_schedules(_RULES[near.dtype.name][0]).astype(near.dtype))[count]
+    most, needed = _RULES[length.dtype.name][0] // 2, _nodes_needed(length, sin_near, kappa) / 2
+    pairs = jnp.ceil(jnp.clip(overall_max(jnp.where(needed > 0, needed, 0.0)), 1, most)).astype(int)
+    schedule = jnp.asarray(_schedules(most).astype(length.dtype))[pairs]
 
-    def add_node(index: Array, carry: Any) -> Any:
-        (half_node, weight), (excess, moments) = schedule[index], carry
-        half_step = half_node * length
-        middle = near + half_step
-        following = lift + 2 * small_sine(half_step) * small_sine(jnp.minimum(middle, PI - middle))
-        integrand = jnp.exp(-kappa * excess)
-        return following, [m + weight * integrand * excess**k for k, m in enumerate(moments)]
+    def versine_and_sine(share: Array) -> tuple[Array, Array]:
+        step = share * length
+        return 2 * small_sine(step / 2) ** 2, small_sine(jnp.minimum(step, PI - step))
 
-    zero = jnp.zeros_like(length)
-    return [length * m for m in jax.lax.fori_loop(0, count + 1, add_node, (zero, [zero] * (order + 1)))[1]]
+    vers, sin = versine_and_sine(0.5)
+    rise = cos_near * vers + sin_near * sin
+    middle, cos_middle, sin_middle = lift + rise, cos_near - rise, sin_near * (1 - vers) + cos_near * sin
+
+    def add_pair(index: Array, moments: list[Array]) -> list[Array]:
+        distance, weight = schedule[index]
+        vers, sin = versine_and_sine(distance)
+        mean, half = middle + cos_middle * vers, sin_middle * sin
+        terms = [(excess, jnp.exp(-kappa * excess)) for excess in (mean - half, mean + half)]
+        sums = [sum(integrand * excess**k for excess, integrand in terms) for k in range(order + 1)]
+        return [m + weight * s for m, s in zip(moments, sums, strict=True)]
+
+    moments = jax.lax.fori_loop(0, pairs, add_pair, [jnp.zeros_like(length)] * (order + 1))
+    return [length * m for m in moments]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -129,33 +140,41 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
     rise = chord * (sin_a * cos_b + cos_a * sin_b)
 
     crossings = 2 * jnp.round((first + width - last) / TAU) - (last < 0) + (first < 0)
-    single, halves = crossings <= 0, jnp.maximum(crossings - 1, 0)
+    single = crossings <= 0
     holds_mode = (crossings >= 2) | ((crossings == 1) & (first < 0))
     # h - h0 at both ends. It is exactly 0 at the lower one, or a huge kappa would magnify the rounding.
     excess_a = jnp.where(holds_mode, 2 * sin_a**2, jnp.maximum(-rise, 0.0))
     excess_b = jnp.where(holds_mode, 2 * sin_b**2, jnp.maximum(rise, 0.0))
     lowest = jnp.where(holds_mode, 0.0, 2 * jnp.minimum(sin_a**2, sin_b**2))
 
-    # One piece rises from the start or from the mode before it; the other from the end or the mode.
+    # A gentle arc is one piece. Of any other, one piece rises from the start or from the mode before it, and
+    # the second from the end or the mode.
+    turns = jnp.floor(width / TAU)
+    rest, sine_a, sine_b = jnp.maximum(width - turns * TAU, 0.0), 2 * sin_a * cos_a, 2 * sin_b * cos_b
+    gentle = _nodes_needed(rest, sine_a, kappa) <= _RULES[width.dtype.name][0]
+    halves = jnp.where(gentle, 2 * turns, jnp.maximum(crossings - 1, 0))
     head = jnp.where(single, width, jnp.clip(jnp.where(first < 0, -first, PI - first), 0.0, width))
-    tail = jnp.maximum(width - head - halves * PI, 0.0)
-    from_start, from_end = jnp.stack([first >= 0, single]), jnp.stack([single, last < 0])
+    head, tail = jnp.where(gentle, rest, head), jnp.where(gentle, 0.0, jnp.maximum(width - head - halves * PI, 0.0))
 
-    def at_near_end(at_start: Array, at_end: Array) -> Array:
-        return jnp.where(from_start, at_start, jnp.where(from_end, at_end, 0.0))
+    def add_piece(second: Array, moments: list[Array]) -> list[Array]:
+        from_start = (second == 0) & (gentle | (first >= 0))
+        from_end = jnp.where(second == 0, single, last < 0)
+        lift = jnp.where(from_start, excess_a, jnp.where(from_end, excess_b, 0.0))
+        sin_near = jnp.where(from_start, sine_a, jnp.where(from_end, -sine_b, 0.0))
+        cos_near = 1 - lowest - lift
+        length = jnp.where(second == 0, head, tail)
+        length = jnp.where(gentle, length, _clipped(length, sin_near, cos_near, kappa))
+        piece = _piece_moments(order, length, sin_near, cos_near, lift, kappa)
+        return [m + p for m, p in zip(moments, piece, strict=True)]
 
-    lift = at_near_end(excess_a, excess_b)
-    sin_near = 2 * jnp.abs(at_near_end(sin_a * cos_a, sin_b * cos_b))
-    length = _clipped(jnp.stack([head, tail]), sin_near, 1 - lowest - lift, kappa)
-    count = _nodes_needed(length, sin_near, kappa)
-    pieces = _piece_moments(order, count, jnp.abs(at_near_end(first, last)), length, lift, kappa)
-    moments = [m[0] + m[1] + halves * whole for m, whole in zip(pieces, _half_circle(order, kappa), strict=True)]
+    pieces = 1 + (overall_max(jnp.where(tail > 0, tail, 0.0)) > 0)
+    moments = jax.lax.fori_loop(0, pieces, add_piece, [halves * whole for whole in _half_circle(order, kappa)])
 
     higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))
     return _Arc(
         moments=moments,
         lowest=lowest,
-        sine=2 * sin_a * cos_a,
+        sine=sine_a,
         sine_gain=chord * (cos_a * cos_b - sin_a * sin_b),
         excess=excess_a,
         excess_gain=rise,
