@@ -2,7 +2,8 @@
 
 python experiments/benchmarks/posterior_sampling.py manhattan_burglaries_2019.csv
 
-Each runs one chain in float64 and is timed once compiled, warm-up included.
+Each runs one chain in float64 with its default settings, and is timed once compiled, warm-up included.
+The rates are medians over three seeds.
 """
 
 import sys
@@ -17,6 +18,8 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import CircularReparam
 
 import circjax as cj
+
+DRAWS = 4000
 
 numpyro.enable_x64()
 numpyro.enable_validation(False)
@@ -50,21 +53,31 @@ def latent_model():
         numpyro.factor("hidden", jnp.log(turns[arcs] + rest[arcs] * jnp.exp(found.log_prob(angle))))
 
 
-def least_ess(mu, kappa):
-    return cj.summarize_draws({"mu": mu[None], "kappa": kappa[None]}, ["mu"])["ess"].min()
+def ours(seed):
+    samples = cj.posterior(data, seed=seed, chains=1, draws=DRAWS).samples
+    return {"mu": samples["mu"] * np.pi / 12, "kappa": samples["kappa"]}
 
 
-def peer_rate(model, draws, *arguments):
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=draws, progress_bar=False)
+def peer(model, *arguments):
+    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=DRAWS, progress_bar=False)
 
     @jax.jit
-    def run(key):
-        mcmc.run(key, *arguments)
+    def run(seed):
+        mcmc.run(jax.random.key(seed), *arguments)
         return {name: mcmc.get_samples()[name] for name in ("mu", "kappa")}
 
-    compiled = run.lower(jax.random.key(0)).compile()
-    seconds, samples = timed(lambda: jax.block_until_ready(compiled(jax.random.key(1))), 1)
-    return least_ess(**samples) / seconds
+    return run
+
+
+def rate(sampler):
+    """Effective samples a second of the worse parameter, and the posterior mean of kappa."""
+    jax.block_until_ready(sampler(0))
+    rates = []
+    for seed in (1, 2, 3):
+        seconds, draws = timed(lambda seed=seed: jax.block_until_ready(sampler(seed)), 1)
+        table = cj.summarize_draws({name: values[None] for name, values in draws.items()}, ["mu"])
+        rates.append(table["ess"].min() / seconds)
+    return np.median(rates), float(draws["kappa"].mean())
 
 
 def fewest_nodes():
@@ -74,9 +87,10 @@ def fewest_nodes():
 
 
 if __name__ == "__main__":
-    cj.posterior(data, seed=0, chains=1, draws=4000)
-    seconds, found = timed(lambda: cj.posterior(data, seed=1, chains=1, draws=4000), 1)
-    ours, nodes = (least_ess(found.samples["mu"] * np.pi / 12, found.samples["kappa"]) / seconds, fewest_nodes())
-    grid, latent = peer_rate(quadrature_model, 4000, nodes), peer_rate(latent_model, 4000)
-    detail = f"{ours:.0f} against {grid:.0f} ({nodes} nodes) and {latent:.0f} (latent angles) effective samples/s"
-    report("posterior", ours / max(grid, latent), "aim 5", detail)
+    nodes = fewest_nodes()
+    (own, grid, latent), kappas = zip(
+        *map(rate, (ours, peer(quadrature_model, nodes), peer(latent_model))), strict=True
+    )
+    assert np.ptp(kappas) < 0.01, kappas
+    detail = f"{own:.0f} against {grid:.0f} ({nodes} nodes) and {latent:.0f} (latent angles) effective samples/s"
+    report("posterior", own / max(grid, latent), "aim 5", detail)

@@ -29,6 +29,8 @@ from circjax.numerics.arrays import Array, in_float64, to_host
 
 _STEPS_A_CALL = 100
 _JITTER = 0.1
+# On CPU, XLA would share out operations of a few microseconds between cores, which costs more than it saves.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Target(NamedTuple):
@@ -61,7 +63,7 @@ def _origin(target: Target) -> tuple[Array, Any]:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("warmup", "dense"))
+@functools.partial(jax.jit, static_argnames=("warmup", "dense"), compiler_options=_UNSPLIT)
 def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: int, dense: bool) -> Any:
     """Some more steps of a chain. Without a state it returns a new chain's, still to learn its energy."""
     origin, unravel = _origin(target)
