@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,77 +17,103 @@ from circjax.numerics.angles import TAU, TIE, signed, wrap
 
 METHODS = ("otieno", "mardia")
 # Positions are searched as whole ticks, so that all the data sets of a batch fit on one exact line.
-_TICKS = 2**40
+_TICK_BITS = 40
 _CELLS_AT_ONCE = 2**16
 
 
 class _Found(NamedTuple):
-    """For each data set, in turns: its median, the places tried, and which of those the method averaged."""
+    """In turns: each data set's median, and the candidates that the method averaged, of all the sets."""
 
     median: np.ndarray
-    places: np.ndarray
-    chosen: np.ndarray
+    candidates: np.ndarray
+
+
+class _Sorted:
+    """Sorted data sets, of shape (sets, rows) and in turns, with sums over the values from 0 up to any place."""
+
+    def __init__(self, turns: np.ndarray, weights: np.ndarray) -> None:
+        self.sets = np.arange(len(turns))[:, None]
+        turns = np.where(weights > 0, turns, turns[self.sets, weights.argmax(axis=1)[:, None]])
+        turns = np.where(turns > 1 - TIE, 0.0, turns)
+        if (weights == weights[:, :1]).all():  # sorting alone is several times quicker than finding the order
+            self.turns, self.weights = np.sort(turns, axis=1), weights
+        else:
+            order = np.argsort(turns, axis=1) + turns.shape[1] * self.sets
+            self.turns, self.weights = turns.take(order), weights.take(order)
+        self.running = _running_sums(self.weights)
+        self._keys = ((self.turns * 2.0**_TICK_BITS).astype(np.int64) + (self.sets << _TICK_BITS)).ravel()
+
+    def _locate(self, owner: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole turns before places in the data sets `owner`, and their flat indices into running sums."""
+        ticks = (place * 2.0**_TICK_BITS).astype(np.int64)
+        laps = ticks >> _TICK_BITS
+        return laps, np.searchsorted(self._keys, ticks + ((owner - laps) << _TICK_BITS)) + owner
+
+    def weight_below(self, owner: np.ndarray, place: np.ndarray) -> np.ndarray:
+        laps, index = self._locate(owner, place)
+        return self.running.take(index) + laps * self.running[owner, -1]
+
+    def sum_below(self, owner: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """The weighted sum of the values, each counted on the turn where it is passed."""
+        (laps, index), sums = self._locate(owner, place), _running_sums(self.weights * self.turns)
+        whole_laps = sums[owner, -1] + self.running[owner, -1] * (laps - 1) / 2
+        return sums.take(index) + laps * (self.running.take(index) + whole_laps)
 
 
 def _running_sums(values: np.ndarray) -> np.ndarray:
-    """Each data set's cumulative sums from 0, end to end."""
+    """Each data set's cumulative sums, from 0."""
     sums = np.zeros((len(values), values.shape[1] + 1))
     np.cumsum(values, axis=1, out=sums[:, 1:])
-    return sums.ravel()
+    return sums
+
+
+def _near_balance(data: _Sorted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values and middles of gaps that split the weight about evenly: their sets, places, and which are gaps.
+
+    Every candidate and every minimiser of the mean deviation is among them.
+    """
+    x, so_far = data.turns, data.running[:, 1:]
+    around = np.concatenate([x, x[:, :1] + 1], axis=1)
+    distinct = np.diff(around, axis=1) > TIE
+    margin = 4 * np.diff(np.maximum.accumulate(so_far * distinct, axis=1), prepend=0.0).max(axis=1, keepdims=True)
+    # The weight in the half-turn ahead, less half of all, grows across a gap from `least` to `most`.
+    opposite = data.weight_below(data.sets, around + 0.5) - so_far[:, -1:] / 2
+    least, most = opposite[:, :-1] - so_far, opposite[:, 1:] - so_far
+    owner, row = np.divmod(np.flatnonzero(distinct & (least <= margin) & (most >= -margin)), x.shape[1])
+    low, high = around[owner, row], around[owner, row + 1]
+    return np.tile(owner, 2), np.concatenate([low, (low + high) / 2]), np.repeat([False, True], len(row))
 
 
 def _medians(turns: np.ndarray, weights: np.ndarray, method: str) -> _Found:
     """`turns` in [0, 1) and `weights` have shape (data sets, rows)."""
-    sets, count = np.arange(len(turns))[:, None], turns.shape[1]
-    turns = np.where(weights > 0, turns, turns[sets, weights.argmax(axis=1)[:, None]])
-    turns = np.where(turns > 1 - TIE, 0.0, turns)
-    order = np.argsort(turns, axis=1)
-    x, w = turns[sets, order], weights[sets, order]
-    gaps = np.diff(x, append=x[:, :1] + 1, axis=1)
-    places = np.concatenate([x, x + gaps / 2], axis=1)
-
-    # Four turns of the data side by side, so that no arc around a place wraps.
-    line = np.concatenate([x - 1, x, x + 1, x + 2], axis=1)
-    keys, ticks = ((part * _TICKS).astype(np.int64) + 8 * _TICKS * sets for part in (line, places))
-    weight_below = _running_sums(np.tile(w, 4))
-
-    def rank(offset: float, which: Any = ...) -> np.ndarray:
-        """For places moved by `offset`, indices into running sums along the line."""
-        return np.searchsorted(keys.ravel(), ticks[which] + round(offset * _TICKS)) + owners[which]
-
-    owners = np.broadcast_to(sets, places.shape)
-    ranks = rank(TIE - 0.5), rank(-TIE), rank(TIE), rank(0.5 - TIE)
-    left, on, right = (high - low for low, high in itertools.pairwise(weight_below[j] for j in ranks))
-    total = w.sum(axis=1, keepdims=True)
-    slack = 1e-9 * total / count
+    data, sets = _Sorted(turns, weights), len(turns)
+    owner, place, in_gap = _near_balance(data)
+    edges = place + np.array([TIE - 0.5, -TIE, TIE, 0.5 - TIE, TIE - 0.25, 0.25 - TIE])[:, None]
+    left, on, right, _, near = np.diff(data.weight_below(owner, edges), axis=0)
+    total = data.running[owner, -1]
+    slack = 1e-9 * total / turns.shape[1]
 
     # An odd number of values has its median on one of them, and an even number between two, perhaps equal.
-    whole = (w == np.round(w)).all(axis=1, keepdims=True)
+    whole = (weights == np.round(weights)).all(axis=1)[owner]
     odd, even = whole & (total % 2 == 1), whole & (total % 2 == 0)
-    distinct = np.tile(gaps > TIE, 2)
-    allowed = distinct & np.concatenate([~even | (on[:, :count] > 1.5), ~odd & (gaps > TIE)], axis=1)
     excess = np.abs(left - right)
-    chosen = allowed & ((excess <= slack) | (excess < on - slack))
-    few = np.nonzero(chosen)
-    near = weight_below[rank(0.25 - TIE, few)] - weight_below[rank(TIE - 0.25, few)]
-    chosen[few] = near >= (total / 2 - slack)[few[0], 0]
+    chosen = np.where(in_gap, ~odd, ~even | (on > 1.5)) & ((excess <= slack) | (excess < on - slack))
+    chosen &= near >= total / 2 - slack
 
-    lost = ~chosen.any(axis=1, keepdims=True)
+    lost = (np.bincount(owner, chosen, sets) == 0)[owner]
     if method == "mardia" or lost.any():
-        sum_below = _running_sums(np.tile(w, 4) * line)
-        back, before, after, ahead = (sum_below[j] for j in ranks)
-        distance = places * (left - right) + ahead - after - before + back
-        deviation = np.where(chosen | (lost & distinct), distance + (total - left - right - on) / 2, np.inf)
-        least = deviation <= deviation.min(axis=1, keepdims=True) + 10 * TIE * total
-        chosen = least if method == "mardia" else np.where(lost, least, chosen)
+        on_left, _, on_right = np.diff(data.sum_below(owner, edges[:4]), axis=0)
+        deviation = place * (left - right) + on_right - on_left + (total - left - right - on) / 2
+        deviation, least = np.where(chosen | lost, deviation, np.inf), np.full(sets, np.inf)
+        np.minimum.at(least, owner, deviation)
+        chosen = np.where(lost | (method == "mardia"), deviation <= least[owner] + 10 * TIE * total, chosen)
 
-    which, where = np.nonzero(chosen)
     # Measured from one of the candidates, a single candidate comes back exactly.
-    anchor = places[sets[:, 0], chosen.argmax(axis=1)]
-    offset = TAU * (places[which, where] - anchor[which])
-    cos, sin = (np.bincount(which, part, len(x)) for part in (np.cos(offset), np.sin(offset)))
-    defined = (np.hypot(cos, sin) > 1e3 * BALANCED) & (total[:, 0] > 0)
-    return _Found(np.where(defined, anchor + np.arctan2(sin, cos) / TAU, np.nan), places, chosen)
+    owner, place, anchor = owner[chosen], place[chosen], np.zeros(sets)
+    anchor[owner] = place
+    cos, sin = (np.bincount(owner, wave(TAU * (place - anchor[owner])), sets) for wave in (np.cos, np.sin))
+    defined = (np.hypot(cos, sin) > 1e3 * BALANCED) & (data.running[:, -1] > 0)
+    return _Found(np.where(defined, anchor + np.arctan2(sin, cos) / TAU, np.nan), place)
 
 
 def _batched(turns: np.ndarray, weights: np.ndarray, method: str) -> np.ndarray:
@@ -174,9 +199,8 @@ def median_deviation(data: Sample, about: Any = None) -> Any:
     order = np.argsort(distances, axis=-1)
     distances, below = (np.take_along_axis(distances, order, -1), np.take_along_axis(weights, order, -1).cumsum(-1))
     middles = (np.argmax(below >= below[..., -1:] * half, axis=-1)[..., None] for half in (0.5 - 1e-12, 0.5 + 1e-12))
-    return np.where(below[..., -1] > 0, sum(np.take_along_axis(distances, j, -1)[..., 0] for j in middles) / 2, np.nan)[
-        ()
-    ]
+    middle = sum(np.take_along_axis(distances, j, -1)[..., 0] for j in middles) / 2
+    return np.where(below[..., -1] > 0, middle, np.nan)[()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -218,7 +242,7 @@ def median_details(data: Sample, method: str = "otieno") -> Median:
     data = require_single(data, "median_details")
     points = _points(data, "median_details")
     value, found = (median(points, method), _medians(points.start[None] / data.period, points.weights[None], method))
-    candidates = np.sort(wrap(np.round(found.places[found.chosen] * data.period, 12), data.period))
+    candidates = np.sort(wrap(np.round(found.candidates * data.period, 12), data.period))
     return Median(
         value, candidates, float(mean_deviation(points, value)), float(median_deviation(points, value)), data, method
     )

@@ -39,7 +39,7 @@ if __name__ == "__main__":
 
     values = rng.vonmises(1, 2, 5000) % TAU
     ours, found = timed(lambda: cj.median(cj.Sample(values, unit="radians")), 20)
-    theirs, peer = timed(lambda: circ_median(values))
+    theirs, peer = timed(lambda: circ_median(values), 20)
     report(
         "median, 5,000 values",
         theirs / ours,
