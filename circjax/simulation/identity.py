@@ -38,6 +38,7 @@ def _described(thing: Any, depth: int) -> Any:
         return [inner(item) for item in thing]
     if isinstance(thing, np.ndarray | np.generic | jax.Array):
         return np.asarray(thing).tolist()
+    thing = inspect.unwrap(thing) if callable(thing) else thing  # under jit, say
     if inspect.isfunction(thing) and not (thing.__module__ or "").startswith("circjax."):
         try:
             source: Any = inspect.getsource(thing)
@@ -47,5 +48,7 @@ def _described(thing: Any, depth: int) -> Any:
     if inspect.isfunction(thing) or inspect.isclass(thing):
         return thing.__name__
     if dataclasses.is_dataclass(thing):
-        return inner({field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)})
+        # Fields at their defaults are left out, so that adding one does not disown the folders already written.
+        given = ((field, inner(getattr(thing, field.name))) for field in dataclasses.fields(thing))
+        return sorted((field.name, value) for field, value in given if value not in ([], inner(field.default)))
     return re.sub(r" at 0x[0-9a-f]+", "", repr(thing))

@@ -163,6 +163,17 @@ def test_a_folder_in_format_1_opens():
     assert stored["mle/kappa"].tolist() == pytest.approx(stored["midpoint/kappa"].tolist())
 
 
+def test_folders_in_format_1_resume(tmp_path):
+    """A study is recognised by names inside the package, so renaming one needs a migration."""
+    scheme = [cj.schemes.spike(0.1), cj.schemes.rounding(0.5)]
+    estimators = {"mle": cj.Model(spike=cj.Spike(0)), "midpoint": cj.estimators.midpoint()}
+    in_python = cj.Study(cj.Scenario(cj.Model(mu=0, kappa=1), 30, estimators, scheme), seed=1)
+    for name, study in (("format_1", cj.Study.from_toml(write(tmp_path))), ("format_1_python", in_python)):
+        folder = shutil.copytree(Path(__file__).with_name(name), tmp_path / name)
+        stored = pd.read_csv(folder / "summary.csv")
+        assert study.run(folder, replicates=2)["mean"].tolist() == pytest.approx(stored["mean"].tolist())
+
+
 def test_a_different_study_in_the_same_folder_is_refused(finished, tmp_path):
     for changed in (
         CONFIG.replace("n = 30", "n = 31"),
@@ -173,10 +184,8 @@ def test_a_different_study_in_the_same_folder_is_refused(finished, tmp_path):
             cj.Study.from_toml(write(tmp_path, changed)).run(finished[2])
 
     def own(offset):
-        return cj.Study(
-            cj.Scenario(cj.Model(mu=0, kappa=1), 30, {"own": lambda batch: {"x": batch.data.start[:, 0] + offset}}),
-            replicates=5,
-        )
+        estimator = jax.jit(lambda batch: {"x": batch.data.start[:, 0] + offset})
+        return cj.Study(cj.Scenario(cj.Model(mu=0, kappa=1), 30, {"own": estimator}), replicates=5)
 
     pd.testing.assert_frame_equal(own(1).run(tmp_path / "own"), own(1).run(tmp_path / "own"))
     with pytest.raises(cj.CircjaxError, match="different study"):
