@@ -73,7 +73,7 @@ def fit(
     output: OutputOptions,
     method: Annotated[Literal["direct", "em"] | None, model_option("How to maximise.")] = None,
     bayes: Annotated[bool, model_option("Sample the posterior instead.", None, "--bayes")] = False,
-    seed: Annotated[int, model_option("For --bayes; 0 by default.", "N", min=0)] = 0,
+    seed: Annotated[int | None, model_option("For --bayes or the bootstrap; 0 by default.", "N", min=0)] = None,
     sandwich: Annotated[bool, output_option("Use the sandwich covariance.", None, "--sandwich")] = False,
     interval: Annotated[Literal["wald", "profile", "bootstrap"], output_option("Wald by default.")] = "wald",
     level: Annotated[float, output_option("Of the intervals; 0.95 by default.", "L", min=0.01, max=0.9999)] = 0.95,
@@ -83,10 +83,15 @@ def fit(
         raise typer.BadParameter(
             "--method, --sandwich and --interval are for maximum likelihood. Drop them or --bayes."
         )
+    if seed is not None and not bayes and interval != "bootstrap":
+        raise typer.BadParameter("--seed is for --bayes or --interval bootstrap. Nothing else is random.")
     _start_jax()
     from circjax.cli import commands
 
-    commands.fit(data, model, output, method, seed if bayes else None, sandwich, interval, level)
+    if bayes:
+        commands.posterior(data, model, output, seed or 0, level)
+    else:
+        commands.fit(data, model, output, method, sandwich, interval, seed or 0, level)
 
 
 @app.command()

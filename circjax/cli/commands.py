@@ -80,29 +80,28 @@ def fit(
     model: ModelOptions,
     output: OutputOptions,
     method: str | None,
-    seed: int | None,
     sandwich: bool,
     interval: str,
+    seed: int,
     level: float,
 ) -> None:
-    """With a `seed`, sample the posterior."""
-
     def analyse(sample: Sample) -> Outcome:
         described = inputs.model_from(model, sample)
-        if seed is not None:
-            draws = cj.posterior(sample, described, seed=seed)
-            as_dict = draws.to_dict() | {"intervals": json_ready(draws.credible_int(level))}
-            return Outcome(
-                draws.summary(level), as_dict, lambda ax: draws.plot(ax, polar=output.polar), draws.converged
-            )
         found = cj.fit(sample, described, method=method, covariance="sandwich" if sandwich else "observed")
-        extra = (
-            {"intervals": json_ready(found.conf_int(level, interval))}
-            if output.json and (interval, level) != ("wald", 0.95)
-            else {}
-        )
-        report = found.summary(level, "wald" if output.json else interval)
-        return Outcome(report, found.to_dict() | extra, lambda ax: found.plot(ax, polar=output.polar), found.converged)
+        as_dict = found.to_dict()
+        if output.json:
+            as_dict["intervals"] = json_ready(found.conf_int(level, interval, seed=seed))
+        report = found.summary(level, "wald" if output.json else interval, seed=seed)
+        return Outcome(report, as_dict, lambda ax: found.plot(ax, polar=output.polar), found.converged)
+
+    _run(analyse, inputs.load(data, model), data, output)
+
+
+def posterior(data: DataOptions, model: ModelOptions, output: OutputOptions, seed: int, level: float) -> None:
+    def analyse(sample: Sample) -> Outcome:
+        draws = cj.posterior(sample, inputs.model_from(model, sample), seed=seed)
+        as_dict = draws.to_dict() | {"intervals": json_ready(draws.credible_int(level))}
+        return Outcome(draws.summary(level), as_dict, lambda ax: draws.plot(ax, polar=output.polar), draws.converged)
 
     _run(analyse, inputs.load(data, model), data, output)
 

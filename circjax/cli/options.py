@@ -90,6 +90,10 @@ class OutputOptions:
     plot: Annotated[Path | None, output_option("Save a figure: png, pdf or svg.", "FILE", dir_okay=False)] = None
     polar: Annotated[bool | None, output_option("Draw on a circle, or unrolled.", None, "--polar/--unrolled")] = None
 
+    def __post_init__(self) -> None:
+        if self.polar is not None and self.plot is None:
+            raise typer.BadParameter("--polar and --unrolled say how to draw a figure. Add --plot FILE.")
+
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass argument as options, and pass the command the dataclasses."""

@@ -250,12 +250,14 @@ class Fit:
         """
         return prediction.simulate(self, size, seed, covariates, replicates)
 
-    def summary(self, level: float = 0.95, method: str = "wald") -> Report:
+    def summary(self, level: float = 0.95, method: str = "wald", *, seed: int = 0, replicates: int = 999) -> Report:
         """A table for a terminal or notebook, in the data's unit. The arguments are those of `conf_int`."""
-        return reporting.fit_summary(self, level, method)
+        return reporting.fit_summary(
+            self, level, method, self.conf_int(level, method, seed=seed, replicates=replicates)
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """The results, ready for JSON. Numbers that are not finite become None."""
+        """The results, with 95% Wald intervals, ready for JSON. Numbers that are not finite become None."""
         return reporting.fit_dict(self)
 
     def plot(self, ax: Axes | None = None, *, polar: bool | None = None) -> Axes:

@@ -54,8 +54,8 @@ def verdict(fit: Fit) -> str:
     return fit.status.message
 
 
-def fit_summary(fit: Fit, level: float, method: str) -> Report:
-    unit, params, se, ends = fit.unit, fit.params, fit.se, fit.conf_int(level, method)
+def fit_summary(fit: Fit, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
+    unit, params, se = fit.unit, fit.params, fit.se
     rows = [
         (p.name, show(p, params[p.name], unit), show_spread(p, se[p.name], unit), show_interval(p, *ends[p.name], unit))
         if p.name in params
@@ -82,5 +82,6 @@ def fit_dict(fit: Fit) -> dict[str, Any]:
     results = {
         name: getattr(fit, name) for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
     }
+    results["intervals"] = fit.conf_int()
     ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}
     return json_ready(described | results | ending | {"df": fit.df, "n": fit.n, "counts": fit.data.counts})

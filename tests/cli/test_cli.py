@@ -53,6 +53,21 @@ def test_fit_prints_json_alone_or_a_summary(run, thefts):
     assert os.path.getsize("fit.svg") > 1000
 
 
+def test_the_seed_reaches_the_bootstrap(run, thefts):
+    data, arguments = thefts
+    found = json.loads(run("fit", *arguments, "--json", "--interval", "bootstrap", "--seed", "5")[1])["intervals"]
+    seeded, default = (cj.fit(data).conf_int(method="bootstrap", seed=seed)["kappa"] for seed in (5, 0))
+    assert found["kappa"] == pytest.approx(seeded)
+    assert found["kappa"] != pytest.approx(default)
+
+
+@pytest.mark.parametrize(("extra", "words"), [(["--seed", "1"], "bootstrap"), (["--polar"], "figure")])
+def test_an_option_that_would_do_nothing_is_refused(run, thefts, extra, words):
+    code, out, err = run("fit", *thefts[1], *extra)
+    assert (code, out) == (2, "")
+    assert words in err
+
+
 def test_groups_make_one_table_in_which_text_stays_text(run, thefts):
     data, arguments = thefts
     code, out, _ = run("fit", *arguments, "--by", "place", "--plot", "groups.png")
