@@ -116,6 +116,18 @@ def test_right_censoring_gives_kaplan_meier():
     )
 
 
+def test_arcs_that_do_not_wrap_give_turnbulls_estimate():
+    from surpyval import Turnbull
+
+    rng = np.random.default_rng(0)
+    start = rng.integers(1, 16, 150).astype(float)
+    end = start + rng.integers(1, 6, 150)
+    estimate = cj.npmle(cj.Sample(start, end, unit="hours"), "right", tolerance=1e-10)
+    peer = Turnbull.fit(xl=start, xr=end, turnbull_estimator="Kaplan-Meier", tol=1e-13, max_iter=100_000)
+    at = np.unique(end)
+    np.testing.assert_allclose(estimate.cdf(at), peer.ff(at), atol=1e-6)
+
+
 def test_rotation_unit_and_summaries():
     start, width = censored(1000)
     plain = cj.npmle(radians(start, width))
