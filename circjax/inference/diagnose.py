@@ -12,7 +12,7 @@ from circjax.inference.newton import longest_step, shortened
 from circjax.inference.optimize import Point, tolerance
 from circjax.inference.status import Status
 from circjax.models.coordinates import Coordinates, Plane
-from circjax.models.formulas import LinearTerm
+from circjax.models.formulas import AngularTerm, LinearTerm
 from circjax.models.links import CircularTerm, Constant
 from circjax.models.parameters import Parameter, Params
 from circjax.models.rows import Blocks
@@ -28,6 +28,8 @@ _LOST = 1e3
 _CREEP = 2e-4
 # A component is spurious if it holds fewer rows than this, and is this much narrower than the widest.
 _FEW_ROWS, _NARROW = 5, 0.1
+# The log-likelihood that a saturated link can gain from the outliers among rows with no slope at all.
+_CHANCE_GAIN = 7.0
 
 
 class Diagnosis(NamedTuple):
@@ -149,6 +151,20 @@ def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blo
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, int(verdict), status)
     return Diagnosis(status, moving, jnp.array([balanced.get(p.name, False) for p in free], bool))
+
+
+def handicap(structure: Structure, params: Params, blocks: Blocks, weight: Array) -> Array:
+    """By how much this maximum must beat the others to be preferred.
+
+    With a huge slope 2 atan is flat but for a jump, which can be laid on a few outliers. In small samples that
+    often beats the true slope.
+    """
+    found = jnp.array(False)
+    for term in structure.terms:
+        if isinstance(term, AngularTerm):
+            flat = (rows.weights * term.saturated(structure.fixed | params, rows.covariates) for rows in blocks)
+            found |= sum(map(jnp.sum, flat)) > 2 / 3 * weight
+    return jnp.where(found, _CHANCE_GAIN, 0.0)
 
 
 def _top_is_a_point(structure: Structure, params: Params, concentration: Parameter) -> Array:

@@ -12,7 +12,7 @@ import optax
 
 from circjax.data.sample import Flag, Sample, require_sample
 from circjax.errors import DataError, ModelError, suggest
-from circjax.inference.diagnose import diagnose, escaped
+from circjax.inference.diagnose import diagnose, escaped, handicap
 from circjax.inference.em import em
 from circjax.inference.optimize import Objective, minimize
 from circjax.inference.status import Status
@@ -147,7 +147,10 @@ def estimate(
         # One after another: side by side, every start would wait for the slowest.
         runs = jax.lax.map(run, starts)
         usable = runs.status <= int(Status.NO_FINITE_MAXIMUM)
-        merit = jnp.nan_to_num(runs.loglik / weight, nan=-jnp.inf) + jnp.where(runs.converged, 1e-9, 0.0)
+        score = runs.loglik - jax.lax.map(
+            lambda reached: handicap(structure, dict(zip(runs.names, reached, strict=True)), blocks, weight), runs.reached
+        )
+        merit = jnp.nan_to_num(score / weight, nan=-jnp.inf) + jnp.where(runs.converged, 1e-9, 0.0)
         merit = jnp.where(usable | ~usable.any(), merit, -jnp.inf)
         best = jax.tree.map(lambda leaf: leaf[jnp.argmax(merit)], runs)
     return dataclasses.replace(best, status=jnp.where(refusal == 0, best.status, refusal))

@@ -59,6 +59,11 @@ class AngularTerm:
     def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
         return self._direction(jnp.stack([params[p.name] for p in self.parameters]), covariates[self.key])
 
+    def saturated(self, params: Params, covariates: dict[str, Array]) -> Array:
+        """The rows at which 2 atan has all but reached its half turn."""
+        slopes = jnp.stack([params[p.name] for p in self.parameters]) * ~self._angular
+        return jnp.abs(covariates[self.key] @ slopes) > 3
+
     def candidates(self, angle: Array, weights: Array, covariates: dict[str, Array], fixed: Params) -> Params:
         """Slopes from a grid along each numeric column, with the angles fitted to what they leave."""
         design, angular = covariates[self.key], np.flatnonzero(self._angular)

@@ -130,6 +130,17 @@ def test_predictions_and_residuals(stations):
         fit.predict({"station": ["new"], "speed": [0.0], "x": [0.0]})
 
 
+def test_a_jump_laid_on_outliers_does_not_pass_for_a_slope():
+    rng = np.random.default_rng(0)
+    z, slope = rng.normal(size=(300, 40)), np.repeat([0.0, 20.0], [280, 20])
+    value = rng.vonmises(1, np.where(slope, 50, 2)[:, None], z.shape) + 2 * np.arctan(slope[:, None] * z)
+    found = cj.fit_many(radians(value % TAU, covariates={"z": z}), cj.Model(mu="~ z"))
+    assert found.converged.all()
+    assert within_binomial_error(np.abs(found.params["mu:z"] / found.se["mu:z"])[slope == 0] > 1.96, 0.05)
+    assert np.abs(found.params["mu:z"][slope == 0]).max() < 1
+    assert np.median(found.params["mu:z"][slope > 0]) == pytest.approx(20, rel=0.15)
+
+
 def test_users_text_stays_text():
     from circjax.data.reports import Report, spreadsheet_text
 
