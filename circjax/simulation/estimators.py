@@ -122,13 +122,22 @@ def midpoint() -> Estimator:
 
 
 def _median(batch: Batch, method: str) -> Results:
-    centre = medians.median(batch.data, method)
-    deviations = {f.__name__: f(batch.data, centre) for f in (medians.mean_deviation, medians.median_deviation)}
-    return {"mu": centre} | deviations
+    deviations = (medians.mean_deviation, medians.median_deviation)
+
+    def of(points: Sample) -> Results:
+        centre = medians.median(points, method)
+        return {"mu": centre} | {f.__name__: f(points, centre) for f in deviations}
+
+    def of_incomplete(j: int) -> Results:
+        return of(medians.support_points(quiet_npmle(batch.data[j])[0])) if batch.data.directed[j].any() else {}
+
+    if medians.is_exact(batch.data):
+        return of(batch.data)
+    return _each(of_incomplete, len(batch.data), ["mu", *(f.__name__ for f in deviations)])
 
 
 def median(method: str = "otieno") -> Estimator:
-    """The median of exact values as `mu`, with the data's mean and median deviation from it."""
+    """The median as `mu`, with the data's mean and median deviation from it. Incomplete data are much slower."""
     medians.check_method(method)
     return functools.partial(_median, method=method)
 

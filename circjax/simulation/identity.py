@@ -38,6 +38,8 @@ def _described(thing: Any, depth: int) -> Any:
         return [inner(item) for item in thing]
     if isinstance(thing, np.ndarray | np.generic | jax.Array):
         return np.asarray(thing).tolist()
+    if isinstance(thing, int | float):
+        return int(thing) if thing % 1 == 0 else thing
     thing = inspect.unwrap(thing) if callable(thing) else thing  # under jit, say
     if inspect.isfunction(thing) and not (thing.__module__ or "").startswith("circjax."):
         try:

@@ -38,7 +38,8 @@ class Scenario:
 
     Args:
         truth: A `Model` with every parameter fixed, a distribution, or a JAX function from a dict of
-            covariates to a distribution. For formulas, use a function.
+            covariates to a distribution. For formulas, use a function. A `Model` is in `unit`, but a
+            distribution is always in radians.
         n: The rows in a data set.
         estimators: By name: a `Model`, for its maximum-likelihood estimate, or one from `cj.estimators`,
             or one's own function of a `Batch`.

@@ -7,6 +7,7 @@ as pytree leaves, so a grid of settings compiles once. Angles are in the study's
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -16,7 +17,7 @@ from jax.tree_util import Partial
 
 from circjax.data.sample import Sample
 from circjax.data.units import Unit, UnitLike, as_unit
-from circjax.errors import ModelError
+from circjax.errors import DataWarning, ModelError, warn
 from circjax.numerics.angles import arc_width, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
 
@@ -170,7 +171,23 @@ def _compose(key: Array, records: Records, schemes: tuple[Scheme, ...]) -> Recor
 
 
 def compose(*schemes: Scheme) -> Scheme:
-    """One scheme after another, each with its own random numbers. Put spikes and calms first."""
+    """One scheme after another, each with its own random numbers. Put spikes and calms first.
+
+    A scheme leaves alone the rows that already have an arc. So arcs after `fixed_arc` or `random_arcs` depend
+    on the values, and bias any fit, unless they never overlap the first ones. That gives a warning.
+    """
+    makers = (_random_arcs, _fixed_arc, _intervals, _rounding)
+    arcs = [function for scheme in schemes if (function := getattr(scheme, "func", None)) in makers]
+    for first, second in itertools.pairwise(arcs):
+        pair = f"{second.__name__[1:]} comes after {first.__name__[1:]}"
+        if first is _rounding:
+            raise ModelError(f"{pair}, which leaves it no exact row to hide. Keep one of them.")
+        if first is not _intervals:
+            warn(
+                f"{pair}, so its rows are known not to lie in the first arcs. Where the two overlap, the censoring "
+                "is informative and fits are biased.",
+                DataWarning,
+            )
     return Partial(_compose, schemes=tuple(s if isinstance(s, Partial) else Partial(s) for s in schemes))
 
 

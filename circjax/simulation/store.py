@@ -87,7 +87,7 @@ class Store:
             stored = self.manifest()
             if changed := [key for key, value in identity.items() if stored.get(key) != value]:
                 raise StoreError(
-                    f"{self.folder} holds a different study: its {' and '.join(changed)} differ from this config's. "
+                    f"{self.folder} holds a different study: it differs from this one in its {' and '.join(changed)}. "
                     "Use another folder, or delete this one to start again."
                 )
         elif (self.folder / "summary.csv").exists() or any((self.folder / "chunks").glob("*.csv")):

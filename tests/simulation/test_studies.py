@@ -222,15 +222,11 @@ def test_the_bundled_configs_are_valid(path):
 
 def test_schemes_compose_and_never_lie_about_a_value(x64):
     s, value = cj.schemes, np.random.default_rng(0).uniform(0, 360, 20_000)
-    scheme = s.compose(
-        s.calms(0.1),
-        s.spike(0.2, 90, 5),
-        s.random_arcs(90),
-        s.fixed_arc(350, 30),
-        s.intervals(7, 0.5),
-        s.rounding(10),
-        s.truncation(300, 200),
-    )
+    arcs = [s.random_arcs(90), s.fixed_arc(350, 30), s.intervals(7, 0.5), s.rounding(10)]
+    with pytest.raises(cj.ModelError, match="no exact row"):
+        s.compose(*arcs[::-1])
+    with pytest.warns(cj.DataWarning, match="informative"):
+        scheme = s.compose(s.calms(0.1), s.spike(0.2, 90, 5), *arcs, s.truncation(300, 200))
     records = jax.jit(scheme)(jax.random.key(0), s.Records.of(value, "degrees"))
     true, data = np.asarray(records.value), records.sample()
     used = data.directed
@@ -278,3 +274,10 @@ def test_components_are_matched_to_the_truth_and_intercepts_are_directions():
     truth = cj.Model(components=2, mu=[0, 12], kappa=4, weight=[0.3, 0.7])
     scenario = cj.Scenario(truth, 5, {"own": switched}, unit="hours", targets={"mu:Intercept": 0})
     assert cj.Study(scenario, replicates=10).run()["rmse"].tolist() == pytest.approx([0.1, 0, 0, 0, 1], abs=1e-9)
+
+
+def test_the_median_estimator_takes_rounded_data():
+    scenario = cj.Scenario(cj.Model(mu=0, kappa=1), 30, {"median": cj.estimators.median()}, cj.schemes.rounding(0.5))
+    batch = cj.Study(scenario).draw(count=3)
+    expected = [cj.median(batch.data[j]) for j in range(3)]
+    assert scenario.analyse(batch)["median/mu"] == pytest.approx(expected)
