@@ -24,6 +24,10 @@ class Column(NamedTuple):
     calm: Array | None = None
     """Which cells said that there was no direction."""
 
+    @property
+    def middle(self) -> Array:
+        return self.value if self.span is None else self.value + self.span / 2
+
 
 def as_array(values: Any) -> Array:
     """A list, array, or pandas or Polars column as a NumPy array. Tracers stay as they are."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from circjax.errors import CircjaxError, DataError
+from circjax.numerics.angles import signed, wrap
 
 _CELLS_AT_ONCE = 4_000_000
 
@@ -38,3 +40,10 @@ def unit_rows(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray
     """Row numbers with each repeated by its weight. Fractions are rounded at random, keeping the total."""
     ends = np.floor(np.cumsum(weights) + generator.uniform(1e-6, 1 - 1e-6)).astype(int)
     return np.repeat(np.arange(len(weights)), np.diff(ends, prepend=0))
+
+
+def percentile_arc(draws: np.ndarray, centre: Any, level: float, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The central arc of resampled directions, along the first axis. One that is NaN is as far away as can be."""
+    offsets = np.nan_to_num(signed(draws - centre, period), nan=period / 2)
+    low, high = wrap(centre + np.quantile(offsets, [(1 - level) / 2, (1 + level) / 2], axis=0), period)
+    return low, high

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from circjax.data.binning import bin_edges, mass_before, natural_edges, spread_evenly
-from circjax.data.columns import as_numbers
+from circjax.data.columns import as_column
 from circjax.data.reports import Report, describe_rows, json_ready
-from circjax.data.resampling import check_level, resampled_weights
+from circjax.data.resampling import check_level, percentile_arc, resampled_weights
 from circjax.data.sample import Sample
 from circjax.numerics.angles import TAU, arc_width
 from circjax.numerics.arrays import in_float64
@@ -79,7 +79,7 @@ class Masses:
 
     def cdf(self, at: Any, origin: float = 0.0) -> np.ndarray:
         """The mass of the arc from `origin` to `at`, both included. `origin + period` gives the whole circle."""
-        width = arc_width(origin, as_numbers(at, "at"), self.data.period)
+        width = arc_width(origin, as_column(at, self.data.unit, "at").value, self.data.period)
         return np.minimum(self._before(origin + width, True) - self._before(np.asarray(origin)), self.mass.sum())
 
     def bin_mass(self, bins: Any = None) -> np.ndarray:
@@ -87,15 +87,28 @@ class Masses:
         return np.maximum(np.diff(self._before(bin_edges(bins, self.data.unit))), 0.0)
 
     def bootstrap(
-        self, statistic: Callable[[Masses], Any], level: float = 0.95, *, seed: int = 0, replicates: int = 199
+        self,
+        statistic: Callable[[Masses], Any],
+        level: float = 0.95,
+        *,
+        seed: int = 0,
+        replicates: int = 199,
+        direction: bool | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise percentile limits of any statistic, from resampling the rows.
 
         For a band, `estimate.bootstrap(lambda e: e.cdf(hours))` or `estimate.bootstrap(Masses.bin_mass)`.
+
+        Args:
+            direction: Whether the statistic is a direction in the data's unit, so that its limits are an arc
+                from the first towards larger values. By default only `mean` is taken for one.
         """
         check_level(level)
         resamples = (w for batch in resampled_weights(self.data.weights, seed, replicates) for w in batch)
         draws = [statistic(self._refit(self.data._replace(weights=weights))) for weights in resamples]
+        centre = statistic(self)
+        if np.array_equal(centre, self.mean) if direction is None else direction:
+            return percentile_arc(np.array(draws), centre, level, self.data.period)
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 

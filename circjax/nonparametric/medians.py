@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circjax.data.columns import as_numbers
-from circjax.data.resampling import check_level, resampled_weights
+from circjax.data.resampling import check_level, percentile_arc, resampled_weights
 from circjax.data.sample import Flag, Sample, require_sample, require_single
 from circjax.errors import DataError, suggest
 from circjax.nonparametric.masses import BALANCED, Masses
@@ -124,7 +124,7 @@ def _batched(turns: np.ndarray, weights: np.ndarray, method: str) -> np.ndarray:
     )
 
 
-def _is_exact(data: Sample) -> bool:
+def is_exact(data: Sample) -> bool:
     return data.window is None and not np.any(data.width > 0)
 
 
@@ -141,8 +141,8 @@ def _points(data: Any, caller: str) -> Sample:
         data = require_single(data, caller)
         if not data.directed.any():
             raise DataError(f"Every row is calm, so {caller} has no directions to work from.")
-        data = data if _is_exact(data) else support_points(npmle(data))
-    elif not _is_exact(data):
+        data = data if is_exact(data) else support_points(npmle(data))
+    elif not is_exact(data):
         raise DataError(f"{caller} takes a batch of exact values only. Give incomplete data sets one at a time.")
     possible = ~np.any(np.asarray(data.flags) & Flag.IMPOSSIBLE, axis=-1, keepdims=True)
     return data._replace(
@@ -219,22 +219,19 @@ class Median:
         check_level(level)
         data, period = self._data, self._data.period
 
-        def offsets(medians: Any) -> np.ndarray:
-            # A resample without a median counts as far away as can be.
-            return np.nan_to_num(signed(medians - self.value, period), nan=period / 2)
-
-        if _is_exact(data):
+        if is_exact(data):
             batches = resampled_weights(np.where(data.directed, data.weights, 0.0), seed, replicates)
             draws = np.concatenate([_batched(data.start[None] / period, w, self._method) for w in batches]) * period
-            ends: Any = np.quantile(offsets(draws), [(1 - level) / 2, (1 + level) / 2])
+            low, high = percentile_arc(draws, self.value, level, period)
         else:
-            ends = npmle(data).bootstrap(
-                lambda e: offsets(median_or_nan(support_points(e), self._method)),
+            low, high = npmle(data).bootstrap(
+                lambda estimate: median_or_nan(support_points(estimate), self._method),
                 level,
                 seed=seed,
                 replicates=replicates,
+                direction=True,
             )
-        return float(wrap(self.value + ends[0], period)), float(wrap(self.value + ends[1], period))
+        return float(low), float(high)
 
 
 def median_details(data: Sample, method: str = "otieno") -> Median:

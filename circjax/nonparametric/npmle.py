@@ -60,9 +60,12 @@ def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = No
         mass, settled = _maximise_with_windows(design, windows, weights, mass, goal)
         loglik, gap = weights @ np.log(design.masses(mass) / windows.masses(mass)), np.nan
         doubts.append(_doubt_about_windows(design, windows, mass, settled))
-    return _masses(
-        data, cells, first, last, mass, loglik, gap, lambda other: quiet_npmle(other, closed, tolerance)[0]
-    ), doubts
+    refit = functools.partial(_refit, closed=closed, tolerance=tolerance)
+    return _masses(data, cells, first, last, mass, loglik, gap, refit), doubts
+
+
+def _refit(data: Sample, closed: str, tolerance: float | None) -> Masses:
+    return quiet_npmle(data, closed, tolerance)[0]
 
 
 def _masses(data: Sample, cells: Cells, first: np.ndarray, last: np.ndarray, mass: np.ndarray, *rest: Any) -> Masses:

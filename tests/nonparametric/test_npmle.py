@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -206,3 +207,12 @@ def test_describe():
 def test_kde_stays_level_up_to_the_edges_of_a_window():
     density = cj.kde(cj.Sample(np.arange(18, 30) % 24, width=1, window=(18, 6), unit="hours"), 1.5)
     np.testing.assert_allclose(density([18, 0, 5.9, 12]), [1 / np.pi] * 3 + [0])
+
+
+def test_a_pickled_estimate_bootstraps_its_mean_across_zero():
+    values = np.degrees(np.random.default_rng(0).vonmises(0, 5, 40))
+    at_zero, opposite = (cj.npmle(cj.Sample((values + turn) % 360, unit="degrees")) for turn in (0, 180))
+    low, high = pickle.loads(pickle.dumps(at_zero)).bootstrap(lambda estimate: estimate.mean)
+    assert high < 20 < 340 < low
+    plain = opposite.bootstrap(lambda estimate: estimate.mean, direction=False)
+    assert (low - 180, high + 180) == pytest.approx(plain)
