@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,13 @@ class Flag(enum.IntEnum):
     NO_START = 2
     NO_COVARIATE = 4
     IMPOSSIBLE = 8
+
+
+class Window(NamedTuple):
+    """Each row's window, as a sample holds it. Its type tells it from a pair (start, end)."""
+
+    start: Array
+    width: Array
 
 
 _LEAVES = ("start", "width", "weights", "window", "calm", "flags", "covariates")
@@ -56,7 +63,7 @@ class Sample:
     Attributes:
         start, width: Each row's arc in the data's unit, with `start` in `[0, period)` and width 0 if exact.
         weights: Zero for dropped rows.
-        window: None, or each row's window as `(start, width)`.
+        window: None, or each row's window as the named pair `(start, width)`, which `window=` accepts too.
         calm: None, or the mask.
 
     >>> Sample([23, 4.5], [1, None], unit="hours").width
@@ -66,7 +73,7 @@ class Sample:
     start: Array
     width: Array
     weights: Array
-    window: tuple[Array, Array] | None
+    window: Window | None
     calm: Array | None
     flags: Array
     covariates: dict[str, Array]
@@ -89,8 +96,12 @@ class Sample:
             raise DataError("end and width both say where an arc stops. Give one of them.")
         if window is not None and (isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2):
             raise DataError("window must be a pair (start, end), each one value or one value per row.")
+        if isinstance(calm, int | float | str) and not isinstance(calm, bool):
+            raise DataError(f"calm={calm!r} is a code, but Sample takes a mask. Pass calm=values == {calm!r}.")
         self.unit = unit = as_unit(unit)
         given = {"start": start, "end": end, "width": width, "resolution": resolution}
+        if isinstance(window, Window):
+            window = (window.start, window.start + window.width)
         if window is not None:
             given |= {"window start": window[0], "window end": window[1]}
         columns = {name: as_column(value, unit, name) for name, value in given.items() if value is not None}
@@ -299,14 +310,15 @@ class _RowBuilder:
             yield live & at_fault, problem, remedy
         width = xp.where(width > 0, xp.minimum(width, period), period)
         start = wrap(xp.where(xp.isfinite(start), start, 0.0), period)
-        self.window = (self._full(start), self._full(width))
+        self.window = Window(self._full(start), self._full(width))
         turns, rest = split_turns(self.width, period)
         overlaps = (turns > 0) | (intersect(self.start, rest, start, width, period)[1].sum(0) > 0)
         inside = xp.where(self.width == 0, times_covered(self.start, start, width, period) > 0, overlaps)
         yield (
             live & ~inside,
             "the value lies outside its window, so it could not have been seen",
-            "Widen the window (it includes its start but not its end), or remove the row.",
+            "A window runs from its start, included, towards larger values until its end. Swap or widen it, or "
+            "remove the row.",
         )
 
     def finish(self, faults: list[Fault]) -> tuple[Any, ...]:

@@ -130,3 +130,14 @@ def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
         "assert not {'pandas', 'matplotlib', 'formulaic', 'arviz'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_samples_own_window_can_be_given_back():
+    first = cj.Sample([19, 23, 1], unit="hours", window=(18, 6))
+    again = cj.Sample(first.start[1:], unit="hours", window=first[1:].window)
+    assert (again.window.start.tolist(), again.window.width.tolist()) == ([18, 18], [12, 12])
+
+
+def test_a_calm_code_is_not_taken_for_a_mask():
+    with pytest.raises(cj.DataError, match="takes a mask"):
+        cj.Sample([10, 0, 30], unit="degrees", calm=0)
