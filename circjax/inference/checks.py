@@ -23,7 +23,7 @@ def check_rows(bound: BoundModel, data: Sample) -> None:
     calm = used & ~data.directed
     if calm.any() and not any(spike.calm for spike in spikes) and not bound.structure.is_function:
         raise ModelError(
-            f"{calm.sum()} rows are calm, which the model cannot produce. Add spike=cj.Spike(calm=True), "
+            f"{calm.sum()} rows are calm, which the model cannot produce. Use cj.Model(spike=cj.Spike(calm=True)), "
             "or leave them out."
         )
     if data.calm is None and any(spike.calm for spike in spikes):

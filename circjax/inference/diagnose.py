@@ -44,7 +44,7 @@ def _largest_concentration(dtype: Array) -> float:
     return 1e12 if dtype == jnp.float64 else 1e6
 
 
-def _creeping(structure: Structure, params: Params, within: float = _CREEP) -> Array:
+def near_unit_circle(structure: Structure, params: Params, within: float = _CREEP) -> Array:
     found = jnp.array(False)
     for term in structure.terms:
         if isinstance(term, CircularTerm) and term.parameters[2].name in params:
@@ -65,7 +65,7 @@ def _unbounded(structure: Structure) -> list[Parameter]:
 
 def escaped(structure: Structure, params: Params) -> Array:
     """Whether a concentration has all but reached infinity, or a Möbius link the unit circle."""
-    found = _creeping(structure, params, _CREEP / 20)
+    found = near_unit_circle(structure, params, _CREEP / 20)
     for p in _unbounded(structure):
         found |= _spread(p, params[p.name]) < 0.5 / _largest_concentration(params[p.name].dtype)
     return found
@@ -95,7 +95,7 @@ def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blo
     eps, free = jnp.finfo(dtype).eps, structure.free
     here = coordinates.fractions(point.x, anchor)
     ahead = coordinates.fractions(point.x + shortened(point.step, point.x), anchor)
-    gone, creeping = escaped(structure, here), _creeping(structure, here)
+    gone, creeping = escaped(structure, here), near_unit_circle(structure, here)
     # Beside the unit circle the Hessian says nothing reliable about the other parameters.
     settled = ((point.decrement < 1e4 * tolerance(dtype)) | gone) & ~creeping
     planes = [chart for chart in coordinates.charts if isinstance(chart, Plane)]

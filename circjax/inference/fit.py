@@ -56,8 +56,8 @@ def fit(
     0.4
     """
     result = quiet_fit(data, model, optimizer, method, covariance)
-    if not result.converged:
-        warn(reporting.verdict(result), FitWarning)
+    if doubt := reporting.caveat(result) if result.converged else reporting.verdict(result):
+        warn(doubt, FitWarning)
     return result
 
 

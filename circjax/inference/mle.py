@@ -148,7 +148,8 @@ def estimate(
         runs = jax.lax.map(run, starts)
         usable = runs.status <= int(Status.NO_FINITE_MAXIMUM)
         score = runs.loglik - jax.lax.map(
-            lambda reached: handicap(structure, dict(zip(runs.names, reached, strict=True)), blocks, weight), runs.reached
+            lambda reached: handicap(structure, dict(zip(runs.names, reached, strict=True)), blocks, weight),
+            runs.reached,
         )
         merit = jnp.nan_to_num(score / weight, nan=-jnp.inf) + jnp.where(runs.converged, 1e-9, 0.0)
         merit = jnp.where(usable | ~usable.any(), merit, -jnp.inf)

@@ -70,7 +70,8 @@ def require_comparable(fits: list[Fit]) -> None:
         if rows.shape != others.shape or not np.allclose(rows, others, rtol=1e-9, atol=1e-9):
             raise ModelError(
                 f"{pair}: they were fitted to different data ({rows.shape[1]} and {others.shape[1]} usable rows). "
-                "Fit both to the same sample, leaving out of both any row that lacks a covariate."
+                "Fit both to one sample, with the same resolution, weights and windows, and without the rows that "
+                "lack a covariate of either."
             )
         if not np.isclose(by_mass, _weight_scored_by_mass(other)):
             raise ModelError(

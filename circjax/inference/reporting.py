@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
 from circjax.data.units import Unit
+from circjax.inference.diagnose import near_unit_circle
 from circjax.inference.status import Status
 from circjax.models.parameters import Parameter
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 # The version of the layout of `to_dict`. Keys may be added without changing it.
 FORMAT = 1
+# The |omega| of a Möbius link with |b| within 2% of 1.
+_STEEP = 0.01
 
 
 def show(parameter: Parameter, value: float, unit: Unit) -> str:
@@ -54,6 +57,16 @@ def verdict(fit: Fit) -> str:
     return fit.status.message
 
 
+def caveat(fit: Fit) -> str | None:
+    """A doubt about a regular maximum."""
+    if fit.converged and near_unit_circle(fit._structure, fit._point, _STEEP):
+        return (
+            "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
+            "rows. Look at the plot, and compare a model without the link."
+        )
+    return None
+
+
 def fit_summary(fit: Fit, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
     unit, params, se = fit.unit, fit.params, fit.se
     rows = [
@@ -65,6 +78,7 @@ def fit_summary(fit: Fit, level: float, method: str, ends: dict[str, tuple[float
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n)]
     heading += window_note(fit.data)
     notes = [f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"] if fit.status.at_maximum else []
+    notes += textwrap.wrap(caveat(fit) or "", 100)
     if not fit.converged:
         heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status.name}: {verdict(fit)}", 100)]
     spread = "std. error" + (" (sandwich)" if fit.covariance == "sandwich" else "")
@@ -77,11 +91,15 @@ def fit_summary(fit: Fit, level: float, method: str, ends: dict[str, tuple[float
     return Report.of(heading, header, rows, notes)
 
 
+def interval_entries(ends: dict[str, tuple[float, float]], level: float, method: str) -> dict[str, Any]:
+    return json_ready({"intervals": ends, "interval_level": level, "interval_method": method})
+
+
 def fit_dict(fit: Fit) -> dict[str, Any]:
     described = {"format": FORMAT, "model": repr(fit.model), "unit": fit.unit.spec, "period": fit.unit.period}
     results = {
         name: getattr(fit, name) for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
     }
-    results["intervals"] = fit.conf_int()
+    results |= interval_entries(fit.conf_int(), 0.95, "wald")
     ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}
     return json_ready(described | results | ending | {"df": fit.df, "n": fit.n, "counts": fit.data.counts})

@@ -20,7 +20,7 @@ from circjax.numerics.arrays import Array, is_traced
 def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:
     for name in names:
         if name not in covariates:
-            remedy = suggest(name, covariates) if covariates else "Pass it to Sample in covariates=."
+            remedy = suggest(name, covariates) if covariates else "Pass it in covariates=."
             raise ModelError(f"The model uses the covariate {name!r}, which the data do not have. {remedy}")
 
 
@@ -30,7 +30,7 @@ def radians(values: Any, unit: Unit, name: str) -> Array:
     plain = isinstance(column.value, np.ndarray) and column.span is None and column.turns is None
     if plain and (doubt := doubt_about_unit(column.value, unit, True)):
         warn(f"Covariate {name!r}: {doubt}", DataWarning)
-    return unit.to_radians(column.value + (0.0 if column.span is None else column.span / 2))
+    return unit.to_radians(column.middle)
 
 
 def check_varies(name: str, angle: Array, used: Array) -> None:
@@ -61,7 +61,9 @@ class Design:
             parsed = formulaic.Formula(self.formula)
         except formulaic.errors.FormulaicError as error:
             reason = str(error).splitlines()[0]
-            raise ModelError(f"The formula {self.formula!r} cannot be read: {reason}") from None
+            raise ModelError(
+                f"The formula {self.formula!r} cannot be read: {reason} To fix a parameter, give a number."
+            ) from None
         if hasattr(parsed, "lhs") or not isinstance(parsed, formulaic.SimpleFormula):
             raise ModelError(f"The formula {self.formula!r} must be one right-hand side, such as '~ speed'.")
         return parsed
@@ -118,6 +120,10 @@ class Design:
         frame = frame[np.ravel(wanted) & frame.notna().all(axis=1)].infer_objects()
         if frame.empty:
             raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
+        for name in self.variables:  # a level is 2, not 2.0, whether or not its column had a gap
+            is_level = re.search(rf"C\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
+            if is_level and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
+                frame[name] = frame[name].astype(np.int64)
         if self.spec is None:
             self._doubt_linear_angles(frame)
         try:
@@ -125,7 +131,13 @@ class Design:
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
                 source = self._parsed() if self.spec is None else self.spec
                 built = source.get_model_matrix(frame, context={"circ": self._circ}, na_action="ignore")
-        except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning) as error:
+        except formulaic.errors.DataMismatchWarning as error:
+            new = re.search(r"\{.*\}", str(error))
+            raise ModelError(
+                f"The levels {new[0] if new else 'of some rows'} were not in the data to which {self.formula!r} "
+                "was fitted. Correct them, or leave those rows out."
+            ) from None
+        except formulaic.errors.FormulaicError as error:
             raise ModelError(f"The formula {self.formula!r} cannot be applied to these data: {error}") from None
         values = built.to_numpy(dtype=float)
         unusable = ~np.isfinite(values).all(axis=1)

@@ -51,6 +51,15 @@ def test_mobius_fits_cover_and_beat_random_starts():
         assert loss([fits.params[name][j] for name in ("theta0", "b1", "b2")]) <= found + 1e-9
 
 
+def test_a_maximum_beside_the_unit_circle_gets_a_warning():
+    x = np.random.default_rng(0).normal(np.pi, 0.02, 80)
+    y = mobius(x, 0.5, 0.99, 0) + np.random.default_rng(1).vonmises(0, 20, 80)
+    with pytest.warns(cj.FitWarning, match="flat but for a jump"):
+        fit = cj.fit(radians(y % TAU, covariates={"x": x}), MOBIUS)
+    assert fit.converged
+    assert "jump" in fit.summary()
+
+
 def test_creeping_to_the_unit_circle_is_reported():
     rng = np.random.default_rng(0)
     x, y = (np.linspace(0, 6.2, 80), np.append(rng.normal(0.5, 0.002, 79), 3.6))
@@ -126,7 +135,7 @@ def test_predictions_and_residuals(stations):
     residuals = fit.residuals()
     assert (np.isnan(residuals) == calm).all()
     assert apart(fit.predict()["mu"] + residuals, np.degrees(value), 360)[~calm].max() < 1e-9
-    with pytest.raises(cj.ModelError, match="cannot be applied"):
+    with pytest.raises(cj.ModelError, match=r"new.* were not in the data"):
         fit.predict({"station": ["new"], "speed": [0.0], "x": [0.0]})
 
 

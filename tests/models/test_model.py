@@ -96,3 +96,11 @@ def test_a_users_parameter_cannot_share_the_spikes_name():
     model = cj.Model.custom(lambda p: cj.Cardioid(0.0, p / 2), {"p": constraints.unit_interval}, spike=cj.Spike(0))
     with pytest.raises(cj.ModelError, match="Rename"):
         model.bind(DATA)
+
+
+def test_whole_number_levels_are_named_alike_with_or_without_gaps():
+    zone = np.resize([1.0, 2.0, np.nan], len(X))
+    bound = cj.Model(mu="~ C(zone)").bind(radians(X, covariates={"zone": zone}))[0]
+    assert "mu:C(zone)[T.2]" in [p.name for p in bound.structure.free]
+    with pytest.raises(cj.ModelError, match=r"levels .*3.* were not in the data"):
+        bound.bind(radians(X, covariates={"zone": zone + 1}))

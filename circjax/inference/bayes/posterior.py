@@ -23,7 +23,7 @@ from circjax.inference.bayes.sampler import Target, run_chains
 from circjax.inference.compiling import estimator
 from circjax.inference.mle import DEFAULT_MODEL, bind
 from circjax.inference.prediction import replicate
-from circjax.inference.reporting import FORMAT, show, show_interval, show_spread
+from circjax.inference.reporting import FORMAT, interval_entries, show, show_interval, show_spread
 from circjax.inference.status import Status
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
@@ -182,6 +182,11 @@ class Posterior:
         return self._column("mean")
 
     @property
+    def se(self) -> dict[str, float]:
+        """Posterior standard deviations, circular for directions."""
+        return self._column("sd")
+
+    @property
     def diagnostics(self) -> dict[str, Any]:
         """`r_hat` and `ess` by parameter, circular for directions, and the number of `divergences`."""
         return {
@@ -258,7 +263,8 @@ class Posterior:
             "unit": self.model.unit.spec,
             "period": self.data.period,
         }
-        results = {"params": self.params, "se": self._column("sd"), "intervals": self.credible_int(), "loglik": None}
+        results = {"params": self.params, "se": self.se, "loglik": None}
+        results |= interval_entries(self.credible_int(), 0.95, "credible")
         return json_ready(
             described
             | results
