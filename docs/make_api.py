@@ -74,7 +74,10 @@ def reference():
     }
     parts = [
         "# API reference",
-        "Written by `python docs/make_api.py` from the docstrings. After `import circjax as cj`, a name is `cj.name`.",
+        "Written by `python docs/make_api.py` from the docstrings. After `import circjax as cj`, a name is `cj.name`.\n"
+        "These classes are only returned, and are not imported: "
+        + ", ".join(f"`{cls.__name__}`" for cls in RETURNED if cls.__name__ not in public)
+        + ".",
     ]
     for layer, title in SECTIONS.items():
         parts += [

@@ -15,9 +15,10 @@ import circjax as cj
 from circjax.cli import inputs
 from circjax.cli.figures import check_target, save
 from circjax.cli.options import DataOptions, ModelOptions, OutputOptions
-from circjax.data.reports import Report, json_ready, number, window_note
+from circjax.data.reports import Report, number, window_note
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, FitWarning, warn
+from circjax.inference.reporting import interval_entries
 
 
 class Outcome(NamedTuple):
@@ -86,11 +87,11 @@ def fit(
     level: float,
 ) -> None:
     def analyse(sample: Sample) -> Outcome:
-        described = inputs.model_from(model, sample)
+        described = inputs.model_from(model, sample, data.numbers)
         found = cj.fit(sample, described, method=method, covariance="sandwich" if sandwich else "observed")
         as_dict = found.to_dict()
         if output.json:
-            as_dict["intervals"] = json_ready(found.conf_int(level, interval, seed=seed))
+            as_dict |= interval_entries(found.conf_int(level, interval, seed=seed), level, interval)
         report = found.summary(level, "wald" if output.json else interval, seed=seed)
         return Outcome(report, as_dict, lambda ax: found.plot(ax, polar=output.polar), found.converged)
 
@@ -99,8 +100,8 @@ def fit(
 
 def posterior(data: DataOptions, model: ModelOptions, output: OutputOptions, seed: int, level: float) -> None:
     def analyse(sample: Sample) -> Outcome:
-        draws = cj.posterior(sample, inputs.model_from(model, sample), seed=seed)
-        as_dict = draws.to_dict() | {"intervals": json_ready(draws.credible_int(level))}
+        draws = cj.posterior(sample, inputs.model_from(model, sample, data.numbers), seed=seed)
+        as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
         return Outcome(draws.summary(level), as_dict, lambda ax: draws.plot(ax, polar=output.polar), draws.converged)
 
     _run(analyse, inputs.load(data, model), data, output)

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from circjax.cli.options import UNITS, DataOptions, ModelOptions
-from circjax.data.columns import as_column
+from circjax.data.interpret import given_position
 from circjax.data.read import read
 from circjax.data.sample import Sample
 from circjax.data.units import Unit, as_unit
-from circjax.errors import DataError, DataWarning, ModelError, suggest, warn
+from circjax.errors import DataError, DataWarning, ModelError, warn
 from circjax.models.encoding import Design
 from circjax.models.links import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
 
 MOST_GROUPS = 1000
+_DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")
 _PASSED_ON = (
     *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed", "missing"),
     *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
@@ -32,8 +34,8 @@ def unit_of(options: DataOptions) -> Unit:
 
 def _pairs(flag: str, given: list[str] | None) -> list[tuple[str, str]]:
     for text in given or []:
-        if "=" not in text:
-            raise DataError(f"{flag} {text} needs the form NAME=VALUE.")
+        if not re.match("[^=]*[^=<>!]=(?!=)", text):
+            raise DataError(f"{flag} {text} needs the form NAME=VALUE. There are no other comparisons.")
     return [(name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in given or [])]
 
 
@@ -51,25 +53,19 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     variables = [name for formula in formulas for name in Design(formula, unit).variables]
     circular = [name for formula in formulas for name in Design(formula, unit).angles]
     circular += [] if model is None else [name for name in (model.mobius, model.downs_mardia) if name]
-    selectors = [*dict(wanted), *(options.by or [])]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
-    data = read(
+    return read(
         options.file,
         start=(options.start_date, options.start) if options.start_date else options.start,
         end=(options.end_date, options.end) if options.end_date and options.end else options.end,
         unit=unit,
         covariates=[name for name in dict.fromkeys(variables) if name not in circular],
         circular=list(dict.fromkeys(circular)),
-        labels=[name for name in dict.fromkeys(selectors) if name not in variables + circular],
+        labels=[name for name in dict.fromkeys(options.by or []) if name not in variables + circular],
+        where={name: [value for column, value in wanted if column == name] for name, _ in wanted},
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
-    for name in dict(wanted):
-        labels, values = _labels(data.covariates[name]), [value for column, value in wanted if column == name]
-        for value in set(values) - set(labels):
-            raise DataError(f"No row has {name}={value}. {suggest(value, sorted(set(labels))[:30])}")
-        data = data[np.isin(labels, values)]
-    return data
 
 
 def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
@@ -89,28 +85,22 @@ def _entries(options: ModelOptions) -> dict[str, str]:
     return {name: text for name, text in (named | dict(_pairs("--fix", options.fix))).items() if text is not None}
 
 
-def _position(text: str, unit: Unit, flag: str) -> float:
-    """A place on the circle as people write it: `0`, `18:30`, `NNE`."""
-    column = as_column(text, unit, flag)
-    return float(column.value + (0.0 if column.span is None else column.span / 2))
-
-
-def _number_or_formula(name: str, text: str, unit: Unit) -> Any:
+def _number_or_formula(name: str, text: str, position: Callable[[str, str], float]) -> Any:
     if "~" in text:
         return text
-    try:
-        return float(text)
-    except ValueError:
-        with contextlib.suppress(DataError):
-            if name == "mu":
-                return _position(text, unit, "--mu")
-        raise ModelError(
-            f"{name} is {text!r}: neither a number nor a formula. For a column, write '~ {text}'."
-        ) from None
+    if _DIRECTION.fullmatch(name) and (name != "mu" or any(map(str.isdigit, text))):
+        return position(text, name)
+    with contextlib.suppress(ValueError):
+        return position(text, name) if name == "mu" else float(text)
+    raise ModelError(f"{name} is {text!r}: neither a number nor a formula. For a column, write '~ {text}'.")
 
 
-def model_from(options: ModelOptions, data: Sample) -> Model:
-    given = {name: _number_or_formula(name, text, data.unit) for name, text in _entries(options).items()}
+def model_from(options: ModelOptions, data: Sample, numbers: str | None = None) -> Model:
+    def position(text: str, name: str) -> float:
+        """A place on the circle as the file would have it: `0`, `18:30`, `NNE`."""
+        return float(given_position(text, data.unit, name, numbers).middle)
+
+    given = {name: _number_or_formula(name, text, position) for name, text in _entries(options).items()}
     links = [link(name) for link, name in ((Mobius, options.mobius), (DownsMardia, options.downs_mardia)) if name]
     if len(links) + ("mu" in given) > 1:
         raise ModelError("--mobius, --downs-mardia and --mu each say what the direction is. Give one.")
@@ -118,7 +108,7 @@ def model_from(options: ModelOptions, data: Sample) -> Model:
         given.pop("p", None),
         {"kappa": options.spike_kappa, "rho": options.spike_rho, "half_width": options.spike_half_width},
     )
-    spikes = [Spike(_position(at, data.unit, "--spike"), p=p, **shape) for at in options.spike or []]  # type: ignore[arg-type]
+    spikes = [Spike(position(at, "--spike"), p=p, **shape) for at in options.spike or []]  # type: ignore[arg-type]
     if not spikes and any(value is not None for value in shape.values()):
         raise ModelError(
             "--spike-kappa, --spike-rho and --spike-half-width shape a spike. Say where it is with --spike."

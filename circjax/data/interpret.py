@@ -17,11 +17,26 @@ from circjax.data.numerals import BLANK_WORDS, as_word
 from circjax.data.table import Table, as_label
 from circjax.data.text import HOURS, joined_positions, positions
 from circjax.data.units import Unit, as_unit, doubt_about_unit
-from circjax.errors import DataWarning, warn
+from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
 
 # Enough rows to see that a column holds labels.
 _TRIAL_ROWS = 1000
+
+
+def given_position(
+    value: Any, unit: Unit, name: str, numbers: str | None, date_order: str | None = None, sector: float | None = None
+) -> Column:
+    """A place on the circle that an option gives, read like the cells of a file with these options."""
+    cells = Cells(Source(np.array(value, object), name))
+    if numbers == "days":
+        fraction = cells.holds(Kind.NUMBER) & (cells.number > 0) & (cells.number < 1)
+        cells.refuse(fraction, f"could be in {unit} or a fraction of a day", "Write it as a time, such as 06:00.")
+    # Up to 24, a number without a leading zero is an hour, whatever the file's numbers are.
+    own = numbers in ("ordinal", "plain") or (numbers == "hhmm" and (cells.number > 24).all())
+    renumber([cells], unit, numbers if own else None)
+    (column,) = in_date_order([cells], date_order, lambda order: [positions(cells, unit, order, sector)])
+    return Column._make(None if field is None else field.reshape(()) for field in column)
 
 
 @dataclass
@@ -95,19 +110,19 @@ class Interpreter:
         is_word = not any(map(str.isdigit, edge)) or self.table.has(edge)
         return is_word and bool(Cells(Source(np.array(edge), "window")).holds(Kind.UNREADABLE).all())
 
-    def value(self, edge: Any) -> Column:
-        """An edge of the window that was given as a value."""
-        cells = Cells(Source(np.array(edge, object), "window"))
-        renumber([cells], self.unit, self.numbers if self.numbers in ("ordinal", "plain") else None)
-        (column,) = in_date_order(
-            [cells], self.date_order, lambda order: [positions(cells, self.unit, order, self.resolution)]
-        )
-        return Column._make(None if field is None else field.reshape(()) for field in column)
+    def keep(self, name: str, wanted: list[Any]) -> None:
+        """Drop the rows with any other label in this column, before anything else is read from them."""
+        labels = np.array([label or "" for label in self.labels(name)], object)
+        wanted, known = [unicodedata.normalize("NFC", as_label(label)) for label in wanted], set(labels)
+        for label in wanted:
+            if label not in known:
+                raise DataError(f"No row has {name}={label}. {suggest(label, sorted(known)[:30])}")
+        self.table.drop(np.flatnonzero(~np.isin(labels, wanted)))
 
     def angle(self, name: str) -> np.ndarray:
         (column,) = self.positions([[name]], [])
         self.doubt_north(column, name)
-        return wrap(column.value + (0.0 if column.span is None else column.span / 2), self.unit.period)
+        return wrap(column.middle, self.unit.period)
 
     def calms(self, name: str) -> np.ndarray:
         """Where a column of speeds is 0, or says `calm`."""

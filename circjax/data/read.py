@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from circjax.data.cells import is_number
 from circjax.data.columns import as_column
 from circjax.data.date_order import DATE_ORDERS
 from circjax.data.files import open_table
-from circjax.data.interpret import Interpreter
+from circjax.data.interpret import Interpreter, given_position
 from circjax.data.numbering import CALENDAR_UNITS, NUMBERINGS
 from circjax.data.sample import Sample
 from circjax.data.text import lengths
@@ -37,6 +37,7 @@ def read(
     covariates: str | Sequence[str] | bool | None = None,
     circular: str | Sequence[str] | None = None,
     labels: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
     missing: float | str | Sequence[float | str] | None = None,
     numbers: str | None = None,
     date_order: str | None = None,
@@ -62,6 +63,7 @@ def read(
         covariates: The columns to keep, or True for all the others.
         circular: Covariates that are angles in `unit`. Each is the middle of its arc, or NaN if calm.
         labels: Covariates to keep as text even if they look like numbers, such as the codes 007 and 1.10.
+        where: Keep only the rows with this label, or one of this list of labels, in each named column.
         missing: Further codes for a missing value, such as `999` or `"VRB"`.
         numbers: What bare numbers stand for: `"plain"` (values in `unit`), `"hhmm"` (705 is 07:05),
             `"days"` (spreadsheet dates and fractions of a day), or `"ordinal"` (whole months or weekdays,
@@ -93,12 +95,21 @@ def read(
     angles = _names(circular, "circular")
     kept = [] if isinstance(covariates, bool) else _names(covariates, "covariates")
     texts = _names(labels, "labels")
+    if where is not None and not isinstance(where, Mapping):
+        raise DataError('where must map columns to the labels to keep, as in where={"station": "EWR"}.')
     table = open_table(
-        path, used + kept + angles + texts, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet
+        path,
+        used + kept + angles + texts + _names(list(where or {}), "where"),
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        sheet=sheet,
     )
     codes = [] if missing is None else np.array(missing, object).ravel().tolist()
     step = None if resolution is None else _length(resolution, unit, "resolution")
     reader = Interpreter(table, unit, step, calm, codes, numbers, date_order)
+    for name, wanted in (where or {}).items():
+        reader.keep(name, np.array(wanted, object).ravel().tolist())
 
     edges = [] if window is None else [[edge] for edge in window if reader.is_column(edge, window)]
     columns = reader.positions(ends, edges)
@@ -113,7 +124,10 @@ def read(
     first = reader.doubt_ordinals(first, ends[0][0], all_exact=end is None and width is None)
     if window is not None:
         from_file = iter(columns[len(ends) :])
-        window = [next(from_file) if [edge] in edges else reader.value(edge) for edge in window]
+        window = [
+            next(from_file) if [edge] in edges else given_position(edge, unit, "window", numbers, date_order, step)
+            for edge in window
+        ]
 
     values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
     values |= {name: reader.labels(name) for name in texts}

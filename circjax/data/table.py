@@ -63,16 +63,16 @@ class Table:
 
     def keep_data(self) -> None:
         """Drop the empty rows, a row of units below the header, and a row of totals at the bottom."""
-        self._drop(self.empty_rows())
+        self.drop(self.empty_rows())
         if len(self.rows) and self._words(-1) == ["```"]:  # copied from a page with its code fence
-            self._drop([-1])
+            self.drop([-1])
         if len(self.rows) and self._has_units():
             if set(self._words(0)) == {"-"}:  # It could also be a record with nothing filled in.
                 warn(f"{self.file}: row {self.rows[0]} was left out as a row of units.", DataWarning)
-            self._drop([0])
+            self.drop([0])
         if len(self.rows) and self._has_totals():
             warn(f"{self.file}: row {self.rows[-1]} holds totals, so it was left out.", DataWarning)
-            self._drop([-1])
+            self.drop([-1])
         if not len(self.rows):
             raise DataError(f"{self.file} has a header but no rows below it. Check the export.")
 
@@ -92,7 +92,7 @@ class Table:
     def _words(self, position: int) -> list[str]:
         return [as_word(str(column[position])) for column in self.columns if not is_empty(column[position])]
 
-    def _drop(self, positions: Any) -> None:
+    def drop(self, positions: Any) -> None:
         if len(positions):
             self.columns = [np.delete(column, positions) for column in self.columns]
             self.rows = np.delete(self.rows, positions)

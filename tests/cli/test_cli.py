@@ -196,3 +196,32 @@ def test_an_end_step_that_could_be_hours_or_days_is_refused(run):
     ]
     assert "--end-step 1:00" in run(*arguments, "--end-step", "1")[2]
     assert json.loads(run(*arguments, "--end-step", "1:00", "--json")[1])["mean"] == pytest.approx(4.5 / 24)
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "numbers", "expected"),
+    [
+        ("0100", "hours", "hhmm", 1),
+        ("130", "hours", "hhmm", 1.5),
+        ("2300", "hours", None, 23),
+        ("18", "hours", "hhmm", 18),
+        ("6", "months", "ordinal", 5.5),
+        ("NE", "compass", None, 45),
+        ("-30", "degrees", None, -30),
+    ],
+)
+def test_places_in_options_are_read_like_the_cells(text, unit, numbers, expected):
+    from circjax.cli.inputs import model_from
+    from circjax.cli.options import ModelOptions
+
+    data = cj.Sample([0.5], width=1, unit=unit)
+    model = model_from(ModelOptions(spike=[text], mu=text), data, numbers)
+    assert (model.given["mu"], model.spikes[0].at) == (expected, expected)
+
+
+def test_where_comes_before_the_rows_are_checked(run):
+    pd.DataFrame({"t": [19, 23, 12, "?!"], "when": ["night", "night", "day", "day"]}).to_csv("n.csv", index=False)
+    arguments = ["describe", "n.csv", "--start", "t", "--unit", "hours", "--window", "18", "6", "--json", "--where"]
+    assert json.loads(run(*arguments, "when=night")[1])["mean"] == pytest.approx(21)
+    assert "row 5" in run(*arguments, "when=day")[2]
+    assert "no other comparisons" in run(*arguments, "when!=day")[2]
