@@ -172,7 +172,7 @@ def _missing(store: Store, scenarios: list[Scenario], replicates: int, chunk_siz
 
 
 def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -> list[dict[str, Any]]:
-    """Columns wait on disk and are summarised one at a time, so that memory does not grow with the study."""
+    """Columns wait on disk and are summarised one at a time, so that memory holds only one quantity."""
     (truths, angles), unit, rows = scenario.known(), as_unit(scenario.unit), []
     with writing("a temporary file"), tempfile.TemporaryDirectory() as scratch:
         files: dict[str, Path] = {}
