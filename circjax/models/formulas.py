@@ -50,19 +50,22 @@ class AngularTerm:
     def _angular(self) -> np.ndarray:
         return np.array([p.is_angle for p in self.parameters])
 
+    def _predictor(self, coefficients: Array, design: Array) -> Array:
+        return design @ (coefficients * ~self._angular)
+
     def _direction(self, coefficients: Array, design: Array) -> Array:
         direction = design @ (coefficients * self._angular)
         if self._angular.all():
             return direction
-        return direction + 2 * jnp.arctan(design @ (coefficients * ~self._angular))
+        return direction + 2 * jnp.arctan(self._predictor(coefficients, design))
 
     def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
         return self._direction(jnp.stack([params[p.name] for p in self.parameters]), covariates[self.key])
 
     def saturated(self, params: Params, covariates: dict[str, Array]) -> Array:
         """The rows at which 2 atan has all but reached its half turn."""
-        slopes = jnp.stack([params[p.name] for p in self.parameters]) * ~self._angular
-        return jnp.abs(covariates[self.key] @ slopes) > 3
+        coefficients = jnp.stack([params[p.name] for p in self.parameters])
+        return jnp.abs(self._predictor(coefficients, covariates[self.key])) > 3
 
     def candidates(self, angle: Array, weights: Array, covariates: dict[str, Array], fixed: Params) -> Params:
         """Slopes from a grid along each numeric column, with the angles fitted to what they leave."""

@@ -57,8 +57,8 @@ computed_once.defjvps(lambda tangent, *_: tangent)
 
 @jax.custom_batching.custom_vmap
 def overall_max(values: Array) -> Array:
-    """The largest of non-negative values, across `vmap` too, so that a loop sized by it has one length for all."""
-    return jnp.max(values, initial=0.0)
+    """The largest positive value or 0, NaN aside, across `vmap` too, so that a loop sized by it has one length."""
+    return jnp.max(jnp.where(values > 0, values, 0.0), initial=0.0)
 
 
 overall_max.def_vmap(lambda _, __, values: (overall_max(values), False))
