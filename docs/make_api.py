@@ -8,26 +8,35 @@ import re
 from pathlib import Path
 
 import circjax as cj
-from circjax.inference.hypotheses import LikelihoodRatio
-from circjax.inference.kernel_regression import Curve
-from circjax.inference.many import Fits
-from circjax.inference.mle import Estimate
-from circjax.nonparametric.kde import KernelDensity
-from circjax.nonparametric.medians import Median
-from circjax.nonparametric.summaries import Description
 
 SECTIONS = {
+    "reading": "Files",
     "data": "Data",
     "distributions": "Distributions",
     "models": "Models",
-    "inference": "Fitting, tests and posteriors",
+    "fitting": "Fitting",
+    "solver": "Fitting under JAX, and in batches",
+    "hypotheses": "Tests and scores",
+    "bayes": "Posteriors",
     "nonparametric": "Without a family",
     "simulation": "Studies",
     "errors": "Errors and warnings",
 }
-RETURNED = [Estimate, Fits, LikelihoodRatio, Curve, KernelDensity, Median, Description]
-RESULTS = [cj.Fit, cj.Posterior, cj.Masses, *RETURNED]
+# Classes that functions return, whose constructors are not for users.
+RESULTS = {
+    "Curve",
+    "Description",
+    "Estimate",
+    "Fit",
+    "Fits",
+    "KernelDensity",
+    "LikelihoodRatio",
+    "Masses",
+    "Median",
+    "Posterior",
+}
 HIDDEN = {"tree_flatten", "tree_unflatten", "validate_args", "index", "count"}
+HIDDEN |= {"structure", "point", "log_arc", "partial_moment", "draw"}  # for the package's own use
 
 
 def signature(thing):
@@ -40,14 +49,19 @@ def prose(thing):
     """A docstring as Markdown, without its examples."""
     text = inspect.cleandoc(thing.__doc__ or "")
     text = re.sub(r"^>>> .*?(\n\n|\Z)", "", text, flags=re.DOTALL | re.MULTILINE)
-    text = re.sub(r"^    ([*\w, ]+): ", lambda m: f"- `{m[1]}`: ", text, flags=re.MULTILINE)
-    return re.sub(r"^(Args|Attributes):$", r"\1:\n", text, flags=re.MULTILINE).replace("\n        ", "\n  ").strip()
+    # An entry starts with names at the first indent. A colon further on, or in a deeper line, is prose.
+    text = re.sub(r"^    ([*\w]+(?:, [*\w]+)*): ", r"- `\1`: ", text, flags=re.MULTILINE)
+    return (
+        re.sub(r"^(Args|Attributes|Raises):$", r"\1:\n", text, flags=re.MULTILINE).replace("\n        ", "\n  ").strip()
+    )
 
 
 def members(cls):
     if issubclass(cls, enum.Enum):
         return [f"- `{status.name}` ({status.value}): {status.message}" for status in cls]
-    lines, own = [], {} if cj.CircularDistribution in cls.__mro__[1:] else vars(cls)
+    lines, own = [], {}
+    for base in () if cj.CircularDistribution in cls.__mro__[1:] else reversed(cls.__mro__):
+        own |= vars(base) if base.__module__.startswith("circjax.") else {}
     for name, member in own.items():
         function = getattr(member, "__func__", member)
         if name[0] == "_" or name in HIDDEN:
@@ -60,7 +74,7 @@ def members(cls):
 
 
 def entry(name, thing):
-    called = thing not in RESULTS and not (inspect.isclass(thing) and issubclass(thing, Exception | enum.Enum))
+    called = name not in RESULTS and not (inspect.isclass(thing) and issubclass(thing, Exception | enum.Enum))
     parts = [f"### `{name}`", f"`{name}{signature(thing)}`" if called else "", prose(thing)]
     if dataclasses.is_dataclass(thing) and not called and "Attributes" not in parts[-1]:
         parts.append("Fields: " + ", ".join(f"`{f.name}`" for f in dataclasses.fields(thing) if f.name[0] != "_") + ".")
@@ -69,15 +83,10 @@ def entry(name, thing):
 
 def reference():
     public = {name: getattr(cj, name) for name in cj.__all__}
-    things = {name: thing for name, thing in public.items() if not inspect.ismodule(thing)} | {
-        cls.__name__: cls for cls in RETURNED
-    }
+    things = {name: thing for name, thing in public.items() if not inspect.ismodule(thing)}
     parts = [
         "# API reference",
-        "Written by `python docs/make_api.py` from the docstrings. After `import circjax as cj`, a name is `cj.name`.\n"
-        "These classes are only returned, and are not imported: "
-        + ", ".join(f"`{cls.__name__}`" for cls in RETURNED if cls.__name__ not in public)
-        + ".",
+        "Written by `python docs/make_api.py` from the docstrings. After `import circjax as cj`, a name is `cj.name`.",
     ]
     for layer, title in SECTIONS.items():
         parts += [

@@ -6,7 +6,7 @@ import pandas as pd
 from shared_steps import QUICK, keep, publish, table
 
 import circjax as cj
-from circjax.inference.many import estimate_many
+from circjax.solver.many import estimate_many
 
 SAMPLES, STARTS, KAPPA = (10 if QUICK else 150), 50, 2.0
 TRUTHS = {"0.3": 0.3, "0.8i": 0.8j, "1.3": 1.3, "minus 3": -3.0}

@@ -18,7 +18,7 @@ from circjax.cli.options import DataOptions, ModelOptions, OutputOptions
 from circjax.data.reports import Report, number, window_note
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, FitWarning, warn
-from circjax.inference.reporting import interval_entries
+from circjax.fitting.reporting import interval_entries
 
 
 class Outcome(NamedTuple):
@@ -68,12 +68,12 @@ def _one_table(by: str, parts: dict[str, Sample], outcomes: dict[str, Outcome | 
         if isinstance(outcome, Outcome):
             counts, flag = outcome.as_dict["counts"], "" if outcome.sound else "NOT CONVERGED"
             lead = [name, f"{outcome.as_dict.get('n', parts[name].weights.sum()):,.10g}", f"{counts['dropped']:,}"]
-            rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report._rows)]
+            rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report.rows)]
         else:
-            rows.append([name, "", "", *[""] * len(first._header), "FAILED"])
+            rows.append([name, "", "", *[""] * len(first.header), "FAILED"])
             notes.append(f"{name}: {outcome}")
-    heading = [f"{first._title}, by {by}", *window_note(next(iter(parts.values())))]
-    return Report.of(heading, [by, "n", "dropped", *first._header, ""], rows, notes)
+    heading = [f"{first.caption}, by {by}", *window_note(next(iter(parts.values())))]
+    return Report.of(heading, [by, "n", "dropped", *first.header, ""], rows, notes)
 
 
 def fit(

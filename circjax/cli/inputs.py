@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from circjax.cli.options import UNITS, DataOptions, ModelOptions
-from circjax.data.interpret import given_position
-from circjax.data.read import read
 from circjax.data.sample import Sample
-from circjax.data.units import Unit, as_unit
 from circjax.errors import DataError, DataWarning, ModelError, warn
 from circjax.models.encoding import Design
 from circjax.models.links import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
+from circjax.reading.column_roles import given_position
+from circjax.reading.read import read
+from circjax.units import Unit, as_unit
 
 MOST_GROUPS = 1000
 _DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")

@@ -1,1 +1,1 @@
-"""Samples, units, the file reader and bundled examples."""
+"""`Sample`, and what is done to its rows: bins, resamples and reports."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.columns import as_numbers
+from circjax.data.arguments import as_numbers
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
-from circjax.data.units import Unit
 from circjax.errors import DataError
 from circjax.numerics.angles import TIE, arc_width, split_turns, wrap
+from circjax.units import Unit
 
 
 def bin_edges(bins: Any, unit: Unit) -> np.ndarray:

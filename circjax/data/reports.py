@@ -15,10 +15,10 @@ from circjax.data.sample import Sample
 class Report(str):
     """Plain text, which a notebook shows as a table. Nothing in it is ever read as markup."""
 
-    _title: str
-    _header: Sequence[str]
-    _rows: Sequence[Sequence[str]]
-    _html: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    markup: str
 
     @classmethod
     def of(
@@ -35,15 +35,15 @@ class Report(str):
 
         above, below = ("<br>".join(map(html.escape, part)) for part in (heading, notes))
         body = "".join(cells(row, "td" if j else "th") for j, row in enumerate(table))
-        report._title, report._header, report._rows = heading[0], header, rows
-        report._html = f"<div><p>{above}</p><table>{body}</table><p>{below}</p></div>"
+        report.caption, report.header, report.rows = heading[0], header, rows
+        report.markup = f"<div><p>{above}</p><table>{body}</table><p>{below}</p></div>"
         return report
 
     def __repr__(self) -> str:
         return str.__str__(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.markup
 
 
 def _printable(text: str) -> str:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.columns import Column, as_array, as_column, as_numbers
-from circjax.data.units import Unit, UnitLike, as_unit, doubt_about_unit
+from circjax.data.arguments import as_array, as_column, as_numbers
 from circjax.errors import DataError, DataWarning, RowError, warn
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
+from circjax.spelling.column import Column
+from circjax.units import Unit, UnitLike, as_unit, doubt_about_unit
 
 # The rows at fault, what is wrong with them, and the remedy.
 Fault = tuple[Array, str, str]
@@ -136,13 +137,6 @@ class Sample:
         """A copy with some attributes replaced, unchecked."""
         return self.tree_unflatten(self.unit, [leaves.get(name, getattr(self, name)) for name in _LEAVES])
 
-    def _map(self, function: Callable[[Array], Array]) -> Sample:
-        return jax.tree.map(function, self)
-
-    def _repeated(self, count: int) -> Sample:
-        """A batch of read-only views of this data set."""
-        return self._map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)))
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self.start.shape
@@ -193,7 +187,7 @@ class Sample:
             index = np.array([index])
         elif not isinstance(index, int | np.integer | slice | tuple):
             index = as_array(index)
-        return self._map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index])
+        return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index], self)
 
     def __repr__(self) -> str:
         if not isinstance(self.start, np.ndarray):
@@ -210,7 +204,7 @@ def require_single(data: Any, caller: str) -> Sample:
         raise DataError(f"{caller} runs on the host and cannot be traced. Under jit or vmap, use mle.")
     if len(data.shape) != 1:
         raise DataError(f"{caller} takes one data set, not shape {data.shape}. Use fit_many, or select data[i].")
-    data = data._map(lambda leaf: np.asarray(leaf, dtype=float if leaf.dtype.kind == "f" else None))
+    data = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float if leaf.dtype.kind == "f" else None), data)
     if (data.flags & Flag.IMPOSSIBLE).any():
         rows = np.flatnonzero(data.flags & Flag.IMPOSSIBLE).tolist()
         raise RowError(rows, "impossible values", "Build this data set as a Sample of its own to see why.")
@@ -222,6 +216,11 @@ def require_single(data: Any, caller: str) -> Sample:
 def require_sample(data: Any, caller: str) -> None:
     if not isinstance(data, Sample):
         raise DataError(f"{caller} takes a Sample, not {type(data).__name__}. Use cj.Sample(values, unit=...).")
+
+
+def repeated(data: Sample, count: int) -> Sample:
+    """A batch of read-only views of one data set."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), data)
 
 
 class _RowBuilder:

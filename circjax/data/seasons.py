@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.columns import as_numbers
-from circjax.data.units import MONTH_DAYS
+from circjax.data.arguments import as_numbers
 from circjax.errors import DataError
+from circjax.units import MONTH_DAYS
 
 
 def adjust_month_lengths(counts: Any, months: Any = None) -> np.ndarray:

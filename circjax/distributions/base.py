@@ -197,11 +197,11 @@ class CircularDistribution(Distribution):
         """The log probability of `[start, start + width)`. Each whole turn adds the mass of the circle."""
         start, width = floats(start, width)
         empty = width <= 0
-        score = self._log_arc(start, jnp.where(empty, 0.01, width))
+        score = self.log_arc(start, jnp.where(empty, 0.01, width))
         return jnp.where(empty, jnp.where(width == 0, -jnp.inf, jnp.nan), score)
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
-        """`log_arc_prob` for a positive width."""
+    def log_arc(self, start: Array, width: Array) -> Array:
+        """`log_arc_prob` for a width that is known to be positive."""
         turns, rest = split_turns(width)
         # A whole circle goes through the family's own formula, so that a wrong constant shows.
         turns, rest = jnp.where(rest > 0, turns, turns - 1), jnp.where(rest > 0, rest, rest + TAU)
@@ -253,9 +253,9 @@ class CircularDistribution(Distribution):
 
     @_compiled("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return wrap(self._draw(key, shape))
+        return wrap(self.draw(key, shape))
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws of a full shape, on any turn of the circle."""
         q = jax.random.uniform(key, shape)
         return jnp.where(q < -jnp.expm1(self.log_calm), self.icdf(q), jnp.nan)
@@ -265,9 +265,9 @@ class CircularDistribution(Distribution):
     @_compiled("order")
     def moment(self, order: int = 1) -> Array:
         """The complex trigonometric moment E[exp(i order angle)], among the values that have a direction."""
-        return self._partial_moment(order, self.peak, TAU, -jnp.log1p(-jnp.exp(self.log_calm)))
+        return self.partial_moment(order, self.peak, TAU, -jnp.log1p(-jnp.exp(self.log_calm)))
 
-    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+    def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         """The integral of exp(i order angle) over an arc of at most a turn, atoms included, times exp(log_factor)."""
         start, width, peak = floats(start, width, jnp.broadcast_to(self.peak, self.batch_shape))
         nodes, weights = arc_nodes(start, width, peak, self.quadrature_nodes)

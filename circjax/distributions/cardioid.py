@@ -34,7 +34,7 @@ class Cardioid(CircularDistribution):
         value, mu, rho = floats(value, self.mu, self.rho)
         return safe_log((1 - 2 * rho + 2 * rho * versine(value - mu - jnp.pi)) / TAU)
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
+    def log_arc(self, start: Array, width: Array) -> Array:
         start, width, mu, rho = floats(start, width, self.mu, self.rho)
         cosine = 1 - versine(start + width / 2 - mu)
         return safe_log(jnp.maximum(width + 4 * rho * cosine * sine(width / 2), 0.0) / TAU)
@@ -42,7 +42,7 @@ class Cardioid(CircularDistribution):
     def moment(self, order: int = 1) -> Array:
         return {0: 1.0, 1: self.rho}.get(abs(order), 0.0 * self.rho) * jnp.exp(1j * order * self.peak)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         # The densities at opposite points add to a constant, so a uniform draw is kept or turned about.
         u, v = jax.random.uniform(key, (2, *shape))
         return self.mu + TAU * u + jnp.where(v < 0.5 + self.rho * jnp.cos(TAU * u), 0.0, jnp.pi)

@@ -59,8 +59,8 @@ class Mixture(CircularDistribution):
     def log_atom(self, value: Array) -> Array:
         return self._log_mix(lambda component: component.log_atom(value))
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
-        return self._log_mix(lambda component: component._log_arc(start, width))
+    def log_arc(self, start: Array, width: Array) -> Array:
+        return self._log_mix(lambda component: component.log_arc(start, width))
 
     @property
     def atoms(self) -> tuple[Array, ...]:
@@ -82,15 +82,15 @@ class Mixture(CircularDistribution):
     def landmarks(self) -> tuple[Array, ...]:
         return tuple(mark for component in self.components for mark in component.landmarks)
 
-    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+    def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         start = jnp.broadcast_to(start, jnp.broadcast_shapes(jnp.shape(start), self.batch_shape))
         pairs = zip(self._log_weights, self.components, strict=True)
-        return sum(component._partial_moment(order, start, width, log_factor + share) for share, component in pairs)
+        return sum(component.partial_moment(order, start, width, log_factor + share) for share, component in pairs)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
         choice = jax.random.categorical(choice_key, safe_log(*floats(self.weights)), shape=shape)
-        draws = [component._draw(k, shape) for component, k in zip(self.components, keys, strict=True)]
+        draws = [component.draw(k, shape) for component, k in zip(self.components, keys, strict=True)]
         return jnp.take_along_axis(jnp.stack(draws), choice[None], axis=0)[0]
 
     def classes(self) -> list[tuple[Array, CircularDistribution]]:

@@ -30,13 +30,13 @@ class Calm(CircularDistribution):
     def log_calm(self) -> Array:
         return jnp.zeros(())
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
+    def log_arc(self, start: Array, width: Array) -> Array:
         return self.log_density(start + width)
 
-    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+    def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         return jnp.zeros_like(start + width)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.full(shape, jnp.nan)
 
 
@@ -55,13 +55,13 @@ class Point(CircularDistribution):
     def log_atom(self, value: Array) -> Array:
         return jnp.where(tied(*floats(value, self.at)), 0.0, -jnp.inf)
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
+    def log_arc(self, start: Array, width: Array) -> Array:
         return safe_log(times_covered(*floats(self.at, start, width)))
 
-    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
-        return jnp.exp(self._log_arc(start, width) + log_factor) * jnp.exp(1j * order * jnp.asarray(self.at))
+    def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        return jnp.exp(self.log_arc(start, width) + log_factor) * jnp.exp(1j * order * jnp.asarray(self.at))
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(floats(self.at)[0], shape)
 
 
@@ -102,8 +102,8 @@ class Banded(CircularDistribution):
     def log_calm(self) -> Array:
         return self.base.log_calm
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
-        return log_add(Point(self.at)._log_arc(start, width) + self._log_band, self._outside._log_arc(start, width))
+    def log_arc(self, start: Array, width: Array) -> Array:
+        return log_add(Point(self.at).log_arc(start, width) + self._log_band, self._outside.log_arc(start, width))
 
     @property
     def peak(self) -> Array:
@@ -113,12 +113,12 @@ class Banded(CircularDistribution):
     def landmarks(self) -> tuple[Array, ...]:
         return (*self._outside.landmarks, self.at)
 
-    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
-        atom = Point(self.at)._partial_moment(order, start, width, log_factor + self._log_band)
-        return atom + self._outside._partial_moment(order, start, width, log_factor)
+    def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        atom = Point(self.at).partial_moment(order, start, width, log_factor + self._log_band)
+        return atom + self._outside.partial_moment(order, start, width, log_factor)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        value = self.base._draw(key, shape)
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        value = self.base.draw(key, shape)
         in_band = times_covered(*floats(value, self.at - self.half_width, 2 * self.half_width)) > 0
         return jnp.where(in_band, self.at, value)
 

@@ -35,7 +35,7 @@ class Restricted(CircularDistribution):
     def with_mass_known(self) -> Self:
         """A copy that finds `log_inside` once, and not in every method. For use within one trace."""
         known = copy.copy(self)
-        known._log_inside = self.log_inside
+        known.__dict__["_log_inside"] = self.log_inside
         return known
 
     @property
@@ -74,7 +74,7 @@ class Restricted(CircularDistribution):
         start = jnp.broadcast_to(start, jnp.broadcast_shapes(jnp.shape(start), self.batch_shape))
         return intersect(*floats(start, width, self.start, self.width))
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
+    def log_arc(self, start: Array, width: Array) -> Array:
         """log(k P(window) + P(remainder within window)) for an arc of k turns and a remainder."""
         turns, rest = split_turns(width)
         remainder = log_sum(self.base.log_arc_prob(*self._pieces(start, rest)))
@@ -88,8 +88,8 @@ class Restricted(CircularDistribution):
     def landmarks(self) -> tuple[Array, ...]:
         return (*self.base.landmarks, self.start, self.start + self.width)
 
-    def _partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
-        return self.base._partial_moment(order, *self._pieces(start, width), log_factor - self.log_scale).sum(0)
+    def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
+        return self.base.partial_moment(order, *self._pieces(start, width), log_factor - self.log_scale).sum(0)
 
     def classes(self) -> list[tuple[Array, CircularDistribution]]:
         parts = self.base.classes()

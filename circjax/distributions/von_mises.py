@@ -40,13 +40,13 @@ class VonMises(CircularDistribution):
         value, mu, kappa = floats(value, self.mu, self.kappa)
         return -kappa * versine(value - mu) - jnp.log(circle_integral(kappa))
 
-    def _log_arc(self, start: Array, width: Array) -> Array:
+    def log_arc(self, start: Array, width: Array) -> Array:
         return log_arc_share(start, width, self.mu, self.kappa)
 
     def moment(self, order: int = 1) -> Array:
         return bessel_ratio(self.kappa) * jnp.exp(1j * self.peak) if order == 1 else super().moment(order)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Rejection from a wrapped Cauchy (Best and Fisher, 1979), in tan(t / 2) so that nothing cancels."""
         mu, kappa = floats(self.mu, self.kappa)
         # The envelope's (1 - rho) / (1 + rho), squared, and its c = kappa (r - 1) at the mode.

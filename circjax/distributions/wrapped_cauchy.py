@@ -57,5 +57,5 @@ class WrappedCauchy(CircularDistribution):
     def moment(self, order: int = 1) -> Array:
         return self.rho ** abs(order) * jnp.exp(1j * order * self.peak)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mu + 2 * jnp.arctan((1 - self.rho) / (1 + self.rho) * jax.random.cauchy(key, shape))

@@ -62,6 +62,6 @@ class WrappedNormal(CircularDistribution):
     def moment(self, order: int = 1) -> Array:
         return self.rho ** (order * order) * jnp.exp(1j * order * self.peak)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         # A sigma of 10 is uniform to twenty digits, and keeps rho = 0 finite.
         return self.mu + jnp.minimum(self.sigma, 10.0) * jax.random.normal(key, shape)

@@ -6,15 +6,14 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.columns import as_numbers
+from circjax.data.arguments import as_numbers
 from circjax.data.sample import Flag, Sample, require_sample
-from circjax.data.units import Unit, as_unit
 from circjax.errors import DataWarning, ModelError, RowError, suggest, warn
 from circjax.models import encoding
 from circjax.models.coordinates import Coordinates
@@ -22,13 +21,12 @@ from circjax.models.encoding import Design
 from circjax.models.formulas import AngularTerm, LinearTerm
 from circjax.models.links import CircularTerm, Constant, Mobius, Term
 from circjax.models.parameters import Parameter, Params
+from circjax.models.specification import Specification
 from circjax.models.spikes import Spike
 from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.angles import TIE, signed
 from circjax.numerics.arrays import Array, is_traced, namespace
-
-if TYPE_CHECKING:
-    from circjax.models.model import Model
+from circjax.units import Unit, as_unit
 
 
 @jax.tree_util.register_static
@@ -36,7 +34,7 @@ if TYPE_CHECKING:
 class BoundModel:
     """A model with its formulas built. It stands wherever a `Model` does."""
 
-    model: Model
+    model: Specification
     unit: Unit
     sources: tuple[Design | Mobius | str, ...]
     """What the structure reads from each row: a design, a link's angle, or a plain covariate."""
@@ -58,7 +56,7 @@ class BoundModel:
         return repr(self.model)
 
 
-def bind(model: Model, data: Sample) -> tuple[BoundModel, Sample]:
+def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     require_sample(data, "bind")
     given = [v for value in model.given.values() for v in (value if isinstance(value, tuple) else (value,))]
     given += [spike.p for spike in model.spikes]
@@ -70,7 +68,7 @@ def bind(model: Model, data: Sample) -> tuple[BoundModel, Sample]:
     return BoundModel(model, data.unit, learnt, _Builder(model, learnt, numeric).structure()), numeric
 
 
-def _covariates_read(model: Model, data: Sample) -> list[str]:
+def _covariates_read(model: Specification, data: Sample) -> list[str]:
     """The covariates that a user's function asks for. Only a row that lacks one of those is dropped."""
     read: dict[str, Array] = {}
 
@@ -132,7 +130,7 @@ def _encode(sources: tuple[Design | Mobius | str, ...], data: Sample) -> tuple[t
 class _Builder:
     """Makes the terms of a model, noting the values that it fixes on the way."""
 
-    def __init__(self, model: Model, sources: tuple[Any, ...], data: Sample) -> None:
+    def __init__(self, model: Specification, sources: tuple[Any, ...], data: Sample) -> None:
         self.model, self.data, self.unit = model, data, data.unit
         self.designs = {source.formula: source for source in sources if isinstance(source, Design)}
         self.fixed: Params = {}

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.columns import as_column
-from circjax.data.units import Unit, UnitLike, as_unit, doubt_about_unit
+from circjax.data.arguments import as_column
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.numerics.arrays import Array, is_traced
+from circjax.units import Unit, UnitLike, as_unit, doubt_about_unit
 
 
 def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:

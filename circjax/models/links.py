@@ -7,12 +7,12 @@ from typing import Protocol
 
 import jax.numpy as jnp
 
-from circjax.data.units import UnitLike, as_unit
 from circjax.models.mobius_search import promising_links
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, namespace
 from circjax.numerics.trig import cosine_and_sine, versine
+from circjax.units import UnitLike, as_unit
 
 
 class Term(Protocol):

@@ -2,43 +2,24 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
-import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 from numpyro.distributions import Distribution
 
 from circjax.data.sample import Sample
-from circjax.distributions.cardioid import Cardioid
-from circjax.distributions.jones_pewsey import JonesPewsey
-from circjax.distributions.kato_jones import KatoJones
+from circjax.distributions.families import family_named
 from circjax.distributions.von_mises import VonMises
-from circjax.distributions.wrapped_cauchy import WrappedCauchy
-from circjax.distributions.wrapped_normal import WrappedNormal
 from circjax.errors import ModelError, suggest
-from circjax.models.links import Mobius
-from circjax.models.parameters import from_constraint
+from circjax.models.binding import BoundModel, bind
+from circjax.models.specification import Specification
 from circjax.models.spikes import Spike
-
-if TYPE_CHECKING:
-    from circjax.models.binding import BoundModel
-
-FAMILIES = {f.__name__: f for f in (VonMises, WrappedCauchy, WrappedNormal, Cardioid, JonesPewsey, KatoJones)}
-
-
-def family_named(name: str) -> Any:
-    """A built-in family by its name, in any case and with or without separators."""
-    for known, family in FAMILIES.items():
-        if known.lower() == "".join(filter(str.isalpha, name.lower())):
-            return family
-    raise ModelError(f"The family {name!r} is unknown. {suggest(name, FAMILIES)}")
 
 
 @jax.tree_util.register_static
-class Model:
+class Model(Specification):
     """A description of what to fit. Every angle in it is in the data's unit.
 
     Args:
@@ -68,7 +49,7 @@ class Model:
                 f"family={family!r} is not a distribution class, such as cj.VonMises. For a function from "
                 "parameters to a distribution, use Model.custom."
             )
-        self._describe(family, getattr(family, "arg_constraints", {}), components, spike, {}, parameters)
+        super().__init__(family, getattr(family, "arg_constraints", {}), components, spike, {}, parameters)
 
     @classmethod
     def custom(
@@ -104,70 +85,15 @@ class Model:
             if name not in parameters:
                 raise ModelError(f"start names {name!r}, which is not a parameter. {suggest(name, parameters)}")
         model = cls.__new__(cls)
-        model._describe(function, parameters, 1, spike, dict(start or {}), fixed)
+        Specification.__init__(model, function, parameters, 1, spike, dict(start or {}), fixed)
         return model
-
-    def _describe(
-        self, family: Any, constraints: Mapping[str, Any], components: Any, spike: Any, start: Any, given: Any
-    ) -> None:
-        if not isinstance(components, numbers.Integral) or isinstance(components, bool) or components < 1:
-            raise ModelError(f"components={components!r} must be a whole number, at least 1.")
-        spikes = tuple(spike) if isinstance(spike, list | tuple) else () if spike is None else (spike,)
-        if not all(isinstance(one, Spike) for one in spikes):
-            raise ModelError(f"spike={spike!r} must be a Spike, such as cj.Spike(at=0), or a list of them.")
-        self.family, self.components, self.spikes, self.start = family, int(components), spikes, start
-        self.arguments = {name: from_constraint(name, constraint) for name, constraint in constraints.items()}
-        self.given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None}
-        stems = {*self.arguments, "weight"} | ({"p"} if spikes else set())
-        for value in self.given.values():
-            for link in value if isinstance(value, tuple) else (value,):
-                stems |= {p.stem for p in link.parameters(None)} if isinstance(link, Mobius) else set()
-        for name, value in self.given.items():
-            if name.split(":")[0].split("[")[0] not in stems:
-                raise ModelError(f"{self._name} has no parameter {name!r}. {suggest(name, sorted(stems - {'weight'}))}")
-            if isinstance(value, tuple) and len(value) != self.components:
-                raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
-
-    @property
-    def _name(self) -> str:
-        return getattr(self.family, "__name__", type(self.family).__name__)
 
     def bind(self, data: Sample) -> tuple[BoundModel, Sample]:
         """Build formulas on the host, once, and return the model and the numeric sample to give to `mle`.
 
         Rows that lack a covariate get zero weight. Functions other than `mle` call this themselves.
         """
-        from circjax.models.binding import bind
-
         return bind(self, data)
 
-    def _with(self, spikes: tuple[Spike, ...] | None = None, **given: Any) -> Model:
-        """A copy with other spikes, or other entries for some parameters."""
-        model = copy.copy(self)
-        model.spikes = self.spikes if spikes is None else spikes
-        model.given = {name: value for name, value in (self.given | given).items() if value is not None}
-        return model
 
-    def _key(self) -> tuple[Any, ...]:
-        described = (self.family, self.components, self.spikes, tuple(self.arguments.values()))
-        return (*described, *(tuple((k, _hashable(v)) for k, v in d.items()) for d in (self.given, self.start)))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __repr__(self) -> str:
-        parts = [self._name] + ([f"components={self.components}"] if self.components > 1 else [])
-        parts += [f"{name}={value!r}".replace(", unit=None", "") for name, value in self.given.items()]
-        if self.spikes:
-            parts.append(f"spike={self.spikes[0] if len(self.spikes) == 1 else list(self.spikes)}")
-        return f"Model({', '.join(parts)})"
-
-
-def _hashable(value: Any) -> Any:
-    """Arrays and tracers stand for themselves alone."""
-    if isinstance(value, tuple):
-        return tuple(map(_hashable, value))
-    return value if value is None or isinstance(value, numbers.Real | str | Mobius) else ("array", id(value))
+DEFAULT_MODEL = Model()

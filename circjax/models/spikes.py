@@ -6,11 +6,11 @@ import dataclasses
 import math
 import numbers
 
-from circjax.data.units import UnitLike, as_unit
 from circjax.distributions.spiked import check_spike_kind
 from circjax.errors import ModelError
 from circjax.numerics.arc_kernel import log_arc_share
 from circjax.numerics.arrays import in_float64
+from circjax.units import UnitLike, as_unit
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ive
 
-from circjax.data.columns import as_column
+from circjax.data.arguments import as_column
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.nonparametric.masses import Masses

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circjax.data.columns import as_numbers
+from circjax.data.arguments import as_numbers
 from circjax.data.resampling import check_level, percentile_arc, resampled_weights
 from circjax.data.sample import Flag, Sample, require_sample, require_single
 from circjax.errors import DataError, suggest

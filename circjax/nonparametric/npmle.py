@@ -10,9 +10,9 @@ import numpy as np
 from circjax.data.binning import bin_edges, spread_evenly
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError, FitWarning, warn
-from circjax.nonparametric.cells import Cells
+from circjax.nonparametric.mass_solver import Design, maximise, optimality_gap
 from circjax.nonparametric.masses import Masses
-from circjax.nonparametric.solver import Design, maximise, optimality_gap
+from circjax.nonparametric.support_cells import Cells
 
 _GAP_PER_ROW = 1e-9
 _WINDOW_ROUNDS = 300

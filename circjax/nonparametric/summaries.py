@@ -10,13 +10,13 @@ import numpy as np
 
 from circjax.data.reports import Report, describe_rows, json_ready, number
 from circjax.data.sample import Flag, Sample, require_sample, require_single
-from circjax.data.units import Unit
 from circjax.nonparametric.masses import BALANCED
 from circjax.nonparametric.medians import mean_deviation, median_or_nan, support_points
 from circjax.nonparametric.npmle import npmle
 from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, in_float64, is_traced, namespace
 from circjax.numerics.bessel import inverse_bessel_ratio
+from circjax.units import Unit
 
 
 def midpoint_estimate(data: Sample) -> dict[str, Array]:

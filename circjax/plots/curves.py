@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from circjax.data.sample import Sample
-from circjax.data.units import UnitLike, as_unit
 from circjax.errors import DataError, suggest
 from circjax.numerics.angles import resultant, signed
 from circjax.plots.frames import ACCENT, DATA, MODEL, label_axis, legend, new_axes, plain
 from circjax.plots.records import evenly_chosen
+from circjax.units import UnitLike, as_unit
 
 if TYPE_CHECKING:
     import pandas as pd

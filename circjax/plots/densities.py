@@ -8,13 +8,13 @@ import numpy as np
 
 from circjax.data.binning import natural_edges, spread_evenly
 from circjax.data.sample import Sample, require_single
-from circjax.data.units import Unit, UnitLike, as_unit
 from circjax.distributions.base import as_circular
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import in_float64
 from circjax.plots.frames import ACCENT, DATA, MODEL, along, circle_axes, is_polar, legend, plain
 from circjax.plots.records import windows
+from circjax.units import Unit, UnitLike, as_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.data.units import COMPASS_POINTS, MONTHS, WEEKDAYS, Unit
+from circjax.units import COMPASS_POINTS, MONTHS, WEEKDAYS, Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

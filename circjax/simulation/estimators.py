@@ -18,18 +18,17 @@ import numpy as np
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, CircjaxWarning, ModelError, suggest
-from circjax.inference import intervals
-from circjax.inference.fit import quiet_fit
-from circjax.inference.hypotheses import chi_squared_tail
-from circjax.inference.many import estimate_many, in_unit
-from circjax.inference.mle import DEFAULT_MODEL
-from circjax.inference.scoring import crps as score
-from circjax.inference.status import Status
-from circjax.models.model import Model
+from circjax.fitting import intervals
+from circjax.fitting.fit import quiet_fit
+from circjax.hypotheses.likelihood_ratio import chi_squared_tail
+from circjax.hypotheses.scoring import crps as score
+from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.nonparametric import medians
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.nonparametric.summaries import midpoint_estimate
 from circjax.numerics.arrays import Array
+from circjax.solver.many import estimate_many, in_unit
+from circjax.solver.status import Status
 
 
 class Batch(NamedTuple):

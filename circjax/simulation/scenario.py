@@ -17,16 +17,16 @@ from numpyro.distributions import Distribution
 
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
-from circjax.data.units import Unit, UnitLike, as_unit
 from circjax.distributions.base import as_circular, is_angle
 from circjax.errors import ModelError
-from circjax.inference.status import Status
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.simulation.estimators import Batch, Estimator, mle
 from circjax.simulation.schemes import Records, Scheme, compose
+from circjax.solver.status import Status
+from circjax.units import Unit, UnitLike, as_unit
 
 # Replicates are drawn in groups that depend on n alone, so that each comes out the same to the last bit.
 _ROWS_A_GROUP = 6400
@@ -220,7 +220,7 @@ def _draw(
         covariates = {
             name: source(jax.random.fold_in(keys[0], j), rows) for j, (name, source) in enumerate(sources.items())
         }
-        records = Records.of(unit.direction(as_circular(truth(covariates))._draw(keys[1], (rows,))), unit)
+        records = Records.of(unit.direction(as_circular(truth(covariates)).draw(keys[1], (rows,))), unit)
         return (
             scheme(keys[2], records).sample(covariates),
             records.sample(covariates),

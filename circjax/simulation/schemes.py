@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from circjax.data.sample import Sample
-from circjax.data.units import Unit, UnitLike, as_unit
 from circjax.errors import DataWarning, ModelError, warn
 from circjax.numerics.angles import arc_width, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
+from circjax.units import Unit, UnitLike, as_unit
 
 
 @jax.tree_util.register_dataclass

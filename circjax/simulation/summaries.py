@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from circjax.data.units import Unit
-from circjax.inference.status import Status
 from circjax.numerics.angles import resultant, signed, wrap
+from circjax.solver.status import Status
+from circjax.units import Unit
 
 SIGNIFICANCE = 0.05
 MEASURES = (

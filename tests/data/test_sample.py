@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import circjax as cj
-from circjax.data.units import as_unit
+from circjax.units import as_unit
 
 
 def test_arcs_wrap_and_ends_may_be_missing():

@@ -17,8 +17,8 @@ from oracles import TAU, apart, within_binomial_error
 from scipy import stats
 
 import circjax as cj
-from circjax.data.units import as_unit
 from circjax.simulation.summaries import summarize
+from circjax.units import as_unit
 
 CONFIG = """
 seed = 1

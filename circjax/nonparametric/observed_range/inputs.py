@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.columns import as_numbers
+from circjax.data.arguments import as_numbers
 from circjax.errors import DataError
 from circjax.numerics.arrays import is_traced
 

@@ -1,0 +1,1 @@
+"""Priors, NUTS, `Posterior`, and building blocks for NumPyro models."""

@@ -1,0 +1,47 @@
+"""A posterior for ArviZ, 0.23 or 1.x."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from circjax.bayes.draws import Chains, unwrapped
+from circjax.models.likelihood import row_log_likelihood
+from circjax.models.parameters import Params
+from circjax.models.rows import Rows
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Array, in_float64
+
+_MOST_OBSERVATIONS = 20_000
+
+
+@jax.jit
+def _pointwise(structure: Structure, draws: Params, rows: Rows) -> Array:
+    return jax.lax.map(lambda params: row_log_likelihood(rows, structure.distribution(params, rows.covariates)), draws)
+
+
+@in_float64
+def to_arviz(posterior: Chains) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError('to_arviz needs ArviZ. Install the extra: pip install ".[arviz]" in the clone.') from None
+
+    structure, unit, draws = posterior.model.structure, posterior.model.unit, posterior.draws
+    data = posterior.numeric[posterior.numeric.weights > 0]
+    terms = np.asarray(_pointwise(structure, jax.tree.map(np.ravel, draws), Rows.of(data)))
+    repeats = np.ones(len(data), int)
+    if (data.weights == np.round(data.weights)).all() and data.weights.sum() <= _MOST_OBSERVATIONS:
+        repeats = data.weights.astype(int)
+    terms = np.repeat(terms * (data.weights / repeats), repeats, axis=1)
+    groups = {
+        "posterior": {
+            p.name: unit.from_radians(unwrapped(draws[p.name])) if p.is_angle else draws[p.name] for p in structure.free
+        },
+        "log_likelihood": {"y": terms.reshape(*posterior.stats["lp"].shape, -1)},
+        "observed_data": {"y": np.repeat(np.where(data.directed, data.midpoint, np.nan), repeats)},
+        "sample_stats": posterior.stats,
+    }
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -1,0 +1,307 @@
+"""The posterior of any `Model`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from circjax import plots
+from circjax.bayes.draws import Chains, aligned, summarize
+from circjax.bayes.export import to_arviz
+from circjax.bayes.priors import Priors, checked_priors, sample_parameters
+from circjax.bayes.sampler import Target, run_chains
+from circjax.data.reports import Report, describe_rows, json_ready
+from circjax.data.resampling import check_count, check_level
+from circjax.data.sample import Sample, require_single
+from circjax.errors import FitWarning, ModelError, suggest, warn
+from circjax.fitting import checks
+from circjax.fitting.drawing import Picture, draw
+from circjax.fitting.prediction import replicate
+from circjax.fitting.reporting import FORMAT, interval_entries, show, show_interval, show_spread
+from circjax.models.binding import BoundModel
+from circjax.models.model import DEFAULT_MODEL, Model
+from circjax.models.parameters import Params
+from circjax.models.rows import Blocks, arrange
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.plots.frames import ACCENT
+from circjax.solver.compiling import estimator
+from circjax.solver.mle import bind
+from circjax.solver.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_R_HAT_LIMIT = 1.01
+_FEWEST_EFFECTIVE = 100
+_BAND_DRAWS = 200
+
+
+@in_float64
+def posterior(
+    data: Sample,
+    model: Model | BoundModel = DEFAULT_MODEL,
+    *,
+    seed: int,
+    priors: Mapping[str, Any] | None = None,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    target_accept: float = 0.9,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior by NUTS, in float64. Divergences or a poor R-hat give a warning with a remedy.
+
+    Args:
+        priors: NumPyro distributions by parameter name, in place of the defaults. Those for directions are
+            circular and in radians. `"kappa"` covers every component's; `"weight"` takes a Dirichlet.
+        draws: For each chain, after `warmup`.
+        progress: Whether to show a bar; by default, on a terminal.
+    """
+    for name, value, least in (("seed", seed, 0), ("chains", chains, 1), ("warmup", warmup, 20), ("draws", draws, 10)):
+        check_count(name, value, least)
+    if not 0 < target_accept < 1:
+        raise ModelError(f"target_accept={target_accept!r} must lie between 0 and 1.")
+    data = require_single(data, "posterior")
+    bound, numeric = bind(model, data)
+    structure, chosen = bound.structure, checked_priors(bound.structure, priors)
+    if not structure.free:
+        raise ModelError(f"{bound!r} has no free parameter, so there is nothing to sample.")
+    checks.check_rows(bound, numeric)
+    blocks = arrange(numeric)
+    anchor, status = _anchor(structure, blocks)
+    checks.check_total_mass(bound, anchor, numeric)
+    found, stats = run_chains(
+        Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws, target_accept, progress
+    )
+    if structure.exchangeable and not any("[" in name and not name.startswith("p[") for name in priors or {}):
+        found = aligned(structure, found, anchor)
+    result = Posterior(numeric._replace(covariates=data.covariates), bound, numeric, found, stats, status)
+    for problem in result.problems:
+        warn(problem, FitWarning)
+    return result
+
+
+def _anchor(structure: Structure, blocks: Blocks) -> tuple[Params, Status]:
+    """Where the chains start: at the best maximum of the likelihood, or short of it if that is at infinity."""
+    found = to_host(estimator(structure, blocks)(structure, blocks))
+    status = Status(int(found.status))
+    if status is Status.NOT_FINITE:
+        raise ModelError(status.message)
+    anchor = dict(zip(found.names, found.reached, strict=True))
+    if not status.at_maximum:
+        anchor |= {
+            p.name: np.minimum(anchor[p.name], min(10.0, 0.9 * p.high))
+            for p in structure.free
+            if p.role == "concentration"
+        }
+    return anchor, status
+
+
+def _in_unit(model: BoundModel, draws: Params) -> dict[str, np.ndarray]:
+    return {
+        p.name: np.ravel(model.unit.direction(draws[p.name]) if p.is_angle else np.array(draws[p.name]))
+        for p in model.structure.free
+    }
+
+
+class Predictive(NamedTuple):
+    """Draws of the parameters, in the data's unit, and a batch with one simulated data set for each."""
+
+    params: dict[str, np.ndarray]
+    data: Sample
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _prior_draws(structure: Structure, priors: Priors, key: Array, count: int) -> Params:
+    anchor = {p.name: jax.numpy.asarray(0.5) for p in structure.free}
+    return jax.vmap(lambda one: handlers.seed(sample_parameters, one)(structure, priors, anchor))(
+        jax.random.split(key, count)
+    )
+
+
+@in_float64
+def prior_predictive(
+    data: Sample,
+    model: Model | BoundModel = DEFAULT_MODEL,
+    *,
+    seed: int,
+    priors: Mapping[str, Any] | None = None,
+    replicates: int = 500,
+) -> Predictive:
+    """Parameters from the prior, and data sets recorded like `data`: same windows and covariates, arcs as wide."""
+    check_count("replicates", replicates)
+    check_count("seed", seed, 0)
+    data = require_single(data, "prior_predictive")
+    bound = bind(model, data)[0]
+    key = jax.random.fold_in(jax.random.key(seed), 2**31)
+    params = to_host(_prior_draws(bound.structure, checked_priors(bound.structure, priors), key, replicates))
+    return Predictive(_in_unit(bound, params), replicate(bound, params, data, seed, replicates))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Chains):
+    """Draws from a posterior. Directions are in the data's unit, in `[0, period)`, and mixture labels are aligned."""
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """Each parameter's draws, one chain after another."""
+        return _in_unit(self.model, self.draws)
+
+    @property
+    def chains(self) -> int:
+        return len(self.stats["lp"])
+
+    def _table(self, level: float) -> dict[str, dict[str, float]]:
+        check_level(level)
+        unit = self.model.unit
+        return {
+            p.name: summarize(self.draws[p.name], unit if p.is_angle else None, level)
+            for p in self.model.structure.free
+        }
+
+    @functools.cached_property
+    def _usual_table(self) -> dict[str, dict[str, float]]:
+        return self._table(0.95)
+
+    def _column(self, key: str) -> dict[str, float]:
+        return {name: row[key] for name, row in self._usual_table.items()}
+
+    @property
+    def params(self) -> dict[str, float]:
+        """Posterior means, circular for directions."""
+        return self._column("mean")
+
+    @property
+    def se(self) -> dict[str, float]:
+        """Posterior standard deviations, circular for directions."""
+        return self._column("sd")
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """`r_hat` and `ess` by parameter, circular for directions, and the number of `divergences`."""
+        return {
+            "r_hat": self._column("r_hat"),
+            "ess": self._column("ess"),
+            "divergences": int(self.stats["diverging"].sum()),
+        }
+
+    def credible_int(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Equal-tailed intervals. For a direction, the arc from the first value towards larger values."""
+        return {name: (row["low"], row["high"]) for name, row in self._table(level).items()}
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons not to trust the draws, each with a remedy."""
+        found, diagnostics = [], self.diagnostics
+        if diagnostics["divergences"]:
+            found.append(
+                f"{diagnostics['divergences']} transitions diverged, so the draws may miss part of the posterior. "
+                "Raise target_accept (say to 0.99), use more informative priors, or simplify the model."
+            )
+        if poor := [
+            f"{name} ({value:.3f})" for name, value in diagnostics["r_hat"].items() if not value <= _R_HAT_LIMIT
+        ]:
+            found.append(
+                f"The chains disagree: R-hat is above {_R_HAT_LIMIT} for {', '.join(poor)}. Raise warmup and draws; "
+                "if it persists the posterior may have several modes, and the model should be simpler."
+            )
+        elif few := [name for name, value in diagnostics["ess"].items() if 0 < value < _FEWEST_EFFECTIVE]:
+            found.append(f"There are under {_FEWEST_EFFECTIVE} effective draws of {', '.join(few)}. Raise draws.")
+        return found
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    @in_float64
+    def predictive(self, replicates: int = 500, *, seed: int) -> Predictive:
+        """Posterior draws, and for each a data set recorded like the real one."""
+        check_count("replicates", replicates)
+        size = self.stats["lp"].size
+        picks = np.random.default_rng([seed, 1]).choice(size, replicates, replace=replicates > size)
+        params = {name: values.ravel()[picks] for name, values in self.draws.items()}
+        return Predictive(_in_unit(self.model, params), replicate(self.model, params, self.data, seed, replicates))
+
+    def summary(self, level: float = 0.95) -> Report:
+        unit, table, rows = self.model.unit, self._table(level), []
+        for p in self.model.structure.free:
+            row = table[p.name]
+            shown = (
+                show(p, row["mean"], unit),
+                show_spread(p, row["sd"], unit),
+                show_interval(p, row["low"], row["high"], unit),
+            )
+            rows.append((p.name, *shown, f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"))
+        heading = [f"Posterior of {self.model!r}, in {unit}", describe_rows(self.data.counts, self.data.weights.sum())]
+        heading += [
+            line for problem in self.problems for line in ("", *textwrap.wrap(f"NOT CONVERGED. {problem}", 100))
+        ]
+        notes = [
+            f"{self.chains} chains of {self.stats['lp'].shape[1]} draws, {self.diagnostics['divergences']} divergences"
+        ]
+        if self.likelihood_status is Status.NO_FINITE_MAXIMUM:
+            notes.append("The likelihood has no finite maximum: only the prior limits the concentration.")
+        return Report.of(
+            heading, ("", "mean", "std. dev.", f"{100 * level:g}% credible interval", "R-hat", "ESS"), rows, notes
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summaries, ready for JSON. `params` and `se` are posterior means and standard deviations."""
+        described = {
+            "format": FORMAT,
+            "model": repr(self.model),
+            "unit": self.model.unit.spec,
+            "period": self.data.period,
+        }
+        results = {"params": self.params, "se": self.se, "loglik": None}
+        results |= interval_entries(self.credible_int(), 0.95, "credible")
+        return json_ready(
+            described
+            | results
+            | {"converged": self.converged, "diagnostics": self.diagnostics, "counts": self.data.counts}
+        )
+
+    def to_arviz(self) -> Any:
+        """The draws and the pointwise log-likelihood for ArviZ, which is the extra `circjax[arviz]`.
+
+        Directions are moved to the turn around their circular mean, so that ArviZ's linear summaries hold. A
+        row of whole weight w counts as w observations; past 20,000 in all, or with fractional weights, each
+        row is one observation with its weight in its term.
+        """
+        return to_arviz(self)
+
+    def plot(self, ax: Axes | None = None, *, polar: bool | None = None, parameter: str | None = None) -> Axes:
+        """The posterior density or regression curve with its band over the data, or one parameter's draws."""
+        return _plot(self, ax, polar, parameter)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@in_float64
+def _plot(posterior: Posterior, ax: Axes | None, polar: bool | None, parameter: str | None) -> Axes:
+    free = {p.name: p for p in posterior.model.structure.free}
+    if parameter is None:
+        draws = {name: v.ravel()[:: max(1, v.size // _BAND_DRAWS)] for name, v in posterior.draws.items()}
+        ax = draw(
+            Picture(posterior.model, posterior.data, posterior.numeric, draws, None), ax, polar, "posterior, 95% band"
+        )
+    elif parameter in free:
+        values = posterior.samples[parameter].reshape(posterior.chains, -1)
+        ax = plots.draws(values, ax, name=parameter, unit=posterior.model.unit if free[parameter].is_angle else None)
+    else:
+        raise ModelError(f"The posterior has no parameter {parameter!r}. {suggest(parameter, free)}")
+    if not posterior.converged:
+        ax.set_title("Not converged", color=ACCENT)
+    return ax

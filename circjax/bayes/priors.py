@@ -1,0 +1,236 @@
+"""A model's parameters as NumPyro sites, with default priors that do not depend on where zero is."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution, constraints
+
+from circjax.bayes.blocks import Ring, direction_of
+from circjax.distributions.base import CircularDistribution, as_circular, is_angle
+from circjax.errors import ModelError, suggest
+from circjax.models.coordinates import Coordinates, Line, Plane, Shares, Sphere
+from circjax.models.parameters import Parameter, Params, bounds
+from circjax.models.structure import Structure
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Array
+
+Priors = dict[str, Distribution]
+
+
+class _Radius(Distribution):
+    """P(r > t) = 1 / cosh(t), on the half-line or, with a uniform direction, on the plane.
+
+    A concentration is kappa = sinh(r) or rho = tanh(r / 2). The density is smooth at the middle of the
+    plane, which is the uniform distribution, so chains pass through it without divergences.
+    """
+
+    pytree_aux_fields = ("planar",)
+
+    def __init__(self, planar: bool) -> None:
+        self.planar = planar
+        super().__init__(event_shape=(2,) if planar else ())
+
+    @property
+    def support(self) -> Any:
+        return constraints.real_vector if self.planar else constraints.positive
+
+    def log_prob(self, value: Array) -> Array:
+        r = jnp.linalg.norm(value, axis=-1) if self.planar else value
+        return jnp.log(jnp.tanh(r) / (TAU * r if self.planar else 1.0)) - jnp.logaddexp(r, -r) + math.log(2)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        u, v = jax.random.uniform(key, (2, *sample_shape))
+        r = jnp.arccosh(1 / (1 - u))
+        return r[..., None] * jnp.stack([jnp.cos(TAU * v), jnp.sin(TAU * v)], axis=-1) if self.planar else r
+
+
+def _concentration(p: Parameter, r: Array) -> Array:
+    return jnp.sinh(r) if math.isinf(p.high) else p.high * jnp.tanh(r / 2)
+
+
+def _radius(p: Parameter, value: Array) -> Array:
+    value = jnp.maximum(value, 0.05)
+    return jnp.arcsinh(value) if math.isinf(p.high) else 2 * jnp.arctanh(jnp.minimum(value / p.high, 0.999))
+
+
+class Site(NamedTuple):
+    name: str
+    prior: Distribution
+    initial: Array
+    to_params: Callable[[Array, Params], Params]
+    """From the site's value, and the parameters known so far."""
+
+
+def _direction(p: Parameter, prior: Distribution | None, anchor: Params) -> Site:
+    initial = jnp.stack([jnp.cos(anchor[p.name]), jnp.sin(anchor[p.name])])
+    ring = Ring(None if prior is None else as_circular(prior))
+    return Site(p.name, ring, initial, lambda point, _: {p.name: direction_of(point)})
+
+
+def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Array = 1.0) -> Site:
+    if p.is_angle:
+        return _direction(p, prior, anchor)
+    if prior is None and p.role == "concentration" and p.low == 0:
+        return Site(p.name, _Radius(False), _radius(p, anchor[p.name]), lambda r, _: {p.name: _concentration(p, r)})
+    if prior is None and math.isinf(p.low) != math.isinf(p.high):
+        initial = p.link(p.inside(anchor[p.name], 1e-3))
+        return Site(p.name, dist.Normal(0.0, 2.5), initial, lambda real, _: {p.name: p.unlink(real)})
+    if prior is None and math.isfinite(p.low):
+        prior = dist.Uniform(p.low, p.high)
+    elif prior is None and p.role == "mobius":
+        prior = dist.StudentT(2.0, 0.0, math.sqrt(0.5))
+    elif prior is None:
+        spread = 2.5 if p.column == "Intercept" or (p.role == "other" and p.stem != "psi") else 1.0
+        initial = jnp.clip(anchor[p.name] * scale, -3 * spread, 3 * spread)
+        return Site(p.name, dist.Normal(0.0, spread), initial, lambda z, _: {p.name: z / scale})
+    low, high = (getattr(prior.support, "lower_bound", -jnp.inf), getattr(prior.support, "upper_bound", jnp.inf))
+    margin = 1e-2 * jnp.minimum(high - low, 1.0)
+    return Site(p.name, prior, jnp.clip(anchor[p.name], low + margin, high - margin), lambda value, _: {p.name: value})
+
+
+def _plane(chart: Plane, anchor: Params) -> Site:
+    mu, radius = chart.direction, chart.radius
+
+    def to_params(point: Array, _: Params) -> Params:
+        return {
+            mu.name: anchor[mu.name] + direction_of(point),
+            radius.name: _concentration(radius, jnp.linalg.norm(point)),
+        }
+
+    return Site(
+        f"{mu.name}, {radius.name}", _Radius(True), jnp.stack([_radius(radius, anchor[radius.name]), 0.0]), to_params
+    )
+
+
+def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
+    """beta1 uniform on the Riemann sphere, which treats turning with and against the covariate alike."""
+    name = chart.term.parameters[0].name
+    yield Site(f"{name} turn", Ring(), jnp.array([1.0, 0.0]), lambda point, _: {f"{name} turn": direction_of(point)})
+
+    def to_params(point: Array, known: Params) -> Params:
+        return chart.to_params(jnp.append(known[f"{name} turn"], point), anchor, known)
+
+    initial = jnp.stack([jnp.minimum(chart.origin(anchor, {})[1], 0.9), 0.0])
+    yield Site(
+        f"{name} point", dist.MultivariateStudentT(2.0, jnp.zeros(2), math.sqrt(0.5) * jnp.eye(2)), initial, to_params
+    )
+
+
+def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Params) -> Site:
+    count = chart.size + 1
+    default = dist.Dirichlet(jnp.full(count, 2.0 if chart.exhaustive else 1.0))
+    initial = 0.96 * jax.nn.softmax(jnp.array([*chart.origin(anchor, fixed), 0.0])) + 0.04 / count
+
+    def to_params(shares: Array, known: Params) -> Params:
+        return dict(zip(chart.names, (1 - sum(known[name] for name in chart.held)) * shares, strict=False))
+
+    return Site(", ".join(chart.names), default if prior is None else prior, initial, to_params)
+
+
+def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site]:
+    """`priors` is from `checked_priors`. `anchor` places the chains' starts, and changes no prior."""
+    by_name = {p.name: p for p in structure.free}
+    for chart in Coordinates(structure).charts:
+        if isinstance(chart, Line):
+            yield _scalar(chart.parameter, priors.get(chart.parameter.name), anchor, chart.scale)
+        elif isinstance(chart, Shares):
+            first = by_name[chart.names[0]]
+            if first.name in priors and _is_lone_share(chart):
+                yield _scalar(first, priors[first.name], anchor)
+            elif chart.size:
+                yield _shares(chart, priors.get(first.stem), anchor, structure.fixed)
+        elif isinstance(chart, Plane | Sphere):
+            members = (chart.direction, chart.radius) if isinstance(chart, Plane) else chart.term.parameters
+            if any(p.name in priors for p in members):
+                yield from (_scalar(p, priors.get(p.name), anchor) for p in members)
+            else:
+                yield from [_plane(chart, anchor)] if isinstance(chart, Plane) else _sphere(chart, anchor)
+
+
+def _is_lone_share(chart: Shares) -> bool:
+    return len(chart.names) == 1 and not chart.held and not chart.exhaustive
+
+
+def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> Params:
+    """The NumPyro model of the prior. It returns the free parameters, in radians."""
+    coordinates, params = Coordinates(structure), dict(structure.fixed)
+    for site in sites(structure, priors, anchor):
+        params |= site.to_params(numpyro.sample(site.name, site.prior), params)
+    for chart in coordinates.charts:
+        if chart.size == 0:  # the one weight that the fixed ones leave
+            params |= chart.to_params(jnp.zeros(0), anchor, params)
+    return coordinates.apply_ceilings({p.name: params[p.name] for p in structure.free})
+
+
+def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:
+    """The user's priors by full parameter name, or by stem for a group of shares. Raises on any that cannot apply."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError("priors must be a dict from parameter names to NumPyro distributions.")
+    by_name = {p.name: p for p in structure.free}
+    groups = {
+        by_name[chart.names[0]].stem: chart
+        for chart in Coordinates(structure).charts
+        if isinstance(chart, Shares) and not _is_lone_share(chart)
+    }
+    priors: Priors = {}
+    # A name without its component's index comes first, so that one with an index overrides it.
+    for name, prior in sorted((given or {}).items(), key=lambda item: "[" in item[0]):
+        if not isinstance(prior, Distribution):
+            raise ModelError(
+                f"The prior for {name!r} is {prior!r}, not a NumPyro distribution. To fix a value, use Model."
+            )
+        if name in groups:
+            if prior.support is not constraints.simplex or prior.shape() != (groups[name].size + 1,):
+                raise ModelError(
+                    f"The prior for {name!r} must be on a simplex of {groups[name].size + 1} shares, as a Dirichlet is."
+                )
+            priors[name] = prior
+            continue
+        matches = [p for p in by_name.values() if name in (p.name, dataclasses.replace(p, component=None).name)]
+        if not matches:
+            why = "is fixed" if name in structure.fixed else "is not a parameter of the model"
+            known = dict.fromkeys([*(p.stem for p in structure.free if not p.column), *by_name])
+            raise ModelError(f"priors names {name!r}, which {why}. {suggest(name, known)}")
+        for p in matches:
+            if p.stem in groups and p.role in ("weight", "spike"):
+                raise ModelError(
+                    f"{name} shares its total with others. Give one Dirichlet prior under the name {p.stem!r}."
+                )
+            _check_support(p, prior)
+            priors[p.name] = prior
+    return priors
+
+
+def _check_support(p: Parameter, prior: Distribution) -> None:
+    described = f"The prior for {p.name!r}, {type(prior).__name__},"
+    if prior.shape() != () or prior.is_discrete:
+        raise ModelError(f"{described} must be continuous and of one value, with support in the parameter's range.")
+    low, high = bounds(prior.support)
+    if p.is_angle:
+        whole_circle = is_angle(prior.support) or (isinstance(prior, dist.Uniform) and np.isclose(high - low, TAU))
+        gaps = isinstance(prior, CircularDistribution) and (
+            prior.atoms or prior.has_calm or not _positive_all_round(prior)
+        )
+        if not whole_circle or gaps:
+            raise ModelError(
+                f"{described} has the wrong support: a direction needs a density on the whole circle, in radians, "
+                "such as cj.VonMises(mu, kappa)."
+            )
+    elif is_angle(prior.support) or low < p.low or high > p.high:
+        raise ModelError(
+            f"{described} has the wrong support: it runs from {low:g} to {high:g}, but {p.name} lies between "
+            f"{p.low:g} and {p.high:g}. Use one within that range."
+        )
+
+
+def _positive_all_round(prior: CircularDistribution) -> bool:
+    return bool(np.isfinite(prior.log_density(np.linspace(0.01, TAU, 90))).all())

@@ -1,0 +1,134 @@
+"""NUTS chains, compiled once for any data of the same shape and run side by side in threads."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions import biject_to
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
+
+from circjax.bayes.priors import Priors, sample_parameters, sites
+from circjax.errors import ModelError
+from circjax.models.likelihood import row_log_likelihood
+from circjax.models.parameters import Params
+from circjax.models.rows import Blocks, total
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.solver.many import cores
+from circjax.solver.progress import progress_bar
+from circjax.solver.status import Status
+
+_STEPS_A_CALL = 100
+_JITTER = 0.1
+# On CPU, XLA would share out operations of a few microseconds between cores, which costs more than it saves.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+class Target(NamedTuple):
+    """What defines a posterior, as a pytree."""
+
+    structure: Structure
+    priors: Priors
+    anchor: Params
+    blocks: Blocks
+
+
+def _model(target: Target, likelihood: bool = True) -> None:
+    params = numpyro.deterministic("params", sample_parameters(target.structure, target.priors, target.anchor))
+
+    def loglik(groups: Blocks) -> Array:
+        return sum(
+            rows.weights @ row_log_likelihood(rows, target.structure.distribution(params, rows.covariates))
+            for rows in groups
+        )
+
+    if likelihood:
+        numpyro.factor("data", total(loglik, target.blocks))
+
+
+def _origin(target: Target) -> tuple[Array, Any]:
+    """The anchor as one unconstrained vector, and the map from such a vector to the sites."""
+    every = sites(target.structure, target.priors, target.anchor)
+    return ravel_pytree(
+        {site.name: biject_to(site.prior.support).inv(jnp.asarray(site.initial, float)) for site in every}
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("warmup", "dense"), compiler_options=_UNSPLIT)
+def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: int, dense: bool) -> Any:
+    """Some more steps of a chain. Without a state it returns a new chain's, still to learn its energy."""
+    origin, unravel = _origin(target)
+
+    def potential(z: Array) -> Array:
+        return potential_energy(_model, (target,), {}, unravel(z))
+
+    start_kernel, step_kernel = hmc(potential, algo="NUTS")
+    jitter_key, key = jax.random.split(key)
+    z = origin + _JITTER * jax.random.uniform(jitter_key, origin.shape, minval=-1.0)
+    fresh = start_kernel(
+        ParamInfo(z, jnp.array(jnp.nan), jnp.zeros_like(z)),
+        warmup,
+        target_accept_prob=accept,
+        dense_mass=dense,
+        rng_key=key,
+    )
+    if state is None:
+        # Without weak types, as the steps return it, so that one compilation serves every call.
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), fresh)
+    energy, slope = jax.value_and_grad(potential)(state.z)
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        state = step_kernel(state)
+        params = constrain_fn(_model, (target, False), {}, unravel(state.z), return_deterministic=True)["params"]
+        stats = {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+        }
+        return state, (params, stats)
+
+    return jax.lax.scan(step, state._replace(potential_energy=energy, z_grad=slope), length=_STEPS_A_CALL)
+
+
+def run_chains(
+    target: Target, seed: int, chains: int, warmup: int, draws: int, accept: float, progress: bool | None
+) -> tuple[Params, Params]:
+    """The parameters in radians, and the sampler's statistics, each of shape (chains, draws)."""
+    advance = functools.partial(_advance, warmup=warmup, dense=len(target.structure.free) <= 30)
+    calls, stop, compiled = -(-(warmup + draws) // _STEPS_A_CALL), threading.Event(), threading.Event()
+
+    @in_float64
+    def chain(number: int) -> Any:
+        key = jax.random.fold_in(jax.random.key(seed), number)
+        parts: list[Any] = []
+        if number:
+            compiled.wait()
+        try:
+            state = advance(target, key, None, accept)
+            while len(parts) < calls and not stop.is_set():
+                state, part = advance(target, key, state, accept)
+                parts.append(to_host(part))
+                compiled.set()
+                tick(1)
+                if not np.isfinite(parts[-1][1]["lp"]).any():
+                    raise ModelError(Status.NOT_FINITE.message)
+        finally:
+            compiled.set()
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[warmup : warmup + draws], *parts)
+
+    with progress_bar("Sampling", chains * calls, progress) as tick, ThreadPoolExecutor(min(chains, cores())) as pool:
+        try:
+            results = list(pool.map(chain, range(chains)))
+        finally:
+            stop.set()
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

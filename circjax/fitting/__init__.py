@@ -1,0 +1,1 @@
+"""`fit` and `Fit`: intervals, predictions, reports and figures."""

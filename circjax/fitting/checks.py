@@ -1,0 +1,99 @@
+"""Mismatches between a model and one data set that can be put in words before, or after, fitting."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from circjax.data.sample import Sample
+from circjax.distributions.base import CircularDistribution
+from circjax.distributions.families import FAMILIES
+from circjax.errors import DataError, FitWarning, ModelError, RowError, warn
+from circjax.models.binding import BoundModel
+from circjax.models.parameters import Params
+from circjax.models.spikes import Spike
+from circjax.numerics.angles import TAU, TIE, intersect, signed, split_turns, tied, times_covered
+
+
+def check_rows(bound: BoundModel, data: Sample) -> None:
+    """Refuse rows that the model cannot produce."""
+    spikes, used = bound.model.spikes, data.weights > 0
+    if not used.any():
+        raise DataError("No row is left to fit: every one lacks a covariate. Check for an empty column.")
+    calm = used & ~data.directed
+    if calm.any() and not any(spike.calm for spike in spikes) and not bound.structure.is_function:
+        raise ModelError(
+            f"{calm.sum()} rows are calm, which the model cannot produce. Use cj.Model(spike=cj.Spike(calm=True)), "
+            "or leave them out."
+        )
+    if data.calm is None and any(spike.calm for spike in spikes):
+        raise ModelError("The model has Spike(calm=True), but no row is marked. Pass calm= to Sample or read.")
+    for spike in spikes:
+        if spike.half_width is not None and (hidden := _inside_band(spike, data)).any():
+            raise RowError(
+                np.flatnonzero(hidden).tolist(),
+                f"the value lies inside the band of {spike}, where everything is recorded as {spike.at or 0:g}",
+                "Recode it, or narrow half_width.",
+            )
+
+
+def check_estimable(bound: BoundModel, data: Sample) -> None:
+    """Refuse data from which the parameters cannot be estimated."""
+    used, size = data.weights > 0, bound.df
+    off_spikes = data.directed.copy()
+    for spike in bound.model.spikes:
+        off_spikes &= ~_holds(spike, data) | (data.width > data.period / 4)
+    if not off_spikes.any() and any(p.stem != "p" for p in bound.structure.free):
+        raise DataError(
+            "All rows are on the spike or calm, so nothing is left from which to estimate the rest of the "
+            "distribution. Check the spike's place and the calm code."
+        )
+    turns, rest = split_turns(data.width[data.directed], data.period)
+    if size and data.calm is None and (turns > 0).all() and not rest.any():
+        raise DataError(
+            "Every arc covers whole turns, so no row says anything about direction. Dates without times do that "
+            "in hours: give the times too, or use 'weekdays' or 'months'."
+        )
+    if used.sum() < size:
+        raise ModelError(
+            f"The model has {size} parameters, more than {used.sum()} usable row{'s' * int(used.sum() > 1)} can "
+            "bear. Use a simpler model, fix a parameter, or add rows."
+        )
+
+
+def _holds(spike: Spike, data: Sample) -> np.ndarray:
+    if spike.calm:
+        return np.zeros(data.shape, bool)
+    at = spike.at or 0.0
+    return tied(data.start, at, data.period) | (times_covered(at, data.start, data.width, data.period) > 0)
+
+
+def _inside_band(spike: Spike, data: Sample) -> np.ndarray:
+    at, half, period = spike.at or 0.0, spike.half_width or 0.0, data.period
+    turns, rest = split_turns(data.width, period)
+    escapes = (turns > 0) | (intersect(data.start, rest, at + half, period - 2 * half, period)[1].sum(0) > 0)
+    near = np.abs(signed(data.start - at, period)) < half - TIE * period
+    return data.directed & ~_holds(spike, data) & np.where(data.width > 0, ~escapes, near)
+
+
+def check_total_mass(bound: BoundModel, params: Params, data: Sample) -> None:
+    """A user's density must integrate to one, or its likelihood means nothing."""
+    if bound.structure.family in FAMILIES.values():
+        return
+    covariates = jax.tree.map(lambda values: values[data.weights > 0][:16], data.covariates)
+
+    @jax.jit
+    def total_mass(params: Params) -> jax.Array:
+        dist: CircularDistribution = bound.structure.distribution(params, covariates)
+        return jax.numpy.exp(dist.log_arc_prob(0.3, TAU)) + jax.numpy.exp(dist.log_calm)
+
+    mass = np.ravel(total_mass(params))
+    worst = float(mass[np.argmax(np.abs(mass - 1))])
+    problem = (
+        f"The density of {bound!r} integrates to {worst:.6g} at the estimate, not 1. If it is not normalised, define "
+        "log_kernel in place of log_prob. If it has several sharp peaks, raise quadrature_nodes."
+    )
+    if abs(worst - 1) > 1e-2:
+        raise ModelError(problem)
+    if abs(worst - 1) > 1e-6:
+        warn(problem, FitWarning)

@@ -1,0 +1,1 @@
+"""Tests, comparison and scores."""

@@ -1,0 +1,175 @@
+"""Likelihood-ratio tests. All of them hold under censoring and truncation, as the likelihood does."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from circjax.data.resampling import check_count
+from circjax.data.sample import Sample, require_single
+from circjax.errors import FitWarning, ModelError, suggest, warn
+from circjax.fitting.fit import Fit, quiet_fit
+from circjax.hypotheses.nesting import nesting, require_comparable
+from circjax.models.encoding import require_covariates
+from circjax.models.links import DownsMardia, Mobius
+from circjax.models.model import DEFAULT_MODEL, Model
+from circjax.models.specification import amended
+from circjax.numerics.arrays import in_float64
+from circjax.solver.many import estimate_many
+from circjax.solver.status import Status
+
+_REPLICATES = 199
+# Two log-likelihoods of the same maximum agree at least this well.
+_SLACK = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class LikelihoodRatio:
+    """The result of a test.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        df: How many more parameters the alternative has.
+        p_value: From the null distribution that `reference` describes.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+    reference: str
+    null: Fit
+    alternative: Fit
+
+    def __repr__(self) -> str:
+        return (
+            f"Null:        {self.null.model!r}\nAlternative: {self.alternative.model!r}\n"
+            f"Likelihood ratio {self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g} ({self.reference})"
+        )
+
+
+def chi_squared_tail(statistic: Any, df: int, on_boundary: bool = False) -> Any:
+    """The p-value. With one parameter on its boundary, the null is half on df - 1 (Self and Liang, 1987)."""
+    statistic = np.where(statistic < _SLACK, 0.0, statistic)
+    fewer = chdtrc(df - 1, statistic) if df > 1 else 1.0 * (statistic == 0)
+    return (chdtrc(df, statistic) + fewer) / 2 if on_boundary else chdtrc(df, statistic)
+
+
+def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
+    """Test a fit against a larger one that contains it.
+
+    The null distribution is chi-squared, or a half-and-half mixture of two if the null holds one
+    parameter at an end of its range. Where neither holds, as for K against K + 1 components, it comes
+    from refitting both models to data simulated from the null fit.
+
+    Args:
+        null, alternative: Fits to the same data. The one with fewer parameters is taken as the null.
+        replicates: Use this many simulated data sets, even where a chi-squared null would do.
+    """
+    require_comparable([null, alternative])
+    null, alternative = sorted((null, alternative), key=lambda one: one.df)
+    df, statistic = alternative.df - null.df, 2 * (alternative.loglik - null.loglik)
+    if df == 0:
+        raise ModelError(f"Both models have {null.df} parameters, so neither is nested in the other. Use cj.compare.")
+    how = nesting(null, alternative)
+    if statistic < -_SLACK * max(1.0, null.n / 100) and not how.irregular:
+        raise ModelError(
+            f"{null.model!r} fits better than the larger {alternative.model!r}, so either it is not nested in it, "
+            "or that fit stopped at a lesser maximum. Use cj.compare."
+        )
+    statistic = max(statistic, 0.0)
+    if replicates is not None or how.irregular or how.on_boundary > 1:
+        p_value, reference = _bootstrap(null, alternative, statistic, replicates or _REPLICATES, seed)
+        reference += f"; {how.irregular}" if how.irregular else ""
+    else:
+        p_value = float(chi_squared_tail(statistic, df, how.on_boundary == 1))
+        reference = f"half chi-squared on {df - 1} and half on {df}" if how.on_boundary else "chi-squared"
+    return LikelihoodRatio(statistic, df, p_value, reference, null, alternative)
+
+
+@in_float64
+def _bootstrap(null: Fit, alternative: Fit, statistic: float, replicates: int, seed: int) -> tuple[float, str]:
+    check_count("replicates", replicates, 19)
+    # The simulated rows must carry the covariates of both models.
+    source = dataclasses.replace(
+        null, data=null.data._replace(covariates=null.data.covariates | alternative.data.covariates)
+    )
+    simulated = source.simulate(seed=seed, replicates=replicates)
+    small, large = (estimate_many(one.structure, one.model.bind(simulated)[1]) for one in (null, alternative))
+    # Where every start of the larger model collapsed, its best proper fit is the null's.
+    gain = np.where(large.status == Status.COLLAPSED, 0.0, 2 * (large.loglik - small.loglik))
+    usable = np.isfinite(gain) & (small.status <= Status.NO_FINITE_MAXIMUM)
+    if not usable.all():
+        warn(f"{(~usable).sum()} of {replicates} simulated data sets could not be fitted and are left out.", FitWarning)
+    p_value = (1 + np.sum(np.maximum(gain[usable], 0.0) >= statistic - _SLACK)) / (1 + usable.sum())
+    return float(p_value) if usable.any() else math.nan, f"parametric bootstrap of {usable.sum()}"
+
+
+def _against(null: Any, alternative: Fit, replicates: int | None, seed: int) -> LikelihoodRatio:
+    return lr_test(quiet_fit(alternative.data, null), alternative, replicates=replicates, seed=seed)
+
+
+def spike_test(fit: Fit, spike: int = 0, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
+    """Test p = 0 for a fit's spike, or its spike number `spike` (Jha and Biswas, section 3.2)."""
+    require_comparable([fit])
+    model = fit.model.model
+    if not 0 <= spike < len(model.spikes):
+        raise ModelError(f"{model!r} has no spike number {spike}. Fit a model with spike=cj.Spike(...).")
+    if model.spikes[spike].calm:
+        raise ModelError("A single calm row rules out p = 0, so there is nothing to test. Use conf_int for p.")
+    spikes = tuple(dataclasses.replace(one, p=0.0) if j == spike else one for j, one in enumerate(model.spikes))
+    return _against(amended(model, spikes), fit, replicates, seed)
+
+
+def mobius_test(fit: Fit, at: float = 0.0, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
+    """Test arg(beta0 beta1) = `at`: that the link draws responses towards it (Jha and Biswas, section 3.3)."""
+    require_comparable([fit])
+    model, name = fit.model.model, fit.structure.direction_name or "mu"
+    link = model.given.get(name)
+    held = {p.stem for p in link.parameters(None)} & set(fit.fixed) if isinstance(link, Mobius) else None
+    if not isinstance(link, Mobius) or held or model.components > 1:
+        raise ModelError(f"mobius_test needs one component with a free Mobius or DownsMardia link, not {model!r}.")
+    return _against(
+        amended(model, None, **{name: DownsMardia(link.covariate, link.unit), "beta": at}), fit, replicates, seed
+    )
+
+
+def uniformity_test(
+    data: Sample, model: Model = DEFAULT_MODEL, *, replicates: int | None = None, seed: int = 0
+) -> LikelihoodRatio:
+    """Test the uniform distribution against `model`. With exact data and the default, this is Rayleigh's test."""
+    return _against(Model(kappa=0.0, spike=model.spikes), quiet_fit(data, model), replicates, seed)
+
+
+def group_test(
+    data: Sample,
+    by: Any,
+    parameter: str = "mu",
+    model: Model = DEFAULT_MODEL,
+    *,
+    replicates: int | None = None,
+    seed: int = 0,
+) -> LikelihoodRatio:
+    """Test that groups share one direction, or one concentration, while the other may differ.
+
+    Args:
+        by: The name of a covariate, or a label for each row.
+        parameter: `"mu"` for the direction, or the family's concentration, such as `"kappa"`.
+        model: The family and spikes. A number in it holds for all groups.
+    """
+    data = require_single(data, "group_test")
+    if isinstance(by, str):
+        require_covariates([by], data.covariates)
+    labels = Sample(
+        np.zeros(data.shape), unit=1, covariates={"group": data.covariates[by] if isinstance(by, str) else by}
+    )
+    data = data._replace(covariates=data.covariates | labels.covariates)
+    names = [name for name, p in model.arguments.items() if p.role in ("angle", "concentration")][:2]
+    varying = {name: "~ C(group)" for name in names if name not in model.given}
+    if parameter not in varying:
+        raise ModelError(f"parameter={parameter!r} cannot be compared in {model!r}. {suggest(parameter, varying)}")
+    alternative = quiet_fit(data, amended(model, None, **varying))
+    return _against(amended(model, None, **(varying | {parameter: None})), alternative, replicates, seed)

@@ -1,0 +1,188 @@
+"""Whether two fits can be compared, and how the smaller model sits inside the larger."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from circjax.errors import ModelError
+from circjax.fitting.result import Result
+from circjax.models.formulas import AngularTerm, LinearTerm
+from circjax.models.likelihood import on_atom
+from circjax.models.links import CircularTerm, Constant
+from circjax.models.rows import Rows
+from circjax.models.structure import Structure
+from circjax.numerics.angles import tied
+from circjax.numerics.arrays import in_float64
+
+# Families that are special cases of others.
+_WITHIN = {(name, "JonesPewsey") for name in ("VonMises", "WrappedCauchy", "Cardioid")}
+_WITHIN |= {(name, "KatoJones") for name in ("WrappedCauchy", "Cardioid")}
+
+
+def _sorted_rows(fit: Result) -> np.ndarray:
+    rows = Rows.of(fit.data).replace(covariates={})
+    calm = np.zeros(fit.data.shape) if rows.calm is None else rows.calm
+    start, width = (np.zeros_like(calm), np.full(calm.shape, 2 * np.pi)) if rows.window is None else rows.window
+    columns = [
+        np.cos(rows.start),
+        np.sin(rows.start),
+        rows.width,
+        rows.weights,
+        calm,
+        np.cos(start),
+        np.sin(start),
+        width,
+    ]
+    return np.sort(np.array(columns)[:, rows.weights > 0], axis=1)
+
+
+@jax.jit
+def _on_atom(structure: Structure, params: Any, rows: Rows) -> Any:
+    return on_atom(rows, structure.distribution(params, rows.covariates))
+
+
+def _weight_scored_by_mass(fit: Result) -> float:
+    """The weight of the exact rows to which the model gives a probability and not a density."""
+    if not (fit.structure.spikes or fit.structure.is_function):
+        return 0.0
+    data = fit.numeric
+    return data.weights @ (
+        np.asarray(_on_atom(fit.structure, fit.point, Rows.of(data))) & data.directed & (data.width == 0)
+    )
+
+
+@in_float64
+def require_comparable(fits: list[Result]) -> None:
+    """Refuse fits whose log-likelihoods are not on one scale, and say why."""
+    for one in fits:
+        if not isinstance(one, Result):
+            raise ModelError(f"Expected results of cj.fit, but got {type(one).__name__}.")
+        if not one.status.at_maximum:
+            raise ModelError(f"The fit of {one.model!r} did not reach a maximum. {one.status.message}")
+    rows, by_mass = _sorted_rows(fits[0]), _weight_scored_by_mass(fits[0])
+    for other in fits[1:]:
+        pair = f"The likelihoods of {fits[0].model!r} and {other.model!r} are not comparable"
+        others = _sorted_rows(other)
+        if rows.shape != others.shape or not np.allclose(rows, others, rtol=1e-9, atol=1e-9):
+            raise ModelError(
+                f"{pair}: they were fitted to different data ({rows.shape[1]} and {others.shape[1]} usable rows). "
+                "Fit both to one sample, with the same resolution, weights and windows, and without the rows that "
+                "lack a covariate of either."
+            )
+        if not np.isclose(by_mass, _weight_scored_by_mass(other)):
+            raise ModelError(
+                f"{pair}: rows on a spike have a probability mass in one and a density in the other. Give the "
+                "Sample its resolution, so that every row is an arc, or use a smooth spike (Spike(kappa=...))."
+            )
+
+
+@dataclasses.dataclass
+class Nesting:
+    """What the null model does to the alternative, beyond holding parameters inside their ranges."""
+
+    on_boundary: int = 0
+    """How many parameters it holds at an end of their range."""
+    irregular: str | None = None
+    """Why no chi-squared mixture holds, if none does."""
+
+
+def nesting(null: Result, alternative: Result) -> Nesting:
+    """How `null` is a special case of `alternative`. Raises if it plainly is not one."""
+    small, large, found = null.structure, alternative.structure, Nesting()
+
+    def refuse(reason: str) -> ModelError:
+        return ModelError(f"{null.model!r} is not nested in {alternative.model!r}: {reason}. Use cj.compare instead.")
+
+    spikes = {
+        dataclasses.replace(s, p=None, at=s.at or None): t
+        for s, (_, t) in zip(null.model.model.spikes, small.spikes, strict=True)
+    }
+    pairs = []
+    for spike, (_, term) in zip(alternative.model.model.spikes, large.spikes, strict=True):
+        inner = spikes.pop(dataclasses.replace(spike, p=None, at=spike.at or None), None)
+        if inner is not None:
+            pairs.append((inner, term))
+        elif spike.half_width is not None:
+            raise refuse("a band remains even at p = 0, so the null model needs the same band with p=0")
+        elif isinstance(term, Constant) and term.parameter.name in large.fixed:
+            if large.fixed[term.parameter.name] > 0:
+                raise refuse("the other fixes the probability of a spike that it lacks")
+        elif isinstance(term, Constant):
+            found.on_boundary += 1
+        else:
+            found.irregular = "the formula for p has no effect where there is no spike"
+    if spikes:
+        raise refuse("it has a spike that the other lacks")
+
+    name = small.concentration_name
+    uniform = bool(name) and all(
+        small.fixed.get(dict(terms)[name or ""].parameters[0].name) == 0 for terms in small.components
+    )
+    names = tuple(getattr(s.family, "__name__", "") for s in (small, large))
+    if len(small.components) > len(large.components):
+        raise refuse("it has more components")
+    if len(small.components) < len(large.components):
+        found.irregular = "the parameters of the extra component have no effect under the null"
+    if uniform:
+        own = [p for p in large.free if p.stem != "p"]
+        if len(own) > 2 or not large.constants(0, large.direction_name, large.concentration_name):
+            held_direction = len(own) == 1 and own[0].role == "concentration"
+            found.on_boundary += held_direction
+            found.irregular = None if held_direction else "some parameters have no effect on uniform data"
+    elif small.family is large.family and len(small.components) == len(large.components):
+        pairs += [
+            (a, b)
+            for one, other in zip(small.components, large.components, strict=True)
+            for (_, a), (_, b) in zip(one, other, strict=True)
+        ]
+    elif small.family is not large.family and names not in _WITHIN and not (small.is_function or large.is_function):
+        raise refuse("they are of different families")
+
+    for inner, outer in pairs:
+        if reason := _term_within(null, inner, alternative, outer, found):
+            raise refuse(reason)
+    return found
+
+
+def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, found: Nesting) -> str | None:
+    """Why one term is no special case of another, or None if it is one."""
+    held, kept = null.structure.fixed, alternative.structure.fixed
+    name = outer.parameters[0].stem
+    for p in outer.parameters:
+        same = (
+            p.name in held
+            and p.name in kept
+            and (tied(held[p.name], kept[p.name]) if p.is_angle else held[p.name] == kept[p.name])
+        )
+        if p.name in kept and not same and (p in inner.parameters or isinstance(outer, Constant)):
+            return f"the other fixes {p.name}"
+    for p in inner.parameters:
+        if p.name in held and p.name not in kept and held[p.name] in (p.low, p.high):
+            if isinstance(outer, Constant):
+                found.on_boundary += 1
+            else:
+                found.irregular = f"some parameters have no effect when {p.name} is {held[p.name]:g}"
+    if isinstance(inner, CircularTerm) or isinstance(outer, CircularTerm):
+        if isinstance(inner, Constant):
+            found.irregular = "a constant direction is the edge |b| = 1 of the Möbius link"
+        elif not (
+            isinstance(inner, CircularTerm) and isinstance(outer, CircularTerm) and inner.link.key == outer.link.key
+        ):
+            return "their links differ"
+        return None
+    used = null.data.weights > 0
+
+    def columns(fit: Result, term: Any) -> np.ndarray:
+        if not isinstance(term, LinearTerm | AngularTerm):
+            return np.ones((used.sum(), 1))
+        free = [fit.structure.fixed.get(p.name) != 0 for p in term.parameters]
+        return fit.numeric.covariates[term.key][fit.data.weights > 0][:, free]
+
+    small, large = columns(null, inner), columns(alternative, outer)
+    left = small - large @ np.linalg.lstsq(large, small)[0]
+    outside = np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(small, axis=0)
+    return f"its terms for {name} are not among the other's" if outside.any() else None

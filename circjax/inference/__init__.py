@@ -1,1 +1,0 @@
-"""The optimiser loop, fits, intervals, tests and posteriors."""

@@ -1,0 +1,76 @@
+"""What a `Model` says, as a value that can be compared, printed and amended."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from circjax.errors import ModelError, suggest
+from circjax.models.links import Mobius
+from circjax.models.parameters import from_constraint
+from circjax.models.spikes import Spike
+
+S = TypeVar("S", bound="Specification")
+
+
+class Specification:
+    """A family with its `arguments`, `components` and `spikes`, and what is `given` for each parameter."""
+
+    def __init__(
+        self, family: Any, constraints: Mapping[str, Any], components: Any, spike: Any, start: Any, given: Any
+    ) -> None:
+        if not isinstance(components, numbers.Integral) or isinstance(components, bool) or components < 1:
+            raise ModelError(f"components={components!r} must be a whole number, at least 1.")
+        spikes = tuple(spike) if isinstance(spike, list | tuple) else () if spike is None else (spike,)
+        if not all(isinstance(one, Spike) for one in spikes):
+            raise ModelError(f"spike={spike!r} must be a Spike, such as cj.Spike(at=0), or a list of them.")
+        self.family, self.components, self.spikes, self.start = family, int(components), spikes, start
+        self.arguments = {name: from_constraint(name, constraint) for name, constraint in constraints.items()}
+        self.given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None}
+        stems = {*self.arguments, "weight"} | ({"p"} if spikes else set())
+        for value in self.given.values():
+            for link in value if isinstance(value, tuple) else (value,):
+                stems |= {p.stem for p in link.parameters(None)} if isinstance(link, Mobius) else set()
+        for name, value in self.given.items():
+            if name.split(":")[0].split("[")[0] not in stems:
+                raise ModelError(f"{self._name} has no parameter {name!r}. {suggest(name, sorted(stems - {'weight'}))}")
+            if isinstance(value, tuple) and len(value) != self.components:
+                raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
+
+    @property
+    def _name(self) -> str:
+        return getattr(self.family, "__name__", type(self.family).__name__)
+
+    def _key(self) -> tuple[Any, ...]:
+        described = (self.family, self.components, self.spikes, tuple(self.arguments.values()))
+        return (*described, *(tuple((k, _hashable(v)) for k, v in d.items()) for d in (self.given, self.start)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Specification) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        parts = [self._name] + ([f"components={self.components}"] if self.components > 1 else [])
+        parts += [f"{name}={value!r}".replace(", unit=None", "") for name, value in self.given.items()]
+        if self.spikes:
+            parts.append(f"spike={self.spikes[0] if len(self.spikes) == 1 else list(self.spikes)}")
+        return f"Model({', '.join(parts)})"
+
+
+def _hashable(value: Any) -> Any:
+    """Arrays and tracers stand for themselves alone."""
+    if isinstance(value, tuple):
+        return tuple(map(_hashable, value))
+    return value if value is None or isinstance(value, numbers.Real | str | Mobius) else ("array", id(value))
+
+
+def amended(model: S, spikes: tuple[Spike, ...] | None = None, /, **given: Any) -> S:
+    """A copy with other spikes, or other entries for some parameters."""
+    copied = copy.copy(model)
+    copied.spikes = model.spikes if spikes is None else spikes
+    copied.given = {name: value for name, value in (model.given | given).items() if value is not None}
+    return copied

@@ -1,0 +1,142 @@
+"""Kernel regression where the response or the covariate is circular, and either may be incomplete."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from circjax.data.arguments import as_column, as_numbers
+from circjax.data.sample import Sample, repeated, require_single
+from circjax.errors import DataError, RowError
+from circjax.nonparametric.kde import kde
+from circjax.numerics.angles import TAU, resultant, wrap
+from circjax.numerics.quadrature import gauss_legendre
+from circjax.solver.many import fit_many
+from circjax.solver.status import Status
+
+_ARC_NODES = 24
+_CELLS_AT_ONCE = 4_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """What `kernel_regression` returns.
+
+    Attributes:
+        at: The covariate's values, in its unit.
+        values: The mean response at each, in its unit; NaN where the nearby rows do not determine one.
+        bandwidth: The kernel's width, in the covariate's unit.
+        dropped: How many rows were left out, being missing or calm in either variable.
+    """
+
+    at: np.ndarray
+    values: np.ndarray
+    bandwidth: float
+    dropped: int
+
+
+def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidth: float | None = None) -> Curve:
+    """The mean response as a smooth function of a covariate.
+
+    Rows are weighted by a kernel in the covariate: von Mises on the circle, normal on the line. For an arc
+    the kernel is averaged under the covariate's `kde`. A circular response then gets a weighted von Mises
+    fit, which allows for its arcs and windows; with exact data that is the Nadaraya-Watson mean direction.
+
+    Args:
+        response, covariate: Each a `Sample` if circular, or plain numbers.
+        at: Where to evaluate it; by default 100 points across the covariate.
+        bandwidth: In the covariate's unit; by default chosen by leave-one-out cross-validation.
+    """
+    if bandwidth is not None and not 0 < bandwidth < math.inf:
+        raise DataError(f"bandwidth={bandwidth!r} must be positive and finite.")
+    (y, y_weights), (x, x_weights) = _variable(response, "response"), _variable(covariate, "covariate")
+    if len(y) != len(x):
+        raise DataError(f"response has {len(y)} rows and covariate {len(x)}. Give them row for row.")
+    used = (y_weights > 0) & (x_weights > 0)
+    if used.sum() < 3:
+        raise DataError(f"Only {used.sum()} rows have both a response and a covariate; at least 3 are needed.")
+    y, x, weights = y[used], x[used], np.where(y_weights == 1, x_weights, y_weights)[used]
+
+    if isinstance(x, Sample):
+        kernel, scale, centres = _circular_kernel(x._replace(weights=weights)), x.period / TAU, x.midpoint
+        at = np.linspace(0, x.period, 100) if at is None else as_column(at, x.unit, "at").value
+        order = np.argsort(
+            wrap(centres - x.unit.from_radians(resultant(x.unit.to_radians(centres), weights)[0]), x.period)
+        )
+    else:
+        kernel, scale, centres, order = (
+            _linear_kernel(x),
+            float(np.sqrt(np.cov(x, aweights=weights, ddof=0))),
+            x,
+            np.argsort(x),
+        )
+        at = np.linspace(x.min(), x.max(), 100) if at is None else as_numbers(at, "at")
+    if np.ptp(centres) == 0:
+        raise DataError("The covariate is constant, so there is no curve to estimate.")
+    if bandwidth is None:
+        held_out = order[:: -(-(len(x) ** 2) // (_CELLS_AT_ONCE // 8))]
+        bandwidth = min(
+            scale * np.geomspace(0.03, 2.0, 25), key=lambda h: _loss(y, weights, kernel(centres[held_out], h), held_out)
+        )
+
+    parts = np.array_split(np.ravel(at), -(-np.size(at) * len(x) // _CELLS_AT_ONCE))
+    values = np.concatenate([_local_means(y, weights * kernel(part, bandwidth)) for part in parts])
+    return Curve(at, values.reshape(np.shape(at)), float(bandwidth), int((~used).sum()))
+
+
+def _variable(given: Any, name: str) -> tuple[Any, np.ndarray]:
+    if isinstance(given, Sample):
+        given = require_single(given, "kernel_regression")
+        return given, given.weights * given.directed
+    values = np.atleast_1d(as_numbers(given, name))
+    if values.ndim != 1:
+        raise DataError(f"{name} must be one column, not shape {values.shape}.")
+    if np.isinf(values).any():
+        raise RowError(np.flatnonzero(np.isinf(values)).tolist(), f"{name} is infinite", "Use NaN if it is missing.")
+    return values, 1.0 * ~np.isnan(values)
+
+
+def _linear_kernel(x: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+    return lambda at, bandwidth: np.exp(-(((at[:, None] - x) / bandwidth) ** 2) / 2)
+
+
+def _circular_kernel(x: Sample) -> Callable[[np.ndarray, float], np.ndarray]:
+    nodes, shares = x.start[None], np.ones((1, len(x)))
+    if x.width.any():
+        places, weights = gauss_legendre(_ARC_NODES if x.width.max() > x.period / 16 else 4)
+        nodes = x.start + places[:, None] * x.width
+        shares = weights[:, None] * (kde(x)(nodes) + 1e-12)
+        shares /= shares.sum(axis=0)
+    points = np.stack([np.cos(x.unit.to_radians(nodes)), np.sin(x.unit.to_radians(nodes))], axis=1)
+
+    def kernel(at: np.ndarray, bandwidth: float) -> Any:
+        kappa, angle = x.unit.to_radians(bandwidth) ** -2, x.unit.to_radians(at)
+        towards = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+        return sum(share * np.exp(kappa * (towards @ point - 1)) for point, share in zip(points, shares, strict=True))
+
+    return kernel
+
+
+def _loss(y: Any, weights: np.ndarray, kernel: np.ndarray, held_out: np.ndarray) -> float:
+    """The error in predicting some rows from the others. An arc stands in by its mean unit vector."""
+    others = weights * kernel
+    others[np.arange(len(held_out)), held_out] *= np.maximum(1 - 1 / weights[held_out], 0.0)
+    if isinstance(y, Sample):
+        vectors = np.sinc(y.width / y.period) * np.exp(1j * y.unit.to_radians(y.midpoint))
+        return -weights[held_out] @ (vectors[held_out] * np.exp(-1j * np.angle(others @ vectors))).real
+    return weights[held_out] @ (y[held_out] - (others @ y + 1e-300 * y.mean()) / (others.sum(axis=1) + 1e-300)) ** 2
+
+
+def _local_means(y: Any, weights: np.ndarray) -> np.ndarray:
+    top = weights.max(axis=1, keepdims=True)
+    weights = weights / np.where(top > 0, top, np.nan)
+    if not isinstance(y, Sample):
+        return weights @ y / weights.sum(axis=1)
+    if y.window is None and not y.width.any():
+        return y.unit.direction(np.angle(weights @ np.exp(1j * y.unit.to_radians(y.start))))
+    fits = fit_many(repeated(y, len(weights))._replace(weights=np.nan_to_num(weights), calm=None))
+    return np.where(fits.converged | (fits.status == Status.NO_FINITE_MAXIMUM), fits.params["mu"], np.nan)

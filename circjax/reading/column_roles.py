@@ -1,0 +1,194 @@
+"""The columns of a table as arcs, windows and covariates, with the doubts that a file can raise."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from circjax.errors import DataError, DataWarning, suggest, warn
+from circjax.numerics.angles import wrap
+from circjax.reading.header_and_rows import Table, as_label
+from circjax.spelling.bare_numbers import renumber
+from circjax.spelling.cell_kinds import Cells, Kind, Source
+from circjax.spelling.column import Column
+from circjax.spelling.date_order import in_date_order
+from circjax.spelling.numerals import BLANK_WORDS, as_word
+from circjax.spelling.positions import HOURS, joined_positions, positions
+from circjax.units import Unit, as_unit, doubt_about_unit
+
+# Enough rows to see that a column holds labels.
+_TRIAL_ROWS = 1000
+
+
+def given_position(
+    value: Any, unit: Unit, name: str, numbers: str | None, date_order: str | None = None, sector: float | None = None
+) -> Column:
+    """A place on the circle that an option gives, read like the cells of a file with these options."""
+    cells = Cells(Source(np.array(value, object), name))
+    if numbers == "days":
+        fraction = cells.holds(Kind.NUMBER) & (cells.number > 0) & (cells.number < 1)
+        cells.refuse(fraction, f"could be in {unit} or a fraction of a day", "Write it as a time, such as 06:00.")
+    # Up to 24, a number without a leading zero is an hour, whatever the file's numbers are.
+    own = numbers in ("ordinal", "plain") or (numbers == "hhmm" and (cells.number > 24).all())
+    renumber([cells], unit, numbers if own else None)
+    (column,) = in_date_order([cells], date_order, lambda order: [positions(cells, unit, order, sector)])
+    return Column._make(None if field is None else field.reshape(()) for field in column)
+
+
+@dataclass
+class Interpreter:
+    """Reads the columns of one table with one set of options."""
+
+    table: Table
+    unit: Unit
+    resolution: float | None
+    calm: float | str | None
+    missing: list[Any]
+    numbers: str | None
+    date_order: str | None
+
+    def cells(self, name: str, calm: Any = None) -> Cells:
+        return Cells(self.table.source(name), mark=self.table.mark, missing=self.missing, calm=calm)
+
+    def positions(self, ends: list[list[str]], edges: list[list[str]]) -> list[Column]:
+        """The start, any end, and any edges of the window, which settle each other's spelling."""
+        groups = [
+            [self.cells(name, self.calm if index == 0 else None) for name in names]
+            for index, names in enumerate(ends + edges)
+        ]
+        self._renumber(groups[: len(ends)])
+        self._renumber(groups[len(ends) :])
+        # Within a day an end time needs no date. Within a week or a year it takes one from the start.
+        borrows = self.unit.name in ("weekdays", "months") and len(ends) == 2
+        borrows = borrows and bool(groups[0][0].holds(Kind.DATE, Kind.MISSING).all())
+        if borrows and len(groups[1]) == 1 and groups[1][0].holds(Kind.CLOCK_TIME, Kind.MISSING).all():
+            no_dates = groups[1][0].source._replace(values=np.full(len(self.table.rows), np.nan))
+            groups[1].insert(0, Cells(no_dates))
+
+        def column(group: list[Cells], unit: Unit, order: str) -> Column:
+            if len(group) == 1:
+                return positions(group[0], unit, order, self.resolution)
+            after = column(groups[0], HOURS, order) if borrows and group is groups[1] else None
+            return joined_positions(group[0], group[1], unit, order, after)
+
+        def build(order: str) -> list[Column]:
+            return [column(group, self.unit, order) for group in groups]
+
+        def outcome(columns: list[Column]) -> list[np.ndarray] | None:
+            fields = [field for column in columns for field in column[:2] if field is not None]
+            for first, last in (arc for arc in (columns[: len(ends)], columns[len(ends) :]) if len(arc) == 2):
+                if first.turns is not None and last.turns is not None:
+                    fields.append(last.turns - first.turns)
+                    reach = last.value + (0.0 if last.span is None else last.span)
+                    if (fields[-1] * self.unit.period + reach < first.value).any():
+                        return None
+            return fields
+
+        return in_date_order([cells for group in groups for cells in group], self.date_order, build, outcome)
+
+    def _renumber(self, groups: list[list[Cells]]) -> None:
+        alone, pairs = [g[0] for g in groups if len(g) == 1], [g for g in groups if len(g) == 2]
+        ordinal = self.numbers == "ordinal"
+        times = [time for _, time in pairs]
+        renumber([day for day, _ in pairs], as_unit("weekdays"), "ordinal" if ordinal else None)
+        if self.unit.name == "hours":
+            renumber(alone + times, HOURS, self.numbers)
+        else:
+            renumber(alone, self.unit, self.numbers)
+            renumber(times, HOURS, None if ordinal else self.numbers)
+
+    def is_column(self, edge: Any, window: Sequence[Any]) -> bool:
+        """Whether an edge of the window names a column. `N` is a value, unless both edges are columns."""
+        if not isinstance(edge, str):
+            return False
+        if all(isinstance(each, str) and self.table.has(each) for each in window):
+            return True
+        is_word = not any(map(str.isdigit, edge)) or self.table.has(edge)
+        return is_word and bool(Cells(Source(np.array(edge), "window")).holds(Kind.UNREADABLE).all())
+
+    def keep(self, name: str, wanted: list[Any]) -> None:
+        """Drop the rows with any other label in this column, before anything else is read from them."""
+        labels = np.array([label or "" for label in self.labels(name)], object)
+        wanted, known = [unicodedata.normalize("NFC", as_label(label)) for label in wanted], set(labels)
+        for label in wanted:
+            if label not in known:
+                raise DataError(f"No row has {name}={label}. {suggest(label, sorted(known)[:30])}")
+        self.table.drop(np.flatnonzero(~np.isin(labels, wanted)))
+
+    def angle(self, name: str) -> np.ndarray:
+        (column,) = self.positions([[name]], [])
+        self.doubt_north(column, name)
+        return wrap(column.middle, self.unit.period)
+
+    def calms(self, name: str) -> np.ndarray:
+        """Where a column of speeds is 0, or says `calm`."""
+        cells = self.cells(name)
+        worded = cells.holds(Kind.CALM)
+        cells.kind[worded], cells.number[worded] = Kind.NUMBER, 0.0
+        return cells.quantities() == 0
+
+    def covariate(self, name: str, asked_for: bool = True) -> np.ndarray:
+        source = self.table.source(name)
+        top = Cells(source._replace(values=source.values[:_TRIAL_ROWS]), missing=self.missing)
+        if top.spread(top.holds(Kind.NUMBER, Kind.MISSING)).mean() >= 0.5:
+            cells = self.cells(name)
+            words = np.flatnonzero(cells.spread(~cells.holds(Kind.NUMBER, Kind.MISSING)))
+            if not len(words):
+                return cells.quantities()
+            if asked_for and 4 * len(words) <= cells.spread(cells.holds(Kind.NUMBER)).sum():
+                problem = "is not a number, so the whole column was read as labels"
+                remedy = "Correct it, or list it in missing= (--missing)."
+                warn(str(source.error(words, problem, remedy)), DataWarning)
+        return self.labels(name)
+
+    def labels(self, name: str) -> np.ndarray:
+        source = self.table.source(name)
+        blanks = BLANK_WORDS | {as_word(as_label(code)) for code in self.missing}
+        labels: dict[Any, str | None] = {}
+        cells = source.values.tolist()
+        for cell in dict.fromkeys(cells):
+            label = unicodedata.normalize("NFC", as_label(cell))
+            labels[cell] = None if as_word(label) in blanks else label
+        if (page := self.table.guessed_encoding) and not all(map(str.isascii, labels)):
+            example = next(label for label in labels if not label.isascii())
+            warn(
+                f"{self.table.file} does not say its encoding. Read as {page}, column {source.name!r} holds "
+                f'{example!r}. If that is right, pass encoding="{page}" (--encoding {page}); if not, name '
+                "the right one.",
+                DataWarning,
+            )
+        return np.array([labels[cell] for cell in cells], object)
+
+    def doubt_north(self, column: Column, name: str) -> None:
+        if self.calm is not None or self.unit.name not in ("degrees", "compass"):
+            return
+        values = column.value if column.span is None else column.value[column.span == 0]
+        if (values == 0).any() and (values == 360).any() and not (values % 0.5 > 0).any():
+            warn(
+                f"{self.table.file}: column {name!r} holds both 0 and 360, and both were read as north. "
+                "Weather records often write 0 for a calm: if this one does, pass calm=0 (--calm 0).",
+                DataWarning,
+            )
+
+    def doubt_ordinals(self, column: Column, name: str, all_exact: bool) -> Column:
+        """Warn of month or weekday numbers with the remedy for a file, in place of the one for arrays."""
+        if self.unit.name not in ("months", "weekdays") or column.turns is not None:
+            return column
+        values = column.value if column.span is None else column.value[column.span == 0]
+        values = values[~np.isnan(values)]
+        in_range = ((values >= 1) & (values <= self.unit.period)).all()
+        if not (in_range and doubt_about_unit(values, self.unit, all_exact)):
+            return column
+        if self.numbers is None:
+            warn(
+                f"{self.table.file}: column {name!r} looks like {str(self.unit)[:-1]} numbers 1 to "
+                f"{self.unit.period:g}, but was read as positions that count from 0. For whole {self.unit}, "
+                'pass numbers="ordinal" (--numbers ordinal); otherwise numbers="plain" (--numbers plain).',
+                DataWarning,
+            )
+        # Sample doubts only bare numbers.
+        return column if column.span is not None else column._replace(span=np.zeros(len(column.value)))

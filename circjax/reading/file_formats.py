@@ -1,0 +1,252 @@
+"""Opening a file as a table: delimited text through pandas, and workbooks through calamine."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import io
+import itertools
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from circjax.errors import DataError, suggest
+from circjax.reading.encodings import to_utf8
+from circjax.reading.header_and_rows import HEAD_ROWS, Table, as_label, header_in
+from circjax.spelling.cell_kinds import is_number
+from circjax.spelling.numerals import decimal_marks
+
+MAX_BYTES = 1_000_000_000
+MAX_CELLS = 100_000_000
+
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_DELIMITERS = (",", ";", "\t", "|")
+_COMMON_BLANKS = ["NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
+_DAY_ONE = (datetime.date(1900, 1, 1), datetime.date(1904, 1, 2))
+_SMALLER = "Split it, or keep only the columns that you need."
+
+
+def open_table(
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    *,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    sheet: str | None,
+) -> Table:
+    """The table of a file whose header holds `names`."""
+    file = os.fsdecode(path)
+    data = _read_bytes(file)
+    if data.startswith(_WORKBOOK_MARKS):
+        table = _workbook_table(data, file, names, sheet)
+        table.mark = decimal or table.mark
+    elif sheet is not None:
+        raise DataError(f"{file} is a text file, which has no sheets. Leave out sheet= (--sheet).")
+    else:
+        data, guess = to_utf8(data, file, encoding, names)
+        table = _text_table(data, file, names, delimiter, decimal)
+        table.guessed_encoding = guess
+    table.keep_data()
+    return table
+
+
+def _read_bytes(file: str) -> bytes:
+    try:
+        with open(os.path.expanduser(file), "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            # A pipe has no size, so it is read up to the limit.
+            data = b"" if size > MAX_BYTES else stream.read(size or MAX_BYTES + 1)
+    except OSError as error:
+        raise DataError(f"{file} cannot be opened: {error.strerror}. Check the path.") from None
+    if max(size, len(data)) > MAX_BYTES:
+        raise DataError(f"{file} is larger than the limit of {MAX_BYTES / 1e9:g} GB. {_SMALLER}")
+    return data
+
+
+def _require(names: Sequence[str], file: str, header: list[str]) -> None:
+    """Report an empty file or an unknown column before the rows are read."""
+    if not any(header):
+        raise DataError(f"{file} is empty, or has no header in its first {HEAD_ROWS} rows. Check the export.")
+    for name in names:
+        Table(file, header, [], np.zeros(0)).index(name)
+
+
+def _sole(marks: set[str]) -> str | None:
+    return next(iter(marks)) if len(marks) == 1 else None
+
+
+def _head(data: bytes, delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The first rows, and the number of lines up to the end of each."""
+    reader = csv.reader(map(bytes.decode, io.BytesIO(data)), delimiter=delimiter, skipinitialspace=True)
+    rows, lines = [], []
+    try:
+        for row in itertools.islice(reader, 2 * HEAD_ROWS):
+            rows.append(row)
+            lines.append(reader.line_num)
+    except csv.Error:
+        pass  # An endless field: the delimiter is wrong, or pandas will report the open quotation mark.
+    return rows, lines
+
+
+def _text_table(data: bytes, file: str, names: Sequence[str], delimiter: str | None, decimal: str | None) -> Table:
+    if delimiter is None and (declared := re.match(rb'"?sep=([ -~\t])"?\n', data)):
+        delimiter = declared[1].decode()
+    heads = {each: _head(data, each) for each in ([delimiter] if delimiter else _DELIMITERS)}
+    found = {each: header_in(head[:HEAD_ROWS], names) for each, (head, _) in heads.items()}
+    chosen = max(found, key=lambda each: found[each][0])
+    top = found[chosen][1]
+    head, lines = heads[chosen]
+    header = [name.strip() for name in head[top]] if head else []
+    _require(names, file, header)
+    if len(header) == 1 and delimiter is None and any(len(row) > 1 for row in head[top:]):
+        chosen = ";"  # In a single column, a comma is a decimal mark.
+        head, lines = heads[chosen]
+    sample = head[top + 1 :]
+    marks = decimal_marks(itertools.chain.from_iterable(sample))
+    # Between commas a number has a decimal point, unless quoted numbers say otherwise.
+    mark = decimal or (_sole(marks) if chosen != "," else None if "," in marks else ".")
+    stream = io.BytesIO(data)
+    body = data[sum(len(stream.readline()) for _ in range(lines[top])) :]
+    width = max(map(len, [header, *sample]))
+    numeric = [index for index in range(width) if mark and _looks_numeric(sample, index, mark)]
+
+    def read(numeric: list[int]) -> Table:
+        columns = _split(body, file, top + 1, chosen, width, numeric, mark or ".")
+        return Table(file, header, columns, np.arange(len(columns[0])) + top + 2, mark)
+
+    table = read(numeric)
+    # Read as numbers, a row of NA looks empty, but it is a record whose value is missing.
+    if numeric and len(table.empty_rows()) and any(word.encode() in body for word in _COMMON_BLANKS):
+        table = read([])
+    for column in table.columns[len(header) :]:
+        if (extra := column != "" if column.dtype.kind == "O" else ~np.isnan(column)).any():
+            raise _too_many_cells(file, table.rows[extra][0], chosen)
+    del table.columns[len(header) :]
+    return table
+
+
+def _looks_numeric(sample: list[list[str]], index: int, mark: str) -> bool:
+    """Whether pandas may read a column as numbers. It must not where a leading zero means a clock time."""
+    plain = re.compile(rf"-?(0|[1-9]\d*)(\{mark}\d+)?([eE][+-]?\d+)?|{'|'.join(_COMMON_BLANKS)}|")
+    cells = [row[index].strip() for row in sample if index < len(row)]
+    return any(cells) and all(map(plain.fullmatch, cells))
+
+
+def _split(
+    body: bytes, file: str, above: int, delimiter: str, width: int, numeric: list[int], mark: str
+) -> list[np.ndarray]:
+    """The columns of the text below a header, which has `above` rows above its first."""
+    import pandas as pd
+
+    def parse(numeric: list[int]) -> list[np.ndarray]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                io.BytesIO(body),
+                sep=delimiter,
+                names=range(width),
+                index_col=False,
+                dtype={index: object for index in range(width) if index not in numeric},
+                na_values={index: ["", *_COMMON_BLANKS] for index in numeric},
+                keep_default_na=False,
+                na_filter=bool(numeric),
+                decimal=mark,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        return [frame[index].to_numpy() for index in range(width)]
+
+    if not body.strip():
+        return [np.zeros(0, object)] * width
+    try:
+        columns = parse(numeric)
+        clean = [index for index in numeric if columns[index].dtype.kind in "fiu"]
+        columns = columns if clean == numeric else parse(clean)
+    except pd.errors.ParserError as error:
+        if line := re.search(r"fields in line (\d+)", str(error)):
+            raise _too_many_cells(file, int(line[1]) + above, delimiter) from None
+        if row := re.search(r"inside string starting at row (\d+)", str(error)):
+            problem = f"row {int(row[1]) + above + 1} opens a quotation mark that is never closed"
+            raise DataError(f"{file}: {problem}. Close or remove it.") from None
+        raise DataError(f"{file} cannot be split into columns ({error}). Save it again as CSV.") from None
+    return [column.astype(float, copy=False) if index in clean else column for index, column in enumerate(columns)]
+
+
+def _too_many_cells(file: str, row: int, delimiter: str) -> DataError:
+    return DataError(
+        f"{file}: row {row} has more cells than the header. Put quotation marks round any value that "
+        f"holds {delimiter!r}, or name the right separator with delimiter= (--delimiter)."
+    )
+
+
+def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | None) -> Table:
+    import python_calamine
+
+    try:
+        _check_unpacked_size(data, file)
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise DataError(f"{file} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
+        sheets = {title: book.get_sheet_by_name(title) for title in (book.sheet_names if sheet is None else [sheet])}
+    except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
+        raise DataError(f"{file} is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
+    heads = {
+        title: [list(map(as_label, row)) for row in page.to_python(skip_empty_area=False, nrows=HEAD_ROWS)]
+        for title, page in sheets.items()
+    }
+    found = {title: header_in(head, names) for title, head in heads.items()}
+    best = max(score for score, _ in found.values())
+    complete = [title for title, (score, _) in found.items() if score[0] == len(names)]
+    if len(complete) > 1:
+        raise DataError(
+            f"{file}: the sheets {', '.join(map(repr, complete))} each have these columns. "
+            f'Choose one, as in sheet="{complete[0]}" (--sheet "{complete[0]}").'
+        )
+    title = next(title for title, (score, _) in found.items() if score == best)
+    top = found[title][1]
+    header = heads[title][top] if heads[title] else []
+    _require(names, file, header)
+    rows = sheets[title].to_python(skip_empty_area=False)[top + 1 :]
+    columns = [_sheet_column(cells) for cells in zip(*rows, strict=True)]
+    marks = decimal_marks(cell for row in rows[:HEAD_ROWS] for cell in row if isinstance(cell, str))
+    return Table(file, header, columns, np.arange(len(rows)) + top + 2, _sole(marks))
+
+
+def _sheet_column(cells: Sequence[Any]) -> np.ndarray:
+    values = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+    if all(value == "" or is_number(value) for value in values):
+        return np.array([np.nan if value == "" else value for value in values], float)
+    # A sheet stores 24:00 as its day 1, in either of its two calendars.
+    if any(isinstance(value, datetime.time) for value in values):
+        values = ["24:00" if value in _DAY_ONE else value for value in values]
+    # A sheet cannot tell a date from its midnight. Among date-times it is midnight, not the whole day.
+    if any(isinstance(value, datetime.datetime) for value in values):
+        midnight = datetime.time()
+        values = [datetime.datetime.combine(v, midnight) if type(v) is datetime.date else v for v in values]
+    return np.array(values, object)
+
+
+def _check_unpacked_size(data: bytes, file: str) -> None:
+    """Refuse a workbook that is small on disk but would fill the memory."""
+    if not data.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+            raise DataError(f"{file} unpacks to more than the limit of {MAX_BYTES / 1e9:g} GB. {_SMALLER}")
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                with archive.open(name) as part:
+                    corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
+                letters, rows = corner.groups() if corner else (b"", b"0")
+                columns = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+                if columns * int(rows) > MAX_CELLS:
+                    raise DataError(
+                        f"{file} has a sheet that reaches to {(letters + rows).decode()}, past the limit of "
+                        f"{MAX_CELLS:,} cells. Delete the stray cells, or save the table as CSV."
+                    )

@@ -1,0 +1,197 @@
+"""Reading a Sample from a file."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from circjax.data.arguments import as_column
+from circjax.data.sample import Sample
+from circjax.errors import DataError, RowError, name_rows, suggest
+from circjax.reading.column_roles import Interpreter, given_position
+from circjax.reading.file_formats import open_table
+from circjax.spelling.bare_numbers import CALENDAR_UNITS, NUMBERINGS
+from circjax.spelling.cell_kinds import is_number
+from circjax.spelling.date_order import DATE_ORDERS
+from circjax.spelling.positions import lengths
+from circjax.units import Unit, UnitLike, as_unit
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    start: str | Sequence[str],
+    end: str | Sequence[str] | None = None,
+    unit: UnitLike,
+    width: str | None = None,
+    weights: str | None = None,
+    window: Sequence[Any] | None = None,
+    resolution: float | str | None = None,
+    end_step: float | str | None = None,
+    calm: float | str | None = None,
+    calm_speed: str | None = None,
+    covariates: str | Sequence[str] | bool | None = None,
+    circular: str | Sequence[str] | None = None,
+    labels: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    numbers: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Sample:
+    """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
+
+    The header is the row that holds the named columns, in any case or spacing. Empty rows are skipped.
+
+    Args:
+        path: The file.
+        start, end: A column each, or a pair of columns `(date, time)`.
+        unit: As for `Sample`.
+        width, weights: A column each.
+        window: A pair of values, such as `("18:00", "06:00")`, or of columns.
+        resolution: The step to which values were rounded. It is also the width of a compass point.
+        end_step: The end column names the last step of this length, so arcs stop at `end + end_step`.
+        calm: The code for a calm in the direction column, such as `0` or `"C"`.
+        calm_speed: A column of speeds. Rows where it is 0 are calm.
+        covariates: The columns to keep, or True for all the others.
+        circular: Covariates that are angles in `unit`. Each is the middle of its arc, or NaN if calm.
+        labels: Covariates to keep as text even if they look like numbers, such as the codes 007 and 1.10.
+        where: Keep only the rows with this label, or one of this list of labels, in each named column.
+        missing: Further codes for a missing value, such as `999` or `"VRB"`.
+        numbers: What bare numbers stand for: `"plain"` (values in `unit`), `"hhmm"` (705 is 07:05),
+            `"days"` (spreadsheet dates and fractions of a day), or `"ordinal"` (whole months or weekdays,
+            with January or Monday as 1).
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/20.
+        decimal: `"."` or `","`, for numbers such as 1,234.
+        delimiter: The character between cells.
+        encoding: The encoding of a text file.
+        sheet: The name of a workbook's sheet.
+
+    Raises:
+        DataError: For a bad cell, with its row, column and text; or for an ambiguity, with the option that
+            settles it.
+    """
+    unit = as_unit(unit)
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+    _check_options(path, unit, window, calm, numbers, date_order, decimal, delimiter)
+    ends = [_moment_names(start, "start", unit), *([] if end is None else [_moment_names(end, "end", unit)])]
+    if end_step is not None and end is None:
+        raise DataError("end_step says where the values of the end column stop. Give end as well.")
+    if end_step is not None and len(ends[1]) == 2 and unit.name != "hours" and ":" not in str(end_step):
+        raise DataError(
+            f"end_step={end_step} could be in hours, as the time column is, or in {unit}. Write it as a duration, "
+            'such as end_step="1:00" (--end-step 1:00).'
+        )
+    singles = {"width": width, "weights": weights, "calm_speed": calm_speed}
+    used = [name for names in ends for name in names]
+    used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
+    angles = _names(circular, "circular")
+    kept = [] if isinstance(covariates, bool) else _names(covariates, "covariates")
+    texts = _names(labels, "labels")
+    if where is not None and not isinstance(where, Mapping):
+        raise DataError('where must map columns to the labels to keep, as in where={"station": "EWR"}.')
+    table = open_table(
+        path,
+        used + kept + angles + texts + _names(list(where or {}), "where"),
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    codes = [] if missing is None else np.array(missing, object).ravel().tolist()
+    step = None if resolution is None else _length(resolution, unit, "resolution")
+    reader = Interpreter(table, unit, step, calm, codes, numbers, date_order)
+    for name, wanted in (where or {}).items():
+        reader.keep(name, np.array(wanted, object).ravel().tolist())
+
+    edges = [] if window is None else [[edge] for edge in window if reader.is_column(edge, window)]
+    columns = reader.positions(ends, edges)
+    first, last = columns[0], None if end is None else columns[1]
+    if last is not None and end_step is not None:
+        span = 0.0 if last.span is None else last.span
+        last = last._replace(span=np.maximum(span, _length(end_step, unit, "end_step")))
+    if calm is not None and first.calm is None:
+        first = first._replace(calm=np.zeros(len(table.rows), bool))
+    if calm_speed is None:
+        reader.doubt_north(first, ends[0][0])
+    first = reader.doubt_ordinals(first, ends[0][0], all_exact=end is None and width is None)
+    if window is not None:
+        from_file = iter(columns[len(ends) :])
+        window = [
+            next(from_file) if [edge] in edges else given_position(edge, unit, "window", numbers, date_order, step)
+            for edge in window
+        ]
+
+    values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
+    values |= {name: reader.labels(name) for name in texts}
+    if covariates is True:
+        taken = {table.index(name) for name in used + angles + texts + [edge for (edge,) in edges]}
+        others = [name for index, name in enumerate(table.names) if name and index not in taken]
+        values = {name: reader.covariate(name, asked_for=False) for name in others} | values
+    try:
+        return Sample(
+            first,
+            last,
+            unit=unit,
+            width=None if width is None else lengths(reader.cells(width), unit),
+            weights=None if weights is None else reader.cells(weights).quantities(),
+            window=window,
+            resolution=step,
+            calm=None if calm_speed is None else reader.calms(calm_speed),
+            covariates=values,
+        )
+    except RowError as error:
+        rows = name_rows(table.rows[error.rows].tolist()).lower()
+        raise DataError(f"{table.file}: {rows}: {error.problem}. {error.remedy}") from None
+
+
+def _names(given: Any, option: str) -> list[str]:
+    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError(f"{option} must name columns of the file, but holds {given!r}. Give names as text.")
+    return names
+
+
+def _moment_names(given: Any, option: str, unit: Unit) -> list[str]:
+    names = _names(given, option)
+    if len(names) not in (1, 2):
+        raise DataError(f"{option}={given!r} must be one column, or a pair of columns (date, time).")
+    if len(names) == 2 and unit.name not in CALENDAR_UNITS:
+        raise DataError(f"{option} is a date and a time, which need unit 'hours', 'weekdays' or 'months'.")
+    return names
+
+
+def _length(given: Any, unit: Unit, option: str) -> float:
+    value = as_column(given, unit, "width" if option == "end_step" else option).value
+    if value.ndim or not 0 <= value < math.inf:
+        raise DataError(f"{option}={given!r} must be one length, 0 or more, in the unit of the data.")
+    return float(value)
+
+
+def _check_options(
+    path: Any, unit: Unit, window: Any, calm: Any, numbers: Any, date_order: Any, decimal: Any, delimiter: Any
+) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read takes a file's path, not {type(path).__name__}. For columns, use cj.Sample.")
+    if window is not None and (not isinstance(window, list | tuple) or len(window) != 2):
+        raise DataError("window must be a pair (start, end), of values or of column names.")
+    if not (calm is None or isinstance(calm, str) or is_number(calm)):
+        raise DataError('calm is the code that the file has for a calm, such as 0 or "C". See also calm_speed.')
+    for option, value, choices in (("numbers", numbers, NUMBERINGS), ("date_order", date_order, DATE_ORDERS)):
+        if value is not None and value not in tuple(choices):
+            raise DataError(f"{option}={value!r} is unknown. {suggest(value, choices)}")
+    if (units := NUMBERINGS.get(numbers)) and unit.name not in units:
+        raise DataError(f"numbers={numbers!r} does not suit unit={unit.spec!r}. Use {' or '.join(units)}.")
+    if decimal not in (None, ".", ","):
+        raise DataError(f'decimal={decimal!r} is no decimal mark. Give "." or ",".')
+    if delimiter is not None and not (
+        isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\r\n'
+    ):
+        raise DataError(f'delimiter={delimiter!r} must be one character, such as ";", or "tab".')

@@ -1,0 +1,1 @@
+"""Maximum likelihood: starts, the optimiser loop, its verdict, and the compiled programs."""

@@ -1,0 +1,1 @@
+"""Text as numbers, clock times, dates and compass points."""

@@ -1,0 +1,290 @@
+"""What each cell of a column says, before any unit is applied.
+
+Equal cells are read once. The rest are grouped by shape (`9999-99-99 99:99`), so that a pattern is matched
+once a shape and the digits of the whole group are read with array arithmetic.
+"""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import enum
+import numbers
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from circjax.errors import DataError, RowError, name_rows
+from circjax.spelling import date_patterns as dates
+from circjax.spelling import numerals
+from circjax.units import COMPASS_POINTS
+
+_LONGEST_CELL = 80
+_TRIAL_ROWS = 20_000
+_DEGREES = r"\s*(?:°|deg(?:rees?)?)"
+_ANGLE = re.compile(rf"(?P<number>[9.,e+-]+){_DEGREES}\s?t?")
+_SEXAGESIMAL = re.compile(rf"(?P<hour>9{{1,3}}){_DEGREES}\s*(?P<minute>99?)'(?:\s*(?P<second>99?)(?:\"|''))?")
+_DURATION = re.compile(r"pt(?P<number>-?9+\.9+)s")
+
+
+class Kind(enum.IntEnum):
+    """What a cell holds. The names are used in messages."""
+
+    UNREADABLE = 0
+    MISSING = enum.auto()
+    CALM = enum.auto()
+    NUMBER = enum.auto()
+    NUMBER_OF_DEGREES = enum.auto()
+    COMPASS_POINT = enum.auto()
+    CLOCK_TIME = enum.auto()
+    DURATION = enum.auto()
+    WEEKDAY = enum.auto()
+    DATE = enum.auto()
+    MONTH = enum.auto()
+    DAY_OF_THE_YEAR = enum.auto()
+
+
+class Source(NamedTuple):
+    """A column as it was given, and where the user will find it."""
+
+    values: np.ndarray
+    name: str
+    file: str | None = None
+    rows: np.ndarray | None = None
+    """Each value's row in the file, counted from 1."""
+
+    def error(self, positions: np.ndarray, problem: str, remedy: str) -> DataError:
+        """The error for some cells, which quotes the first. `problem` goes on from `which`."""
+        cell = self.values.flat[positions[0]]
+        text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+        text = repr(text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "...")
+        holds = f"holds {text}, which {problem}"
+        if self.rows is not None:
+            first, *others = self.rows[positions].tolist()
+            also = f" See also {name_rows(others).lower()}." if others else ""
+            return DataError(f"{self.file}: row {first}, column {self.name!r} {holds}. {remedy}{also}")
+        if "(--" in remedy:
+            remedy += " (Only cj.read and the command line take such options.)"
+        if self.values.ndim == 1:
+            return RowError(positions.tolist(), f"{self.name} {holds}", remedy)
+        index = [int(i) for i in np.unravel_index(positions[0], self.values.shape)]
+        return DataError(f"{self.name}{index or ''} {holds}. {remedy}")
+
+
+class Cells:
+    """The fields of a column's distinct cells. `spread` takes them back to the rows.
+
+    Attributes:
+        number: A number, degrees, the index of a compass point or weekday, or a duration in seconds.
+        clock: Seconds since midnight, or NaN.
+        year, month, day: As written, taking the day to come first where the order is open. No year is -1.
+        open_order: The separator of a date such as 03/04/2020, as a character code; otherwise 0.
+        padded: Whether a number has a leading zero and four digits, as 0705 and 07.05 do.
+    """
+
+    codes: np.ndarray | None
+    texts: np.ndarray | None
+
+    def __init__(
+        self, source: Source, *, mark: str | None = None, missing: Sequence[Any] = (), calm: Any = None
+    ) -> None:
+        self.source = source
+        values = source.values.ravel()
+        self.codes, self.texts = (None, None) if values.dtype.kind in "fiu" else _distinct_texts(values)
+        size = len(values if self.texts is None else self.texts)
+        self.kind = np.zeros(size, np.int8)
+        self.number, self.clock = np.full(size, np.nan), np.full(size, np.nan)
+        self.year, self.month, self.day = (np.zeros(size, np.int32) for _ in range(3))
+        self.open_order, self.padded = np.zeros(size, np.uint8), np.zeros(size, bool)
+        self._doubtful_mark = np.zeros(size, np.uint8)
+        self._marks: set[str] = set()
+        if self.texts is None:
+            self.number = values.astype(float)
+            self.kind[:] = np.where(np.isnan(self.number), Kind.MISSING, Kind.NUMBER)
+        else:
+            for shape, at in _by_shape(self.texts):
+                self._read_shape(shape, at, self.texts[at].tolist())
+            self._settle_mark(self._marks.pop() if len(self._marks) == 1 else mark)
+        infinite = np.isinf(self.number)
+        self.kind[infinite], self.number[infinite] = Kind.UNREADABLE, np.nan
+        for code in missing:
+            self._recode(code, Kind.MISSING)
+        if calm is not None:
+            self._recode(calm, Kind.CALM)
+
+    def spread(self, field: np.ndarray) -> np.ndarray:
+        """One entry for each distinct cell as one for each row."""
+        return field if self.codes is None else field[self.codes]
+
+    def refuse(self, at_fault: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise for the rows that hold the marked cells, if there are any."""
+        if at_fault.any():
+            raise self.source.error(np.flatnonzero(self.spread(at_fault)), problem, remedy)
+
+    def holds(self, *kinds: Kind) -> np.ndarray:
+        return np.logical_or.reduce([self.kind == np.int8(kind) for kind in kinds])
+
+    def quantities(self) -> np.ndarray:
+        """The rows as plain numbers, such as counts, which may run to thousands. NaN where missing."""
+        remedy = "Correct it, or list it in missing= (--missing)."
+        self.refuse(~self.holds(Kind.NUMBER, Kind.MISSING), "is not a number", remedy)
+        self.refuse(
+            (self._doubtful_mark > 0) & self.holds(Kind.NUMBER),
+            "could have a decimal mark or a thousands mark",
+            'Say which is the decimal mark: decimal="." (--decimal .) or decimal="," (--decimal ,).',
+        )
+        return self.spread(self.number)
+
+    def _settle_mark(self, mark: str | None) -> None:
+        if mark is not None:
+            thousands = (self._doubtful_mark > 0) & (self._doubtful_mark != ord(mark))
+            self.number[thousands] = np.round(self.number[thousands] * 1000)
+            self._doubtful_mark[:] = 0
+
+    def _recode(self, code: Any, kind: Kind) -> None:
+        """Give a kind to the cells that hold a code. A numeric code matches however it is spelled."""
+        word = numerals.as_word(str(code))
+        if spelling := numerals.spelling_of(word.translate(numerals.DIGITS_TO_NINES)):
+            at = self.holds(Kind.NUMBER, Kind.NUMBER_OF_DEGREES) & (self.number == spelling.value(word))
+        elif self.texts is not None:
+            at = np.array([numerals.as_word(text) == word for text in self.texts], bool)
+        else:
+            return
+        self.kind[at], self.number[at], self.clock[at] = kind, np.nan, np.nan
+        self.padded[at], self.open_order[at] = False, 0
+
+    def _read_shape(self, padded_shape: str, at: np.ndarray, texts: list[str]) -> None:
+        shape = padded_shape.strip()
+        if shape != padded_shape:
+            texts = [text.strip() for text in texts]
+        word = shape.removesuffix(".")
+        if word in numerals.MISSING_WORDS:
+            self.kind[at] = Kind.MISSING
+        elif len(shape) > _LONGEST_CELL:
+            return
+        elif word in ("calm", "clm"):
+            self.kind[at] = Kind.CALM
+        elif (point := _compass_point(word)) in COMPASS_POINTS:
+            self.kind[at], self.number[at] = Kind.COMPASS_POINT, COMPASS_POINTS.index(point)
+        elif spelling := numerals.spelling_of(shape):
+            self._read_numbers(shape, spelling, at, texts)
+        elif (match := _ANGLE.fullmatch(shape) or _DURATION.fullmatch(shape)) is not None:
+            if spelling := numerals.spelling_of(match["number"]):
+                self.kind[at] = Kind.NUMBER_OF_DEGREES if match.re is _ANGLE else Kind.DURATION
+                self.number[at] = [spelling.value(text[slice(*match.span("number"))]) for text in texts]
+        else:
+            for kind, pattern in _PATTERNS:
+                if match := pattern.fullmatch(shape):
+                    self._read_fields(kind, match, at, texts)
+                    return
+
+    def _read_numbers(self, shape: str, spelling: numerals.Spelling, at: np.ndarray, texts: list[str]) -> None:
+        self.kind[at] = Kind.NUMBER
+        self.number[at] = list(map(spelling.value if spelling.group or "," in shape else float, texts))
+        doubtful = np.zeros(len(at), bool)
+        if spelling.doubtful:
+            doubtful = ~np.array([numerals.starts_with_zero(text) for text in texts])
+            self._doubtful_mark[at[doubtful]] = ord(spelling.mark)
+        if spelling.mark and not doubtful.all():
+            self._marks.add(spelling.mark)
+        if shape in ("9999", "99.99"):
+            self.padded[at] = [text[0] == "0" for text in texts]
+
+    def _read_fields(self, kind: Kind, match: re.Match[str], at: np.ndarray, texts: list[str]) -> None:
+        found = match.groupdict()
+        characters = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8).reshape(len(at), -1)
+
+        def field(name: str) -> np.ndarray:
+            value = np.zeros(len(at), np.int32)
+            for position in range(*match.span(name)) if found.get(name) else ():
+                value *= 10
+                value += characters[:, position] - ord("0")
+            return value
+
+        wrong = np.zeros(len(at), bool)
+        if kind == Kind.NUMBER_OF_DEGREES:
+            wrong = (field("minute") > 59) | (field("second") > 59)
+            self.number[at] = field("hour") + field("minute") / 60 + field("second") / 3600
+        elif found.get("hour") or found.get("word"):
+            seconds, wrong = dates.clock_seconds(match, field)
+            if kind == Kind.DURATION:
+                self.number[at] = seconds + field("day") * dates.DAY
+            else:
+                self.clock[at] = seconds
+        if kind == Kind.WEEKDAY:
+            self.number[at] = dates.WEEKDAY_NUMBERS[found["weekday"]]
+        elif kind in (Kind.DATE, Kind.MONTH, Kind.DAY_OF_THE_YEAR):
+            year = field("year")
+            wrong |= (year < 1000) & (len(found.get("year") or "") == 4)
+            self.year[at], self.day[at] = year if found.get("year") else -1, field("day")
+            self.month[at] = dates.MONTH_NUMBERS.get(found.get("month_name") or "") or field("month")
+            self.open_order[at] = ord(found.get("open") or "\0")
+        self.kind[at] = np.where(wrong, Kind.UNREADABLE, kind)
+
+
+_PATTERNS = [
+    (Kind.CLOCK_TIME, dates.CLOCK),
+    (Kind.DURATION, dates.DURATION),
+    (Kind.WEEKDAY, dates.WEEKDAY),
+    (Kind.NUMBER_OF_DEGREES, _SEXAGESIMAL),
+    *((Kind.DATE, pattern) for pattern in dates.DATES),
+    *((Kind.MONTH, pattern) for pattern in dates.MONTHS),
+    *((Kind.DAY_OF_THE_YEAR, pattern) for pattern in dates.DAYS_OF_YEAR),
+]
+
+
+def _compass_point(word: str) -> str:
+    return re.sub(r"(?<=[ns])o[ru]th|(?<=[ew])[ae]st|[\s.-]", "", word).upper()
+
+
+def _distinct_texts(values: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """Each row's index among the distinct cells (None to take every row as it is), and those as tidy text."""
+    import pandas as pd
+
+    values = values.astype(object, copy=False)
+    if pd.api.types.infer_dtype(values, skipna=False) != "string":
+        # Text first, since equal objects can differ: one instant shows two clock times in two zones.
+        values = np.array([_as_text(value) for value in values], object)
+    # Timestamps hardly repeat, so looking for equal ones would cost more than it saves.
+    repeats = len(set(values[:_TRIAL_ROWS])) < 0.99 * _TRIAL_ROWS
+    codes, texts = pd.factorize(values) if repeats else (None, values)
+    if not all(map(str.isascii, texts)):
+        texts = np.array([numerals.tidy(text) for text in texts], object)
+    return codes, texts
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        seconds = value / np.timedelta64(1, "s")
+        return "" if np.isnan(seconds) else f"PT{seconds:.6f}S"
+    if isinstance(value, datetime.datetime | datetime.time):
+        return value.replace(tzinfo=None).isoformat()
+    if is_number(value):
+        # The exponent keeps a real 1.234 from being taken for a thousand and more.
+        return f"{float(value):.17e}"
+    return "" if value is None else str(value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool | np.timedelta64)
+
+
+def _by_shape(texts: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each shape, in lower case, with the positions of the texts that have it."""
+    import pandas as pd
+
+    if len(texts) == 0:
+        return
+    shapes = "\0".join(texts).translate(numerals.DIGITS_TO_NINES).split("\0")
+    if len(shapes) != len(texts):
+        shapes = [text.replace("\0", "?").translate(numerals.DIGITS_TO_NINES) for text in texts]
+    codes, distinct = pd.factorize(np.array(shapes, object))
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for shape, at in zip(distinct, groups, strict=True):
+        yield shape.lower(), at

@@ -1,0 +1,186 @@
+"""Values as people type them, as positions in a unit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from circjax.spelling import date_patterns as dates
+from circjax.spelling.bare_numbers import CALENDAR_UNITS, renumber
+from circjax.spelling.cell_kinds import Cells, Kind, Source, is_number
+from circjax.spelling.column import Column, from_datetimes
+from circjax.spelling.date_order import checked_days, in_date_order
+from circjax.units import MONTH_DAYS, Unit, as_unit
+
+HOURS = as_unit("hours")
+
+# The units that can express each kind of cell. None stands for a bare period.
+_UNITS_OF: dict[Kind, tuple[str | None, ...]] = {
+    Kind.NUMBER_OF_DEGREES: ("degrees", "compass", None),
+    Kind.COMPASS_POINT: ("compass",),
+    Kind.CLOCK_TIME: ("hours",),
+    Kind.DURATION: ("hours", "weekdays"),
+    Kind.WEEKDAY: ("weekdays",),
+    Kind.DATE: CALENDAR_UNITS,
+    Kind.MONTH: ("months",),
+    Kind.DAY_OF_THE_YEAR: ("months",),
+}
+_EXAMPLES = {
+    "degrees": "270 or 270°",
+    "compass": "270, 270°, NNE or calm",
+    "hours": "7.5, 07:05, 7:05 pm or 2020-04-03 07:05",
+    "weekdays": "1.5, Tue, Tue 09:30 or 2020-04-03",
+    "months": "2.5, March, 19 Jan or 2020-04-03",
+}
+# The arguments of Sample that are distances along the circle, not positions on it.
+_LENGTHS = ("width", "resolution")
+
+
+def parse_cells(cells: np.ndarray, unit: Unit, name: str, *, date_order: str | None = None) -> Column:
+    """Read an array of text or objects, of any shape, which the user passed as the argument `name`.
+
+    >>> parse_cells(np.array(["7:30 pm", "0615", "NA"]), HOURS, "start").value
+    array([19.5 ,  6.25,   nan])
+    """
+    if cells.dtype.kind == "O" and all(cell is None or is_number(cell) for cell in cells.flat):
+        return Column(cells.astype(float))
+    scanned = Cells(Source(cells, name))
+    if name in _LENGTHS:
+        column = Column(lengths(scanned, unit))
+    else:
+        if cells.dtype.kind != "O" or any(isinstance(cell, str) for cell in cells.flat):
+            renumber([scanned], unit, None)
+        (column,) = in_date_order([scanned], date_order, lambda order: [positions(scanned, unit, order)])
+    return Column._make(None if field is None else field.reshape(cells.shape) for field in column)
+
+
+def lengths(cells: Cells, unit: Unit) -> np.ndarray:
+    """Distances along the circle: numbers, or durations such as 1:30 and 36:00."""
+    clocks = cells.holds(Kind.CLOCK_TIME)
+    cells.kind[clocks], cells.number[clocks] = Kind.DURATION, cells.clock[clocks]
+    cells.refuse(
+        ~cells.holds(Kind.MISSING, Kind.NUMBER, Kind.NUMBER_OF_DEGREES, Kind.DURATION),
+        "is not a length",
+        "Give a number, or a duration such as 1:30.",
+    )
+    if unit.name == "hours":
+        cells.refuse(
+            cells.padded & (cells.number % 1 == 0),
+            "could be hours, or hours and minutes",
+            "Write a duration as 1.5 or 1:30.",
+        )
+    _check_kinds(cells, unit)
+    return cells.spread(_numbers(cells, unit))
+
+
+def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None) -> Column:
+    """A column in `unit`, with its dates read in `order`. `sector` is the width of a compass point."""
+    _drop_placeholder_dates(cells)
+    _check_kinds(cells, unit)
+    cells.refuse(cells.clock > dates.DAY, "is later than 24:00", "Write a time from 00:00 to 24:00.")
+    value, span, turns = _numbers(cells, unit), np.zeros(len(cells.kind)), np.full(len(cells.kind), np.nan)
+    if (at := cells.holds(Kind.COMPASS_POINT)).any():
+        span[at] = sector or _sector(cells.number[at])
+        value[at] = (cells.number[at] * 22.5 - span[at] / 2) % 360
+    if (at := cells.holds(Kind.CLOCK_TIME)).any():
+        value[at] = cells.clock[at] / 3600
+    if (at := cells.holds(Kind.WEEKDAY)).any():
+        value[at] = cells.number[at] + np.nan_to_num(cells.clock[at]) / dates.DAY
+        span[at] = np.isnan(cells.clock[at])
+    if (at := cells.holds(Kind.MONTH)).any():
+        cells.refuse(at & ((cells.month < 1) | (cells.month > 12)), "is no month", "Correct it.")
+        value[at], span[at] = cells.month[at] - 1, 1.0
+        turns[at] = np.where(cells.year[at] < 0, np.nan, dates.full_year(cells.year[at]) - 1970)
+    if (at := cells.holds(Kind.DAY_OF_THE_YEAR)).any():
+        length = np.array(MONTH_DAYS)[(cells.month - 1) % 12] + ((cells.month == 2) & (cells.day == 29))
+        cells.refuse(at & ((cells.day < 1) | (cells.day > length)), "is in no calendar", "Correct it.")
+        value[at], span[at] = (cells.month - 1 + (cells.day - 1) / length)[at], 1 / length[at]
+    if (at := cells.holds(Kind.DATE)).any():
+        cells.refuse(cells.holds(Kind.NUMBER), "is a bare number among dates", "Write it as a date.")
+        value[at], span[at], turns[at] = _on_calendar(checked_days(cells, order)[at], cells.clock[at], unit)
+    calm = cells.holds(Kind.CALM)
+    return Column(
+        cells.spread(value),
+        cells.spread(span) if span.any() else None,
+        None if np.isnan(turns).all() else cells.spread(turns),
+        cells.spread(calm) if calm.any() else None,
+    )
+
+
+def joined_positions(day: Cells, time: Cells, unit: Unit, order: str, after: Column | None = None) -> Column:
+    """A column of dates or weekdays and one of clock times, as one.
+
+    A day with no time is the whole day. A time with no day is the next such time from `after`, in hours.
+    """
+    named = day.holds(Kind.WEEKDAY)
+    remedy = "The first column of a pair holds dates, and the second clock times."
+    day.refuse(~day.holds(Kind.DATE, Kind.WEEKDAY, Kind.MISSING), "is not a date", remedy)
+    day.refuse(named & (unit.name == "months"), "is a weekday, not a date", remedy)
+    time.refuse(time.holds(Kind.DATE) & np.isnan(time.clock), "is not a clock time", remedy)
+    time.kind[time.holds(Kind.DATE)] = Kind.CLOCK_TIME
+    clock = np.round(positions(time, HOURS, order).value * 3600, 6)
+    if (outside := (clock < 0) | (clock > dates.DAY)).any():
+        raise time.source.error(np.flatnonzero(outside), "is not an hour from 0 to 24", "Correct it.")
+    # Exports often print a date as its midnight, so only a later time counts as one.
+    own = day.spread(np.where(day.clock > 0, day.clock, np.nan))
+    if (clash := np.abs(own - clock) >= 60).any():
+        problem = f"has another time than column {time.source.name!r}"
+        raise day.source.error(np.flatnonzero(clash), problem, "Correct it, or name this column alone.")
+    clock = np.where(np.isnan(clock), own, clock)
+    value = clock / 3600 if unit.name == "hours" else np.full(len(clock), np.nan)
+    span, turns = np.zeros(len(clock)), np.full(len(clock), np.nan)
+    days = day.spread(checked_days(day, order))
+    if after is not None and after.turns is not None:
+        undated = day.spread(day.holds(Kind.MISSING)) & ~np.isnan(clock)
+        days = np.where(undated, after.turns + (clock < np.round(after.value * 3600, 6)), days)
+    at = ~np.isnan(days)
+    value[at], span[at], turns[at] = _on_calendar(days[at], clock[at], unit)
+    if (at := day.spread(named)).any():  # placed in the week that starts on Monday 5 January 1970
+        value[at], span[at], _ = _on_calendar(day.spread(day.number)[at] + 4, clock[at], unit)
+    return Column(value, span if span.any() else None, turns)
+
+
+def _check_kinds(cells: Cells, unit: Unit) -> None:
+    examples = _EXAMPLES.get(unit.name or "", "1.25")
+    absent = "list it in missing= (--missing)" if cells.source.file else "use None if it is missing"
+    cells.refuse(
+        cells.holds(Kind.UNREADABLE),
+        f"cannot be read with unit={unit.spec!r}",
+        f"Write values such as {examples}, or {absent}.",
+    )
+    for kind, units in _UNITS_OF.items():
+        if unit.name not in units:
+            cells.refuse(
+                cells.holds(kind),
+                f"is a {kind.name.lower().replace('_', ' ')} and does not suit unit={unit.spec!r}",
+                f'Use unit="{units[0]}" (--unit {units[0]}), or write values such as {examples}.',
+            )
+
+
+def _numbers(cells: Cells, unit: Unit) -> np.ndarray:
+    """The cells that are numbers or durations, in `unit`. The rest are yet to be filled in."""
+    value = cells.number.copy()
+    value[cells.holds(Kind.DURATION)] /= 3600 if unit.name == "hours" else dates.DAY
+    return value
+
+
+def _sector(points: np.ndarray) -> float:
+    """The width of the points of the rose in use: 16 of them, unless four or more show a coarser one."""
+    seen = np.unique(points).astype(int)
+    return 22.5 * (int(np.gcd.reduce([*seen, 16])) if len(seen) >= 4 else 1)
+
+
+def _drop_placeholder_dates(cells: Cells) -> None:
+    """Spreadsheets and databases export a bare time with their day zero, 30 or 31 December 1899."""
+    if (at := cells.year == 1899).any():
+        at &= (np.minimum(cells.month, cells.day) == 12) & (np.maximum(cells.month, cells.day) >= 30)
+        cells.kind[at & cells.holds(Kind.DATE) & np.isfinite(cells.clock)] = Kind.CLOCK_TIME
+
+
+def _on_calendar(days: np.ndarray, clock: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:
+    """The value, span and turns of day numbers with seconds since midnight, or with NaN for the whole day."""
+    untimed = np.isnan(clock)
+    ticks = days.astype(np.int64) * 86_400_000_000 + np.round(np.where(untimed, 0, clock) * 1e6).astype(int)
+    column = from_datetimes(ticks.astype("datetime64[us]"), unit, "")
+    span = np.zeros(len(days))
+    span[untimed] = from_datetimes(days[untimed].astype(np.int64).astype("datetime64[D]"), unit, "").span
+    return column.value, span, np.asarray(column.turns)
