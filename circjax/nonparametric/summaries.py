@@ -11,7 +11,7 @@ import numpy as np
 from circjax.data.reports import Report, describe_rows, json_ready, number
 from circjax.data.sample import Flag, Sample, require_sample, require_single
 from circjax.nonparametric.masses import BALANCED
-from circjax.nonparametric.medians import mean_deviation, median_or_nan, support_points
+from circjax.nonparametric.medians import estimated_directions, exact_directions, examined_median, is_exact
 from circjax.nonparametric.npmle import npmle
 from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, in_float64, is_traced, namespace
@@ -52,7 +52,8 @@ class Description:
     """What `describe` returns. Directions and distances are in the data's unit, and NaN where undefined.
 
     With R the mean resultant length, `variance` is 1 - R and `std` is sqrt(-2 log R). `skewness` and
-    `kurtosis` are the means of sin and cos of twice the distance from the mean direction.
+    `kurtosis` are the means of sin and cos of twice the distance from the mean direction. `notes` holds any
+    warnings about the median.
     """
 
     mean: float
@@ -69,6 +70,7 @@ class Description:
     method: str
     counts: dict[str, int]
     unit: Unit
+    notes: tuple[str, ...] = ()
 
     def summary(self) -> Report:
         unit = self.unit
@@ -79,9 +81,8 @@ class Description:
         ]
         plain = ["resultant_length", "variance", "kappa", "skewness", "kurtosis"] + ["calm"] * (self.calm > 0)
         rows += [(name.replace("_", " "), number(getattr(self, name))) for name in plain]
-        return Report.of(
-            [f"Circular summaries, in {unit}", describe_rows(self.counts, self.n)], ("", "value"), rows, [self.method]
-        )
+        heading = [f"Circular summaries, in {unit}", describe_rows(self.counts, self.n)]
+        return Report.of(heading, ("", "value"), rows, [self.method, *self.notes])
 
     def to_dict(self) -> dict[str, Any]:
         return json_ready({"format": 1} | vars(self) | {"unit": self.unit.spec})
@@ -96,23 +97,23 @@ class Description:
 def describe(data: Sample) -> Description:
     """The usual circular summaries. For incomplete data they are the NPMLE's, and `method` says so."""
     data = require_single(data, "describe")
-    estimate, exact = npmle(data), data.window is None and not data.width.any()
+    estimate, exact = npmle(data), is_exact(data)
     method = (
         "Computed from the exact values."
         if exact
         else "Computed from the NPMLE, with each mass spread evenly over its arc."
     )
     method += " They describe only the part of the circle that was watched." if data.window is not None else ""
-    points = data._replace(weights=data.weights * data.directed) if exact else support_points(estimate)
-    centre, length = median_or_nan(points, "otieno"), estimate.resultant_length
+    directions = exact_directions(data) if exact else estimated_directions(estimate)
+    centre, length = examined_median(directions, "otieno"), estimate.resultant_length
     second = estimate.moment(2) * np.exp(-2j * data.unit.to_radians(estimate.mean))
     return Description(
         mean=estimate.mean,
-        median=centre,
+        median=centre.value,
         resultant_length=length,
         variance=1 - length,
         std=data.unit.from_radians(math.sqrt(abs(2 * math.log(length)))) if length > BALANCED else math.inf,
-        mean_deviation=float(mean_deviation(points, centre)),
+        mean_deviation=centre.mean_deviation,
         kappa=estimate.kappa,
         skewness=float(second.imag),
         kurtosis=float(second.real),
@@ -121,4 +122,5 @@ def describe(data: Sample) -> Description:
         method=method,
         counts=data.counts,
         unit=data.unit,
+        notes=centre.doubts,
     )

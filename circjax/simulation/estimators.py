@@ -121,18 +121,25 @@ def midpoint() -> Estimator:
 
 
 def _median(batch: Batch, method: str) -> Results:
-    deviations = (medians.mean_deviation, medians.median_deviation)
+    def of(directions: medians.Directions) -> Results:
+        centre = medians.median_or_nan(directions, method)
+        return {
+            "mu": centre,
+            "mean_deviation": medians.mean_distance(directions, centre),
+            "median_deviation": medians.median_distance(directions, centre),
+        }
 
-    def of(points: Sample) -> Results:
-        centre = medians.median(points, method)
-        return {"mu": centre} | {f.__name__: f(points, centre) for f in deviations}
-
-    def of_incomplete(j: int) -> Results:
-        return of(medians.support_points(quiet_npmle(batch.data[j])[0])) if batch.data.directed[j].any() else {}
+    def of_replicate(j: int) -> Results:
+        data = batch.data[j]
+        if not data.directed.any():
+            return {}
+        if medians.is_exact(data):
+            return of(medians.exact_directions(data))
+        return of(medians.estimated_directions(quiet_npmle(data)[0]))
 
     if medians.is_exact(batch.data):
-        return of(batch.data)
-    return _each(of_incomplete, len(batch.data), ["mu", *(f.__name__ for f in deviations)])
+        return of(medians.exact_directions(batch.data))
+    return _each(of_replicate, len(batch.data), ["mu", "mean_deviation", "median_deviation"])
 
 
 def median(method: str = "otieno") -> Estimator:
