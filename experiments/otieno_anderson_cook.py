@@ -56,26 +56,41 @@ def frogs():
     return text, f"![The frogs and their candidate medians]({save(ax.figure, 'frogs')})"
 
 
+def beside_table_2(summary):
+    """The rows of Table 2 beside a study's, and a row that says how close the study came."""
+    rows, ratios = [], []
+    for (n, name), printed in TABLE_2.items():
+        ours = [(one(summary, n=n, estimator=name, quantity=quantity), measure) for quantity, measure in MEASURES]
+        pairs = list(zip(printed, ours, strict=True))
+        rows.append([n, name, *(measured(value, row, measure, PAPER) for value, (row, measure) in pairs)])
+        ratios.append([getattr(row, measure) / value for value, (row, measure) in pairs])
+    marked = np.sum([["✗" in cell for cell in row[2:]] for row in rows], axis=0)
+    differences = np.mean(ratios, axis=0) - 1
+    return rows, [f"{difference:+.1%}, {count} ✗" for difference, count in zip(differences, marked, strict=True)]
+
+
 def table_2():
-    summary = run("median_sizes", quick=500)
-    rows = [
-        [
-            n,
-            name,
-            *(
-                measured(v, one(summary, n=n, estimator=name, quantity=q), m, PAPER)
-                for v, (q, m) in zip(values, MEASURES, strict=True)
-            ),
-        ]
-        for (n, name), values in TABLE_2.items()
-    ]
+    von_mises, wrapped_normal = run("median_sizes", quick=500), run("median_wrapped_normal", quick=500)
+    von_mises_rows, von_mises_closeness = beside_table_2(von_mises)
+    wrapped_rows, wrapped_closeness = beside_table_2(wrapped_normal)
     text = f"""### Table 2
 
-    Von Mises data with kappa = 2. Our limits, variances and deviations run up to 15% below the printed ones, often by
-    more than Monte Carlo error. We know of no cause; our medians agree with a brute-force reading of the definition.
-    The printed median deviations are the same for both medians to six digits, so they cannot be taken about each.
-    {failures(summary)}"""
-    return text, table(["n", *HEADER], rows)
+    The paper says that it drew from the von Mises with kappa = 2. We drew from that, and from the wrapped normal with the
+    same resultant length, A(2) = 0.6978; nothing was fitted to the printed values. Each cell here is the mean relative
+    difference in size from the printed column, and how many of its {len(TABLE_2)} cells differ by more than Monte Carlo error."""
+    closeness = [["von Mises", *von_mises_closeness], ["wrapped normal", *wrapped_closeness]]
+    finding = """The wrapped normal reproduces the table and the von Mises does not, so the paper probably drew from the
+    wrapped normal. Our medians agree with a brute-force reading of the definition. The printed median deviations are
+    the same for both medians to six digits, so they cannot be taken about each."""
+    return (
+        text,
+        table(["drawn from", *HEADER[1:]], closeness),
+        finding,
+        f"#### From the von Mises\n\n{failures(von_mises)}",
+        table(["n", *HEADER], von_mises_rows),
+        f"#### From the wrapped normal\n\n{failures(wrapped_normal)}",
+        table(["n", *HEADER], wrapped_rows),
+    )
 
 
 def over_kappa():
@@ -90,7 +105,7 @@ def over_kappa():
         for name in ("mardia", "new")
     ]
     return (
-        f"### The design of Table 3\n\nn = 20. Our copy of the paper lacks the printed values. {failures(summary)}",
+        f"### The design of Table 3\n\nVon Mises data, n = 20. Our copy of the paper lacks the printed values. {failures(summary)}",
         table(["kappa", *HEADER], rows),
     )
 
