@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 import math
 import numbers
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import numpy as np
-
 from circjax.errors import DataError, suggest
 from circjax.numerics.angles import TAU, wrap
 from circjax.numerics.arrays import Array
 
-PERIODS = {"radians": TAU, "degrees": 360.0, "compass": 360.0, "hours": 24.0, "weekdays": 7.0, "months": 12.0}
+PERIODS = {
+    "radians": TAU,
+    "degrees": 360.0,
+    "compass": 360.0,
+    "hours": 24.0,
+    "weekdays": 7.0,
+    "months": 12.0,
+    "year": 365.0,
+}
+CALENDAR_UNITS = ("hours", "weekdays", "months", "year")
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
+# The days before each month of a common year, and last the days of the whole year.
+MONTH_EDGES = (0, *itertools.accumulate(MONTH_DAYS))
 COMPASS_POINTS = tuple("N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW".split())  # noqa: SIM905
+_ZEROS = {"hours": "midnight", "weekdays": "Monday 00:00", "months": "New Year", "year": "New Year", "compass": "north"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +45,15 @@ class Unit:
         return self.name or self.period
 
     @property
-    def usual_bins(self) -> int:
+    def numbered(self) -> tuple[str, int] | None:
+        """The parts of this unit that people number from 1, and how many there are."""
+        return {"weekdays": ("weekday", 7), "months": ("month", 12), "year": ("month", 12)}.get(self.name or "")
+
+    @property
+    def usual_bins(self) -> int | tuple[int, ...]:
+        """A number of equal bins, or the edges of unequal ones."""
+        if self.name == "year":
+            return MONTH_EDGES
         return {"hours": 24, "weekdays": 7, "months": 12}.get(self.name or "", 18)
 
     def __str__(self) -> str:
@@ -62,6 +82,10 @@ class Unit:
         if self.name == "months":
             month, fraction = divmod(value + 1e-9, 1)
             return f"{int(fraction * MONTH_DAYS[int(month) % 12]) + 1} {MONTHS[int(month) % 12]}"
+        if self.name == "year":
+            day = int(value + 1e-9) % 365
+            index = bisect.bisect_right(MONTH_EDGES, day) - 1
+            return f"{day - MONTH_EDGES[index] + 1} {MONTHS[index]}"
         if self.name in ("degrees", "compass"):
             return f"{round(value, 1) % 360:.1f}°"
         return f"{value:.4g}"
@@ -72,7 +96,7 @@ class Unit:
             return "n/a"
         if self.name == "hours":
             return f"{value * 60:.3g} min" if abs(value) < 2 else f"{value:.3g} h"
-        if self.name == "weekdays":
+        if self.name in ("weekdays", "year"):
             return f"{value * 24:.3g} h" if abs(value) < 2 else f"{value:.3g} days"
         if self.name == "months":
             return f"{value * 365.25 / 12:.3g} days"
@@ -86,8 +110,7 @@ class Unit:
             return "the whole circle"
         text = f"{self.format(start)} to {self.format(end)}"
         if 0 < end % self.period < start % self.period:
-            zero = {"hours": "midnight", "weekdays": "Monday 00:00", "months": "New Year", "compass": "north"}
-            return f"{text} (through {zero.get(self.name or '', '0')})"
+            return f"{text} (through {_ZEROS.get(self.name or '', '0')})"
         return text
 
 
@@ -109,30 +132,3 @@ def as_unit(unit: UnitLike) -> Unit:
     if isinstance(unit, bool) or not isinstance(unit, numbers.Real) or not 0 < float(unit) < math.inf:
         raise DataError(f"unit={unit!r} is no period. Give a positive number, or one of: {', '.join(PERIODS)}.")
     return Unit(None, float(unit))
-
-
-def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | None:
-    """Why these numbers look as if they were in another unit, or None if they do not."""
-    values = values[np.isfinite(values)]
-    if values.size == 0:
-        return None
-    low, high = float(values.min()), float(values.max())
-    seen = f"The values run from {low:g} to {high:g}, but unit={unit.spec!r} has period {unit.period:.4g}."
-    reach = max(high, -low)
-    if reach > 2.5 * unit.period:
-        likely = [name for name in ("hours", "degrees") if reach <= PERIODS[name]]
-        return f"{seen} They look like {likely[0]}: try unit={likely[0]!r}." if likely else f"{seen} Check the unit."
-    from_one = unit.name in ("months", "weekdays") and low >= 1 and high <= unit.period
-    numbered = from_one and (high == unit.period or (all_exact and unit.name == "months"))
-    if numbered and np.all(values == np.round(values)):
-        first = "1 January" if unit.name == "months" else "Monday 00:00"
-        return (
-            f"The values look like {str(unit)[:-1]} numbers 1 to {unit.period:g}, but unit={unit.name!r} puts "
-            f"{first} at 0. For whole {unit}, pass start=number - 1 and width=1, or give their names."
-        )
-    if values.size >= 20 and np.any(values[:1000] != np.round(values[:1000])):
-        if unit.name in ("degrees", "compass") and reach <= TAU and high - low > 0.75 * TAU:
-            return f"{seen} They look like radians: try unit='radians'."
-        if unit.name in ("hours", "degrees", "compass") and low >= 0 and high <= 1 and high - low > 0.75:
-            return f"{seen} They look like fractions of a turn: multiply them by the period, or try unit=1."
-    return None

@@ -24,7 +24,7 @@ MOST_GROUPS = 1000
 _DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")
 _PASSED_ON = (
     *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed", "missing"),
-    *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
+    *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz"),
 )
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-UNITS = ("radians", "degrees", "compass", "hours", "weekdays", "months")
+UNITS = ("radians", "degrees", "compass", "hours", "weekdays", "months", "year")
 
 
 def _option(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
@@ -34,27 +34,33 @@ def _unit(text: str) -> str:
 
 @dataclasses.dataclass
 class DataOptions:
-    file: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file.", exists=True, dir_okay=False, metavar="FILE")]
+    file: Annotated[
+        Path,
+        typer.Argument(help="A CSV, TSV or xlsx file, packed or not.", exists=True, dir_okay=False, metavar="FILE"),
+    ]
     start: Annotated[str, data_option("The values, or the starts of the arcs.", "COL")]
     unit: Annotated[str, data_option(f"{', '.join(UNITS)}, or the period.", "U", callback=_unit)]
     end: Annotated[str | None, data_option("The ends of the arcs; empty means exact.", "COL")] = None
     width: Annotated[str | None, data_option("The widths of the arcs, instead of --end.", "COL")] = None
-    start_date: Annotated[str | None, data_option("The dates, if --start holds only times.", "COL")] = None
-    end_date: Annotated[str | None, data_option("The dates, if --end holds only times.", "COL")] = None
+    start_date: Annotated[
+        str | None, data_option("The dates of --start's times, or the years of its months.", "COL")
+    ] = None
+    end_date: Annotated[str | None, data_option("The same for --end.", "COL")] = None
     end_step: Annotated[str | None, data_option("An end names a whole last step this long.", "R")] = None
     weights: Annotated[str | None, data_option("Frequencies.", "COL")] = None
     window: Annotated[tuple[str, str] | None, data_option("Only this arc could be seen; values or columns.", "A B")] = (
         None
     )
     resolution: Annotated[str | None, data_option("Values were rounded to this step.", "R")] = None
+    tz: Annotated[str | None, data_option("Read date-times on this zone's clock: Europe/Berlin.", "ZONE")] = None
     calm: Annotated[str | None, data_option("The code for no direction.", "CODE")] = None
     calm_speed: Annotated[str | None, data_option("Rows are calm where this column is 0.", "COL")] = None
     where: Annotated[list[str] | None, data_option("Keep only these rows. Repeatable.", "COL=VALUE")] = None
     by: Annotated[list[str] | None, data_option("Analyse each group, in one table. Repeatable.", "COL")] = None
     missing: Annotated[list[str] | None, file_option("A further code for a missing value. Repeatable.", "CODE")] = None
-    numbers: Annotated[Literal["plain", "hhmm", "days", "ordinal"] | None, file_option("What bare numbers mean.")] = (
-        None
-    )
+    numbers: Annotated[
+        Literal["plain", "hhmm", "days", "ordinal", "unix"] | None, file_option("What bare numbers mean.")
+    ] = None
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, file_option("How to read 03/04/2020.")] = None
     decimal: Annotated[str | None, file_option("The decimal mark.", "MARK")] = None
     delimiter: Annotated[str | None, file_option("What separates the cells.", "MARK")] = None

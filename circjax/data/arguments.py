@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.errors import DataError
+from circjax.data.categories import as_levels
+from circjax.errors import DataError, RowError
 from circjax.numerics.arrays import Array, is_traced
 from circjax.spelling.column import Column, from_datetimes, from_durations
 from circjax.units import Unit
@@ -29,6 +30,28 @@ def as_array(values: Any) -> Array:
     return np.asarray(values)
 
 
+def _offsets(values: Any, local: np.ndarray) -> np.ndarray | None:
+    """The seconds by which a pandas or Polars column with a zone is ahead of UTC, given its local times."""
+    dtype = getattr(values, "dtype", None)
+    if getattr(dtype, "tz", None) is not None:
+        utc = getattr(values, "dt", values).tz_convert("UTC")
+    elif getattr(dtype, "time_zone", None) is not None:
+        utc = values.dt.convert_time_zone("UTC")
+    else:
+        return None
+    return (local - as_array(utc)) / np.timedelta64(1, "s")
+
+
+def as_covariate(column: Any) -> Array:
+    """A column of any kind as an array. A categorical one keeps the order of its levels."""
+    if (levels := as_levels(column)) is not None:
+        return levels
+    values = as_array(column)
+    if values.dtype.kind == "U" and isinstance(column, list | tuple):
+        return np.array(column, dtype=object)  # NumPy would spell a missing value "nan"
+    return values
+
+
 def as_numbers(values: Any, name: str) -> Array:
     """Plain numbers as floats, with NaN for None."""
     try:
@@ -40,6 +63,18 @@ def as_numbers(values: Any, name: str) -> Array:
         raise DataError(f"{name} must hold real numbers, in rows of equal length ({error}).") from None
 
 
+def as_ends(start: Any, unit: Unit) -> dict[str, Column]:
+    """The column `start`, and also the column `end` if its cells are ranges such as 19:00-20:00."""
+    try:
+        return {"start": as_column(start, unit, "start")}
+    except RowError:
+        from circjax.spelling.positions import parse_ranges
+
+        if (ends := parse_ranges(as_array(start), unit, "start")) is None:
+            raise
+        return dict(zip(("start", "end"), ends, strict=True))
+
+
 def as_column(values: Any, unit: Unit, name: str) -> Column:
     """Read `values`, which the user passed as the argument `name`, as positions in `unit`."""
     if isinstance(values, Column):
@@ -49,7 +84,7 @@ def as_column(values: Any, unit: Unit, name: str) -> Column:
     except ValueError:
         raise DataError(f"{name} has rows of unequal length. Pad the shorter data sets with NaN.") from None
     if array.dtype.kind == "M":
-        return from_datetimes(array, unit, name)
+        return from_datetimes(array, unit, name)._replace(offset=_offsets(values, array))
     if array.dtype.kind == "m":
         return Column(from_durations(array, unit, name))
     if array.dtype.kind in "OUST":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_numbers
+from circjax.data.pairing import paired_by_index
 from circjax.errors import DataError
 from circjax.units import MONTH_DAYS
 
@@ -23,6 +24,7 @@ def adjust_month_lengths(counts: Any, months: Any = None) -> np.ndarray:
     >>> adjust_month_lengths([31, 28], months=[1, 2])
     array([29.5, 29.5])
     """
+    counts, months = paired_by_index({"counts": counts, "months": months}).values()
     counts = as_numbers(counts, "counts")
     months = np.arange(1.0, 13.0) if months is None else as_numbers(months, "months")
     if counts.shape != months.shape or not np.isin(months, np.arange(1, 13)).all():

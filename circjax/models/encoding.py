@@ -12,9 +12,14 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column
+from circjax.data.labels import Coding
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.numerics.arrays import Array, is_traced
-from circjax.units import Unit, UnitLike, as_unit, doubt_about_unit
+from circjax.spelling.doubts import doubt_about_covariate
+from circjax.units import Unit, UnitLike, as_unit
+
+# Stands for a variable in backticks, whose own name Python could not parse.
+_VARIABLE = "__variable__"
 
 
 def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:
@@ -27,9 +32,8 @@ def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> No
 def radians(values: Any, unit: Unit, name: str) -> Array:
     """A circular covariate in radians: the middle of a label's arc, and NaN where missing or calm."""
     column = as_column(values, unit, f"the covariate {name!r}")
-    plain = isinstance(column.value, np.ndarray) and column.span is None and column.turns is None
-    if plain and (doubt := doubt_about_unit(column.value, unit, True)):
-        warn(f"Covariate {name!r}: {doubt}", DataWarning)
+    if not is_traced(column) and (doubt := doubt_about_covariate(column, unit, name)):
+        warn(doubt, DataWarning)
     return unit.to_radians(column.middle)
 
 
@@ -49,6 +53,8 @@ class Design:
     formula: str
     unit: Unit
     spec: Any = None
+    codings: dict[str, Coding | None] = dataclasses.field(default_factory=dict)
+    """For each variable, whether it was a number or which labels it had. None for one that is taken as it comes."""
 
     @property
     def key(self) -> str:
@@ -87,12 +93,49 @@ class Design:
         """The variables that the formula takes as angles in the data's unit."""
         return [name for name in self.variables if re.search(rf"circ\(\s*`?{re.escape(name)}`?\s*\)", self.formula)]
 
+    def _uses(self, name: str) -> set[str]:
+        """How a variable occurs: as a `term` of its own, as the argument of `C` or `circ`, or in `arithmetic`."""
+        uses = set()
+        for factor in (factor for term in self._parsed() for factor in term.factors):
+            if factor.eval_method.value != "python":
+                uses |= {"term"} if factor.expr == name else set()
+                continue
+            code = re.sub("`([^`]*)`", lambda quoted: _VARIABLE if quoted[1] == name else "0", factor.expr)
+            nodes = list(ast.walk(ast.parse(code)))
+            calls = [node for node in nodes if isinstance(node, ast.Call) and node.args]
+            callers = {call.args[0]: ast.unparse(call.func) for call in calls}
+            for node in nodes:
+                if isinstance(node, ast.Name) and node.id in (name, _VARIABLE):
+                    uses.add(callers[node] if callers.get(node) in ("C", "circ") else "arithmetic")
+        return uses
+
+    def _learn(self, name: str, values: np.ndarray) -> Coding | None:
+        uses = self._uses(name)
+        if uses == {"circ"}:
+            return None
+        return Coding.learn(values, as_term="term" in uses, in_c="C" in uses, in_arithmetic="arithmetic" in uses)
+
+    def _frame(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Any, dict[str, Coding | None]]:
+        """The wanted rows that have every variable, coded as when the formula was first bound; and those codings."""
+        import pandas as pd
+
+        columns = {name: np.ravel(np.asarray(covariates[name])) for name in self.variables}
+        complete = np.logical_and.reduce([np.ravel(wanted), *(pd.notna(values) for values in columns.values())])
+        if not complete.any():
+            raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
+        columns = {name: values[complete] for name, values in columns.items()}
+        codings = self.codings or {name: self._learn(name, values) for name, values in columns.items()}
+        for name, coding in codings.items():
+            if coding is not None:
+                columns[name] = coding.apply(columns[name], name, self.formula)
+        return pd.DataFrame(columns, index=np.flatnonzero(complete)).infer_objects(), codings
+
     def _doubt_linear_angles(self, frame: Any) -> None:
         for name in self.variables if self.unit.period == 360 else ():
             in_a_function = re.search(rf"(circ|sin|cos|radians|C)\(\s*`?{re.escape(name)}", self.formula)
             values = frame[name].to_numpy()
             if (
-                values.dtype.kind in "fiu"
+                frame[name].dtype.kind in "fiu"
                 and not in_a_function
                 and 0 <= values.min() <= 10
                 and 350 <= values.max() <= 360
@@ -110,20 +153,11 @@ class Design:
     def encode(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
         """The design as it has learnt, and its matrix: NaN where a value is missing, infinite where impossible."""
         import formulaic
-        import pandas as pd
 
         require_covariates(self.variables, covariates)
         if is_traced(wanted, [covariates[name] for name in self.variables]):
             raise ModelError("Formulas are built on the host. Call model.bind(data) first, outside jit and vmap.")
-        columns = {name: np.ravel(covariates[name]) for name in self.variables}
-        frame = pd.DataFrame(columns, index=range(wanted.size)).infer_objects()
-        frame = frame[np.ravel(wanted) & frame.notna().all(axis=1)].infer_objects()
-        if frame.empty:
-            raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
-        for name in self.variables:  # a level is 2, not 2.0, whether or not its column had a gap
-            is_level = re.search(rf"C\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
-            if is_level and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
-                frame[name] = frame[name].astype(np.int64)
+        frame, codings = self._frame(covariates, wanted)
         if self.spec is None:
             self._doubt_linear_angles(frame)
         try:
@@ -144,7 +178,7 @@ class Design:
         calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
         matrix = np.full((wanted.size, values.shape[1]), np.nan)
         matrix[frame.index] = np.where((unusable & ~calm)[:, None], np.inf, values)
-        learnt = dataclasses.replace(self, spec=built.model_spec)
+        learnt = dataclasses.replace(self, spec=built.model_spec, codings=codings)
         return learnt, matrix.reshape(*wanted.shape, -1)
 
     @property

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.units import COMPASS_POINTS, MONTHS, WEEKDAYS, Unit
+from circjax.units import CALENDAR_UNITS, COMPASS_POINTS, MONTH_EDGES, MONTHS, WEEKDAYS, Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +44,9 @@ def add_axes(figure: Any, polar: bool, *place: int) -> Axes:
 
 def ticks(unit: Unit) -> tuple[np.ndarray, list[str]]:
     """Positions in the unit from 0 to the period, and their labels. A month or day is named at its middle."""
+    if unit.name == "year":
+        edges = np.array(MONTH_EDGES)
+        return (edges[:-1] + edges[1:]) / 2, list(MONTHS)
     if unit.name in ("months", "weekdays"):
         return np.arange(unit.period) + 0.5, list(MONTHS if unit.name == "months" else WEEKDAYS)
     places = np.linspace(0, unit.period, 9 if unit.name else 7)
@@ -77,7 +80,7 @@ def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
         return ax
     places, labels = ticks(unit)
     once = places < unit.period
-    if unit.name in ("hours", "compass", "months", "weekdays"):
+    if unit.name in ("compass", *CALENDAR_UNITS):
         ax.set_theta_zero_location("N")
         ax.set_theta_direction(-1)
     ax.set_xticks(unit.to_radians(places[once]), np.array(labels)[once])

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ import numpy as np
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
 from circjax.reading.header_and_rows import Table, as_label
-from circjax.spelling.bare_numbers import renumber
+from circjax.spelling.bare_numbers import as_months, renumber
 from circjax.spelling.cell_kinds import Cells, Kind, Source
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import in_date_order
+from circjax.spelling.doubts import bare_values, doubt_about_covariate, look_numbered
 from circjax.spelling.numerals import BLANK_WORDS, as_word
 from circjax.spelling.positions import HOURS, joined_positions, positions
-from circjax.units import Unit, as_unit, doubt_about_unit
+from circjax.spelling.ranges import split_ranges
+from circjax.spelling.zones import on_one_clock
+from circjax.units import Unit, as_unit
 
 # Enough rows to see that a column holds labels.
 _TRIAL_ROWS = 1000
@@ -36,7 +40,7 @@ def given_position(
     own = numbers in ("ordinal", "plain") or (numbers == "hhmm" and (cells.number > 24).all())
     renumber([cells], unit, numbers if own else None)
     (column,) = in_date_order([cells], date_order, lambda order: [positions(cells, unit, order, sector)])
-    return Column._make(None if field is None else field.reshape(()) for field in column)
+    return column.reshape(())
 
 
 @dataclass
@@ -50,24 +54,49 @@ class Interpreter:
     missing: list[Any]
     numbers: str | None
     date_order: str | None
+    zone: datetime.tzinfo | None
+    read_so_far: list[Column] = field(default_factory=list)
 
-    def cells(self, name: str, calm: Any = None) -> Cells:
-        return Cells(self.table.source(name), mark=self.table.mark, missing=self.missing, calm=calm)
+    def cells(self, column: str | Source, calm: Any = None) -> Cells:
+        source = self.table.source(column) if isinstance(column, str) else column
+        return Cells(source, mark=self.table.mark, missing=self.missing, calm=calm)
 
-    def positions(self, ends: list[list[str]], edges: list[list[str]]) -> list[Column]:
-        """The start, any end, and any edges of the window, which settle each other's spelling."""
-        groups = [
-            [self.cells(name, self.calm if index == 0 else None) for name in names]
-            for index, names in enumerate(ends + edges)
-        ]
-        self._renumber(groups[: len(ends)])
-        self._renumber(groups[len(ends) :])
+    def _group(self, names: list[str]) -> list[Cells]:
+        """The cells of one moment: a column, or a date and a time. A year and a month become one column."""
+        group = [self.cells(name, self.calm if index == 0 else None) for index, name in enumerate(names)]
+        months = as_months(*group) if len(group) == 2 and self.unit.name in ("months", "year") else None
+        return group if months is None else [months]
+
+    def _without_dates(self, times: Cells) -> list[Cells]:
+        return [Cells(times.source._replace(values=np.full(len(self.table.rows), np.nan))), times]
+
+    def _both_ends(self, start: list[Cells]) -> list[list[Cells]]:
+        """The start alone, or the start and the end if its last column holds ranges."""
+        *dates, cells = start
+        halves = split_ranges(cells, HOURS if dates else self.unit, self.numbers)
+        if halves is None:
+            return [start]
+        first, last = (self.cells(half, None if dates else self.calm) for half in halves)
+        return [[*dates, first], self._without_dates(last) if dates else [last]]
+
+    def positions(
+        self, ends: list[list[str]], edges: list[list[str]], *, ranges: bool = False
+    ) -> tuple[list[Column], list[Column]]:
+        """The start with any end, and any edges of the window, which settle each other's spelling.
+
+        With `ranges`, the cells of the start may hold the end too.
+        """
+        arc, window = [self._group(names) for names in ends], [self._group(names) for names in edges]
+        if ranges:
+            arc = self._both_ends(arc[0])
+        self._renumber(arc)
+        self._renumber(window)
         # Within a day an end time needs no date. Within a week or a year it takes one from the start.
-        borrows = self.unit.name in ("weekdays", "months") and len(ends) == 2
-        borrows = borrows and bool(groups[0][0].holds(Kind.DATE, Kind.MISSING).all())
-        if borrows and len(groups[1]) == 1 and groups[1][0].holds(Kind.CLOCK_TIME, Kind.MISSING).all():
-            no_dates = groups[1][0].source._replace(values=np.full(len(self.table.rows), np.nan))
-            groups[1].insert(0, Cells(no_dates))
+        borrows = self.unit.numbered is not None and len(arc) == 2
+        borrows = borrows and bool(arc[0][0].holds(Kind.DATE, Kind.MISSING).all())
+        if borrows and len(arc[1]) == 1 and arc[1][0].holds(Kind.CLOCK_TIME, Kind.MISSING).all():
+            arc[1] = self._without_dates(arc[1][0])
+        groups = arc + window
 
         def column(group: list[Cells], unit: Unit, order: str) -> Column:
             if len(group) == 1:
@@ -78,9 +107,18 @@ class Interpreter:
         def build(order: str) -> list[Column]:
             return [column(group, self.unit, order) for group in groups]
 
+        def on_clock(columns: list[Column], checked: bool) -> tuple[list[Column], list[Column]]:
+            ends = dict(zip(("the start", "the end"), columns[: len(arc)], strict=False))
+            edges = dict(zip(("the window's edge", "the window's end"), columns[len(arc) :], strict=False))
+            return (
+                on_one_clock(ends, self.unit, self.zone, checked=checked),
+                on_one_clock(edges, self.unit, self.zone, checked=checked),
+            )
+
         def outcome(columns: list[Column]) -> list[np.ndarray] | None:
-            fields = [field for column in columns for field in column[:2] if field is not None]
-            for first, last in (arc for arc in (columns[: len(ends)], columns[len(ends) :]) if len(arc) == 2):
+            pairs = on_clock(columns, checked=False)
+            fields = [part for pair in pairs for column in pair for part in column[:2] if part is not None]
+            for first, last in (pair for pair in pairs if len(pair) == 2):
                 if first.turns is not None and last.turns is not None:
                     fields.append(last.turns - first.turns)
                     reach = last.value + (0.0 if last.span is None else last.span)
@@ -88,7 +126,9 @@ class Interpreter:
                         return None
             return fields
 
-        return in_date_order([cells for group in groups for cells in group], self.date_order, build, outcome)
+        columns = in_date_order([cells for group in groups for cells in group], self.date_order, build, outcome)
+        self.read_so_far += columns
+        return on_clock(columns, checked=True)
 
     def _renumber(self, groups: list[list[Cells]]) -> None:
         alone, pairs = [g[0] for g in groups if len(g) == 1], [g for g in groups if len(g) == 2]
@@ -120,9 +160,18 @@ class Interpreter:
         self.table.drop(np.flatnonzero(~np.isin(labels, wanted)))
 
     def angle(self, name: str) -> np.ndarray:
-        (column,) = self.positions([[name]], [])
+        (column,), _ = self.positions([[name]], [])
+        if doubt := doubt_about_covariate(column, self.unit, name):
+            warn(f"{self.table.file}: {doubt}", DataWarning)
         self.doubt_north(column, name)
         return wrap(column.middle, self.unit.period)
+
+    def weights(self, name: str) -> np.ndarray:
+        cells = self.cells(name)
+        cells.refuse(
+            cells.holds(Kind.MISSING), "leaves its weight missing", "Give a frequency, or 0 to leave the row out."
+        )
+        return cells.quantities()
 
     def calms(self, name: str) -> np.ndarray:
         """Where a column of speeds is 0, or says `calm`."""
@@ -163,10 +212,11 @@ class Interpreter:
             )
         return np.array([labels[cell] for cell in cells], object)
 
-    def doubt_north(self, column: Column, name: str) -> None:
+    def doubt_north(self, column: Column, name: str, calm: np.ndarray | None = None) -> None:
+        """Warn of both 0 and 360 among the rows that are not known to be `calm`."""
         if self.calm is not None or self.unit.name not in ("degrees", "compass"):
             return
-        values = column.value if column.span is None else column.value[column.span == 0]
+        values = bare_values(column, None if calm is None else ~calm)
         if (values == 0).any() and (values == 360).any() and not (values % 0.5 > 0).any():
             warn(
                 f"{self.table.file}: column {name!r} holds both 0 and 360, and both were read as north. "
@@ -176,17 +226,13 @@ class Interpreter:
 
     def doubt_ordinals(self, column: Column, name: str, all_exact: bool) -> Column:
         """Warn of month or weekday numbers with the remedy for a file, in place of the one for arrays."""
-        if self.unit.name not in ("months", "weekdays") or column.turns is not None:
-            return column
-        values = column.value if column.span is None else column.value[column.span == 0]
-        values = values[~np.isnan(values)]
-        in_range = ((values >= 1) & (values <= self.unit.period)).all()
-        if not (in_range and doubt_about_unit(values, self.unit, all_exact)):
+        if self.unit.numbered is None or not look_numbered(bare_values(column), self.unit, all_exact):
             return column
         if self.numbers is None:
+            noun, count = self.unit.numbered
             warn(
-                f"{self.table.file}: column {name!r} looks like {str(self.unit)[:-1]} numbers 1 to "
-                f"{self.unit.period:g}, but was read as positions that count from 0. For whole {self.unit}, "
+                f"{self.table.file}: column {name!r} looks like {noun} numbers 1 to {count}, but was read as "
+                f"{'days' if self.unit.name == 'year' else 'positions'} that count from 0. For whole {noun}s, "
                 'pass numbers="ordinal" (--numbers ordinal); otherwise numbers="plain" (--numbers plain).',
                 DataWarning,
             )

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,14 @@ from circjax.data.sample import Sample
 from circjax.errors import DataError, RowError, name_rows, suggest
 from circjax.reading.column_roles import Interpreter, given_position
 from circjax.reading.file_formats import open_table
-from circjax.spelling.bare_numbers import CALENDAR_UNITS, NUMBERINGS
+from circjax.reading.header_and_rows import Table
+from circjax.spelling.bare_numbers import NUMBERINGS
 from circjax.spelling.cell_kinds import is_number
+from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
 from circjax.spelling.positions import lengths
-from circjax.units import Unit, UnitLike, as_unit
+from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
+from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit
 
 
 def read(
@@ -45,14 +50,17 @@ def read(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    tz: str | datetime.tzinfo | None = None,
 ) -> Sample:
     """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
 
     The header is the row that holds the named columns, in any case or spacing. Empty rows are skipped.
+    The file may be packed as gz, bz2, xz or a zip of one file.
 
     Args:
         path: The file.
-        start, end: A column each, or a pair of columns `(date, time)`.
+        start, end: A column each, or a pair of columns `(date, time)` or `(year, month)`. Without `end` and
+            `width`, a cell such as `19:00-20:00` gives both ends.
         unit: As for `Sample`.
         width, weights: A column each.
         window: A pair of values, such as `("18:00", "06:00")`, or of columns.
@@ -66,29 +74,26 @@ def read(
         where: Keep only the rows with this label, or one of this list of labels, in each named column.
         missing: Further codes for a missing value, such as `999` or `"VRB"`.
         numbers: What bare numbers stand for: `"plain"` (values in `unit`), `"hhmm"` (705 is 07:05),
-            `"days"` (spreadsheet dates and fractions of a day), or `"ordinal"` (whole months or weekdays,
-            with January or Monday as 1).
+            `"days"` (spreadsheet dates and fractions of a day), `"ordinal"` (whole months or weekdays,
+            with January or Monday as 1), or `"unix"` (seconds since 1970, in UTC).
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/20.
         decimal: `"."` or `","`, for numbers such as 1,234.
         delimiter: The character between cells.
         encoding: The encoding of a text file.
         sheet: The name of a workbook's sheet.
+        tz: As for `Sample`.
 
     Raises:
         DataError: For a bad cell, with its row, column and text; or for an ambiguity, with the option that
             settles it.
     """
     unit = as_unit(unit)
-    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+    zone = as_zone(tz, unit)
+    delimiter = "\t" if delimiter in ("tab", r"\t") else " " if delimiter == "space" else delimiter
     _check_options(path, unit, window, calm, numbers, date_order, decimal, delimiter)
     ends = [_moment_names(start, "start", unit), *([] if end is None else [_moment_names(end, "end", unit)])]
-    if end_step is not None and end is None:
-        raise DataError("end_step says where the values of the end column stop. Give end as well.")
-    if end_step is not None and len(ends[1]) == 2 and unit.name != "hours" and ":" not in str(end_step):
-        raise DataError(
-            f"end_step={end_step} could be in hours, as the time column is, or in {unit}. Write it as a duration, "
-            'such as end_step="1:00" (--end-step 1:00).'
-        )
+    if numbers == "unix" and any(len(names) == 2 for names in ends):
+        raise DataError('With numbers="unix" one column holds both the date and the time. Name it alone.')
     singles = {"width": width, "weights": weights, "calm_speed": calm_speed}
     used = [name for names in ends for name in names]
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
@@ -107,49 +112,75 @@ def read(
     )
     codes = [] if missing is None else np.array(missing, object).ravel().tolist()
     step = None if resolution is None else _length(resolution, unit, "resolution")
-    reader = Interpreter(table, unit, step, calm, codes, numbers, date_order)
+    reader = Interpreter(table, unit, step, calm, codes, numbers, date_order, zone)
     for name, wanted in (where or {}).items():
         reader.keep(name, np.array(wanted, object).ravel().tolist())
 
     edges = [] if window is None else [[edge] for edge in window if reader.is_column(edge, window)]
-    columns = reader.positions(ends, edges)
-    first, last = columns[0], None if end is None else columns[1]
-    if last is not None and end_step is not None:
-        span = 0.0 if last.span is None else last.span
-        last = last._replace(span=np.maximum(span, _length(end_step, unit, "end_step")))
+    with _rows_of(table):
+        arc, window_columns = reader.positions(ends, edges, ranges=end is None and width is None)
+    first, last = arc[0], arc[1] if len(arc) == 2 else None
+    if end_step is not None:
+        last = _with_last_step(last, end_step, unit, beside_hours=len(ends[-1]) == 2)
     if calm is not None and first.calm is None:
         first = first._replace(calm=np.zeros(len(table.rows), bool))
-    if calm_speed is None:
-        reader.doubt_north(first, ends[0][0])
-    first = reader.doubt_ordinals(first, ends[0][0], all_exact=end is None and width is None)
+    calms = None if calm_speed is None else reader.calms(calm_speed)
+    reader.doubt_north(first, ends[0][0], calms)
+    first = reader.doubt_ordinals(first, ends[0][0], all_exact=last is None and width is None)
     if window is not None:
-        from_file = iter(columns[len(ends) :])
+        from_file = iter(window_columns)
         window = [
             next(from_file) if [edge] in edges else given_position(edge, unit, "window", numbers, date_order, step)
             for edge in window
         ]
+        if len(edges) < 2:
+            window = on_one_clock(
+                dict(zip(("the window's start", "the window's end"), window, strict=True)), unit, zone
+            )
 
-    values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
+    with _rows_of(table):
+        values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
+    warn_if_unused(zone, reader.read_so_far)
     values |= {name: reader.labels(name) for name in texts}
     if covariates is True:
         taken = {table.index(name) for name in used + angles + texts + [edge for (edge,) in edges]}
         others = [name for index, name in enumerate(table.names) if name and index not in taken]
         values = {name: reader.covariate(name, asked_for=False) for name in others} | values
-    try:
+    with _rows_of(table):
         return Sample(
             first,
             last,
             unit=unit,
             width=None if width is None else lengths(reader.cells(width), unit),
-            weights=None if weights is None else reader.cells(weights).quantities(),
+            weights=None if weights is None else reader.weights(weights),
             window=window,
             resolution=step,
-            calm=None if calm_speed is None else reader.calms(calm_speed),
+            calm=calms,
             covariates=values,
         )
+
+
+@contextlib.contextmanager
+def _rows_of(table: Table) -> Iterator[None]:
+    """Have errors name rows as a spreadsheet numbers them."""
+    try:
+        yield
     except RowError as error:
         rows = name_rows(table.rows[error.rows].tolist()).lower()
         raise DataError(f"{table.file}: {rows}: {error.problem}. {error.remedy}") from None
+
+
+def _with_last_step(last: Column | None, end_step: float | str, unit: Unit, beside_hours: bool) -> Column:
+    """The end column, with each value standing for a whole step."""
+    if last is None:
+        raise DataError("end_step says where the values of the end column stop. Give end as well.")
+    if beside_hours and unit.name != "hours" and ":" not in str(end_step):
+        raise DataError(
+            f"end_step={end_step} could be in hours, as the time column is, or in the unit, {unit}. Write it as a "
+            'duration, such as end_step="1:00" (--end-step 1:00).'
+        )
+    span = 0.0 if last.span is None else last.span
+    return last._replace(span=np.maximum(span, _length(end_step, unit, "end_step")))
 
 
 def _names(given: Any, option: str) -> list[str]:
@@ -164,7 +195,7 @@ def _moment_names(given: Any, option: str, unit: Unit) -> list[str]:
     if len(names) not in (1, 2):
         raise DataError(f"{option}={given!r} must be one column, or a pair of columns (date, time).")
     if len(names) == 2 and unit.name not in CALENDAR_UNITS:
-        raise DataError(f"{option} is a date and a time, which need unit 'hours', 'weekdays' or 'months'.")
+        raise DataError(f"{option} is a date and a time, which need unit 'hours', 'weekdays', 'months' or 'year'.")
     return names
 
 
@@ -194,4 +225,4 @@ def _check_options(
     if delimiter is not None and not (
         isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\r\n'
     ):
-        raise DataError(f'delimiter={delimiter!r} must be one character, such as ";", or "tab".')
+        raise DataError(f'delimiter={delimiter!r} must be one character, such as ";", or "tab" or "space".')

@@ -8,14 +8,21 @@ import numpy as np
 
 from circjax.spelling import date_patterns as dates
 from circjax.spelling.cell_kinds import Cells, Kind
-from circjax.units import Unit
+from circjax.spelling.doubts import UNIX_TIMES
+from circjax.units import CALENDAR_UNITS, Unit
 
-CALENDAR_UNITS = ("hours", "weekdays", "months")
 # Each way to read bare numbers, and the units in which it makes sense.
-NUMBERINGS = {"plain": None, "hhmm": CALENDAR_UNITS, "days": CALENDAR_UNITS, "ordinal": CALENDAR_UNITS[1:]}
+NUMBERINGS = {
+    "plain": None,
+    "hhmm": CALENDAR_UNITS,
+    "days": CALENDAR_UNITS,
+    "ordinal": CALENDAR_UNITS[1:],
+    "unix": CALENDAR_UNITS,
+}
 
 # Spreadsheet day numbers for 1927 to 2119: far from any count of hours, days or months within a period.
 _SERIALS = (10_000, 80_000)
+_LAST_SECOND = 1e11
 _PLAIN = 'numbers="plain" (--numbers plain)'
 
 
@@ -26,13 +33,23 @@ def renumber(columns: Sequence[Cells], unit: Unit, numbering: str | None) -> Non
     columns = [cells for cells in columns if cells.holds(Kind.NUMBER).any()]
     if numbering == "ordinal":
         for cells in columns:
-            _from_ordinals(cells, unit)
+            _from_ordinals(cells, *unit.numbered or ("", 0))
     elif numbering == "hhmm":
         for cells in columns:
             _from_hhmm(cells, cells.holds(Kind.NUMBER))
     elif numbering == "days":
         _from_days(columns)
+    elif numbering == "unix":
+        for cells in columns:
+            _from_unix(cells)
     else:
+        for cells in columns:
+            if cells.source.file and _mostly_unix(cells):
+                cells.refuse(
+                    cells.number >= UNIX_TIMES[0],
+                    f"is far too large for unit={unit.spec!r}",
+                    f'If it counts seconds since 1970, pass numbers="unix" (--numbers unix); otherwise {_PLAIN}.',
+                )
         _from_days([cells for cells in columns if _all_within(cells, *_SERIALS)])
         for cells in columns:
             if _all_within(cells, 1000_01_01, 2999_12_31) and _whole(_numbers(cells)).all():
@@ -85,7 +102,7 @@ def _infer_clock(columns: Sequence[Cells]) -> None:
             cells.refuse(
                 long,
                 "looks like a clock time without its colon, among numbers that look like hours",
-                f'Correct it, or pass numbers="hhmm" (--numbers hhmm) or {_PLAIN}.',
+                f'Correct it, {cells.source.if_missing}, or pass numbers="hhmm" (--numbers hhmm) or {_PLAIN}.',
             )
         else:
             _from_hhmm(cells, cells.holds(Kind.NUMBER) if zeros_lost else long)
@@ -125,7 +142,8 @@ def _from_days(columns: Sequence[Cells]) -> None:
     timed = any(not _whole(_numbers(c)).all() or np.isfinite(c.clock).any() for c in columns)
     for cells in columns:
         at = cells.holds(Kind.NUMBER)
-        cells.refuse(at & ~((cells.number >= 0) & (cells.number < 1e6)), "is no number of days", "Correct it.")
+        remedy = f"Correct it, or {cells.source.if_missing}."
+        cells.refuse(at & ~((cells.number >= 0) & (cells.number < 1e6)), "is no number of days", remedy)
         seconds = cells.number * dates.DAY
         # Too few digits are saved for ties to survive: five decimals are good to 0.44 s, and six to 0.044 s.
         for step, error in ((60, 0.44), (1, 0.044)):
@@ -140,14 +158,56 @@ def _from_days(columns: Sequence[Cells]) -> None:
         cells.kind[dated], cells.clock[dated] = Kind.DATE, clock if timed else np.nan
 
 
-def _from_ordinals(cells: Cells, unit: Unit) -> None:
+def _mostly_unix(cells: Cells) -> bool:
+    values = _numbers(cells)
+    return bool(np.mean((values >= UNIX_TIMES[0]) & (values <= UNIX_TIMES[1])) >= 0.5)
+
+
+def _from_unix(cells: Cells) -> None:
+    """Seconds since 1970 in UTC; or milliseconds, if as seconds most would lie beyond the year 5000."""
+    at = cells.holds(Kind.NUMBER)
+    seconds = cells.number / (1000 if np.median(_numbers(cells)) >= _LAST_SECOND else 1)
+    # Among real moments, one within days of 1970 is a placeholder such as 0 or -9999.
+    stray = (np.abs(seconds) < 1e6) & _mostly_unix(cells)
+    cells.refuse(
+        at & (stray | (seconds >= _LAST_SECOND) | (seconds < -_LAST_SECOND / 10)),
+        "is no likely number of seconds since 1970",
+        f"Correct it, or {cells.source.if_missing}.",
+    )
+    days, cells.clock[at] = np.divmod(seconds[at], dates.DAY)
+    cells.year[at], cells.month[at], cells.day[at] = dates.year_month_day(days)
+    cells.kind[at], cells.offset[at] = Kind.DATE, 0.0
+
+
+def as_months(year: Cells, month: Cells) -> Cells | None:
+    """A column of years and one of months as one of dated months, or None if the first does not hold years."""
+    is_year = year.holds(Kind.NUMBER) & _whole(year.number) & (year.number >= 1000) & (year.number < 3000)
+    if 2 * np.count_nonzero(year.spread(is_year)) <= np.count_nonzero(year.spread(~year.holds(Kind.MISSING))):
+        return None
+    year.refuse(~is_year & ~year.holds(Kind.MISSING), "is not a year", f"Correct it, or {year.source.if_missing}.")
+    is_named = month.holds(Kind.MONTH) & (month.year < 0)
+    is_numbered = month.holds(Kind.NUMBER) & np.isin(month.number, np.arange(1, 13))
+    month.refuse(
+        ~(is_named | is_numbered | month.holds(Kind.MISSING)),
+        "is not a month",
+        f"Beside a column of years, write a name or a number from 1 to 12, or {month.source.if_missing}.",
+    )
+    numbers = month.spread(np.where(is_named, month.month, month.number))
+    joined = Cells(month.source._replace(values=numbers))
+    at = joined.holds(Kind.NUMBER)
+    joined.kind[at], joined.month[at] = Kind.MONTH, numbers[at]
+    joined.year[at] = np.nan_to_num(year.spread(year.number), nan=-1)[at]
+    return joined
+
+
+def _from_ordinals(cells: Cells, noun: str, count: int) -> None:
     at = cells.holds(Kind.NUMBER)
     cells.refuse(
-        at & ~(_whole(cells.number) & (cells.number >= 1) & (cells.number <= unit.period)),
-        f"is not a {str(unit)[:-1]} number from 1 to {unit.period:g}",
-        'Correct it, or leave out numbers="ordinal" (--numbers ordinal).',
+        at & ~(_whole(cells.number) & (cells.number >= 1) & (cells.number <= count)),
+        f"is not a {noun} number from 1 to {count}",
+        f'Correct it, {cells.source.if_missing}, or leave out numbers="ordinal" (--numbers ordinal).',
     )
-    if unit.name == "months":
+    if noun == "month":
         cells.kind[at], cells.year[at], cells.month[at] = Kind.MONTH, -1, cells.number[at]
     else:
         cells.kind[at] = Kind.WEEKDAY

@@ -21,12 +21,14 @@ from circjax.spelling import date_patterns as dates
 from circjax.spelling import numerals
 from circjax.units import COMPASS_POINTS
 
-_LONGEST_CELL = 80
+LONGEST_CELL = 80
 _TRIAL_ROWS = 20_000
 _DEGREES = r"\s*(?:°|deg(?:rees?)?)"
 _ANGLE = re.compile(rf"(?P<number>[9.,e+-]+){_DEGREES}\s?t?")
 _SEXAGESIMAL = re.compile(rf"(?P<hour>9{{1,3}}){_DEGREES}\s*(?P<minute>99?)'(?:\s*(?P<second>99?)(?:\"|''))?")
 _DURATION = re.compile(r"pt(?P<number>-?9+\.9+)s")
+# Each point with its opposite, as in NE-SW.
+_AXES = [point + COMPASS_POINTS[index - 8] for index, point in enumerate(COMPASS_POINTS)]
 
 
 class Kind(enum.IntEnum):
@@ -38,6 +40,7 @@ class Kind(enum.IntEnum):
     NUMBER = enum.auto()
     NUMBER_OF_DEGREES = enum.auto()
     COMPASS_POINT = enum.auto()
+    COMPASS_AXIS = enum.auto()
     CLOCK_TIME = enum.auto()
     DURATION = enum.auto()
     WEEKDAY = enum.auto()
@@ -55,12 +58,18 @@ class Source(NamedTuple):
     rows: np.ndarray | None = None
     """Each value's row in the file, counted from 1."""
 
+    @property
+    def if_missing(self) -> str:
+        """The remedy for a cell that stands for a missing value."""
+        return "list it in missing= (--missing)" if self.file else "use None if it is missing (missing= in cj.read)"
+
     def error(self, positions: np.ndarray, problem: str, remedy: str) -> DataError:
         """The error for some cells, which quotes the first. `problem` goes on from `which`."""
         cell = self.values.flat[positions[0]]
         text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
-        text = repr(text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "...")
-        holds = f"holds {text}, which {problem}"
+        text = repr(text if len(text) <= LONGEST_CELL else text[:LONGEST_CELL] + "...")
+        is_blank = (isinstance(cell, float) and np.isnan(cell)) or text == "''"
+        holds = f"holds {'no value' if is_blank else text}, which {problem}"
         if self.rows is not None:
             first, *others = self.rows[positions].tolist()
             also = f" See also {name_rows(others).lower()}." if others else ""
@@ -79,6 +88,7 @@ class Cells:
     Attributes:
         number: A number, degrees, the index of a compass point or weekday, or a duration in seconds.
         clock: Seconds since midnight, or NaN.
+        offset, zone_name: As in a `Column`.
         year, month, day: As written, taking the day to come first where the order is open. No year is -1.
         open_order: The separator of a date such as 03/04/2020, as a character code; otherwise 0.
         padded: Whether a number has a leading zero and four digits, as 0705 and 07.05 do.
@@ -98,13 +108,14 @@ class Cells:
         self.number, self.clock = np.full(size, np.nan), np.full(size, np.nan)
         self.year, self.month, self.day = (np.zeros(size, np.int32) for _ in range(3))
         self.open_order, self.padded = np.zeros(size, np.uint8), np.zeros(size, bool)
+        self.offset, self.zone_name = np.full(size, np.nan), np.zeros(size, np.int8)
         self._doubtful_mark = np.zeros(size, np.uint8)
         self._marks: set[str] = set()
         if self.texts is None:
             self.number = values.astype(float)
             self.kind[:] = np.where(np.isnan(self.number), Kind.MISSING, Kind.NUMBER)
         else:
-            for shape, at in _by_shape(self.texts):
+            for shape, at in by_shape(self.texts):
                 self._read_shape(shape, at, self.texts[at].tolist())
             self._settle_mark(self._marks.pop() if len(self._marks) == 1 else mark)
         infinite = np.isinf(self.number)
@@ -125,6 +136,12 @@ class Cells:
 
     def holds(self, *kinds: Kind) -> np.ndarray:
         return np.logical_or.reduce([self.kind == np.int8(kind) for kind in kinds])
+
+    def zones(self) -> dict[str, np.ndarray]:
+        """The fields of a `Column` that say on which clock each row is."""
+        if np.isnan(self.offset).all():
+            return {}
+        return {"offset": self.spread(self.offset), "zone_name": self.spread(self.zone_name)}
 
     def quantities(self) -> np.ndarray:
         """The rows as plain numbers, such as counts, which may run to thousands. NaN where missing."""
@@ -154,6 +171,7 @@ class Cells:
             return
         self.kind[at], self.number[at], self.clock[at] = kind, np.nan, np.nan
         self.padded[at], self.open_order[at] = False, 0
+        self.offset[at], self.zone_name[at] = np.nan, 0
 
     def _read_shape(self, padded_shape: str, at: np.ndarray, texts: list[str]) -> None:
         shape = padded_shape.strip()
@@ -162,12 +180,14 @@ class Cells:
         word = shape.removesuffix(".")
         if word in numerals.MISSING_WORDS:
             self.kind[at] = Kind.MISSING
-        elif len(shape) > _LONGEST_CELL:
+        elif len(shape) > LONGEST_CELL:
             return
         elif word in ("calm", "clm"):
             self.kind[at] = Kind.CALM
         elif (point := _compass_point(word)) in COMPASS_POINTS:
             self.kind[at], self.number[at] = Kind.COMPASS_POINT, COMPASS_POINTS.index(point)
+        elif point.replace("/", "") in _AXES:
+            self.kind[at], self.number[at] = Kind.COMPASS_AXIS, _AXES.index(point.replace("/", ""))
         elif spelling := numerals.spelling_of(shape):
             self._read_numbers(shape, spelling, at, texts)
         elif (match := _ANGLE.fullmatch(shape) or _DURATION.fullmatch(shape)) is not None:
@@ -213,6 +233,11 @@ class Cells:
                 self.number[at] = seconds + field("day") * dates.DAY
             else:
                 self.clock[at] = seconds
+        if found.get("sign"):
+            self.offset[at], nowhere = dates.offset_seconds(match, field)
+            wrong |= nowhere
+        elif zone := found.get("zone"):
+            self.offset[at], self.zone_name[at] = dates.ZONE_HOURS[zone] * 3600, list(dates.ZONE_HOURS).index(zone) + 1
         if kind == Kind.WEEKDAY:
             self.number[at] = dates.WEEKDAY_NUMBERS[found["weekday"]]
         elif kind in (Kind.DATE, Kind.MONTH, Kind.DAY_OF_THE_YEAR):
@@ -264,18 +289,26 @@ def _as_text(value: Any) -> str:
         seconds = value / np.timedelta64(1, "s")
         return "" if np.isnan(seconds) else f"PT{seconds:.6f}S"
     if isinstance(value, datetime.datetime | datetime.time):
-        return value.replace(tzinfo=None).isoformat()
+        return value.replace(tzinfo=None).isoformat() + _offset_as_text(value)
     if is_number(value):
         # The exponent keeps a real 1.234 from being taken for a thousand and more.
         return f"{float(value):.17e}"
     return "" if value is None else str(value)
 
 
+def _offset_as_text(moment: datetime.datetime | datetime.time) -> str:
+    offset = None if moment.tzinfo is None else moment.utcoffset()
+    if offset is None:
+        return ""
+    minutes = round(offset.total_seconds() / 60)
+    return f" UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02d}:{abs(minutes) % 60:02d}"
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool | np.timedelta64)
 
 
-def _by_shape(texts: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+def by_shape(texts: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Each shape, in lower case, with the positions of the texts that have it."""
     import pandas as pd
 

@@ -8,7 +8,11 @@ import numpy as np
 
 from circjax.errors import DataError
 from circjax.numerics.arrays import Array
-from circjax.units import Unit
+from circjax.units import CALENDAR_UNITS, Unit
+
+_DAY = 86_400_000_000
+# In microseconds: the length of a turn, and how long before 1970 one started. That year began on a Thursday.
+_EVEN_TURNS = {"hours": (_DAY, 0), "weekdays": (7 * _DAY, 3 * _DAY)}
 
 
 class Column(NamedTuple):
@@ -22,6 +26,13 @@ class Column(NamedTuple):
     """For dates, the whole periods since 1970; NaN for a cell without a date."""
     calm: Array | None = None
     """Which cells said that there was no direction."""
+    offset: Array | None = None
+    """How many seconds each cell's clock is ahead of UTC; NaN for a cell that does not say."""
+    zone_name: Array | None = None
+    """For a cell that gives its offset by a name, such as EST, its place in `ZONE_HOURS` from 1; otherwise 0."""
+
+    def reshape(self, shape: tuple[int, ...]) -> Column:
+        return Column._make(None if field is None else field.reshape(shape) for field in self)
 
     @property
     def middle(self) -> Array:
@@ -30,16 +41,16 @@ class Column(NamedTuple):
 
 def from_durations(durations: np.ndarray, unit: Unit, name: str) -> np.ndarray:
     """`timedelta64` values in `unit`."""
-    if unit.name not in ("hours", "weekdays"):
+    if unit.name not in ("hours", "weekdays", "year"):
         raise DataError(f"{name} holds durations, which unit={unit.spec!r} cannot express. Give numbers instead.")
     return durations / np.timedelta64(1, "h" if unit.name == "hours" else "D")
 
 
 def from_datetimes(moments: np.ndarray, unit: Unit, name: str) -> Column:
     """`datetime64` values in `unit`. One with a precision of days or months stands for that whole arc."""
-    if unit.name not in ("hours", "weekdays", "months"):
+    if unit.name not in CALENDAR_UNITS:
         raise DataError(
-            f"{name} holds dates, which unit={unit.spec!r} cannot express. Use 'hours', 'weekdays' or 'months'."
+            f"{name} holds dates, which unit={unit.spec!r} cannot express. Use 'hours', 'weekdays', 'months' or 'year'."
         )
     turns, value = _calendar_position(moments, unit)
     span = None
@@ -56,13 +67,41 @@ def _calendar_position(moments: np.ndarray, unit: Unit) -> tuple[np.ndarray, np.
     missing = np.isnat(moments)
     if unit.name == "months":
         month = moments.astype("datetime64[M]")
-        first, following = month.astype(moments.dtype), (month + np.timedelta64(1, "M")).astype(moments.dtype)
+        first, length = _extent(month)
         turns, whole = np.divmod(month.astype(np.int64), 12)
-        value = whole + (moments - first) / (following - first)
+        value = whole + (moments - first) / length
+    elif unit.name == "year":
+        year = moments.astype("datetime64[Y]")
+        first, length = _extent(year)
+        day = np.timedelta64(1, "D")
+        # The factor is exactly 1 in a common year, where a date is then a whole number.
+        turns, value = year.astype(np.int64), (moments - first) / day * (365 * day / length)
     else:
-        day = 86_400_000_000
         ticks = np.where(missing, 0, moments.astype(np.int64))
-        # 1 January 1970 was a Thursday.
-        turns, rest = np.divmod(ticks, day) if unit.name == "hours" else np.divmod(ticks + 3 * day, 7 * day)
-        value = rest / (day / 24 if unit.name == "hours" else day)
+        turn, before_1970 = _EVEN_TURNS[str(unit)]
+        turns, rest = np.divmod(ticks + before_1970, turn)
+        value = rest / (turn / unit.period)
     return np.where(missing, np.nan, turns), np.where(missing, np.nan, value)
+
+
+def to_datetimes(turns: np.ndarray, value: np.ndarray, unit: Unit) -> np.ndarray:
+    """The moments, to the microsecond, that `from_datetimes` puts at these finite positions."""
+    whole = turns.astype(np.int64)
+    if unit.name == "months":
+        month, share = np.divmod(value, 1)
+        first, length = _extent((12 * whole + month.astype(np.int64)).astype("datetime64[M]"))
+    elif unit.name == "year":
+        share = value / unit.period
+        first, length = _extent(whole.astype("datetime64[Y]"))
+    else:
+        turn, before_1970 = _EVEN_TURNS[str(unit)]
+        share = value / unit.period
+        first, length = (whole * turn - before_1970).astype("datetime64[us]"), np.array(turn)
+    return first + np.round(share * length.astype(np.int64)).astype("timedelta64[us]")
+
+
+def _extent(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where some months or years start, and how long they are, in microseconds."""
+    precision: Any = np.datetime_data(periods.dtype)[0]
+    first = periods.astype("datetime64[us]")
+    return first, (periods + np.timedelta64(1, precision)).astype(first.dtype) - first

@@ -21,6 +21,15 @@ MONTH_NUMBERS = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n 
 WEEKDAY_NUMBERS = {name[:n]: i for i, name in enumerate(_WEEKDAYS.split()) for n in (2, 3, 9)}
 WEEKDAY_NUMBERS |= {"tues": 1, "weds": 2, "thur": 3, "thurs": 3}
 
+# The hours by which each named clock is ahead of UTC. `zones.py` knows which names have other meanings too.
+ZONE_HOURS: dict[str, float] = {
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "msk": 3},
+    **{"nst": -3.5, "ndt": -2.5, "ast": -4, "adt": -3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7},
+    **{"mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10, "hdt": -9},
+    **{"sast": 2, "ist": 5.5, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "nzst": 12, "nzdt": 13},
+    **{"awst": 8, "awdt": 9, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11},
+}
+
 _MONTH = rf"(?P<month_name>{'|'.join(MONTH_NUMBERS)})\.?"
 _WEEKDAY = rf"(?P<weekday>{'|'.join(WEEKDAY_NUMBERS)})\.?"
 _DAY = r"(?P<day>99?)(?:st|nd|rd|th|\.)?"
@@ -32,19 +41,20 @@ _CLOCK = (
     r"(?:(?P<word>noon|midday|midnight)|(?P<hour>99?)"
     rf"(?:(?P<colon>[:.h]?)(?P<minute>99)(?:(?P=colon){_SECONDS})?)?(?:{_HALF}|\s*(?:h|hrs?|uhr))?)"
 )
-_ZONE = r"\s*(?:z|utc|gmt|(?:[aecmph]|ak|a[ecw]|nz)[sd]t|[bijk]st|[cew]es?t)?"
-_OFFSET = r"99?(?::?99)?"
-_THEN_CLOCK = rf"(?:(?:t|[:_]|,?\s+(?:at\s+)?|,){_CLOCK}{_ZONE}(?:\s*[+-]{_OFFSET})?{_ZONE})?"
+_ZONE = rf"\s*(?P<zone>{'|'.join(ZONE_HOURS)})?"
+_OFFSET = r"(?P<sign>[+-])(?P<offset_hour>99?)(?::?(?P<offset_minute>99))?"
+_ZONE_AGAIN = rf"\s*(?:{'|'.join(ZONE_HOURS)})?"
+_THEN_CLOCK = rf"(?:(?:t|[:_]|,?\s+(?:at\s+)?|,){_CLOCK}{_ZONE}(?:\s*{_OFFSET})?{_ZONE_AGAIN})?"
 
 # A clock alone needs a colon or a letter, since 03.04.20 is a date. `7.50 h` may be decimal hours, and
-# `07:05-08:00` is more likely a span than an offset, so both are refused.
-CLOCK = re.compile(rf"(?=.*[:a-z])(?!99?\.99\s*h){_CLOCK}{_ZONE}(?:\+{_OFFSET})?")
+# `07:05-08:00` is more likely a span than an offset, so neither is a clock time.
+CLOCK = re.compile(rf"(?=.*[:a-z])(?!99?\.99\s*h){_CLOCK}{_ZONE}(?:(?:(?=\+)|(?<=utc|gmt)){_OFFSET})?")
 WEEKDAY = re.compile(rf"{_WEEKDAY}(?!\W+99?$){_THEN_CLOCK}")  # `Mon 7` may be the seventh
 DURATION = re.compile(rf"(?:(?P<day>9{{1,5}}) days?,? )?(?P<hour>9{{1,5}}):(?P<minute>99)(?::{_SECONDS})?")
 DATES = [
     re.compile(rf"(?:{_WEEKDAY},?\s+)?{date}{_THEN_CLOCK}")
     for date in (
-        r"(?P<year>9999)(?P<sep>[-/.])(?P<month>99?)(?P=sep)(?P<day>99?)",
+        r"(?P<year>9999)(?P<sep>[-/.:])(?P<month>99?)(?P=sep)(?P<day>99?)",
         r"(?P<year>9999)(?P<month>99)(?P<day>99)",
         rf"(?P<day>99?)(?P<open>[-/.])\s?(?P<month>99?)(?P=open)\s?{_YEAR}",
         rf"{_DAY}(?: of)?{_GAP}{_MONTH}{_GAP}{_YEAR}(?!:99(?!:99:))",
@@ -79,6 +89,13 @@ def clock_seconds(match: re.Match[str], field: Callable[[str], np.ndarray]) -> t
         hour = hour % 12 + (12 if half == "p" else 0)
     fraction = field("fraction") / 10 ** len(found["fraction"]) if found["fraction"] else 0.0
     return hour * 3600 + minute * 60 + second + fraction, wrong
+
+
+def offset_seconds(match: re.Match[str], field: Callable[[str], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds ahead of UTC that `field` reads from a matched offset, and which are those of no place on Earth."""
+    minute = field("offset_minute")
+    seconds = (field("offset_hour") * 3600 + minute * 60) * (-1 if match["sign"] == "-" else 1)
+    return seconds, (minute > 59) | (seconds < -12 * 3600) | (seconds > 14 * 3600)
 
 
 def full_year(year: np.ndarray) -> np.ndarray:

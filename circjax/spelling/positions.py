@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import json
+
 import numpy as np
 
 from circjax.spelling import date_patterns as dates
-from circjax.spelling.bare_numbers import CALENDAR_UNITS, renumber
+from circjax.spelling.bare_numbers import renumber
 from circjax.spelling.cell_kinds import Cells, Kind, Source, is_number
 from circjax.spelling.column import Column, from_datetimes
 from circjax.spelling.date_order import checked_days, in_date_order
-from circjax.units import MONTH_DAYS, Unit, as_unit
+from circjax.spelling.ranges import split_ranges
+from circjax.units import CALENDAR_UNITS, MONTH_DAYS, Unit, as_unit
 
 HOURS = as_unit("hours")
 
-# The units that can express each kind of cell. None stands for a bare period.
-_UNITS_OF: dict[Kind, tuple[str | None, ...]] = {
+# The units that can express each kind of cell. None stands for any bare period, and 180 is that of axes.
+_UNITS_OF: dict[Kind, tuple[str | int | None, ...]] = {
     Kind.NUMBER_OF_DEGREES: ("degrees", "compass", None),
-    Kind.COMPASS_POINT: ("compass",),
+    Kind.COMPASS_POINT: ("compass", 180),
+    Kind.COMPASS_AXIS: (180,),
     Kind.CLOCK_TIME: ("hours",),
-    Kind.DURATION: ("hours", "weekdays"),
+    Kind.DURATION: ("hours", "weekdays", "year"),
     Kind.WEEKDAY: ("weekdays",),
     Kind.DATE: CALENDAR_UNITS,
-    Kind.MONTH: ("months",),
-    Kind.DAY_OF_THE_YEAR: ("months",),
+    Kind.MONTH: ("months", "year"),
+    Kind.DAY_OF_THE_YEAR: ("months", "year"),
 }
 _EXAMPLES = {
     "degrees": "270 or 270°",
@@ -30,7 +34,9 @@ _EXAMPLES = {
     "hours": "7.5, 07:05, 7:05 pm or 2020-04-03 07:05",
     "weekdays": "1.5, Tue, Tue 09:30 or 2020-04-03",
     "months": "2.5, March, 19 Jan or 2020-04-03",
+    "year": "74.5, March, 19 Jan or 2020-04-03",
 }
+_COMMON_YEAR, _LEAP_YEAR = 1970, 1972
 # The arguments of Sample that are distances along the circle, not positions on it.
 _LENGTHS = ("width", "resolution")
 
@@ -50,7 +56,17 @@ def parse_cells(cells: np.ndarray, unit: Unit, name: str, *, date_order: str | N
         if cells.dtype.kind != "O" or any(isinstance(cell, str) for cell in cells.flat):
             renumber([scanned], unit, None)
         (column,) = in_date_order([scanned], date_order, lambda order: [positions(scanned, unit, order)])
-    return Column._make(None if field is None else field.reshape(cells.shape) for field in column)
+    return column.reshape(cells.shape)
+
+
+def parse_ranges(cells: np.ndarray, unit: Unit, name: str) -> list[Column] | None:
+    """The starts and ends of cells such as 19:00-20:00, or None if the cells are not ranges."""
+    halves = split_ranges(Cells(Source(cells, name)), unit)
+    if halves is None:
+        return None
+    ends = [Cells(half) for half in halves]
+    renumber(ends, unit, None)
+    return in_date_order(ends, None, lambda order: [positions(end, unit, order) for end in ends])
 
 
 def lengths(cells: Cells, unit: Unit) -> np.ndarray:
@@ -78,9 +94,9 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     _check_kinds(cells, unit)
     cells.refuse(cells.clock > dates.DAY, "is later than 24:00", "Write a time from 00:00 to 24:00.")
     value, span, turns = _numbers(cells, unit), np.zeros(len(cells.kind)), np.full(len(cells.kind), np.nan)
-    if (at := cells.holds(Kind.COMPASS_POINT)).any():
+    if (at := cells.holds(Kind.COMPASS_POINT, Kind.COMPASS_AXIS)).any():
         span[at] = sector or _sector(cells.number[at])
-        value[at] = (cells.number[at] * 22.5 - span[at] / 2) % 360
+        value[at] = (cells.number[at] * 22.5 - span[at] / 2) % unit.period
     if (at := cells.holds(Kind.CLOCK_TIME)).any():
         value[at] = cells.clock[at] / 3600
     if (at := cells.holds(Kind.WEEKDAY)).any():
@@ -88,14 +104,20 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
         span[at] = np.isnan(cells.clock[at])
     if (at := cells.holds(Kind.MONTH)).any():
         cells.refuse(at & ((cells.month < 1) | (cells.month > 12)), "is no month", "Correct it.")
-        value[at], span[at] = cells.month[at] - 1, 1.0
-        turns[at] = np.where(cells.year[at] < 0, np.nan, dates.full_year(cells.year[at]) - 1970)
+        value[at], span[at], turns[at] = _whole_months(cells.year[at], cells.month[at], unit)
     if (at := cells.holds(Kind.DAY_OF_THE_YEAR)).any():
-        length = np.array(MONTH_DAYS)[(cells.month - 1) % 12] + ((cells.month == 2) & (cells.day == 29))
+        leap_day = (cells.month == 2) & (cells.day == 29)
+        length = np.array(MONTH_DAYS)[(cells.month - 1) % 12] + leap_day
         cells.refuse(at & ((cells.day < 1) | (cells.day > length)), "is in no calendar", "Correct it.")
-        value[at], span[at] = (cells.month - 1 + (cells.day - 1) / length)[at], 1 / length[at]
+        if unit.name == "months":
+            value[at], span[at] = (cells.month - 1 + (cells.day - 1) / length)[at], 1 / length[at]
+        else:
+            year = np.where(leap_day, _LEAP_YEAR, _COMMON_YEAR)
+            days = dates.days_since_1970(year[at], cells.month[at], cells.day[at])
+            value[at], span[at], _ = _on_calendar(days, np.full(len(days), np.nan), unit)
     if (at := cells.holds(Kind.DATE)).any():
-        cells.refuse(cells.holds(Kind.NUMBER), "is a bare number among dates", "Write it as a date.")
+        remedy = f"Write it as a date, or {cells.source.if_missing}."
+        cells.refuse(cells.holds(Kind.NUMBER), "is a bare number among dates", remedy)
         value[at], span[at], turns[at] = _on_calendar(checked_days(cells, order)[at], cells.clock[at], unit)
     calm = cells.holds(Kind.CALM)
     return Column(
@@ -103,6 +125,7 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
         cells.spread(span) if span.any() else None,
         None if np.isnan(turns).all() else cells.spread(turns),
         cells.spread(calm) if calm.any() else None,
+        **cells.zones(),
     )
 
 
@@ -113,13 +136,16 @@ def joined_positions(day: Cells, time: Cells, unit: Unit, order: str, after: Col
     """
     named = day.holds(Kind.WEEKDAY)
     remedy = "The first column of a pair holds dates, and the second clock times."
-    day.refuse(~day.holds(Kind.DATE, Kind.WEEKDAY, Kind.MISSING), "is not a date", remedy)
-    day.refuse(named & (unit.name == "months"), "is a weekday, not a date", remedy)
+    if_code = f"If this is a code, {day.source.if_missing}."
+    day.refuse(~day.holds(Kind.DATE, Kind.WEEKDAY, Kind.MISSING), "is not a date", f"{remedy} {if_code}")
+    day.refuse(named & (unit.name in ("months", "year")), "is a weekday, not a date", remedy)
     time.refuse(time.holds(Kind.DATE) & np.isnan(time.clock), "is not a clock time", remedy)
     time.kind[time.holds(Kind.DATE)] = Kind.CLOCK_TIME
     clock = np.round(positions(time, HOURS, order).value * 3600, 6)
     if (outside := (clock < 0) | (clock > dates.DAY)).any():
-        raise time.source.error(np.flatnonzero(outside), "is not an hour from 0 to 24", "Correct it.")
+        raise time.source.error(
+            np.flatnonzero(outside), "is not an hour from 0 to 24", f"Correct it, or {time.source.if_missing}."
+        )
     # Exports often print a date as its midnight, so only a later time counts as one.
     own = day.spread(np.where(day.clock > 0, day.clock, np.nan))
     if (clash := np.abs(own - clock) >= 60).any():
@@ -136,23 +162,22 @@ def joined_positions(day: Cells, time: Cells, unit: Unit, order: str, after: Col
     value[at], span[at], turns[at] = _on_calendar(days[at], clock[at], unit)
     if (at := day.spread(named)).any():  # placed in the week that starts on Monday 5 January 1970
         value[at], span[at], _ = _on_calendar(day.spread(day.number)[at] + 4, clock[at], unit)
-    return Column(value, span if span.any() else None, turns)
+    return Column(value, span if span.any() else None, turns, **time.zones())
 
 
 def _check_kinds(cells: Cells, unit: Unit) -> None:
     examples = _EXAMPLES.get(unit.name or "", "1.25")
-    absent = "list it in missing= (--missing)" if cells.source.file else "use None if it is missing"
     cells.refuse(
         cells.holds(Kind.UNREADABLE),
         f"cannot be read with unit={unit.spec!r}",
-        f"Write values such as {examples}, or {absent}.",
+        f"Write values such as {examples}, or {cells.source.if_missing}.",
     )
     for kind, units in _UNITS_OF.items():
-        if unit.name not in units:
+        if unit.name not in units and unit.spec not in units:
             cells.refuse(
                 cells.holds(kind),
                 f"is a {kind.name.lower().replace('_', ' ')} and does not suit unit={unit.spec!r}",
-                f'Use unit="{units[0]}" (--unit {units[0]}), or write values such as {examples}.',
+                f"Use unit={json.dumps(units[0])} (--unit {units[0]}), or write values such as {examples}.",
             )
 
 
@@ -174,6 +199,14 @@ def _drop_placeholder_dates(cells: Cells) -> None:
     if (at := cells.year == 1899).any():
         at &= (np.minimum(cells.month, cells.day) == 12) & (np.maximum(cells.month, cells.day) >= 30)
         cells.kind[at & cells.holds(Kind.DATE) & np.isfinite(cells.clock)] = Kind.CLOCK_TIME
+
+
+def _whole_months(year: np.ndarray, month: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:
+    """The value, span and turns of months. One whose year is -1 is as long as in a common year, and has no turns."""
+    undated = year < 0
+    since_1970 = (np.where(undated, _COMMON_YEAR, dates.full_year(year)) - 1970) * 12 + month - 1
+    column = from_datetimes(since_1970.astype("datetime64[M]"), unit, "")
+    return column.value, np.asarray(column.span), np.where(undated, np.nan, np.asarray(column.turns))
 
 
 def _on_calendar(days: np.ndarray, clock: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:

@@ -1,0 +1,71 @@
+"""Pairing the rows of pandas columns by their index, as pandas itself does."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from circjax.errors import DataError, DataWarning, warn
+
+_BY_POSITION = "To pair them by position, pass .to_numpy() of each."
+
+
+def paired_by_index(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments, by name, with every Series and data frame in the order of the first of them.
+
+    Axes are matched from the last, as they are in broadcasting. Anything else is returned as it is.
+    """
+    paired = dict(arguments)
+    leaders: dict[int, tuple[str, Any]] = {}
+    doubts = []
+    first = next(iter(arguments))
+    for name, values in arguments.items():
+        for axis, index in enumerate(_axes(values), -len(_axes(values))):
+            leader, wanted = leaders.setdefault(axis, (name, index))
+            if len(index) != len(wanted) or index.equals(wanted):
+                continue
+            found = _positions(wanted, index)
+            if found is None or (found < 0).any():
+                doubts.append(_doubt_about_positions(leader, wanted, name, index))
+                continue
+            paired[name] = paired[name].take(found, axis=axis % values.ndim)
+            if not _axes(arguments[first]):
+                doubts.append(
+                    f"{leader} and {name} have one index in two orders, and {first} has none, so {first} was taken to "
+                    f"be in the order of {leader}. Put them all in one order."
+                )
+    if doubt := next(filter(None, doubts), None):
+        warn(doubt, DataWarning)
+    return paired
+
+
+def _axes(values: Any) -> list[Any]:
+    return values.axes if hasattr(values, "iloc") else []
+
+
+def _positions(wanted: Any, index: Any) -> np.ndarray | None:
+    """Where each wanted label is in the index, with -1 if it is absent. None if labels repeat."""
+    if not (wanted.is_unique and index.is_unique):
+        return None
+    return index.get_indexer(wanted) if index.nlevels == wanted.nlevels else np.full(len(wanted), -1)
+
+
+def _is_default(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def _doubt_about_positions(leader: str, wanted: Any, name: str, index: Any) -> str | None:
+    """What to say of pairing two different indexes by position. It raises if their labels rule that out."""
+    shared = wanted.isin(index) if index.nlevels == wanted.nlevels else np.zeros(len(wanted), bool)
+    conflict = shared.any() and not wanted[shared].equals(index[shared])
+    # A default index may be no more than a count of the rows, as it is after reset_index.
+    has_default = _is_default(wanted) or _is_default(index)
+    remedy = f"Take both from one data frame, or use .reindex. {_BY_POSITION}"
+    if conflict and not has_default:
+        cause = "differ" if wanted.is_unique and index.is_unique else "differ and repeat labels"
+        raise DataError(f"The indexes of {leader} and {name} {cause}, so their rows cannot be paired. {remedy}")
+    if conflict or not has_default:
+        return f"The indexes of {leader} and {name} differ, so their rows were paired by position. {remedy}"
+    return None

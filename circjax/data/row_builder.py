@@ -1,0 +1,200 @@
+"""The columns that make a `Sample` as arcs, with the rows that are impossible and the values that are doubtful."""
+
+from __future__ import annotations
+
+import datetime
+import enum
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from circjax.errors import DataError, DataWarning, RowError, warn
+from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
+from circjax.numerics.arrays import Array, is_traced
+from circjax.spelling.column import Column
+from circjax.spelling.doubts import bare_values, doubt_about_codes, doubt_about_unit
+from circjax.spelling.zones import on_one_clock, warn_if_unused
+from circjax.units import Unit
+
+# The rows at fault, what is wrong with them, and the remedy.
+Fault = tuple[Array, str, str]
+
+
+class Flag(enum.IntEnum):
+    """The bits of `Sample.flags`."""
+
+    NO_END = 1
+    NO_START = 2
+    NO_COVARIATE = 4
+    IMPOSSIBLE = 8
+
+
+class Window(NamedTuple):
+    """Each row's window, as a sample holds it. Its type tells it from a pair (start, end)."""
+
+    start: Array
+    width: Array
+
+
+class RowBuilder:
+    """Turns the arguments of `Sample` into arcs, and finds the impossible rows on the way."""
+
+    def __init__(self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None) -> None:
+        self.columns, self.unit, self.period = dict(columns), unit, unit.period
+        self.overlong: Array = False
+        self.xp: Any = jnp if is_traced(columns) else np
+        self.shape: tuple[int, ...] = columns["start"].value.shape or (1,)
+        for name, column in columns.items():
+            check_shape(name, column.value.shape, self.shape)
+        warn_if_unused(zone, columns.values())
+        for names in (("start", "end"), ("window start", "window end")):
+            ends: dict[str, Column] = {name: columns[name] for name in names if name in columns}
+            self.columns.update(zip(ends, on_one_clock(ends, unit, zone), strict=True))
+
+    def leaves(self) -> tuple[Any, ...]:
+        """The start, width, weights, window, calm and flags. For one concrete data set, an impossible row raises."""
+        with np.errstate(invalid="ignore"):
+            faults = list(self._build())
+        if self.xp is np:
+            codes = list(self._codes())
+            for at_fault, problem, remedy in faults if len(self.shape) == 1 else ():
+                if at_fault.any():
+                    raise RowError(np.flatnonzero(at_fault).tolist(), problem, " ".join([remedy, *codes]))
+            for doubt in codes or self._doubts():
+                warn(doubt, DataWarning)
+        return self._finish(faults)
+
+    def _full(self, value: Array) -> Array:
+        return self.xp.broadcast_to(value, self.shape)
+
+    def _build(self) -> Iterator[Fault]:
+        xp, first = self.xp, self.columns["start"]
+        self.start = self._full(first.value)
+        self.calm = None if first.calm is None else self._full(first.calm)
+        if "calm" in self.columns:
+            mask = self._full(self.columns["calm"].value)
+            yield ((mask != 0) & (mask != 1), "calm is neither true nor false", "Pass a mask, such as speed == 0.")
+            self.calm = (mask == 1) if self.calm is None else self.calm | (mask == 1)
+        self.no_start = xp.isnan(self.start)
+        self.directed = ~self.no_start
+        if self.calm is not None:
+            self.no_start, self.directed = self.no_start & ~self.calm, self.directed & ~self.calm
+        for name, column in self.columns.items():
+            yield (self._full(xp.isinf(column.value)), f"{name} is infinite", "Correct it, or use NaN if missing.")
+        self.weights = self._full(self.columns["weights"].value if "weights" in self.columns else 1.0)
+        if "weights" in self.columns:
+            yield xp.isnan(self.weights), "the weight is NaN", "Give a frequency, or 0 to leave the row out."
+            yield self.weights < 0, "the weight is negative", "Weights are frequencies: give 0 or more."
+        yield from self._arcs()
+        self.window: Any = None
+        if "window start" in self.columns:
+            yield from self._windows()
+
+    def _arcs(self) -> Iterator[Fault]:
+        xp, first = self.xp, self.columns["start"]
+        own_span = 0.0 if first.span is None else first.span
+        if "end" in self.columns:
+            last = self.columns["end"]
+            width, backwards = self._between(first, last)
+            yield self._full(backwards), "the end date is before the start date", "Swap or correct the dates."
+            if first.turns is None or last.turns is None:
+                self.overlong = self.directed & (width > self.period * (1 + TIE) + own_span)
+        else:
+            width = self.columns["width"].value if "width" in self.columns else own_span
+            yield self._full(width < 0), "the width is negative", "Arcs run towards larger values from start."
+        self.no_end = self._full(xp.isnan(width))
+        self.width = xp.where(self.no_end, own_span, width)
+        if "resolution" in self.columns:
+            step = self.columns["resolution"].value
+            usable = (step >= 0) & (step <= self.period)
+            if xp is np and step.ndim == 0 and not usable:
+                raise DataError(f"resolution={step:g} must lie between 0 and the period, {self.period:g}.")
+            yield (self._full(~usable), "the resolution is not between 0 and the period", "Use 0 for no rounding.")
+            exact = self.width == 0
+            self.start = xp.where(exact, self.start - step / 2, self.start)
+            self.width = xp.where(exact, step, self.width)
+
+    def _between(self, first: Column, last: Column) -> tuple[Array, Array]:
+        """The widths from one column to the end of another's labels, and where dates run backwards."""
+        xp = self.xp
+        width = arc_width(first.value, last.value, self.period)
+        reach = 0.0 if last.span is None else last.span
+        if first.turns is None or last.turns is None:
+            return width + reach, False
+        elapsed = (last.turns - first.turns) * self.period + (last.value - first.value) + reach
+        return xp.where(xp.isnan(elapsed), width + reach, elapsed), (elapsed < 0) | ((elapsed == 0) & (reach > 0))
+
+    def _windows(self) -> Iterator[Fault]:
+        xp, period = self.xp, self.period
+        first, last = self.columns["window start"], self.columns["window end"]
+        width, backwards = self._between(first, last)
+        open_all_round = xp.isnan(first.value) & xp.isnan(last.value)
+        start, width = xp.where(open_all_round, 0.0, first.value), xp.where(open_all_round, period, width)
+        live = self.directed & (self.weights > 0)
+        for at_fault, problem, remedy in (
+            (xp.isnan(width), "the window has only one end", "Give both, or neither for no window."),
+            (backwards | (width == 0), "the window is empty", f"The whole circle is (0, {period:g})."),
+            (width > period * (1 + TIE), "the window is longer than a turn", "Give the arc that was watched."),
+        ):
+            yield live & at_fault, problem, remedy
+        width = xp.where(width > 0, xp.minimum(width, period), period)
+        start = wrap(xp.where(xp.isfinite(start), start, 0.0), period)
+        self.window = Window(self._full(start), self._full(width))
+        turns, rest = split_turns(self.width, period)
+        overlaps = (turns > 0) | (intersect(self.start, rest, start, width, period)[1].sum(0) > 0)
+        inside = xp.where(self.width == 0, times_covered(self.start, start, width, period) > 0, overlaps)
+        yield (
+            live & ~inside,
+            "the value lies outside its window, so it could not have been seen",
+            "A window runs from its start, included, towards larger values until its end. Swap or widen it, or "
+            "remove the row.",
+        )
+
+    def _finish(self, faults: list[Fault]) -> tuple[Any, ...]:
+        """The leaves of the sample. Rows without a usable direction get harmless finite values."""
+        xp = self.xp
+        impossible = faults[0][0]
+        for at_fault, _, _ in faults[1:]:
+            impossible = impossible | at_fault
+        usable = self.directed & ~impossible
+        marks = {Flag.NO_END: self.no_end, Flag.NO_START: self.no_start, Flag.IMPOSSIBLE: impossible}
+        flags = sum(mask.astype(np.int8) * np.int8(flag) for flag, mask in marks.items())
+        start = wrap(xp.where(usable, self.start, 0.0 if self.window is None else self.window[0]), self.period)
+        weights = xp.where(self.no_start | impossible, 0.0, self.weights)
+        return start, xp.where(usable, self.width, 0.0), weights, self.window, self.calm, flags
+
+    def _codes(self) -> Iterator[str]:
+        """The columns that seem to hold codes for a missing value, in rows where that matters."""
+        for name, column in self.columns.items():
+            if name in ("calm", "resolution"):
+                continue
+            is_size = name in ("width", "weights")
+            values = bare_values(column, self.directed & (self.weights != 0))
+            if name == "weights":  # a count can be 999
+                values = values[values < 0]
+            if doubt := doubt_about_codes(values, self.unit, name, are_positions=not is_size):
+                yield doubt
+
+    def _doubts(self) -> Iterator[str]:
+        first = self.columns["start"]
+        if first.span is None and first.turns is None:
+            all_exact = not {"end", "width"} & self.columns.keys()
+            if doubt := doubt_about_unit(bare_values(first, self.directed), self.unit, all_exact):
+                yield doubt
+                return
+        if overlong := np.count_nonzero(self.overlong):
+            yield (
+                f"In {overlong} rows end is more than a turn above start, so those arcs go right round the "
+                "circle. If that is meant, pass width= instead; if not, put start and end on the same scale."
+            )
+
+
+def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
+    aligned = zip(shape[::-1], expected[::-1], strict=False)
+    single_row = len(expected) == 1 and shape == (1,) != expected
+    if len(shape) > len(expected) or single_row or any(size not in (1, want) for size, want in aligned):
+        raise DataError(
+            f"{name} has shape {shape}, but start has shape {expected}. Give one value per row, or a single value."
+        )

@@ -1,0 +1,134 @@
+"""Numbers that are unlikely to mean what they say: codes for a missing value, and values in another unit."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from circjax.numerics.angles import TAU
+from circjax.spelling.column import Column
+from circjax.units import CALENDAR_UNITS, PERIODS, Unit
+
+# Seconds and milliseconds since 1970, from 1973 on.
+UNIX_TIMES = (1e8, 1e14)
+
+_USUAL_CODE = re.compile(r"-?(9{2,}[0-8]?|8{2,}|7{2,}|6{3,}|9{2,}\.9+|3276[78]|65535|214748364[78])")
+_MOST_CODES = 3
+# Beyond this many periods from 0, a value is hardly an angle that was left unwrapped.
+_FAR = 2.5
+
+
+def bare_values(column: Column, rows: np.ndarray | None = None) -> np.ndarray:
+    """The values that are not labels or dates, among the marked rows."""
+    bare = np.isfinite(column.value)
+    if column.span is not None:
+        bare = bare & (column.span == 0)
+    if column.turns is not None:
+        bare = bare & np.isnan(column.turns)
+    bare = bare if rows is None else bare & rows
+    return np.broadcast_to(column.value, np.shape(bare))[bare]
+
+
+def doubt_about_covariate(column: Column, unit: Unit, name: str) -> str | None:
+    """Why a column of angles may hold a code, or be in another unit."""
+    values = bare_values(column)
+    if doubt := doubt_about_codes(values, unit, f"The covariate {name!r}"):
+        return doubt
+    is_plain = column.span is None and column.turns is None
+    doubt = doubt_about_unit(values, unit, all_exact=True) if is_plain else None
+    return doubt and f"Covariate {name!r}: {doubt}"
+
+
+def doubt_about_codes(values: np.ndarray, unit: Unit, name: str, *, are_positions: bool = True) -> str | None:
+    """Which of these finite numbers look like codes for a missing value, or None if none does."""
+    if values.size == 0:
+        return None
+    codes = _codes_among_positions(values, unit) if are_positions else _codes_among_sizes(values)
+    if not codes:
+        return None
+    texts = [f"{code:.15g}" for code in codes]
+    option = texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
+    flags = " ".join(f"--missing {text}" for text in texts)
+    count = int(np.isin(values, codes).sum())
+    return (
+        f"{name} holds {' and '.join(texts)} in {count:,} row{'s' * (count > 1)}, which looks like a code for a "
+        f"missing value but is taken as a number. If it is one, read the file with missing={option} ({flags}), or "
+        "put NaN in its place."
+    )
+
+
+def _is_usual(code: float) -> bool:
+    return bool(_USUAL_CODE.fullmatch(f"{code:.6g}" if code % 1 else f"{code:.0f}"))
+
+
+def _codes_among_sizes(values: np.ndarray) -> list[float]:
+    """A width or weight may be of any size, so only a usual code counts, and only far from all the others."""
+    low, high = float(values.min()), float(values.max())
+    codes = [low] if low < 0 and _is_usual(low) else []
+    if high >= 999 and _is_usual(high) and high > 10 * values[values < high].max(initial=0.0):
+        codes.append(high)
+    return codes
+
+
+def _codes_among_positions(values: np.ndarray, unit: Unit) -> list[float]:
+    low, high, period = float(values.min()), float(values.max()), unit.period
+    if low >= 0 and high <= 2 * period:
+        return []
+    is_outside = (values < -period) | (values > 2 * period)
+    outside, inside = np.unique(values[is_outside]), values[~is_outside]
+    # Up to 360, a value that is no usual code is more likely in degrees.
+    is_stray = inside.size > 0 and (np.abs(outside) > max(_FAR * period, PERIODS["degrees"])).all()
+    if len(outside) > _MOST_CODES or not (is_stray or all(map(_is_usual, outside))):
+        # The unit is in doubt too, but a code may still stand far from the rest.
+        extremes = sorted({code for code in (low, high) if _is_usual(code)})
+        reach = np.abs(values[~np.isin(values, extremes)]).max()
+        return [code for code in extremes if abs(code) > _FAR * reach]
+    codes = outside.tolist()
+    # Values that reach beyond half a turn are not signed, so a single negative one is out of place.
+    negative = inside[inside < 0]
+    if negative.size and np.ptp(negative) == 0 and inside.max() > period / 2:
+        code = float(negative[0])
+        if _is_usual(code) or (code in (-1, -9) and negative.size >= 3):
+            codes.append(code)
+    return sorted(codes)
+
+
+def look_numbered(values: np.ndarray, unit: Unit, all_exact: bool) -> bool:
+    """Whether these finite numbers look like months or weekdays that count from 1."""
+    if unit.numbered is None or values.size == 0:
+        return False
+    noun, count = unit.numbered
+    from_one = values.min() >= 1 and values.max() <= count
+    is_likely = values.max() == count or (all_exact and noun == "month")
+    return bool(from_one and is_likely and np.all(values == np.round(values)))
+
+
+def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | None:
+    """Why these finite numbers look as if they were in another unit, or None if they do not."""
+    if values.size == 0:
+        return None
+    low, high = float(values.min()), float(values.max())
+    seen = f"The values run from {low:g} to {high:g}, but unit={unit.spec!r} has period {unit.period:.4g}."
+    reach = max(high, -low)
+    if unit.name in CALENDAR_UNITS and UNIX_TIMES[0] <= low and high <= UNIX_TIMES[1]:
+        return f'{seen} If they are Unix times, make date-times of them, or read the file with numbers="unix".'
+    if reach > _FAR * unit.period:
+        likely = [name for name in ("hours", "degrees") if reach <= PERIODS[name]]
+        if likely:
+            return f"{seen} They look like {likely[0]}: try unit={likely[0]!r}."
+        return f"{seen} Check the unit, and list any codes for a missing value in missing= when reading the file."
+    if unit.numbered is not None and look_numbered(values, unit, all_exact):
+        noun, count = unit.numbered
+        first = "1 January" if noun == "month" else "Monday 00:00"
+        remedy = "give their names" if unit.name == "year" else "pass start=number - 1 and width=1, or give their names"
+        return (
+            f"The values look like {noun} numbers 1 to {count}, but unit={unit.name!r} "
+            f"{'counts days and ' * (unit.name == 'year')}puts {first} at 0. For whole {noun}s, {remedy}."
+        )
+    if values.size >= 20 and np.any(values[:1000] != np.round(values[:1000])):
+        if unit.name in ("degrees", "compass") and reach <= TAU and high - low > 0.75 * TAU:
+            return f"{seen} They look like radians: try unit='radians'."
+        if unit.name in ("hours", "degrees", "compass", "year") and low >= 0 and high <= 1 and high - low > 0.75:
+            return f"{seen} They look like fractions of a turn: multiply them by the period, or try unit=1."
+    return None
