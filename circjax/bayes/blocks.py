@@ -10,8 +10,9 @@ import numpyro
 from numpyro.distributions import Distribution, LogNormal, constraints
 
 from circjax.data.sample import Flag, Sample, require_sample
-from circjax.distributions.base import CircularDistribution, angle, as_circular
-from circjax.distributions.von_mises import VonMises
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.families.von_mises import VonMises
 from circjax.models.likelihood import as_seen, row_log_likelihood
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, wrap

@@ -15,7 +15,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from circjax.bayes.blocks import Ring, direction_of
-from circjax.distributions.base import CircularDistribution, as_circular, is_angle
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
 from circjax.models.coordinates import Coordinates, Line, Plane, Shares, Sphere
 from circjax.models.parameters import Parameter, Params, bounds

@@ -10,14 +10,16 @@ from typing import Any, ClassVar, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, ExpandedDistribution, constraints, transforms
+from numpyro.distributions import Distribution, constraints, kl_divergence, transforms
 
-from circjax.errors import ModelError
+from circjax.distributions import trust
+from circjax.distributions.information import expected_log_ratio
+from circjax.errors import FitWarning, ModelError, warn
 from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance, wrap
-from circjax.numerics.arrays import Array, floats, fresh, is_traced, namespace
-from circjax.numerics.logspace import log_add, safe_log
+from circjax.numerics.arrays import Array, broadcasting, floats, fresh, is_traced, namespace
+from circjax.numerics.logspace import log_add, log_sum, safe_log
 from circjax.numerics.quadrature import arc_nodes, find_peak, log_arc_integral
-from circjax.numerics.roots import solve_increasing
+from circjax.numerics.roots import as_root, solve_increasing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,8 +60,14 @@ def _compiled(*static: str) -> Callable[[F], F]:
         jitted = jax.jit(method, static_argnames=static)
 
         @functools.wraps(method)
+        @broadcasting
         def call(self: Distribution, *args: Any, **kwargs: Any) -> Any:
-            return jitted(fresh(self), *fresh(args), **kwargs) if survives_jit(self) else method(self, *args, **kwargs)
+            involved = [one for one in (self, *args) if isinstance(one, Distribution)]
+            return (
+                jitted(fresh(self), *fresh(args), **kwargs)
+                if all(map(survives_jit, involved))
+                else method(self, *args, **kwargs)
+            )
 
         return call
 
@@ -96,6 +104,11 @@ class CircularDistribution(Distribution):
     shape_pair: ClassVar[tuple[str, str] | None] = None
     """Any further angle and radius that are best optimised as one point of the plane."""
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in {"log_kernel", "log_density", "log_atom", "log_prob", "moment", "entropy"} & vars(cls).keys():
+            setattr(cls, name, broadcasting(vars(cls)[name]))
+
     def __init__(self, *args: Array, validate_args: bool | None = None, **kwargs: Array) -> None:
         names = list(self.arg_constraints)
         given = dict(zip(names, args, strict=False)) | kwargs
@@ -106,6 +119,7 @@ class CircularDistribution(Distribution):
         shape = jnp.broadcast_shapes(*(jnp.shape(getattr(self, name)) for name in names))
         Distribution.__init__(self, batch_shape=shape, validate_args=validate_args)
 
+    @broadcasting
     def validate_args(self, strict: bool = True) -> None:
         for name, constraint in self.arg_constraints.items():
             value = getattr(self, name)
@@ -153,13 +167,24 @@ class CircularDistribution(Distribution):
         """The log density up to a constant."""
         raise NotImplementedError(f"{type(self).__name__} must define log_prob or log_kernel.")
 
+    @broadcasting
     def log_density(self, value: Array) -> Array:
         """The log density, per radian, of the part that is neither atom nor calm."""
         (value,) = floats(value)
         if type(self).log_prob is not CircularDistribution.log_prob:
             return self.log_prob(signed(value))
+        return self.log_kernel(value) - self._log_normaliser
+
+    @property
+    def _log_normaliser(self) -> Array:
         peak = self.peak
-        return self.log_kernel(value) - log_arc_integral(self.log_kernel, peak, TAU, peak, self.quadrature_nodes)
+        return log_arc_integral(self.log_kernel, peak, TAU, peak, self.quadrature_nodes)
+
+    def on_grid(self, grid: Array) -> Array:
+        """The density at equally spaced angles on the leading axis, which normalise a kernel by themselves."""
+        if type(self).log_kernel is CircularDistribution.log_kernel:
+            return jnp.exp(self.log_density(grid))
+        return jax.nn.softmax(self.log_kernel(grid), axis=0) * (len(grid) / TAU)
 
     @property
     def atoms(self) -> tuple[Array, ...]:
@@ -192,9 +217,33 @@ class CircularDistribution(Distribution):
             score = jnp.where(mass > -jnp.inf, mass, score)
         return jnp.where(calm, self.log_calm, score) if self.has_calm else score
 
-    @_compiled()
     def log_arc_prob(self, start: Array, width: Array) -> Array:
         """The log probability of `[start, start + width)`. Each whole turn adds the mass of the circle."""
+        return self._checked(self._log_arc_prob(start, width), start, width)
+
+    def _checked(self, result: Array, start: Array, width: Array) -> Array:
+        """Outside JAX's transformations, warn if a result rests on a generic integral that is in doubt."""
+        if not is_traced(result) and trust.integrates_generically(self):
+            start, width = (jnp.broadcast_to(jnp.asarray(end), result.shape) for end in (start, width))
+            if result.size > 256 and not self.batch_shape:
+                start, width = (end.ravel()[:: result.size // 128] for end in (start, width))
+            if (error := float(self._integration_error(start, width))) > trust.tolerance(result):
+                warn(
+                    f"Arc probabilities of {self!r} are wrong by about {error:.0e} of their size. {trust.REMEDY}",
+                    FitWarning,
+                )
+        return result
+
+    _integration_error = _compiled()(trust.integration_error)
+
+    @classmethod
+    def has_own_arcs(cls) -> bool:
+        """Whether arc probabilities come from something better than the generic integral."""
+        generic = CircularDistribution.log_arc, CircularDistribution._log_short_arc
+        return (cls.log_arc, cls._log_short_arc) != generic
+
+    @_compiled()
+    def _log_arc_prob(self, start: Array, width: Array) -> Array:
         start, width = floats(start, width)
         empty = width <= 0
         score = self.log_arc(start, jnp.where(empty, 0.01, width))
@@ -224,12 +273,27 @@ class CircularDistribution(Distribution):
 
     # The distribution function
 
-    @_compiled()
     def cdf(self, value: Array, origin: Array = 0.0) -> Array:
         """P(`[origin, value]`), extended to all reals so that each turn adds the mass of the circle."""
-        value, origin = floats(value, origin)
-        mass = jnp.exp(self.log_arc_prob(jnp.minimum(origin, value), jnp.abs(value - origin)))
-        return jnp.where(value >= origin, mass, -mass) + jnp.exp(self.log_atom(value))
+        return self._checked(self._cdf(value, origin), origin, 0.0)
+
+    @_compiled()
+    def _cdf(self, value: Array, origin: Array) -> Array:
+        value, origin, _ = jnp.broadcast_arrays(*floats(value, origin), jnp.zeros(self.batch_shape))
+        ends = jnp.stack([origin, value])
+        held = jax.lax.stop_gradient(ends)
+        turns = jnp.floor((held[1] - held[0] + tie_tolerance(held)) / TAU)
+        behind = jnp.clip(held[1] - held[0] - TAU * turns, 0.0, TAU)
+        # As a share of the arcs behind and ahead it stays in [0, 1], and rises to the last digit in both tails.
+        arcs = self.log_arc_prob(held, jnp.stack([behind, TAU - behind]))
+        share = jnp.exp(arcs[0] - log_sum(arcs))
+        mass = -jnp.expm1(self.log_calm) * (turns + share)
+        if self.atoms:
+            mass = jnp.minimum(mass + jnp.exp(self.log_atom(held[1])), turns + 1)
+        # The mass that the ends sweep as they move is 0, but it has the right derivatives even for an empty arc.
+        moved, gauss = ends - held, 0.5 + np.array([-1, 1]).reshape(2, *(1,) * ends.ndim) / math.sqrt(12)
+        swept = moved * jnp.exp(self.log_density(held + gauss.astype(held.dtype) * moved)).mean(axis=0)
+        return mass + (swept[1] - swept[0])
 
     @_compiled()
     def icdf(self, q: Array, origin: Array = 0.0) -> Array:
@@ -239,26 +303,50 @@ class CircularDistribution(Distribution):
         turns = jnp.where((q < 0) | (q > circle), jnp.floor(q / circle), 0.0)
         q = q - turns * circle
         q, origin, _ = jnp.broadcast_arrays(q, origin, circle)
-        value = solve_increasing(
-            lambda x: (self.cdf(x, origin) - q, jnp.exp(self.log_density(x))), origin, origin + TAU
-        )
+
+        def excess(x: Array) -> Array:
+            return self.cdf(x, origin) - q
+
+        def with_slope(x: Array) -> tuple[Array, Array]:
+            return jax.lax.stop_gradient((excess(x), jnp.exp(self.log_density(x))))
+
+        low = jax.lax.stop_gradient(origin)
+        value = as_root(excess, solve_increasing(with_slope, low, low + TAU))
         for atom in self.atoms:
             near = jnp.abs(signed(value - atom)) <= 4 * tie_tolerance(value)
             value = jnp.where(near, atom + TAU * jnp.round((value - atom) / TAU), value)
         return value + TAU * turns
 
+    @property
+    def has_rsample(self) -> bool:
+        """Whether draws have derivatives. They do unless they can jump: to an atom, to a calm, or across a gap."""
+        return not (self.atoms or self.has_calm)
+
+    @property
+    def reparametrized_params(self) -> list[str]:
+        return list(self.arg_constraints) if self.has_rsample else []
+
+    @property
+    def trough(self) -> Array:
+        """An angle across which little probability moves as the parameters change."""
+        return self.peak + math.pi
+
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draw angles in `[0, 2 pi)`, and NaN for a calm."""
+        """Draw angles in `[0, 2 pi)`, and NaN for a calm. If `has_rsample`, they can be differentiated."""
         return self._sample(key, tuple(sample_shape) + self.batch_shape)
 
     @_compiled("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return wrap(self.draw(key, shape))
+        value = jax.lax.stop_gradient(self.draw(key, shape))
+        if self.has_rsample:  # a draw moves so as to keep its quantile (Figurnov et al., 2018)
+            origin = self.trough
+            value = as_root(lambda x: self.cdf(origin + wrap(x - origin), origin), value)
+        return wrap(value)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws of a full shape, on any turn of the circle."""
         q = jax.random.uniform(key, shape)
-        return jnp.where(q < -jnp.expm1(self.log_calm), self.icdf(q), jnp.nan)
+        return jnp.where(q < -jnp.expm1(self.log_calm), self.icdf(q), jnp.nan) if self.has_calm else self.icdf(q)
 
     # Moments
 
@@ -271,9 +359,10 @@ class CircularDistribution(Distribution):
         """The integral of exp(i order angle) over an arc of at most a turn, atoms included, times exp(log_factor)."""
         start, width, peak = floats(start, width, jnp.broadcast_to(self.peak, self.batch_shape))
         nodes, weights = arc_nodes(start, width, peak, self.quadrature_nodes)
-        return jnp.sum(
-            jnp.exp(safe_log(weights) + self.log_density(nodes) + log_factor) * jnp.exp(1j * order * nodes), axis=0
-        )
+        # Mass that the nodes miss is at the peak, so only the departure from the peak's value is integrated.
+        mass, at_peak = jnp.exp(self.log_arc_prob(start, width) + log_factor), jnp.exp(1j * order * peak)
+        shares = weights * jnp.exp(self.log_density(nodes) + log_factor)
+        return mass * at_peak + jnp.sum(shares * (jnp.exp(1j * order * nodes) - at_peak), axis=0)
 
     @property
     def mean(self) -> Array:
@@ -290,32 +379,19 @@ class CircularDistribution(Distribution):
         """The circular variance, one minus the mean resultant length."""
         return 1 - self.resultant_length
 
+    @_compiled()
+    def entropy(self) -> Array:
+        """Minus the expected `log_prob`."""
+        return -expected_log_ratio(self)
+
     def classes(self) -> list[tuple[Array, CircularDistribution]]:
         """The latent classes that a value can come from, as (log probability, distribution)."""
         return [(0.0, self)]
 
 
-class Adapted(CircularDistribution):
-    """Any NumPyro distribution whose `log_prob` is a density on [-pi, pi], given the generic methods."""
-
-    pytree_data_fields = ("base",)
-
-    def __init__(self, base: Distribution) -> None:
-        self.base = base
-        Distribution.__init__(self, batch_shape=base.batch_shape)
-
-    def log_density(self, value: Array) -> Array:
-        return self.base.log_prob(jnp.clip(signed(*floats(value)), -math.pi, math.pi))
+@_compiled()
+def _divergence(p: CircularDistribution, q: CircularDistribution) -> Array:
+    return expected_log_ratio(p, q)
 
 
-def as_circular(distribution: Any) -> CircularDistribution:
-    """A circjax distribution as it is, and any other NumPyro distribution adapted."""
-    if isinstance(distribution, ExpandedDistribution):
-        return as_circular(distribution.base_dist)
-    if isinstance(distribution, CircularDistribution):
-        return distribution
-    if not isinstance(distribution, Distribution) or distribution.event_shape:
-        raise ModelError(
-            f"Expected a distribution of one angle, such as cj.VonMises(0.0, 1.0), but got {distribution!r}."
-        )
-    return Adapted(distribution)
+kl_divergence.add((CircularDistribution, CircularDistribution), _divergence)

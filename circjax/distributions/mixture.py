@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
-from circjax.distributions.base import CircularDistribution, as_circular, survives_jit
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution, survives_jit
+from circjax.distributions.truncated import Restricted
 from circjax.errors import ModelError
-from circjax.numerics.arrays import Array, floats, is_traced
-from circjax.numerics.logspace import log_add, safe_log
+from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
+from circjax.numerics.logspace import safe_log
 
 
 class Mixture(CircularDistribution):
@@ -25,7 +29,9 @@ class Mixture(CircularDistribution):
 
     pytree_data_fields = ("weights", "components")
 
-    def __init__(self, weights: Array, components: Sequence[Distribution]) -> None:
+    def __init__(
+        self, weights: Array, components: Sequence[Distribution], *, validate_args: bool | None = None
+    ) -> None:
         if not isinstance(components, Sequence) or not all(isinstance(c, Distribution) for c in components):
             raise ModelError("Mixture takes the weights and then a list of distributions, one for each weight.")
         traced = is_traced(weights)
@@ -33,10 +39,14 @@ class Mixture(CircularDistribution):
         self.components = [as_circular(component) for component in components]
         if self.weights.shape[-1:] != (len(components),):
             raise ModelError(f"Mixture got weights of shape {self.weights.shape} for {len(components)} components.")
-        if not traced and not ((self.weights >= 0).all() and np.allclose(self.weights.sum(-1), 1)):
+        if (
+            validate_args is not False
+            and not traced
+            and not ((self.weights >= 0).all() and np.allclose(self.weights.sum(-1), 1))
+        ):
             raise ModelError(f"Mixture got weights={weights}. They must be at least 0 and add up to 1.")
-        shape = jnp.broadcast_shapes(self.weights.shape[:-1], *(c.batch_shape for c in self.components))
-        Distribution.__init__(self, batch_shape=shape)
+        shape = jnp.broadcast_shapes(self.weights.shape[:-1], *(c.batch_shape for c in components))
+        Distribution.__init__(self, batch_shape=shape, validate_args=validate_args)
 
     def _each(self, function: Callable[[CircularDistribution], Array]) -> list[Array]:
         """`function` of every component. Components that are alike are traced and compiled once."""
@@ -50,14 +60,25 @@ class Mixture(CircularDistribution):
     def _log_weights(self) -> list[Array]:
         return list(jnp.moveaxis(safe_log(*floats(self.weights)), -1, 0))
 
+    @broadcasting
     def _log_mix(self, score: Callable[[CircularDistribution], Array]) -> Array:
-        return log_add(*(share + part for share, part in zip(self._log_weights, self._each(score), strict=True)))
+        # The weights multiply, and are not added as logs, so that one of 0 still has its derivative.
+        shares, parts = jnp.moveaxis(floats(self.weights)[0], -1, 0), self._each(score)
+        present = (jnp.where(share > 0, part, -jnp.inf) for share, part in zip(shares, parts, strict=True))
+        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, present))
+        top, most = jnp.where(jnp.isfinite(top), top, 0.0), math.log(jnp.finfo(top.dtype).max) / 4
+        terms = (share * jnp.exp(jnp.minimum(part - top, most)) for share, part in zip(shares, parts, strict=True))
+        return top + safe_log(sum(terms))
 
     def log_density(self, value: Array) -> Array:
         return self._log_mix(lambda component: component.log_density(value))
 
+    def on_grid(self, grid: Array) -> Array:
+        shares = jnp.moveaxis(floats(self.weights)[0], -1, 0)
+        return sum(share * part for share, part in zip(shares, self._each(lambda one: one.on_grid(grid)), strict=True))
+
     def log_atom(self, value: Array) -> Array:
-        return self._log_mix(lambda component: component.log_atom(value))
+        return self._log_mix(lambda component: component.log_atom(value)) if self.atoms else super().log_atom(value)
 
     def log_arc(self, start: Array, width: Array) -> Array:
         return self._log_mix(lambda component: component.log_arc(start, width))
@@ -77,6 +98,12 @@ class Mixture(CircularDistribution):
     @property
     def peak(self) -> Array:
         return self.components[0].peak
+
+    @property
+    def has_rsample(self) -> bool:
+        # Between the windows of truncated components there may be a gap.
+        gaps = len(self.components) > 1 and all(isinstance(one, Restricted) for one in self.components)
+        return not gaps and all(one.has_rsample for one in self.components)
 
     @property
     def landmarks(self) -> tuple[Array, ...]:

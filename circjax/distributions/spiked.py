@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
-from circjax.distributions.base import CircularDistribution, angle, as_circular
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.families.von_mises import VonMises
+from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
 from circjax.distributions.mixture import Mixture
 from circjax.distributions.truncated import Restricted
-from circjax.distributions.von_mises import VonMises
-from circjax.distributions.wrapped_cauchy import WrappedCauchy
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed, tie_tolerance, tied, times_covered
 from circjax.numerics.arrays import Array, floats, is_traced, namespace
@@ -159,20 +160,24 @@ class Spiked(Mixture):
         rho: Array = None,
         half_width: Array = None,
         calm: bool = False,
+        validate_args: bool | None = None,
     ) -> None:
         check_spike_kind("Spiked", at, kappa, rho, half_width, calm)
         for name, value, top in (("p", p, 1.0), ("half_width", half_width, np.pi)):
-            if value is not None and not is_traced(value) and not all(0 <= v <= top for v in np.ravel(value)):
+            checked = value is not None and validate_args is not False and not is_traced(value)
+            if checked and not all(0 <= v <= top for v in np.ravel(value)):
                 raise ModelError(f"Spiked got {name}={value}, which must lie between 0 and {top:.4g}.")
-        base, at = as_circular(base), 0.0 if at is None else at
+        at = 0.0 if at is None else at
         spike: CircularDistribution
         if kappa is not None or rho is not None:
             spike = VonMises(at, kappa) if rho is None else WrappedCauchy(at, rho)
         else:
             spike = Calm() if calm else Point(at)
-        main = base if half_width is None else Banded(base, at, half_width)
+        main = base if half_width is None else Banded(as_circular(base), at, half_width)
         xp = namespace(p)
-        super().__init__(xp.stack([1 - xp.asarray(p), xp.asarray(p)], axis=-1), [main, spike])
+        super().__init__(
+            xp.stack([1 - xp.asarray(p), xp.asarray(p)], axis=-1), [main, spike], validate_args=validate_args
+        )
 
     @property
     def p(self) -> Array:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
-from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, arc_width, intersect, split_turns, times_covered
-from circjax.numerics.arrays import Array, floats, is_traced
+from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
 from circjax.numerics.logspace import log_add, log_sum, safe_log
 
 
@@ -22,10 +23,10 @@ class Restricted(CircularDistribution):
     pytree_data_fields = ("base", "start", "width", "_log_inside")
     _log_inside: Array = None
 
-    def __init__(self, base: Distribution, start: Array, width: Array) -> None:
+    def __init__(self, base: Distribution, start: Array, width: Array, validate_args: bool | None = None) -> None:
         self.base, self.start, self.width = as_circular(base), start, width
-        shape = jnp.broadcast_shapes(self.base.batch_shape, jnp.shape(start), jnp.shape(width))
-        Distribution.__init__(self, batch_shape=shape)
+        shape = jnp.broadcast_shapes(base.batch_shape, jnp.shape(start), jnp.shape(width))
+        Distribution.__init__(self, batch_shape=shape, validate_args=validate_args)
 
     @property
     def log_inside(self) -> Array:
@@ -67,6 +68,7 @@ class Restricted(CircularDistribution):
         return self.base.has_calm
 
     @property
+    @broadcasting
     def log_calm(self) -> Array:
         return self.base.log_calm - self.log_scale if self.has_calm else super().log_calm
 
@@ -83,6 +85,14 @@ class Restricted(CircularDistribution):
     @property
     def peak(self) -> Array:
         return self.base.peak
+
+    @property
+    def trough(self) -> Array:
+        return self.start + self.width / 2 + jnp.pi
+
+    @property
+    def has_rsample(self) -> bool:
+        return self.base.has_rsample
 
     @property
     def landmarks(self) -> tuple[Array, ...]:
@@ -108,13 +118,26 @@ class Truncated(Restricted):
         width: Instead of `end`.
     """
 
-    def __init__(self, base: Distribution, start: Array, end: Array = None, *, width: Array = None) -> None:
+    @broadcasting
+    def __init__(
+        self,
+        base: Distribution,
+        start: Array,
+        end: Array = None,
+        *,
+        width: Array = None,
+        validate_args: bool | None = None,
+    ) -> None:
         if (end is None) == (width is None):
             raise ModelError("Truncated takes the window's end or its width, but not both.")
         width = arc_width(start, end) if width is None else width
-        if not is_traced(width) and not all(0 < w <= TAU * (1 + 1e-6) for w in np.ravel(width)):
+        if (
+            validate_args is not False
+            and not is_traced(width)
+            and not all(0 < w <= TAU * (1 + 1e-6) for w in np.ravel(width))
+        ):
             raise ModelError(f"Truncated got a window of width {width}. It must be above 0 and at most 2 pi.")
-        super().__init__(base, start, width)
+        super().__init__(base, start, width, validate_args)
 
     @property
     def log_scale(self) -> Array:

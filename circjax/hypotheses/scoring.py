@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample, require_sample
-from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, RowError
 from circjax.fitting.fit import Fit
 from circjax.hypotheses.nesting import require_comparable

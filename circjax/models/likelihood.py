@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from circjax.data.sample import Flag, Sample, require_sample
-from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution
 from circjax.distributions.truncated import Truncated
 from circjax.models.rows import Rows
 from circjax.numerics.arrays import Array

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 
 from circjax.data.sample import Sample
 from circjax.distributions.families import family_named
-from circjax.distributions.von_mises import VonMises
+from circjax.distributions.families.von_mises import VonMises
 from circjax.errors import ModelError, suggest
 from circjax.models.binding import BoundModel, bind
 from circjax.models.specification import Specification

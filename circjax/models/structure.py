@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from circjax.distributions.base import CircularDistribution, as_circular
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import CircularDistribution
 from circjax.distributions.mixture import Mixture
 from circjax.distributions.spiked import Spiked
 from circjax.models.formulas import LinearTerm

@@ -25,7 +25,8 @@ def wrap(angle: Array, period: float = TAU) -> Array:
     xp = namespace(angle)
     reduced = angle - period * xp.floor(angle / period)
     # Rounding can leave the result a hair outside at either end.
-    return xp.where((reduced < 0) | (reduced >= period), reduced - xp.round(reduced / period) * period, reduced).clip(0)
+    reduced = xp.where(reduced >= period, reduced - period, reduced)
+    return xp.where(reduced < 0, 0.0, reduced)[()]
 
 
 def signed(angle: Array, period: float = TAU) -> Array:

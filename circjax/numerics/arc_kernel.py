@@ -22,7 +22,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from circjax.numerics.angles import TAU, signed
-from circjax.numerics.arrays import Array, floats, overall_max
+from circjax.numerics.arrays import Array, broadcasting, floats, overall_max
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
 from circjax.numerics.trig import arc_ends, small_sine, small_sines
 
@@ -103,6 +103,7 @@ def _half_circle(order: int, kappa: Array) -> list[Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@broadcasting
 def _half_circle_moments(order: int, kappa: Array) -> list[Array]:
     return _half_circle(max(order, _USUAL_ORDER), kappa)[: order + 1]
 
@@ -184,12 +185,14 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@broadcasting
 def _arc(order: int, start: Array, width: Array, mode: Array, kappa: Array) -> _Arc:
     arc = _integrate(max(order, _USUAL_ORDER), start, width, mode, kappa)
     return arc._replace(moments=arc.moments[: order + 1])
 
 
 @functools.partial(_arc.defjvp, symbolic_zeros=True)
+@broadcasting
 def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
     """The chain rule for turning the arc, widening it and changing kappa. h0 is a reference, and is held."""
     d_start, d_width, d_mode, d_kappa = (None if isinstance(t, SymbolicZero) else t for t in tangents)
@@ -222,6 +225,12 @@ def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
 def circle_integral(kappa: Array) -> Array:
     """The integral of exp(-kappa (1 - cos t)) over the circle: 2 pi exp(-kappa) I0(kappa)."""
     return 2 * _half_circle_moments(0, *floats(kappa))[0]
+
+
+def mean_versine(kappa: Array) -> Array:
+    """E(1 - cos t) = 1 - I1(kappa) / I0(kappa), with every derivative right at 0 and for a huge kappa."""
+    whole, first = _half_circle_moments(1, *floats(kappa))
+    return first / whole
 
 
 def log_arc_share(start: Array, width: Array, mode: Array, kappa: Array) -> Array:

@@ -69,12 +69,24 @@ def to_host(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a function broadcast as NumPy does, even if the caller has told JAX to refuse that."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run a host-level function with JAX in float64, in whichever thread calls it."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        # On the host NaN is a value: it marks calms, abandoned starts and standard errors that do not hold.
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.debug_nans(False):
             return function(*args, **kwargs)
 
     return wrapped

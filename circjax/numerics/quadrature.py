@@ -29,6 +29,15 @@ def graded_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return u - np.sin(TAU * u) / TAU, weights / weights.sum()
 
 
+@functools.cache
+def tanh_sinh_rule() -> tuple[np.ndarray, np.ndarray]:
+    """A rule on [0, 1] that resolves a feature of any width at either end, down to 1e-9."""
+    steps = np.linspace(-2.6, 2.6, 201)
+    places = (1 + np.tanh(np.pi / 2 * np.sinh(steps))) / 2
+    weights = np.cosh(steps) * places * (1 - places)
+    return places, weights / weights.sum()
+
+
 def on_leading_axis(values: Array, like: Array) -> Array:
     """A vector shaped to broadcast along a new axis in front of `like`."""
     return np.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, broadcasting
 
 _MAX_STEPS = 120
 
@@ -37,3 +37,13 @@ def solve_increasing(function: Callable[[Array], tuple[Array, Array]], low: Arra
         return (state[0] < _MAX_STEPS) & jnp.any(state[4] > tolerance)
 
     return jax.lax.while_loop(unfinished, step, (0, (low + high) / 2, low, high, high - low))[1]
+
+
+def as_root(function: Callable[[Array], Array], root: Array) -> Array:
+    """`root`, with the derivatives that it has as the place where an elementwise `function` keeps its value."""
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change / jnp.where(slope > 0, slope, jnp.inf)
+
+    return jax.lax.custom_root(broadcasting(function), jax.lax.stop_gradient(root), lambda _, found: found, divide)

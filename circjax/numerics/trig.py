@@ -64,6 +64,11 @@ def _half_angle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return (sin, cos), (cos * tangents[0] / 2, -sin * tangents[0] / 2)
 
 
+def half_sine_and_cosine(t: Array) -> tuple[Array, Array]:
+    """Of half an angle that has been reduced to [-pi, pi]."""
+    return _half_angle(*floats(t))
+
+
 def sine(t: Array) -> Array:
     sin, cos = _half_angle(*floats(t))
     return 2 * sin * cos
@@ -77,6 +82,14 @@ def versine(t: Array) -> Array:
 def cosine_and_sine(t: Array) -> tuple[Array, Array]:
     sin, cos = _half_angle(*floats(t))
     return 1 - 2 * sin**2, 2 * sin * cos
+
+
+def chord_shortfall(width: Array) -> Array:
+    """width - 2 sin(width / 2), to full relative precision for a narrow arc."""
+    narrow = width < 1
+    square = jnp.where(narrow, width / 2, 0.0) ** 2
+    series = sum((-square) ** k / math.factorial(2 * k + 3) for k in range(7))
+    return jnp.where(narrow, width * square * series, width - 2 * sine(width / 2))
 
 
 def _rounding_error(a: Array, b: Array) -> Array:

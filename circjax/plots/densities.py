@@ -8,7 +8,7 @@ import numpy as np
 
 from circjax.data.binning import natural_edges, spread_evenly
 from circjax.data.sample import Sample, require_single
-from circjax.distributions.base import as_circular
+from circjax.distributions.adapted import as_circular
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import in_float64

@@ -17,7 +17,8 @@ from numpyro.distributions import Distribution
 
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
-from circjax.distributions.base import as_circular, is_angle
+from circjax.distributions.adapted import as_circular
+from circjax.distributions.base import is_angle
 from circjax.errors import ModelError
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model

@@ -11,7 +11,7 @@ from oracles import TAU, apart
 from scipy import stats
 
 import circjax as cj
-from circjax.distributions.base import as_circular
+from circjax.distributions.adapted import as_circular
 
 
 class Skewed(cj.CircularDistribution):

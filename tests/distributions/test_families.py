@@ -6,7 +6,7 @@ from oracles import TAU, arc_mass, von_mises
 from scipy import stats
 
 import circjax as cj
-from circjax.distributions.base import as_circular
+from circjax.distributions.adapted import as_circular
 
 T = np.linspace(-7, 7, 41)
 

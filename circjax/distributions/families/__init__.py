@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from circjax.distributions.cardioid import Cardioid
-from circjax.distributions.jones_pewsey import JonesPewsey
-from circjax.distributions.kato_jones import KatoJones
-from circjax.distributions.von_mises import VonMises
-from circjax.distributions.wrapped_cauchy import WrappedCauchy
-from circjax.distributions.wrapped_normal import WrappedNormal
+from circjax.distributions.families.cardioid import Cardioid
+from circjax.distributions.families.jones_pewsey import JonesPewsey
+from circjax.distributions.families.kato_jones import KatoJones
+from circjax.distributions.families.von_mises import VonMises
+from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
+from circjax.distributions.families.wrapped_normal import WrappedNormal
 from circjax.errors import ModelError, suggest
 
 FAMILIES = {f.__name__: f for f in (VonMises, WrappedCauchy, WrappedNormal, Cardioid, JonesPewsey, KatoJones)}

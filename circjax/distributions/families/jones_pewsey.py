@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution, angle
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
-from circjax.numerics.logspace import log_add, safe_log
-from circjax.numerics.trig import versine
+from circjax.numerics.power_kernel import log_power_integral, log_power_kernel
+from circjax.numerics.trig import half_sine_and_cosine
 
 
 class JonesPewsey(CircularDistribution):
@@ -38,23 +40,15 @@ class JonesPewsey(CircularDistribution):
 
     @property
     def peak(self) -> Array:
-        # With a large psi the top is flat, and the sharpest feature is a cusp at the antimode.
-        mu, psi = floats(self.mu, self.psi)
-        return mu + jnp.where(psi > 0.25, jnp.pi, 0.0)
+        return floats(self.mu)[0]
 
     def log_kernel(self, value: Array) -> Array:
-        """log(1 - s + s exp(-x)) / psi, with s = sin^2((t - mu) / 2) and x = 2 kappa psi."""
         value, mu, kappa, psi = floats(value, self.mu, self.kappa, self.psi)
-        s, x = versine(value - mu) / 2, 2 * kappa * psi
-        # It is the cumulant function of a Bernoulli(s) over psi: near psi = 0, use the series.
-        near_zero = jnp.abs(x) < (2e-3 if s.dtype == jnp.float64 else 0.1)
-        v, small = s * (1 - s), jnp.where(near_zero, x, 0.0)
-        tail = (1 - 2 * s) / 6 - small * ((1 - 6 * v) / 24 - small * (1 - 2 * s) * (1 - 12 * v) / 120)
-        series = 2 * kappa * (small * v * (0.5 - small * tail) - s)
-        mild = jnp.abs(x) < 1
-        exact = jnp.where(
-            mild,
-            jnp.log1p(s * jnp.expm1(-jnp.where(mild, x, 0.0))),
-            log_add(safe_log(versine(value - mu - jnp.pi) / 2), safe_log(s) - x),
-        )
-        return jnp.where(near_zero, series, exact / jnp.where(near_zero, 1.0, psi))
+        return log_power_kernel(*half_sine_and_cosine(value - mu), kappa, psi)
+
+    @property
+    def _log_normaliser(self) -> Array:
+        return math.log(2) + log_power_integral(0.0, math.pi, 0.0, self.kappa, self.psi)
+
+    def _log_short_arc(self, start: Array, width: Array) -> Array:
+        return log_power_integral(start, width, self.mu, self.kappa, self.psi) - self._log_normaliser

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution, angle
-from circjax.numerics.arc_kernel import circle_integral, log_arc_share
+from circjax.numerics.arc_kernel import circle_integral, log_arc_share, mean_versine
 from circjax.numerics.arrays import Array, floats
-from circjax.numerics.bessel import bessel_ratio, rough_inverse_bessel_ratio
+from circjax.numerics.bessel import rough_inverse_bessel_ratio
 from circjax.numerics.trig import small_sines, versine
 
 
@@ -36,15 +36,22 @@ class VonMises(CircularDistribution):
     def peak(self) -> Array:
         return floats(self.mu)[0]
 
-    def log_density(self, value: Array) -> Array:
+    def log_kernel(self, value: Array) -> Array:
         value, mu, kappa = floats(value, self.mu, self.kappa)
-        return -kappa * versine(value - mu) - jnp.log(circle_integral(kappa))
+        return -kappa * versine(value - mu)
+
+    @property
+    def _log_normaliser(self) -> Array:
+        return jnp.log(circle_integral(self.kappa))
 
     def log_arc(self, start: Array, width: Array) -> Array:
         return log_arc_share(start, width, self.mu, self.kappa)
 
     def moment(self, order: int = 1) -> Array:
-        return bessel_ratio(self.kappa) * jnp.exp(1j * self.peak) if order == 1 else super().moment(order)
+        return (1 - mean_versine(self.kappa)) * jnp.exp(1j * self.peak) if order == 1 else super().moment(order)
+
+    def entropy(self) -> Array:
+        return jnp.broadcast_to(self._log_normaliser + self.kappa * mean_versine(self.kappa), self.batch_shape)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Rejection from a wrapped Cauchy (Best and Fisher, 1979), in tan(t / 2) so that nothing cancels."""

@@ -10,7 +10,7 @@ from circjax.distributions.base import CircularDistribution, angle
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.logspace import safe_log
-from circjax.numerics.trig import sine, versine
+from circjax.numerics.trig import chord_shortfall, sine, versine
 
 
 class Cardioid(CircularDistribution):
@@ -34,13 +34,14 @@ class Cardioid(CircularDistribution):
         value, mu, rho = floats(value, self.mu, self.rho)
         return safe_log((1 - 2 * rho + 2 * rho * versine(value - mu - jnp.pi)) / TAU)
 
-    def log_arc(self, start: Array, width: Array) -> Array:
+    def _log_short_arc(self, start: Array, width: Array) -> Array:
+        # width + 4 rho cos(middle - mu) sin(width / 2), as two parts that cannot cancel beside the antimode.
         start, width, mu, rho = floats(start, width, self.mu, self.rho)
-        cosine = 1 - versine(start + width / 2 - mu)
-        return safe_log(jnp.maximum(width + 4 * rho * cosine * sine(width / 2), 0.0) / TAU)
+        at_middle = 1 - 2 * rho + 2 * rho * versine(start - mu - jnp.pi + width / 2)
+        return safe_log((chord_shortfall(width) + 2 * sine(width / 2) * at_middle) / TAU)
 
     def moment(self, order: int = 1) -> Array:
-        return {0: 1.0, 1: self.rho}.get(abs(order), 0.0 * self.rho) * jnp.exp(1j * order * self.peak)
+        return {0: 1.0 + 0.0 * self.rho, 1: self.rho}.get(abs(order), 0.0 * self.rho) * jnp.exp(1j * order * self.peak)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         # The densities at opposite points add to a constant, so a uniform draw is kept or turned about.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution, angle
-from circjax.numerics.angles import TAU
+from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
-from circjax.numerics.trig import sine, versine
+from circjax.numerics.trig import arc_ends, half_sine_and_cosine, sine, versine
 
 
 class _BelowOne(type(constraints.unit_interval)):  # type: ignore[misc]
@@ -23,6 +23,24 @@ class _BelowOne(type(constraints.unit_interval)):  # type: ignore[misc]
 
 
 below_one = _BelowOne()
+
+
+def half_angles(start: Array, width: Array, origin: Array) -> tuple[Array, ...]:
+    """The sine and cosine of half of: the arc's start from `origin`, its end, and its width of at most a turn."""
+    first, last = arc_ends(start, width, origin)
+    (sin_a, cos_a), (sin_b, cos_b) = half_sine_and_cosine(first), half_sine_and_cosine(last)
+    first, last = signed(first), signed(last)
+    sign = jnp.where(first + width - last > jnp.pi, -1.0, 1.0)  # the end was reduced by a turn
+    return sin_a, cos_a, sign * sin_b, sign * cos_b, sine(width / 2), 1 - versine(width / 2)
+
+
+def cauchy_arc(halves: tuple[Array, ...], rho: Array) -> Array:
+    """An arc's probability from its `half_angles`: the difference of the CDF's two arctangents, taken as one angle."""
+    sin_a, _, sin_b, _, sin_w, cos_w = halves
+    across = (1 - rho) * (1 + rho) * sin_w
+    along = (1 - rho) ** 2 * cos_w + 4 * rho * sin_a * sin_b
+    angle = jnp.arctan2(across, along)
+    return jnp.where(angle < -jnp.pi / 2, angle + TAU, angle) / jnp.pi
 
 
 class WrappedCauchy(CircularDistribution):
@@ -47,12 +65,11 @@ class WrappedCauchy(CircularDistribution):
         return jnp.log((1 - rho) * (1 + rho) / TAU) - jnp.log((1 - rho) ** 2 + 2 * rho * versine(value - mu))
 
     def _log_short_arc(self, start: Array, width: Array) -> Array:
-        # The difference of the two arctangents in the CDF, taken as one angle.
         start, width, mu, rho = floats(start, width, self.mu, self.rho)
-        first, half = start - mu, width / 2
-        across = (1 - rho) * (1 + rho) * jnp.maximum(sine(half), -sine(half))
-        along = (1 - rho) ** 2 * (1 - versine(half)) + 4 * rho * sine(first / 2) * sine(first / 2 + half)
-        return jnp.log(jnp.arctan2(across, along) / jnp.pi)
+        return jnp.log(cauchy_arc(half_angles(start, width, mu), rho))
+
+    def entropy(self) -> Array:
+        return jnp.broadcast_to(jnp.log(TAU * (1 - self.rho) * (1 + self.rho)), self.batch_shape)
 
     def moment(self, order: int = 1) -> Array:
         return self.rho ** abs(order) * jnp.exp(1j * order * self.peak)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from circjax.distributions.base import CircularDistribution, angle
-from circjax.distributions.wrapped_cauchy import below_one
+from circjax.distributions.families.wrapped_cauchy import below_one
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
-from circjax.numerics.trig import versine
+from circjax.numerics.logspace import log_normal_interval, log_sum
+from circjax.numerics.quadrature import on_leading_axis
+from circjax.numerics.trig import arc_ends, cosine_and_sine, versine
 
 # Below this rho seven Fourier terms reach float64 precision, and above it three turns of the normal do.
 _SWITCH = 0.55
@@ -24,7 +27,6 @@ class WrappedNormal(CircularDistribution):
 
     arg_constraints = {"mu": angle, "rho": below_one}
     concentration_name = "rho"
-    quadrature_nodes = 64
 
     def __init__(self, mu: Array, rho: Array = None, *, sigma: Array = None, validate_args: bool | None = None) -> None:
         if (rho is None) == (sigma is None):
@@ -58,6 +60,21 @@ class WrappedNormal(CircularDistribution):
         neighbours = 1 + sum(jnp.exp(-TAU * (jnp.pi + side * offset) / variance) for side in (-1, 1))
         log_normal = -(offset**2) / (2 * variance) - jnp.log(TAU * variance) / 2
         return jnp.log(jnp.where(flat, series / TAU, neighbours)) + jnp.where(flat, 0.0, log_normal)
+
+    def _log_short_arc(self, start: Array, width: Array) -> Array:
+        start, width, mu, rho = floats(start, width, self.mu, self.rho)
+        first, last, width, _ = jnp.broadcast_arrays(*arc_ends(start, width, mu), width, rho)
+        flat = rho < _SWITCH
+
+        small, orders = jnp.where(flat, rho, 0.0), on_leading_axis(np.arange(1, 8), width)
+        waves = cosine_and_sine(orders * (first + width / 2))[0] * cosine_and_sine(orders * width / 2)[1] / orders
+        series = width + 4 * sum(small ** (k * k) * wave for k, wave in enumerate(waves, 1))
+
+        sigma = jnp.sqrt(-2 * jnp.log(jnp.where(flat, _SWITCH, rho)))
+        turns, reduced = on_leading_axis(np.arange(-2, 2), width), jnp.round((first + width - last) / TAU)
+        low, high = first + TAU * turns, last + TAU * (turns + reduced)
+        images = log_normal_interval(low / sigma, high / sigma, width / sigma)
+        return jnp.where(flat, jnp.log(series / TAU), log_sum(images))
 
     def moment(self, order: int = 1) -> Array:
         return self.rho ** (order * order) * jnp.exp(1j * order * self.peak)
