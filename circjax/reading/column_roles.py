@@ -217,7 +217,7 @@ class Interpreter:
         if self.calm is not None or self.unit.name not in ("degrees", "compass"):
             return
         values = bare_values(column, None if calm is None else ~calm)
-        if (values == 0).any() and (values == 360).any() and not (values % 0.5 > 0).any():
+        if (values == 0).any() and (values == 360).any() and (2 * values == np.round(2 * values)).all():
             warn(
                 f"{self.table.file}: column {name!r} holds both 0 and 360, and both were read as north. "
                 "Weather records often write 0 for a calm: if this one does, pass calm=0 (--calm 0).",

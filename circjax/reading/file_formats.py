@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import datetime
 import io
 import itertools
@@ -16,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from circjax.errors import DataError, suggest
+from circjax.reading.archives import SMALLER, too_large, unpacked
 from circjax.reading.encodings import to_utf8
 from circjax.reading.header_and_rows import HEAD_ROWS, Table, as_label, header_in
+from circjax.reading.layouts import find_layout
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.numerals import decimal_marks
 
@@ -25,10 +26,8 @@ MAX_BYTES = 1_000_000_000
 MAX_CELLS = 100_000_000
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_DELIMITERS = (",", ";", "\t", "|")
 _COMMON_BLANKS = ["NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
 _DAY_ONE = (datetime.date(1900, 1, 1), datetime.date(1904, 1, 2))
-_SMALLER = "Split it, or keep only the columns that you need."
 
 
 def open_table(
@@ -42,7 +41,7 @@ def open_table(
 ) -> Table:
     """The table of a file whose header holds `names`."""
     file = os.fsdecode(path)
-    data = _read_bytes(file)
+    data = unpacked(_read_bytes(file), file, MAX_BYTES)
     if data.startswith(_WORKBOOK_MARKS):
         table = _workbook_table(data, file, names, sheet)
         table.mark = decimal or table.mark
@@ -65,7 +64,7 @@ def _read_bytes(file: str) -> bytes:
     except OSError as error:
         raise DataError(f"{file} cannot be opened: {error.strerror}. Check the path.") from None
     if max(size, len(data)) > MAX_BYTES:
-        raise DataError(f"{file} is larger than the limit of {MAX_BYTES / 1e9:g} GB. {_SMALLER}")
+        raise DataError(f"{file} is larger than the limit of {MAX_BYTES / 1e9:g} GB. {SMALLER}")
     return data
 
 
@@ -81,38 +80,13 @@ def _sole(marks: set[str]) -> str | None:
     return next(iter(marks)) if len(marks) == 1 else None
 
 
-def _head(data: bytes, delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """The first rows, and the number of lines up to the end of each."""
-    reader = csv.reader(map(bytes.decode, io.BytesIO(data)), delimiter=delimiter, skipinitialspace=True)
-    rows, lines = [], []
-    try:
-        for row in itertools.islice(reader, 2 * HEAD_ROWS):
-            rows.append(row)
-            lines.append(reader.line_num)
-    except csv.Error:
-        pass  # An endless field: the delimiter is wrong, or pandas will report the open quotation mark.
-    return rows, lines
-
-
 def _text_table(data: bytes, file: str, names: Sequence[str], delimiter: str | None, decimal: str | None) -> Table:
-    if delimiter is None and (declared := re.match(rb'"?sep=([ -~\t])"?\n', data)):
-        delimiter = declared[1].decode()
-    heads = {each: _head(data, each) for each in ([delimiter] if delimiter else _DELIMITERS)}
-    found = {each: header_in(head[:HEAD_ROWS], names) for each, (head, _) in heads.items()}
-    chosen = max(found, key=lambda each: found[each][0])
-    top = found[chosen][1]
-    head, lines = heads[chosen]
-    header = [name.strip() for name in head[top]] if head else []
+    layout, body = find_layout(data, names, delimiter)
+    chosen, top, header, sample = layout.delimiter, layout.top, layout.header, layout.sample
     _require(names, file, header)
-    if len(header) == 1 and delimiter is None and any(len(row) > 1 for row in head[top:]):
-        chosen = ";"  # In a single column, a comma is a decimal mark.
-        head, lines = heads[chosen]
-    sample = head[top + 1 :]
     marks = decimal_marks(itertools.chain.from_iterable(sample))
     # Between commas a number has a decimal point, unless quoted numbers say otherwise.
     mark = decimal or (_sole(marks) if chosen != "," else None if "," in marks else ".")
-    stream = io.BytesIO(data)
-    body = data[sum(len(stream.readline()) for _ in range(lines[top])) :]
     width = max(map(len, [header, *sample]))
     numeric = [index for index in range(width) if mark and _looks_numeric(sample, index, mark)]
 
@@ -149,7 +123,7 @@ def _split(
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
                 io.BytesIO(body),
-                sep=delimiter,
+                sep=r"\s+" if delimiter == " " else delimiter,
                 names=range(width),
                 index_col=False,
                 dtype={index: object for index in range(width) if index not in numeric},
@@ -162,7 +136,7 @@ def _split(
             )
         return [frame[index].to_numpy() for index in range(width)]
 
-    if not body.strip():
+    if not body or body.isspace():
         return [np.zeros(0, object)] * width
     try:
         columns = parse(numeric)
@@ -181,7 +155,7 @@ def _split(
 def _too_many_cells(file: str, row: int, delimiter: str) -> DataError:
     return DataError(
         f"{file}: row {row} has more cells than the header. Put quotation marks round any value that "
-        f"holds {delimiter!r}, or name the right separator with delimiter= (--delimiter)."
+        f"holds {delimiter!r}, give every column a name, or name the right separator with delimiter= (--delimiter)."
     )
 
 
@@ -238,7 +212,7 @@ def _check_unpacked_size(data: bytes, file: str) -> None:
         return
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise DataError(f"{file} unpacks to more than the limit of {MAX_BYTES / 1e9:g} GB. {_SMALLER}")
+            raise too_large(file, MAX_BYTES)
         for name in archive.namelist():
             if name.startswith("xl/worksheets/") and name.endswith(".xml"):
                 with archive.open(name) as part:

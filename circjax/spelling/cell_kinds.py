@@ -314,7 +314,13 @@ def by_shape(texts: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
     if len(texts) == 0:
         return
-    shapes = "\0".join(texts).translate(numerals.DIGITS_TO_NINES).split("\0")
+    joined = "\0".join(texts).translate(numerals.DIGITS_TO_NINES)
+    first = joined.partition("\0")[0]
+    # A program writes every cell alike, and then there is nothing to sort.
+    if len(joined) + 1 == (len(first) + 1) * len(texts) and joined == (first + "\0") * (len(texts) - 1) + first:
+        yield first.lower(), np.arange(len(texts))
+        return
+    shapes = joined.split("\0")
     if len(shapes) != len(texts):
         shapes = [text.replace("\0", "?").translate(numerals.DIGITS_TO_NINES) for text in texts]
     codes, distinct = pd.factorize(np.array(shapes, object))

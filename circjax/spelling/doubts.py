@@ -27,7 +27,8 @@ def bare_values(column: Column, rows: np.ndarray | None = None) -> np.ndarray:
     if column.turns is not None:
         bare = bare & np.isnan(column.turns)
     bare = bare if rows is None else bare & rows
-    return np.broadcast_to(column.value, np.shape(bare))[bare]
+    values = np.broadcast_to(column.value, np.shape(bare))
+    return values.ravel() if bare.all() else values[bare]
 
 
 def doubt_about_covariate(column: Column, unit: Unit, name: str) -> str | None:

@@ -110,3 +110,29 @@ def test_real_file(shared, name):
     assert sample.covariates.keys() == expected.covariates.keys()
     for key, column in expected.covariates.items():
         assert_array_equal(sample.covariates[key], column)
+
+
+def test_offsets_and_utc_agree_on_the_local_clock(shared):
+    path = shared / "data" / "mica_observations.csv"
+    hours = [int(text[11:13]) + int(text[14:16]) / 60 + int(text[17:19]) / 3600 for text in pd.read_csv(path).timestamp]
+    assert_allclose(read(path, start="timestamp", unit="hours").start, hours)
+    # One camera was left on winter time, so Brussels and the stated offsets differ in its rows.
+    local = pd.to_datetime(pd.read_csv(path).timestamp_utc).dt.tz_convert("Europe/Brussels").dt
+    for column in ("timestamp", "timestamp_utc"):
+        sample = read(path, start=column, unit="hours", tz="Europe/Brussels")
+        assert_allclose(sample.start, local.hour + local.minute / 60 + local.second / 3600)
+    assert not read(path, start="timestamp", end="timestamp_utc", unit="hours").width.any()
+
+
+def test_detections_through_the_year(shared):
+    path = shared / "data" / "minnesota_detections.csv"
+    moments = pd.to_datetime(pd.read_csv(path).datetime_local)
+    days = moments.dt.day_of_year - 1 + (moments - moments.dt.normalize()) / pd.Timedelta(days=1)
+    assert_allclose(read(path, start="datetime_local", unit="year").start, days * 365 / (365 + moments.dt.is_leap_year))
+
+
+def test_months_of_their_real_lengths(shared):
+    path = shared / "data" / "puerto_rico_monthly_deaths.csv"
+    frame = pd.read_csv(path)
+    sample = read(path, start=("year", "month"), weights="deaths", unit="year")
+    assert_allclose(sample.width, frame.days * 365 / (365 + (frame.year % 4 == 0)))

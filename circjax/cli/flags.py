@@ -1,0 +1,77 @@
+"""Messages written for Python, reworded for the command line."""
+
+from __future__ import annotations
+
+import re
+import shlex
+
+# The arguments whose flags have their names. Others, such as kappa=2, are as often statements as remedies.
+_ARGUMENTS = (
+    *("unit", "start", "end", "width", "end_step", "weights", "window", "resolution", "calm", "calm_speed", "tz"),
+    *("clusters", "effort", "where", "missing", "numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
+    *("family", "components", "harmonics", "penalty", "method", "closed", "bins", "level", "seed"),
+)
+_FAMILIES = "VonMises|WrappedCauchy|WrappedNormal|Cardioid|JonesPewsey|KatoJones|Smooth"
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
+_SINGLE = rf"""'[^'\n]*'|"[^"\n]*"|{_NUMBER}(?::\d\d)?"""
+_VALUE = rf"{_SINGLE}|[(\[](?:(?:{_SINGLE})(?:, )?)+[)\]]"
+_CALL = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
+
+# Python's spellings and the command line's. At any place in a text, the first that matches is used.
+_PHRASES = [
+    (re.compile(pattern), wording)
+    for pattern, wording in (
+        (r"cj\.Model\(spike=cj\.Spike\(calm=True\)\)|(?:spike=)?(?:cj\.)?Spike\(calm=True\)", "--calm"),
+        (r"(?:spike=)?(?:cj\.)?Spike\((kappa|rho)=\.\.\.\)", r"--spike-\1"),
+        (rf"(?:spike=)?cj\.Spike\((?:at=)?({_NUMBER})\)", r"--spike \1"),
+        (rf"(?:spike=)?cj\.Spike{_CALL}", "--spike"),
+        (r"\bhalf_width=", "--spike-half-width "),
+        (r"""\bmethod=['"](wald|profile|bootstrap)['"]""", r"--interval \1"),
+        (r"""\bcovariance=['"]sandwich['"]""", "--sandwich"),
+        (r"\bcj\.posterior\b(?:\(\))?", "--bayes"),
+        (r"\bcj\.(fit|npmle|describe)\b(?:\(\))?", r"circjax \1"),
+        (r"pass start=number - 1 and width=1", "pass --numbers ordinal"),
+        (r" to Sample or read\b| when reading the file\b", ""),
+        (r"\bread the file with\b", "pass"),
+        (r"put NaN in its place", "empty those cells"),
+    )
+]
+_PARTS = re.compile(
+    "|".join(
+        [
+            # A quoted cell or column, the name of a model, and the pair of a --where are shown as they are.
+            rf"""(?P<kept>(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")(?!\w)|(?<![\w.])Model{_CALL}|No row has \S+)""",
+            rf"(?<![\w-])\w+=(?:{_VALUE})? \((?P<spelled>--[^()]*)\)",
+            rf"(?:cj\.Model\(cj\.(?P<modelled>{_FAMILIES})\)|(?:family=)?cj\.(?P<family>{_FAMILIES})\b(?!\())",
+            *(f"(?:{pattern.pattern})" for pattern, _ in _PHRASES),
+            rf"(?<![\w/.-])(?P<name>{'|'.join(_ARGUMENTS)})=(?P<value>{_VALUE}|\.\.\.|(?![\w=]))",
+        ]
+    )
+)
+
+
+def as_flags(text: str) -> str:
+    """The text with Python's arguments spelled as flags.
+
+    >>> as_flags("Give resolution=10, or use method='profile'.")
+    'Give --resolution 10, or use --interval profile.'
+    """
+    return _PARTS.sub(_reworded, text)
+
+
+def _reworded(found: re.Match[str]) -> str:
+    if found["kept"] or found["spelled"]:
+        return found["kept"] or found["spelled"]
+    if family := found["modelled"] or found["family"]:
+        return "--family " + re.sub(r"(?<=.)(?=[A-Z])", "-", family).lower()
+    if found["name"]:
+        return _flag(found["name"], found["value"])
+    return next(phrase.expand(wording) for pattern, wording in _PHRASES if (phrase := pattern.fullmatch(found[0])))
+
+
+def _flag(name: str, value: str) -> str:
+    flag = "--" + name.replace("_", "-")
+    words = [shlex.quote(word.strip("'\"")) for word in re.findall(_SINGLE, value)]
+    if value.startswith("[") and name == "missing":
+        return " ".join(f"{flag} {word}" for word in words)
+    return " ".join([flag, *words])
