@@ -15,12 +15,13 @@ from .distributions.base import CircularDistribution as CircularDistribution
 from .distributions.families.cardioid import Cardioid as Cardioid
 from .distributions.families.jones_pewsey import JonesPewsey as JonesPewsey
 from .distributions.families.kato_jones import KatoJones as KatoJones
-from .distributions.mixture import Mixture as Mixture
-from .distributions.spiked import Spiked as Spiked
-from .distributions.truncated import Truncated as Truncated
+from .distributions.families.smooth import Smooth as Smooth
 from .distributions.families.von_mises import VonMises as VonMises
 from .distributions.families.wrapped_cauchy import WrappedCauchy as WrappedCauchy
 from .distributions.families.wrapped_normal import WrappedNormal as WrappedNormal
+from .distributions.mixture import Mixture as Mixture
+from .distributions.spiked import Spiked as Spiked
+from .distributions.truncated import Truncated as Truncated
 from .errors import CircjaxError as CircjaxError
 from .errors import CircjaxWarning as CircjaxWarning
 from .errors import DataError as DataError
@@ -29,6 +30,10 @@ from .errors import FitWarning as FitWarning
 from .errors import ModelError as ModelError
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
+from .fitting.misfit import GoodnessOfFit as GoodnessOfFit
+from .fitting.quantities import Quantity as Quantity
+from .fitting.quantities import overlap as overlap
+from .hypotheses.goodness import goodness_of_fit as goodness_of_fit
 from .hypotheses.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from .hypotheses.likelihood_ratio import group_test as group_test
 from .hypotheses.likelihood_ratio import lr_test as lr_test
@@ -39,8 +44,9 @@ from .hypotheses.scoring import compare as compare
 from .hypotheses.scoring import crps as crps
 from .models.likelihood import log_likelihood as log_likelihood
 from .models.likelihood import pointwise_log_likelihood as pointwise_log_likelihood
-from .models.links import DownsMardia as DownsMardia
-from .models.links import Mobius as Mobius
+from .models.links.linear import Linear as Linear
+from .models.links.mobius import DownsMardia as DownsMardia
+from .models.links.mobius import Mobius as Mobius
 from .models.model import Model as Model
 from .models.spikes import Spike as Spike
 from .models.spikes import spike_kappa as spike_kappa
@@ -66,6 +72,6 @@ from .simulation.study import Study as Study
 from .simulation.study import read_replicates as read_replicates
 from .solver.many import Fits as Fits
 from .solver.many import fit_many as fit_many
-from .solver.mle import Estimate as Estimate
 from .solver.mle import mle as mle
+from .solver.search import Estimate as Estimate
 from .solver.status import Status as Status

@@ -23,7 +23,7 @@ from circjax.data.sample import Sample, require_single
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
 from circjax.fitting.drawing import Picture, draw
-from circjax.fitting.prediction import replicate
+from circjax.fitting.replicates import replicate
 from circjax.fitting.reporting import FORMAT, interval_entries, show, show_interval, show_spread
 from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
@@ -32,7 +32,7 @@ from circjax.models.rows import Blocks, arrange
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.plots.frames import ACCENT
-from circjax.solver.compiling import estimator
+from circjax.solver.host import estimate
 from circjax.solver.mle import bind
 from circjax.solver.status import Status
 
@@ -77,7 +77,7 @@ def posterior(
     checks.check_rows(bound, numeric)
     blocks = arrange(numeric)
     anchor, status = _anchor(structure, blocks)
-    checks.check_total_mass(bound, anchor, numeric)
+    checks.check_integrals(bound, anchor, numeric)
     found, stats = run_chains(
         Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws, target_accept, progress
     )
@@ -91,7 +91,7 @@ def posterior(
 
 def _anchor(structure: Structure, blocks: Blocks) -> tuple[Params, Status]:
     """Where the chains start: at the best maximum of the likelihood, or short of it if that is at infinity."""
-    found = to_host(estimator(structure, blocks)(structure, blocks))
+    found = estimate(structure, blocks)
     status = Status(int(found.status))
     if status is Status.NOT_FINITE:
         raise ModelError(status.message)

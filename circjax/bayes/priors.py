@@ -18,7 +18,7 @@ from circjax.bayes.blocks import Ring, direction_of
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
-from circjax.models.coordinates import Coordinates, Line, Plane, Shares, Sphere
+from circjax.models.coordinates import Coefficients, Coordinates, Frame, Line, Plane, Shares, Sphere
 from circjax.models.parameters import Parameter, Params, bounds
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
@@ -114,13 +114,13 @@ def _plane(chart: Plane, anchor: Params) -> Site:
 
 def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
     """beta1 uniform on the Riemann sphere, which treats turning with and against the covariate alike."""
-    name = chart.term.parameters[0].name
+    name = chart.parameters[0].name
     yield Site(f"{name} turn", Ring(), jnp.array([1.0, 0.0]), lambda point, _: {f"{name} turn": direction_of(point)})
 
     def to_params(point: Array, known: Params) -> Params:
-        return chart.to_params(jnp.append(known[f"{name} turn"], point), anchor, known)
+        return chart.to_params(jnp.append(known[f"{name} turn"], point), Frame(anchor, {}), known)
 
-    initial = jnp.stack([jnp.minimum(chart.origin(anchor, {})[1], 0.9), 0.0])
+    initial = jnp.stack([jnp.minimum(chart.joint_origin(anchor)[1], 0.9), 0.0])
     yield Site(
         f"{name} point", dist.MultivariateStudentT(2.0, jnp.zeros(2), math.sqrt(0.5) * jnp.eye(2)), initial, to_params
     )
@@ -129,10 +129,10 @@ def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
 def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Params) -> Site:
     count = chart.size + 1
     default = dist.Dirichlet(jnp.full(count, 2.0 if chart.exhaustive else 1.0))
-    initial = 0.96 * jax.nn.softmax(jnp.array([*chart.origin(anchor, fixed), 0.0])) + 0.04 / count
+    initial = 0.96 * jax.nn.softmax(jnp.array([*chart.origin(Frame(anchor, {}), fixed), 0.0])) + 0.04 / count
 
     def to_params(shares: Array, known: Params) -> Params:
-        return dict(zip(chart.names, (1 - sum(known[name] for name in chart.held)) * shares, strict=False))
+        return dict(zip(chart.names, (1 - sum(known[name] for name in chart.fixed)) * shares, strict=False))
 
     return Site(", ".join(chart.names), default if prior is None else prior, initial, to_params)
 
@@ -141,8 +141,9 @@ def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site
     """`priors` is from `checked_priors`. `anchor` places the chains' starts, and changes no prior."""
     by_name = {p.name: p for p in structure.free}
     for chart in Coordinates(structure).charts:
-        if isinstance(chart, Line):
-            yield _scalar(chart.parameter, priors.get(chart.parameter.name), anchor, chart.scale)
+        if isinstance(chart, Line | Coefficients):
+            for p in [chart.parameter] if isinstance(chart, Line) else chart.parameters:
+                yield _scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0))
         elif isinstance(chart, Shares):
             first = by_name[chart.names[0]]
             if first.name in priors and _is_lone_share(chart):
@@ -150,7 +151,7 @@ def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site
             elif chart.size:
                 yield _shares(chart, priors.get(first.stem), anchor, structure.fixed)
         elif isinstance(chart, Plane | Sphere):
-            members = (chart.direction, chart.radius) if isinstance(chart, Plane) else chart.term.parameters
+            members = (chart.direction, chart.radius) if isinstance(chart, Plane) else chart.parameters
             if any(p.name in priors for p in members):
                 yield from (_scalar(p, priors.get(p.name), anchor) for p in members)
             else:
@@ -158,7 +159,7 @@ def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site
 
 
 def _is_lone_share(chart: Shares) -> bool:
-    return len(chart.names) == 1 and not chart.held and not chart.exhaustive
+    return len(chart.names) == 1 and not chart.fixed and not chart.exhaustive
 
 
 def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> Params:
@@ -168,8 +169,8 @@ def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> P
         params |= site.to_params(numpyro.sample(site.name, site.prior), params)
     for chart in coordinates.charts:
         if chart.size == 0:  # the one weight that the fixed ones leave
-            params |= chart.to_params(jnp.zeros(0), anchor, params)
-    return coordinates.apply_ceilings({p.name: params[p.name] for p in structure.free})
+            params |= chart.to_params(jnp.zeros(0), Frame(anchor, {}), params)
+    return coordinates.apply_ceilings({p.name: params[p.name] for p in structure.free}, Frame(anchor, {}))
 
 
 def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:

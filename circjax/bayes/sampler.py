@@ -23,8 +23,8 @@ from circjax.models.parameters import Params
 from circjax.models.rows import Blocks, total
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
-from circjax.solver.many import cores
-from circjax.solver.progress import progress_bar
+from circjax.numerics.programs import cores
+from circjax.progress import progress_bar
 from circjax.solver.status import Status
 
 _STEPS_A_CALL = 100

@@ -13,7 +13,7 @@ from circjax.cli.options import UNITS, DataOptions, ModelOptions
 from circjax.data.sample import Sample
 from circjax.errors import DataError, DataWarning, ModelError, warn
 from circjax.models.encoding import Design
-from circjax.models.links import DownsMardia, Mobius
+from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
 from circjax.reading.column_roles import given_position

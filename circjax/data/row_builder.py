@@ -29,6 +29,10 @@ class Flag(enum.IntEnum):
     NO_START = 2
     NO_COVARIATE = 4
     IMPOSSIBLE = 8
+    CALENDAR = 16
+    """The row is a date or a month in unit="months", whose months are equally wide but not equally long."""
+    EFFORT = 32
+    """The row's effort was given, and is more than the calendar's."""
 
 
 class Window(NamedTuple):

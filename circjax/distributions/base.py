@@ -161,6 +161,11 @@ class CircularDistribution(Distribution):
         """The share of its range that the concentration may reach, given the other parameters."""
         return 1.0
 
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array | None:
+        """Roughly the width of the peak in radians, if known. It tells a fit from a needle on a handful of rows."""
+        return None
+
     # Scores
 
     def log_kernel(self, value: Array) -> Array:
@@ -360,9 +365,10 @@ class CircularDistribution(Distribution):
         start, width, peak = floats(start, width, jnp.broadcast_to(self.peak, self.batch_shape))
         nodes, weights = arc_nodes(start, width, peak, self.quadrature_nodes)
         # Mass that the nodes miss is at the peak, so only the departure from the peak's value is integrated.
-        mass, at_peak = jnp.exp(self.log_arc_prob(start, width) + log_factor), jnp.exp(1j * order * peak)
-        shares = weights * jnp.exp(self.log_density(nodes) + log_factor)
-        return mass * at_peak + jnp.sum(shares * (jnp.exp(1j * order * nodes) - at_peak), axis=0)
+        mass, heights = jnp.exp(self.log_arc_prob(start, width) + log_factor), self.log_density(nodes) + log_factor
+        waves = jnp.broadcast_to(jnp.exp(1j * order * nodes), heights.shape)
+        at_peak = jnp.take_along_axis(waves, jnp.argmax(heights, axis=0)[None], axis=0)[0]
+        return mass * at_peak + jnp.sum(jnp.exp(safe_log(weights) + heights) * (waves - at_peak), axis=0)
 
     @property
     def mean(self) -> Array:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
-from circjax.distributions.base import CircularDistribution
-from circjax.distributions.families import FAMILIES
+from circjax.distributions import trust
 from circjax.errors import DataError, FitWarning, ModelError, RowError, warn
+from circjax.fitting.ensemble import typical_rows
 from circjax.models.binding import BoundModel
+from circjax.models.coordinates import Coordinates
 from circjax.models.parameters import Params
+from circjax.models.rows import Rows
 from circjax.models.spikes import Spike
+from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, TIE, intersect, signed, split_turns, tied, times_covered
+from circjax.numerics.arrays import Array
+from circjax.numerics.programs import quick_program
 
 
 def check_rows(bound: BoundModel, data: Sample) -> None:
@@ -39,7 +44,7 @@ def check_rows(bound: BoundModel, data: Sample) -> None:
 
 def check_estimable(bound: BoundModel, data: Sample) -> None:
     """Refuse data from which the parameters cannot be estimated."""
-    used, size = data.weights > 0, bound.df
+    used, size = data.weights > 0, Coordinates(bound.structure).unpenalised
     off_spikes = data.directed.copy()
     for spike in bound.model.spikes:
         off_spikes &= ~_holds(spike, data) | (data.width > data.period / 4)
@@ -52,7 +57,7 @@ def check_estimable(bound: BoundModel, data: Sample) -> None:
     if size and data.calm is None and (turns > 0).all() and not rest.any():
         raise DataError(
             "Every arc covers whole turns, so no row says anything about direction. Dates without times do that "
-            "in hours: give the times too, or use 'weekdays' or 'months'."
+            "in hours: give the times too, or use 'weekdays', 'months' or 'year'."
         )
     if used.sum() < size:
         raise ModelError(
@@ -76,24 +81,29 @@ def _inside_band(spike: Spike, data: Sample) -> np.ndarray:
     return data.directed & ~_holds(spike, data) & np.where(data.width > 0, ~escapes, near)
 
 
-def check_total_mass(bound: BoundModel, params: Params, data: Sample) -> None:
-    """A user's density must integrate to one, or its likelihood means nothing."""
-    if bound.structure.family in FAMILIES.values():
+@quick_program
+def _integrals(structure: Structure, params: Params, rows: Rows) -> tuple[Array, Array]:
+    dist = structure.distribution(params, rows.covariates)
+    mass = jnp.exp(dist.log_arc_prob(0.3, TAU)) + jnp.exp(dist.log_calm)
+    return mass, trust.integration_error(dist, rows.start, rows.width)
+
+
+def check_integrals(bound: BoundModel, params: Params, data: Sample) -> None:
+    """A user's density must integrate to one, and its arcs must be integrated well, or its likelihood means nothing."""
+    if bound.structure.is_built_in:
         return
-    covariates = jax.tree.map(lambda values: values[data.weights > 0][:16], data.covariates)
-
-    @jax.jit
-    def total_mass(params: Params) -> jax.Array:
-        dist: CircularDistribution = bound.structure.distribution(params, covariates)
-        return jax.numpy.exp(dist.log_arc_prob(0.3, TAU)) + jax.numpy.exp(dist.log_calm)
-
-    mass = np.ravel(total_mass(params))
-    worst = float(mass[np.argmax(np.abs(mass - 1))])
+    masses, error = _integrals(bound.structure, params, Rows.of(typical_rows(data, 16)))
+    mass = float(np.ravel(masses)[np.argmax(np.abs(masses - 1))])
     problem = (
-        f"The density of {bound!r} integrates to {worst:.6g} at the estimate, not 1. If it is not normalised, define "
+        f"The density of {bound!r} integrates to {mass:.6g} at the estimate, not 1. If it is not normalised, define "
         "log_kernel in place of log_prob. If it has several sharp peaks, raise quadrature_nodes."
     )
-    if abs(worst - 1) > 1e-2:
+    if abs(mass - 1) > 1e-2:
         raise ModelError(problem)
-    if abs(worst - 1) > 1e-6:
+    if error > trust.tolerance(error):
+        warn(
+            f"Arc probabilities of {bound!r} are wrong by about {float(error):.0e} of their size. {trust.REMEDY}",
+            FitWarning,
+        )
+    elif abs(mass - 1) > 1e-6:
         warn(problem, FitWarning)

@@ -15,18 +15,21 @@ from circjax.data.binning import natural_edges
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.distributions.truncated import Restricted
-from circjax.fitting import intervals
-from circjax.fitting.prediction import main_direction, rows_for
+from circjax.fitting.ensemble import rows_for
+from circjax.fitting.prediction import main_direction
 from circjax.fitting.result import Result
+from circjax.fitting.uncertainty import profiles
+from circjax.fitting.wald import to_unit
 from circjax.models.binding import BoundModel
 from circjax.models.encoding import Design, radians
-from circjax.models.links import Mobius
+from circjax.models.links.mobius import Mobius
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.numerics.angles import TAU, resultant, signed, times_covered
 from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.numerics.programs import program
 from circjax.plots.densities import masses
 from circjax.plots.frames import ACCENT
 from circjax.solver.status import Status
@@ -81,8 +84,8 @@ def plot_fit(fit: Result, ax: Axes | None, polar: bool | None) -> Axes:
 @in_float64
 def plot_profile(fit: Result, name: str, ax: Axes | None, level: float) -> Axes:
     check_level(level)
-    parameter = intervals.free_parameter(fit, name)
-    low, high = intervals.profile_interval(fit, parameter, 1 - (1 - level) / 20)
+    parameter = profiles.free_parameter(fit, name)
+    low, high = profiles.profile_interval(fit, parameter, 1 - (1 - level) / 20, profiles.refitter(fit))
     estimate = fit.point[name]
     reach = 20 * max(abs(estimate), 1.0)
     values = parameter.inside(np.linspace(max(low, estimate - reach), min(high, estimate + reach), 41))
@@ -90,7 +93,7 @@ def plot_profile(fit: Result, name: str, ax: Axes | None, level: float) -> Axes:
     values = fit.unit.from_radians(values) if parameter.is_angle else values
     return plots.profile(
         values,
-        intervals.profile(fit, name, values),
+        profiles.profile(fit, name, values),
         ax,
         name=name,
         unit=fit.unit if parameter.is_angle else None,
@@ -106,7 +109,7 @@ def draw(picture: Picture, ax: Axes | None, polar: bool | None, label: str) -> A
     return _draw_density(picture, ax, angular if polar is None else polar, label)
 
 
-@jax.jit
+@program
 def _average_distribution(structure: Structure, draws: Params, rows: Rows) -> dict[str, Array]:
     """For each draw, the fitted distribution averaged over the rows' covariates."""
 
@@ -163,7 +166,7 @@ def _leading_covariate(picture: Picture) -> tuple[str, Unit | None] | None:
     return None
 
 
-@jax.jit
+@program
 def _directions(structure: Structure, draws: Params, covariates: dict[str, Array]) -> Array:
     return jax.lax.map(lambda params: main_direction(structure, params, covariates), draws)
 
@@ -187,9 +190,7 @@ def _draw_regression(picture: Picture, name: str, x_unit: Unit | None, ax: Axes 
     found = np.asarray(_directions(picture.model.structure, picture.draws, rows.covariates))
     middle = resultant(found, axis=0)[0]
     centre, (low, high) = picture.centre_and_band(middle + signed(found - middle))
-    band = intervals.to_unit(
-        picture.model.model.arguments[picture.model.structure.direction_name or ""], low, high, data.unit
-    )
+    band = to_unit(picture.model.model.arguments[picture.model.structure.direction_name or ""], low, high, data.unit)
     return plots.regression(
         x, data, at, data.unit.direction(centre), ax, band=band, x_unit=x_unit, x_label=name, label=label
     )

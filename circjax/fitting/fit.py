@@ -11,15 +11,23 @@ import optax
 from circjax.data.reports import Report
 from circjax.data.sample import Sample, require_single
 from circjax.errors import FitWarning, ModelError, suggest, warn
-from circjax.fitting import checks, drawing, intervals, prediction, reporting
+from circjax.fitting import checks, drawing, prediction, reporting
+from circjax.fitting.cautions import cautions, warnings_about
+from circjax.fitting.quantities import Quantities
+from circjax.fitting.random_effects import effects_table, with_predicted_effects
+from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
+from circjax.fitting.uncertainty import intervals, profiles
 from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import arrange
-from circjax.numerics.arrays import in_float64, to_host
-from circjax.solver.compiling import estimator
-from circjax.solver.many import in_unit
+from circjax.models.rows import Blocks, arrange
+from circjax.numerics.arrays import in_float64
+from circjax.progress import progress_bar
+from circjax.solver.climb import Method
+from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
+from circjax.solver.sandwich import check_clusters, design_effect, row_slopes, score_products, with_sandwich
+from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:
@@ -45,7 +53,7 @@ def fit(
         optimizer: Any optax optimiser, in place of Newton's method.
         method: `"em"` for EM, in place of direct maximisation.
         covariance: `"observed"` inverts the observed information. `"sandwich"` does not rely on the
-            family being right (Jammalamadaka and Mangalam, Theorem 3.2).
+            family being right (Jammalamadaka and Mangalam, Theorem 3.2). Data with clusters always get it.
 
     >>> from circjax import Sample
     >>> thefts = Sample([23, 22, 1, 3, 20], [1, 23, 2, 4, 24], unit="hours")
@@ -53,7 +61,7 @@ def fit(
     0.4
     """
     result = quiet_fit(data, model, optimizer, method, covariance)
-    if doubt := reporting.caveat(result) if result.converged else reporting.verdict(result):
+    for doubt in warnings_about(result) if result.converged else [reporting.verdict(result)]:
         warn(doubt, FitWarning)
     return result
 
@@ -71,21 +79,48 @@ def quiet_fit(
         raise ModelError(f"covariance={covariance!r} is unknown. {suggest(covariance, COVARIANCES)}")
     data = require_single(data, "fit")
     bound, numeric = bind(model, data)
-    use_em = check_method(bound.structure, optimizer, method)
+    chosen = check_method(bound.structure, optimizer, method)
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
-    blocks = arrange(numeric)
-    found = to_host(estimator(bound.structure, blocks, optimizer, use_em)(bound.structure, blocks))
+    check_clusters(numeric)
+    blocks, covariance = (
+        arrange(numeric, bound.structure.layout),
+        covariance if numeric.clusters is None else "sandwich",
+    )
+    with progress_bar("Fitting", None):
+        found = estimate(bound.structure, blocks, chosen)
+        if covariance == "sandwich" and np.isfinite(found.cov).any():
+            bound, found, products = _with_score_products(bound, found, numeric, blocks, chosen)
+            model_cov, found = found.cov, with_sandwich(bound.structure, found, products)
+            effect = max(float(np.nansum(model_cov * products)) / max(bound.df, 1), 1e-3)
+        else:
+            model_cov, effect = found.cov, 1.0
     if found.status != Status.NOT_FINITE:
-        checks.check_total_mass(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
-    observed = in_unit(bound.structure, found, data.unit).cov
-    if covariance == "sandwich":
-        found = dataclasses.replace(found, cov=intervals.sandwich(bound.structure, blocks, found))
-    return Fit(numeric._replace(covariates=data.covariates), bound, covariance, numeric, found, observed)
+        checks.check_integrals(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
+    if bound.structure.effects and found.status <= Status.MAX_STEPS:
+        bound = with_predicted_effects(bound, dict(zip(found.names, found.reached[:, None], strict=True)), numeric)
+        numeric = bound.bind(numeric)[1]
+    return Fit(numeric._replace(covariates=data.covariates), bound, covariance, numeric, found, model_cov, effect)
+
+
+def _with_score_products(
+    bound: BoundModel, found: Estimate, numeric: Sample, blocks: Blocks, method: Method
+) -> tuple[BoundModel, Estimate, np.ndarray]:
+    """The variance of the score. Clusters say less than their rows, so a smooth curve's penalty is chosen again."""
+    for again in (True, True, False):
+        products = score_products(row_slopes(bound.structure, found.reached, numeric), numeric)
+        if not (again and found.converged and numeric.clusters is not None and np.isnan(bound.structure.penalty)):
+            break
+        structure = dataclasses.replace(bound.structure, dispersion=max(float(design_effect(found, products)), 1.0))
+        bound, found = (
+            dataclasses.replace(bound, structure=structure),
+            estimate(structure, blocks, method, found.reached[None]),
+        )
+    return bound, found, products
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(Result, Quantities):
     """A fitted model. Directions are in the data's unit, in `[0, period)`.
 
     Attributes:
@@ -104,23 +139,24 @@ class Fit(Result):
 
         Args:
             method: `"wald"` (on the log or logit scale where there are bounds), `"profile"` (likelihood
-                ratio), or `"bootstrap"` (rows resampled; bias-corrected percentiles).
+                ratio), or `"bootstrap"` (rows or clusters resampled, or if the rows are few, simulated). Each is
+                corrected for a small sample and for clusters, and `summary` names the correction.
             seed, replicates: For the bootstrap.
         """
         return intervals.conf_int(self, level, method, seed, replicates)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
         """The log-likelihood with one parameter held at each of `values`, and the others at their best."""
-        return intervals.profile(self, name, values)
+        return profiles.profile(self, name, values)
 
     def predict(self, covariates: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The distribution's parameters for each row of new covariates, or of the data.
 
         Each has a column, with `_low` and `_high` for its confidence interval by the delta method.
         `low` and `high` are the central arc that holds `level` of new directions, at the estimates.
-        A row that lacks a covariate is NaN.
+        A row that lacks a covariate is NaN. A new group, or none, gets no random effect and a wider arc.
         """
-        return prediction.predict(self, covariates, level)
+        return prediction.predict(self.ensemble, self.data, self.estimate.cov, covariates, level)
 
     def residuals(self, kind: str = "angle", *, seed: int = 0) -> np.ndarray:
         """One residual a row, NaN where it is calm or dropped.
@@ -133,6 +169,15 @@ class Fit(Result):
         """
         return prediction.residuals(self, kind, seed)
 
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's predicted effect, with its standard error and interval: a rotation, or on the link's scale."""
+        return effects_table(self.model, level)
+
+    @property
+    def notes(self) -> list[str]:
+        """Reasons to doubt this fit, each with its remedy. The summary shows them."""
+        return cautions(self)
+
     def memberships(self) -> pd.DataFrame:
         """Each row's probability of belonging to each component and spike."""
         return prediction.row_memberships(self)
@@ -140,7 +185,8 @@ class Fit(Result):
     def expected_counts(self, start: Any, end: Any = None, *, width: Any = None) -> np.ndarray:
         """How many events the fit expects in each arc, recorded or not. Arcs are given as to `Sample`.
 
-        With a window the total exceeds the number of rows, by the events that could not be seen.
+        With a window the total exceeds the number of rows, by the events that could not be seen. With uneven
+        effort the counts are at the effort that was spent, and where there was none, at its mean elsewhere.
         """
         return prediction.expected_counts(self, start, end, width)
 
@@ -153,7 +199,7 @@ class Fit(Result):
         row for each unit of weight. With `size` or `covariates` they are exact and have no window.
         `replicates` gives a batch.
         """
-        return prediction.simulate(self, size, seed, covariates, replicates)
+        return simulate(self, size, seed, covariates, replicates)
 
     def summary(self, level: float = 0.95, method: str = "wald", *, seed: int = 0, replicates: int = 999) -> Report:
         """A table for a terminal or notebook, in the data's unit. The arguments are those of `conf_int`."""

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from typing import Any
 
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
-from circjax.fitting.intervals import conf_int
+from circjax.data.sample import Sample, has_given_effort
+from circjax.fitting.cautions import cautions, truncation_note
+from circjax.fitting.quantities import Quantity, clear_peaks
 from circjax.fitting.result import Result
+from circjax.fitting.uncertainty.intervals import conf_int, interval_name
 from circjax.models.parameters import Parameter
-from circjax.solver.diagnose import near_unit_circle
+from circjax.models.structure import Structure
 from circjax.solver.status import Status
 from circjax.units import Unit
 
 # The version of the layout of `to_dict`. Keys may be added without changing it.
 FORMAT = 1
-# The |omega| of a Möbius link with |b| within 2% of 1.
-_STEEP = 0.01
+_MOST_CURVES = 12
 
 
 def show(parameter: Parameter, value: float, unit: Unit) -> str:
     """A parameter's value for people. An angle that is a difference is shown as one, with its sign."""
+    if parameter.role == "turn spread":
+        return unit.format_width(value)
     if not parameter.is_angle:
         return number(value)
     if _is_offset(parameter):
@@ -31,7 +36,7 @@ def show(parameter: Parameter, value: float, unit: Unit) -> str:
 
 
 def show_spread(parameter: Parameter, value: float, unit: Unit) -> str:
-    return unit.format_width(value) if parameter.is_angle else number(value, 3)
+    return unit.format_width(value) if parameter.role in ("angle", "turn spread") else number(value, 3)
 
 
 def show_interval(parameter: Parameter, low: float, high: float, unit: Unit) -> str:
@@ -56,38 +61,93 @@ def verdict(fit: Result) -> str:
     return fit.status.message
 
 
-def caveat(fit: Result) -> str | None:
-    """A doubt about a regular maximum."""
-    if fit.converged and near_unit_circle(fit.structure, fit.point, _STEEP):
-        return (
-            "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
-            "rows. Look at the plot, and compare a model without the link."
-        )
-    return None
+def quantity_row(name: str, found: Quantity, unit: Unit, direction: bool = False) -> tuple[str, str, str, str]:
+    """A row of a summary's table."""
+    p = Parameter(name, "angle" if direction else "other")
+    return (
+        name,
+        show(p, found.value, unit),
+        show_spread(p, found.se, unit),
+        show_interval(p, found.low, found.high, unit),
+    )
+
+
+def curves(fitted: Any) -> dict[str, dict[str, Any] | None]:
+    """The covariates of each of a smooth model's curves, by name; or its average curve, if they are many."""
+    import pandas as pd
+
+    keys = {term.key for _, term in fitted.model.structure.components[0]}
+    names = [
+        name for source in fitted.model.sources if getattr(source, "key", None) in keys for name in source.variables
+    ]
+    rows = pd.DataFrame(
+        {name: fitted.data.covariates[name][fitted.data.weights > 0] for name in fitted.data.covariates}
+    )
+    distinct = rows.drop_duplicates(names).sort_values(names).to_dict("records") if names else []
+    return (
+        {", ".join(str(row[name]) for name in names): row for row in distinct}
+        if 0 < len(distinct) <= _MOST_CURVES
+        else {"": None}
+    )
+
+
+def curve_quantities(fitted: Any, level: float) -> dict[str, Quantity]:
+    """What a smooth model's summary shows in place of its coefficients."""
+    found = {}
+    for label, covariates in curves(fitted).items():
+        peaks = clear_peaks(fitted, level, covariates)
+        named = {"peak" + f" {j}" * (len(peaks) > 1): peak for j, peak in enumerate(peaks, 1)}
+        named["peak to trough"] = fitted.peak_to_trough(covariates, level)
+        named["activity level"] = fitted.activity_level(covariates, level)
+        found |= {f"{label}: {name}" if label else name: quantity for name, quantity in named.items()}
+    return found
+
+
+def curve_rows(fitted: Any, level: float) -> list[tuple[str, str, str, str]]:
+    named = curve_quantities(fitted, level).items()
+    return [
+        quantity_row(name, found, fitted.model.unit, bool(re.search(r"peak( \d+)?$", name))) for name, found in named
+    ]
+
+
+def is_a_wave(structure: Structure, parameter: Parameter) -> bool:
+    return structure.is_smooth and parameter.stem != "p"
+
+
+def design_note(data: Sample) -> list[str]:
+    """How the data were collected, where that enters the fit."""
+    if has_given_effort(data):
+        return ["Allowing for uneven effort."]
+    return window_note(data) + ["Allowing for the lengths of the months."] * (data.effort is not None)
 
 
 def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
-    unit, params, se = fit.unit, fit.params, fit.se
-    rows = [
+    unit, params, se, structure = fit.unit, fit.params, fit.se, fit.structure
+    rows = curve_rows(fit, level) if structure.is_smooth and fit.status <= Status.MAX_STEPS else []
+    rows += [
         (p.name, show(p, params[p.name], unit), show_spread(p, se[p.name], unit), show_interval(p, *ends[p.name], unit))
         if p.name in params
         else (p.name, show(p, fit.fixed[p.name], unit), "fixed", "")
-        for p in fit.structure.parameters
+        for p in structure.parameters
+        if not is_a_wave(structure, p)
     ]
-    heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n)]
-    heading += window_note(fit.data)
-    notes = [f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"] if fit.status.at_maximum else []
-    notes += textwrap.wrap(caveat(fit) or "", 100)
+    units = f"; {fit.calibration.units:,} {'groups' if structure.effects else 'clusters'}" * bool(fit.calibration.units)
+    heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
+    heading += [*design_note(fit.data), *truncation_note(fit)]
+    effective = f" on {fit.df:.1f} effective parameters" * bool(structure.roughness)
+    notes = [
+        f"log-likelihood {fit.loglik:.3f}{effective}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    ] * fit.status.at_maximum
+    notes += [f"Note: {caution}" for caution in cautions(fit)]
     if not fit.converged:
         heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status.name}: {verdict(fit)}", 100)]
-    spread = "std. error" + (" (sandwich)" if fit.covariance == "sandwich" else "")
-    header = (
-        "",
-        "estimate",
-        spread,
-        f"{100 * level:g}% interval ({method.capitalize() if method == 'wald' else method})",
-    )
-    return Report.of(heading, header, rows, notes)
+    spread = " (clusters)" if fit.data.clusters is not None else " (sandwich)" * (fit.covariance == "sandwich")
+    name = "" if structure.is_smooth else f" ({interval_name(fit, method)})"
+    return Report.of(heading, ("", "estimate", f"std. error{spread}", f"{100 * level:g}% interval{name}"), rows, notes)
+
+
+def quantity_entries(named: dict[str, Quantity]) -> dict[str, Any]:
+    return {name: {key: getattr(found, key) for key in ("value", "se", "low", "high")} for name, found in named.items()}
 
 
 def interval_entries(ends: dict[str, tuple[float, float]], level: float, method: str) -> dict[str, Any]:
@@ -100,5 +160,10 @@ def fit_dict(fit: Result) -> dict[str, Any]:
         name: getattr(fit, name) for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
     }
     results |= interval_entries(conf_int(fit, 0.95, "wald"), 0.95, "wald")
+    results |= {"interval_name": interval_name(fit, "wald"), "notes": cautions(fit)}
+    if fit.structure.is_smooth and fit.status <= Status.MAX_STEPS:
+        results |= {"penalty": fit.penalty, "quantities": quantity_entries(curve_quantities(fit, 0.95))}
+    if fit.calibration.units:
+        results["groups" if fit.structure.effects else "clusters"] = fit.calibration.units
     ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}
     return json_ready(described | results | ending | {"df": fit.df, "n": fit.n, "counts": fit.data.counts})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -10,11 +11,15 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import CircjaxError
+from circjax.fitting.ensemble import Ensemble
+from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
+from circjax.models.parameters import in_the_unit
+from circjax.models.rows import Blocks, arrange
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import fresh
 from circjax.solver.many import in_unit
-from circjax.solver.mle import Estimate
+from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 from circjax.units import Unit
 
@@ -28,7 +33,10 @@ class Result:
     """The sample as the bound model reads it."""
     estimate: Estimate
     """What the solver found, in radians."""
-    observed_cov: np.ndarray
+    model_cov: np.ndarray
+    """The covariance that the likelihood itself gives, in radians."""
+    mean_design_effect: float = 1.0
+    """How many times clusters magnify the variances, on average."""
 
     @property
     def structure(self) -> Structure:
@@ -55,7 +63,7 @@ class Result:
         """The parameters that the model holds fixed."""
         held = [p for p in self.structure.parameters if p.name in self.structure.fixed]
         values = {p.name: self.structure.fixed[p.name] for p in held}
-        return {p.name: float(self.unit.direction(values[p.name]) if p.is_angle else values[p.name]) for p in held}
+        return {p.name: float(in_the_unit(p, values[p.name], self.unit)) for p in held}
 
     @property
     def se(self) -> dict[str, float]:
@@ -73,7 +81,7 @@ class Result:
 
         A mixture's weights add up to 1, so there it is a generalised inverse of the covariance.
         """
-        cov = self.observed_cov
+        cov = in_unit(self.structure, dataclasses.replace(self.estimate, cov=self.model_cov), self.unit).cov
         if not np.isfinite(cov).all():
             return np.full_like(cov, np.nan)
         sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
@@ -89,9 +97,46 @@ class Result:
         return float(self.data.weights.sum())
 
     @property
-    def df(self) -> int:
-        """The number of parameters that vary freely."""
-        return self.model.df
+    def df(self) -> float:
+        """The number of parameters that vary freely; for a smooth curve, the effective number."""
+        return self.model.df if self.estimate.smoothing is None else float(self.estimate.smoothing.df)
+
+    @property
+    def penalty(self) -> float:
+        """The strength of a smooth curve's penalty, and 0 for any other model."""
+        return 0.0 if self.estimate.smoothing is None else float(self.estimate.smoothing.strength)
+
+    @property
+    def penalty_cost(self) -> float:
+        return 0.0 if self.estimate.smoothing is None else float(self.estimate.smoothing.cost)
+
+    @property
+    def settled_structure(self) -> Structure:
+        """For refits, which keep the penalty that was chosen."""
+        return dataclasses.replace(self.structure, penalty=self.penalty)
+
+    @property
+    def refittable(self) -> Sample:
+        """The numeric sample as it was fitted, without what was predicted from it."""
+        given = {source.key if hasattr(source, "key") else source for source in self.model.sources}
+        return self.numeric._replace(covariates={key: v for key, v in self.numeric.covariates.items() if key in given})
+
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        return arrange(self.refittable, self.structure.layout)
+
+    @functools.cached_property
+    def calibration(self) -> Calibration:
+        return Calibration.of(self.structure, self.numeric, self.df)
+
+    @functools.cached_property
+    def ensemble(self) -> Ensemble:
+        estimate, cov = np.array(list(self.point.values())), self.estimate.cov
+        known = self.status.at_maximum and bool(np.isfinite(cov).all())
+        sizes = np.sqrt(np.abs(np.diag(cov))) + 1e-300
+        variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes) if known else np.zeros_like(cov))
+        root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, variances > 1e-13]
+        return Ensemble(self.model, self.numeric, estimate, root, calibration=self.calibration, known=known)
 
     @property
     def aic(self) -> float:

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
-from circjax.data.resampling import check_count
 from circjax.data.sample import Sample, require_single
-from circjax.errors import FitWarning, ModelError, suggest, warn
+from circjax.distributions.families import Smooth
+from circjax.errors import ModelError, suggest
 from circjax.fitting.fit import Fit, quiet_fit
 from circjax.hypotheses.nesting import nesting, require_comparable
+from circjax.hypotheses.null_distributions import (
+    SLACK,
+    chi_squared_fails,
+    clustered_tail,
+    design_effects,
+    simulated,
+    simulated_as_needed,
+)
+from circjax.hypotheses.null_distributions import chi_squared_tail as chi_squared_tail
 from circjax.models.encoding import require_covariates
-from circjax.models.links import DownsMardia, Mobius
+from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.specification import amended
-from circjax.numerics.arrays import in_float64
-from circjax.solver.many import estimate_many
-from circjax.solver.status import Status
 
 _REPLICATES = 199
-# Two log-likelihoods of the same maximum agree at least this well.
-_SLACK = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,61 +53,43 @@ class LikelihoodRatio:
         )
 
 
-def chi_squared_tail(statistic: Any, df: int, on_boundary: bool = False) -> Any:
-    """The p-value. With one parameter on its boundary, the null is half on df - 1 (Self and Liang, 1987)."""
-    statistic = np.where(statistic < _SLACK, 0.0, statistic)
-    fewer = chdtrc(df - 1, statistic) if df > 1 else 1.0 * (statistic == 0)
-    return (chdtrc(df, statistic) + fewer) / 2 if on_boundary else chdtrc(df, statistic)
-
-
 def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
-    """Test a fit against a larger one that contains it.
+    """Test a fit against a larger one that contains it. The result's `reference` names the null distribution.
 
-    The null distribution is chi-squared, or a half-and-half mixture of two if the null holds one
-    parameter at an end of its range. Where neither holds, as for K against K + 1 components, it comes
-    from refitting both models to data simulated from the null fit.
+    That is chi-squared, or a half-and-half mixture of two if the null holds one parameter at an end of its range.
+    Where neither holds, as for K against K + 1 components, in a small sample or with a weak direction, it comes from
+    refitting both models to data simulated from the null fit. With clusters the statistic is rescaled for them.
 
     Args:
         null, alternative: Fits to the same data. The one with fewer parameters is taken as the null.
         replicates: Use this many simulated data sets, even where a chi-squared null would do.
     """
     require_comparable([null, alternative])
-    null, alternative = sorted((null, alternative), key=lambda one: one.df)
-    df, statistic = alternative.df - null.df, 2 * (alternative.loglik - null.loglik)
+    null, alternative = sorted((null, alternative), key=lambda one: one.model.df)
+    df, statistic = alternative.model.df - null.model.df, 2 * (alternative.loglik - null.loglik)
     if df == 0:
-        raise ModelError(f"Both models have {null.df} parameters, so neither is nested in the other. Use cj.compare.")
+        raise ModelError(f"Both models have {null.df:g} parameters, so neither is nested in the other. Use cj.compare.")
     how = nesting(null, alternative)
-    if statistic < -_SLACK * max(1.0, null.n / 100) and not how.irregular:
+    if statistic < -SLACK * max(1.0, null.n / 100) and not how.irregular:
         raise ModelError(
             f"{null.model!r} fits better than the larger {alternative.model!r}, so either it is not nested in it, "
             "or that fit stopped at a lesser maximum. Use cj.compare."
         )
-    statistic = max(statistic, 0.0)
+    statistic, clustered = max(statistic, 0.0), alternative.data.clusters is not None
+    effects = design_effects(null, alternative) if clustered else np.ones(1)
     if replicates is not None or how.irregular or how.on_boundary > 1:
-        p_value, reference = _bootstrap(null, alternative, statistic, replicates or _REPLICATES, seed)
+        p_value, reference = simulated(null, alternative, statistic / effects.mean(), replicates or _REPLICATES, seed)
+        reference += f", scaled for {alternative.calibration.units} clusters" * clustered
         reference += f"; {how.irregular}" if how.irregular else ""
+    elif clustered:
+        p_value, reference = clustered_tail(statistic, effects, alternative.calibration, how.on_boundary == 1)
+    elif reason := chi_squared_fails(null, alternative):
+        p_value, reference = simulated_as_needed(null, alternative, statistic, df, seed)
+        reference += f"; {reason}"
     else:
         p_value = float(chi_squared_tail(statistic, df, how.on_boundary == 1))
         reference = f"half chi-squared on {df - 1} and half on {df}" if how.on_boundary else "chi-squared"
     return LikelihoodRatio(statistic, df, p_value, reference, null, alternative)
-
-
-@in_float64
-def _bootstrap(null: Fit, alternative: Fit, statistic: float, replicates: int, seed: int) -> tuple[float, str]:
-    check_count("replicates", replicates, 19)
-    # The simulated rows must carry the covariates of both models.
-    source = dataclasses.replace(
-        null, data=null.data._replace(covariates=null.data.covariates | alternative.data.covariates)
-    )
-    simulated = source.simulate(seed=seed, replicates=replicates)
-    small, large = (estimate_many(one.structure, one.model.bind(simulated)[1]) for one in (null, alternative))
-    # Where every start of the larger model collapsed, its best proper fit is the null's.
-    gain = np.where(large.status == Status.COLLAPSED, 0.0, 2 * (large.loglik - small.loglik))
-    usable = np.isfinite(gain) & (small.status <= Status.NO_FINITE_MAXIMUM)
-    if not usable.all():
-        warn(f"{(~usable).sum()} of {replicates} simulated data sets could not be fitted and are left out.", FitWarning)
-    p_value = (1 + np.sum(np.maximum(gain[usable], 0.0) >= statistic - _SLACK)) / (1 + usable.sum())
-    return float(p_value) if usable.any() else math.nan, f"parametric bootstrap of {usable.sum()}"
 
 
 def _against(null: Any, alternative: Fit, replicates: int | None, seed: int) -> LikelihoodRatio:
@@ -158,7 +142,7 @@ def group_test(
     Args:
         by: The name of a covariate, or a label for each row.
         parameter: `"mu"` for the direction, or the family's concentration, such as `"kappa"`.
-        model: The family and spikes. A number in it holds for all groups.
+        model: The family and spikes. A number in it holds for all groups. With `Smooth`, the whole curves are compared.
     """
     data = require_single(data, "group_test")
     if isinstance(by, str):
@@ -167,6 +151,9 @@ def group_test(
         np.zeros(data.shape), unit=1, covariates={"group": data.covariates[by] if isinstance(by, str) else by}
     )
     data = data._replace(covariates=data.covariates | labels.covariates)
+    if model.family is Smooth:
+        alternative = quiet_fit(data, amended(model, None, shape="~ C(group)"))
+        return _against(model, alternative, replicates, seed)
     names = [name for name, p in model.arguments.items() if p.role in ("angle", "concentration")][:2]
     varying = {name: "~ C(group)" for name in names if name not in model.given}
     if parameter not in varying:

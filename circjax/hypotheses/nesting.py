@@ -5,18 +5,19 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
+from circjax.distributions.families import VonMises
 from circjax.errors import ModelError
 from circjax.fitting.result import Result
-from circjax.models.formulas import AngularTerm, LinearTerm
 from circjax.models.likelihood import on_atom
-from circjax.models.links import CircularTerm, Constant
+from circjax.models.links.formulas import AngularTerm, LinearTerm
+from circjax.models.links.terms import Constant, LinkTerm
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import tied
 from circjax.numerics.arrays import in_float64
+from circjax.numerics.programs import quick_program
 
 # Families that are special cases of others.
 _WITHIN = {(name, "JonesPewsey") for name in ("VonMises", "WrappedCauchy", "Cardioid")}
@@ -24,7 +25,7 @@ _WITHIN |= {(name, "KatoJones") for name in ("WrappedCauchy", "Cardioid")}
 
 
 def _sorted_rows(fit: Result) -> np.ndarray:
-    rows = Rows.of(fit.data).replace(covariates={})
+    rows = Rows.of(fit.data._replace(effort=None)).replace(covariates={})
     calm = np.zeros(fit.data.shape) if rows.calm is None else rows.calm
     start, width = (np.zeros_like(calm), np.full(calm.shape, 2 * np.pi)) if rows.window is None else rows.window
     columns = [
@@ -40,7 +41,7 @@ def _sorted_rows(fit: Result) -> np.ndarray:
     return np.sort(np.array(columns)[:, rows.weights > 0], axis=1)
 
 
-@jax.jit
+@quick_program
 def _on_atom(structure: Structure, params: Any, rows: Rows) -> Any:
     return on_atom(rows, structure.distribution(params, rows.covariates))
 
@@ -53,6 +54,11 @@ def _weight_scored_by_mass(fit: Result) -> float:
     return data.weights @ (
         np.asarray(_on_atom(fit.structure, fit.point, Rows.of(data))) & data.directed & (data.width == 0)
     )
+
+
+def _effort(fit: Result) -> float:
+    effort = fit.data.effort
+    return 0.0 if effort is None else float(fit.data.weights @ (effort.level * effort.width).sum(axis=-1))
 
 
 @in_float64
@@ -72,6 +78,13 @@ def require_comparable(fits: list[Result]) -> None:
                 f"{pair}: they were fitted to different data ({rows.shape[1]} and {others.shape[1]} usable rows). "
                 "Fit both to one sample, with the same resolution, weights and windows, and without the rows that "
                 "lack a covariate of either."
+            )
+        if (other.data.clusters is None) != (fits[0].data.clusters is None) or not np.isclose(
+            _effort(other), _effort(fits[0])
+        ):
+            raise ModelError(
+                f"{pair}: their clusters or their effort differ. An effort given as a number a row is matched on the "
+                "model's covariates, so fit the larger model first, and the others to its .data."
             )
         if not np.isclose(by_mass, _weight_scored_by_mass(other)):
             raise ModelError(
@@ -117,6 +130,18 @@ def nesting(null: Result, alternative: Result) -> Nesting:
             found.irregular = "the formula for p has no effect where there is no spike"
     if spikes:
         raise refuse("it has a spike that the other lacks")
+
+    for _, spread in small.effects:
+        if spread not in [p for _, p in large.effects]:
+            raise refuse("it has a random effect that the other lacks")
+    for _, spread in large.effects:
+        found.on_boundary += spread.name not in large.fixed and (
+            spread not in small.parameters or small.fixed.get(spread.name) == 0
+        )
+    if large.is_smooth and (small.is_smooth or (small.family is VonMises and not small.weights)):
+        if large.roughness:
+            found.irregular = "the curve's smoothness is chosen from the data"
+        return found
 
     name = small.concentration_name
     uniform = bool(name) and all(
@@ -166,12 +191,10 @@ def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, foun
                 found.on_boundary += 1
             else:
                 found.irregular = f"some parameters have no effect when {p.name} is {held[p.name]:g}"
-    if isinstance(inner, CircularTerm) or isinstance(outer, CircularTerm):
+    if isinstance(inner, LinkTerm) or isinstance(outer, LinkTerm):
         if isinstance(inner, Constant):
             found.irregular = "a constant direction is the edge |b| = 1 of the Möbius link"
-        elif not (
-            isinstance(inner, CircularTerm) and isinstance(outer, CircularTerm) and inner.link.key == outer.link.key
-        ):
+        elif not (isinstance(inner, LinkTerm) and isinstance(outer, LinkTerm) and inner.link.key == outer.link.key):
             return "their links differ"
         return None
     used = null.data.weights > 0

@@ -15,8 +15,11 @@ from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, RowError
 from circjax.fitting.fit import Fit
 from circjax.hypotheses.nesting import require_comparable
+from circjax.models.likelihood import as_seen
+from circjax.models.rows import Rows
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, floats, in_float64, is_traced
+from circjax.numerics.programs import program
 from circjax.numerics.quadrature import graded_rule
 
 if TYPE_CHECKING:
@@ -50,7 +53,7 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     return table.sort_values("aic", kind="stable")
 
 
-@jax.jit
+@program
 def _crps(dist: CircularDistribution, value: Array) -> Array:
     """The integral over s in (0, pi) of P(the half circle from value + s)^2, cut where the integrand is rough.
 
@@ -74,8 +77,9 @@ def crps(forecast: Any, data: Any = None) -> Array:
     """The circular continuous ranked probability score of each row: E d(X, y) - E d(X, X') / 2.
 
     d is the angular distance, in the data's unit, and lower is better. The forecast is taken as given that
-    there is a direction. Calm and dropped rows score NaN. A rounded value is scored at the middle of its
-    arc, and an arc wider than an eighth of a turn is refused.
+    there is a direction, and that it could be seen through the row's window or with its effort. Calm and dropped
+    rows score NaN. A rounded value is scored at the middle of its arc, and an arc wider than an eighth of a turn
+    is refused.
 
     Args:
         forecast: A `Fit`, or a distribution.
@@ -101,5 +105,5 @@ def _score_rows(forecast: Any, data: Sample) -> Array:
     if isinstance(forecast, Fit):
         data = forecast.model.bind(data)[1]
         forecast = forecast.structure.distribution(forecast.point, data.covariates)
-    scores = _crps(as_circular(forecast), data.unit.to_radians(data.midpoint))
+    scores = _crps(as_seen(Rows.of(data), as_circular(forecast)), data.unit.to_radians(data.midpoint))
     return jnp.where(data.directed, data.unit.from_radians(scores), jnp.nan)

@@ -1,7 +1,8 @@
 """The optimiser's unconstrained coordinates, and the parameters that they stand for.
 
 Coordinates are laid around an anchor, the starting values. Angles are measured from it, so the path of
-a fit does not depend on where zero is.
+a fit does not depend on where zero is. Any parameter can be held at its anchor at run time, which leaves one
+coordinate idle, so that a profile or a null model needs no new program.
 """
 
 from __future__ import annotations
@@ -9,15 +10,40 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from circjax.models.links import CircularTerm, Mobius
+from circjax.models.links.mobius import Mobius
+from circjax.models.links.terms import LinkTerm
 from circjax.models.parameters import Parameter, Params
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, computed_once
+from circjax.numerics.arrays import Array, computed_once, namespace
+
+
+class Frame(NamedTuple):
+    """Where the coordinates are laid."""
+
+    anchor: Params
+    held: dict[str, Array]
+    """For the free parameters that may be held at their anchors, whether each is."""
+    whitening: Array = None
+    """From `whitening`."""
+    strength: Array = 0.0
+    """That of a smooth curve's penalty, for each row of data."""
+
+    @property
+    def xp(self) -> Any:
+        """The origin is found on the host for NumPy anchors, which may have a leading axis over runs."""
+        return namespace(*self.anchor.values(), *self.held.values())
+
+    def holds(self, *parameters: Parameter) -> Array:
+        found: Array = False
+        for p in parameters:
+            found = found | self.held.get(p.name, False)
+        return found
 
 
 class Chart(Protocol):
@@ -26,11 +52,14 @@ class Chart(Protocol):
     @property
     def size(self) -> int: ...
 
-    def to_params(self, u: Array, anchor: Params, known: Params) -> Params:
+    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
         """`known` holds the fixed parameters and those of the charts before this one."""
 
-    def origin(self, anchor: Params, known: Params) -> list[Array]:
+    def origin(self, frame: Frame, known: Params) -> list[Array]:
         """The coordinates of the anchor."""
+
+    def idle(self, frame: Frame) -> list[Array]:
+        """Which coordinates have no effect, as their parameters are held."""
 
 
 def _nudged(x: Array, y: Array) -> Array:
@@ -44,82 +73,164 @@ class Line:
     """One parameter through its link."""
 
     parameter: Parameter
-    scale: Array = 1.0
     size = 1
 
-    def to_params(self, u: Array, anchor: Params, known: Params) -> Params:
+    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
         p = self.parameter
-        return {p.name: anchor[p.name] + u[0] if p.is_angle else p.unlink(u[0] / self.scale)}
+        return {p.name: frame.anchor[p.name] + u[0] if p.is_angle else p.unlink(u[0])}
 
-    def origin(self, anchor: Params, known: Params) -> list[Array]:
+    def origin(self, frame: Frame, known: Params) -> list[Array]:
         p = self.parameter
-        return [0.0 if p.is_angle else p.link(p.inside(anchor[p.name])) * self.scale]
+        return [0.0 if p.is_angle else p.link(p.inside(frame.anchor[p.name], 1e-9))]
+
+    def idle(self, frame: Frame) -> list[Array]:
+        return [frame.holds(self.parameter)]
 
 
 @dataclasses.dataclass(frozen=True)
-class Plane:
-    """A direction and its concentration as one point: no seam, and no singularity at the uniform."""
+class Coefficients:
+    """Coefficients, in coordinates where their columns are uncorrelated and of size 1, whatever their scales."""
 
-    direction: Parameter
-    radius: Parameter
-    size = 2
+    parameters: tuple[Parameter, ...]
 
-    def to_params(self, u: Array, anchor: Params, known: Params) -> Params:
+    @property
+    def size(self) -> int:
+        return len(self.parameters)
+
+    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+        values = jnp.array([frame.anchor[p.name] for p in self.parameters]) + frame.whitening @ u
+        return dict(zip((p.name for p in self.parameters), jnp.unstack(values), strict=True))
+
+    def origin(self, frame: Frame, known: Params) -> list[Array]:
+        return [0.0] * self.size
+
+    def idle(self, frame: Frame) -> list[Array]:
+        return [frame.holds(p) for p in self.parameters]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Joint:
+    """Parameters that share a chart, and have a line each if any of them is held."""
+
+    parameters: tuple[Parameter, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters)
+
+    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
+        raise NotImplementedError
+
+    def joint_origin(self, anchor: Params) -> list[Array]:
+        raise NotImplementedError
+
+    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+        apart, names = frame.holds(*self.parameters), [p.name for p in self.parameters]
+        if apart is False:
+            return dict(zip(names, self.joint_params(u, frame.anchor), strict=True))
+        joint, on_lines = self.joint_params(jnp.where(apart, 0.5, u), frame.anchor), jnp.where(apart, u, 0.0)
+        alone = (Line(p).to_params(on_lines[j:], frame, known)[p.name] for j, p in enumerate(self.parameters))
+        return {name: jnp.where(apart, *values) for name, *values in zip(names, alone, joint, strict=True)}
+
+    def origin(self, frame: Frame, known: Params) -> list[Array]:
+        apart, joint = frame.holds(*self.parameters), self.joint_origin(frame.anchor)
+        if apart is False:
+            return joint
+        return [
+            frame.xp.where(apart, Line(p).origin(frame, known)[0], u)
+            for p, u in zip(self.parameters, joint, strict=True)
+        ]
+
+    def idle(self, frame: Frame) -> list[Array]:
+        return [frame.holds(p) for p in self.parameters]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plane(_Joint):
+    """A concentration and its direction as one point: no seam, and no singularity at the uniform."""
+
+    @property
+    def radius(self) -> Parameter:
+        return self.parameters[0]
+
+    @property
+    def direction(self) -> Parameter:
+        return self.parameters[1]
+
+    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
         x, high = _nudged(u[0], u[1]), self.radius.high
         radius = jnp.sqrt(x * x + u[1] * u[1])
-        return {
-            self.direction.name: anchor[self.direction.name] + jnp.arctan2(u[1], x),
-            self.radius.name: radius if math.isinf(high) else high * jnp.tanh(radius),
-        }
+        return [
+            radius if math.isinf(high) else high * jnp.tanh(radius),
+            anchor[self.direction.name] + jnp.arctan2(u[1], x),
+        ]
 
-    def origin(self, anchor: Params, known: Params) -> list[Array]:
-        value, high = jnp.maximum(anchor[self.radius.name], 1e-3), self.radius.high
-        return [value if math.isinf(high) else jnp.arctanh(jnp.minimum(value / high, 1 - 1e-6)), 0.0]
+    def joint_origin(self, anchor: Params) -> list[Array]:
+        xp, high = namespace(*anchor.values()), self.radius.high
+        value = xp.maximum(anchor[self.radius.name], 1e-3)
+        return [value if math.isinf(high) else xp.arctanh(xp.minimum(value / high, 1 - 1e-6)), 0.0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sphere(_Joint):
+    """A Möbius link by beta1, or by 1 / beta1 for an anchor outside the unit circle, so that infinity is near."""
+
+    link: Mobius
+
+    def _polar(self, params: Params) -> tuple[Array, Array, Array, Array]:
+        alpha, beta, omega = self.link.to_polar(*(params[p.name] for p in self.parameters))
+        return alpha, beta, omega, namespace(omega).where(omega < 0, -1.0, 1.0)
+
+    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
+        alpha, beta, _, side = self._polar(anchor)
+        turn, _, omega = Mobius.to_polar(0.0, _nudged(u[1], u[2]), u[2])
+        # Where the chart has crossed the unit circle omega changes sign, and stays within [-1, 1].
+        return list(self.link.from_polar(alpha + turn, beta + u[0] + side * turn, side * omega))
+
+    def joint_origin(self, anchor: Params) -> list[Array]:
+        omega = abs(self._polar(anchor)[2])
+        return [0.0, namespace(omega).maximum((1 - omega) / (1 + omega), 1e-3), 0.0]
 
 
 @dataclasses.dataclass(frozen=True)
 class Shares:
-    """Probabilities that share what the `held` ones leave. Unless `exhaustive`, some is left over."""
+    """Probabilities that share what the `fixed` ones leave. Unless `exhaustive`, some is left over.
+
+    The coordinates are their log odds against the last share that is not held.
+    """
 
     names: tuple[str, ...]
-    held: tuple[str, ...]
+    fixed: tuple[str, ...]
     exhaustive: bool
 
     @property
     def size(self) -> int:
         return len(self.names) - self.exhaustive
 
-    def to_params(self, u: Array, anchor: Params, known: Params) -> Params:
-        shares = (1 - sum(known[name] for name in self.held)) * jax.nn.softmax(jnp.append(u, 0.0))
-        return dict(zip(self.names, shares, strict=False))
+    def _anchored(self, frame: Frame, known: Params) -> tuple[Array, Array, Array, Array]:
+        """What there is to share; the shares at the anchor; which are held; and which is the reference."""
+        whole = 1 - sum(known[name] for name in self.fixed)
+        shares = [frame.anchor[name] for name in self.names]
+        shares += [] if self.exhaustive else [whole - sum(shares)]
+        held = frame.xp.array([frame.held.get(name, False) for name in (*self.names, "")[: self.size + 1]])
+        positions = np.arange(self.size + 1)
+        return whole, frame.xp.stack(shares, axis=-1), held, positions == frame.xp.where(held, 0, positions).max()
 
-    def origin(self, anchor: Params, known: Params) -> list[Array]:
-        shares = [anchor[name] for name in self.names]
-        last = shares.pop() if self.exhaustive else 1 - sum(shares) - sum(known[name] for name in self.held)
-        return [jnp.log(jnp.maximum(share, 1e-4) / jnp.maximum(last, 1e-4)) for share in shares]
+    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+        whole, anchored, held, reference = self._anchored(frame, known)
+        log_odds = jnp.where(held, -1e30, jnp.where(reference, 0.0, jnp.append(u, 0.0)))
+        shares = (whole - jnp.sum(jnp.where(held, anchored, 0.0))) * jax.nn.softmax(log_odds)
+        return dict(zip(self.names, jnp.unstack(shares), strict=False))
 
+    def origin(self, frame: Frame, known: Params) -> list[Array]:
+        _, anchored, _, reference = self._anchored(frame, known)
+        logs = frame.xp.log(frame.xp.maximum(anchored, 1e-4))
+        log_odds = logs - (logs * reference).sum(axis=-1, keepdims=True)
+        return [log_odds[..., j] for j in range(self.size)]
 
-@dataclasses.dataclass(frozen=True)
-class Sphere:
-    """A Möbius link by beta1, or by 1 / beta1 for an anchor outside the unit circle, so that infinity is near."""
-
-    term: CircularTerm
-    size = 3
-
-    def _polar(self, params: Params) -> tuple[Array, Array, Array, Array]:
-        alpha, beta, omega = self.term.link.to_polar(*(params[p.name] for p in self.term.parameters))
-        return alpha, beta, omega, jnp.where(omega < 0, -1.0, 1.0)
-
-    def to_params(self, u: Array, anchor: Params, known: Params) -> Params:
-        alpha, beta, _, side = self._polar(anchor)
-        turn, _, omega = Mobius.to_polar(0.0, _nudged(u[1], u[2]), u[2])
-        # Where the chart has crossed the unit circle omega changes sign, and stays within [-1, 1].
-        values = self.term.link.from_polar(alpha + turn, beta + u[0] + side * turn, side * omega)
-        return {p.name: value for p, value in zip(self.term.parameters, values, strict=True)}
-
-    def origin(self, anchor: Params, known: Params) -> list[Array]:
-        omega = jnp.abs(self._polar(anchor)[2])
-        return [0.0, jnp.maximum((1 - omega) / (1 + omega), 1e-3), 0.0]
+    def idle(self, frame: Frame) -> list[Array]:
+        _, _, held, reference = self._anchored(frame, dict.fromkeys(self.fixed, 0.0))
+        return list(held | reference)[: self.size]
 
 
 class Coordinates:
@@ -129,56 +240,84 @@ class Coordinates:
         self.structure = structure
         self.charts = list(_charts(structure))
         self.size = sum(chart.size for chart in self.charts)
+        self.unpenalised = self.size - (len(next(iter(structure.roughness.values()))) if structure.roughness else 0)
 
-    def _ceilings(self, params: Params) -> dict[str, Array]:
+    def ceilings(self, params: Params, frame: Frame) -> dict[str, Array]:
         """For a concentration whose limit depends on other parameters, the share of its range that is open."""
         structure, found = self.structure, {}
         if structure.shape_pair:
             for k, terms in enumerate(structure.components):
-                for parameter in structure.constants(k, structure.concentration_name) or []:
-                    shape = {name: term(params, {}) for name, term in terms if name in structure.shape_pair}
-                    found[parameter.name] = structure.family.ceiling(shape)
+                for p in structure.constants(k, structure.concentration_name) or []:
+                    shape = {
+                        name: term(structure.fixed | params, {}) for name, term in terms if name in structure.shape_pair
+                    }
+                    found[p.name] = namespace(*params.values()).where(
+                        frame.holds(p), 1.0, structure.family.ceiling(shape)
+                    )
         return found
 
-    def fractions(self, u: Array, anchor: Params) -> Params:
+    def fractions(self, u: Array, frame: Frame) -> Params:
         """The free parameters, with each bounded concentration as a fraction of its ceiling."""
         params, at = dict(self.structure.fixed), 0
         for chart in self.charts:
-            params |= chart.to_params(u[at : at + chart.size], anchor, params)
+            params |= chart.to_params(u[at : at + chart.size], frame, params)
             at += chart.size
-        return {p.name: params[p.name] for p in self.structure.free}
+        names = [p.name for p in self.structure.free]
+        values = jnp.array([params[name] for name in names], u.dtype)
+        if frame.held:
+            held, anchor = (jnp.array([source[name] for name in names]) for source in (frame.held, frame.anchor))
+            values = jnp.where(held, anchor, values)
+        return dict(zip(names, jnp.unstack(computed_once(values)), strict=True))
 
-    def apply_ceilings(self, fractions: Params) -> Params:
-        ceilings = self._ceilings(self.structure.fixed | fractions)
-        return fractions | {name: fractions[name] * ceiling for name, ceiling in ceilings.items()}
+    def apply_ceilings(self, fractions: Params, frame: Frame) -> Params:
+        return fractions | {name: fractions[name] * top for name, top in self.ceilings(fractions, frame).items()}
 
-    def to_params(self, u: Array, anchor: Params) -> Params:
+    def to_params(self, u: Array, frame: Frame) -> Params:
         """The free parameters."""
-        params = self.apply_ceilings(self.fractions(u, anchor))
-        return dict(zip(params, computed_once(jnp.array(list(params.values()), u.dtype)), strict=True))
+        return self.apply_ceilings(self.fractions(u, frame), frame)
 
-    def origin(self, anchor: Params) -> Array:
-        ceilings = self._ceilings(anchor | self.structure.fixed)
-        anchor = anchor | {name: jnp.minimum(anchor[name] / ceiling, 0.95) for name, ceiling in ceilings.items()}
-        values = [value for chart in self.charts for value in chart.origin(anchor, self.structure.fixed)]
-        return jnp.array(values, dtype=float)
+    def origin(self, frame: Frame) -> Array:
+        anchor = frame.anchor
+        fractions = {
+            name: frame.xp.minimum(anchor[name] / top, 0.999) for name, top in self.ceilings(anchor, frame).items()
+        }
+        frame = frame._replace(anchor=anchor | fractions)
+        values = [value for chart in self.charts for value in chart.origin(frame, self.structure.fixed)]
+        stacked = frame.xp.stack(frame.xp.broadcast_arrays(*values), axis=-1) if values else frame.xp.zeros(0)
+        return frame.xp.where(self.idle(frame), 0.0, stacked.astype(float))
+
+    def idle(self, frame: Frame) -> Array:
+        return frame.xp.array([flag for chart in self.charts for flag in chart.idle(frame)], bool)
+
+
+def whitening(structure: Structure, fixed_too: frozenset[str] = frozenset()) -> np.ndarray:
+    """The matrix of the `Coefficients` chart. The columns of held parameters take no part in it."""
+    names = list(structure.design_root)
+    free = [name for name in names if name not in structure.fixed]
+    if not free:
+        return np.zeros((0, 0))
+    held = np.array([name in fixed_too for name in free])
+    columns = np.column_stack([structure.design_root[name] for name in free])
+    order = np.argsort([[p.name for p in structure.free].index(name) for name in free])
+    columns, held = columns[:, order], held[order]
+    return np.linalg.inv(np.linalg.qr(np.vstack([columns * ~held, np.diag(held * 1.0)]), mode="r"))
 
 
 def _charts(structure: Structure) -> Iterator[Chart]:
     left = {p.name: p for p in structure.free}
-    pairs = [(structure.direction_name, structure.concentration_name), structure.shape_pair]
+    pairs = [(structure.concentration_name, structure.direction_name), structure.shape_pair[::-1]]
     for k in range(len(structure.components)):
         for pair in pairs:
             if pair and (found := structure.constants(k, *pair)):
-                yield Plane(*(left.pop(p.name) for p in found))
+                yield Plane(tuple(left.pop(p.name) for p in found))
     for term in structure.terms:
-        if isinstance(term, CircularTerm) and all(p.name in left for p in term.parameters):
-            left = {name: p for name, p in left.items() if p not in term.parameters}
-            yield Sphere(term)
+        is_mobius = isinstance(term, LinkTerm) and isinstance(term.link, Mobius)
+        if is_mobius and all(p.name in left for p in term.parameters):
+            yield Sphere(tuple(left.pop(p.name) for p in term.parameters), term.link)  # type: ignore[attr-defined]
     for role in ("weight", "spike"):
         if names := tuple(name for name, p in left.items() if p.role == role):
-            held = tuple(p.name for p in structure.parameters if p.role == role and p.name not in names)
-            yield Shares(names, held, exhaustive=role == "weight")
-    for name, parameter in left.items():
-        if parameter.role not in ("weight", "spike"):
-            yield Line(parameter, structure.scales.get(name, 1.0))
+            fixed = tuple(p.name for p in structure.parameters if p.role == role and p.name not in names)
+            yield Shares(names, fixed, exhaustive=role == "weight")
+    if coefficients := tuple(left.pop(name) for name in list(left) if name in structure.design_root):
+        yield Coefficients(coefficients)
+    yield from (Line(p) for p in left.values() if p.role not in ("weight", "spike"))

@@ -6,16 +6,24 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from circjax.data.sample import Flag, Sample, require_sample
-from circjax.distributions.adapted import as_circular
+from circjax.distributions.adapted import unwrapped
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.truncated import Truncated
+from circjax.distributions.watched import Watched
 from circjax.models.rows import Rows
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, broadcasting, spoilt_where
 
 
 def as_seen(rows: Rows, dist: CircularDistribution) -> CircularDistribution:
-    """The distribution of what can be seen through the rows' windows."""
+    """The distribution of what can be seen through the rows' windows, or with their effort."""
+    if rows.effort is not None:
+        return Watched(dist, *rows.effort)
     return dist if rows.window is None else Truncated(dist, rows.window[0], width=rows.window[1]).with_mass_known()
+
+
+def log_chance_seen(rows: Rows, dist: CircularDistribution) -> Array:
+    """The log of the share of events that the rows could have recorded, at the highest effort."""
+    return 0.0 if rows.watched is None else as_seen(rows, dist).log_seen
 
 
 def on_atom(rows: Rows, dist: CircularDistribution) -> Array:
@@ -24,7 +32,7 @@ def on_atom(rows: Rows, dist: CircularDistribution) -> Array:
 
 
 def row_scores(rows: Rows, seen: CircularDistribution, atom: Array | None = None) -> Array:
-    """Each row's log density or log mass under `seen`, unweighted, and 0 for a row without weight.
+    """Each row's log density or log mass under `seen`, unweighted. An impossible row without weight has 0.
 
     `atom` marks the exact rows to score by mass, where that is decided by a larger distribution of
     which `seen` is one class.
@@ -39,7 +47,7 @@ def row_scores(rows: Rows, seen: CircularDistribution, atom: Array | None = None
         score = arcs if rows.kind == "arcs" else jnp.where(rows.width > 0, arcs, score)
     if rows.calm is not None:
         score = jnp.where(rows.calm, seen.log_calm, score)
-    return jnp.where(rows.weights > 0, score, 0.0)
+    return jnp.where((rows.weights > 0) | jnp.isfinite(score), score, 0.0)
 
 
 def row_log_likelihood(rows: Rows, dist: CircularDistribution) -> Array:
@@ -53,12 +61,13 @@ def class_scores(rows: Rows, dist: CircularDistribution) -> Array:
     return jnp.stack([share + row_scores(rows, part, atom) for share, part in seen.classes()])
 
 
+@broadcasting
 def pointwise_log_likelihood(data: Sample, dist: Distribution) -> Array:
     """Each row's term of `log_likelihood`, its weight included. An impossible row gives NaN."""
     require_sample(data, "log_likelihood")
-    rows = Rows.of(data)
-    terms = rows.weights * row_log_likelihood(rows, as_circular(dist))
-    return jnp.where(data.flags & Flag.IMPOSSIBLE > 0, jnp.nan, terms)
+    rows, (circular, counted) = Rows.of(data), unwrapped(dist)
+    rows = rows.replace(weights=jnp.where(counted, rows.weights, 0.0))
+    return spoilt_where(data.flags & Flag.IMPOSSIBLE > 0, rows.weights * row_log_likelihood(rows, circular))
 
 
 def log_likelihood(data: Sample, dist: Distribution) -> Array:

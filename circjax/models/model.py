@@ -29,7 +29,9 @@ class Model(Specification):
         **parameters: For any argument of the family: a number fixes it, a formula such as `"~ speed"`
             makes it depend on covariates, and `Mobius` or `DownsMardia` link a direction to a circular
             covariate. A list gives one entry a component, with None for a free one. A number can also
-            fix a parameter by its name in the fit, as in `b2=0` or `**{"kappa:speed": 0}`.
+            fix a parameter by its name in the fit, as in `b2=0` or `**{"kappa:speed": 0}`. `(1|site)` in a
+            formula adds a normal random effect. `Smooth` takes `harmonics`, `penalty` and `shape` instead: the first
+            two are chosen from the data unless given, and a formula for `shape` lets the curve depend on covariates.
 
     >>> Model(kappa=1.0)
     Model(VonMises, kappa=1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -13,9 +14,12 @@ from scipy.special import expit
 from circjax.distributions.base import is_angle
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, namespace
+from circjax.units import Unit
 
 Params: TypeAlias = dict[str, Array]
-Role: TypeAlias = Literal["angle", "concentration", "weight", "spike", "coefficient", "mobius", "other"]
+Role: TypeAlias = Literal[
+    "angle", "concentration", "weight", "spike", "coefficient", "mobius", "rate", "spread", "turn spread", "other"
+]
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Parameter:
     component: int | None = None
     column: str | None = None
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         index = "" if self.component is None else f"[{self.component}]"
         return f"{self.stem}{index}" + ("" if self.column is None else f":{self.column}")
@@ -37,6 +41,11 @@ class Parameter:
     @property
     def is_angle(self) -> bool:
         return self.role == "angle"
+
+    @property
+    def in_radians(self) -> bool:
+        """Whether people give and get it in the data's unit: an angle, its rate of change, or its spread."""
+        return self.role in ("angle", "rate", "turn spread")
 
     def link(self, value: Array) -> Array:
         """Map the range onto the real line: a logit, a log or the identity."""
@@ -55,7 +64,7 @@ class Parameter:
             return end + sign * namespace(real).exp(sign * real)
         return real
 
-    @property
+    @functools.cached_property
     def _ends(self) -> list[tuple[int, float]]:
         """The finite ends of the range, each with the sign of the way in."""
         return [(sign, end) for sign, end in ((1, self.low), (-1, self.high)) if math.isfinite(end)]
@@ -83,3 +92,8 @@ def from_constraint(name: str, constraint: Any, component: int | None = None) ->
     low, high = bounds(constraint)
     usual_range = low >= 0 and (high <= 1 if name == "rho" else name in ("kappa", "concentration") and math.isinf(high))
     return Parameter(name, "concentration" if usual_range else "other", low, high, component)
+
+
+def in_the_unit(parameter: Parameter, value: Array, unit: Unit) -> Array:
+    """A parameter's value as people get it."""
+    return unit.direction(value) if parameter.is_angle else unit.from_radians(value) if parameter.in_radians else value

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.sample import Sample
-from circjax.numerics.arrays import Array, fresh
+from circjax.data.sample import Sample, with_effort
+from circjax.numerics.arrays import Array, fresh, namespace
 
 # The rows whose quadrature nodes fit in a core's cache together.
 BLOCK = 2048
 _LARGE_BATCH = 4096
 
+Layout: TypeAlias = Literal["any", "whole", "by pattern"]
+"""Random effects need the data whole. A smooth curve is quicker where a block's rows share their covariates."""
 Kind: TypeAlias = Literal["exact", "arcs", "mixed"]
 
 
@@ -33,17 +36,39 @@ class Rows:
     window: tuple[Array, Array] | None
     calm: Array | None
     covariates: dict[str, Array]
+    effort: tuple[Array, Array, Array] | None = None
+    """The starts, widths and levels of the arcs that were watched, along a last axis. It takes in the window."""
+    harmonics: tuple[Array, Array | None] | None = None
+    """What the fast path needs, if it is to be taken."""
     kind: Kind = dataclasses.field(default="mixed", metadata={"static": True})
 
     @classmethod
     def of(cls, data: Sample) -> Rows:
-        data, radians = fresh(data), data.unit.to_radians
-        window = None if data.window is None else (radians(data.window[0]), radians(data.window[1]))
+        data, radians = fresh(with_effort(data) if data.effort is None else data), data.unit.to_radians
+        effort = None if data.effort is None else (radians(data.effort[0]), radians(data.effort[1]), data.effort[2])
+        window = None if data.window is None or effort else (radians(data.window[0]), radians(data.window[1]))
         kind = _kind(data.width) if isinstance(data.width, np.ndarray) else "mixed"
-        return cls(radians(data.start), radians(data.width), data.weights, window, data.calm, data.covariates, kind)
+        return cls(
+            radians(data.start),
+            radians(data.width),
+            data.weights,
+            window,
+            data.calm,
+            data.covariates,
+            effort,
+            kind=kind,
+        )
 
     def replace(self, **changes: Any) -> Rows:
         return dataclasses.replace(self, **changes)
+
+    @property
+    def watched(self) -> tuple[Array, Array, Array] | None:
+        """The effort, of which a window is the case of one arc."""
+        if self.window is None:
+            return self.effort
+        start, width = (end[..., None] for end in self.window)
+        return start, width, namespace(width).ones_like(width)
 
     @property
     def directed(self) -> Array:
@@ -51,7 +76,8 @@ class Rows:
         return self.weights > 0 if self.calm is None else (self.weights > 0) & ~self.calm
 
 
-# Groups of rows, with every array of shape (blocks, rows in a block, ...). A shared window has one row.
+# Groups of rows, with every array of shape (blocks, rows in a block, ...), after any axes for data sets. A window
+# or an effort that all rows share has one row.
 Blocks: TypeAlias = tuple[Rows, ...]
 
 
@@ -62,7 +88,7 @@ def _kind(width: np.ndarray) -> Kind:
 
 def one_block(rows: Rows) -> Blocks:
     """Rows as they are, for traced data."""
-    return (jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], rows),)
+    return (jax.tree.map(lambda leaf: leaf[None], rows),)
 
 
 def total(function: Callable[[Blocks], Any], blocks: Blocks) -> Any:
@@ -84,34 +110,99 @@ def total(function: Callable[[Blocks], Any], blocks: Blocks) -> Any:
     return functools.reduce(add, map(over, blocks))
 
 
+def in_chunks(function: Callable[[Rows], Array], rows: Rows) -> np.ndarray:
+    """A function with a result for each row, applied to a few sizes of chunk so that few programs serve."""
+    count = len(rows.start)
+    size = _padded_size(min(count, 512))
+    chunks = (_take(rows, np.minimum(first + np.arange(size), count - 1)) for first in range(0, count, size))
+    return np.concatenate([function(chunk) for chunk in chunks])[:count]
+
+
 def flatten(blocks: Blocks, most: int | None = None) -> Rows:
-    """All the rows in one flat group, or an even selection of at most `most`."""
+    """All the rows in one flat group, or an even selection of about `most`. Axes for data sets stay."""
+    xp, sets = namespace(*jax.tree.leaves(blocks)), blocks[0].start.ndim - 2
+    stride = 1 if most is None else -(-sum(math.prod(group.start.shape[sets:]) for group in blocks) // most)
 
     def flat(group: Rows) -> Rows:
-        shape = group.start.shape
-        if group.window is not None:
-            group = group.replace(window=tuple(jnp.broadcast_to(end, shape) for end in group.window))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), group.replace(kind="mixed"))
+        def one(leaf: Array) -> Array:
+            trailing = leaf.shape[sets + 2 :]
+            leaf = xp.broadcast_to(leaf, group.start.shape + trailing).reshape(*leaf.shape[:sets], -1, *trailing)
+            return leaf[(slice(None),) * sets + (slice(None, None, stride),)]
 
-    stride = 1 if most is None else -(-sum(group.start.size for group in blocks) // most)
-    return jax.tree.map(lambda *leaves: jnp.concatenate([leaf[::stride] for leaf in leaves]), *map(flat, blocks))
+        return jax.tree.map(one, group.replace(kind=group.kind if len(blocks) == 1 else "mixed", harmonics=None))
+
+    if len(blocks) == 1:
+        return flat(blocks[0])
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=sets), *map(flat, blocks))
 
 
-def arrange(data: Sample) -> Blocks:
+def arrange(data: Sample, layout: Layout = "any") -> Blocks:
     """Lay out one concrete data set: equal rows merged, padded to one of a few sizes, large ones in blocks."""
-    rows = Rows.of(data)
+    return lay_out(Rows.of(data), layout)
+
+
+def lay_out(rows: Rows, layout: Layout = "any") -> Blocks:
     rows = _merged(_take(rows, np.flatnonzero(rows.weights > 0)) if not rows.weights.all() else rows)
     count = len(rows.start)
-    if count <= BLOCK:
-        size = next(size for size in (32, 128, 512, 1280, BLOCK) if size >= count)
-        return (_share_window(_padded(rows, np.arange(count), 1, size), rows),)
+    if layout == "by pattern" and rows.covariates and (group := _by_pattern(rows)) is not None:
+        return (_shared(group, rows),)
+    if count <= BLOCK or layout == "whole":
+        return (_shared(_padded(rows, np.arange(count), 1, _padded_size(count)), rows),)
     members = {"exact": np.flatnonzero(rows.width == 0), "arcs": np.flatnonzero(rows.width > 0)}
     # Blocks without weight are skipped, so generous padding costs no time and saves compilations.
     blocks = 4
     while blocks * BLOCK < max(map(len, members.values())):
         blocks *= 4
     groups = (_padded(rows.replace(kind=kind), index, blocks, BLOCK) for kind, index in members.items() if len(index))
-    return tuple(_share_window(group, rows) for group in groups)
+    return tuple(_shared(group, rows) for group in groups)
+
+
+def _padded_size(count: int) -> int:
+    return next((size for size in (32, 128, 512, 1280, BLOCK) if size >= count), -(-count // BLOCK) * BLOCK)
+
+
+def _by_pattern(rows: Rows) -> Rows | None:
+    """Blocks whose rows share their covariates, and hold one copy of them; or None if few rows are alike."""
+    columns = np.column_stack([values.reshape(len(values), -1) for values in rows.covariates.values()])
+    pattern = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
+    counts = np.bincount(pattern)
+    if len(counts) > len(pattern) / 8:
+        return None
+    size = _padded_size(min(int(counts.mean()), BLOCK) // 2)
+    pieces = [
+        own[j : j + size]
+        for own in np.split(np.argsort(pattern), np.cumsum(counts)[:-1])
+        for j in range(0, len(own), size)
+    ]
+    lengths = np.pad([len(piece) for piece in pieces], (0, 2 ** math.ceil(math.log2(len(pieces))) - len(pieces)))
+    group = _take(rows, np.resize([np.resize(piece, size) for piece in pieces], (len(lengths), size)))
+    shared = {name: values[:, :1] for name, values in group.covariates.items()}
+    return group.replace(weights=group.weights * (np.arange(size) < lengths[:, None]), covariates=shared)
+
+
+def sets_at_once(rows: int) -> int:
+    """How many data sets of this padded size one compiled program holds."""
+    return 32 if rows <= 128 else 8 if rows <= 512 else 1
+
+
+def arrange_each(data: Sample, layout: Layout = "any") -> Iterator[Blocks]:
+    """Lay out a batch as `arrange` would each data set, a few at a time along a leading axis."""
+    sets, count = data.shape
+    if count > 512 or (
+        layout == "by pattern" and data.covariates
+    ):  # merging equal rows is then worth more than working on several data sets together
+        for j in range(sets):
+            yield jax.tree.map(
+                lambda leaf: leaf[None],
+                arrange(data[j], layout) if data.weights[j].any() else one_block(Rows.of(data[j])),
+            )
+        return
+    rows, size = Rows.of(data), _padded_size(count)
+    index, step = np.minimum(np.arange(size), count - 1), sets_at_once(size)
+    for first in range(0, sets, step):
+        part = _take(rows, (slice(first, first + step), index))
+        part = jax.tree.map(lambda leaf: leaf[:, None], part.replace(weights=part.weights * (np.arange(size) < count)))
+        yield (_shared(part, rows),)
 
 
 def batch_arranger(data: Sample) -> Callable[[np.ndarray], Blocks]:
@@ -155,11 +246,14 @@ def _padded(rows: Rows, index: np.ndarray, blocks: int, size: int) -> Rows:
     return jax.tree.map(lambda leaf: leaf.reshape(blocks, size, *leaf.shape[1:]), rows)
 
 
-def _share_window(group: Rows, rows: Rows) -> Rows:
-    """Keep one copy a block of a window that all rows share, so that its probability is found once."""
-    if group.window is None or rows.window is None or any((end != end[0]).any() for end in rows.window):
-        return group
-    return group.replace(window=tuple(end[:, :1] for end in group.window))
+def _shared(group: Rows, rows: Rows) -> Rows:
+    """Keep one copy a block of a window or an effort that all rows share, so that its probability is found once."""
+    axis = rows.start.ndim - 1
+    for name in ("window", "effort"):
+        parts = getattr(rows, name)
+        if parts is not None and all((part == part.take([0], axis)).all() for part in parts):
+            group = group.replace(**{name: tuple(part.take([0], axis + 1) for part in getattr(group, name))})
+    return group
 
 
 def _merged(rows: Rows) -> Rows:

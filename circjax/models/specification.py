@@ -7,8 +7,9 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from circjax.distributions.families import Smooth
 from circjax.errors import ModelError, suggest
-from circjax.models.links import Mobius
+from circjax.models.links.terms import Link
 from circjax.models.parameters import from_constraint
 from circjax.models.spikes import Spike
 
@@ -27,12 +28,16 @@ class Specification:
         if not all(isinstance(one, Spike) for one in spikes):
             raise ModelError(f"spike={spike!r} must be a Spike, such as cj.Spike(at=0), or a list of them.")
         self.family, self.components, self.spikes, self.start = family, int(components), spikes, start
-        self.arguments = {name: from_constraint(name, constraint) for name, constraint in constraints.items()}
+        smooth = family is Smooth
+        self.arguments = {} if smooth else {name: from_constraint(name, rule) for name, rule in constraints.items()}
         self.given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None}
         stems = {*self.arguments, "weight"} | ({"p"} if spikes else set())
+        if smooth:
+            stems |= {"harmonics", "penalty", "shape"}
+            _check_smooth(self.components, self.given)
         for value in self.given.values():
             for link in value if isinstance(value, tuple) else (value,):
-                stems |= {p.stem for p in link.parameters(None)} if isinstance(link, Mobius) else set()
+                stems |= {p.stem for p in link.parameters(None)} if isinstance(link, Link) else set()
         for name, value in self.given.items():
             if name.split(":")[0].split("[")[0] not in stems:
                 raise ModelError(f"{self._name} has no parameter {name!r}. {suggest(name, sorted(stems - {'weight'}))}")
@@ -61,11 +66,29 @@ class Specification:
         return f"Model({', '.join(parts)})"
 
 
+def _check_smooth(components: int, given: Mapping[str, Any]) -> None:
+    harmonics, penalty, shape = given.get("harmonics", 1), given.get("penalty", 0), given.get("shape", "~ 1")
+    if components > 1:
+        raise ModelError(
+            "A Smooth curve has as many peaks as the data show, so it takes no components=. Leave that out."
+        )
+    if isinstance(harmonics, bool) or not (isinstance(harmonics, numbers.Integral) and 1 <= int(harmonics) <= 48):
+        raise ModelError(
+            f"harmonics={harmonics!r} must be a whole number from 1 to 48. Leave it out to have it chosen."
+        )
+    if not (isinstance(penalty, numbers.Real) and 0 <= float(penalty) < float("inf")):
+        raise ModelError(f"penalty={penalty!r} must be a finite number, 0 or more. Leave it out to have it chosen.")
+    if not isinstance(shape, str) or "|" in shape:
+        raise ModelError(
+            f"shape={shape!r} must be a formula such as '~ C(season)'. For sites or subjects, use clusters=."
+        )
+
+
 def _hashable(value: Any) -> Any:
     """Arrays and tracers stand for themselves alone."""
     if isinstance(value, tuple):
         return tuple(map(_hashable, value))
-    return value if value is None or isinstance(value, numbers.Real | str | Mobius) else ("array", id(value))
+    return value if value is None or isinstance(value, numbers.Real | str | Link) else ("array", id(value))
 
 
 def amended(model: S, spikes: tuple[Spike, ...] | None = None, /, **given: Any) -> S:

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution
+from circjax.distributions.families import FAMILIES, Smooth
 from circjax.distributions.mixture import Mixture
 from circjax.distributions.spiked import Spiked
-from circjax.models.formulas import LinearTerm
-from circjax.models.links import Constant, Term
+from circjax.models.links.formulas import LinearTerm
+from circjax.models.links.terms import Constant, Term
 from circjax.models.parameters import Parameter, Params
+from circjax.models.rows import Layout
 from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, namespace
 
+GROUP = "group number"
+"""The covariate by which a bound sample groups its random effects."""
 _STATIC = {"static": True}
 # Inner spikes first: a band also takes in the smooth spikes' values, and leaves the atoms outside it alone.
 _NESTING = ("kappa", "rho", "half_width", "atom", "calm")
@@ -42,19 +48,34 @@ class Structure:
     fixed: Params
     scales: Params
     """For each coefficient, one over the size at which it matters."""
+    design_root: Params
+    """For each coefficient, its column of a square root of the mean cross-products of all the designs."""
     start: Params
+    held: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
+    """The fixed parameters that `fix` added."""
+    effects: tuple[tuple[bool, Parameter], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    """For each random effect, whether it is a rotation, and its standard deviation."""
+    groups: int = dataclasses.field(default=0, metadata=_STATIC)
+    """Room for this many groups."""
+    roughness: Params = dataclasses.field(default_factory=dict)
+    """For each penalised coefficient, its row of a square root of the penalty."""
+    penalty: Array = 0.0
+    """The strength of that penalty, or NaN if it is to be chosen."""
+    dispersion: Array = 1.0
+    """How many rows count as one in that choice."""
 
-    @property
+    @functools.cached_property
     def terms(self) -> list[Term]:
         """Every term, with the components' arguments side by side as in a summary."""
         by_argument = [term for same in zip(*self.components, strict=True) for _, term in same]
-        return [*by_argument, *map(Constant, self.weights), *(term for _, term in self.spikes)]
+        weights, spreads = ([Constant((p,)) for p in part] for part in (self.weights, [p for _, p in self.effects]))
+        return [*by_argument, *weights, *(term for _, term in self.spikes), *spreads]
 
-    @property
+    @functools.cached_property
     def parameters(self) -> list[Parameter]:
         return [parameter for term in self.terms for parameter in term.parameters]
 
-    @property
+    @functools.cached_property
     def free(self) -> list[Parameter]:
         return [parameter for parameter in self.parameters if parameter.name not in self.fixed]
 
@@ -63,9 +84,27 @@ class Structure:
         return not inspect.isclass(self.family)
 
     @property
+    def is_smooth(self) -> bool:
+        return self.family is Smooth
+
+    @property
+    def layout(self) -> Layout:
+        return "whole" if self.effects else "by pattern" if self.is_smooth else "any"
+
+    @property
+    def roughness_matrix(self) -> Array:
+        """With a row for each free parameter."""
+        blank = 0 * next(iter(self.roughness.values()))
+        return namespace(blank).stack([self.roughness.get(p.name, blank) for p in self.free])
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.family in FAMILIES.values()
+
+    @property
     def direction_name(self) -> str | None:
         """The family's first angle."""
-        angles = (name for name, term in self.components[0] if _gives_angle(term))
+        angles = (name for name, term in self.components[0] if term.gives_angle)
         return None if self.is_function else next(angles, None)
 
     @property
@@ -84,8 +123,13 @@ class Structure:
 
     def fix(self, values: Params) -> Structure:
         """The same model with more parameters held."""
-        held = any(p.component is not None and p.stem != "p" and p.name in values for p in self.parameters)
-        return dataclasses.replace(self, fixed=self.fixed | values, exchangeable=self.exchangeable and not held)
+        labelled = any(p.component is not None and p.stem != "p" and p.name in values for p in self.parameters)
+        return dataclasses.replace(
+            self,
+            fixed=self.fixed | values,
+            held=self.held | set(values),
+            exchangeable=self.exchangeable and not labelled,
+        )
 
     def arguments(self, params: Params, covariates: dict[str, Array], component: int) -> Params:
         """What the family is called with, for one component."""
@@ -123,27 +167,54 @@ class Structure:
             dist = Spiked(dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0] == "calm")
         return dist
 
-    def relabel(self, params: Params, order: Array) -> Params:
-        """The parameters with component `order[k]` renamed `k`."""
-        result = dict(params)
-        for parameter in self.free:
-            if parameter.component is not None and parameter.stem != "p":
-                peers = [dataclasses.replace(parameter, component=k).name for k in range(len(self.components))]
-                result[parameter.name] = jnp.stack([params[name] for name in peers])[order[parameter.component]]
-        return result
+    def label_order(self, values: Array) -> Array | None:
+        """The order of the free parameters that sorts interchangeable components, usually by direction.
 
-    def label_order(self, params: Params) -> Array | None:
-        """Interchangeable components in the order of their first free parameter, usually the direction."""
+        `values` are the free parameters, along the last axis.
+        """
         if not self.exchangeable or not self.free:
             return None
-        first = self.free[0]
-        keys = jnp.stack([params[dataclasses.replace(first, component=k).name] for k in range(len(self.components))])
-        return jnp.argsort(wrap(keys) if first.is_angle else keys)
+        xp, position = namespace(values), {p.name: j for j, p in enumerate(self.free)}
+        count, first = len(self.components), self.free[0]
+
+        def peers(p: Parameter) -> np.ndarray:
+            labelled = p.component is not None and p.stem != "p"
+            return np.array(
+                [position[dataclasses.replace(p, component=k).name if labelled else p.name] for k in range(count)]
+            )
+
+        keys = values[..., peers(first)]
+        order = xp.argsort(wrap(keys) if first.is_angle else keys, axis=-1)
+        moved = (xp.asarray(peers(p))[order[..., (p.component or 0) % count]] for p in self.free)
+        return xp.stack(list(moved), axis=-1)
+
+    @functools.cached_property
+    def skeleton(self) -> tuple[Structure, dict[str, str]]:
+        """The model without the names of covariates, and with nothing fixed, so that many models share one program.
+
+        Each covariate's new key comes second. A user's own code keeps its fixed values, at which it may have no
+        derivative, and its own names for the covariates.
+        """
+        keys = {key: f"column {j}" for j, key in enumerate(dict.fromkeys(t.key for t in self.terms if t.key))}
+        components = tuple(
+            tuple((name, t.anonymous(keys.get(t.key, ""))) for name, t in terms) for terms in self.components
+        )
+        spikes = tuple((kind, term.anonymous(keys.get(term.key, ""))) for kind, term in self.spikes)
+        effects = tuple((rotates, dataclasses.replace(p, column="sd")) for rotates, p in self.effects)
+        bare = dataclasses.replace(self, components=components, spikes=spikes, effects=effects)
+        names = {old.name: new.name for old, new in zip(self.parameters, bare.parameters, strict=True)}
+
+        def renamed(values: Params) -> Params:
+            return {names[name]: value for name, value in values.items()}
+
+        own = {} if self.is_built_in else {name: value for name, value in self.fixed.items() if name not in self.held}
+        numbers = {
+            "fixed": renamed(own),
+            "design_root": renamed(self.design_root),
+            "roughness": renamed(self.roughness),
+        }
+        return dataclasses.replace(bare, **numbers, held=frozenset(), exchangeable=False, scales={}, start={}), keys  # type: ignore[arg-type]
 
 
 def wants_covariates(function: Callable[..., Any]) -> bool:
     return "covariates" in inspect.signature(function).parameters
-
-
-def _gives_angle(term: Term) -> bool:
-    return term.parameter.is_angle if isinstance(term, Constant) else not isinstance(term, LinearTerm)

@@ -64,6 +64,37 @@ def overall_max(values: Array) -> Array:
 overall_max.def_vmap(lambda _, __, values: (overall_max(values), False))
 
 
+@jax.jit
+def spoilt_where(bad: Array, values: Array) -> Array:
+    """NaN where `bad`. It is compiled, so that `jax_debug_nans` sees no NaN for good input."""
+    return jnp.where(bad, jnp.nan, values)
+
+
+def highest(values: Array, count: int) -> Array:
+    """The indices of the highest values along the last axis, repeating if there are too few."""
+    found = jax.lax.top_k(values, min(count, values.shape[-1]))[1] if namespace(values) is jnp else None
+    found = np.argsort(-values, axis=-1, kind="stable")[..., :count] if found is None else found
+    return found[..., np.arange(count) % found.shape[-1]]
+
+
+def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T, traced: bool) -> T:
+    """A loop that is compiled if its body is `traced`, and is otherwise Python's own."""
+    if traced:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+@functools.cache
+def spread_points(count: int, dimensions: int) -> np.ndarray:
+    """Evenly spread points of the unit cube, the first at its centre."""
+    root = 2.0
+    for _ in range(40):  # the generalised golden ratio, whose powers are as irrational as can be
+        root = (1 + root) ** (1 / (dimensions + 1))
+    return (0.5 + np.arange(count)[:, None] / root ** np.arange(1, dimensions + 1)) % 1
+
+
 def to_host(tree: T) -> T:
     """Turn every leaf into a NumPy array, which stays float64 outside `jax.enable_x64`."""
     return jax.tree.map(np.asarray, tree)

@@ -24,7 +24,7 @@ from circjax.numerics.trig import arc_ends, small_sine
 
 PI = math.pi
 _NODES = 16
-_MOST_PANELS = 700
+_MOST_PANELS, _TABLE = 700, 40
 # How far the log of the kernel may fall across a panel, and how many of its local standard deviations that may span.
 _FALL, _DEVIATIONS = 9.0, 3.0
 
@@ -84,24 +84,49 @@ def _panel_length(t: Array, kappa: Array, psi: Array) -> Array:
     return jnp.maximum(longest, 4 * eps * t)
 
 
+def _panel(order: int, t: Array, step: Array, kappa: Array, psi: Array, top: Array) -> tuple[Partials, Array]:
+    """The integrals of `_partials` over `[t, t + step]`, and the kernel at the last node."""
+    places, weights = (on_leading_axis(part, t) for part in gauss_legendre(_NODES))
+    values = _partials(order, jnp.minimum(t + step * places, PI), kappa, psi, top)
+    return {key: step * jnp.sum(weights * value, axis=0) for key, value in values.items()}, values[0, 0][-1]
+
+
+def _tabulated(order: int, near: Array, length: Array, kappa: Array, psi: Array, top: Array) -> tuple[Any, ...]:
+    """When all pieces share one kernel: the stretch of each that whole panels of one table cover, and its integrals."""
+    floor = math.log(jnp.finfo(near.dtype).tiny) / 4
+
+    def next_knot(t: Array, _: None) -> tuple[Array, Array]:
+        step = jnp.where(_log_kernel(t, kappa, psi) > floor, _panel_length(t, kappa, psi), 0.0)
+        return jnp.minimum(t + step, PI), t
+
+    knots = jax.lax.scan(next_knot, jnp.zeros((), near.dtype), length=_TABLE + 1)[1]
+    panels = _panel(order, knots[:-1], jnp.diff(knots), kappa, psi, 0.0)[0]
+    inside = (knots[:-1] >= near[..., None]) & (knots[1:] <= (near + length)[..., None]) & (knots[1:] > knots[:-1])
+    low, high = jnp.min(jnp.where(inside, knots[:-1], jnp.inf), -1), jnp.max(jnp.where(inside, knots[1:], 0.0), -1)
+    scale = jnp.exp(-jnp.maximum(top, 2 * floor))
+    return low, high, {key: scale * (inside.astype(near.dtype) @ values) for key, values in panels.items()}
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _march(order: int, near: Array, length: Array, kappa: Array, psi: Array, top: Array) -> Partials:
     """The integrals of `_partials` over pieces `[near, near + length]` of [0, pi]."""
-    places, weights = (on_leading_axis(part, near) for part in gauss_legendre(_NODES))
     negligible = jnp.finfo(near.dtype).eps * 16
+    sums = {(i, j): jnp.zeros_like(near) for i in range(order + 1) for j in range(order + 1 - i)}
+    skip_from = skip_to = jnp.full_like(near, jnp.inf)
+    if kappa.ndim == psi.ndim == 0 and near.size > _TABLE:
+        skip_from, skip_to, sums = _tabulated(order, near, length, kappa, psi, top)
 
     def cross_panel(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, t, left, sums = state
-        step = jnp.minimum(left, _panel_length(t, kappa, psi))
-        values = _partials(order, jnp.minimum(t + step * places, PI), kappa, psi, top)
-        sums = {key: total + step * jnp.sum(weights * values[key], axis=0) for key, total in sums.items()}
-        left = left - step
+        skips = (count == 0) & (skip_from < jnp.inf)
+        step = jnp.where(skips, skip_from - t, jnp.minimum(left, _panel_length(t, kappa, psi)))
+        added, height = _panel(order, t, step, kappa, psi, top)
+        step = jnp.where(skips, skip_to - t, step)
+        sums, left = {key: total + added[key] for key, total in sums.items()}, left - step
         # The kernel only falls from here on.
-        matters = values[0, 0][-1] * left > negligible * sums[0, 0]
-        return count + 1, t + step, jnp.where(matters, left, 0.0), sums
+        return count + 1, t + step, jnp.where(height * left > negligible * sums[0, 0], left, 0.0), sums
 
-    zeros = {(i, j): jnp.zeros_like(near) for i in range(order + 1) for j in range(order + 1 - i)}
-    state = (0, near, length, zeros)
+    state = (0, near, length, sums)
     return jax.lax.while_loop(lambda state: (state[0] < _MOST_PANELS) & jnp.any(state[2] > 0), cross_panel, state)[3]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from circjax.numerics.angles import TAU, signed
-from circjax.numerics.arrays import Array, floats
+from circjax.numerics.arrays import Array, floats, namespace
 
 # sin(t) / t in powers of t^2, economised to eight terms on |t| <= pi / 2 with no loss in float64.
 _TAYLOR = Polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)])
@@ -76,10 +76,14 @@ def sine(t: Array) -> Array:
 
 def versine(t: Array) -> Array:
     """1 - cos(t), to full relative precision near 0."""
+    if namespace(t) is np:
+        return 2 * np.sin(t / 2) ** 2
     return 2 * _half_angle(*floats(t))[0] ** 2
 
 
 def cosine_and_sine(t: Array) -> tuple[Array, Array]:
+    if namespace(t) is np:
+        return np.cos(t), np.sin(t)
     sin, cos = _half_angle(*floats(t))
     return 1 - 2 * sin**2, 2 * sin * cos
 

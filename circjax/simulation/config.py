@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from circjax.errors import CircjaxError, ModelError, suggest
-from circjax.models.links import DownsMardia, Mobius
+from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
 from circjax.simulation import estimators, schemes

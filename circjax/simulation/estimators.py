@@ -18,8 +18,9 @@ import numpy as np
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, CircjaxWarning, ModelError, suggest
-from circjax.fitting import intervals
 from circjax.fitting.fit import quiet_fit
+from circjax.fitting.uncertainty import intervals
+from circjax.fitting.wald import Calibration, to_unit, wald
 from circjax.hypotheses.likelihood_ratio import chi_squared_tail
 from circjax.hypotheses.scoring import crps as score
 from circjax.models.model import DEFAULT_MODEL, Model
@@ -27,7 +28,8 @@ from circjax.nonparametric import medians
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.nonparametric.summaries import midpoint_estimate
 from circjax.numerics.arrays import Array
-from circjax.solver.many import estimate_many, in_unit
+from circjax.numerics.programs import program
+from circjax.solver.many import estimate_many, in_unit, with_clusters
 from circjax.solver.status import Status
 
 
@@ -53,7 +55,7 @@ Estimator: TypeAlias = Callable[[Batch], Results]
 
 def _fitted(model: Model, data: Sample) -> tuple[Any, Any]:
     bound, numeric = model.bind(data)
-    return bound, estimate_many(bound.structure, numeric)
+    return bound, with_clusters(bound.structure, estimate_many(bound.structure, numeric), numeric)
 
 
 def _each(function: Callable[[int], Results], count: int, names: list[str]) -> Results:
@@ -73,9 +75,12 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
     data = batch.complete if complete else batch.data
     bound, found = _fitted(model, data)
     results = in_unit(bound.structure, found, data.unit).params
+    calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.roughness else bound.df)
+    if data.clusters is not None or bound.structure.effects:
+        calibration = Calibration.of(bound.structure, bound.bind(data[0])[1], bound.df)
     for p in bound.structure.free:
-        ends = intervals.wald(p, found.params[p.name], found.se[p.name], level)
-        results[f"{p.name}.low"], results[f"{p.name}.high"] = intervals.to_unit(p, *ends, data.unit)
+        ends = wald(p, found.params[p.name], found.se[p.name], level, calibration)
+        results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
 
     def slow_intervals(j: int) -> Results:
         with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
@@ -178,7 +183,7 @@ def lr_test(null: Model, alternative: Model, *, boundary: bool = False) -> Estim
     return functools.partial(_lr_test, null=null, alternative=alternative, boundary=boundary)
 
 
-@jax.jit
+@program
 def _total_score(structure: Any, params: Any, holdout: Sample) -> Array:
     return jax.lax.map(
         lambda one: jax.numpy.nansum(score(structure.distribution(one[0], one[1].covariates), one[1])),

@@ -24,12 +24,12 @@ import numpy as np
 from circjax.data.reports import spreadsheet_text
 from circjax.data.resampling import check_count
 from circjax.errors import DataWarning, ModelError, warn
+from circjax.progress import progress_bar
 from circjax.simulation import executors, summaries
 from circjax.simulation.estimators import Batch
 from circjax.simulation.identity import fingerprint
 from circjax.simulation.scenario import Scenario
 from circjax.simulation.store import Chunk, Store, StoreError, encode, writing
-from circjax.solver.progress import progress_bar
 from circjax.units import as_unit
 
 if TYPE_CHECKING:

@@ -1,197 +1,230 @@
-"""What kind of point the optimiser stopped at."""
+"""What kind of point the optimiser stopped at. It takes NumPy or JAX arrays, with any leading axes over runs."""
 
 from __future__ import annotations
 
-import math
+import enum
+import functools
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from circjax.models.coordinates import Coordinates, Plane
-from circjax.models.formulas import AngularTerm, LinearTerm
-from circjax.models.links import CircularTerm, Constant
-from circjax.models.parameters import Parameter, Params
-from circjax.models.rows import Blocks
+from circjax.models.links.formulas import AngularTerm, LinearTerm
+from circjax.models.parameters import Params
+from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance
-from circjax.numerics.arrays import Array
-from circjax.solver.loop import Point, tolerance
-from circjax.solver.newton import longest_step, shortened
+from circjax.numerics.angles import TAU, wrap
+from circjax.numerics.arrays import Array, namespace
+from circjax.solver import extremes
+from circjax.solver.climb import End
+from circjax.solver.optimiser.loop import tolerance
+from circjax.solver.starts import on_spike
 from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
 _RUNNING = 0.01
 # It is lost if its standard error on that scale, for one row, is larger than this.
 _LOST = 1e3
-# A Möbius link is on the boundary when |omega| is below this: it is constant but for a jump.
-_CREEP = 2e-4
-# A component is spurious if it holds fewer rows than this, and is this much narrower than the widest.
-_FEW_ROWS, _NARROW = 5, 0.1
-# The log-likelihood that a saturated link can gain from the outliers among rows with no slope at all.
-_CHANCE_GAIN = 7.0
+# A peak narrower than this, in radians, is a needle if it holds only a handful of rows.
+_NEEDLE = 0.05
+
+
+class Suspicion(enum.IntEnum):
+    """Why a maximum may be passed over for a lower one."""
+
+    NONE = 0
+    SATURATED = 1
+    """With a huge slope 2 atan is flat but for a jump, which can be laid on a few outliers."""
+    NEEDLE = 2
+    """A formula or a shape parameter has put a very narrow peak on a handful of rows."""
+    COLLAPSED = 3
+    """Part of the distribution has shrunk onto tied values or a handful of rows."""
+
+
+# By how much in log-likelihood such a maximum must beat the others: about what it can gain by chance.
+MARGINS = {Suspicion.NONE: 0.0, Suspicion.SATURATED: 7.0, Suspicion.NEEDLE: 10.0, Suspicion.COLLAPSED: np.inf}
 
 
 class Diagnosis(NamedTuple):
     status: Array
+    suspicion: Array
     running: Array
     """For each free parameter: 1 if it is heading for the top of its range, -1 for the bottom, else 0."""
     undefined: Array
     """For each free parameter, whether it is a direction that the data leave undefined."""
 
 
-def _largest_concentration(dtype: Array) -> float:
-    return 1e12 if dtype == jnp.float64 else 1e6
+def _any(flags: Iterable[Array]) -> Array:
+    return functools.reduce(operator.or_, flags, False)
 
 
-def near_unit_circle(structure: Structure, params: Params, within: float = _CREEP) -> Array:
-    found = jnp.array(False)
-    for term in structure.terms:
-        if isinstance(term, CircularTerm) and term.parameters[2].name in params:
-            omega = term.link.to_polar(*((structure.fixed | params)[p.name] for p in term.parameters))[2]
-            found |= jnp.abs(omega) < within
+def _first(choices: dict[int, Array], otherwise: int, like: Array) -> Array:
+    """The first key whose condition holds."""
+    xp = namespace(like)
+    found = xp.full(like.shape, int(otherwise))
+    for key, holds in reversed(choices.items()):
+        found = xp.where(holds, int(key), found)
     return found
 
 
-def _spread(parameter: Parameter, value: Array) -> Array:
-    """Roughly one minus the resultant length, for a concentration."""
-    return 1 / (1 + 2 * value) if math.isinf(parameter.high) else 1 - value
+class _Run:
+    """The end of a run by name. `rows` broadcast against its leading axes."""
+
+    def __init__(self, structure: Structure, end: End, rows: Rows) -> None:
+        self.structure, self.end, self.rows, self.xp = structure, end, rows, namespace(end.loss)
+        self.position = {p.name: j for j, p in enumerate(structure.free)}
+        self.here, self.ahead, self.values = (
+            self._named(v) for v in (end.fractions, end.fractions + end.move, end.values)
+        )
+        self.creeping = extremes.near_unit_circle(structure, self.here)
+        # Beside the unit circle the Hessian says nothing reliable about the other parameters.
+        self.settled = ((end.decrement < 1e4 * tolerance(end.loss.dtype)) | end.gone) & (self.creeping ^ True)
+
+    def _named(self, values: Array) -> Params:
+        return {name: values[..., j] for name, j in self.position.items()}
+
+    def by_row(self, params: Params) -> Params:
+        return self.structure.fixed | {name: value[..., None] for name, value in params.items()}
+
+    def running(self) -> Params:
+        """The sign of each parameter's next step, if that is long although the likelihood has stopped rising."""
+        xp, found = self.xp, {}
+        for p in self.structure.free:
+            move = xp.zeros_like(self.end.loss)
+            if not (p.is_angle or p.role == "mobius" or p.stem == "omega"):
+                now = p.link(self.here[p.name])
+                move = self.end.move[..., self.position[p.name]] * p.link_slope(self.here[p.name])
+                # At an end of its range a parameter's link is infinite.
+                move = xp.where(xp.isinf(now), now, move * self.structure.scales.get(p.name, 1.0))
+            found[p.name] = xp.where(self.settled & (abs(move) > _RUNNING), xp.sign(move), 0.0)
+        for term in self.structure.terms:  # coefficients whose columns nearly cancel can move far to no effect
+            if isinstance(term, LinearTerm) or (isinstance(term, AngularTerm) and term.slopes):
+                now, later = (term.predictor(self.by_row(at), self.rows.covariates) for at in (self.here, self.ahead))
+                moves = xp.any((self.rows.weights > 0) & (abs(later - now) > _RUNNING), axis=-1)
+                found |= {p.name: found[p.name] * moves for p in term.parameters if p.name in found}
+        return found
+
+    def formula_runs_up(self) -> Array:
+        """Whether a concentration that has a formula is heading for infinity in some row."""
+        xp, found = self.xp, False
+        for term in self.structure.terms:
+            if isinstance(term, LinearTerm) and extremes.is_unbounded_formula(term):
+                now, later = (term.predictor(self.by_row(at), self.rows.covariates) for at in (self.here, self.ahead))
+                free = [j for j, p in enumerate(term.parameters) if p.name in self.position]
+                root = self.end.root[..., np.array([self.position[term.parameters[j].name] for j in free], int), :]
+                spread = xp.linalg.norm(self.rows.covariates[term.key][..., np.array(free, int)] @ root, axis=-1)
+                adrift = self.settled[..., None] & ((later - now > _RUNNING) | (spread > _LOST))
+                found = found | xp.any(
+                    self.rows.directed & ((adrift & (now > 3)) | (now > extremes.HIGHEST_PREDICTOR)), axis=-1
+                )
+        return found
+
+    def saturated(self) -> Array:
+        """Whether 2 atan has all but reached its half turn in most rows."""
+        terms = (term for term in self.structure.terms if isinstance(term, AngularTerm) and term.slopes)
+        flat = (abs(term.predictor(self.by_row(self.values), self.rows.covariates)) > 3 for term in terms)
+        weights = self.rows.weights
+        return _any((weights * rows).sum(axis=-1) > 2 / 3 * weights.sum(axis=-1) for rows in flat)
+
+    def _arguments(self, component: int) -> Params:
+        terms = self.structure.components[component]
+        return {name: term(self.by_row(self.values), self.rows.covariates) for name, term in terms}
+
+    def _distance(self, peak: Array) -> Array:
+        """From each row's arc."""
+        past_start = wrap(peak - self.rows.start)
+        return self.xp.maximum(self.xp.minimum(past_start - self.rows.width, TAU - past_start), 0.0)
+
+    def on_a_handful(self) -> Array:
+        """Whether a component's peak is a needle for a few rows only, through a formula or a shape parameter."""
+        structure, rows, found = self.structure, self.rows, False
+        counts = rows.weights / self.xp.minimum(
+            rows.weights.sum(-1, keepdims=True) / (rows.weights > 0).sum(-1, keepdims=True), 1.0
+        )
+        for k, terms in enumerate(structure.components):
+            flexible = len(terms) > 2 or isinstance(dict(terms).get(structure.concentration_name or ""), LinearTerm)
+            if flexible and structure.is_built_in and structure.direction_name:
+                arguments = self._arguments(k)
+                width = extremes.peak_width(structure, arguments)
+                if width is not None:
+                    peak = arguments[structure.direction_name] + arguments.get("lam", 0.0)
+                    on_it = (counts * (rows.directed & (width < _NEEDLE) & (self._distance(peak) < 3 * width))).sum(-1)
+                    found = found | ((on_it > 0) & (on_it < extremes.FEW_ROWS) & (on_it < counts.sum(-1) / 2))
+        return found
+
+    def misses_rows(self) -> Array:
+        """Whether some row lies off the fitted direction, and off every spike, so that a single point is no fit."""
+        structure = self.structure
+        if not structure.direction_name or len(structure.components) > 1:
+            return len(structure.components) > 1
+        arguments = self._arguments(0)
+        missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > 1e-3)
+        for (kind, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
+            missed = missed & ~on_spike(kind, shape, self.rows)
+        # Through a window, arcs alone can be fitted best by a point that lies outside it.
+        plain = len(arguments) <= 2 and not any(isinstance(term, LinearTerm) for _, term in structure.components[0])
+        exact = self.xp.any(self.rows.directed & (self.rows.width == 0), axis=-1)
+        return self.xp.any(missed, axis=-1) & (exact | (not plain) | (self.rows.window is None))
 
 
-def _unbounded(structure: Structure) -> list[Parameter]:
-    """The free concentrations at whose top the distribution is a single point."""
-    return [p for p in structure.free if p.role == "concentration" and p.high >= 1]
+def diagnose(structure: Structure, end: End, rows: Rows, weight: Array, has_common_point: Array = False) -> Diagnosis:
+    """Classify the ends of runs. `weight` is the data's total weight."""
+    with np.errstate(all="ignore"):
+        return _diagnose(_Run(structure, end, rows), weight, has_common_point)
 
 
-def escaped(structure: Structure, params: Params) -> Array:
-    """Whether a concentration has all but reached infinity, or a Möbius link the unit circle."""
-    found = near_unit_circle(structure, params, _CREEP / 20)
-    for p in _unbounded(structure):
-        found |= _spread(p, params[p.name]) < 0.5 / _largest_concentration(params[p.name].dtype)
-    return found
-
-
-def share_a_point(blocks: Blocks, near: Array) -> Array:
-    """Whether all the closed arcs and exact values have a common point, judged on the side nearest `near`.
-
-    The gradient vanishes along the way to such a point, so the optimiser alone could take it for a maximum.
-    """
-    low, high, exact, outside = map(jnp.asarray, (-jnp.inf, jnp.inf, False, False))
-    for rows in blocks:
-        turns, rest = split_turns(rows.width)
-        middle = signed(rows.start + rest / 2 - near)
-        short = rows.directed & (turns == 0)
-        low = jnp.maximum(low, jnp.max(jnp.where(short, middle - rest / 2, -jnp.inf)))
-        high = jnp.minimum(high, jnp.min(jnp.where(short, middle + rest / 2, jnp.inf)))
-        exact |= jnp.any(short & (rows.width == 0))
-        # An arc longer than a turn costs a bounded amount, which only an exact value's density outweighs.
-        outside |= jnp.any(rows.directed & (turns > 0) & (rest > 0) & (jnp.abs(middle) > rest / 2))
-    return (low <= high + tie_tolerance(near)) & (high - low < TAU) & (exact | ~outside)
-
-
-def diagnose(coordinates: Coordinates, anchor: Params, point: Point, blocks: Blocks, weight: Array) -> Diagnosis:
-    """Classify the end of one run of the optimiser. `weight` is the data's total weight."""
-    structure, dtype = coordinates.structure, point.x.dtype
-    eps, free = jnp.finfo(dtype).eps, structure.free
-    here = coordinates.fractions(point.x, anchor)
-    ahead = coordinates.fractions(point.x + shortened(point.step, point.x), anchor)
-    gone, creeping = escaped(structure, here), near_unit_circle(structure, here)
-    # Beside the unit circle the Hessian says nothing reliable about the other parameters.
-    settled = ((point.decrement < 1e4 * tolerance(dtype)) | gone) & ~creeping
-    planes = [chart for chart in coordinates.charts if isinstance(chart, Plane)]
+def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
+    structure, end, xp, here, settled = run.structure, run.end, run.xp, run.here, run.settled
+    eps, running = xp.finfo(end.loss.dtype).eps, run.running()
+    planes = [chart for chart in Coordinates(structure).charts if isinstance(chart, Plane)]
     balanced = {chart.direction.name: here[chart.radius.name] < 10 * eps**0.5 for chart in planes}
+    for name in (chart.radius.name for chart in planes):  # the middle of a plane is an ordinary point
+        running[name] = xp.where(here[name] < 0.01, 0.0, xp.maximum(running[name], 0.0))
 
-    running = {}
-    for p in free:
-        move = (p.link(ahead[p.name]) - p.link(here[p.name])) * structure.scales.get(p.name, 1.0)
-        # At an end of its range a parameter's link is infinite.
-        move = jnp.where(jnp.isnan(move), p.link(here[p.name]), move)
-        running[p.name] = jnp.where(settled & (jnp.abs(move) > _RUNNING), jnp.sign(move), 0.0)
-        if p.is_angle or p.role == "mobius" or p.stem == "omega":
-            running[p.name] = jnp.zeros((), dtype)
-    for chart in planes:  # the middle of a plane is an ordinary point
-        running[chart.radius.name] = jnp.where(here[chart.radius.name] < 0.01, 0.0, running[chart.radius.name].clip(0))
+    infinite, one_peak = run.formula_runs_up(), extremes.has_one_peak(structure)
+    if structure.is_smooth:
+        infinite = has_common_point | extremes.is_a_needle(structure, here, 0)
+    for p in extremes.unbounded(structure):
+        k, spread = p.component or 0, extremes.spread_of(p, here[p.name])
+        at_top = (spread < 500 / extremes.largest_concentration(end.loss)) & (end.gone | (not one_peak))
+        # Along a curved valley the Newton step can stall while the likelihood is all but flat in the concentration.
+        lost = settled & (end.spread[..., run.position[p.name]] * p.link_slope(here[p.name]) > _LOST)
+        surely = has_common_point | extremes.is_a_needle(structure, here, k)
+        running[p.name] = xp.where(at_top | surely | (lost & (spread < 0.15)), 1.0, running[p.name])
+        # For some shapes an infinite concentration is an ordinary distribution, and so a boundary of the family.
+        shape = extremes.constant_arguments(structure, here, k)
+        to_a_point = getattr(structure.family, "_top_is_a_point", lambda _: True)(shape)
+        infinite = infinite | surely | ((running[p.name] > 0) & to_a_point)
 
-    # Along a curved valley the Newton step can stall while the likelihood is all but flat in the concentration.
-    slopes = jax.jacfwd(
-        lambda x: {p.name: p.link(v) for p, v in zip(free, coordinates.fractions(x, anchor).values(), strict=True)}
-    )(point.x)
-    lost = {
-        name: settled & (jnp.linalg.norm(slope @ point.curvature.root) * structure.scales.get(name, 1.0) > _LOST)
-        for name, slope in slopes.items()
-    }
-
-    infinite = _formula_runs_up(structure, here, ahead, lost, blocks) & (settled | (point.value < -10))
-    one_peak = len(structure.components) == 1 and all(kind == "calm" for kind, _ in structure.spikes)
-    for p in _unbounded(structure):
-        spread, surely = _spread(p, here[p.name]), jnp.array(False)
-        at_top = spread < 500 / _largest_concentration(dtype)
-        if one_peak and (pair := structure.constants(0, structure.direction_name, p.stem)):
-            at_top, surely = at_top & gone, share_a_point(blocks, here[pair[0].name])
-        running[p.name] = jnp.where(at_top | surely | (lost[p.name] & (spread < 0.15)), 1.0, running[p.name])
-        infinite |= surely | ((running[p.name] > 0) & _top_is_a_point(structure, here, p))
+    no_direction = _any(balanced.values())
+    if len(structure.free) == 1 and structure.free[0].is_angle:
+        balanced, no_direction = {structure.free[0].name: end.flat}, end.flat
     mixed = len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
-
-    flat = jnp.any(jnp.abs(jnp.diag(point.hessian)) * longest_step(point.x) ** 2 < eps**0.7)
-    moving = jnp.array([running[p.name] for p in free], dtype)
-    no_direction = jnp.any(jnp.array(list(balanced.values()), bool))
-    if len(free) == 1 and free[0].is_angle:
-        balanced, no_direction = {free[0].name: flat}, flat
-    verdicts = {
-        Status.NOT_FINITE: ~jnp.isfinite(point.value),
-        Status.COLLAPSED: (infinite & mixed)
-        | _spurious(structure, here, jnp.maximum(weight, sum(jnp.sum(rows.weights > 0) for rows in blocks))),
+    collapsed = (infinite & mixed) | extremes.spurious(
+        structure, here, xp.maximum(weight, (run.rows.weights > 0).sum(-1))
+    )
+    verdicts: dict[int, Array] = {
+        Status.NOT_FINITE: ~xp.isfinite(end.loss),
+        Status.COLLAPSED: collapsed,
         Status.NO_FINITE_MAXIMUM: infinite,
-        Status.BOUNDARY: creeping | (jnp.any(moving != 0) & ~no_direction),
+        Status.BOUNDARY: run.creeping | end.gone | (_any(way != 0 for way in running.values()) & (no_direction ^ True)),
         Status.MAX_STEPS: ~settled,
         Status.NO_DIRECTION: no_direction,
-        Status.SINGULAR: flat | (point.curvature.lowest < eps**0.6),
+        Status.SINGULAR: end.flat | (end.lowest < eps**0.6),
     }
-    status = jnp.array(int(Status.CONVERGED))
-    for verdict, holds in reversed(verdicts.items()):
-        status = jnp.where(holds, int(verdict), status)
-    return Diagnosis(status, moving, jnp.array([balanced.get(p.name, False) for p in free], bool))
+    needle = run.on_a_handful()
+    partly_infinite = infinite & run.misses_rows() if xp is not np or np.any(infinite) else False
+    suspicions: dict[int, Array] = {
+        Suspicion.COLLAPSED: collapsed | partly_infinite | (needle & ~settled),
+        Suspicion.NEEDLE: needle,
+        Suspicion.SATURATED: run.saturated(),
+    }
 
+    def vector(flags: Params) -> Array:
+        columns = [xp.broadcast_to(flags.get(p.name, False), end.loss.shape) for p in structure.free]
+        return xp.stack(columns, axis=-1) if columns else xp.zeros((*end.loss.shape, 0))
 
-def handicap(structure: Structure, params: Params, blocks: Blocks, weight: Array) -> Array:
-    """By how much this maximum must beat the others to be preferred.
-
-    With a huge slope 2 atan is flat but for a jump, which can be laid on a few outliers. In small samples that
-    often beats the true slope.
-    """
-    found = jnp.array(False)
-    for term in structure.terms:
-        if isinstance(term, AngularTerm):
-            flat = (rows.weights * term.saturated(structure.fixed | params, rows.covariates) for rows in blocks)
-            found |= sum(map(jnp.sum, flat)) > 2 / 3 * weight
-    return jnp.where(found, _CHANCE_GAIN, 0.0)
-
-
-def _top_is_a_point(structure: Structure, params: Params, concentration: Parameter) -> Array:
-    """False where an infinite concentration is an ordinary distribution, and so a boundary of the family."""
-    terms = structure.components[concentration.component or 0]
-    shape = {name: term(structure.fixed | params, {}) for name, term in terms if isinstance(term, Constant)}
-    return getattr(structure.family, "_top_is_a_point", lambda _: True)(shape)
-
-
-def _formula_runs_up(structure: Structure, here: Params, ahead: Params, lost: Params, blocks: Blocks) -> Array:
-    """Whether a concentration that has a formula is heading for infinity in some row."""
-    found = jnp.array(False)
-    for term in structure.terms:
-        if isinstance(term, LinearTerm) and term.target.role == "concentration" and term.target.high >= 1:
-            for rows in blocks:
-                now, later = (term.predictor(structure.fixed | params, rows.covariates) for params in (here, ahead))
-                adrift = (later - now > _RUNNING) | jnp.array([lost.get(p.name, False) for p in term.parameters]).any()
-                found |= jnp.any(rows.directed & ((adrift & (now > 3)) | (now > 25)))
-    return found
-
-
-def _spurious(structure: Structure, params: Params, weight: Array) -> Array:
-    """Whether a narrow component sits on a handful of rows: a local maximum that says nothing of the population."""
-    terms = [dict(terms).get(structure.concentration_name or "") for terms in structure.components]
-    free = [term.parameter for term in terms if isinstance(term, Constant) and term.parameter.name in params]
-    if not structure.weights or len(free) < len(terms):
-        return jnp.array(False)
-    widths = jnp.sqrt(jnp.stack([_spread(p, params[p.name]) for p in free]))
-    rows = weight * jnp.stack([(structure.fixed | params)[p.name] for p in structure.weights])
-    return jnp.any((rows < _FEW_ROWS) & (widths < _NARROW * jnp.max(widths)))
+    status, suspicion = _first(verdicts, Status.CONVERGED, end.loss), _first(suspicions, Suspicion.NONE, end.loss)
+    return Diagnosis(status, suspicion, vector(running), vector(balanced))

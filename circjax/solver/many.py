@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-import os
-import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,19 +15,26 @@ from jax.sharding import Mesh, PartitionSpec
 from circjax.data.sample import Sample, require_sample
 from circjax.errors import DataError
 from circjax.models.binding import BoundModel
+from circjax.models.coordinates import whitening
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import Blocks, batch_arranger
+from circjax.models.rows import Blocks, arrange_each, batch_arranger
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, is_traced, to_host
-from circjax.solver.mle import Estimate, bind, check_method, estimate, precheck
+from circjax.numerics.programs import ONE_CORE, compiled, cores, on_cpu
+from circjax.progress import progress_bar
+from circjax.solver.climb import NEWTON, Method
+from circjax.solver.host import estimate_each
+from circjax.solver.mle import bind, check_method, precheck
+from circjax.solver.sandwich import allowing_for_clusters
+from circjax.solver.search import Estimate, search_in_jax
 from circjax.solver.status import Status
 from circjax.units import Unit
 
 # Rows fitted side by side. On CPU, few enough to stay in cache and to keep the wait for the slowest short.
-_ROWS_AT_ONCE = {"cpu": 3200}
-_ROWS_AT_ONCE_ELSEWHERE = 1_000_000
+_ROWS_AT_ONCE_ON_CPU, _ROWS_AT_ONCE_ELSEWHERE = 3200, 1_000_000
 _BATCHES_A_CALL = 4
-_FIRST_CALL = threading.Lock()
+# Below this many data sets, compiling the whole search takes longer than driving it from the host.
+_FEW_SETS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +66,8 @@ class Fits:
 def in_unit(structure: Structure, found: Estimate, unit: Unit) -> Estimate:
     """An estimate with its directions, and their rows of the covariance, in the data's unit."""
     angle = np.array([p.is_angle for p in structure.free], bool)
-    scale = np.where(angle, unit.from_radians(1.0), 1.0)
-    values = np.where(angle, unit.direction(np.where(angle, found.values, 0.0)), found.values)
+    scale = np.where([p.in_radians for p in structure.free], unit.from_radians(1.0), 1.0)
+    values = np.where(angle, unit.direction(np.where(angle, found.values, 0.0)), found.values * scale)
     return dataclasses.replace(found, values=values, cov=found.cov * scale * scale[:, None])
 
 
@@ -90,63 +95,99 @@ def fit_many(
     flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[len(shape) :]), data)
     flat = jax.tree.map(lambda leaf: leaf.astype(float, copy=False) if leaf.dtype.kind == "f" else leaf, flat)
     bound, flat = bind(model, flat)
-    use_em = check_method(bound.structure, optimizer, method)
-    found = in_unit(bound.structure, estimate_many(bound.structure, flat, optimizer, use_em), data.unit)
+    chosen = check_method(bound.structure, optimizer, method)
+    found = in_unit(
+        bound.structure, with_clusters(bound.structure, estimate_many(bound.structure, flat, chosen), flat), data.unit
+    )
     found = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
     return Fits(found.params, found.se, found.cov, found.loglik, found.status)
 
 
 def estimate_many(
-    structure: Structure, data: Sample, optimizer: Any = None, use_em: bool = False, starts: Any = None
+    structure: Structure, data: Sample, method: Method = NEWTON, starts: Array = None, hurried: bool = False
 ) -> Estimate:
-    """`estimate` for each data set of a bound batch, as NumPy in radians. `starts` are shared by all."""
-    count, rows = data.shape
-    devices = jax.local_devices()
-    at_once = _ROWS_AT_ONCE.get(devices[0].platform, _ROWS_AT_ONCE_ELSEWHERE)
-    if devices[0].platform == "cpu" and not _plain(structure):
-        at_once //= 16  # the number of steps varies much more
-    batch = 2 ** int(np.log2(np.clip(at_once // rows, 1, 4096)))
-    shape = (len(devices) * (_BATCHES_A_CALL if rows < 10_000 else 1), batch)
-    arrange, refusals = batch_arranger(data), precheck(structure, data)
-    compiled = _compiled(tuple(devices), optimizer, use_em)
+    """The estimate for each data set of a bound batch, as NumPy in radians.
 
-    @in_float64
+    `starts`, shared by all, replace the search. A `hurried` search makes only its first few starts.
+    """
+    plain = len(structure.parameters) <= 2 and not structure.is_function
+    refusals = precheck(structure, data)
+    if (
+        starts is None
+        and not structure.effects
+        and not hurried
+        and (not on_cpu() or jax.local_device_count() > 1 or (plain and len(data) >= _FEW_SETS))
+    ):
+        return _side_by_side(structure, data, refusals, method, plain)
+    # On CPU, a search whose length varies from one data set to the next is quickest one run at a time.
+    data = data._replace(weights=np.where(refusals[:, None] == 0, data.weights, 0.0))
+    step = max(1, min(128, -(-len(data) // cores())))
+
+    def solve(first: int) -> Estimate:
+        return estimate_each(
+            structure, arrange_each(data[first : first + step], structure.layout), method, starts, hurried
+        )
+
+    found = _in_threads(solve, range(0, len(data), step), len(data))
+    return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
+
+
+def with_clusters(structure: Structure, found: Estimate, data: Sample) -> Estimate:
+    """A batch's estimates, with covariances that allow for any clusters."""
+    if data.clusters is None:
+        return found
+    cov = found.cov.copy()
+    with np.errstate(all="ignore"):
+        for j in np.flatnonzero(np.isfinite(cov).any(axis=(1, 2))):
+            cov[j] = allowing_for_clusters(structure, jax.tree.map(lambda leaf, j=j: leaf[j], found), data[j]).cov
+    return dataclasses.replace(found, cov=cov)
+
+
+def _side_by_side(structure: Structure, data: Sample, refusals: np.ndarray, method: Method, plain: bool) -> Estimate:
+    count, rows = data.shape
+    devices, matrix = tuple(jax.local_devices()), whitening(structure)
+    at_once = _ROWS_AT_ONCE_ON_CPU // (1 if plain else 16) if on_cpu() else _ROWS_AT_ONCE_ELSEWHERE
+    batch = 2 ** int(np.log2(np.clip(at_once // rows, 1, 2 * count)))
+    batch = min(batch, 4096) if on_cpu() else batch
+    shape = (len(devices) * (_BATCHES_A_CALL if on_cpu() and rows < 10_000 else 1), batch)
+    arrange = batch_arranger(data)
+
     def solve(first: int) -> Estimate:
         numbers = np.arange(first, first + shape[0] * shape[1])
         real, numbers = numbers < count, np.minimum(numbers, count - 1)
         inputs = arrange(numbers), np.where(real, refusals[numbers], int(Status.TOO_FEW_ROWS))
-        inputs = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), inputs)
-        found = to_host(compiled(structure, starts, *inputs))
+        arguments = structure, matrix, *jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), inputs)
+        found = to_host(compiled(_search_batches, arguments, ONE_CORE, devices=devices, method=method)(*arguments))
         return jax.tree.map(lambda leaf: leaf.reshape(len(real), *leaf.shape[2:])[real], found)
 
-    firsts = range(0, count, shape[0] * shape[1])
-    with _FIRST_CALL:  # compile once, before the threads start and whoever else is asking
-        parts = [solve(0)]
-    with ThreadPoolExecutor(max(2, cores() // len(devices)) if cores() > 1 else 1) as pool:
-        parts += pool.map(solve, firsts[1:])
+    return _in_threads(solve, range(0, count, shape[0] * shape[1]), count)
+
+
+def _in_threads(solve: Callable[[int], Estimate], firsts: range, count: int) -> Estimate:
+    """On CPU each core takes a share. An accelerator is fed by two threads, so that it never waits for the host."""
+    with progress_bar("Fitting", count) as advance:
+
+        @in_float64
+        def tracked(first: int) -> Estimate:
+            found = solve(first)
+            advance(len(found.status))
+            return found
+
+        with ThreadPoolExecutor(cores() if on_cpu() else 2) as pool:
+            parts = list(pool.map(tracked, firsts))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _plain(structure: Structure) -> bool:
-    return len(structure.parameters) <= 2 and not structure.is_function
-
-
-@functools.lru_cache(maxsize=16)
-def _compiled(devices: tuple[Any, ...], optimizer: Any, use_em: bool) -> Any:
-    def run(structure: Structure, starts: Any, blocks: Blocks, refusals: Array) -> Estimate:
+def _search_batches(*arguments: Any, devices: tuple[Any, ...], method: Method) -> Estimate:
+    def run(structure: Structure, matrix: Array, blocks: Blocks, refusals: Array) -> Estimate:
         def one(blocks: Blocks, refusal: Array) -> Estimate:
-            return estimate(structure, blocks, refusal, starts, optimizer=optimizer, use_em=use_em)
+            return search_in_jax(structure, blocks, matrix, refusal, method).estimate
 
         return jax.lax.map(lambda batch: jax.vmap(one)(*batch), (blocks, refusals))
 
-    if len(devices) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("sets")
-        mesh = Mesh(np.array(devices), ("sets",))
-        return jax.jit(
-            jax.shard_map(run, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False)
-        )
-    return jax.jit(run)
+    if len(devices) == 1:
+        return run(*arguments)
+    whole, split, mesh = PartitionSpec(), PartitionSpec("sets"), Mesh(np.array(devices), ("sets",))
+    return jax.shard_map(run, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False)(
+        *arguments
+    )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -13,59 +11,22 @@ import optax
 from circjax.data.sample import Flag, Sample, require_sample
 from circjax.errors import DataError, ModelError, suggest
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates
-from circjax.models.likelihood import row_log_likelihood
+from circjax.models.coordinates import Coordinates, whitening
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.parameters import Params
-from circjax.models.rows import Blocks, Rows, one_block, total
+from circjax.models.rows import Rows, one_block
 from circjax.models.structure import Structure
-from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array, namespace
-from circjax.solver.diagnose import diagnose, escaped, handicap
-from circjax.solver.em import em
-from circjax.solver.loop import Objective, minimize
-from circjax.solver.starts import starting_values
+from circjax.numerics.arrays import Array, broadcasting, fresh, namespace
+from circjax.numerics.programs import program
+from circjax.solver.climb import Method
+from circjax.solver.implicit import differentiable
+from circjax.solver.sandwich import allowing_for_clusters
+from circjax.solver.search import Estimate, search_in_jax
 from circjax.solver.status import Status
 
 METHODS = ("direct", "em")
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """What `mle` returns: a pytree, in radians.
-
-    Attributes:
-        names: The free parameters, in the order of `cov`.
-        values: Their estimates. One that the data leave undefined is NaN, and one without a finite
-            maximum is at the end of its range.
-        cov: The inverse of the observed information, NaN where it does not hold.
-        status: A `Status`, as an integer.
-        steps: How many steps the optimiser took from the winning start.
-        reached: Where it stopped, whatever the status.
-    """
-
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    values: Array
-    cov: Array
-    loglik: Array
-    status: Array
-    steps: Array
-    reached: Array
-
-    @property
-    def params(self) -> Params:
-        return {name: self.values[..., j] for j, name in enumerate(self.names)}
-
-    @property
-    def se(self) -> Params:
-        return {name: self.cov[..., j, j] ** 0.5 for j, name in enumerate(self.names)}
-
-    @property
-    def converged(self) -> Array:
-        return self.status == int(Status.CONVERGED)
-
-
+@broadcasting
 def mle(
     data: Sample,
     model: Model | BoundModel = DEFAULT_MODEL,
@@ -77,6 +38,9 @@ def mle(
 
     It works under `jit` and `vmap`, and never raises on values: look at `status`. A model with formulas
     must be bound first, by `model, data = model.bind(data)`. The result is in radians.
+
+    It can be differentiated, in both modes and to any order, by the values, weights, covariates and fixed
+    parameters. The derivatives of a fit that did not converge are NaN.
 
     Args:
         optimizer: Any optax optimiser, in place of Newton's method.
@@ -91,11 +55,12 @@ def mle(
     if len(data.shape) != 1:
         raise DataError(f"mle takes one data set, not shape {data.shape}. Use jax.vmap(mle) or fit_many.")
     bound, data = bind(model, data)
-    use_em = check_method(bound.structure, optimizer, method)
+    chosen = check_method(bound.structure, optimizer, method)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
-    blocks = one_block(Rows.of(data))
-    return estimate(bound.structure, blocks, precheck(bound.structure, data), optimizer=optimizer, use_em=use_em)
+    structure = fresh(bound.structure)
+    found = _estimate(structure, Rows.of(data), whitening(structure), precheck(structure, data), method=chosen)
+    return allowing_for_clusters(structure, found, data)
 
 
 def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
@@ -104,8 +69,8 @@ def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
     return model.bind(data)
 
 
-def check_method(structure: Structure, optimizer: Any, method: str | None) -> bool:
-    """Whether to run EM."""
+def check_method(structure: Structure, optimizer: Any, method: str | None) -> Method:
+    """How to climb, from the arguments that say so."""
     if method not in (None, *METHODS):
         raise ModelError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -114,90 +79,21 @@ def check_method(structure: Structure, optimizer: Any, method: str | None) -> bo
         raise ModelError("method='em' is itself the optimiser. Give either it or optimizer=.")
     if method == "em" and not (structure.spikes or structure.weights or structure.is_function):
         raise ModelError("method='em' is for spikes and mixtures, and this model has neither. Leave it out.")
-    return method == "em"
+    if method == "em" and (structure.effects or structure.roughness):
+        raise ModelError("method='em' does not cover random effects or a penalised curve. Leave it out.")
+    return Method(optimizer, method == "em")
 
 
 def precheck(structure: Structure, data: Sample) -> Array:
     """For each data set, the status that its rows alone settle, or 0."""
     xp = namespace(data.weights, data.flags)
-    too_few = xp.sum(data.weights > 0, axis=-1) < max(Coordinates(structure).size, 1)
+    too_few = xp.sum(data.weights > 0, axis=-1) < max(Coordinates(structure).unpenalised, 1)
     impossible = xp.any(data.flags & Flag.IMPOSSIBLE > 0, axis=-1)
     return xp.where(impossible, int(Status.INVALID_DATA), xp.where(too_few, int(Status.TOO_FEW_ROWS), 0))
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "use_em"))
-def estimate(
-    structure: Structure,
-    blocks: Blocks,
-    refusal: Array = 0,
-    starts: Params | None = None,
-    *,
-    optimizer: optax.GradientTransformation | None = None,
-    use_em: bool = False,
-) -> Estimate:
-    """The best maximum that has not collapsed, over all the starts. `refusal` is from `precheck`."""
-    starts = starting_values(structure, blocks) if starts is None else starts
-    # A refused data set gets no finite loss, so its loop ends at once and holds up no other.
-    weight = jnp.where(refusal == 0, sum(jnp.sum(rows.weights) for rows in blocks), jnp.nan)
-    run = functools.partial(_run, structure, blocks, weight, optimizer, use_em)
-    if all(len(values) == 1 for values in starts.values()):
-        best = run({name: values[0] for name, values in starts.items()})
-    else:
-        # One after another: side by side, every start would wait for the slowest.
-        runs = jax.lax.map(run, starts)
-        usable = runs.status <= int(Status.NO_FINITE_MAXIMUM)
-        score = runs.loglik - jax.lax.map(
-            lambda reached: handicap(structure, dict(zip(runs.names, reached, strict=True)), blocks, weight),
-            runs.reached,
-        )
-        merit = jnp.nan_to_num(score / weight, nan=-jnp.inf) + jnp.where(runs.converged, 1e-9, 0.0)
-        merit = jnp.where(usable | ~usable.any(), merit, -jnp.inf)
-        best = jax.tree.map(lambda leaf: leaf[jnp.argmax(merit)], runs)
-    return dataclasses.replace(best, status=jnp.where(refusal == 0, best.status, refusal))
-
-
-def _run(structure: Structure, blocks: Blocks, weight: Array, optimizer: Any, use_em: bool, anchor: Params) -> Estimate:
-    """Maximise from one start."""
-    coordinates, free = Coordinates(structure), structure.free
-
-    def distribution(x: Array, rows: Rows) -> Any:
-        return structure.distribution(coordinates.to_params(x, anchor), rows.covariates)
-
-    def loss(x: Array, groups: Blocks) -> Array:
-        params = coordinates.to_params(x, anchor)
-        scores = (row_log_likelihood(rows, structure.distribution(params, rows.covariates)) for rows in groups)
-        return -sum(jnp.sum(rows.weights * score) for rows, score in zip(groups, scores, strict=True)) / weight
-
-    def gone(x: Array) -> Array:
-        return escaped(structure, coordinates.fractions(x, anchor))
-
-    objective = Objective.of(loss, functools.partial(total, blocks=blocks), gone)
-    optimizer = em(distribution, blocks, weight, gone) if use_em else optimizer
-    point, steps = minimize(objective, coordinates.origin(anchor), optimizer, exact=use_em)
-    status, running, undefined = diagnose(coordinates, anchor, point, blocks, weight)
-    regular = status == int(Status.CONVERGED)
-    x = point.x + jnp.where(regular, point.step, 0.0)
-    loglik = -weight * (point.value - jnp.where(regular, point.decrement / 2, 0.0))
-
-    order = structure.label_order(coordinates.to_params(x, anchor))
-
-    def labelled(params: Params) -> Array:
-        params = params if order is None else structure.relabel(params, order)
-        return jnp.array([params[p.name] for p in free], dtype=x.dtype)
-
-    names = tuple(p.name for p in free)
-    running, undefined = (labelled(dict(zip(names, marks, strict=True))) for marks in (running, undefined))
-    jacobian, reached = jax.jacfwd(lambda x: (labelled(coordinates.to_params(x, anchor)),) * 2, has_aux=True)(x)
-    reached = jnp.where(jnp.array([p.is_angle for p in free], bool), wrap(reached), reached)
-    # At a stationary point the delta method carries the information over exactly.
-    root = jacobian @ point.curvature.root
-    still_regular = (status == int(Status.BOUNDARY)) & jnp.any(running != 0) & (point.curvature.lowest > 1e-9)
-    trusted = regular | (still_regular & (running == 0))
-    cov = jnp.where(trusted[:, None] & trusted, root @ root.T / weight, jnp.nan)
-
-    infinite = (running > 0) & (status == int(Status.NO_FINITE_MAXIMUM))
-    values = jnp.where(infinite, jnp.array([p.high for p in free], x.dtype), reached)
-    values = jnp.where((undefined > 0) | (status >= int(Status.COLLAPSED)), jnp.nan, values)
-    return Estimate(
-        names, values, cov, jnp.where(status == int(Status.NOT_FINITE), jnp.nan, loglik), status, steps, reached
-    )
+@program
+def _estimate(structure: Structure, rows: Rows, matrix: Array, refusal: Array, *, method: Method) -> Estimate:
+    structure, blocks, matrix = jax.tree.map(jnp.asarray, (structure, one_block(rows), matrix))
+    winner = search_in_jax(*jax.lax.stop_gradient((structure, blocks, matrix)), refusal, method)
+    return differentiable(winner, matrix, structure, blocks)

@@ -42,7 +42,7 @@ FAMILIES = {
         + 2 * gamma * (mpmath.cos(t) - rho * mpmath.cos(lam)) / (1 + rho**2 - 2 * rho * mpmath.cos(t - lam)),
         [
             (kato_jones(*shape), 1 - shape[1])
-            for shape in [(0.9, 0, 1), (0.9, 0.0099, 2), (0.9, 0.0101, -1), (0.99, 0.6, 0.5), (0.999, 1 - 1e-7, 0), (0.9, 0.9999, 0.015625)]
+            for shape in [(0.9, 0, 1), (0.9, 0.00099, 2), (0.9, 0.00101, -1), (0.99, 0.6, 0.5), (0.999, 1 - 1e-7, 0), (0.9, 0.9999, 0.015625)]
         ],
     ),
     cj.JonesPewsey: (
@@ -83,8 +83,9 @@ def test_arcs_hold_to_ten_digits_over_the_whole_range(family, x64):
         start = [peak - 0.01, peak - scale, peak + 3 * scale, MU + np.pi - 1e-3, *rng.uniform(0, TAU, 3)]
         width = [1.0, 1.5 * scale, 2.0, 3e-3, 1e-8, *rng.uniform(0, TAU, 2)]
         found = np.asarray(family(MU, *map(float, shape)).log_arc_prob(np.array(start), np.array(width)))
+        among_many = family(MU, *map(float, shape)).log_arc_prob(np.tile(start, 4), np.tile(width, 4))[:7]
         expected = log_probabilities(density, shape, scale, start, width)
-        np.testing.assert_allclose(found, expected, atol=1e-10, rtol=1e-13, err_msg=f"{shape}")
+        np.testing.assert_allclose([found, among_many], [expected] * 2, atol=1e-10, rtol=1e-13, err_msg=f"{shape}")
 
 
 @pytest.mark.parametrize("precise", [False, True])

@@ -58,7 +58,7 @@ def test_em_agrees_with_direct_maximisation_under_censoring_and_truncation():
 
 def test_em_never_lowers_the_likelihood(x64):
     from circjax.models.rows import arrange
-    from circjax.solver.em import em
+    from circjax.solver.optimiser.em import em
 
     data = radians(two_modes())
 

@@ -7,12 +7,13 @@ from typing import Any
 from circjax.distributions.families.cardioid import Cardioid
 from circjax.distributions.families.jones_pewsey import JonesPewsey
 from circjax.distributions.families.kato_jones import KatoJones
+from circjax.distributions.families.smooth import Smooth
 from circjax.distributions.families.von_mises import VonMises
 from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
 from circjax.distributions.families.wrapped_normal import WrappedNormal
 from circjax.errors import ModelError, suggest
 
-FAMILIES = {f.__name__: f for f in (VonMises, WrappedCauchy, WrappedNormal, Cardioid, JonesPewsey, KatoJones)}
+FAMILIES = {f.__name__: f for f in (VonMises, WrappedCauchy, WrappedNormal, Cardioid, JonesPewsey, KatoJones, Smooth)}
 
 
 def family_named(name: str) -> Any:

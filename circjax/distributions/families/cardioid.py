@@ -8,7 +8,7 @@ from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution, angle
 from circjax.numerics.angles import TAU
-from circjax.numerics.arrays import Array, floats
+from circjax.numerics.arrays import Array, floats, namespace
 from circjax.numerics.logspace import safe_log
 from circjax.numerics.trig import chord_shortfall, sine, versine
 
@@ -24,7 +24,7 @@ class Cardioid(CircularDistribution):
 
     @classmethod
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
-        return [{"mu": mu, "rho": jnp.minimum(length, 0.4)}]
+        return [{"mu": mu, "rho": namespace(length).minimum(length, 0.4)}]
 
     @property
     def peak(self) -> Array:

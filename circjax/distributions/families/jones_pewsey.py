@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 
-import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution, angle
-from circjax.numerics.arrays import Array, floats
+from circjax.numerics.arrays import Array, floats, namespace
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
 from circjax.numerics.power_kernel import log_power_integral, log_power_kernel
 from circjax.numerics.trig import half_sine_and_cosine
@@ -30,13 +29,19 @@ class JonesPewsey(CircularDistribution):
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
         return [
             {"mu": mu, "kappa": rough_inverse_bessel_ratio(length), "psi": 0.0},
-            {"mu": mu, "kappa": 2 * jnp.arctanh(length), "psi": -1.0},
+            {"mu": mu, "kappa": 2 * namespace(length).arctanh(length), "psi": -1.0},
         ]
 
     @staticmethod
     def _top_is_a_point(params: dict[str, Array]) -> Array:
         """With psi > 0, an infinite kappa gives a density proportional to (1 + cos t)^(1 / psi)."""
         return params.get("psi", 0.0) <= 0
+
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array:
+        kappa, xp = params["kappa"], namespace(*params.values())
+        x = xp.clip(2 * kappa * params["psi"], -80.0, 1e30) + 1e-20
+        return (1 + kappa * -xp.expm1(-x) / x) ** -0.5
 
     @property
     def peak(self) -> Array:

@@ -55,6 +55,10 @@ class KatoJones(CircularDistribution):
         rho, lam = params["rho"], params["lam"]
         return (1 - rho) * (1 + rho) / (2 * (1 - rho) + 4 * rho * namespace(lam).sin(lam / 2) ** 2)
 
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array:
+        return 1 - params["rho"]
+
     @property
     def peak(self) -> Array:
         return floats(self.mu + self.lam)[0]
@@ -62,8 +66,8 @@ class KatoJones(CircularDistribution):
     def _numerator(self) -> tuple[Array, Array, Array]:
         """With s = t - mu - lam and v = 1 - cos s, 2 pi f = (level + bend v + tilt sin s) / ((1 - rho)^2 + 2 rho v)."""
         gamma, rho, lam = floats(self.gamma, self.rho, self.lam)
-        level = (1 - rho) * (1 - rho + 2 * gamma * (1 - versine(lam)))
-        return level, 2 * (rho - gamma + gamma * versine(lam)), -2 * gamma * sine(lam)
+        lag = 2 * gamma * jnp.sin(lam / 2) ** 2
+        return (1 - rho) * (1 - rho + 2 * (gamma - lag)), 2 * (rho - gamma + lag), -2 * gamma * jnp.sin(lam)
 
     def _if_feasible(self, mass: Array) -> Array:
         return jnp.where(self._feasible(), safe_log(jnp.maximum(mass, 0.0) / TAU), jnp.nan)
@@ -79,18 +83,19 @@ class KatoJones(CircularDistribution):
         level, bend, tilt = self._numerator()
         # The integrals of 1, 1 - cos s and sin s over the denominator. The last two are 0 / 0 at rho = 0.
         of_one = TAU * cauchy_arc(halves, rho) / ((1 - rho) * (1 + rho))
-        small = rho < 0.01
+        small = rho < 1e-3
         low, high = jnp.where(small, rho, 0.0), jnp.where(small, 1.0, rho)
         cos_middle, sin_middle = cos_a * cos_b - sin_a * sin_b, sin_a * cos_b + cos_a * sin_b
         run = 1 - 2 * low * cos_middle * cos_w + low**2 * (1 - 2 * sin_w**2)
         slope = 2 * sin_w * (cos_middle - low * cos_w) / run
-        turned = slope * sum((-((low * slope) ** 2)) ** k / (2 * k + 1) for k in range(4))
+        turned = slope * (1 - (low * slope) ** 2 * (1 / 3 - (low * slope) ** 2 / 5))
         of_versine = jnp.where(
             small, (width - (1 - rho) * turned) / (1 + rho), (width - (1 - rho) ** 2 * of_one) / (2 * high)
         )
         at_start, at_end = ((1 - rho) ** 2 + 4 * rho * sin**2 for sin in (sin_a, sin_b))
         rise = 2 * sin_middle * sin_w / at_start
-        by_series = rise * sum((-2 * low * rise) ** k / (k + 1) for k in range(11))
+        change = 2 * low * rise
+        by_series = rise * (1 - change * (1 / 2 - change * (1 / 3 - change * (1 / 4 - change / 5))))
         steep = 2 * rho * rise < -0.5
         log_ratio = jnp.where(steep, jnp.log(at_end / at_start), jnp.log1p(jnp.where(steep, 0.0, 2 * rho * rise)))
         of_sine = jnp.where(small, by_series, log_ratio / (2 * high))

@@ -32,6 +32,10 @@ class VonMises(CircularDistribution):
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
         return [{"mu": mu, "kappa": rough_inverse_bessel_ratio(length)}]
 
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array:
+        return (1 + params["kappa"]) ** -0.5
+
     @property
     def peak(self) -> Array:
         return floats(self.mu)[0]

@@ -9,7 +9,7 @@ from numpyro.distributions import constraints
 from circjax.distributions.base import CircularDistribution, angle
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
-from circjax.numerics.trig import arc_ends, half_sine_and_cosine, sine, versine
+from circjax.numerics.trig import arc_ends, half_sine_and_cosine, versine
 
 
 class _BelowOne(type(constraints.unit_interval)):  # type: ignore[misc]
@@ -28,10 +28,15 @@ below_one = _BelowOne()
 def half_angles(start: Array, width: Array, origin: Array) -> tuple[Array, ...]:
     """The sine and cosine of half of: the arc's start from `origin`, its end, and its width of at most a turn."""
     first, last = arc_ends(start, width, origin)
-    (sin_a, cos_a), (sin_b, cos_b) = half_sine_and_cosine(first), half_sine_and_cosine(last)
-    first, last = signed(first), signed(last)
-    sign = jnp.where(first + width - last > jnp.pi, -1.0, 1.0)  # the end was reduced by a turn
-    return sin_a, cos_a, sign * sin_b, sign * cos_b, sine(width / 2), 1 - versine(width / 2)
+    angles = jnp.stack(jnp.broadcast_arrays(first, last, width))
+    # An angle that is reduced by a turn changes the sign of its half's sine and cosine.
+    flipped = jnp.stack(
+        jnp.broadcast_arrays(False, signed(first) + width - signed(last) > jnp.pi, signed(width) < width - jnp.pi)
+    )
+    (sin_a, sin_b, sin_w), (cos_a, cos_b, cos_w) = (
+        jnp.where(flipped, -wave, wave) for wave in half_sine_and_cosine(angles)
+    )
+    return sin_a, cos_a, sin_b, cos_b, sin_w, cos_w
 
 
 def cauchy_arc(halves: tuple[Array, ...], rho: Array) -> Array:
@@ -55,6 +60,10 @@ class WrappedCauchy(CircularDistribution):
     @classmethod
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
         return [{"mu": mu, "rho": length}]
+
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array:
+        return 1 - params["rho"]
 
     @property
     def peak(self) -> Array:

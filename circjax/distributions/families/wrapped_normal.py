@@ -42,6 +42,10 @@ class WrappedNormal(CircularDistribution):
     def sigma(self) -> Array:
         return jnp.sqrt(-2 * jnp.log(self.rho))
 
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array:
+        return (2 - 2 * params["rho"]) ** 0.5
+
     @property
     def peak(self) -> Array:
         return floats(self.mu)[0]

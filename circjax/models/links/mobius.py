@@ -1,52 +1,32 @@
-"""How a distribution's argument follows from the parameters and covariates, and links for a direction."""
+"""The Möbius link between two angles, in the parameters of Jha and Biswas and of Downs and Mardia."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Protocol
 
-import jax.numpy as jnp
+import numpy as np
 
-from circjax.models.mobius_search import promising_links
+from circjax.models.links.terms import Link, Points
 from circjax.models.parameters import Parameter, Params
-from circjax.numerics.angles import resultant
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.angles import TAU, resultant
+from circjax.numerics.arrays import Array, highest, namespace
 from circjax.numerics.trig import cosine_and_sine, versine
-from circjax.units import UnitLike, as_unit
+from circjax.units import Unit, UnitLike, as_unit
 
+# The likelihood has several maxima, on both sides of |beta1| = 1. This is a polar grid, mirrored in that circle.
+_RINGS = {0.12: 8, 0.33: 16, 0.52: 24, 0.68: 32, 0.8: 48, 0.88: 64, 0.93: 80}
+_INSIDE = np.concatenate([radius * np.exp(1j * TAU * np.arange(count) / count) for radius, count in _RINGS.items()])
+_GRID = np.concatenate([_INSIDE, 1 / _INSIDE])
 
-class Term(Protocol):
-    """One argument of a distribution. Terms are hashable, and hold no data.
-
-    A term that can be a direction also has `candidates`: starting values for some weighted angles,
-    best first along a leading axis.
-    """
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]: ...
-
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array: ...
-
-
-@dataclasses.dataclass(frozen=True)
-class Constant:
-    """The same parameter for every row."""
-
-    parameter: Parameter
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return (self.parameter,)
-
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        return params[self.parameter.name]
-
-    def candidates(self, angle: Array, weights: Array, covariates: dict[str, Array], fixed: Params) -> Params:
-        return {self.parameter.name: resultant(angle, weights)[0][None]}
+# Beside the unit circle the link is flat but for a jump where x = -beta1. Each row that the flat link fits badly
+# has narrow maxima of its own there, one on each side, which these multiples of its -x resolve.
+_AROUND = np.outer([0.0006, 0.003, 0.012, 0.04], np.exp(1j * np.pi * (np.arange(6) - 2.5) / 6)).ravel()
+_BESIDE = np.concatenate([1 - _AROUND, 1 + _AROUND])
+_WORST_ROWS = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Mobius:
+class Mobius(Link):
     """mu = arg(beta0 (x + beta1) / (1 + conj(beta1) x)) for a circular covariate x (Jha and Biswas, 2.1).
 
     The parameters are `theta0` = arg(beta0), and `b1`, `b2` with beta1 = b1 + i b2. For |beta1| < 1 the
@@ -70,10 +50,21 @@ class Mobius:
         return (Parameter("theta0", "angle", component=component), *coefficients)
 
     @staticmethod
-    def direction(x: Array, theta0: Array, b1: Array, b2: Array) -> Array:
+    def direction(x: Array, theta0: Array, b1: Array, b2: Array) -> Array:  # type: ignore[override]
         # 1 + conj(beta1) x is x conj(x + beta1) on the unit circle, which leaves one arctangent.
         cos, sin = cosine_and_sine(x)
-        return theta0 - x + 2 * jnp.arctan2(sin + b2, cos + b1)
+        return theta0 - x + 2 * namespace(x, b1, b2).arctan2(sin + b2, cos + b1)
+
+    def covariate_unit(self, response: Unit) -> Unit:
+        return response if self.unit is None else as_unit(self.unit)
+
+    def grid(self, x: Array, points: Points) -> tuple[Array, ...]:
+        xp = namespace(x, points.angle, points.weights)
+        mean = resultant(points.angle, points.weights)[0][..., None]
+        worst = xp.take_along_axis(x, highest(points.weights * versine(points.angle - mean), _WORST_ROWS), axis=-1)
+        beside = (-xp.exp(1j * worst)[..., None] * _BESIDE).reshape(*x.shape[:-1], -1)
+        beta1 = xp.concatenate([xp.broadcast_to(_GRID, (*x.shape[:-1], len(_GRID))), beside], axis=-1)
+        return self.from_polar(*Mobius.to_polar(0.0, beta1.real, beta1.imag))
 
     @staticmethod
     def from_polar(alpha: Array, beta: Array, omega: Array) -> tuple[Array, Array, Array]:
@@ -96,14 +87,17 @@ class DownsMardia(Mobius):
     omega = (1 - |beta1|) / (1 + |beta1|).
     """
 
+    def rotation(self) -> int:
+        return 1
+
     def parameters(self, component: int | None) -> tuple[Parameter, ...]:
         angles = (Parameter(stem, "angle", component=component) for stem in ("alpha", "beta"))
         return (*angles, Parameter("omega", "other", -1.0, 1.0, component))
 
     @staticmethod
-    def direction(x: Array, alpha: Array, beta: Array, omega: Array) -> Array:
+    def direction(x: Array, alpha: Array, beta: Array, omega: Array) -> Array:  # type: ignore[override]
         cos, sin = cosine_and_sine((x - alpha) / 2)
-        return beta + 2 * jnp.arctan2(omega * sin, cos)
+        return beta + 2 * namespace(sin, omega).arctan2(omega * sin, cos)
 
     @staticmethod
     def from_polar(alpha: Array, beta: Array, omega: Array) -> tuple[Array, Array, Array]:
@@ -124,27 +118,3 @@ class DownsMardia(Mobius):
         scale = as_unit(unit)
         theta0, b1, b2 = Mobius.from_polar(scale.to_radians(alpha), scale.to_radians(beta), omega)
         return {"theta0": scale.direction(theta0)[()], "b1": b1, "b2": b2}
-
-
-@dataclasses.dataclass(frozen=True)
-class CircularTerm:
-    """A direction that follows a circular covariate."""
-
-    link: Mobius
-    parameters: tuple[Parameter, ...]
-
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        return self.link.direction(covariates[self.link.key], *(params[p.name] for p in self.parameters))
-
-    def candidates(self, angle: Array, weights: Array, covariates: dict[str, Array], fixed: Params) -> Params:
-        x = covariates[self.link.key]
-
-        def named(theta0: Array, b1: Array, b2: Array) -> Params:
-            values = zip(self.parameters, self.link.from_polar(*Mobius.to_polar(theta0, b1, b2)), strict=True)
-            return {p.name: jnp.full_like(b1, fixed[p.name]) if p.name in fixed else value for p, value in values}
-
-        def held_score(*link: Array) -> Array:
-            return weights @ (2 - versine(angle[:, None] - self(named(*link), {self.link.key: x[:, None]})))
-
-        holds_some = any(p.name in fixed for p in self.parameters)
-        return named(*promising_links(angle, weights, x, held_score if holds_some else None))

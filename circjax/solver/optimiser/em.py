@@ -14,7 +14,7 @@ from circjax.distributions.base import CircularDistribution
 from circjax.models.likelihood import class_scores
 from circjax.models.rows import Blocks, Rows, total
 from circjax.numerics.arrays import Array
-from circjax.solver.loop import Objective, minimize
+from circjax.solver.optimiser.loop import Objective, minimize
 
 _M_STEPS = 25
 
@@ -29,6 +29,7 @@ def em(
     blocks: Blocks,
     weight: Array,
     escaped: Callable[[Array], Array],
+    idle: Array = None,
 ) -> optax.GradientTransformation:
     """Each update goes to the maximum of the expected complete-data log-likelihood.
 
@@ -37,16 +38,16 @@ def em(
     """
 
     def update(_: Array, state: Any, params: Array) -> tuple[Array, Any]:
-        def loss(x: Array, groups: Blocks) -> Array:
+        def loss(x: Array, groups: Blocks) -> tuple[Array, Array]:
             expected: Array = 0.0
             for rows in groups:
                 share = memberships(rows, distribution(params, rows))
                 scores = jnp.where(share > 0, class_scores(rows, distribution(x, rows)), 0.0)
                 expected += jnp.sum(rows.weights * share * scores)
-            return -expected / weight
+            return -expected / weight, jnp.zeros_like(expected)
 
         objective = Objective.of(loss, functools.partial(total, blocks=blocks), escaped)
-        best = minimize(objective, params, max_steps=_M_STEPS)[0]
+        best = minimize(objective, params, max_steps=_M_STEPS, idle=idle).best
         # Near the end the M step is shorter than Newton's tolerance, and is all in its last, untaken step.
         return best.x + jnp.where(best.decrement < 1e-12, best.step, 0.0) - params, state
 

@@ -1,13 +1,14 @@
-"""A safeguarded Newton step, as an optax transformation."""
+"""A safeguarded Newton step, as an optax transformation. It takes NumPy too, with any leading axes over runs."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, namespace
 
 
 class Curvature(NamedTuple):
@@ -20,18 +21,23 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of(cls, hessian: Array) -> Curvature:
-        eps = jnp.finfo(hessian.dtype).eps
-        scale = 1 / jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(hessian)), eps**2))
-        values, vectors = _eigh(jnp.nan_to_num(scale[:, None] * hessian * scale))
-        root = scale[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), eps**0.75))
-        return cls(root, jnp.min(values, initial=1.0))
+        xp = namespace(hessian)
+        eps = xp.finfo(hessian.dtype).eps
+        scale = 1 / xp.sqrt(xp.maximum(xp.abs(xp.diagonal(hessian, 0, -2, -1)), eps**2))
+        scaled = scale[..., None] * hessian * scale[..., None, :]
+        values, vectors = _eigh(xp.where(xp.abs(scaled) < 1 / eps**2, scaled, 0.0))
+        root = scale[..., None] * vectors / xp.sqrt(xp.maximum(xp.abs(values), eps**0.75))[..., None, :]
+        return cls(root, values.min(axis=-1, initial=1.0))
 
     def step(self, gradient: Array) -> Array:
-        return -jnp.sum(self.root * jnp.sum(gradient[:, None] * self.root, axis=0), axis=1)
+        along_axes = (gradient[..., None] * self.root).sum(axis=-2, keepdims=True)
+        return -(self.root * along_axes).sum(axis=-1)
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues and vectors. A call into LAPACK would cost a small fit as much as its likelihood."""
+    """Eigenvalues and vectors. In a compiled loop, LAPACK would cost a small fit as much as its likelihood."""
+    if namespace(matrix) is np:
+        return np.linalg.eigh(matrix)
     if len(matrix) < 2:
         return jnp.diag(matrix), jnp.ones_like(matrix)
     if len(matrix) > 2:
@@ -46,12 +52,15 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 def longest_step(x: Array) -> Array:
     """Each coordinate's stride: long enough for a concentration to double, short enough to stay in a basin."""
-    return 1 + jnp.abs(x)
+    return 1 + abs(x)
+
+
+def _strides(step: Array, x: Array) -> Array:
+    return ((step / longest_step(x)) ** 2).sum(axis=-1) ** 0.5
 
 
 def shortened(step: Array, x: Array, reach: Array = 1.0) -> Array:
-    excess = jnp.sqrt(jnp.sum((step / longest_step(x)) ** 2)) / reach
-    return step / jnp.maximum(excess, 1.0)
+    return step / namespace(step).maximum(_strides(step, x) / reach, 1.0)[..., None]
 
 
 class NewtonState(NamedTuple):
@@ -67,11 +76,11 @@ def newton() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(params: Array) -> NewtonState:
-        return NewtonState(jnp.ones((), params.dtype))
+        return NewtonState(namespace(params).ones(params.shape[:-1], params.dtype))
 
     def update(_: Array, state: NewtonState, params: Array, *, best: Any, improved: Array, **__: Any) -> Any:
-        failed = jnp.sqrt(jnp.sum(((params - best.x) / longest_step(best.x)) ** 2))
-        reach = jnp.where(improved, jnp.minimum(2 * state.reach, 1.0), failed / 4)
+        xp = namespace(params)
+        reach = xp.where(improved, xp.minimum(2 * state.reach, 1.0), _strides(params - best.x, best.x) / 4)
         return best.x + shortened(best.step, best.x, reach) - params, NewtonState(reach)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,88 @@
+"""A density of any smooth shape: the exponential of a short Fourier series."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from circjax.distributions.base import CircularDistribution
+from circjax.errors import ModelError
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Array, floats, is_traced
+from circjax.numerics.logspace import log_sum
+from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
+from circjax.numerics.trig import cosine_and_sine
+
+_POINTS, _PANELS, _NODES = 512, 16, 16
+SHARPEST = 3000.0
+"""The largest curvature of the log density that the normaliser's grid resolves."""
+
+
+class Smooth(CircularDistribution):
+    """log f(t) = sum over k of cos[k] cos(kt) + sin[k] sin(kt), less the normaliser. One harmonic is a von Mises.
+
+    In a `Model` the coefficients are penalised, and the smoothness is chosen from the data.
+
+    Args:
+        cos, sin: The coefficients for k = 1, 2, ..., along the last axis.
+
+    >>> round(float(Smooth([0.0, 2.0], [0.0, 0.0]).cdf(math.pi)), 3)
+    0.5
+    """
+
+    arg_constraints = {"cos": constraints.real_vector, "sin": constraints.real_vector}
+
+    def __init__(self, cos: Array, sin: Array, *, validate_args: bool | None = None) -> None:
+        self.cos, self.sin = (jnp.asarray(part) if is_traced(part) else np.asarray(part, float) for part in (cos, sin))
+        if not self.cos.ndim or self.cos.shape[-1:] != self.sin.shape[-1:] or not self.cos.shape[-1]:
+            raise ModelError(
+                f"Smooth got shapes {self.cos.shape} and {self.sin.shape}. Give as many cosines as sines, from 1."
+            )
+        shape = jnp.broadcast_shapes(self.cos.shape[:-1], self.sin.shape[:-1])
+        Distribution.__init__(self, batch_shape=shape, validate_args=validate_args)
+
+    def validate_args(self, strict: bool = True) -> None:
+        if not is_traced(self.cos, self.sin) and not (self.sharpness(self.cos, self.sin) <= 2 * SHARPEST).all():
+            raise ModelError(
+                f"Smooth got coefficients that are not finite, or sharper than a kappa of {SHARPEST:g}. Use a VonMises."
+            )
+
+    @staticmethod
+    def sharpness(cos: Array, sin: Array) -> Array:
+        """A bound on the curvature of the log density. For one harmonic it is kappa."""
+        return (np.arange(1, cos.shape[-1] + 1) ** 2 * (cos**2 + sin**2) ** 0.5).sum(axis=-1)
+
+    def log_kernel(self, value: Array) -> Array:
+        value, cos, sin = floats(value, self.cos, self.sin)
+        waves = cosine_and_sine(value[..., None] * np.arange(1, cos.shape[-1] + 1, dtype=value.dtype))
+        return jnp.einsum(
+            "...k,...k->...", jnp.concatenate(waves, -1), jnp.concatenate(jnp.broadcast_arrays(cos, sin), -1)
+        )
+
+    @property
+    def _log_normaliser(self) -> Array:
+        grid = np.linspace(0, TAU, _POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))
+        return log_sum(self.log_kernel(grid)) + math.log(TAU / _POINTS)
+
+    def _log_short_arc(self, start: Array, width: Array) -> Array:
+        start, width, _ = jnp.broadcast_arrays(*floats(start, width), jnp.zeros(self.batch_shape))
+        places, weights = (on_leading_axis(part, width) for part in gauss_legendre(_NODES))
+
+        @jax.checkpoint
+        def panel(number: Array) -> Array:
+            return log_sum(self.log_kernel(start + width * (number + places) / _PANELS) + np.log(weights))
+
+        panels = jax.lax.map(panel, jnp.arange(_PANELS, dtype=width.dtype))
+        return log_sum(panels) + jnp.log(width / _PANELS) - self._log_normaliser
+
+    def moment(self, order: int = 1) -> Array:
+        grid = np.linspace(0, TAU, _POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))
+        return jnp.mean(self.on_grid(grid) * np.exp(1j * order * grid), axis=0) * TAU
+
+    @property
+    def landmarks(self) -> tuple[Array, ...]:
+        return tuple(self.peak + TAU * j / 6 for j in range(6))

@@ -1,0 +1,194 @@
+"""When to doubt a fit: one plain line each, with the remedy. Those that make it probably wrong are warnings too."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from circjax.fitting.ensemble import typical_rows
+from circjax.fitting.misfit import quick_misfit
+from circjax.fitting.quantities import density_table
+from circjax.fitting.result import Result
+from circjax.fitting.uncertainty.profiles import design_effect, refitter
+from circjax.models.likelihood import log_chance_seen
+from circjax.models.parameters import Params
+from circjax.models.rows import Rows
+from circjax.models.structure import Structure
+from circjax.numerics.angles import TAU, signed, times_covered, wrap
+from circjax.numerics.arrays import Array, in_float64
+from circjax.numerics.programs import quick_program
+from circjax.solver.diagnose import MARGINS, Suspicion
+from circjax.solver.extremes import near_unit_circle
+
+# The |omega| of a Möbius link with |b| within 2% of 1.
+_STEEP = 0.01
+_TINY_SHARE = 0.02
+_FEW_CLUSTERS = 15
+_CLEAR_MISFIT = 1e-3
+_PASSED_OVER = {
+    Suspicion.COLLAPSED: "A higher likelihood was passed over, as there part of the fit had collapsed onto tied values "
+    "or a handful of rows. If values are rounded, give resolution=; if one is special, model it as a Spike.",
+    Suspicion.NEEDLE: "A higher maximum was passed over, as it puts a very narrow peak on a handful of rows and gains "
+    f"less than the margin of {MARGINS[Suspicion.NEEDLE]:g} in log-likelihood. "
+    "If those rows are special, model them as a Spike.",
+    Suspicion.SATURATED: "A higher maximum was passed over, as its link is saturated (flat but for a jump) and gains "
+    f"less than the margin of {MARGINS[Suspicion.SATURATED]:g} in log-likelihood. "
+    "If a jump is plausible, fit its sides as groups.",
+}
+
+
+@quick_program
+def _chance_seen(structure: Structure, params: Params, rows: Rows) -> Array:
+    return log_chance_seen(rows, structure.distribution(params, rows.covariates))
+
+
+def _coverage(fit: Result) -> tuple[float, str | None] | None:
+    """The share of the fit that lies where the rows were watched, and its peak if that lies where none was."""
+    if fit.data.window is None and fit.data.effort is None:
+        return None
+    rows = Rows.of(typical_rows(fit.numeric, 64))
+    assert rows.watched is not None
+    start, width, level = rows.watched
+    if ((width * (level > 0)).sum(axis=-1) > TAU * (1 - 1e-9)).all() or fit.structure.effects:
+        return None
+    rows = rows if rows.effort is None else rows.replace(effort=(start, width, 1.0 * (level > 0)))
+    share = float(np.mean(np.exp(_chance_seen(fit.structure, fit.point, rows))))
+    angles, density = density_table(fit)
+    peak = angles[density.argmax()]
+    unseen = (
+        not (level * times_covered(peak, start - 0.01, width + 0.02)).any() and density.max() > 1.02 * density.min()
+    )
+    return share, fit.unit.format(fit.unit.direction(peak)) if unseen and not fit.structure.is_smooth else None
+
+
+@in_float64
+def warnings_about(fit: Result) -> list[str]:
+    """Reasons to think that a regular maximum is wrong."""
+    found = []
+    if near_unit_circle(fit.structure, fit.point, _STEEP):
+        found.append(
+            "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
+            "rows. Look at the plot, and compare a model without the link."
+        )
+    share, peak = _coverage(fit) or (1.0, None)
+    if share < _TINY_SHARE or peak:
+        place = f"The fitted peak, {peak}, is outside the window, and" if peak else "Only"
+        found.append(
+            f"{place} {100 * share:.2g}% of the fit lies in the window that was watched, so the rest is extrapolation "
+            "from the family's shape. Try cj.Smooth or a mixture, and report only what lies in the window."
+        )
+    return found
+
+
+def _no_direction(fit: Result) -> Iterator[str]:
+    structure = fit.structure
+    pair = structure.constants(0, structure.direction_name, structure.concentration_name)
+    if not pair or structure.weights or not fit.estimate.se[pair[0].name] > 0.25:
+        return
+    held = {p.name: 0.0 for _, term in structure.components[0] for p in term.parameters if p.name in fit.point}
+    uniform = refitter(fit)(held, np.array([[value for name, value in fit.point.items() if name not in held]]))
+    gain = max(fit.loglik - uniform.loglik, 0.0) / design_effect(fit, pair[1])
+    if len(held) == 2 and (p_value := math.exp(-gain)) > 0.05:
+        circle = " and the profile interval is the whole circle" * (2 * gain < fit.calibration.cutoff(0.95))
+        yield (
+            f"No clear direction: uniformity is not rejected (p = {p_value:.2f}){circle}, so {pair[0].name} says "
+            "little. Report that; if there may be opposite peaks, try components=2."
+        )
+
+
+def _coarse_grid(fit: Result) -> Iterator[str]:
+    data, unit = fit.data, fit.unit
+    exact = data.directed & (data.width == 0)
+    if data.weights[exact].sum() < 10:
+        return
+    arcs = data.directed & (data.width > 0)
+    ends = np.concatenate([data.start[data.directed][:50_000], data.end[arcs][:50_000]])
+    places = np.unique(np.round(ends / data.period, 9) % 1)
+    gaps = np.diff(places, append=places[0] + 1)
+    steps = round(1 / gaps.min())
+    repeats = data.weights[data.directed].sum() >= max(20, 1.2 * len(places)) or arcs.any()
+    if len(places) < 3 or steps > 72 or not repeats or not np.allclose(gaps * steps, np.round(gaps * steps), atol=1e-4):
+        return
+    step = data.period / steps
+    grid = f"Every value lies on a grid of {unit.format_width(step)}, but is taken as exact."
+    if arcs.any():
+        yield f"{grid} If an end names a whole last step, as with whole hours, read the file with end_step={step:g}."
+    else:
+        yield f"{grid} If the values were rounded, give resolution={step:g}; if they start bins, width={step:g}."
+
+
+def _alike_neighbours(fit: Result) -> Iterator[str]:
+    data, structure = fit.numeric, fit.structure
+    if data.clusters is not None or structure.effects or data.directed.sum() < 50:
+        return
+    angle = fit.unit.to_radians(data.midpoint)
+    steps = signed(np.diff(angle[data.directed]))
+    # In a sorted file nearly every step goes one way, or nowhere.
+    if min(np.mean(steps > 1e-9), np.mean(steps < -1e-9)) < 0.04 and np.abs(steps).sum() < 12 * TAU:
+        return
+    if structure.direction_name and not structure.weights:
+        angle = angle - dict(structure.components[0])[structure.direction_name](
+            structure.fixed | fit.point, data.covariates
+        )
+    vectors = np.exp(1j * wrap(angle[data.directed]))
+    vectors -= vectors.mean()
+    correlation = np.vdot(vectors[:-1], vectors[1:]).real / max(np.vdot(vectors, vectors).real, 1e-300)
+    if correlation > max(0.25, 5 / math.sqrt(len(vectors))) and (data.weights[data.directed] == 1).mean() > 0.5:
+        yield (
+            f"Neighbouring rows are far more alike than chance (correlation {correlation:.2f}), so the errors are "
+            "probably too small. Give clusters=, such as the day, the site or the subject."
+        )
+
+
+def _thin_evidence(fit: Result) -> Iterator[str]:
+    units, spare = fit.calibration.units, fit.n / max(fit.df, 1)
+    if 0 < units < _FEW_CLUSTERS or (fit.data.clusters is not None and 0 < units < 2 * fit.df):
+        kind = "groups" if fit.structure.effects else "clusters"
+        yield (
+            f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
+            f"Gather more {kind}, or report them as approximate."
+        )
+    elif fit.estimate.lead < 2:
+        yield (
+            f"Another maximum is nearly as high ({fit.estimate.lead:.2f} lower), and the intervals ignore it. "
+            "Look at the plot, and try a simpler model or cj.posterior."
+        )
+    elif (
+        fit.df > 2
+        and not fit.structure.is_smooth
+        and 1 < spare < (15 if fit.structure.weights or len(fit.structure.components[0]) > 2 else 6)
+    ):
+        yield (
+            f"{fit.n:g} rows are few for {fit.df:g} parameters, so Wald intervals may be too narrow. Use "
+            "method='profile', or a simpler model."
+        )
+
+
+@in_float64
+def cautions(fit: Result) -> list[str]:
+    """Everything that a reader of the summary should know before trusting it."""
+    found = [_PASSED_OVER[Suspicion(int(fit.estimate.passed_over))]] if fit.estimate.passed_over else []
+    if not fit.status.at_maximum:
+        return found
+    if fit.converged:
+        found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit)]
+        if (p_value := quick_misfit(fit)) < _CLEAR_MISFIT:
+            found.append(
+                f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "
+                "cj.Model(cj.Smooth), or a mixture."
+            )
+    found += [*_coarse_grid(fit), *_alike_neighbours(fit)]
+    if (fit.data.weights % 1).any() and fit.data.clusters is None:
+        found.append(
+            f"The weights are not whole numbers, but the errors take them as counts of {fit.n:.4g} events. If they are "
+            "rates or survey weights, give counts with effort=, or treat the errors as notional."
+        )
+    return found
+
+
+@in_float64
+def truncation_note(fit: Result) -> list[str]:
+    coverage = _coverage(fit) if fit.status.at_maximum else None
+    return [] if coverage is None else [f"{100 * coverage[0]:.3g}% of the fit lies in the window that was watched."]

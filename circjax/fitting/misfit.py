@@ -1,0 +1,119 @@
+"""A score test of a fit's shape, against waves in the rows' own quantiles (Neyman's smooth test, on the circle).
+
+If the model is right, each value's place in the distribution of what could be seen is uniform, and an arc holds a known
+stretch of those places. The alternative tilts them by a few harmonics. A row's score is the mean of each harmonic over
+its stretch, so censoring, windows, effort, spikes and covariates need nothing more, and there is no second fit.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import betaincc
+
+from circjax.data.sample import Sample
+from circjax.fitting.result import Result
+from circjax.models.rows import Rows
+from circjax.numerics.angles import TAU, intersect, split_turns
+from circjax.solver.climber import Climber, shares_one_density, take
+from circjax.solver.sandwich import cluster_totals
+
+HARMONICS = 3
+# A wave of which the model's own parameters explain more than this is not tested.
+_EXPLAINED = 0.9
+_FEWEST_FOR_A_CAUTION = 60
+
+
+@dataclasses.dataclass(frozen=True)
+class GoodnessOfFit:
+    """What `goodness_of_fit` returns. A small `p_value` says that the data have another shape than the model's."""
+
+    statistic: float
+    df: int
+    p_value: float
+    reference: str
+
+    def __repr__(self) -> str:
+        return f"Goodness of fit {self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g} ({self.reference})"
+
+
+def score_test(
+    data: Sample, below: np.ndarray, own: np.ndarray, slopes: np.ndarray, orders: np.ndarray
+) -> GoodnessOfFit:
+    """From each row's stretch of quantiles, `own` wide from `below`, and its `slopes` by the parameters."""
+    used = data.weights > 0
+    waves = np.exp(1j * TAU * orders * (below + own / 2)[:, None]) * np.sinc(orders * own[:, None])
+    scores = np.where(data.directed[:, None], np.hstack([waves.real, waves.imag]), 0.0)
+    slopes, root = np.where(used[:, None], slopes, 0.0), np.sqrt(data.weights)[:, None]
+    # Only what the model's own parameters cannot mimic is evidence against it.
+    sizes = np.linalg.norm(root * slopes, axis=0) + 1e-300
+    spare = scores - slopes / sizes @ np.linalg.lstsq(root * slopes / sizes, root * scores, rcond=1e-7)[0]
+    _, strength, axes = np.linalg.svd(root * scores, full_matrices=False)
+    whitened = spare @ (axes.T / strength)[:, strength > 1e-4 * strength.max(initial=0.0)]
+    left, axes = np.linalg.eigh(whitened.T @ (data.weights[:, None] * whitened))
+    tested = whitened @ axes[:, left > 1 - _EXPLAINED]
+    if data.clusters is None:
+        totals, count, unit_of = (
+            root * tested,
+            data.weights.sum() - np.linalg.matrix_rank(root * slopes / sizes),
+            root[:, 0],
+        )
+    else:
+        totals, count = cluster_totals(tested, data)
+        unit_of = np.ones(len(totals))
+    df = tested.shape[1]
+    if not 0 < df < count:
+        return GoodnessOfFit(math.nan, df, math.nan, "the data are too coarse or too few to test the shape")
+    # Hotelling's statistic, about the null's mean of 0: the part of a constant that the scores explain.
+    statistic = float(np.sum((totals @ np.linalg.lstsq(totals, unit_of)[0]) ** 2))
+    whole = count if data.clusters is not None else data.weights.sum()
+    p_value = float(betaincc(df / 2, (count - df) / 2, min(statistic / whole, 1.0)))
+    return GoodnessOfFit(
+        statistic, df, p_value, "score test" + ("" if data.clusters is None else f", F over {count} clusters")
+    )
+
+
+def quick_misfit(fit: Result) -> float:
+    """The test's p-value from the fit's own program, which compiles nothing; NaN for a model that it does not cover."""
+    structure, data = fit.structure, fit.refittable
+    if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not shares_one_density(structure, fit.blocks):
+        return math.nan
+    data = data[:: -(-len(data) // 100_000)]
+    table = Climber(structure, take(fit.blocks, None)).on_grid(fit.estimate.reached)
+    spectrum = np.fft.rfft(table, axis=0) / len(table)
+    if not np.abs(spectrum[-3:, 0]).sum() < 1e-6:
+        return math.nan
+    # The integrals of the density and its slopes, from 0 to each point of a much finer grid.
+    fine = np.linspace(0, TAU, 4097)
+    values = np.fft.irfft(spectrum[:-1], len(fine) - 1, axis=0) * (len(fine) - 1)
+    values = np.vstack([values, values[:1]])
+    running = np.vstack([0 * values[:1], np.cumsum(values[1:] + values[:-1], axis=0) * fine[1] / 2])
+
+    def look_up(table: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(at % TAU, fine, column) for column in table.T], axis=-1)
+
+    def over(start: np.ndarray, width: np.ndarray) -> np.ndarray:
+        turns = np.floor((start % TAU + width) / TAU)[..., None]
+        return look_up(running, start % TAU + width) - look_up(running, start) + turns * running[-1]
+
+    rows = Rows.of(data)
+    start, width, level = rows.watched or (np.zeros((1, 1)), np.full((1, 1), TAU), np.ones((1, 1)))
+    seen = (level[..., None] * over(start, width)).sum(axis=-2)
+
+    def watched_part(first: np.ndarray, length: np.ndarray) -> np.ndarray:
+        turns, rest = split_turns(length[:, None])
+        return (level[..., None] * over(*intersect(first[:, None], rest, start, width))).sum(
+            axis=(0, -2)
+        ) + turns * seen
+
+    mass, exact = watched_part(rows.start, rows.width), (rows.width == 0)[:, None]
+    own = np.where(exact, look_up(values, rows.start), mass)
+    calm = (np.eye(running.shape[1])[0] - running[-1]) * (rows.calm is not None)
+    own = own if rows.calm is None else np.where(rows.calm[:, None], calm, own)
+    row_slopes = own[:, 1:] / np.maximum(own[:, :1], 1e-9) - (seen + calm)[:, 1:] / (seen + calm)[:, :1]
+    below = watched_part(0 * rows.start, rows.start)[:, 0]
+    return score_test(
+        data, below / seen[:, 0], mass[:, 0] / seen[:, 0], row_slopes, np.arange(1, HARMONICS + 1)
+    ).p_value

@@ -1,0 +1,329 @@
+"""The answers that people came for, with intervals: shares, peaks, activity levels and overlaps.
+
+Each is a function of the distribution, evaluated at many values of the parameters: a posterior's draws, or draws from
+the normal approximation to a fit. `Fit` and `Posterior` both get their methods from `Quantities`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from circjax.data.arguments import as_column
+from circjax.data.resampling import check_level
+from circjax.data.sample import Sample
+from circjax.distributions.base import CircularDistribution
+from circjax.errors import DataError, ModelError
+from circjax.fitting.ensemble import Ensemble
+from circjax.models.rows import Rows
+from circjax.numerics.angles import TAU, signed, times_covered
+from circjax.numerics.arrays import Array, in_float64
+from circjax.units import Unit
+
+_POINTS = 720
+_STEP = TAU / _POINTS
+_GRID = np.arange(_POINTS) * _STEP
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Quantity:
+    """An estimate with its standard error and interval, which are arrays where the input is.
+
+    For a direction all four are in the data's unit, and the interval is the arc from `low` towards larger values to
+    `high`; `(0, period)` is the whole circle. They are NaN where a fit has no standard errors.
+    """
+
+    value: Any
+    se: Any
+    low: Any
+    high: Any
+    _unit: Unit | None = None
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            return f"Quantity(value={self.value}, se={self.se}, low={self.low}, high={self.high})"
+        if self._unit is None:
+            return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g})"
+        return f"{self._unit.format(self.value)} ({self._unit.format_arc(self.low, self.high)})"
+
+
+def _quantity(value: Array, se: Array, low: Array, high: Array, unit: Unit | None = None) -> Quantity:
+    return Quantity(*(np.asarray(part, float)[()] for part in (value, se, low, high)), unit)
+
+
+def _log_density(dist: CircularDistribution, at: Array) -> Array:
+    return dist.log_density(at[:, None])
+
+
+def _probability(dist: CircularDistribution, start: Array, width: Array) -> Array:
+    start, width = start[:, None], width[:, None]
+    return jnp.exp(jnp.where(width > 0, dist.log_arc_prob(start, width), dist.log_atom(start)))
+
+
+def _atoms(dist: CircularDistribution) -> tuple[Array, Array]:
+    places = jnp.array([jnp.ravel(atom)[0] for atom in dist.atoms])
+    return places[:, None], jnp.exp(dist.log_atom(places[:, None]))
+
+
+def _densities(ensemble: Ensemble, at: np.ndarray, covariates: Any, local: bool = False) -> np.ndarray:
+    """Of shape (values of the parameters, ..., angles), with an axis for the covariates' rows if there are several."""
+    return ensemble.by_row(_log_density, (at,), covariates, local, np.exp)
+
+
+@in_float64
+def density_table(fitted: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Angles all round the circle, and the density there at the estimate."""
+    return _GRID, _densities(fitted.ensemble, _GRID, None, local=True)[0]
+
+
+def _summit(table: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place and height of the parabola through the logs of a table's entry and its two neighbours."""
+    before, at, after = (
+        np.log(np.take_along_axis(table, (index[..., None] + j) % _POINTS, -1)[..., 0] + 1e-300) for j in (-1, 0, 1)
+    )
+    bend = before - 2 * at + after
+    shift = np.clip((before - after) / (2 * np.where(bend == 0, np.inf, bend)), -0.5, 0.5)
+    # Beside a jump, as at the edge of a band, no parabola fits.
+    shift = np.where(np.abs(before - after) < 20, shift, 0.0)
+    return (index + shift) * _STEP, np.exp(at - (before - after) * shift / 4)
+
+
+def _highest(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _summit(table, table.argmax(axis=-1))
+
+
+def _summary(ensemble: Ensemble, values: np.ndarray, level: float, extreme: bool = False) -> tuple[Array, ...]:
+    """From a quantity's value for each member. An `extreme` is biased, so its interval takes in its mirror image."""
+    value, draws = ensemble.centre(values), values[1:]
+    low, high = np.quantile(draws, ensemble.tails(level), axis=0)
+    if extreme:
+        low, high = np.minimum(low, 2 * value - high), np.maximum(high, 2 * value - low)
+    return ensemble.if_known(value, draws.std(axis=0), low, high)
+
+
+def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity:
+    """The shortest arc that holds the estimate and this share of the draws."""
+    value = angles[0] if ensemble.is_fit else np.angle(np.exp(1j * angles[1:]).mean(axis=0))
+    offsets, unit = signed(angles[1:] - value), ensemble.model.unit
+    share = float(np.diff(ensemble.tails(level))[0])
+    around = np.sort(np.concatenate([offsets - TAU, offsets, offsets + TAU]), axis=0)
+    kept = min(math.ceil(share * len(offsets)), len(offsets)) - 1
+    lows, highs = np.minimum(around[: -kept or None], 0.0), np.maximum(around[kept:], 0.0)
+    shortest = (highs - lows).argmin(axis=0)[None]
+    low, high = (np.take_along_axis(ends, shortest, 0)[0] for ends in (lows, highs))
+    # For one well-defined peak, equal tails are as short and less noisy.
+    even = np.quantile(offsets, ensemble.tails(level), axis=0)
+    low, high = np.where(even[1] - even[0] < 1.1 * (high - low), even, (low, high))
+    value, se, low, high = ensemble.if_known(value, np.sqrt(np.mean(offsets**2, axis=0)), low, high)
+    whole = high - low > 0.9 * TAU
+    ends = np.where(whole, 0.0, unit.direction(value + low)), np.where(whole, unit.period, unit.direction(value + high))
+    return _quantity(unit.direction(value), unit.from_radians(se), *ends, unit)
+
+
+def _smooth_quantity(ensemble: Ensemble, values: np.ndarray, level: float, top: float) -> Quantity:
+    """A positive quantity below `top`, by the delta method on the log or logit scale; or from a posterior's draws."""
+    if not ensemble.is_fit:
+        return _quantity(*_summary(ensemble, values, level))
+    value, se = np.minimum(values[0], top), ensemble.delta_se(values)
+    with np.errstate(all="ignore"):
+        reach = np.minimum(ensemble.calibration.quantile(level) * se / (value * (1 - value / top)), 50.0)
+        odds = value / (1 - value / top) * np.exp(np.stack([-reach, reach]))
+        low, high = np.where((se > 1e-9 * value) & (value < top), odds / (1 + odds / top), value)
+    return _quantity(*ensemble.if_known(value, se, low, high))
+
+
+def _busiest_start(table: np.ndarray, width: float, atoms: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+    """Among the starts at which the density is the same at both ends of the arc, the one whose arc holds most."""
+    whole, part = divmod(width / _STEP, 1)
+
+    def ahead(values: np.ndarray) -> np.ndarray:
+        return (1 - part) * np.roll(values, -int(whole), -1) + part * np.roll(values, -int(whole) - 1, -1)
+
+    logs = np.log(table + 1e-300)
+    gain = ahead(logs) - logs
+    mass = np.cumsum(ahead(table) - table, axis=-1) * _STEP
+    following = np.roll(gain, -1, -1)
+    turning = (gain >= 0) & (following < 0)
+    starts = _GRID + _STEP * gain / np.where(turning, gain - following, np.inf)
+    if atoms is not None:
+        held = (times_covered(atoms[0][..., None], _GRID, width) * atoms[1][..., None]).sum(axis=-2)
+        turning, mass = turning | (held > np.roll(held, 1, -1)) | (held > np.roll(held, -1, -1)), mass + held
+    return np.take_along_axis(starts, np.where(turning, mass, -np.inf).argmax(axis=-1)[..., None], -1)[..., 0]
+
+
+class Quantities:
+    """Each method takes new `covariates`, as a mapping or data frame, and gives a result for each of their rows.
+
+    Without them, a model with covariates is averaged over the rows of its data.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def ensemble(self) -> Ensemble: ...
+
+    def _table(self, covariates: Any, level: float) -> np.ndarray:
+        check_level(level)
+        return _densities(self.ensemble, _GRID, covariates)
+
+    @in_float64
+    def density(self, at: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """The density per radian at these values, with its pointwise band. An axis for covariates comes first."""
+        check_level(level)
+        unit = self.ensemble.model.unit
+        angles = unit.to_radians(np.asarray(as_column(at, unit, "at").middle))
+        if not np.isfinite(angles).all():
+            raise DataError("at must be a value or a list of values, with none missing.")
+        values = _densities(self.ensemble, angles.ravel(), covariates, local=True)
+        return _smooth_quantity(self.ensemble, values.reshape(values.shape[:-1] + angles.shape), level, math.inf)
+
+    @in_float64
+    def share(self, start: Any, end: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """The probability of the arc from `start` towards larger values to `end`, whether or not it was watched."""
+        check_level(level)
+        unit = self.ensemble.model.unit
+        first, last = as_column(start, unit, "start"), as_column(end, unit, "end")
+        shape = np.broadcast_shapes(first.value.shape, last.value.shape)
+        ends = (
+            type(first)(*(f if f is None else np.broadcast_to(f, shape).ravel() for f in column))
+            for column in (first, last)
+        )
+        arcs = Rows.of(Sample(*ends, unit=unit))
+        if not arcs.weights.all() or np.isnan(last.value).any():
+            raise DataError("start and end must each be a value or a list of values, with none missing.")
+        values = self.ensemble.by_row(_probability, (arcs.start, np.minimum(arcs.width, TAU)), covariates, local=True)
+        return _smooth_quantity(self.ensemble, values.reshape(values.shape[:-1] + shape), level, 1.0)
+
+    @in_float64
+    def peak(self, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """Where the density is highest. If two peaks are about as high, the interval spans both."""
+        return _direction(self.ensemble, _highest(self._table(covariates, level))[0], level)
+
+    @in_float64
+    def peak_to_trough(self, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """The highest density over the lowest."""
+        table = self._table(covariates, level)
+        logs = np.log(_highest(table)[1]) - np.log(_summit(table, table.argmin(axis=-1))[1])
+        value, se, low, high = _summary(self.ensemble, logs, level, extreme=True)
+        with np.errstate(over="ignore"):
+            return _quantity(np.exp(value), np.exp(value) * se, np.exp(np.maximum(low, 0.0)), np.exp(high))
+
+    @in_float64
+    def activity_level(self, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """The mean density over the highest: the share of the cycle spent active (Rowcliffe et al., 2014)."""
+        table = self._table(covariates, level)
+        value, se, low, high = _summary(self.ensemble, np.log(table.mean(axis=-1) / _highest(table)[1]), level, True)
+        return _quantity(np.exp(value), np.exp(value) * se, np.exp(low), np.exp(np.minimum(high, 0.0)))
+
+    @in_float64
+    def busiest(self, width: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """The start of the arc of this width that holds most."""
+        ensemble = self.ensemble
+        widths = np.asarray(as_column(width, ensemble.model.unit, "width").value)
+        if not ((widths > 0) & (widths < ensemble.model.unit.period)).all():
+            raise DataError(f"width={width!r} must be above 0 and below the period, {ensemble.model.unit.period:g}.")
+        table, atoms = self._table(covariates, level), None
+        if any(kind in ("atom", "half_width") for kind, _ in ensemble.model.structure.spikes):
+            atoms = tuple(ensemble.by_row(_ATOM_PARTS[j], (), covariates) for j in (0, 1))
+        starts = [_busiest_start(table, one, atoms) for one in ensemble.model.unit.to_radians(widths.ravel())]  # type: ignore[arg-type]
+        return _direction(ensemble, np.stack(starts, axis=-1).reshape(table.shape[:-1] + widths.shape), level)
+
+    @in_float64
+    def quantity(self, function: Callable[[Any], Array], covariates: Any = None, level: float = 0.95) -> Quantity:
+        """Any JAX function of the distribution, which is in radians and, with covariates, has one entry a row.
+
+        The result is taken as a plain number, so for a direction use `peak`, or keep it away from its seam.
+        """
+        check_level(level)
+        if not callable(function):
+            raise ModelError(
+                f"function={function!r} must take a distribution, as in lambda dist: dist.resultant_length."
+            )
+        ensemble = self.ensemble
+        value, se, low, high = _summary(ensemble, ensemble.of_rows(function, covariates), level)
+        if ensemble.is_fit:
+            se = ensemble.if_known(
+                value, ensemble.delta_se(ensemble.of_rows(function, covariates, local=True)), low, high
+            )[1]
+        return _quantity(value, se, low, high)
+
+
+def _atom_part(j: int, dist: CircularDistribution) -> Array:
+    return _atoms(dist)[j]
+
+
+_ATOM_PARTS = [functools.partial(_atom_part, j) for j in (0, 1)]
+
+
+@in_float64
+def clear_peaks(fitted: Any, level: float, covariates: Any = None) -> list[Quantity]:
+    """The highest peak, and every other that stands above the higher of its two troughs in this share of the draws."""
+    ensemble = fitted.ensemble
+    table = _densities(ensemble, _GRID, covariates)
+    curve = ensemble.centre(table)
+    tops = list(np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1)))) or [0]
+
+    def slopes(j: int) -> tuple[np.ndarray, np.ndarray]:
+        """The indices from the trough before a peak up to it, and from it down to the trough after."""
+        sides = []
+        for way in (-1, 1):
+            gap = (way * (tops[(j + way) % len(tops)] - tops[j]) - 1) % _POINTS + 1
+            path = (tops[j] + way * np.arange(gap + 1)) % _POINTS
+            sides.append(path[: curve[path].argmin() + 1])
+        return sides[0], sides[1]
+
+    def clarity(j: int) -> float:
+        rises = (np.log(table[1:, tops[j]] / table[1:, side[-1]]) for side in slopes(j))
+        return min(float(rise.mean() / (rise.std() + 1e-300)) for rise in rises)
+
+    with np.errstate(all="ignore"):
+        # The least clear peak goes first, which may leave its neighbour a deeper trough.
+        while len(tops) > 1:
+            doubt = {j: clarity(j) for j in range(len(tops)) if curve[tops[j]] < curve.max()}
+            if not doubt or min(doubt.values()) > ensemble.calibration.quantile(level):
+                break
+            del tops[min(doubt, key=doubt.__getitem__)]
+    found = []
+    for j in sorted(range(len(tops)), key=lambda j: -curve[tops[j]]):
+        basin = np.concatenate(slopes(j)) if len(tops) > 1 else np.arange(_POINTS)
+        found.append(_direction(ensemble, _summit(table, basin[table[:, basin].argmax(axis=-1)])[0], level))
+    return found
+
+
+@in_float64
+def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Quantity:
+    """The integral of the smaller of two fitted densities, from 0 to 1 (Ridout and Linkie, 2009).
+
+    Args:
+        a, b: Fits or posteriors, from independent data in one unit. Calms and atoms are left aside.
+        covariates: For both, or a pair with one for each. One fit given twice compares two of its own curves.
+    """
+    check_level(level)
+    if not (isinstance(a, Quantities) and isinstance(b, Quantities)):
+        raise ModelError(
+            "overlap takes two results of cj.fit or cj.posterior. For samples, fit cj.Model(cj.Smooth) to each."
+        )
+    one, other = a.ensemble, b.ensemble
+    if one.model.unit.period != other.model.unit.period:
+        raise DataError(f"The fits are in {one.model.unit} and in {other.model.unit}. Fit both in one unit.")
+    pair = covariates if isinstance(covariates, tuple) else (covariates, covariates)
+    first, second = (_densities(each, _GRID, rows) for each, rows in zip((one, other), pair, strict=True))
+    first[0], second[0] = one.centre(first), other.centre(second)
+    if a is not b:  # two fits' draws come from the same normal numbers
+        second = second[np.append(0, 1 + np.random.default_rng(0).permutation(len(first) - 1) % (len(second) - 1))]
+    first, second = (
+        table.reshape(len(table), -1, _POINTS) if first.ndim != second.ndim else table for table in (first, second)
+    )
+    shared = np.minimum(first / first.sum(-1, keepdims=True), second / second.sum(-1, keepdims=True)).sum(axis=-1)
+    wider = max(one, other, key=lambda each: each.calibration.quantile(level))
+    value, draws = shared[0], shared[1:]
+    low, high = np.quantile(draws, wider.tails(level), axis=0)
+    # Noise lowers the overlap, and does so again in each draw, so the interval takes in its mirror image.
+    low, high = np.minimum(low, 2 * value - high).clip(0, 1), np.maximum(high, 2 * value - low).clip(0, 1)
+    return _quantity(*one.if_known(*other.if_known(value, draws.std(axis=0), low, high)))

@@ -1,0 +1,140 @@
+"""Bootstrap intervals: by resampling rows or clusters, or where they are too few to resample, by simulation."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from circjax.data.resampling import check_count, resampled_weights
+from circjax.data.sample import Sample, repeated
+from circjax.errors import FitWarning, warn
+from circjax.fitting.replicates import replicate
+from circjax.fitting.result import Result
+from circjax.fitting.wald import is_concentration, steadied, unsteadied
+from circjax.models.parameters import Parameter
+from circjax.models.rows import Blocks, Rows, arrange_each, lay_out, sets_at_once
+from circjax.numerics.angles import TAU, signed
+from circjax.progress import progress_bar
+from circjax.solver.host import estimate_sets
+from circjax.solver.search import Estimate
+from circjax.solver.status import Status
+
+# With fewer rows than this for each parameter, resamples lack the tails that decide a concentration's interval.
+_FEW_TO_RESAMPLE = 50
+
+
+def is_parametric(fit: Result) -> bool:
+    few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not fit.structure.is_smooth
+    return bool(fit.structure.effects) or (few and fit.converged and fit.data.clusters is None)
+
+
+def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
+    """In the fit's own layout, so that its program serves."""
+    data: Sample = fit.refittable
+    if data.clusters is not None:
+        number = np.unique(data.clusters[data.weights > 0], return_inverse=True)[1]
+        rows = Rows.of(data[data.weights > 0])
+        for times in (one for batch in resampled_weights(np.ones(number.max() + 1), seed, replicates) for one in batch):
+            weights = rows.weights * np.maximum(times[number], 1e-200)
+            yield jax.tree.map(lambda leaf: leaf[None], lay_out(rows.replace(weights=weights), fit.structure.layout))
+        return
+    blocks = fit.blocks
+    sizes = [rows.weights.size for rows in blocks]
+    for batch in resampled_weights(np.concatenate([rows.weights.ravel() for rows in blocks]), seed, replicates):
+        for first in range(0, len(batch), step := sets_at_once(sizes[0])):
+            parts = np.split(batch[first : first + step], np.cumsum(sizes)[:-1], axis=1)
+            copies = repeated(blocks, len(parts[0]))
+            yield tuple(
+                rows.replace(weights=w.reshape(rows.start.shape)) for rows, w in zip(copies, parts, strict=True)
+            )
+
+
+def _refits(fit: Result, seed: int, replicates: int) -> Estimate:
+    # Refits start from the estimate and keep its labels.
+    structure = dataclasses.replace(fit.settled_structure, exchangeable=False)
+    starts = np.array(
+        [
+            [
+                p.inside(value, 1e-3 * (not fit.converged))
+                for p, value in zip(structure.free, fit.point.values(), strict=True)
+            ]
+        ]
+    )
+    batches = _resamples(fit, seed, replicates)
+    if is_parametric(fit):
+        simulated = replicate(fit.model, fit.point, fit.data, seed, replicates)
+        batches = arrange_each(fit.model.bind(simulated)[1], structure.layout)
+    parts = []
+    with progress_bar("Bootstrap", replicates) as advance:
+        for blocks in batches:
+            parts.append(estimate_sets(structure, blocks, starts=starts))
+            advance(len(parts[-1].status))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _percentile(fit: Result, p: Parameter, draws: np.ndarray, level: float) -> tuple[float, float]:
+    """Bias-corrected except for directions, and widened as a t interval is if the clusters are few."""
+    estimate = fit.estimate.params[p.name]
+    draws = estimate + signed(draws - estimate) if p.is_angle else draws
+    draws = draws[~np.isnan(draws)]
+    if not draws.size:
+        return (0.0, TAU) if p.is_angle else (math.nan, math.nan)
+    below = np.mean(draws < estimate) + np.mean(draws == estimate) / 2
+    bias = 0.0 if p.is_angle or not fit.converged else ndtri(np.clip(below, 0.05, 0.95))
+    calibration = fit.calibration
+    reach = (
+        calibration.quantile(level) * math.sqrt(calibration.units / calibration.dof)
+        if calibration.units
+        else ndtri((1 + level) / 2)
+    )
+    low, high = np.quantile(draws, ndtr(2 * bias + np.array([-reach, reach])), method="inverted_cdf")
+    return low, high
+
+
+def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarray, level: float) -> tuple[float, float]:
+    """The Wald interval, with the quantiles of its pivot taken from the simulation."""
+    value, se = np.asarray(fit.estimate.params[p.name]), fit.estimate.se[p.name]
+    if p.is_angle:
+        distance = np.abs(signed(draws - value))
+        pivots = np.where(distance < np.pi / 2, np.sin(distance), 1.0) / errors
+        reach = se * np.quantile(np.nan_to_num(pivots, nan=0.0), level)
+        reach = math.asin(reach) if reach < 1 else math.pi
+        return value - reach, value + reach
+
+    def linked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return steadied(p, values) if is_concentration(p) else (p.link(values), p.link_slope(values))
+
+    (centre, slope), (moved, slopes) = linked(value), linked(draws)
+    pivots = (moved - centre) / (errors * slopes)
+    if np.mean(np.isfinite(pivots)) < 0.9:  # many refits ended on a boundary, where there is no pivot
+        return _percentile(fit, p, draws, level)
+    ends = centre - se * slope * np.quantile(pivots[np.isfinite(pivots)], [(1 + level) / 2, (1 - level) / 2])
+    low, high = unsteadied(p, ends) if is_concentration(p) else p.unlink(ends)
+    # Near 0 a concentration's pivot is skewed by the bound, and would not reach the estimate's own uncertainty.
+    return min(low, value), max(high, min(value + ndtri((1 + level) / 2) * se / 2, (value + p.high) / 2))
+
+
+def bootstrap_intervals(fit: Result, level: float, seed: int, replicates: int) -> list[tuple[float, float]]:
+    check_count("replicates", replicates, 2)
+    if not fit.converged:
+        warn(f"The bootstrap does not hold for a {fit.status.name} fit. Use method='profile'.", FitWarning)
+    found = _refits(fit, seed, replicates)
+    usable = (found.status <= Status.NO_FINITE_MAXIMUM) & (found.status != Status.MAX_STEPS)
+    if not usable.all():
+        warn(
+            f"{(~usable).sum()} of {replicates} bootstrap refits failed and are left out of the intervals.", FitWarning
+        )
+    if not usable.any():
+        return [(math.nan, math.nan)] * len(fit.structure.free)
+    with np.errstate(all="ignore"):
+        if is_parametric(fit) and fit.converged:
+            return [
+                _studentised(fit, p, found.params[p.name][usable], found.se[p.name][usable], level)
+                for p in fit.structure.free
+            ]
+        return [_percentile(fit, p, found.params[p.name][usable], level) for p in fit.structure.free]

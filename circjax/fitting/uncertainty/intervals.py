@@ -1,0 +1,46 @@
+"""An interval for each parameter, by the method that is asked for."""
+
+from __future__ import annotations
+
+from circjax.data.resampling import check_level
+from circjax.errors import CircjaxError, suggest
+from circjax.fitting.result import Result
+from circjax.fitting.uncertainty.bootstrap import bootstrap_intervals, is_parametric
+from circjax.fitting.uncertainty.profiles import profile_interval, refitter
+from circjax.fitting.wald import to_unit, wald
+from circjax.numerics.arrays import in_float64
+from circjax.progress import progress_bar
+
+METHODS = ("wald", "profile", "bootstrap")
+
+
+@in_float64
+def conf_int(
+    fit: Result, level: float, method: str, seed: int = 0, replicates: int = 999
+) -> dict[str, tuple[float, float]]:
+    check_level(level)
+    if method not in METHODS:
+        raise CircjaxError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
+    free, found = fit.structure.free, fit.estimate
+    if method == "wald" or not fit.status.at_maximum:
+        ends = [wald(p, found.params[p.name], found.se[p.name], level, fit.calibration) for p in free]
+    elif method == "profile":
+        ends, refit = [], refitter(fit)
+        with progress_bar("Profiling", len(free)) as advance:
+            for p in free:
+                ends.append(profile_interval(fit, p, level, refit))
+                advance(1)
+    else:
+        ends = list(bootstrap_intervals(fit, level, seed, replicates))
+    arcs = (to_unit(p, *pair, fit.unit) for p, pair in zip(free, ends, strict=True))
+    return {p.name: (float(low), float(high)) for p, (low, high) in zip(free, arcs, strict=True)}
+
+
+def interval_name(fit: Result, method: str) -> str:
+    """The method, with the correction that it makes for this fit."""
+    if method == "bootstrap":
+        return (
+            "parametric bootstrap" if is_parametric(fit) else "bootstrap" + " of clusters" * bool(fit.calibration.units)
+        )
+    name, dof = "Wald" if method == "wald" else method, fit.calibration.dof
+    return name if dof > 200 else f"{name}, t on {dof:.0f} df"

@@ -1,0 +1,115 @@
+"""Intervals from an estimate and its standard error."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from circjax.data.sample import Sample
+from circjax.models.parameters import Parameter
+from circjax.models.structure import GROUP, Structure
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Array
+from circjax.solver.sandwich import independent_units
+from circjax.units import Unit
+
+# A sample is small if it has fewer rows than this for each parameter.
+SMALL = 30
+# A direction is weak if its interval reaches this far either way, in radians.
+_WEAK = 0.3
+
+
+class Calibration(NamedTuple):
+    """What an estimate is divided by its standard error to give: `inflation` times Student's t on `dof`."""
+
+    dof: Array = math.inf
+    inflation: Array = 1.0
+    units: int = 0
+    """The number of clusters or groups, if it is they and not the rows that are independent."""
+
+    @classmethod
+    def of_rows(cls, n: Array, df: float) -> Calibration:
+        """As in least squares: the concentration is too high by about n / (n - df), and is itself uncertain."""
+        small = (n < SMALL * df) & (n > df)
+        return cls(np.where(small, n - df, np.inf)[()], np.sqrt(np.where(small, n / np.maximum(n - df, 1e-9), 1.0))[()])
+
+    @classmethod
+    def of(cls, structure: Structure, numeric: Sample, df: float) -> Calibration:
+        labels = numeric.covariates[GROUP] if structure.effects else numeric.clusters
+        if labels is None:
+            # A smooth curve's covariance allows for its own flexibility.
+            return cls.of_rows(numeric.weights.sum(), 2 if structure.roughness else df)
+        count, spare = independent_units(numeric, labels)
+        return cls(spare, math.sqrt(count / spare) if structure.effects else 1.0, count)
+
+    @property
+    def is_small(self) -> Array:
+        return np.isfinite(self.dof) & (self.units == 0)
+
+    def quantile(self, level: float) -> Array:
+        return self.inflation * stdtrit(np.minimum(self.dof, 1e15), (1 + level) / 2)
+
+    def cutoff(self, level: float) -> float:
+        """The likelihood-ratio statistic at the end of an interval. In least squares this is exact."""
+        if self.units or math.isinf(self.dof):
+            return float(self.quantile(level) ** 2)
+        return float(self.dof * self.inflation**2 * math.log1p((self.quantile(level) / self.inflation) ** 2 / self.dof))
+
+
+def to_unit(parameter: Parameter, low: Array, high: Array, unit: Unit) -> tuple[Array, Array]:
+    """An interval in radians in the data's unit, and for a direction as a directed arc."""
+    if not parameter.is_angle:
+        return (unit.from_radians(low), unit.from_radians(high)) if parameter.in_radians else (low, high)
+    whole = high - low >= TAU * (1 - 1e-12)
+    return np.where(whole, 0.0, unit.direction(low)), np.where(whole, unit.period, unit.direction(high))
+
+
+def steadied(parameter: Parameter, value: Array) -> tuple[Array, Array]:
+    """A concentration on a scale where its standard error hardly depends on it, even near 0; and the slope of that."""
+    if math.isinf(parameter.high):
+        return np.arcsinh(value), 1 / np.hypot(1.0, value)
+    if parameter.high < 1:
+        return value, 1.0
+    return np.arctanh(value), 1 / (1 - value**2)
+
+
+def unsteadied(parameter: Parameter, real: Array) -> Array:
+    value = np.sinh(real) if math.isinf(parameter.high) else real if parameter.high < 1 else np.tanh(real)
+    return np.clip(value, parameter.low, parameter.high)
+
+
+def is_concentration(parameter: Parameter) -> bool:
+    return (
+        (parameter.role == "concentration" or parameter.stem == "gamma")
+        and parameter.low == 0
+        and not 1 < parameter.high < math.inf
+    )
+
+
+def wald(parameter: Parameter, value: Array, se: Array, level: float, calibration: Calibration) -> tuple[Array, Array]:
+    """Symmetric on the scale of the parameter's link, so that it stays in bounds.
+
+    Close to a bound that would stretch the far end absurdly, so neither end goes more than twice as far as the plain
+    symmetric interval's. A weak direction is that of a vector that might be 0, so its interval is the arc of
+    directions that the vector's own interval spans, which can be the whole circle (Fieller).
+    """
+    with np.errstate(all="ignore"):
+        value, plain = np.asarray(value), calibration.quantile(level) * se
+        if parameter.is_angle:
+            reach = np.where(
+                plain >= 1, np.pi, np.where(calibration.is_small | (plain > _WEAK), np.arcsin(plain), plain)
+            )
+            return value - reach, value + reach
+        centre, reach = parameter.link(value), plain * parameter.link_slope(value)
+        low = np.maximum(parameter.unlink(centre - reach), value - 2 * plain)
+        high = np.minimum(parameter.unlink(centre + reach), value + 2 * plain)
+        if is_concentration(parameter):
+            (centre, slope), unsure = steadied(parameter, value), calibration.is_small | (plain > 0.5 * value)
+            # The estimate is too high on average, by the square of the inflation.
+            bias = 0.5 * np.log(calibration.inflation) * np.minimum(value * slope, 1.0)
+            low = np.where(unsure, unsteadied(parameter, centre - 2 * bias - plain * slope), low)
+            high = np.where(unsure, unsteadied(parameter, centre + plain * slope / calibration.inflation), high)
+    return np.where(se == 0, value, low), np.where(se == 0, value, high)

@@ -1,0 +1,138 @@
+"""What a likelihood-ratio statistic is referred to: chi-squared, F for clusters, or data simulated from the null."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from circjax.data.resampling import check_count
+from circjax.errors import FitWarning, warn
+from circjax.fitting.replicates import simulate
+from circjax.fitting.result import Result
+from circjax.fitting.wald import Calibration
+from circjax.numerics.arrays import in_float64
+from circjax.progress import progress_bar
+from circjax.solver.many import estimate_many
+from circjax.solver.sandwich import row_slopes, score_products
+from circjax.solver.status import Status
+
+# Two log-likelihoods of the same maximum agree at least this well.
+SLACK = 1e-6
+# The chi-squared null needs this many rows a parameter; and up to `_MODERATE` rows, directions this well determined.
+_ROWS_A_PARAMETER, _MODERATE, _FIRM = 20, 400, 0.18
+# Simulation stops at this many statistics above the observed one (Besag and Clifford, 1991), or at the most.
+_ENOUGH_ABOVE, _BATCH, _MOST = 50, 128, 999
+
+
+def chi_squared_tail(statistic: Any, df: int, on_boundary: bool = False) -> Any:
+    """The p-value. With one parameter on its boundary, the null is half on df - 1 (Self and Liang, 1987)."""
+    statistic = np.where(statistic < SLACK, 0.0, statistic)
+    fewer = chdtrc(df - 1, statistic) if df > 1 else 1.0 * (statistic == 0)
+    return (chdtrc(df, statistic) + fewer) / 2 if on_boundary else chdtrc(df, statistic)
+
+
+def chi_squared_fails(null: Result, alternative: Result) -> str | None:
+    """Why the large-sample null cannot be relied on, if it cannot."""
+    if alternative.structure.effects or not alternative.df + 1 <= null.n:  # the weights are then no counts
+        return None
+    if null.n < _ROWS_A_PARAMETER * alternative.df and null.n <= 5 * _MODERATE:
+        return "the sample is small"
+    errors = [
+        null.estimate.se[p.name] for p in null.structure.free if p.is_angle and p.stem == null.structure.direction_name
+    ]
+    return "the direction is weak" if null.n <= _MODERATE and not all(error < _FIRM for error in errors) else None
+
+
+@in_float64
+def simulated_statistics(null: Result, alternative: Result, count: int, seed: int, hurried: bool) -> np.ndarray:
+    """The statistic for data sets drawn from the null fit. It is NaN where a fit failed."""
+    # The simulated rows must carry the covariates of both models.
+    data = null.data._replace(covariates=null.data.covariates | alternative.data.covariates, clusters=None)
+    drawn = simulate(dataclasses.replace(null, data=data), None, seed, None, count)
+    structures = (dataclasses.replace(one.structure, dispersion=1.0) for one in (null, alternative))
+    small, large = (
+        estimate_many(structure, one.model.bind(drawn)[1], hurried=hurried)
+        for structure, one in zip(structures, (null, alternative), strict=True)
+    )
+    # Where every start of the larger model collapsed, its best proper fit is the null's.
+    gain = np.where(large.status == Status.COLLAPSED, 0.0, 2 * (large.loglik - small.loglik))
+    worst = Status.SINGULAR if hurried and not alternative.structure.is_smooth else Status.NO_FINITE_MAXIMUM
+    usable = (small.status <= worst) & ((large.status <= worst) | (large.status == Status.COLLAPSED))
+    return np.where(usable, np.maximum(gain, 0.0), np.nan)
+
+
+def simulated(null: Result, alternative: Result, statistic: float, replicates: int, seed: int) -> tuple[float, str]:
+    check_count("replicates", replicates, 19)
+    with progress_bar("Simulating the null", None):
+        found = simulated_statistics(null, alternative, replicates, seed, hurried=False)
+    if failed := np.isnan(found).sum():
+        warn(f"{failed} of {replicates} simulated data sets could not be fitted and are left out.", FitWarning)
+    p_value = (1 + np.sum(found >= statistic - SLACK)) / (1 + replicates - failed)
+    return float(p_value) if failed < replicates else math.nan, f"parametric bootstrap of {replicates - failed}"
+
+
+def simulated_as_needed(null: Result, alternative: Result, statistic: float, df: int, seed: int) -> tuple[float, str]:
+    """As many simulated data sets as this p-value needs. Beyond them all, the tail is a chi-squared of their mean.
+
+    Like the real data, each must have a maximum under both models in order to count.
+    """
+    check_count("seed", seed, 0)
+    found, made = np.zeros(0), 0
+    with progress_bar("Simulating the null", None):
+        while True:
+            latest = simulated_statistics(null, alternative, _BATCH, seed * _MOST + made, hurried=True)
+            found, made = np.append(found, latest[np.isfinite(latest)])[:_MOST], made + _BATCH
+            if len(found) < made / 10:
+                return float(
+                    chi_squared_tail(statistic, df)
+                ), "chi-squared, only roughly, as simulated data cannot be fitted"
+            above, tail = np.sum(found >= statistic - SLACK), chdtrc(df, statistic * df / max(found.mean(), 1e-9))
+            if above >= _ENOUGH_ABOVE or len(found) >= _MOST or made > 2 * _MOST or (not above and tail < 1e-4):
+                break
+    if above:
+        return float((1 + above) / (1 + len(found))), f"parametric bootstrap of {len(found)}"
+    return float(min(tail, 1 / (1 + len(found)))), f"chi-squared, scaled by a parametric bootstrap of {len(found)}"
+
+
+@in_float64
+def design_effects(null: Result, alternative: Result) -> np.ndarray:
+    """How much clusters magnify the statistic along each direction that the null rules out (Rao and Scott, 1984)."""
+    if not (alternative.converged and np.isfinite(null.model_cov).all()) or alternative.structure.roughness:
+        source = alternative if np.isfinite(alternative.model_cov).any() else null
+        effect = source.structure.dispersion if source.structure.roughness else source.mean_design_effect
+        return np.full(alternative.model.df - null.model.df, effect)
+
+    def standardised(fit: Result) -> np.ndarray:
+        """The rows' scores, along axes on which the information is the identity."""
+        sizes = np.sqrt(np.diag(fit.model_cov))
+        variances, axes = np.linalg.eigh(fit.model_cov / np.outer(sizes, sizes))
+        root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, len(sizes) - fit.model.df :]
+        return (
+            row_slopes(fit.structure, fit.estimate.reached, fit.numeric) @ root
+            if len(sizes)
+            else np.zeros((len(fit.data), 0))
+        )
+
+    weights = np.sqrt(alternative.data.weights)[:, None]
+    large, small = standardised(alternative), standardised(null)
+    if not np.array_equal(null.data.start, alternative.data.start):
+        return np.full(alternative.model.df - null.model.df, alternative.mean_design_effect)
+    within_null = np.linalg.lstsq(weights * large, weights * small)[0]
+    ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :] if null.model.df else np.eye(large.shape[1])
+    return np.linalg.eigvalsh(score_products(large @ ruled_out, alternative.numeric)).clip(0)
+
+
+def clustered_tail(
+    statistic: float, effects: np.ndarray, calibration: Calibration, on_boundary: bool
+) -> tuple[float, str]:
+    """Hotelling's F, on as many dimensions as the design effects amount to (Satterthwaite)."""
+    dimensions = effects.sum() ** 2 / np.sum(effects**2)
+    spare = max(calibration.dof - dimensions + 1, 1.0)
+    scaled = statistic / effects.sum() * (spare / calibration.dof) ** 0.5
+    p_value = float(fdtrc(dimensions, spare * dimensions**0.5, scaled))
+    p_value = p_value / 2 if on_boundary and len(effects) == 1 and statistic > SLACK else p_value
+    return p_value, f"F, scaled for {calibration.units} clusters by {effects.mean():.3g}"

@@ -1,0 +1,240 @@
+"""The terms of a model, built from what it was given and from its encoded covariates."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from circjax.data.sample import Sample
+from circjax.distributions.families import Smooth
+from circjax.errors import DataWarning, ModelError, suggest, warn
+from circjax.models import encoding
+from circjax.models.effects import Grouping, split_formula
+from circjax.models.encoding import Design
+from circjax.models.links.formulas import AngularTerm, LinearTerm
+from circjax.models.links.terms import Constant, Link, LinkTerm, Term
+from circjax.models.links.waves import MOST_HARMONICS, Waves, allowance_for_ties, roughness_root
+from circjax.models.parameters import Parameter, Params
+from circjax.models.specification import Specification
+from circjax.models.spikes import Spike
+from circjax.models.structure import Structure
+from circjax.numerics.angles import TIE, signed
+from circjax.numerics.arrays import Array, is_traced
+
+
+class Builder:
+    """Makes the terms of a model, noting the values that it fixes on the way."""
+
+    def __init__(self, model: Specification, sources: tuple[Any, ...], data: Sample) -> None:
+        self.model, self.data, self.unit = model, data, data.unit
+        self.designs = {source.formula: source for source in sources if isinstance(source, Design)}
+        self.fixed: Params = {}
+        self.scales: Params = {}
+        self.effects: list[tuple[bool, Parameter]] = []
+        self.groups = next((len(source.labels or ()) for source in sources if isinstance(source, Grouping)), 0)
+
+    def structure(self) -> Structure:
+        model, count = self.model, self.model.components
+        indices = [None] if count == 1 else list(range(count))
+        components = tuple(
+            tuple(
+                (name, self._term(dataclasses.replace(target, component=k), self._given(name, k)))
+                for name, target in model.arguments.items()
+            )
+            for k in indices
+        )
+        weights = tuple(Parameter("weight", "weight", 0.0, 1.0, k) for k in indices if k is not None)
+        numbers = [None] if len(model.spikes) == 1 else range(len(model.spikes))
+        spikes = tuple(
+            (spike.kind, self._term(Parameter("p", "spike", 0.0, 1.0, j), spike.p))
+            for j, spike in zip(numbers, model.spikes, strict=True)
+        )
+        start = {name: self._radians(model.arguments[name], value) for name, value in model.start.items()}
+        alike = count > 1 and not any(isinstance(v, tuple) or "[" in name for name, v in model.given.items())
+        structure = Structure(
+            model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, {}, start
+        )
+        structure = self._with_curve(structure) if model.family is Smooth else structure
+        if (
+            len(self.effects) > 2
+            or (self.effects and count > 1)
+            or len({p.stem for _, p in self.effects}) < len(self.effects)
+        ):
+            raise ModelError("Random effects fit one component, in at most two formulas. Simplify, or use clusters=.")
+        # With room to spare, other data with about as many groups can share the compiled program.
+        room = 2 ** math.ceil(math.log2(max(self.groups, 16))) if self.effects else 0
+        structure = dataclasses.replace(structure, effects=tuple(self.effects), groups=room)
+        names = [p.name for p in structure.parameters]
+        if clashes := {name for name in names if names.count(name) > 1}:
+            raise ModelError(f"The name {min(clashes)!r} is both your parameter's and the spike's. Rename yours.")
+        self._fix_by_name(structure)
+        self._fix_directions_of_the_uniform(structure)
+        self._check_shares(structure)
+        return dataclasses.replace(structure, design_root=self._design_root(structure))
+
+    def _with_curve(self, structure: Structure) -> Structure:
+        """The terms and the penalty of a `Smooth` model."""
+        given, design = self.model.given, self.designs.get(self.model.given.get("shape", ""))
+        most, tied = (MOST_HARMONICS, 1.0) if is_traced(self.data) else allowance_for_ties(self.data)
+        harmonics, penalty = int(given.get("harmonics", most)), float(given.get("penalty", math.nan))
+        matrix = np.ones((1, 1)) if design is None else self.data.covariates[design.key][self.data.weights > 0]
+        columns = [None] if design is None else design.columns
+        if design is not None:
+            design.check_rank(matrix)
+        terms, root, roughness = [], roughness_root(harmonics, matrix), {}
+        for side, wave in enumerate(("cos", "sin")):
+            orders = itertools.product(range(1, harmonics + 1), columns)
+            parameters = tuple(Parameter(f"{wave}{k}", "coefficient", column=column) for k, column in orders)
+            terms.append((wave, Waves(parameters, "" if design is None else design.key, harmonics)))
+            rows = np.hstack([root * (side == 0), root * (side == 1)])
+            roughness |= dict(zip((p.name for p in parameters), rows, strict=True))
+            self.scales.update(
+                zip((p.name for p in parameters), np.tile(encoding.scales(matrix), harmonics), strict=True)
+            )
+        if penalty == 0 or harmonics == 1:
+            return dataclasses.replace(structure, components=(tuple(terms),))
+        return dataclasses.replace(
+            structure, components=(tuple(terms),), roughness=roughness, penalty=penalty, dispersion=tied
+        )
+
+    def _design_root(self, structure: Structure) -> Params:
+        designs = [design for term in structure.terms if (design := term.design(self.data.covariates))[0]]
+        if not designs:
+            return {}
+        from scipy.linalg import block_diag
+
+        def root(matrix: Array) -> np.ndarray:
+            by_row = matrix.shape[:-1] == self.data.shape and not structure.is_smooth
+            if is_traced(matrix) or (by_row and is_traced(self.data.weights)):
+                return np.eye(matrix.shape[-1])
+            used = (
+                np.asarray(matrix)[np.asarray(self.data.weights) > 0]
+                if by_row
+                else matrix.reshape(-1, matrix.shape[-1])
+            )
+            return np.linalg.qr(used, mode="r") / math.sqrt(len(used))
+
+        names = [p.name for parameters, _ in designs for p in parameters]
+        return dict(zip(names, block_diag(*(root(matrix) for _, matrix in designs)).T, strict=True))
+
+    def _given(self, name: str, component: int | None) -> Any:
+        value = self.model.given.get(name)
+        return value[component or 0] if isinstance(value, tuple) else value
+
+    def _term(self, target: Parameter, given: Any) -> Term:
+        if isinstance(given, Link):
+            if not target.is_angle:
+                raise ModelError(f"{target.name} is not a direction, so it takes no {given!r}. Try '~ circ(x)'.")
+            x, used = self.data.covariates[given.key], self.data.weights > 0
+            if given.covariate_unit(self.unit) is not None:
+                encoding.check_varies(given.covariate, x, used)
+            elif not is_traced(x, used) and used.any():
+                if not np.ptp(x[used]) > 0:
+                    raise ModelError(
+                        f"The covariate {given.covariate!r} is constant, so the link cannot be estimated. Leave it out."
+                    )
+                self.scales.update(
+                    {p.name: x[used].std() for p in given.parameters(target.component) if p.role == "rate"}
+                )
+            return LinkTerm(given.parameters(target.component), given.key, given)
+        if isinstance(given, str):
+            if target.stem in (getattr(self.model.family, "shape_pair", None) or ()):
+                raise ModelError(f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it.")
+            formula, group = split_formula(given)
+            if group is not None:
+                role: Any = "turn spread" if target.is_angle else "spread"
+                self.effects.append((target.is_angle, Parameter(target.stem, role, 0.0, column=f"sd({group})")))
+            return self._formula(target, self.designs[formula])
+        if given is not None:
+            self._fix(target, given)
+        return Constant((target,))
+
+    def _formula(self, target: Parameter, design: Design) -> Term:
+        matrix = self.data.covariates[design.key][self.data.weights > 0]
+        design.check_rank(matrix)
+        angular = design.levels(matrix) if target.is_angle else [False] * matrix.shape[1]
+        parameters = tuple(
+            Parameter(target.stem, "angle" if is_angle else "coefficient", component=target.component, column=column)
+            for column, is_angle in zip(design.columns, angular, strict=True)
+        )
+        for column, values, is_angle in zip(design.columns, matrix.T, angular, strict=True):
+            if target.is_angle and not is_angle and abs(values.mean()) > 5 * values.std():
+                warn(
+                    f"{column!r} is far from 0, where the link 2 atan of {target.name} can hardly follow it. "
+                    f"Write center({column}) in the formula.",
+                    DataWarning,
+                )
+        sizes = np.sqrt(np.mean(matrix**2, axis=0)) if target.is_angle else encoding.scales(matrix)
+        self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
+        return AngularTerm(parameters, design.key) if target.is_angle else LinearTerm(parameters, design.key, target)
+
+    def _radians(self, parameter: Parameter, value: Any) -> Array:
+        return self.unit.to_radians(value) if parameter.in_radians else value * 1.0
+
+    def _fix(self, parameter: Parameter, value: Any) -> None:
+        if not is_traced(value):
+            if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
+                raise ModelError(f"{parameter.name}={value!r} cannot be used. Give a number to fix it.")
+            value = float(value)
+            open_top = parameter.role in ("concentration", "spike", "weight") and parameter.high == 1 == value
+            if open_top or not (math.isfinite(value) and parameter.low <= value <= parameter.high):
+                raise ModelError(
+                    f"{parameter.name}={value:g} is out of range. Give a finite number from {parameter.low:g} "
+                    f"up to {parameter.high:g}."
+                )
+        self.fixed[parameter.name] = self._radians(parameter, value)
+
+    def _fix_by_name(self, structure: Structure) -> None:
+        for name in self.model.given:
+            if name in self.model.arguments or (structure.is_smooth and name in ("harmonics", "penalty", "shape")):
+                continue
+            named = [p for p in structure.parameters if name in (p.name, dataclasses.replace(p, component=None).name)]
+            if not named:
+                known = [p.name for p in structure.parameters]
+                raise ModelError(f"The model has no parameter {name!r} to fix. {suggest(name, known)}")
+            for parameter in named:
+                if (one := self._given(name, parameter.component)) is not None:
+                    self._fix(parameter, one)
+
+    def _fix_directions_of_the_uniform(self, structure: Structure) -> None:
+        """With the concentration fixed at 0 nothing else about the component can be estimated."""
+        for terms in map(dict, structure.components):
+            term = terms.get(structure.concentration_name or "")
+            value = self.fixed.get(term.parameter.name) if isinstance(term, Constant) else None
+            if value is not None and not is_traced(value) and value == 0:
+                for parameter in (p for term in terms.values() for p in term.parameters):
+                    self.fixed.setdefault(parameter.name, 0.0)
+
+    def _check_shares(self, structure: Structure) -> None:
+        for role in ("weight", "spike"):
+            members = [p.name for p in structure.parameters if p.role == role]
+            held = [self.fixed[name] for name in members if name in self.fixed]
+            if held and not is_traced(held):
+                complete = role == "weight" and len(held) == len(members)
+                if not math.isclose(sum(held), 1) if complete else sum(held) >= 1:
+                    goal = "to 1" if complete else "to less than 1"
+                    raise ModelError(f"The fixed values of {', '.join(members)} must add up {goal}, not {sum(held):g}.")
+
+    def _spike_shapes(self) -> tuple[dict[str, Array], ...]:
+        spikes, period = self.model.spikes, self.unit.period
+        for one, other in itertools.combinations(spikes, 2):
+            apart = abs(signed((one.at or 0.0) - (other.at or 0.0), period))
+            reach = (one.half_width or 0.0) + (other.half_width or 0.0)
+            sharp = {one.kind, other.kind} <= {"atom", "half_width"}
+            if (one.calm and other.calm) or (sharp and apart <= reach * (1 - TIE) + TIE * period * (reach == 0)):
+                raise ModelError(f"{one} and {other} overlap, so their probabilities cannot be told apart. Drop one.")
+        return tuple(self._spike_shape(spike) for spike in spikes)
+
+    def _spike_shape(self, spike: Spike) -> dict[str, Array]:
+        if spike.calm:
+            return {}
+        shape = {"at": self.unit.to_radians(spike.at or 0.0)}
+        if spike.half_width is not None:
+            if spike.half_width >= self.unit.period / 2:
+                raise ModelError(f"half_width={spike.half_width} covers the whole circle in {self.unit}. Narrow it.")
+            return shape | {"half_width": self.unit.to_radians(spike.half_width)}
+        return shape if spike.kind == "atom" else shape | {spike.kind: float(getattr(spike, spike.kind))}

@@ -1,0 +1,1 @@
+"""How a distribution's arguments follow from the parameters and covariates."""

@@ -1,0 +1,152 @@
+"""Terms that are linear in the columns of a design matrix."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from circjax.models.links.terms import Points, Term
+from circjax.models.parameters import Parameter, Params
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Array, highest, namespace, spread_points
+
+_SIZES = np.geomspace(0.05, 300.0, 60)
+_INTERCEPTS_TRIED = 24
+_WORST_ROWS = 6
+
+
+def effect_key(argument: str) -> str:
+    """The covariate that holds each row's random effect on an argument, if it has one."""
+    return f"effect({argument})"
+
+
+def combined(design: Array, coefficients: list[Array]) -> Array:
+    """Each row of a design times the coefficients, which may have leading axes."""
+    xp = namespace(design, *coefficients)
+    return xp.einsum("...p,...p->...", design, xp.stack(xp.broadcast_arrays(*coefficients), axis=-1))
+
+
+def least_squares(design: Array, weights: Array, weighted_target: Array) -> Array:
+    """Coefficients, for rows on the last axis of `weights`. A column that the weights leave empty gets 0."""
+    xp = namespace(design, weights, weighted_target)
+    gram = xp.swapaxes(design * weights[..., None], -1, -2) @ design
+    ridge = np.eye(design.shape[-1]) * (1e-9 * gram + 1e-30) * (1 if gram.dtype == np.float64 else 1e3)
+    return xp.linalg.solve(gram + ridge, xp.swapaxes(design, -1, -2) @ weighted_target[..., None])[..., 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearTerm(Term):
+    """A formula behind the link of its target's range: a log for `kappa`, a logit for `rho` and `p`."""
+
+    target: Any = None
+
+    gives_angle = False
+
+    def predictor(self, params: Params, covariates: dict[str, Array]) -> Array:
+        fixed_part = combined(covariates[self.key], [params[p.name] for p in self.parameters])
+        return fixed_part + covariates.get(effect_key(self.target.stem), 0.0)
+
+    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
+        return self.target.unlink(self.predictor(params, covariates))
+
+    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
+        return self.parameters, covariates[self.key]
+
+
+@dataclasses.dataclass(frozen=True)
+class AngularTerm(Term):
+    """A formula for a direction: the intercept and levels add as angles, and numbers go through 2 atan."""
+
+    @property
+    def slopes(self) -> tuple[Parameter, ...]:
+        return tuple(p for p in self.parameters if not p.is_angle)
+
+    def _columns(self, covariates: dict[str, Array], angular: bool) -> Array:
+        return covariates[self.key][..., np.flatnonzero([p.is_angle == angular for p in self.parameters])]
+
+    def predictor(self, params: Params, covariates: dict[str, Array]) -> Array:
+        """What goes through 2 atan."""
+        return combined(self._columns(covariates, False), [params[p.name] for p in self.slopes])
+
+    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
+        angles = [params[p.name] for p in self.parameters if p.is_angle]
+        direction = combined(self._columns(covariates, True), angles) if angles else 0.0
+        direction = direction + covariates.get(effect_key(self.parameters[0].stem), 0.0)
+        if not self.slopes:
+            return direction
+        predictor = self.predictor(params, covariates)
+        return direction + 2 * namespace(predictor).arctan(predictor)
+
+    def rotations(self, covariates: dict[str, Array]) -> list[tuple[Parameter, Array]]:
+        return [(p, covariates[self.key][..., j]) for j, p in enumerate(self.parameters) if p.is_angle]
+
+    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
+        return self.slopes, self._columns(covariates, False)
+
+    def grid(self, points: Points) -> Params:
+        if not self.slopes:
+            return super().grid(points)
+        x, count = self._columns(points.covariates, False), len(self.slopes)
+        xp = namespace(x, points.angle, points.weights)
+        # In these coordinates the columns are uncorrelated and of size 1, whatever their own scales.
+        counted = xp.sqrt((points.weights > 0) / xp.maximum(xp.sum(points.weights > 0, -1, keepdims=True), 1))
+        sizes = xp.sqrt(xp.sum((x * counted[..., None]) ** 2, axis=-2, keepdims=True)) + 1e-30
+        padding = xp.broadcast_to(1e-9 * np.eye(count), (*x.shape[:-2], count, count))
+        root = xp.linalg.qr(xp.concatenate([x / sizes * counted[..., None], padding], axis=-2), mode="r")
+        to_slopes = xp.linalg.inv(root) / xp.swapaxes(sizes, -1, -2)
+        z = x @ to_slopes
+        even = xp.broadcast_to(_even_slopes(count), (*x.shape[:-2], *_even_slopes(count).shape))
+        found = [even, _linearised_slopes(z, points), _slopes_through_outliers(z, points)]
+        slopes = xp.concatenate(found, axis=-2) @ xp.swapaxes(to_slopes, -1, -2)
+        zeros = {p.name: xp.zeros_like(slopes[..., 0]) for p in self.parameters}
+        return zeros | {p.name: slopes[..., j] for j, p in enumerate(self.slopes)}
+
+
+@functools.cache
+def _even_slopes(count: int) -> np.ndarray:
+    """No slope, and slopes of every size in every direction."""
+    if count == 1:
+        return np.concatenate([[0.0], _SIZES, -_SIZES])[:, None]
+    cube = spread_points(800, count + 1)[1:]
+    directions = ndtri(cube[:, 1:].clip(1e-6, 1 - 1e-6))
+    sizes = _SIZES[0] * (_SIZES[-1] / _SIZES[0]) ** cube[:, :1]
+    return np.vstack([np.zeros(count), sizes * directions / np.linalg.norm(directions, axis=1, keepdims=True)])
+
+
+def _linearised_slopes(z: Array, points: Points) -> Array:
+    """For each of some intercepts, the slopes that fit best, which a grid would miss in many dimensions.
+
+    With h half the angle from the intercept, 1 - cos(residual) = 2 (sin h - eta cos h)^2 / (1 + eta^2). Holding the
+    denominator leaves least squares; Gauss-Newton steps then let it go.
+    """
+    xp = namespace(z, points.angle, points.weights)
+    half = (points.angle[..., None, :] - TAU * np.arange(_INTERCEPTS_TRIED)[:, None] / _INTERCEPTS_TRIED) / 2
+    sin, cos, weights, z = xp.sin(half), xp.cos(half), points.weights[..., None, :], z[..., None, :, :]
+    slopes = least_squares(z, weights * cos**2, weights * sin * cos)
+    for _ in range(3):
+        eta = xp.sum(z * slopes[..., None, :], axis=-1)
+        gain = 1 / (1 + eta**2)
+        pull = (sin - eta * cos) * (cos + eta * sin) * gain
+        slopes = slopes + least_squares(z, weights * gain**2, weights * gain * pull)
+    return slopes
+
+
+def _slopes_through_outliers(z: Array, points: Points) -> Array:
+    """Steep curves whose jump lies on a row that a constant direction fits badly."""
+    xp = namespace(z, points.angle, points.weights)
+    mean = xp.angle(xp.sum(points.weights * xp.exp(1j * points.angle), axis=-1, keepdims=True))
+    worst = highest(points.weights * (1 - xp.cos(points.angle - mean)), _WORST_ROWS)
+    row = xp.take_along_axis(z, worst[..., None], axis=-2)
+    eta = xp.tan((xp.take_along_axis(points.angle, worst, axis=-1) - mean + np.pi) / 2)
+    towards = row / (xp.sum(row**2, axis=-1, keepdims=True) + 1e-30)
+    through = eta[..., None] * towards
+    if z.shape[-1] == 1:
+        return through
+    across = xp.roll(row, 1, axis=-1) * (-1.0) ** np.arange(z.shape[-1])
+    across = across - row * xp.sum(across * towards, axis=-1, keepdims=True)
+    across = across / (xp.linalg.norm(across, axis=-1, keepdims=True) + 1e-30)
+    return xp.concatenate([through + size * across for size in (-1000, -100, -15, 15, 100, 1000)], axis=-2)

@@ -1,0 +1,57 @@
+"""A direction that drifts at a steady rate."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from circjax.models.links.terms import Link, Points
+from circjax.models.parameters import Parameter
+from circjax.numerics.arrays import Array, namespace
+
+# Slopes are tried this many times for each turn that the direction makes over the covariate's range.
+_TRIES_A_TURN = 6
+_MOST_TRIES = 6000
+
+
+@dataclasses.dataclass(frozen=True)
+class Linear(Link):
+    """mu = theta0 + slope x, which may run over many turns. `slope` is in the data's unit for each unit of x.
+
+    Slopes that differ by a turn for each step of x fit alike, so the search covers those up to half a turn for the
+    usual gap between its values.
+
+    Args:
+        covariate: Its name in the sample's covariates.
+    """
+
+    covariate: str
+
+    @property
+    def key(self) -> str:
+        return f"numbers({self.covariate})"
+
+    def parameters(self, component: int | None) -> tuple[Parameter, ...]:
+        return Parameter("theta0", "angle", component=component), Parameter("slope", "rate", component=component)
+
+    @staticmethod
+    def direction(x: Array, theta0: Array, slope: Array) -> Array:  # type: ignore[override]
+        return theta0 + slope * x
+
+    def columns(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.stack([xp.ones_like(x), x], axis=-1)
+
+    def grid(self, x: Array, points: Points) -> tuple[Array, ...]:
+        xp, used = namespace(x, points.weights), points.weights > 0
+        low = xp.min(xp.where(used, x, np.inf), axis=-1, keepdims=True)
+        ordered = xp.sort(xp.where(used, x, low), axis=-1)
+        span, gaps = ordered[..., -1:] - low, xp.diff(ordered, axis=-1)
+        steps = xp.sum(gaps > 1e-9 * span, axis=-1, keepdims=True)
+        typical = xp.take_along_axis(-xp.sort(-gaps, axis=-1), steps // 2, axis=-1)
+        fastest = math.pi / xp.maximum(typical, span * _TRIES_A_TURN / _MOST_TRIES)
+        needed = xp.nan_to_num(fastest * span / math.pi).max() if xp is np else 2 * x.shape[-1]
+        count = int(np.clip(_TRIES_A_TURN * needed, 8, _MOST_TRIES)) // 2
+        return xp.zeros(1), xp.nan_to_num(fastest) * np.arange(-count, count + 1) / (count + 0.5)

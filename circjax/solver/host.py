@@ -1,0 +1,195 @@
+"""The search, driven from the host: rounds of starts for one data set or a few, until each has had enough."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from circjax.models.parameters import Params
+from circjax.models.rows import BLOCK, Blocks, flatten, lay_out
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Array
+from circjax.solver import extremes
+from circjax.solver.climb import NEWTON, End, Method, is_trusted
+from circjax.solver.climber import Climber, take
+from circjax.solver.diagnose import Diagnosis, diagnose
+from circjax.solver.search import (
+    ROWS_FOR_STARTS,
+    Estimate,
+    Tally,
+    fewest_starts,
+    report,
+    starts_wanted,
+    towards_common_point,
+)
+from circjax.solver.starts import MOST_STARTS, Starts
+from circjax.solver.status import Status
+
+_STARTS_A_ROUND = 8
+# Larger data are searched on a subsample of this many rows, whose best few maxima then meet all the rows.
+_SUBSAMPLE, _FINALISTS = 4 * BLOCK, 4
+# A run that outgrew the fast path this far below the best is not worth finishing.
+_HOPELESS = 3.0
+
+
+def estimate(
+    structure: Structure, blocks: Blocks, method: Method = NEWTON, starts: np.ndarray | None = None
+) -> Estimate:
+    """The best maximum for one data set. `starts`, of shape (starts, free parameters), replace the search."""
+    return take(estimate_sets(structure, take(blocks, None), method, starts), 0)
+
+
+def estimate_each(
+    structure: Structure,
+    batches: Iterable[Blocks],
+    method: Method = NEWTON,
+    starts: Array = None,
+    hurried: bool = False,
+) -> Estimate:
+    """`estimate_sets` for one batch after another."""
+    parts = [estimate_sets(structure, blocks, method, starts, hurried) for blocks in batches]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def estimate_sets(
+    structure: Structure, blocks: Blocks, method: Method = NEWTON, starts: Array = None, hurried: bool = False
+) -> Estimate:
+    """`estimate` for data sets along a leading axis."""
+    with np.errstate(all="ignore"):
+        search = _Search(structure, blocks, Climber(structure, blocks, method))
+        if (
+            starts is None
+            and len(search.weight) == 1
+            and not structure.effects
+            and sum(rows.start.size for rows in blocks) > 8 * _SUBSAMPLE
+        ):
+            starts, doubts = _finalists(structure, blocks, method)
+            return dataclasses.replace(search.from_given(starts).result(), passed_over=doubts[0], lead=doubts[1])
+        return (search.widely(hurried) if starts is None else search.from_given(starts)).result()
+
+
+class Refitter:
+    """Fits of one data set with further parameters held, which share the work of laying it out."""
+
+    def __init__(self, structure: Structure, blocks: Blocks) -> None:
+        self.structure, self.blocks = structure, take(blocks, None)
+        self.climber = Climber(structure, self.blocks)
+
+    def __call__(self, held: Params, starts: np.ndarray) -> Estimate:
+        structure = self.structure.fix(held)
+        self.climber.hold(structure)
+        with np.errstate(all="ignore"):
+            return take(_Search(structure, self.blocks, self.climber).from_given(starts).result(), 0)
+
+
+def _finalists(structure: Structure, blocks: Blocks, method: Method) -> tuple[np.ndarray, tuple[Array, Array]]:
+    """The best few distinct maxima of a subsample."""
+    used = sum(np.count_nonzero(rows.weights) for rows in blocks) / sum(rows.start.size for rows in blocks)
+    few = take(flatten(blocks, int(_SUBSAMPLE / used)), 0)
+    subsample = take(lay_out(few, structure.layout), None)
+    search = _Search(structure, subsample, Climber(structure, subsample, method)).widely()
+    merit = search.tally.merit[0]
+    order = np.argsort(-merit)
+    distinct = (np.diff(merit[order], prepend=np.inf) < -1e-3) & (merit[order] > merit.max() - 12)
+    return search.reached[0, order[distinct][:_FINALISTS] if distinct.any() else [0]], search.tally.doubts()
+
+
+class _Search:
+    """The runs made so far on some data sets, and the best of each."""
+
+    def __init__(self, structure: Structure, blocks: Blocks, climber: Climber) -> None:
+        self.structure, self.blocks, self.climber = structure, blocks, climber
+        self.weight, self.rows = self.climber.weight, flatten(blocks, 8 * _SUBSAMPLE)
+        self.point = np.full(len(self.weight), np.nan)
+        if extremes.has_one_peak(structure):
+            self.point = extremes.common_point(self.rows)
+            if not np.isnan(self.point).all() and blocks[0].start.shape[-2] > 1:
+                self.point = extremes.common_point(flatten(blocks))
+        lowest = np.full((len(self.weight), 0), -np.inf)
+        self.tally, self.reached = (
+            Tally(lowest, lowest, lowest.astype(int), lowest.astype(int)),
+            np.zeros((*lowest.shape, len(structure.free))),
+        )
+        self.best: Any = None
+
+    def _judged(self, sets: np.ndarray, ends: End) -> tuple[End, Diagnosis, Tally]:
+        """The ends of equally many runs for each of these sets, on two axes, with their verdicts."""
+        ends = jax.tree.map(lambda leaf: leaf.reshape(len(sets), len(leaf) // len(sets), *leaf.shape[1:]), ends)
+        weight, shared = self.weight[sets, None], ~np.isnan(self.point[sets, None])
+        diagnosis = diagnose(self.structure, ends, take(self.rows, (sets, None)), weight, shared)
+        return ends, diagnosis, Tally.of(ends, diagnosis, weight)
+
+    def _climb(self, sets: np.ndarray, starts: np.ndarray, before: np.ndarray) -> tuple[End, Diagnosis, Tally]:
+        """By the fast path where it applies. The exact kernel takes over every doubtful run that could still win."""
+        owners, points = np.repeat(sets, starts.shape[1]), self.climber.points
+        starts = starts.reshape(len(owners), starts.shape[-1])
+        to_beat = np.repeat(before, len(owners) // len(sets))
+        ends = self.climber(owners, starts, points, to_beat)
+        judged = self._judged(sets, ends)
+        trusted = is_trusted(judged[0], self.weight[sets, None])
+        if trusted.all():
+            return judged
+        merit, doubt = judged[2].merit, judged[0].doubt
+        best = np.maximum(before, np.where(trusted, merit, -np.inf).max(axis=1))[:, None]
+        hopeless = np.isfinite(merit) & (merit + np.where(np.isfinite(doubt), doubt + 0.02, _HOPELESS) < best)
+        again = np.flatnonzero(~trusted & ~hopeless)
+        if not len(again):
+            return judged
+        begun = np.isfinite(ends.loss[again, None])
+        strength = None if ends.smoothing is None else ends.smoothing.strength[again]
+        exact = self.climber(
+            owners[again], np.where(begun, ends.values[again], starts[again]), 0, to_beat[again], strength
+        )
+        exact = exact._replace(steps=exact.steps + ends.steps[again])
+        for column, values in zip(*map(jax.tree.leaves, (ends, exact)), strict=True):
+            column[again] = values
+        return self._judged(sets, ends)
+
+    def add(self, sets: np.ndarray, starts: np.ndarray) -> None:
+        """Climb from starts of shape (sets, starts, free parameters)."""
+        if not np.isnan(self.point[sets]).all():
+            starts = towards_common_point(self.structure, starts, self.point[sets])
+        before = self.tally.merit.max(axis=-1, initial=-np.inf)
+        ends, diagnosis, entries = self._climb(sets, starts, before[sets])
+
+        def appended(so_far: np.ndarray, values: np.ndarray, blank: float) -> np.ndarray:
+            column = np.full((len(so_far), *values.shape[1:]), blank, values.dtype)
+            column[sets] = values
+            return np.concatenate([so_far, column], axis=1)
+
+        self.tally = Tally(*map(appended, self.tally, entries, (-np.inf, -np.inf, 0, Status.NOT_FINITE)))
+        self.reached = appended(self.reached, ends.values, np.nan)
+        latest: tuple[End, Diagnosis] = take((ends, diagnosis), (np.arange(len(sets)), entries.merit.argmax(axis=1)))
+        if self.best is None:
+            self.best = latest
+        wins = entries.merit.max(axis=1) > before[sets]
+        for column, values in zip(jax.tree.leaves(self.best), jax.tree.leaves(latest), strict=True):
+            column[sets[wins]] = values[wins]
+
+    def from_given(self, starts: np.ndarray) -> _Search:
+        self.add(np.arange(len(self.weight)), np.broadcast_to(starts, (len(self.weight), *starts.shape[-2:])))
+        return self
+
+    def widely(self, hurried: bool = False) -> _Search:
+        supply = Starts(
+            self.structure, flatten(self.blocks, ROWS_FOR_STARTS) if self.blocks[0].start.shape[-2] > 1 else self.rows
+        )
+        wanted = fewest = np.where(np.isnan(self.point), fewest_starts(self.structure, self.rows, supply.informed), 1)
+        wanted = fewest = (
+            np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights))) if hurried else fewest
+        )
+        made = 0
+        while len(sets := np.flatnonzero(wanted > made)):
+            count = min(int(wanted[sets].min()) - made if made == 0 else MOST_STARTS - made, _STARTS_A_ROUND)
+            self.add(sets, supply(made + np.arange(count), None if made == 0 else self.best[0].values)[sets])
+            made += count
+            if (fewest > 1).any() and not hurried:
+                wanted = np.where(wanted > made - count, starts_wanted(self.tally, fewest, self.weight), 0)
+        return self
+
+    def result(self) -> Estimate:
+        return report(self.structure, *self.best, self.weight, self.tally.doubts())
