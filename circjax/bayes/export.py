@@ -8,17 +8,21 @@ import jax
 import numpy as np
 
 from circjax.bayes.draws import Chains, unwrapped
+from circjax.models.effects import marginal_log_likelihood
 from circjax.models.likelihood import row_log_likelihood
-from circjax.models.parameters import Params
+from circjax.models.parameters import Params, in_the_unit
 from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.models.structure import GROUP, Structure
 from circjax.numerics.arrays import Array, in_float64
+from circjax.numerics.programs import program
 
 _MOST_OBSERVATIONS = 20_000
 
 
-@jax.jit
+@program
 def _pointwise(structure: Structure, draws: Params, rows: Rows) -> Array:
+    if structure.effects:
+        return jax.lax.map(lambda params: marginal_log_likelihood(structure, params, rows), draws)
     return jax.lax.map(lambda params: row_log_likelihood(rows, structure.distribution(params, rows.covariates)), draws)
 
 
@@ -32,16 +36,21 @@ def to_arviz(posterior: Chains) -> Any:
     structure, unit, draws = posterior.model.structure, posterior.model.unit, posterior.draws
     data = posterior.numeric[posterior.numeric.weights > 0]
     terms = np.asarray(_pointwise(structure, jax.tree.map(np.ravel, draws), Rows.of(data)))
-    repeats = np.ones(len(data), int)
-    if (data.weights == np.round(data.weights)).all() and data.weights.sum() <= _MOST_OBSERVATIONS:
-        repeats = data.weights.astype(int)
-    terms = np.repeat(terms * (data.weights / repeats), repeats, axis=1)
+    repeats, observed = np.ones(len(data), int), np.where(data.directed, data.midpoint, np.nan)
+    if structure.effects:  # only the groups are independent, so each is one observation
+        observed = np.unique(data.covariates[GROUP]).astype(int)
+        terms = terms[:, observed]
+    else:
+        if (data.weights == np.round(data.weights)).all() and data.weights.sum() <= _MOST_OBSERVATIONS:
+            repeats = data.weights.astype(int)
+        terms, observed = np.repeat(terms * (data.weights / repeats), repeats, axis=1), np.repeat(observed, repeats)
     groups = {
         "posterior": {
-            p.name: unit.from_radians(unwrapped(draws[p.name])) if p.is_angle else draws[p.name] for p in structure.free
+            p.name: unit.from_radians(unwrapped(draws[p.name])) if p.is_angle else in_the_unit(p, draws[p.name], unit)
+            for p in structure.free
         },
         "log_likelihood": {"y": terms.reshape(*posterior.stats["lp"].shape, -1)},
-        "observed_data": {"y": np.repeat(np.where(data.directed, data.midpoint, np.nan), repeats)},
+        "observed_data": {"y": observed},
         "sample_stats": posterior.stats,
     }
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

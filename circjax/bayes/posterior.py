@@ -15,7 +15,7 @@ from numpyro import handlers
 from circjax import plots
 from circjax.bayes.draws import Chains, aligned, summarize
 from circjax.bayes.export import to_arviz
-from circjax.bayes.priors import Priors, checked_priors, sample_parameters
+from circjax.bayes.priors import INFORMATION, PENALTY, STRAIGHT, Priors, checked_priors, sample_parameters
 from circjax.bayes.sampler import Target, run_chains
 from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_count, check_level
@@ -23,24 +23,44 @@ from circjax.data.sample import Sample, require_single
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
 from circjax.fitting.drawing import Picture, draw
+from circjax.fitting.ensemble import DRAWS, Ensemble
+from circjax.fitting.prediction import predict
+from circjax.fitting.quantities import Quantities
+from circjax.fitting.random_effects import effects_table, with_predicted_effects
 from circjax.fitting.replicates import replicate
-from circjax.fitting.reporting import FORMAT, interval_entries, show, show_interval, show_spread
+from circjax.fitting.reporting import (
+    FORMAT,
+    curve_quantities,
+    curve_rows,
+    design_note,
+    interval_entries,
+    is_a_wave,
+    quantity_entries,
+    show,
+    show_interval,
+    show_spread,
+)
 from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.parameters import Params
+from circjax.models.parameters import Params, in_the_unit
 from circjax.models.rows import Blocks, arrange
 from circjax.models.structure import Structure
+from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.numerics.programs import program
 from circjax.plots.frames import ACCENT
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 _R_HAT_LIMIT = 1.01
 _FEWEST_EFFECTIVE = 100
+# Through a window, the sampler's coordinates are linear in kappa up to about this.
+_STRAIGHT = 300.0
 _BAND_DRAWS = 200
 
 
@@ -74,15 +94,23 @@ def posterior(
     structure, chosen = bound.structure, checked_priors(bound.structure, priors)
     if not structure.free:
         raise ModelError(f"{bound!r} has no free parameter, so there is nothing to sample.")
+    if data.clusters is not None:
+        raise ModelError(
+            "A posterior has no standard errors to widen, so it cannot allow for clusters. Leave them out of the data, "
+            "and give the model a random effect instead, as in mu='~ (1|site)'."
+        )
     checks.check_rows(bound, numeric)
-    blocks = arrange(numeric)
+    blocks = arrange(numeric, structure.layout)
     anchor, status = _anchor(structure, blocks)
-    checks.check_integrals(bound, anchor, numeric)
+    checks.check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
     found, stats = run_chains(
         Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws, target_accept, progress
     )
     if structure.exchangeable and not any("[" in name and not name.startswith("p[") for name in priors or {}):
         found = aligned(structure, found, anchor)
+    if structure.effects:
+        bound = with_predicted_effects(bound, {name: _thinned(values, 100) for name, values in found.items()}, numeric)
+        numeric = bound.bind(numeric)[1]
     result = Posterior(numeric._replace(covariates=data.covariates), bound, numeric, found, stats, status)
     for problem in result.problems:
         warn(problem, FitWarning)
@@ -102,14 +130,23 @@ def _anchor(structure: Structure, blocks: Blocks) -> tuple[Params, Status]:
             for p in structure.free
             if p.role == "concentration"
         }
+    if blocks[0].watched is not None and structure.concentration_name:
+        anchor[STRAIGHT] = np.float64(_STRAIGHT)
+    if found.smoothing is not None:
+        root = structure.roughness_matrix
+        variances = np.diag(root.T @ found.smoothing.inverse @ root)
+        information = np.nan_to_num(1 / np.maximum(variances, 1e-300) - found.smoothing.strength).clip(0, 1e9)
+        anchor |= {INFORMATION: information, PENALTY: found.smoothing.strength}
     return anchor, status
 
 
+def _thinned(values: np.ndarray, most: int) -> np.ndarray:
+    return values.ravel()[:: -(-values.size // most)]
+
+
 def _in_unit(model: BoundModel, draws: Params) -> dict[str, np.ndarray]:
-    return {
-        p.name: np.ravel(model.unit.direction(draws[p.name]) if p.is_angle else np.array(draws[p.name]))
-        for p in model.structure.free
-    }
+    found = {p.name: np.array(in_the_unit(p, draws[p.name], model.unit)).ravel() for p in model.structure.free}
+    return found | ({PENALTY: np.array(draws[PENALTY]).ravel()} if model.structure.roughness else {})
 
 
 class Predictive(NamedTuple):
@@ -119,8 +156,8 @@ class Predictive(NamedTuple):
     data: Sample
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _prior_draws(structure: Structure, priors: Priors, key: Array, count: int) -> Params:
+@program
+def _prior_draws(structure: Structure, priors: Priors, key: Array, *, count: int) -> Params:
     anchor = {p.name: jax.numpy.asarray(0.5) for p in structure.free}
     return jax.vmap(lambda one: handlers.seed(sample_parameters, one)(structure, priors, anchor))(
         jax.random.split(key, count)
@@ -142,18 +179,38 @@ def prior_predictive(
     data = require_single(data, "prior_predictive")
     bound = bind(model, data)[0]
     key = jax.random.fold_in(jax.random.key(seed), 2**31)
-    params = to_host(_prior_draws(bound.structure, checked_priors(bound.structure, priors), key, replicates))
+    params = to_host(_prior_draws(bound.structure, checked_priors(bound.structure, priors), key, count=replicates))
     return Predictive(_in_unit(bound, params), replicate(bound, params, data, seed, replicates))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Chains):
+class Posterior(Chains, Quantities):
     """Draws from a posterior. Directions are in the data's unit, in `[0, period)`, and mixture labels are aligned."""
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """Each parameter's draws, one chain after another."""
         return _in_unit(self.model, self.draws)
+
+    @functools.cached_property
+    def ensemble(self) -> Ensemble:
+        free = self.model.structure.free
+        draws = np.column_stack([_thinned(self.draws[p.name], DRAWS) for p in free])
+        centre = [
+            resultant(column)[0] if p.is_angle else column.mean() for p, column in zip(free, draws.T, strict=True)
+        ]
+        return Ensemble(self.model, self.numeric, np.array(centre), posterior=draws)
+
+    def predict(self, covariates: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.predict`, with posterior means and credible intervals.
+
+        `low` and `high` hold `level` of new directions under the posterior predictive distribution.
+        """
+        return predict(self.ensemble, self.data, None, covariates, level)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's effect: its posterior mean and standard deviation, and a normal interval from those."""
+        return effects_table(self.model, level)
 
     @property
     def chains(self) -> int:
@@ -163,7 +220,9 @@ class Posterior(Chains):
         check_level(level)
         unit = self.model.unit
         return {
-            p.name: summarize(self.draws[p.name], unit if p.is_angle else None, level)
+            p.name: summarize(self.draws[p.name], unit, level)
+            if p.is_angle
+            else summarize(in_the_unit(p, self.draws[p.name], unit), None, level)
             for p in self.model.structure.free
         }
 
@@ -231,8 +290,9 @@ class Posterior(Chains):
         return Predictive(_in_unit(self.model, params), replicate(self.model, params, self.data, seed, replicates))
 
     def summary(self, level: float = 0.95) -> Report:
-        unit, table, rows = self.model.unit, self._table(level), []
-        for p in self.model.structure.free:
+        unit, table, structure = self.model.unit, self._table(level), self.model.structure
+        rows: list[tuple[str, ...]] = [(*row, "", "") for row in curve_rows(self, level)] if structure.is_smooth else []
+        for p in (p for p in structure.free if not is_a_wave(structure, p)):
             row = table[p.name]
             shown = (
                 show(p, row["mean"], unit),
@@ -241,6 +301,7 @@ class Posterior(Chains):
             )
             rows.append((p.name, *shown, f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"))
         heading = [f"Posterior of {self.model!r}, in {unit}", describe_rows(self.data.counts, self.data.weights.sum())]
+        heading += design_note(self.data)
         heading += [
             line for problem in self.problems for line in ("", *textwrap.wrap(f"NOT CONVERGED. {problem}", 100))
         ]
@@ -263,6 +324,8 @@ class Posterior(Chains):
         }
         results = {"params": self.params, "se": self.se, "loglik": None}
         results |= interval_entries(self.credible_int(), 0.95, "credible")
+        if self.model.structure.is_smooth:
+            results["quantities"] = quantity_entries(curve_quantities(self, 0.95))
         return json_ready(
             described
             | results

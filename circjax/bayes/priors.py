@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from circjax.bayes.blocks import Ring, direction_of
+from circjax.bayes.scales import Radius, Wiggles
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
@@ -27,40 +29,21 @@ from circjax.numerics.arrays import Array
 Priors = dict[str, Distribution]
 
 
-class _Radius(Distribution):
-    """P(r > t) = 1 / cosh(t), on the half-line or, with a uniform direction, on the plane.
-
-    A concentration is kappa = sinh(r) or rho = tanh(r / 2). The density is smooth at the middle of the
-    plane, which is the uniform distribution, so chains pass through it without divergences.
-    """
-
-    pytree_aux_fields = ("planar",)
-
-    def __init__(self, planar: bool) -> None:
-        self.planar = planar
-        super().__init__(event_shape=(2,) if planar else ())
-
-    @property
-    def support(self) -> Any:
-        return constraints.real_vector if self.planar else constraints.positive
-
-    def log_prob(self, value: Array) -> Array:
-        r = jnp.linalg.norm(value, axis=-1) if self.planar else value
-        return jnp.log(jnp.tanh(r) / (TAU * r if self.planar else 1.0)) - jnp.logaddexp(r, -r) + math.log(2)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        u, v = jax.random.uniform(key, (2, *sample_shape))
-        r = jnp.arccosh(1 / (1 - u))
-        return r[..., None] * jnp.stack([jnp.cos(TAU * v), jnp.sin(TAU * v)], axis=-1) if self.planar else r
+# Besides the free parameters, an anchor may hold these hints for shaping the coordinates.
+STRAIGHT, INFORMATION, PENALTY = "straight up to", "information", "penalty"
 
 
-def _concentration(p: Parameter, r: Array) -> Array:
-    return jnp.sinh(r) if math.isinf(p.high) else p.high * jnp.tanh(r / 2)
+def _concentration(p: Parameter, prior: Radius, r: Array) -> Array:
+    return prior.stretched(r) if math.isinf(p.high) else p.high * jnp.tanh(r / 2)
 
 
-def _radius(p: Parameter, value: Array) -> Array:
-    value = jnp.maximum(value, 0.05)
-    return jnp.arcsinh(value) if math.isinf(p.high) else 2 * jnp.arctanh(jnp.minimum(value / p.high, 0.999))
+def _radius(p: Parameter, planar: bool, anchor: Params) -> tuple[Radius, Array]:
+    """The prior of a concentration's radius, and where that starts."""
+    value = jnp.maximum(anchor[p.name], 0.05)
+    if math.isfinite(p.high):
+        return Radius(planar), 2 * jnp.arctanh(jnp.minimum(value / p.high, 0.999))
+    prior = Radius(planar, anchor.get(STRAIGHT, 1.0) if planar else 1.0)
+    return prior, prior.radius_of(value)
 
 
 class Site(NamedTuple):
@@ -81,7 +64,10 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
     if p.is_angle:
         return _direction(p, prior, anchor)
     if prior is None and p.role == "concentration" and p.low == 0:
-        return Site(p.name, _Radius(False), _radius(p, anchor[p.name]), lambda r, _: {p.name: _concentration(p, r)})
+        radius, initial = _radius(p, False, anchor)
+        return Site(p.name, radius, initial, lambda r, _: {p.name: _concentration(p, radius, r)})
+    if prior is None and p.role in ("spread", "turn spread"):
+        prior = dist.HalfNormal(1.0)
     if prior is None and math.isinf(p.low) != math.isinf(p.high):
         initial = p.link(p.inside(anchor[p.name], 1e-3))
         return Site(p.name, dist.Normal(0.0, 2.5), initial, lambda real, _: {p.name: p.unlink(real)})
@@ -91,6 +77,7 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
         prior = dist.StudentT(2.0, 0.0, math.sqrt(0.5))
     elif prior is None:
         spread = 2.5 if p.column == "Intercept" or (p.role == "other" and p.stem != "psi") else 1.0
+        spread = {"cos1": 5.0, "sin1": 5.0, "slope": 100.0 if p.role == "rate" else spread}.get(p.stem, spread)
         initial = jnp.clip(anchor[p.name] * scale, -3 * spread, 3 * spread)
         return Site(p.name, dist.Normal(0.0, spread), initial, lambda z, _: {p.name: z / scale})
     low, high = (getattr(prior.support, "lower_bound", -jnp.inf), getattr(prior.support, "upper_bound", jnp.inf))
@@ -99,17 +86,45 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
 
 
 def _plane(chart: Plane, anchor: Params) -> Site:
-    mu, radius = chart.direction, chart.radius
+    mu, concentration = chart.direction, chart.radius
+    prior, initial = _radius(concentration, True, anchor)
 
     def to_params(point: Array, _: Params) -> Params:
         return {
             mu.name: anchor[mu.name] + direction_of(point),
-            radius.name: _concentration(radius, jnp.linalg.norm(point)),
+            concentration.name: _concentration(concentration, prior, jnp.sqrt(point @ point)),
         }
 
-    return Site(
-        f"{mu.name}, {radius.name}", _Radius(True), jnp.stack([_radius(radius, anchor[radius.name]), 0.0]), to_params
-    )
+    return Site(f"{mu.name}, {concentration.name}", prior, jnp.stack([initial, 0.0]), to_params)
+
+
+def _curve(structure: Structure, anchor: Params) -> Site:
+    """A smooth curve's penalised coefficients, with the smoothness."""
+    root, names = structure.roughness_matrix, [p.name for p in structure.free]
+    prior = Wiggles(anchor.get(INFORMATION, jnp.zeros(root.shape[1])), structure.penalty**-0.5)
+    first = -jnp.log(jnp.reshape(jnp.clip(anchor.get(PENALTY, 1.0), None, 30.0), (1,))) / 2
+    initial = jnp.stack([anchor[name] for name in names]) @ root / prior.unit(first)
+    to_coefficients = jnp.linalg.pinv(root)
+
+    def to_params(value: Array, _: Params) -> Params:
+        values = jnp.unstack((value[1:] * prior.unit(value[:1])) @ to_coefficients)
+        penalised = {p.name: v for p, v in zip(structure.free, values, strict=True) if _is_penalised(structure, p)}
+        return penalised | {PENALTY: prior.roughness(value[0]) ** -2}
+
+    return Site("curve", prior, jnp.append(first, initial), to_params)
+
+
+def _is_penalised(structure: Structure, p: Parameter) -> bool:
+    return p.name in structure.roughness and p.stem not in ("cos1", "sin1")
+
+
+def _drift(structure: Structure, theta0: Parameter, slope: Parameter, anchor: Params) -> Iterator[Site]:
+    """A `Linear` link by its direction at the covariate's mean, which does not swing with the slope."""
+    ones, x = structure.design_root[theta0.name], structure.design_root[slope.name]
+    mean = ones @ x / (ones @ ones)
+    yield _scalar(slope, None, anchor, structure.scales.get(slope.name, 1.0))
+    site = _direction(theta0, None, {theta0.name: anchor[theta0.name] + mean * anchor[slope.name]})
+    yield site._replace(to_params=lambda point, known: {theta0.name: direction_of(point) - mean * known[slope.name]})
 
 
 def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
@@ -140,9 +155,16 @@ def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Pa
 def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site]:
     """`priors` is from `checked_priors`. `anchor` places the chains' starts, and changes no prior."""
     by_name = {p.name: p for p in structure.free}
+    if structure.roughness:
+        yield _curve(structure, anchor)
     for chart in Coordinates(structure).charts:
         if isinstance(chart, Line | Coefficients):
-            for p in [chart.parameter] if isinstance(chart, Line) else chart.parameters:
+            left = [chart.parameter] if isinstance(chart, Line) else list(chart.parameters)
+            for pair in list(itertools.pairwise(left)):
+                if (pair[0].stem, pair[1].role) == ("theta0", "rate") and not any(p.name in priors for p in pair):
+                    yield from _drift(structure, *pair, anchor)
+                    left = [p for p in left if p not in pair]
+            for p in (p for p in left if not _is_penalised(structure, p)):
                 yield _scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0))
         elif isinstance(chart, Shares):
             first = by_name[chart.names[0]]
@@ -170,7 +192,8 @@ def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> P
     for chart in coordinates.charts:
         if chart.size == 0:  # the one weight that the fixed ones leave
             params |= chart.to_params(jnp.zeros(0), Frame(anchor, {}), params)
-    return coordinates.apply_ceilings({p.name: params[p.name] for p in structure.free}, Frame(anchor, {}))
+    sampled = {name: params[name] for name in (*(p.name for p in structure.free), PENALTY) if name in params}
+    return coordinates.apply_ceilings(sampled, Frame(anchor, {}))
 
 
 def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:
@@ -206,6 +229,10 @@ def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Pri
             if p.stem in groups and p.role in ("weight", "spike"):
                 raise ModelError(
                     f"{name} shares its total with others. Give one Dirichlet prior under the name {p.stem!r}."
+                )
+            if _is_penalised(structure, p):
+                raise ModelError(
+                    f"The prior of {name} is the curve's penalty. To set that, give Model(Smooth, penalty=)."
                 )
             _check_support(p, prior)
             priors[p.name] = prior

@@ -18,19 +18,19 @@ from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from circjax.bayes.priors import Priors, sample_parameters, sites
 from circjax.errors import ModelError
-from circjax.models.likelihood import row_log_likelihood
+from circjax.models.harmonics import promised_error
+from circjax.models.objective import grid_points, prepared, total_log_likelihood
 from circjax.models.parameters import Params
 from circjax.models.rows import Blocks, total
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
-from circjax.numerics.programs import cores
+from circjax.numerics.programs import ONE_CORE, cores, on_cpu, program
 from circjax.progress import progress_bar
+from circjax.solver.climb import total_weight
 from circjax.solver.status import Status
 
 _STEPS_A_CALL = 100
 _JITTER = 0.1
-# On CPU, XLA would share out operations of a few microseconds between cores, which costs more than it saves.
-_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Target(NamedTuple):
@@ -42,17 +42,28 @@ class Target(NamedTuple):
     blocks: Blocks
 
 
-def _model(target: Target, likelihood: bool = True) -> None:
+def _log_likelihood(target: Target, params: Params, points: int) -> Array:
+    """By the fast path wherever it keeps its promise. Only the route that is taken is differentiated."""
+
+    def by(points: int, params: Params) -> tuple[Array, Array]:
+        return total(lambda groups: total_log_likelihood(target.structure, params, groups, points), target.blocks)
+
+    if not points:
+        return by(0, params)[0]
+    held = jax.lax.stop_gradient(params)
+    (value, doubt), slopes = jax.value_and_grad(functools.partial(by, points), has_aux=True)(held)
+    value, slopes = jax.lax.cond(
+        doubt <= promised_error(total_weight(target.blocks)),
+        lambda: (value, slopes),
+        lambda: jax.value_and_grad(lambda params: by(0, params)[0])(held),
+    )
+    return value + sum(slopes[name] * (params[name] - held[name]) for name in params)
+
+
+def _model(target: Target, points: int | None) -> None:
     params = numpyro.deterministic("params", sample_parameters(target.structure, target.priors, target.anchor))
-
-    def loglik(groups: Blocks) -> Array:
-        return sum(
-            rows.weights @ row_log_likelihood(rows, target.structure.distribution(params, rows.covariates))
-            for rows in groups
-        )
-
-    if likelihood:
-        numpyro.factor("data", total(loglik, target.blocks))
+    if points is not None:
+        numpyro.factor("data", _log_likelihood(target, params, points))
 
 
 def _origin(target: Target) -> tuple[Array, Any]:
@@ -63,13 +74,12 @@ def _origin(target: Target) -> tuple[Array, Any]:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("warmup", "dense"), compiler_options=_UNSPLIT)
-def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: int, dense: bool) -> Any:
+def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: int, dense: bool, points: int) -> Any:
     """Some more steps of a chain. Without a state it returns a new chain's, still to learn its energy."""
     origin, unravel = _origin(target)
 
     def potential(z: Array) -> Array:
-        return potential_energy(_model, (target,), {}, unravel(z))
+        return potential_energy(_model, (target, points), {}, unravel(z))
 
     start_kernel, step_kernel = hmc(potential, algo="NUTS")
     jitter_key, key = jax.random.split(key)
@@ -88,7 +98,7 @@ def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: i
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
         state = step_kernel(state)
-        params = constrain_fn(_model, (target, False), {}, unravel(state.z), return_deterministic=True)["params"]
+        params = constrain_fn(_model, (target, None), {}, unravel(state.z), return_deterministic=True)["params"]
         stats = {
             "diverging": state.diverging,
             "energy": state.energy,
@@ -100,11 +110,16 @@ def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: i
     return jax.lax.scan(step, state._replace(potential_energy=energy, z_grad=slope), length=_STEPS_A_CALL)
 
 
+_advance_program = program(_advance, ONE_CORE)
+
+
 def run_chains(
     target: Target, seed: int, chains: int, warmup: int, draws: int, accept: float, progress: bool | None
 ) -> tuple[Params, Params]:
     """The parameters in radians, and the sampler's statistics, each of shape (chains, draws)."""
-    advance = functools.partial(_advance, warmup=warmup, dense=len(target.structure.free) <= 30)
+    points = grid_points(target.structure, target.blocks, long_run=True)
+    target = target._replace(blocks=jax.device_put(prepared(target.blocks, points)))
+    advance = functools.partial(_advance_program, warmup=warmup, dense=len(target.structure.free) <= 40, points=points)
     calls, stop, compiled = -(-(warmup + draws) // _STEPS_A_CALL), threading.Event(), threading.Event()
 
     @in_float64
@@ -126,7 +141,10 @@ def run_chains(
             compiled.set()
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[warmup : warmup + draws], *parts)
 
-    with progress_bar("Sampling", chains * calls, progress) as tick, ThreadPoolExecutor(min(chains, cores())) as pool:
+    with (
+        progress_bar("Sampling", chains * calls, progress) as tick,
+        ThreadPoolExecutor(min(chains, cores() if on_cpu() else chains)) as pool,
+    ):
         try:
             results = list(pool.map(chain, range(chains)))
         finally:

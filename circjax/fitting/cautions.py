@@ -91,7 +91,7 @@ def _no_direction(fit: Result) -> Iterator[str]:
     uniform = refitter(fit)(held, np.array([[value for name, value in fit.point.items() if name not in held]]))
     gain = max(fit.loglik - uniform.loglik, 0.0) / design_effect(fit, pair[1])
     if len(held) == 2 and (p_value := math.exp(-gain)) > 0.05:
-        circle = " and the profile interval is the whole circle" * (2 * gain < fit.calibration.cutoff(0.95))
+        circle = " and the profile interval is the whole circle" * bool(2 * gain < fit.calibration.cutoff(0.95))
         yield (
             f"No clear direction: uniformity is not rejected (p = {p_value:.2f}){circle}, so {pair[0].name} says "
             "little. Report that; if there may be opposite peaks, try components=2."

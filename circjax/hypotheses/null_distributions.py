@@ -129,10 +129,8 @@ def design_effects(null: Result, alternative: Result) -> np.ndarray:
 def clustered_tail(
     statistic: float, effects: np.ndarray, calibration: Calibration, on_boundary: bool
 ) -> tuple[float, str]:
-    """Hotelling's F, on as many dimensions as the design effects amount to (Satterthwaite)."""
+    """An F distribution, on as many dimensions as the design effects amount to (Thomas and Rao, 1987)."""
     dimensions = effects.sum() ** 2 / np.sum(effects**2)
-    spare = max(calibration.dof - dimensions + 1, 1.0)
-    scaled = statistic / effects.sum() * (spare / calibration.dof) ** 0.5
-    p_value = float(fdtrc(dimensions, spare * dimensions**0.5, scaled))
+    p_value = float(fdtrc(dimensions, dimensions * calibration.dof, statistic / effects.sum()))
     p_value = p_value / 2 if on_boundary and len(effects) == 1 and statistic > SLACK else p_value
     return p_value, f"F, scaled for {calibration.units} clusters by {effects.mean():.3g}"

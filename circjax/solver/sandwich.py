@@ -42,7 +42,7 @@ def row_slopes(structure: Structure, values: Array, data: Sample) -> Array:
 
 
 def cluster_totals(values: Array, data: Sample) -> tuple[Array, Array]:
-    """Each cluster's weighted sum of some columns, which is 0 for an empty one; and the number of clusters."""
+    """Each cluster's weighted sum of some columns, and the number of clusters."""
     weighted, xp = data.weights[:, None] * values, namespace(values, data.weights, data.clusters)
     if xp is np:
         number = np.unique(data.clusters, return_inverse=True)[1]

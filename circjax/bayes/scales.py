@@ -1,0 +1,84 @@
+"""Default priors whose coordinates are shaped for the sampler. The shaping changes no prior."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution, HalfCauchy, Normal, constraints
+
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Array
+
+_ROUGHNESS = 3.0
+
+
+class Radius(Distribution):
+    """A radius r, on the half-line or, with a uniform direction, on the plane, such that P(k > t) = 1 / sqrt(1 + t^2).
+
+    k = straight sinh(r / straight) is kappa itself, or gives rho = tanh(asinh(k) / 2). The density is smooth at the
+    middle of the plane, which is the uniform distribution, so chains pass through it without divergences.
+
+    Beyond `straight` the radius is logarithmic, which suits the heavy tail. But through a window the posterior can be
+    a long straight ridge in kappa (cos mu, sin mu), which a logarithmic radius would bend into a funnel.
+    """
+
+    pytree_data_fields = ("straight",)
+    pytree_aux_fields = ("planar",)
+
+    def __init__(self, planar: bool, straight: Array = 1.0) -> None:
+        self.planar, self.straight = planar, straight
+        super().__init__(event_shape=(2,) if planar else ())
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.real_vector if self.planar else constraints.positive
+
+    def stretched(self, r: Array) -> Array:
+        return self.straight * jnp.sinh(r / self.straight)
+
+    def radius_of(self, k: Array) -> Array:
+        return self.straight * jnp.arcsinh(k / self.straight)
+
+    def log_prob(self, value: Array) -> Array:
+        r = jnp.sqrt(jnp.sum(value**2, axis=-1)) if self.planar else value
+        k, slope = self.stretched(r), jnp.cosh(r / self.straight)
+        return jnp.log(k * slope / (TAU * r if self.planar else 1.0)) - 1.5 * jnp.log1p(k**2)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        u, v = jax.random.uniform(key, (2, *sample_shape))
+        r = self.radius_of(jnp.sqrt(u * (2 - u)) / (1 - u))
+        return r[..., None] * jnp.stack([jnp.cos(TAU * v), jnp.sin(TAU * v)], axis=-1) if self.planar else r
+
+
+class Wiggles(Distribution):
+    """The log of a smooth curve's roughness, and then its penalised coefficients, which are normal with that spread.
+
+    Each coefficient is measured in what its posterior spread would be, given the `information` about it. So there is
+    no funnel, whether it is the data or the prior that decides it. If `fixed` is a number, that is the roughness.
+    """
+
+    support = constraints.real_vector
+    pytree_data_fields = ("information", "fixed")
+
+    def __init__(self, information: Array, fixed: Array) -> None:
+        self.information, self.fixed = information, fixed
+        super().__init__(event_shape=(len(information) + 1,))
+
+    def roughness(self, first: Array) -> Array:
+        return jnp.where(jnp.isnan(self.fixed), jnp.exp(first), jnp.nan_to_num(self.fixed, nan=1.0))
+
+    def unit(self, first: Array) -> Array:
+        return jax.lax.rsqrt(self.roughness(first) ** -2 + self.information)
+
+    def log_prob(self, value: Array) -> Array:
+        first, rest = value[..., :1], value[..., 1:]
+        spread = HalfCauchy(_ROUGHNESS, validate_args=False).log_prob(jnp.exp(first)) + first
+        return spread.sum(-1) + Normal(0.0, self.roughness(first) / self.unit(first), validate_args=False).log_prob(
+            rest
+        ).sum(-1)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key)
+        first = jnp.log(HalfCauchy(_ROUGHNESS).sample(keys[0], (*sample_shape, 1)))
+        rest = jax.random.normal(keys[1], (*sample_shape, len(self.information)))
+        return jnp.concatenate([first, rest * self.roughness(first) / self.unit(first)], axis=-1)
