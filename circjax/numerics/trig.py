@@ -92,7 +92,7 @@ def chord_shortfall(width: Array) -> Array:
     """width - 2 sin(width / 2), to full relative precision for a narrow arc."""
     narrow = width < 1
     square = jnp.where(narrow, width / 2, 0.0) ** 2
-    series = sum((-square) ** k / math.factorial(2 * k + 3) for k in range(7))
+    series = sum((-square) ** k / float(math.factorial(2 * k + 3)) for k in range(7))
     return jnp.where(narrow, width * square * series, width - 2 * sine(width / 2))
 
 
