@@ -4,74 +4,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints, kl_divergence, transforms
+from numpyro.distributions import Distribution, constraints, kl_divergence
 
 from circjax.distributions import trust
+from circjax.distributions.compiling import compiled
 from circjax.distributions.information import expected_log_ratio
+from circjax.distributions.support import angle, is_angle
 from circjax.errors import FitWarning, ModelError, warn
 from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance, wrap
-from circjax.numerics.arrays import Array, broadcasting, floats, fresh, is_traced, namespace
+from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
 from circjax.numerics.logspace import log_add, log_sum, safe_log
 from circjax.numerics.quadrature import arc_nodes, find_peak, log_arc_integral
 from circjax.numerics.roots import as_root, solve_increasing
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-class _Angle(constraints.ParameterFreeConstraint):
-    """Any real angle. NumPyro's `circular` is [-pi, pi], behind a transform that no chain can cross."""
-
-    def __call__(self, value: Array) -> Array:
-        return ~namespace(value).isinf(value)  # NaN is a calm
-
-    def feasible_like(self, prototype: Array) -> Array:
-        return jnp.zeros_like(prototype)
-
-    def __repr__(self) -> str:
-        return "Angle()"
-
-
-angle = _Angle()
-transforms.biject_to.register(_Angle)(lambda _: transforms.IdentityTransform())
-
-
-def is_angle(constraint: Any) -> bool:
-    """Whether a parameter with this constraint is a direction."""
-    return isinstance(constraint, _Angle | type(constraints.circular))
-
-
-def survives_jit(dist: Distribution) -> bool:
-    """Whether every attribute is part of the pytree. A user's class may hold others, which `jit` would lose."""
-    kept = {*dist.gather_pytree_data_fields(), *dist.gather_pytree_aux_fields()}
-    parts = jax.tree.leaves(list(vars(dist).values()), is_leaf=lambda part: isinstance(part, Distribution))
-    return set(vars(dist)) <= kept and all(survives_jit(part) for part in parts if isinstance(part, Distribution))
-
-
-def _compiled(*static: str) -> Callable[[F], F]:
-    """`jit` for a method, where that is safe. Called eagerly, its loops would be compiled again every time."""
-
-    def decorate(method: Any) -> Any:
-        jitted = jax.jit(method, static_argnames=static)
-
-        @functools.wraps(method)
-        @broadcasting
-        def call(self: Distribution, *args: Any, **kwargs: Any) -> Any:
-            involved = [one for one in (self, *args) if isinstance(one, Distribution)]
-            return (
-                jitted(fresh(self), *fresh(args), **kwargs)
-                if all(map(survives_jit, involved))
-                else method(self, *args, **kwargs)
-            )
-
-        return call
-
-    return decorate
 
 
 class CircularDistribution(Distribution):
@@ -209,7 +158,7 @@ class CircularDistribution(Distribution):
         """The log of the probability of no direction at all."""
         return jnp.full(self.batch_shape, -jnp.inf)
 
-    @_compiled()
+    @compiled()
     def log_prob(self, value: Array) -> Array:
         """The log mass at an atom or a calm (NaN), and the log density anywhere else."""
         (value,) = floats(value)
@@ -239,7 +188,7 @@ class CircularDistribution(Distribution):
                 )
         return result
 
-    _integration_error = _compiled()(trust.integration_error)
+    _integration_error = compiled()(trust.integration_error)
 
     @classmethod
     def has_own_arcs(cls) -> bool:
@@ -247,7 +196,7 @@ class CircularDistribution(Distribution):
         generic = CircularDistribution.log_arc, CircularDistribution._log_short_arc
         return (cls.log_arc, cls._log_short_arc) != generic
 
-    @_compiled()
+    @compiled()
     def _log_arc_prob(self, start: Array, width: Array) -> Array:
         start, width = floats(start, width)
         empty = width <= 0
@@ -282,7 +231,7 @@ class CircularDistribution(Distribution):
         """P(`[origin, value]`), extended to all reals so that each turn adds the mass of the circle."""
         return self._checked(self._cdf(value, origin), origin, 0.0)
 
-    @_compiled()
+    @compiled()
     def _cdf(self, value: Array, origin: Array) -> Array:
         value, origin, _ = jnp.broadcast_arrays(*floats(value, origin), jnp.zeros(self.batch_shape))
         ends = jnp.stack([origin, value])
@@ -300,7 +249,7 @@ class CircularDistribution(Distribution):
         swept = moved * jnp.exp(self.log_density(held + gauss.astype(held.dtype) * moved)).mean(axis=0)
         return mass + (swept[1] - swept[0])
 
-    @_compiled()
+    @compiled()
     def icdf(self, q: Array, origin: Array = 0.0) -> Array:
         """The least angle at which `cdf` reaches `q`."""
         q, origin = floats(q, origin)
@@ -340,7 +289,7 @@ class CircularDistribution(Distribution):
         """Draw angles in `[0, 2 pi)`, and NaN for a calm. If `has_rsample`, they can be differentiated."""
         return self._sample(key, tuple(sample_shape) + self.batch_shape)
 
-    @_compiled("shape")
+    @compiled("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         value = jax.lax.stop_gradient(self.draw(key, shape))
         if self.has_rsample:  # a draw moves so as to keep its quantile (Figurnov et al., 2018)
@@ -355,7 +304,7 @@ class CircularDistribution(Distribution):
 
     # Moments
 
-    @_compiled("order")
+    @compiled("order")
     def moment(self, order: int = 1) -> Array:
         """The complex trigonometric moment E[exp(i order angle)], among the values that have a direction."""
         return self.partial_moment(order, self.peak, TAU, -jnp.log1p(-jnp.exp(self.log_calm)))
@@ -385,7 +334,7 @@ class CircularDistribution(Distribution):
         """The circular variance, one minus the mean resultant length."""
         return 1 - self.resultant_length
 
-    @_compiled()
+    @compiled()
     def entropy(self) -> Array:
         """Minus the expected `log_prob`."""
         return -expected_log_ratio(self)
@@ -395,7 +344,7 @@ class CircularDistribution(Distribution):
         return [(0.0, self)]
 
 
-@_compiled()
+@compiled()
 def _divergence(p: CircularDistribution, q: CircularDistribution) -> Array:
     return expected_log_ratio(p, q)
 

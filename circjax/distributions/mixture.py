@@ -12,7 +12,8 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from circjax.distributions.adapted import as_circular
-from circjax.distributions.base import CircularDistribution, survives_jit
+from circjax.distributions.base import CircularDistribution
+from circjax.distributions.compiling import survives_jit
 from circjax.distributions.truncated import Restricted
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced

@@ -7,10 +7,11 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from circjax.distributions.adapted import as_circular
-from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.von_mises import VonMises
 from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
 from circjax.distributions.mixture import Mixture
+from circjax.distributions.support import angle
 from circjax.distributions.truncated import Restricted
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed, tie_tolerance, tied, times_covered

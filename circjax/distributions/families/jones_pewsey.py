@@ -6,7 +6,8 @@ import math
 
 from numpyro.distributions import constraints
 
-from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.base import CircularDistribution
+from circjax.distributions.support import angle
 from circjax.numerics.arrays import Array, floats, namespace
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
 from circjax.numerics.power_kernel import log_power_integral, log_power_kernel

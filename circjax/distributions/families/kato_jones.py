@@ -5,8 +5,9 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.wrapped_cauchy import below_one, cauchy_arc, half_angles
+from circjax.distributions.support import angle
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced, namespace

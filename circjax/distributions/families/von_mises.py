@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
-from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.base import CircularDistribution
+from circjax.distributions.support import angle
 from circjax.numerics.arc_kernel import circle_integral, log_arc_share, mean_versine
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.bessel import rough_inverse_bessel_ratio

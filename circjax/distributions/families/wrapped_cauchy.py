@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
-from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.base import CircularDistribution
+from circjax.distributions.support import angle
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.trig import arc_ends, half_sine_and_cosine, versine

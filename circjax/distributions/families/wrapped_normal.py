@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.distributions.base import CircularDistribution, angle
+from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.wrapped_cauchy import below_one
+from circjax.distributions.support import angle
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
