@@ -22,7 +22,7 @@ from circjax.data.resampling import check_count, check_level
 from circjax.data.sample import Sample, require_single
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
-from circjax.fitting.drawing import Picture, draw
+from circjax.fitting.drawing import draw, flag
 from circjax.fitting.ensemble import DRAWS, Ensemble
 from circjax.fitting.prediction import predict
 from circjax.fitting.quantities import Quantities
@@ -48,7 +48,6 @@ from circjax.models.structure import Structure
 from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import program
-from circjax.plots.frames import ACCENT
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind
 from circjax.solver.status import Status
@@ -61,7 +60,6 @@ _R_HAT_LIMIT = 1.01
 _FEWEST_EFFECTIVE = 100
 # Through a window, the sampler's coordinates are linear in kappa up to about this.
 _STRAIGHT = 300.0
-_BAND_DRAWS = 200
 
 
 @in_float64
@@ -341,9 +339,18 @@ class Posterior(Chains, Quantities):
         """
         return to_arviz(self)
 
-    def plot(self, ax: Axes | None = None, *, polar: bool | None = None, parameter: str | None = None) -> Axes:
-        """The posterior density or regression curve with its band over the data, or one parameter's draws."""
-        return _plot(self, ax, polar, parameter)
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        polar: bool | None = None,
+        parameter: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        covariates: Any = None,
+    ) -> Axes:
+        """The density or regression curve with its band over the data, as `Fit.plot`; or one parameter's draws."""
+        return _plot(self, ax, polar, parameter, label, color, covariates)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -353,18 +360,25 @@ class Posterior(Chains, Quantities):
 
 
 @in_float64
-def _plot(posterior: Posterior, ax: Axes | None, polar: bool | None, parameter: str | None) -> Axes:
+def _plot(
+    posterior: Posterior,
+    ax: Axes | None,
+    polar: bool | None,
+    parameter: str | None,
+    label: str | None,
+    color: Any,
+    covariates: Any,
+) -> Axes:
     free = {p.name: p for p in posterior.model.structure.free}
     if parameter is None:
-        draws = {name: v.ravel()[:: max(1, v.size // _BAND_DRAWS)] for name, v in posterior.draws.items()}
-        ax = draw(
-            Picture(posterior.model, posterior.data, posterior.numeric, draws, None), ax, polar, "posterior, 95% band"
-        )
+        ax = draw(posterior, ax, polar, label, color, covariates)
+    elif any(given is not None for given in (label, color, covariates)):
+        raise ModelError("label, color and covariates apply to curves, not to one parameter's draws. Leave them out.")
     elif parameter in free:
         values = posterior.samples[parameter].reshape(posterior.chains, -1)
         ax = plots.draws(values, ax, name=parameter, unit=posterior.model.unit if free[parameter].is_angle else None)
     else:
         raise ModelError(f"The posterior has no parameter {parameter!r}. {suggest(parameter, free)}")
     if not posterior.converged:
-        ax.set_title("Not converged", color=ACCENT)
+        flag(ax, label, "Not converged")
     return ax

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from circjax.errors import CircjaxError, DataWarning, warn
-from circjax.plots.frames import add_axes, plain
+from circjax.plots.frames import add_axes, is_polar, name_values, plain
+from circjax.plots.layers import curves_on, legend
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _MOST_PANELS = 24
+# More curves than this, with their bands, hide each other.
+_MOST_OVERLAID = 4
 
 
 def check_target(path: Path | None) -> None:
@@ -22,11 +26,53 @@ def check_target(path: Path | None) -> None:
         raise CircjaxError(f"--plot {path} is in a folder that does not exist. Create {path.parent} first.")
 
 
-def save(panels: dict[str, Callable[[Any], Any]], path: Path, polar: bool | None = None, response: str = "") -> None:
-    """Draw each panel under its title. A single panel makes axes of the kind that suits it."""
+def save(panels: dict[str, Callable[..., Any]], path: Path, polar: bool | None = None, response: str = "") -> None:
+    """Draw each group by its function of the axes. A few share one panel if their functions take a `label`.
+
+    Args:
+        response: The column that the values came from.
+    """
     import matplotlib
 
     matplotlib.use("Agg")
+    axes = _overlaid(panels) or _side_by_side(panels, polar)
+    for ax in axes if response else ():
+        name_values(ax, response)
+        legend(ax)
+    write(axes[0].figure, path)
+
+
+def write(figure: Any, path: Path) -> None:
+    """Save a figure, and close it."""
+    import matplotlib.pyplot as plt
+
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise CircjaxError(f"The figure cannot be saved as {path}: {error.strerror}. Give another --plot.") from None
+    finally:
+        plt.close(figure)
+
+
+def _overlaid(panels: dict[str, Callable[..., Any]]) -> list[Any]:
+    """One panel with a curve for each group, or none if that would not read well."""
+    import matplotlib.pyplot as plt
+
+    take_labels = all("label" in inspect.signature(draw).parameters for draw in panels.values())
+    if not (take_labels and 1 < len(panels) <= _MOST_OVERLAID):
+        return []
+    ax = None
+    for count, (title, draw) in enumerate(panels.items(), 1):
+        ax = draw(ax, label=title)
+        curves = len({line.get_label() for line in curves_on(ax)})
+        if curves < count or curves * len(panels) > _MOST_OVERLAID * count:  # a failed fit, or groups within groups
+            plt.close(ax.figure)
+            return []
+    return [ax]
+
+
+def _side_by_side(panels: dict[str, Callable[..., Any]], polar: bool | None) -> list[Any]:
+    """A panel for each group, under its title. A single panel makes axes of the kind that suits it."""
     import matplotlib.pyplot as plt
 
     if len(panels) > _MOST_PANELS:
@@ -34,22 +80,13 @@ def save(panels: dict[str, Callable[[Any], Any]], path: Path, polar: bool | None
     shown = list(panels.items())[:_MOST_PANELS]
     columns = min(len(shown), 2 if len(shown) in (2, 4) else 3)
     rows = math.ceil(len(shown) / columns)
-    figure = (
-        plt.figure(figsize=(5.6 * columns, (5.4 if polar else 3.9) * rows), layout="constrained")
-        if len(shown) > 1
-        else None
-    )
+    size = 5.6 * columns, (5.6 if polar else 3.9) * rows
+    figure, axes = plt.figure(figsize=size, layout="constrained") if len(shown) > 1 else None, []
     for number, (title, draw) in enumerate(shown, 1):
         ax = draw(None if figure is None else add_axes(figure, bool(polar), rows, columns, number))
-        ax.set_title(": ".join(filter(None, (plain(title), ax.get_title()))))
-        if ax.get_ylabel() == "response":
-            ax.set_ylabel(plain(response))
-    top = max(panel.get_ylim()[1] for panel in ax.figure.axes)
-    for panel in ax.figure.axes if len({panel.get_ylabel() for panel in ax.figure.axes}) == 1 else ():
-        panel.set_ylim(top=top)  # one scale, so that the groups can be compared
-    try:
-        ax.figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise CircjaxError(f"The figure cannot be saved as {path}: {error.strerror}. Give another --plot.") from None
-    finally:
-        plt.close(ax.figure)
+        ax.set_title(": ".join(filter(None, (plain(title), ax.get_title()))), color=ax.title.get_color())
+        axes.append(ax)
+    densities = [ax for ax in axes if ax.get_ylabel().startswith("density") or (is_polar(ax) and ax.get_ylim()[0] == 0)]
+    for ax in densities:
+        ax.set_ylim(top=max(other.get_ylim()[1] for other in densities))  # one scale, to compare the groups
+    return axes

@@ -211,9 +211,24 @@ class Fit(Result, Quantities):
         """The results, with 95% Wald intervals, ready for JSON. Numbers that are not finite become None."""
         return reporting.fit_dict(self)
 
-    def plot(self, ax: Axes | None = None, *, polar: bool | None = None) -> Axes:
-        """The fitted density over the data, or for a regression the fitted curve. Returns the axes."""
-        return drawing.plot_fit(self, ax, polar)
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        polar: bool | None = None,
+        label: str | None = None,
+        color: Any = None,
+        covariates: Any = None,
+    ) -> Axes:
+        """The fitted density, or a regression's curve, with its 95% band over the data. Returns the axes.
+
+        Args:
+            label, color: By default the model's name, and a colour that the axes do not have yet. With several curves,
+                `color` is a list.
+            covariates: Draw a curve for each of these rows; `{}` draws one for all the data. By default there is a
+                curve for each of the model's groups.
+        """
+        return drawing.plot_fit(self, ax, polar, label, color, covariates)
 
     def plot_profile(self, name: str, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """The profile log-likelihood of one parameter, with its interval. Returns the axes."""

@@ -110,13 +110,15 @@ class KernelDensity:
         total = width * corrected(start + width * (np.arange(4000) + 0.5) / 4000).mean()
         return np.where(times_covered(angle, start, width) > 0, corrected(angle) / total, 0.0)
 
-    def plot(self, ax: Axes | None = None, *, polar: bool = False) -> Axes:
-        """The density. Returns the axes."""
+    def plot(
+        self, ax: Axes | None = None, *, polar: bool = False, label: str = "kernel estimate", color: Any = None
+    ) -> Axes:
+        """The density, by default in a colour that the axes do not have yet. Returns the axes."""
         from circjax import plots
 
         data = self._estimate.data
         at = np.linspace(0, data.period, 721)
-        return plots.windows(data, plots.density(at, self(at), data.unit, ax, polar=polar, label="kernel estimate"))
+        return plots.windows(data, plots.density(at, self(at), data.unit, ax, polar=polar, label=label, color=color))
 
 
 def kde(data: Sample, bandwidth: float | None = None) -> KernelDensity:

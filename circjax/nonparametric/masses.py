@@ -143,7 +143,7 @@ class Masses:
         from circjax.plots.densities import masses
 
         edges = natural_edges(self.data, bins)
-        ax = plots.histogram(edges, self.bin_mass(edges), self.data.unit, ax, polar=polar, label="NPMLE")
+        ax = plots.histogram(edges, self.bin_mass(edges), self.data.unit, ax, polar=polar, label="estimated shares")
         return plots.windows(self.data, masses(ax, self.data.unit, {}, self.calm))
 
     def __repr__(self) -> str:

@@ -8,11 +8,14 @@ from circjax.plots.checks import qq, spokes
 from circjax.plots.curves import draws, profile, regression, study
 from circjax.plots.densities import density, distribution, histogram, rose
 from circjax.plots.records import observations, windows
+from circjax.plots.week import heat_map
+from circjax.plots.wind import wind_rose
 
 __all__ = [
     "density",
     "distribution",
     "draws",
+    "heat_map",
     "histogram",
     "observations",
     "profile",
@@ -21,5 +24,6 @@ __all__ = [
     "rose",
     "spokes",
     "study",
+    "wind_rose",
     "windows",
 ]

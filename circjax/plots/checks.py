@@ -10,7 +10,8 @@ from circjax.data.binning import mass_before
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.numerics.angles import TAU, resultant, signed
-from circjax.plots.frames import ACCENT, DATA, MODEL, circle_axes, is_polar, label_axis, legend, new_axes
+from circjax.plots.frames import ACCENT, DATA, MODEL, circle_axes, is_polar, label_axis, new_axes
+from circjax.plots.layers import legend
 from circjax.plots.records import evenly_chosen
 
 if TYPE_CHECKING:

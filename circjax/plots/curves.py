@@ -10,7 +10,8 @@ from scipy.special import chdtri
 from circjax.data.sample import Sample
 from circjax.errors import DataError, suggest
 from circjax.numerics.angles import resultant, signed
-from circjax.plots.frames import ACCENT, DATA, MODEL, label_axis, legend, new_axes, plain
+from circjax.plots.frames import ACCENT, DATA, MODEL, in_words, label_axis, new_axes, plain
+from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, curves_on, legend, pick_color, pick_label
 from circjax.plots.records import evenly_chosen
 from circjax.units import UnitLike, as_unit
 
@@ -30,6 +31,7 @@ def regression(
     x_unit: UnitLike | None = None,
     x_label: str | None = None,
     label: str = "fitted direction",
+    color: Any = NEXT_COLOR,
 ) -> Axes:
     """A circular response against a covariate, with a curve that leaves at one edge and returns at the other.
 
@@ -39,31 +41,48 @@ def regression(
         band: Arcs around the curve, as (starts, ends).
         x_unit: The covariate's unit, if it is circular.
     """
-    ax, period, rows = new_axes(ax, size=(6.2, 5.2)), response.period, evenly_chosen(response, 2000)
+    ax, period = new_axes(ax, size=(6.2, 5.4)), response.period
+    rows = evenly_chosen(response, 2000) if len(response) else np.zeros(0, int)
     x, shown, curve = np.asarray(x, float)[rows], response[rows], np.array(curve, float)
     known = np.isfinite(curve)
     curve[known] = np.unwrap(curve[known], period=period)
-    wide, alpha = shown.width > period / 16, float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.9))
-    ax.plot(x[~wide], shown.midpoint[~wide], "o", ms=4, color="0.25", alpha=alpha, markeredgewidth=0)
-    for shift in period * np.arange(-3, 4):
-        ax.vlines(
-            x[wide],
-            shown.start[wide] + shift,
-            (shown.start + np.minimum(shown.width, period))[wide] + shift,
-            DATA,
-            alpha=alpha,
-        )
-        ax.plot(at, curve + shift, color=MODEL, linewidth=2, label=plain(label))
-        if band is not None:
-            whole = np.subtract(band[1], band[0]) >= period
-            below, above = (np.where(whole, period / 2, gap % period) for gap in (curve - band[0], band[1] - curve))
-            ax.fill_between(at, curve + shift - below, curve + shift + above, color=MODEL, alpha=0.2, linewidth=0)
-    label_axis(ax.yaxis, response.unit)
+    color, label = pick_color(ax, color), plain(pick_label(ax, label))
+    low = ax.get_ylim()[0] if curves_on(ax) else _quiet_seam(shown)
+    wide, alpha = shown.width > period / 16, float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.7))
+    ax.plot(x[~wide], low + (shown.midpoint[~wide] - low) % period, "o", ms=4, color=color, alpha=alpha, mew=0)
+    for shift in period * np.arange(-2, 1):
+        starts = shown.start[wide] + shift
+        ax.vlines(x[wide], starts, starts + np.minimum(shown.width[wide], period), color, alpha=alpha / 2)
+    at, turn = np.asarray(at, float), np.floor((curve - low) / period)
+    below, above = _reach(curve, band, period)
+    for own in np.unique(np.concatenate([turn[known] + step for step in (0, -1, 1)])):
+        near = np.flatnonzero(np.abs(turn - own) <= 1)
+        part = slice(max(near[0] - 1, 0), near[-1] + 2)
+        shifted = curve[part] - own * period
+        ax.plot(at[part], shifted, color=color, linewidth=CURVE_WIDTH, label=label)
+        if np.isfinite(below).any():
+            ax.fill_between(at[part], shifted - below[part], shifted + above[part], color=color, alpha=0.2, linewidth=0)
+    label_axis(ax.yaxis, response.unit, low)
     if x_unit is not None:
         label_axis(ax.xaxis, as_unit(x_unit))
-    ax.set(xlabel=plain(x_label or ""), ylabel="response")
+    ax.set(xlabel=plain(x_label or ""), ylabel=in_words(response.unit))
     legend(ax)
     return ax
+
+
+def _reach(curve: np.ndarray, band: tuple[Any, Any] | None, period: float) -> np.ndarray:
+    """How far the band reaches below the curve, and above it."""
+    if band is None:
+        return np.full((2, len(curve)), np.nan)
+    whole = np.subtract(band[1], band[0]) >= period
+    return np.where(whole, period / 2, np.array([curve - band[0], band[1] - curve]) % period)
+
+
+def _quiet_seam(shown: Sample) -> float:
+    """Where to cut the circle: at zero, unless a cut at another quarter would part far fewer values."""
+    seams = -shown.period * np.arange(4) / 4
+    beside = (np.abs(signed(shown.midpoint[:, None] - seams, shown.period)) < shown.period / 8).sum(axis=0)
+    return float(seams[beside.argmin()]) if beside[0] > 2 * beside.min() + 0.1 * len(shown) else 0.0
 
 
 def _name_positions(ax: Axes, unit: UnitLike | None) -> None:

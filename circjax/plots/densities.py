@@ -6,18 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.data.binning import natural_edges, spread_evenly
+from circjax.data.binning import natural_edges
 from circjax.data.sample import Sample, require_single
 from circjax.distributions.adapted import as_circular
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import in_float64
-from circjax.plots.frames import ACCENT, DATA, MODEL, along, circle_axes, is_polar, legend, plain
+from circjax.plots.frames import ACCENT, DATA, along, circle_axes, is_polar, plain
+from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, legend, pick_color, pick_label
+from circjax.plots.rates import RATE_LABEL, is_uneven, rate_shares
 from circjax.plots.records import windows
 from circjax.units import Unit, UnitLike, as_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Labels that start with an underscore stay out of legends.
+_DOTS = "_bins"
 
 
 def _height(ax: Axes, per_radian: Any) -> np.ndarray:
@@ -60,11 +65,35 @@ def histogram(
     return _finish(ax, heights.max())
 
 
+def data_behind(ax: Axes, unit: Unit, edges: np.ndarray, mass: np.ndarray, label: str, color: Any) -> None:
+    """The bins behind a curve: bars, or once the axes hold several data sets, dots in each one's colour."""
+    heights = _height(ax, mass / unit.to_radians(np.diff(edges)))
+    middles = along(ax, unit, (edges[:-1] + edges[1:]) / 2 % unit.period)
+    earlier = [line for line in ax.lines if line.get_label() == _DOTS]
+    if any(np.array_equal(line.get_xdata(), middles) and np.allclose(line.get_ydata(), heights) for line in earlier):
+        return
+    dots = ax.plot(middles, heights, "o", ms=3.5, color=color, alpha=0.6, markeredgewidth=0, label=_DOTS)[0]
+    if not earlier:
+        dots.set_visible(False)
+        before = len(ax.containers)
+        histogram(edges, np.nan_to_num(mass), unit, ax, label=label)
+        for number, bars in enumerate(ax.containers[before:]):
+            bars[0].set_gid(f"{_DOTS}{number}")
+        return
+    earlier[0].set_visible(True)
+    for bars in [bars for bars in ax.containers if len(bars) and str(bars[0].get_gid()).startswith(_DOTS)]:
+        bars.remove()
+    if not any(line.get_label() == label for line in ax.lines):
+        ax.plot([], [], "o", ms=3.5, color="0.4", markeredgewidth=0, label=label)
+    _finish(ax, np.nanmax(heights))
+
+
 def rose(data: Sample, ax: Axes | None = None, *, bins: Any = None, polar: bool = True) -> Axes:
-    """A rose diagram, true to area. Each arc is spread evenly over the bins that it covers."""
+    """A rose diagram, true to area. Each arc is spread over the bins that it covers. With effort, it shows rates."""
     data = require_single(data, "plots.rose")
     edges = natural_edges(data, bins)
-    ax = histogram(edges, spread_evenly(data, edges) / data.weights.sum(), data.unit, ax, polar=polar)
+    label = RATE_LABEL if is_uneven(data) else None
+    ax = histogram(edges, rate_shares(data, edges), data.unit, ax, polar=polar, label=label)
     return windows(data, masses(ax, data.unit, {}, data.weights @ ~data.directed / data.weights.sum()))
 
 
@@ -77,13 +106,13 @@ def density(
     band: tuple[Any, Any] | None = None,
     polar: bool = False,
     label: str | None = None,
-    color: Any = MODEL,
+    color: Any = NEXT_COLOR,
 ) -> Axes:
-    """A density per radian at positions in `unit`, with a pointwise band if given."""
+    """A density per radian at positions in `unit`, with a pointwise band if given. Each curve takes a new colour."""
     unit = as_unit(unit)
     ax = circle_axes(unit, ax, polar)
-    places, heights = along(ax, unit, at), _height(ax, values)
-    ax.plot(places, heights, color=color, linewidth=1.8, label=label and plain(label))
+    places, heights, color = along(ax, unit, at), _height(ax, values), pick_color(ax, color)
+    ax.plot(places, heights, color=color, linewidth=CURVE_WIDTH, label=label and plain(pick_label(ax, label)))
     top = heights.max()
     if band is not None and np.isfinite(band).all():
         ax.fill_between(places, _height(ax, band[0]), _height(ax, band[1]), color=color, alpha=0.2, linewidth=0)
@@ -91,8 +120,9 @@ def density(
     return _finish(ax, top)
 
 
-def masses(ax: Axes, unit: Unit, atoms: dict[float, float], calm: float) -> Axes:
+def masses(ax: Axes, unit: Unit, atoms: dict[float, float], calm: float, owner: str = "", color: Any = ACCENT) -> Axes:
     """Atoms as stems that reach their probability's share of the axes' height, and the share of calms in words."""
+    whose = f"{plain(owner)}: " if owner else ""
     for at, mass in atoms.items():
         place = float(along(ax, unit, at))
         reach = np.sqrt(mass) if is_polar(ax) else mass
@@ -101,13 +131,13 @@ def masses(ax: Axes, unit: Unit, atoms: dict[float, float], calm: float) -> Axes
             [0, reach * ax.get_ylim()[1]],
             "-o",
             markevery=[1],
-            color=ACCENT,
+            color=color,
             clip_on=False,
             zorder=5,
-            label=f"mass {mass:.1%} at {unit.format(at)}",
+            label=f"{whose}mass {mass:.1%} at {unit.format(at)}",
         )
     if calm > 0:
-        ax.plot([], [], " ", label=f"calm {calm:.1%}")
+        ax.plot([], [], " ", label=f"{whose}calm {calm:.1%}")
     legend(ax)
     return ax
 
@@ -120,13 +150,15 @@ def distribution(
     *,
     polar: bool = False,
     label: str | None = None,
-    color: Any = MODEL,
+    color: Any = NEXT_COLOR,
 ) -> Axes:
     """A distribution's density, with its atoms and calms shown as masses."""
     dist, unit = as_circular(dist), as_unit(unit)
     if dist.batch_shape:
         raise ModelError(f"plots.distribution draws one distribution, not a batch of shape {dist.batch_shape}.")
     at = np.linspace(0, TAU, 1441)
-    ax = density(unit.from_radians(at), np.exp(dist.log_density(at)), unit, ax, polar=polar, label=label, color=color)
+    ax = circle_axes(unit, ax, polar)
+    color = pick_color(ax, color)
+    density(unit.from_radians(at), np.exp(dist.log_density(at)), unit, ax, label=label, color=color)
     atoms = {float(unit.direction(float(atom))): float(np.exp(dist.log_atom(atom))) for atom in dist.atoms}
-    return masses(ax, unit, atoms, float(np.exp(dist.log_calm)))
+    return masses(ax, unit, atoms, float(np.exp(dist.log_calm)), label or "", color)

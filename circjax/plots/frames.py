@@ -12,12 +12,37 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MODEL, DATA, ACCENT, UNSEEN = "#1f5fa8", "#9aa5b1", "#c8501e", "#f3e9d2"
+_WORDS = {
+    "hours": "time of day",
+    "weekdays": "day of the week",
+    "months": "time of year",
+    "year": "time of year",
+    "compass": "direction",
+    "degrees": "angle",
+    "radians": "angle",
+}
 
 
 def plain(text: object) -> str:
     """A user's text, so that matplotlib neither typesets it as mathematics nor hides it from a legend."""
     text = str(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def in_words(unit: Unit) -> str:
+    """What values in this unit are, for an axis."""
+    return _WORDS.get(unit.name or "", "place in the cycle")
+
+
+def name_values(ax: Axes, column: str) -> None:
+    """Add a column's name to the axis that shows its values."""
+    if is_polar(ax):
+        ax.set_xlabel(plain(column))
+        return
+    for axis in (ax.yaxis, ax.xaxis):
+        if (words := axis.get_label_text()) in (*_WORDS.values(), in_words(Unit(None, 1.0))):
+            axis.set_label_text(words if column == words else f"{words} ({plain(column)})")
+            return
 
 
 def is_polar(ax: Axes) -> bool:
@@ -29,7 +54,7 @@ def new_axes(ax: Axes | None, polar: bool = False, size: tuple[float, float] | N
         return ax
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=size or ((5.4, 6.0) if polar else (7.0, 4.0)), layout="constrained")
+    figure = plt.figure(figsize=size or ((5.4, 6.0) if polar else (7.0, 4.4)), layout="constrained")
     return add_axes(figure, polar)
 
 
@@ -69,7 +94,14 @@ def label_axis(axis: Any, unit: Unit, low: float = 0.0) -> None:
     )
     shown = (places >= low - 1e-9) & (places <= low + unit.period + 1e-9)
     axis.set_ticks(places[shown], names[shown])
+    if axis.axis_name == "x" and _is_crowded(axis.axes, names[shown]):
+        axis.set_ticklabels([name if j % 2 == 0 else "" for j, name in enumerate(names[shown])])
     getattr(axis.axes, f"set_{axis.axis_name}lim")(low, low + unit.period)
+
+
+def _is_crowded(ax: Axes, names: np.ndarray) -> bool:
+    points = ax.bbox.width * 72 / ax.figure.dpi
+    return points < 6.2 * sum(len(name) + 0.5 for name in names)
 
 
 def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
@@ -77,6 +109,7 @@ def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
     ax = new_axes(ax, polar)
     if not is_polar(ax):
         label_axis(ax.xaxis, unit)
+        ax.set_xlabel(ax.get_xlabel() or in_words(unit))
         return ax
     places, labels = ticks(unit)
     once = places < unit.period
@@ -94,20 +127,3 @@ def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
 def along(ax: Axes, unit: Unit, values: Any) -> np.ndarray:
     """Positions in the unit as the axes' first coordinate."""
     return unit.to_radians(np.asarray(values, float)) if is_polar(ax) else np.asarray(values, float)
-
-
-def legend(ax: Axes) -> None:
-    """One entry a label, below the axes where it hides nothing."""
-    entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    if entries:
-        below = -0.09 if is_polar(ax) or not ax.get_xlabel() else -0.16
-        columns = 3 if is_polar(ax) else 4
-        ax.legend(
-            entries.values(),
-            entries,
-            loc="upper center",
-            bbox_to_anchor=(0.5, below),
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-        )

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from circjax.data.binning import mass_before
-from circjax.data.sample import Sample, require_single
-from circjax.plots.frames import ACCENT, MODEL, UNSEEN, along, circle_axes, is_polar, legend
+from circjax.data.sample import Sample, require_single, with_effort
+from circjax.plots.frames import ACCENT, MODEL, UNSEEN, along, circle_axes, is_polar
+from circjax.plots.layers import legend
+from circjax.plots.rates import distinct_efforts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,31 +72,35 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
 
 
 def windows(data: Sample, ax: Axes | None = None, *, polar: bool = False) -> Axes:
-    """Shade what lies outside the windows, more deeply where more of the rows could not see."""
+    """Shade what lies outside the windows or had no effort, more deeply where more of the rows could not see."""
     ax = circle_axes(data.unit, ax, polar)
-    if data.window is not None:
-        start, width = (part[data.directed] for part in data.window)
-        corners = np.concatenate([start, start + width]) % data.period
-        edges = (
-            np.unique(np.round(corners, 9))
-            if len(np.unique(corners)) <= 100
-            else np.linspace(0, data.period, 100, endpoint=False)
+    for low, high, share in _unwatched(data if data.effort is not None else with_effort(data)):
+        ax.fill_between(
+            along(ax, data.unit, np.linspace(low, high, 60)),
+            0,
+            1,
+            transform=ax.get_xaxis_transform(),
+            color=UNSEEN,
+            alpha=share,
+            linewidth=0,
+            zorder=0,
+            label="not observed",
         )
-        edges = np.unique(np.append(edges, [0, data.period]))
-        watched = np.diff(mass_before(edges, start, width, width / len(start), data.period)) / np.diff(edges)
-        for low, high, share in zip(edges, edges[1:], watched, strict=False):
-            if share < 0.999:
-                places = along(ax, data.unit, np.linspace(low, high, 60))
-                ax.fill_between(
-                    places,
-                    0,
-                    1,
-                    transform=ax.get_xaxis_transform(),
-                    color=UNSEEN,
-                    alpha=float(np.clip(1 - share, 0, 1)),
-                    linewidth=0,
-                    zorder=0,
-                    label="not observed",
-                )
     legend(ax)
     return ax
+
+
+def _unwatched(data: Sample) -> list[tuple[float, float, float]]:
+    """Stretches of the cycle, each with the share of the rows that could not have been seen there. Deepest first."""
+    found = distinct_efforts(data)
+    if found is None:
+        return []
+    effort, shares = found
+    watched = effort.level > 0
+    start, width, mass = effort.start[watched], effort.width[watched], (shares[:, None] * effort.width)[watched]
+    corners = np.unique(np.round(np.concatenate([start, start + width]) % data.period, 9))
+    edges = np.union1d(corners if len(corners) <= 100 else np.linspace(0, data.period, 101), [0, data.period])
+    unseen = np.round(1 - np.diff(mass_before(edges, start, width, mass, data.period)) / np.diff(edges), 3).clip(0, 1)
+    changes = np.flatnonzero(np.diff(unseen, prepend=-1.0))
+    stretches = zip(edges[changes], np.append(edges[changes[1:]], data.period), unseen[changes], strict=True)
+    return sorted((stretch for stretch in stretches if stretch[2] > 0), key=lambda stretch: -stretch[2])
