@@ -20,6 +20,7 @@ from circjax.models.effects import Grouping, split_formula
 from circjax.models.encoding import Design
 from circjax.models.links.terms import Link
 from circjax.models.parameters import Params
+from circjax.models.places import with_numbers
 from circjax.models.specification import Specification
 from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.arrays import Array, is_traced, namespace
@@ -57,6 +58,7 @@ class BoundModel:
 
 def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     require_sample(data, "bind")
+    model = with_numbers(model, data.unit, data.covariates)
     given = [v for value in model.given.values() for v in (value if isinstance(value, tuple) else (value,))]
     given += [spike.p for spike in model.spikes]
     formulas = [split_formula(v) for v in given if isinstance(v, str)]

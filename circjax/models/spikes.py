@@ -15,7 +15,7 @@ from circjax.units import UnitLike, as_unit
 
 @dataclasses.dataclass(frozen=True)
 class Spike:
-    """Extra probability `p` on one recorded value. Angles are in the data's unit.
+    """Extra probability `p` on one recorded value. Angles are in the data's unit, as numbers or text.
 
     | Arguments | A row at the spike contributes |
     |---|---|
@@ -24,15 +24,16 @@ class Spike:
     | `at=0, half_width=7` | `p + (1 - p) P(within 7 of 0)`; with `p=0`, the circular Tobit model |
     | `calm=True` | `p`, for the rows marked calm |
 
-    `at` is 0 unless given. `p` is estimated unless it is a number; a formula gives it a logit link.
+    `at` is 0 unless given, and may be written as the data are, as may `half_width`: `"NNE"`, `"0:30"`.
+    `p` is estimated unless it is a number; a formula gives it a logit link.
     """
 
-    at: float | None = None
+    at: float | str | None = None
     _: dataclasses.KW_ONLY
     p: float | str | None = None
     kappa: float | None = None
     rho: float | None = None
-    half_width: float | None = None
+    half_width: float | str | None = None
     calm: bool = False
 
     def __post_init__(self) -> None:
@@ -40,6 +41,8 @@ class Spike:
         ranges = {"at": (-math.inf, math.inf), "kappa": (0, math.inf), "rho": (0, 1), "half_width": (0, math.inf)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
+            if isinstance(value, str) and name in ("at", "half_width"):
+                continue  # read when the model meets the data and their unit
             if value is not None and not (isinstance(value, numbers.Real) and low < float(value) < high):
                 raise ModelError(f"Spike got {name}={value!r}. Give a number strictly between {low} and {high}.")
 
