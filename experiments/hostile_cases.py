@@ -47,7 +47,7 @@ class Design:
     def cost(self):
         """Roughly how many times longer than the quickest its fits take."""
         integrals = self.records != "exact" or self.spike == "band"
-        family = {"JonesPewsey": 12 if integrals else 2, "KatoJones": 5, "WrappedNormal": 1 + integrals}.get(
+        family = {"JonesPewsey": 30 if integrals else 3, "KatoJones": 5, "WrappedNormal": 1 + 4 * integrals}.get(
             self.family, 1
         )
         form = 5 * COMPONENTS[self.form] ** 2 / 4 if self.form in COMPONENTS else 1 + (self.form != "plain")

@@ -35,16 +35,18 @@ def chi_squared_tail(statistic: Any, df: int, on_boundary: bool = False) -> Any:
     return (chdtrc(df, statistic) + fewer) / 2 if on_boundary else chdtrc(df, statistic)
 
 
+def needs_simulation(n: float, parameters: float, direction_errors: list[float]) -> str | None:
+    """Why the chi-squared null cannot be relied on, if it cannot."""
+    if n < _ROWS_A_PARAMETER * parameters and n <= 5 * _MODERATE:
+        return "the sample is small"
+    return "the direction is weak" if n <= _MODERATE and not all(error < _FIRM for error in direction_errors) else None
+
+
 def chi_squared_fails(null: Result, alternative: Result) -> str | None:
-    """Why the large-sample null cannot be relied on, if it cannot."""
     if alternative.structure.effects or not alternative.df + 1 <= null.n:  # the weights are then no counts
         return None
-    if null.n < _ROWS_A_PARAMETER * alternative.df and null.n <= 5 * _MODERATE:
-        return "the sample is small"
-    errors = [
-        null.estimate.se[p.name] for p in null.structure.free if p.is_angle and p.stem == null.structure.direction_name
-    ]
-    return "the direction is weak" if null.n <= _MODERATE and not all(error < _FIRM for error in errors) else None
+    directions = (p for p in null.structure.free if p.is_angle and p.stem == null.structure.direction_name)
+    return needs_simulation(null.n, alternative.df, [null.estimate.se[p.name] for p in directions])
 
 
 @in_float64

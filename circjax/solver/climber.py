@@ -24,7 +24,7 @@ from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import BRISK, ONE_CORE, QUICK, Options, compiled, cores
 from circjax.solver.climb import NEWTON, End, Method, climb, loss_function, total_weight, view_of
 from circjax.solver.extremes import escaped
-from circjax.solver.optimiser.loop import Evaluation, Objective, minimize_on_host
+from circjax.solver.optimiser.loop import NEWTON_STEPS, Evaluation, Objective, minimize_on_host
 from circjax.solver.smoothness import MOST_ROUNDS, first_strength
 
 _RUNS_A_CALL = 32
@@ -86,7 +86,7 @@ class Climber:
     """Runs of one model on some data sets, which lie along the leading axis of `blocks`."""
 
     def __init__(self, structure: Structure, blocks: Blocks, method: Method = NEWTON) -> None:
-        self.method, self.weight = method, total_weight(blocks)
+        self.method, self.weight, self.max_steps = method, total_weight(blocks), NEWTON_STEPS
         self.rows = np.maximum(self.weight, sum(np.count_nonzero(rows.weights, axis=(-2, -1)) for rows in blocks))
         self.skeleton, keys = structure.skeleton
         self.coordinates = Coordinates(self.skeleton)
@@ -170,6 +170,7 @@ class Climber:
             gone,
             self.coordinates.idle(frame),
             (1 - to_beat) / self.weight[owners],
+            self.max_steps,
         )
         return End.of(run, *run.best.view)
 

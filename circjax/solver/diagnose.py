@@ -154,13 +154,13 @@ class _Run:
                     found = found | ((on_it > 0) & (on_it < extremes.FEW_ROWS) & (on_it < counts.sum(-1) / 2))
         return found
 
-    def misses_rows(self) -> Array:
+    def misses_rows(self, by: Array) -> Array:
         """Whether some row lies off the fitted direction, and off every spike, so that a single point is no fit."""
         structure = self.structure
         if not structure.direction_name or len(structure.components) > 1:
             return len(structure.components) > 1
         arguments = self._arguments(0)
-        missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > 1e-3)
+        missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > by[..., None])
         for (kind, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
             missed = missed & ~on_spike(kind, shape, self.rows)
         # Through a window, arcs alone can be fitted best by a point that lies outside it.
@@ -215,7 +215,9 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
         Status.SINGULAR: end.flat | (end.lowest < eps**0.6),
     }
     needle = run.on_a_handful()
-    partly_infinite = infinite & run.misses_rows() if xp is not np or np.any(infinite) else False
+    narrowing = _any(extremes.spread_of(p, here[p.name]) < 0.01 for p in extremes.unbounded(structure)) & ~settled
+    sharp = infinite | narrowing
+    partly_infinite = sharp & run.misses_rows(xp.where(infinite, 1e-3, 0.5)) if xp is not np or np.any(sharp) else False
     suspicions: dict[int, Array] = {
         Suspicion.COLLAPSED: collapsed | partly_infinite | (needle & ~settled),
         Suspicion.NEEDLE: needle,

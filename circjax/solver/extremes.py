@@ -78,7 +78,7 @@ def is_a_needle(structure: Structure, params: Params, component: int) -> Array:
             and structure.family.sharpness(*(term(structure.fixed | params, {}) for term in terms)) > SHARPEST
         )
     width = peak_width(structure, constant_arguments(structure, params, component))
-    if width is None or len(structure.components[component]) <= 2 or not params:
+    if width is None or not params or not any(p.component in (None, component) for p in unbounded(structure)):
         return False
     return width < largest_concentration(next(iter(params.values()))) ** -0.5
 
@@ -115,7 +115,7 @@ def escaped(structure: Structure, params: Params, frame: Frame, rows: Rows, coun
         at_top = spread_of(p, params[p.name]) < 0.5 / largest_concentration(params[p.name])
         found = found | (at_top & (frame.holds(p) ^ True))
     for k in range(len(structure.components)):
-        found = found | is_a_needle(structure, params, k)
+        found = found | (is_a_needle(structure, params, k) & (frame.holds(*unbounded(structure)) ^ True))
     return found
 
 

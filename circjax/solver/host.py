@@ -17,6 +17,7 @@ from circjax.solver import extremes
 from circjax.solver.climb import NEWTON, End, Method, is_trusted
 from circjax.solver.climber import Climber, take
 from circjax.solver.diagnose import Diagnosis, diagnose
+from circjax.solver.optimiser.loop import NEWTON_STEPS
 from circjax.solver.search import (
     ROWS_FOR_STARTS,
     Estimate,
@@ -30,6 +31,8 @@ from circjax.solver.starts import MOST_STARTS, Starts
 from circjax.solver.status import Status
 
 _STARTS_A_ROUND = 8
+# A run that is still going after this many steps is crawling, and goes on only if it wins.
+_FIRST_STEPS = 45
 # Larger data are searched on a subsample of this many rows, whose best few maxima then meet all the rows.
 _SUBSAMPLE, _FINALISTS = 4 * BLOCK, 4
 # A run that outgrew the fast path this far below the best is not worth finishing.
@@ -182,13 +185,24 @@ class _Search:
         wanted = fewest = (
             np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights))) if hurried else fewest
         )
-        made = 0
+        made, self.climber.max_steps = 0, _FIRST_STEPS
         while len(sets := np.flatnonzero(wanted > made)):
-            count = min(int(wanted[sets].min()) - made if made == 0 else MOST_STARTS - made, _STARTS_A_ROUND)
-            self.add(sets, supply(made + np.arange(count), None if made == 0 else self.best[0].values)[sets])
+            count = int(
+                np.clip(
+                    wanted[sets].min() - made,
+                    1 if made == 0 else _STARTS_A_ROUND,
+                    _STARTS_A_ROUND * (1 if self.structure.weights else 4),
+                )
+            )
+            self.add(
+                sets, supply((made + np.arange(count)) % MOST_STARTS, None if made == 0 else self.best[0].values)[sets]
+            )
             made += count
             if (fewest > 1).any() and not hurried:
                 wanted = np.where(wanted > made - count, starts_wanted(self.tally, fewest, self.weight), 0)
+        self.climber.max_steps = NEWTON_STEPS
+        if len(sets := np.flatnonzero(self.best[1].status == Status.MAX_STEPS)) and self.climber.method == NEWTON:
+            self.add(sets, self.best[0].values[sets, None])
         return self
 
     def result(self) -> Estimate:

@@ -55,7 +55,7 @@ def cluster_totals(values: Array, data: Sample) -> tuple[Array, Array]:
 
 
 def independent_units(data: Sample, labels: Array) -> tuple[int, int]:
-    """The number of clusters or groups; and that less the columns of the widest design that are constant within them."""
+    """The number of clusters or groups; and that less the design's columns that are constant within them."""
     used = data.weights > 0
     first, number = np.unique(labels[used], return_index=True, return_inverse=True)[1:]
     designs = (values[used] for values in data.covariates.values() if values.ndim == 2)

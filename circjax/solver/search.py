@@ -31,6 +31,8 @@ _SAME = 1e-3
 _RIVAL = 12.0
 # A run that collapsed, or never had a finite likelihood, loses to every other.
 _FAR_BELOW = 1e6
+# Below so many exact rows' worth of evidence for each parameter, so many starts beyond the informed ones.
+_FURTHER_STARTS = {4: 42, 8: 14, 16: 8, 40: 4}
 
 
 @jax.tree_util.register_dataclass
@@ -117,18 +119,22 @@ def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
     if structure.effects:
         return xp.full(rows.start.shape[:-1], informed + 1)
     if structure.weights:
-        return xp.full(rows.start.shape[:-1], 16 * len(structure.components))
+        return xp.full(rows.start.shape[:-1], 16 * len(structure.components) + 8)
     counts = xp.minimum(rows.weights, 1e6) * rows.directed
     counts = counts / xp.clip(
         counts.sum(-1, keepdims=True) / xp.maximum(rows.directed.sum(-1, keepdims=True), 1), 1e-30, 1.0
     )
     evidence = xp.sum(counts * sharpness(rows) ** 2, axis=-1) / len(structure.free)
     unshaped = all(isinstance(term, Constant) for _, term in structure.components[0])
-    needed = informed + xp.where(evidence < 12, 10, 4) + 8 * (not structure.is_built_in)
-    if structure.family is VonMises and unshaped and all(kind == "calm" for kind, _ in structure.spikes):
+    # With few rows to each parameter there are many maxima, but each start costs little.
+    further = xp.select([evidence < bound for bound in _FURTHER_STARTS], list(_FURTHER_STARTS.values()), 2)
+    needed = informed + further + 8 * (not structure.is_built_in)
+    if structure.family is VonMises and unshaped and all(kind not in ("kappa", "rho") for kind, _ in structure.spikes):
         # For exact values this likelihood is concave, and arcs that say enough leave it nearly so.
-        concave = xp.all(rows.width == 0, axis=-1) | ((evidence >= 5) & (rows.watched is None))
-        needed = xp.where(concave & (extremes.has_one_peak(structure) | (rows.watched is None)), 1, needed)
+        spiked = any(kind != "calm" for kind, _ in structure.spikes)
+        concave = xp.all(rows.width == 0, axis=-1) & (extremes.has_one_peak(structure) | (rows.watched is None))
+        ample = evidence >= (16 if spiked or rows.watched is not None else 5)
+        needed = xp.where(concave | (ample & (extremes.has_one_peak(structure) | (rows.watched is None))), 1, needed)
     return needed
 
 
@@ -143,7 +149,8 @@ def starts_wanted(tally: Tally, fewest: Array, weight: Array) -> Array:
     hits, made = xp.sum(merit >= merit[..., :1] - same, axis=-1), xp.sum(tally.loglik > -xp.inf, axis=-1)
     unsure = (fewest > 1) & (hits < xp.minimum(3, made))
     return xp.minimum(
-        xp.maximum(fewest + 12 * rivals, xp.where(unsure, xp.minimum(made + 1, 32 + fewest), 0)), MOST_STARTS
+        xp.maximum(fewest + (10 + fewest // 3) * rivals, xp.where(unsure, xp.minimum(made + 1, 32 + fewest), 0)),
+        MOST_STARTS,
     )
 
 

@@ -129,16 +129,30 @@ class Starts:
         few = xp.exp((lots - xp.max(lots, -1, keepdims=True)) / kept) + 1e-9 * weights
         return xp.where(self.scattered[:, None], few, weights)
 
-    def _level(self, term: Any, value: Array) -> Params:
-        """Starting values that give every row about this value."""
+    def _level(self, term: Any, value: Array, shift: Array = 0.0) -> Params:
+        """Starting values that give every row about this value, moved by `shift` on its link's scale."""
         if not isinstance(term, LinearTerm):
             return {term.parameter.name: value}
         xp, used = self.xp, (self.row_weights > 0) * 1.0
         design = self.points.covariates[term.key]
         constant = xp.all((design == design[..., :1, :]) | (used[..., None] == 0), axis=-2) & (design[..., 0, :] == 1)
         to_ones = xp.where(xp.any(constant, -1, keepdims=True), constant, least_squares(design, used, used))
-        level = term.target.link(term.target.inside(value, 0.01))
+        level = term.target.link(term.target.inside(value, 0.01)) + shift
         return {p.name: level * to_ones[..., j, None] for j, p in enumerate(term.parameters)}
+
+    def _tilted(self, term: LinearTerm, value: Array) -> Params:
+        """`_level`, and for every other late start a random slope along each column too."""
+        xp, design, used = self.xp, self.points.covariates[term.key], (self.row_weights > 0) * 1.0
+        count = xp.maximum(used.sum(axis=-1, keepdims=True), 1.0)
+        means = (design * used[..., None]).sum(axis=-2) / count
+        spreads = xp.sqrt(((design - means[..., None, :]) ** 2 * used[..., None]).sum(axis=-2) / count)
+        varies, slopes, centre = spreads > 1e-9 * abs(means), {}, 0.0
+        for j, p in enumerate(term.parameters):
+            size = 3 * self._scatter() * (self.numbers % 2) * varies[..., j, None]
+            slopes[p.name] = size / xp.where(varies, spreads, 1.0)[..., j, None]
+            centre = centre + slopes[p.name] * means[..., j, None]
+        level = self._level(term, value, -centre)
+        return {name: level[name] + slope for name, slope in slopes.items()}
 
     def _direction(self, term: Term, weights: Array, rank: Array) -> tuple[Params, Array]:
         """The parameters of a direction that suit these weights, and each row's residual under them."""
@@ -179,6 +193,9 @@ class Starts:
                 value += xp.where(
                     self.numbers % len(guesses) == j, xp.asarray(guess.get(name, target.unlink(0.0))), 0.0
                 )
+            if isinstance(term, LinearTerm):
+                starts |= self._tilted(term, value)
+                continue
             if name != self.structure.concentration_name:
                 jitter = self._scatter() ** 3 * math.pi
                 value = value + jitter if target.is_angle else target.unlink(target.link(target.inside(value)) + jitter)

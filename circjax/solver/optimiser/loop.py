@@ -225,13 +225,14 @@ def minimize_on_host(
     escaped: Callable[..., Array],
     idle: Array,
     to_beat: Array = np.inf,
+    max_steps: int = NEWTON_STEPS,
 ) -> Run:
     """Newton's method from several starts in step. `evaluate` and `escaped` are also told which runs are meant.
 
     A run is dropped once it is crawling and has no prospect of reaching its value `to_beat`.
     """
     transformation, active = newton(), np.arange(len(starts))
-    rules = _Rules(_exact_move(transformation), lambda view: escaped(view, active))
+    rules = _Rules(_exact_move(transformation), lambda view: escaped(view, active), max_steps)
     here = Point.at(starts, evaluate(starts, active), idle)
     run, finished, order = Run.begin(starts, transformation.init(starts), here), [], []
     while True:
