@@ -1,3 +1,4 @@
+from . import classical as classical
 from . import datasets as datasets
 from . import estimators as estimators
 from . import observed_range as observed_range
@@ -6,6 +7,7 @@ from . import schemes as schemes
 from .bayes.blocks import observe as observe
 from .bayes.blocks import sample_direction as sample_direction
 from .bayes.draws import summarize_draws as summarize_draws
+from .bayes.guide import AutoCircular as AutoCircular
 from .bayes.posterior import Posterior as Posterior
 from .bayes.posterior import posterior as posterior
 from .bayes.posterior import prior_predictive as prior_predictive

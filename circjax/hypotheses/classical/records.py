@@ -1,0 +1,194 @@
+"""A sample's rows in turns, in a frame and an order that the data themselves choose.
+
+A seeded simulation then gives one answer whatever the unit, the zero, the sense and the order of the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from circjax.data.effort import group_numbers
+from circjax.data.sample import Sample
+from circjax.errors import DataError, RowError, suggest
+from circjax.numerics.angles import TAU
+
+# Positions are whole numbers of ticks, so that sums are exact and ties are equalities.
+TICKS = 2.0**32
+
+
+class Records(NamedTuple):
+    """Rows with a direction. Effort has steps along a last axis. `cluster` is -1 for independent rows."""
+
+    start: np.ndarray
+    width: np.ndarray
+    weight: np.ndarray
+    group: np.ndarray
+    cluster: np.ndarray
+    effort_start: np.ndarray
+    effort_width: np.ndarray
+    effort_level: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Records:
+        return Records(*(column[rows] for column in self))
+
+    @property
+    def n(self) -> float:
+        return float(self.weight.sum())
+
+    @property
+    def middle(self) -> np.ndarray:
+        return self.start + self.width / 2
+
+    @property
+    def clustered(self) -> bool:
+        return bool((self.cluster >= 0).any())
+
+    @property
+    def evenly_watched(self) -> bool:
+        return bool(((self.effort_level * self.effort_width).sum(axis=1) > 1 - 1e-8).all())
+
+    @property
+    def equally_watched(self) -> bool:
+        return bool(np.ptp(self.effort_mark) < 1e-8)
+
+    @property
+    def effort_mark(self) -> np.ndarray:
+        """A number that tells one row's effort from another's: its integral against a wave with no symmetry."""
+        ends = np.stack([self.effort_start, self.effort_start + self.effort_width])
+        primitive = ends + np.exp(np.sin(TAU * ends + 1)) / 20
+        return (self.effort_level * (primitive[1] - primitive[0])).sum(axis=1)
+
+
+class Frame(NamedTuple):
+    """A zero, in turns, and a sense, 1 or -1."""
+
+    zero: float
+    sense: float
+
+    def arcs(self, start: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = self.sense * (start + width / 2 - self.zero) - width / 2
+        return snapped(first, width)
+
+
+def snapped(start: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first, last = np.round(start * TICKS), np.round((start + width) * TICKS)
+    return first % TICKS / TICKS, (last - first) / TICKS
+
+
+def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> Records:
+    rows, period = len(data.start), data.period
+    if data.effort is not None:
+        effort = (data.effort.start / period, data.effort.width / period, data.effort.level)
+    elif data.window is not None:
+        effort = (data.window.start[:, None] / period, data.window.width[:, None] / period, np.ones((rows, 1)))
+    else:
+        effort = (np.zeros((rows, 1)), np.ones((rows, 1)), np.ones((rows, 1)))
+    cluster = np.full(rows, -1) if data.clusters is None else data.clusters
+    groups = np.broadcast_to(group, rows)
+    return Records(data.start / period, data.width / period, data.weights, groups, cluster, *effort).take(used)
+
+
+def joined(parts: Sequence[Records]) -> Records:
+    steps = max(part.effort_level.shape[1] for part in parts)
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        is_short = column.ndim == 2 and column.shape[1] < steps
+        return np.pad(column, [(0, 0), (0, steps - column.shape[1])]) if is_short else column
+
+    return Records(*(np.concatenate([padded(one) for one in column]) for column in zip(*parts, strict=True)))
+
+
+def framed(records: Records) -> tuple[Records, Frame]:
+    """The rows measured from their mean direction, in the sense in which they are skewed."""
+    pull, least = records.weight * (1 + records.width / np.e), 1e-7 * records.n
+    zero, sense = 0.0, 1.0
+    for order in range(1, 9):  # balanced data have no mean, but some higher moment
+        moment = pull @ np.exp(1j * TAU * order * records.middle)
+        if abs(moment) > least:
+            zero = float(np.angle(moment)) / TAU / order
+            break
+    for order in range(2, 9):
+        skew = pull @ np.sin(TAU * order * (records.middle - zero))
+        if abs(skew) > least:
+            sense = float(np.sign(skew))
+            break
+    frame = Frame(zero, sense)
+    start, width = frame.arcs(records.start, records.width)
+    effort_start, effort_width = frame.arcs(records.effort_start, records.effort_width)
+    effort_start = np.where(effort_width >= 1, 0.0, effort_start)
+    return records._replace(start=start, width=width, effort_start=effort_start, effort_width=effort_width), frame
+
+
+def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each combination of values, in sorted order, and each row's place among those."""
+    order = np.lexsort(columns[::-1])
+    is_new = np.ones(len(order), bool)
+    is_new[1:] = np.any([np.diff(column[order]) != 0 for column in columns], axis=0)
+    place = np.empty(len(order), int)
+    place[order] = np.cumsum(is_new) - 1
+    return order[is_new], place
+
+
+def ranked(labels: np.ndarray, weight: np.ndarray, mark: np.ndarray) -> np.ndarray:
+    """Labels renumbered from 0 by what their rows hold. A label of -1 is kept."""
+    if (labels < 0).all():
+        return labels
+    labels = np.unique(labels, return_inverse=True)[1]
+    return np.argsort(np.argsort(np.bincount(labels, weight * mark), kind="stable"))[labels]
+
+
+def merged(records: Records) -> Records:
+    """Equal rows as one, in an order that depends on their content alone."""
+    effort = np.round(records.effort_mark, 7)
+    mark = np.exp(np.sin(TAU * records.start + 1)) + records.width + effort
+    group = ranked(records.group, records.weight, mark)
+    cluster = ranked(records.cluster, records.weight, mark * np.sqrt(2 + group))
+    first, place = distinct(records.start, records.width, effort, group, cluster)
+    return (
+        records._replace(group=group, cluster=cluster).take(first)._replace(weight=np.bincount(place, records.weight))
+    )
+
+
+def require_enough(records: Records, least: int, what: str) -> None:
+    if records.n < least - 1e-9:
+        raise DataError(
+            f"{what} has a total weight of {records.n:g} in rows with a direction, and needs {least}. "
+            "Give more rows. Weights are counts, so scale up any that are shares."
+        )
+
+
+def left_out(data: Sample, name: str = "") -> list[str]:
+    counts = data.counts
+    calm, missing = counts["calm"], counts["no_start"]
+    reasons = [f"{count:,} {why}" for count, why in ((calm, "calm"), (missing, "with no value")) if count]
+    return [f"Rows left out{name and ' of ' + name}: {' and '.join(reasons)}."] if reasons else []
+
+
+def column_for(data: Sample, given: Any, name: str) -> np.ndarray:
+    """The argument `name`, which is a covariate's name or holds a value for each row."""
+    if isinstance(given, str):
+        if given not in data.covariates:
+            raise DataError(f"{name}={given!r} is no covariate of the sample. {suggest(given, data.covariates)}")
+        return data.covariates[given]
+    values = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+    if values.shape != data.shape:
+        raise DataError(
+            f"{name} has shape {values.shape}, but the sample has {len(data)} rows. "
+            "Give one value a row, or the name of a covariate."
+        )
+    return values
+
+
+def grouped_records(data: Sample, by: Any) -> Records:
+    """The rows with a direction, numbered by the groups that `by` gives."""
+    used = data.directed
+    labels = np.full(len(used), -1)
+    labels[used] = group_numbers([column_for(data, by, "by")[used]])
+    if (unknown := used & (labels < 0)).any():
+        raise RowError(np.flatnonzero(unknown).tolist(), "the group is missing", "Give a label, or remove the row.")
+    if labels.max() < 1:
+        raise DataError("by gives fewer than two groups of rows with a direction, so there is nothing to compare.")
+    return as_records(data, used, labels)
