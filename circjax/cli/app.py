@@ -7,9 +7,11 @@ from typing import Annotated, Literal
 import typer
 
 from circjax.cli.options import (
+    CommandWithShares,
     DataOptions,
     ModelOptions,
     OutputOptions,
+    QuestionOptions,
     model_option,
     output_option,
     with_option_groups,
@@ -65,11 +67,12 @@ def demo(
     run(plot)
 
 
-@app.command()
+@app.command(cls=CommandWithShares)
 @with_option_groups
 def fit(
     data: DataOptions,
     model: ModelOptions,
+    questions: QuestionOptions,
     output: OutputOptions,
     method: Annotated[Literal["direct", "em"] | None, model_option("How to maximise.")] = None,
     bayes: Annotated[bool, model_option("Sample the posterior instead.", None, "--bayes")] = False,
@@ -89,9 +92,9 @@ def fit(
     from circjax.cli import commands
 
     if bayes:
-        commands.posterior(data, model, output, seed or 0, level)
+        commands.posterior(data, model, questions, output, seed or 0, level)
     else:
-        commands.fit(data, model, output, method, sandwich, interval, seed or 0, level)
+        commands.fit(data, model, questions, output, method, sandwich, interval, seed or 0, level)
 
 
 @app.command()
@@ -113,12 +116,18 @@ def npmle(
 
 @app.command()
 @with_option_groups
-def describe(data: DataOptions, output: OutputOptions) -> None:
-    """Print the usual circular summaries."""
+def describe(
+    data: DataOptions,
+    output: OutputOptions,
+    tests: Annotated[
+        bool, output_option("Test uniformity, and that the groups of --by are alike.", None, "--tests/--no-tests")
+    ] = True,
+) -> None:
+    """Print the usual circular summaries, and the classical tests."""
     _start_jax()
     from circjax.cli import commands
 
-    commands.describe(data, output)
+    commands.describe(data, output, tests)
 
 
 @app.command()

@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 
 from circjax.cli.options import UNITS, DataOptions, ModelOptions
+from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
+from circjax.distributions.families import Smooth, family_named
 from circjax.errors import DataError, DataWarning, ModelError, warn
+from circjax.models.effects import split_formula
 from circjax.models.encoding import Design
+from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
@@ -24,12 +28,23 @@ MOST_GROUPS = 1000
 _DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")
 _PASSED_ON = (
     *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed", "missing"),
-    *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz"),
+    *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz", "clusters", "effort"),
 )
 
 
 def unit_of(options: DataOptions) -> Unit:
     return as_unit(options.unit if options.unit in UNITS else float(options.unit))
+
+
+def length(text: str, unit: Unit, flag: str) -> float:
+    """A distance along the circle as the file would have it: `4`, `0:30`."""
+    try:
+        value = float(as_column(text, unit, "width").value)
+    except DataError:
+        value = np.nan
+    if not 0 < value < unit.period:
+        raise DataError(f"{flag} {text} must be a length in {unit}, above 0 and below {unit.period:g}.")
+    return value
 
 
 def _pairs(flag: str, given: list[str] | None) -> list[tuple[str, str]]:
@@ -49,10 +64,13 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     unit, wanted = unit_of(options), _pairs("--where", options.where)
-    formulas = [text for text in ({} if model is None else _entries(model)).values() if "~" in text]
-    variables = [name for formula in formulas for name in Design(formula, unit).variables]
-    circular = [name for formula in formulas for name in Design(formula, unit).angles]
-    circular += [] if model is None else [name for name in (model.mobius, model.downs_mardia) if name]
+    model = model or ModelOptions()
+    formulas = [split_formula(text) for text in _entries(model).values() if "~" in text]
+    designs = [Design(formula, unit) for formula, _ in formulas]
+    variables = [name for design in designs for name in design.variables] + ([model.linear] if model.linear else [])
+    circular = [name for design in designs for name in design.angles]
+    circular += [name for name in (model.mobius, model.downs_mardia) if name]
+    labels = [*(options.by or []), *(group for _, group in formulas if group is not None)]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
     return read(
@@ -62,16 +80,21 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
         unit=unit,
         covariates=[name for name in dict.fromkeys(variables) if name not in circular],
         circular=list(dict.fromkeys(circular)),
-        labels=[name for name in dict.fromkeys(options.by or []) if name not in variables + circular],
+        labels=[name for name in dict.fromkeys(labels) if name not in variables + circular],
         where={name: [value for column, value in wanted if column == name] for name, _ in wanted},
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
 
 
+def group_labels(data: Sample, by: list[str]) -> np.ndarray:
+    """Each row's combination of labels, empty if it lacks one."""
+    columns = [_labels(data.covariates[name]) for name in by]
+    return np.array([", ".join(row) if all(row) else "" for row in zip(*columns, strict=True)], object)
+
+
 def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
     """The rows with each combination of labels, with the numbers in the labels in numerical order."""
-    columns, named = [_labels(data.covariates[name]) for name in by], " and ".join(by)
-    labels = np.array([", ".join(row) if all(row) else "" for row in zip(*columns, strict=True)], object)
+    labels, named = group_labels(data, by), " and ".join(by)
     if (labels == "").any():
         warn(f"Rows with no {named} are in no group: {(labels == '').sum()} of them.", DataWarning)
     names = sorted(set(labels) - {""}, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
@@ -81,13 +104,15 @@ def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
 
 
 def _entries(options: ModelOptions) -> dict[str, str]:
-    named = {"mu": options.mu, "kappa": options.kappa, "rho": options.rho, "p": options.p}
+    named = {"mu": options.mu, "kappa": options.kappa, "rho": options.rho, "p": options.p, "shape": options.shape}
     return {name: text for name, text in (named | dict(_pairs("--fix", options.fix))).items() if text is not None}
 
 
 def _number_or_formula(name: str, text: str, position: Callable[[str, str], float]) -> Any:
     if "~" in text:
         return text
+    if name == "shape":
+        raise ModelError(f"--shape takes a formula. For a curve for each level of a column, write '~ C({text})'.")
     if _DIRECTION.fullmatch(name) and (name != "mu" or any(map(str.isdigit, text))):
         return position(text, name)
     with contextlib.suppress(ValueError):
@@ -95,19 +120,36 @@ def _number_or_formula(name: str, text: str, position: Callable[[str, str], floa
     raise ModelError(f"{name} is {text!r}: neither a number nor a formula. For a column, write '~ {text}'.")
 
 
+def _smoothness(options: ModelOptions) -> dict[str, Any]:
+    """The numbers that a smooth curve takes. Options of a curve with a family, or the reverse, are refused."""
+    of_curve = {"harmonics": options.harmonics, "penalty": options.penalty}
+    smooth = family_named(options.family) is Smooth
+    idle = ("mu", "kappa", "rho", "mobius", "downs_mardia", "linear") if smooth else (*of_curve, "shape")
+    for name in idle:
+        if getattr(options, name) is not None:
+            raise ModelError(
+                f"A smooth curve takes no --{name.replace('_', '-')}. For covariates use --shape '~ C(season)', and "
+                "for sites or subjects --clusters."
+                if smooth
+                else f"--{name} is for a smooth curve. Add --family smooth."
+            )
+    return {name: value for name, value in of_curve.items() if value is not None}
+
+
 def model_from(options: ModelOptions, data: Sample, numbers: str | None = None) -> Model:
     def position(text: str, name: str) -> float:
         """A place on the circle as the file would have it: `0`, `18:30`, `NNE`."""
         return float(given_position(text, data.unit, name, numbers).middle)
 
-    given = {name: _number_or_formula(name, text, position) for name, text in _entries(options).items()}
-    links = [link(name) for link, name in ((Mobius, options.mobius), (DownsMardia, options.downs_mardia)) if name]
+    given = _smoothness(options)
+    given |= {name: _number_or_formula(name, text, position) for name, text in _entries(options).items()}
+    named = ((Mobius, options.mobius), (DownsMardia, options.downs_mardia), (Linear, options.linear))
+    links = [link(name) for link, name in named if name]
     if len(links) + ("mu" in given) > 1:
-        raise ModelError("--mobius, --downs-mardia and --mu each say what the direction is. Give one.")
-    p, shape = (
-        given.pop("p", None),
-        {"kappa": options.spike_kappa, "rho": options.spike_rho, "half_width": options.spike_half_width},
-    )
+        raise ModelError("--mobius, --downs-mardia, --linear and --mu each say what the direction is. Give one.")
+    p, shape = given.pop("p", None), {"kappa": options.spike_kappa, "rho": options.spike_rho}
+    if options.spike_half_width is not None:
+        shape["half_width"] = length(options.spike_half_width, data.unit, "--spike-half-width")
     spikes = [Spike(position(at, "--spike"), p=p, **shape) for at in options.spike or []]  # type: ignore[arg-type]
     if not spikes and any(value is not None for value in shape.values()):
         raise ModelError(

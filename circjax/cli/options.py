@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
 UNITS = ("radians", "degrees", "compass", "hours", "weekdays", "months", "year")
 
@@ -19,6 +20,7 @@ def _option(panel: str, text: str, metavar: str | None = None, *names: str, **mo
 data_option = functools.partial(_option, "Data")
 file_option = functools.partial(_option, "Reading the file")
 model_option = functools.partial(_option, "Model")
+question_option = functools.partial(_option, "Questions")
 output_option = functools.partial(_option, "Output")
 
 
@@ -53,6 +55,12 @@ class DataOptions:
     )
     resolution: Annotated[str | None, data_option("Values were rounded to this step.", "R")] = None
     tz: Annotated[str | None, data_option("Read date-times on this zone's clock: Europe/Berlin.", "ZONE")] = None
+    clusters: Annotated[
+        str | None, data_option("Rows that share this label are not independent: a site, a day.", "COL")
+    ] = None
+    effort: Annotated[str | None, data_option("How hard each bin was watched: traps set, people at risk.", "COL")] = (
+        None
+    )
     calm: Annotated[str | None, data_option("The code for no direction.", "CODE")] = None
     calm_speed: Annotated[str | None, data_option("Rows are calm where this column is 0.", "COL")] = None
     where: Annotated[list[str] | None, data_option("Keep only these rows. Repeatable.", "COL=VALUE")] = None
@@ -72,22 +80,55 @@ class DataOptions:
 class ModelOptions:
     family: Annotated[
         str,
-        model_option("von-mises (default), wrapped-cauchy, wrapped-normal, cardioid, jones-pewsey, kato-jones.", "F"),
+        model_option(
+            "von-mises (default), smooth (a curve of any shape), wrapped-cauchy, wrapped-normal, cardioid, "
+            "jones-pewsey, kato-jones.",
+            "F",
+        ),
     ] = "von-mises"
+    harmonics: Annotated[int | None, model_option("Of a smooth curve; chosen from the data by default.", "K")] = None
+    penalty: Annotated[float | None, model_option("On its roughness; chosen by default, and 0 for none.", "X")] = None
+    shape: Annotated[str | None, model_option("Let it depend on covariates: '~ C(season)'.", "FORMULA")] = None
     components: Annotated[int, model_option("Mix this many.", "K", min=1)] = 1
     spike: Annotated[list[str] | None, model_option("Extra probability on this value. Repeatable.", "AT")] = None
     spike_kappa: Annotated[float | None, model_option("Make the spikes smooth, von Mises.", "KAPPA")] = None
     spike_rho: Annotated[float | None, model_option("Make the spikes smooth, wrapped Cauchy.", "RHO")] = None
-    spike_half_width: Annotated[float | None, model_option("Values this near a spike are recorded on it.", "W")] = None
+    spike_half_width: Annotated[str | None, model_option("Values this near a spike are recorded on it.", "W")] = None
     mobius: Annotated[str | None, model_option("Regress on this circular covariate, by the Möbius link.", "COL")] = None
     downs_mardia: Annotated[str | None, model_option("The same, in Downs and Mardia's parameters.", "COL")] = None
-    mu: Annotated[str | None, model_option("Fix the direction, or give a formula: '~ C(station)'.", "X")] = None
+    linear: Annotated[str | None, model_option("Let the direction drift steadily with this number.", "COL")] = None
+    mu: Annotated[
+        str | None, model_option("Fix the direction, or give a formula: '~ C(station)', '~ (1|subject)'.", "X")
+    ] = None
     kappa: Annotated[str | None, model_option("Fix kappa, or give a formula: '~ speed'.", "X")] = None
     rho: Annotated[str | None, model_option("Fix rho, or give a formula.", "X")] = None
     p: Annotated[
         str | None, model_option("Fix the probability of spikes and calms, or give a formula.", "X", "--p")
     ] = None
     fix: Annotated[list[str] | None, model_option("Fix any other parameter. Repeatable.", "NAME=X")] = None
+
+
+@dataclasses.dataclass
+class QuestionOptions:
+    share: Annotated[
+        list[str] | None,
+        question_option("How much happens from A to B: 22:00 06:00. Repeatable.", "A B"),
+    ] = None
+    busiest: Annotated[
+        list[str] | None, question_option("Where the arc this wide that holds most starts. Repeatable.", "WIDTH")
+    ] = None
+
+
+class CommandWithShares(TyperCommand):
+    """Typer has no repeatable pairs, so `--share A B` reaches it as `--share A --share B`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [part for word in args for part in (word.split("=", 1) if word.startswith("--share=") else [word])]
+        for at in reversed([at for at, word in enumerate(words) if word == "--share"]):
+            if sum(not word.startswith("--") for word in words[at + 1 : at + 3]) < 2:
+                raise typer.BadParameter("--share needs a start and an end, as in --share 22:00 06:00.", ctx)
+            words.insert(at + 2, "--share")
+        return super().parse_args(ctx, words)
 
 
 @dataclasses.dataclass

@@ -16,8 +16,10 @@ class Report(str):
     """Plain text, which a notebook shows as a table. Nothing in it is ever read as markup."""
 
     caption: str
+    heading: Sequence[str]
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    notes: Sequence[str]
     markup: str
 
     @classmethod
@@ -36,8 +38,14 @@ class Report(str):
         above, below = ("<br>".join(map(html.escape, part)) for part in (heading, notes))
         body = "".join(cells(row, "td" if j else "th") for j, row in enumerate(table))
         report.caption, report.header, report.rows = heading[0], header, rows
+        report.heading, report.notes = heading, notes
         report.markup = f"<div><p>{above}</p><table>{body}</table><p>{below}</p></div>"
         return report
+
+    def extended(self, rows: Sequence[Sequence[str]], notes: Sequence[str]) -> Report:
+        """With more rows, which may be short, and more notes."""
+        padded = [(*row, *[""] * (len(self.header) - len(row))) for row in rows]
+        return Report.of(self.heading, self.header, [*self.rows, *padded], [*self.notes, *notes])
 
     def __repr__(self) -> str:
         return str.__str__(self)

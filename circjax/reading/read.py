@@ -51,6 +51,8 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     tz: str | datetime.tzinfo | None = None,
+    clusters: str | None = None,
+    effort: str | Sample | None = None,
 ) -> Sample:
     """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
 
@@ -82,6 +84,9 @@ def read(
         encoding: The encoding of a text file.
         sheet: The name of a workbook's sheet.
         tz: As for `Sample`.
+        clusters: A column of labels. Rows that share one are not independent.
+        effort: A column with a number for each bin, such as the traps set. Or a `Sample` of the arcs watched, whose
+            covariates are then read from the file too, to match the rows on.
 
     Raises:
         DataError: For a bad cell, with its row, column and text; or for an ambiguity, with the option that
@@ -95,16 +100,21 @@ def read(
     if numbers == "unix" and any(len(names) == 2 for names in ends):
         raise DataError('With numbers="unix" one column holds both the date and the time. Name it alone.')
     singles = {"width": width, "weights": weights, "calm_speed": calm_speed}
+    singles["effort"] = None if isinstance(effort, Sample) else effort
     used = [name for names in ends for name in names]
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
     angles = _names(circular, "circular")
     kept = [] if isinstance(covariates, bool) else _names(covariates, "covariates")
     texts = _names(labels, "labels")
+    for name, values in _matched_on(effort).items():
+        if name not in kept + angles + texts:
+            (kept if values.dtype.kind in "fiu" else texts).append(name)
+    grouping = [] if clusters is None else _names([clusters], "clusters")
     if where is not None and not isinstance(where, Mapping):
         raise DataError('where must map columns to the labels to keep, as in where={"station": "EWR"}.')
     table = open_table(
         path,
-        used + kept + angles + texts + _names(list(where or {}), "where"),
+        used + kept + angles + texts + grouping + _names(list(where or {}), "where"),
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
@@ -157,7 +167,19 @@ def read(
             resolution=step,
             calm=calms,
             covariates=values,
+            clusters=None if clusters is None else reader.labels(clusters),
+            effort=reader.cells(effort).quantities() if isinstance(effort, str) else effort,
         )
+
+
+def _matched_on(effort: Any) -> dict[str, Any]:
+    """The covariates of a `Sample` of effort. Its own bad rows are refused here, lest they pass for the file's."""
+    if not isinstance(effort, Sample):
+        return {}
+    if (moments := effort.directed & (effort.width == 0)).any():
+        rows = name_rows(np.flatnonzero(moments).tolist()).lower()
+        raise DataError(f"effort: {rows}: the effort is a single moment. Give the arc that was watched.")
+    return effort.covariates
 
 
 @contextlib.contextmanager

@@ -1,0 +1,72 @@
+"""The classical tests that `describe` prints."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from circjax.classical import ClassicalTest, kuiper, rayleigh, watson, watson_williams
+from circjax.cli.flags import as_flags
+from circjax.cli.inputs import group_labels
+from circjax.data.sample import Sample, with_effort
+from circjax.errors import CircjaxError
+from circjax.hypotheses.classical.two_samples import watson_groups
+
+_LABELS = {
+    "rayleigh": "uniformity (Rayleigh)",
+    "kuiper": "uniformity (Kuiper)",
+    "watson": "uniformity (Watson)",
+    "watson_williams": "one mean direction (Watson-Williams)",
+    "watson_groups": "one distribution (Watson)",
+}
+
+
+class Tests(NamedTuple):
+    """By name, each test's result or the reason why it could not be made."""
+
+    results: dict[str, ClassicalTest | str]
+
+    @classmethod
+    def of_uniformity(cls, data: Sample) -> Tests:
+        return cls({test.__name__: _attempt(functools.partial(test, data)) for test in (rayleigh, kuiper, watson)})
+
+    @classmethod
+    def between_groups(cls, data: Sample, by: list[str]) -> Tests:
+        labels = group_labels(data, by)
+        grouped = data._replace(covariates={"group": labels})[labels != ""]
+
+        def compare(test: Callable[[Sample, str], ClassicalTest]) -> ClassicalTest:
+            return test(with_effort(grouped, ["group"]), "group")
+
+        return cls({t.__name__: _attempt(functools.partial(compare, t)) for t in (watson_williams, watson_groups)})
+
+    @property
+    def rows(self) -> list[tuple[str, str]]:
+        return [(_LABELS[name], _shown(found)) for name, found in self.results.items()]
+
+    @property
+    def notes(self) -> list[str]:
+        """Each once: what the tests left out or inferred, and why any was not made."""
+        each = ([f"Not tested: {found}"] if isinstance(found, str) else found.notes for found in self.results.values())
+        return list(dict.fromkeys(note for notes in each for note in notes))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            name: {"error": found} if isinstance(found, str) else found.to_dict()
+            for name, found in self.results.items()
+        }
+
+
+def _attempt(test: Callable[[], ClassicalTest]) -> ClassicalTest | str:
+    try:
+        return test()
+    except CircjaxError as error:
+        return as_flags(str(error))
+
+
+def _shown(found: ClassicalTest | str) -> str:
+    if isinstance(found, str):
+        return "n/a"
+    p_value = "p < 1e-300" if found.p_value < 1e-300 else f"p = {found.p_value:.3g}"
+    return f"{found.symbol} = {found.statistic:.4g}, {p_value} ({found.reference})"

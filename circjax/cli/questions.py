@@ -1,0 +1,86 @@
+"""`--share` and `--busiest`: what was asked, and a fit's or a posterior's answers."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from circjax.cli.inputs import length, unit_of
+from circjax.cli.options import DataOptions, QuestionOptions
+from circjax.data.reports import Report
+from circjax.errors import DataError
+from circjax.fitting.reporting import quantity_entries, quantity_row
+from circjax.models.encoding import Design
+from circjax.reading.column_roles import given_position
+
+_MOST_CURVES = 12
+
+
+class Question(NamedTuple):
+    """A method of a fit with its arguments. `key` names it in JSON, in the words that were typed."""
+
+    key: str
+    label: str
+    method: str
+    arguments: tuple[Any, ...]
+
+
+def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question]:
+    unit, questions = unit_of(data), []
+    places = options.share or []
+    for start, end in zip(places[::2], places[1::2], strict=True):
+        ends = tuple(given_position(text, unit, "--share", data.numbers, data.date_order) for text in (start, end))
+        if any(np.isnan(place.value) for place in ends):
+            raise DataError(f"--share {start!r} {end!r} needs two places in {unit}: where the arc starts and ends.")
+        questions.append(Question(f"share {start} to {end}", f"share {start} to {end}", "share", ends))
+    for text in options.busiest or []:
+        width = length(text, unit, "--busiest")
+        questions.append(
+            Question(f"busiest {text}", f"start of busiest {unit.format_width(width)}", "busiest", (width,))
+        )
+    return questions
+
+
+def _curves(fitted: Any) -> dict[str, dict[str, Any] | None]:
+    """The covariates of each curve by its name, if formulas make only a few. Otherwise None, for their average."""
+    import pandas as pd
+
+    sources, used = fitted.model.sources, fitted.data.weights > 0
+    if not all(isinstance(source, Design) for source in sources):
+        return {"": None}
+    names = list(dict.fromkeys(name for design in sources for name in design.variables))
+    table = pd.DataFrame({name: fitted.data.covariates[name][used] for name in names})
+    distinct = table.drop_duplicates().sort_values(names).to_dict("records") if names else []
+    if not 0 < len(distinct) <= _MOST_CURVES:
+        return {"": None}
+    return {", ".join(map(str, row.values())) + ": ": row for row in distinct}
+
+
+class Answers(NamedTuple):
+    """As rows of a summary, as entries for JSON, and what to say of them."""
+
+    rows: list[tuple[str, ...]]
+    entries: dict[str, Any]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, fitted: Any, questions: list[Question], level: float, interval: str = "wald") -> Answers:
+        answers = cls([], {}, [])
+        if not questions:
+            return answers
+        curves = _curves(fitted)
+        for curve, covariates in curves.items():
+            for question in questions:
+                found = getattr(fitted, question.method)(*question.arguments, covariates, level)
+                is_place = question.method == "busiest"
+                answers.rows.append(quantity_row(curve + question.label, found, fitted.model.unit, is_place))
+                answers.entries.update(quantity_entries({curve + question.key: found}))
+        if fitted.model.sources and "" in curves:
+            answers.notes.append("--share and --busiest are of the curve averaged over the rows' covariates.")
+        if interval != "wald":
+            answers.notes.append(f"The intervals of --share and --busiest rest on the covariance, not the {interval}.")
+        return answers
+
+    def added_to(self, report: Report) -> Report:
+        return report.extended(self.rows, [f"Note: {note}" for note in self.notes])
