@@ -13,9 +13,11 @@ from scipy.special import ive
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
+from circjax.nonparametric.clusters import variance_ratio
+from circjax.nonparametric.effort import per_unit_effort, shared_effort
 from circjax.nonparametric.masses import Masses
 from circjax.nonparametric.npmle import npmle
-from circjax.numerics.angles import TAU, times_covered
+from circjax.numerics.angles import TAU, TIE, times_covered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,20 +44,29 @@ def _mean_squared_sinc(width: np.ndarray, weights: np.ndarray, count: int) -> It
     return (weights @ np.sinc(order * width) ** 2 for order in range(1, count + 1))
 
 
+def _rows_as_one(data: Sample) -> float:
+    """Kish's design effect of the weights that undo the effort, times that of the clusters."""
+    factor, weights = per_unit_effort(data), data.weights * data.directed
+    unevenness = np.average(factor**2, weights=weights) / np.average(factor, weights=weights) ** 2
+    return float(unevenness * variance_ratio(data, factor))
+
+
 def _chosen_kappa(estimate: Masses) -> float:
     """The kernel that minimises the estimated mean integrated squared error, frequency by frequency.
 
     Only powers enter, never phases, so the choice does not depend on where zero is. The bias counts the
-    frequencies that stand clear of the noise, and no very high ones, which come from heaping.
+    frequencies that stand clear of the noise, and no very high ones, which come from heaping. Uneven effort and
+    clusters each make several rows count as one.
     """
     data, length = estimate.data[estimate.data.directed], estimate.resultant_length
     spread = math.sqrt(max(-2 * math.log(max(length, 1e-9)), (TAU * _NARROWEST * 10) ** 2))
     highest = int(20 / min(spread, 1.0))
     count = 12 * highest
-    information = np.fromiter(_mean_squared_sinc(data.width / data.period, data.weights, count), float)
+    weights = data.weights / _rows_as_one(estimate.data)
+    information = np.fromiter(_mean_squared_sinc(data.width / data.period, weights, count), float)
     shares = estimate.mass / estimate.mass.sum()
     ceiling = np.fromiter(_mean_squared_sinc(estimate.width / data.period, shares**2, count), float)
-    noise = np.minimum(1 / np.maximum(information, 1e-300), ceiling + 1 / data.weights.sum())
+    noise = np.minimum(1 / np.maximum(information, 1e-300), ceiling + 1 / weights.sum())
     power = np.abs(_moments(estimate, highest)) ** 2
     kept = np.argmax(np.cumsum(power / noise[:highest] - _SIGNAL)) + 1
     signal = np.maximum(power - noise[:highest], 0.0)[:kept]
@@ -73,10 +84,13 @@ def _series(coefficients: np.ndarray, angle: np.ndarray) -> np.ndarray:
     return np.maximum(1 + 2 * waves, 0.0) / TAU
 
 
-def _shared_window(data: Sample) -> tuple[float, float] | None:
-    """The start and width in radians of the window, if all rows have the same one."""
+def _watched(data: Sample) -> tuple[np.ndarray, np.ndarray] | None:
+    """The starts and widths in radians of what was watched, if it is the same for all rows."""
+    if (watch := shared_effort(data)) is not None:
+        start, width = (data.unit.to_radians(part) for part in watch.stretches)
+        return (start, width) if width.sum() < TAU * (1 - TIE) else None
     ends = [] if data.window is None else [data.unit.to_radians(end[data.directed]) for end in data.window]
-    return (ends[0][0], ends[1][0]) if ends and not np.ptp(ends, axis=1).any() else None
+    return (ends[0][:1], ends[1][:1]) if ends and not np.ptp(ends, axis=1).any() else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,20 +109,21 @@ class KernelDensity:
 
     def __call__(self, at: Any) -> np.ndarray:
         unit = self._estimate.data.unit
-        angle, window = unit.to_radians(as_column(at, unit, "at").value), _shared_window(self._estimate.data)
+        angle, window = unit.to_radians(as_column(at, unit, "at").value), _watched(self._estimate.data)
         if window is None:
             return _series(self._coefficients, angle)
         # Near a window's edge part of the kernel hangs over it, so divide by the part that does not.
         start, width = window
-        orders = np.arange(1, len(self._coefficients) + 1)
+        orders = np.arange(1, len(self._coefficients) + 1)[:, None]
         uniform_inside = np.sinc(orders * width / TAU) * np.exp(1j * orders * (start + width / 2))
-        inside = _kernel_coefficients(self.kappa) * uniform_inside
+        inside = _kernel_coefficients(self.kappa) * (uniform_inside @ width / width.sum())
 
         def corrected(angle: np.ndarray) -> np.ndarray:
             return _series(self._coefficients, angle) / np.maximum(_series(inside, angle), 1e-30)
 
-        total = width * corrected(start + width * (np.arange(4000) + 0.5) / 4000).mean()
-        return np.where(times_covered(angle, start, width) > 0, corrected(angle) / total, 0.0)
+        total = width @ corrected(start + width * (np.arange(4000)[:, None] + 0.5) / 4000).mean(axis=0)
+        watched = (times_covered(np.asarray(angle)[..., None], start, width) > 0).any(axis=-1)
+        return np.where(watched, corrected(angle) / total, 0.0)
 
     def plot(
         self, ax: Axes | None = None, *, polar: bool = False, label: str = "kernel estimate", color: Any = None
@@ -124,11 +139,12 @@ class KernelDensity:
 def kde(data: Sample, bandwidth: float | None = None) -> KernelDensity:
     """A smooth density: the NPMLE, or for exact data the values themselves, under a von Mises kernel.
 
-    With one window for all rows it is the density within that window, corrected at the edges.
+    With one window for all rows it is the density within that window, corrected at the edges. An effort must be
+    the same for all rows, and is divided out.
 
     Args:
         bandwidth: The kernel's width, 1 / sqrt(kappa) radians, in the data's unit. By default it is chosen to
-            minimise an estimate of the mean integrated squared error that allows for the arcs' widths.
+            minimise an estimate of the mean integrated squared error that allows for arcs, effort and clusters.
     """
     data = require_single(data, "kde")
     if bandwidth is not None and not _NARROWEST * data.period <= bandwidth < math.inf:

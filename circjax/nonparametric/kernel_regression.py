@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column, as_numbers
-from circjax.data.sample import Sample, repeated, require_single
+from circjax.data.sample import Flag, Sample, has_given_effort, repeated, require_single
 from circjax.errors import DataError, RowError
+from circjax.nonparametric.effort import per_unit_effort, shared_effort
 from circjax.nonparametric.kde import kde
 from circjax.numerics.angles import TAU, resultant, wrap
 from circjax.numerics.quadrature import gauss_legendre
@@ -45,11 +46,12 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
     Rows are weighted by a kernel in the covariate: von Mises on the circle, normal on the line. For an arc
     the kernel is averaged under the covariate's `kde`. A circular response then gets a weighted von Mises
     fit, which allows for its arcs and windows; with exact data that is the Nadaraya-Watson mean direction.
+    A response's effort must be the same for all rows. A covariate's does not bear on the mean at a given value.
 
     Args:
         response, covariate: Each a `Sample` if circular, or plain numbers.
         at: Where to evaluate it; by default 100 points across the covariate.
-        bandwidth: In the covariate's unit; by default chosen by leave-one-out cross-validation.
+        bandwidth: In the covariate's unit; by default chosen by leaving out one row, or cluster, at a time.
     """
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise DataError(f"bandwidth={bandwidth!r} must be positive and finite.")
@@ -60,9 +62,14 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
     if used.sum() < 3:
         raise DataError(f"Only {used.sum()} rows have both a response and a covariate; at least 3 are needed.")
     y, x, weights = y[used], x[used], np.where(y_weights == 1, x_weights, y_weights)[used]
+    clusters = _clusters(y, x)
+    if isinstance(y, Sample):
+        shared_effort(y)  # for its error
+        y = y._replace(clusters=None, exposure=None)  # the effort is laid out, with that of the rows left out
 
     if isinstance(x, Sample):
-        kernel, scale, centres = _circular_kernel(x._replace(weights=weights)), x.period / TAU, x.midpoint
+        as_seen = x._replace(weights=weights, flags=x.flags & ~np.int8(Flag.EFFORT), exposure=None)
+        kernel, scale, centres = _circular_kernel(as_seen), x.period / TAU, x.midpoint
         at = np.linspace(0, x.period, 100) if at is None else as_column(at, x.unit, "at").value
         order = np.argsort(
             wrap(centres - x.unit.from_radians(resultant(x.unit.to_radians(centres), weights)[0]), x.period)
@@ -79,8 +86,11 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
         raise DataError("The covariate is constant, so there is no curve to estimate.")
     if bandwidth is None:
         held_out = order[:: -(-(len(x) ** 2) // (_CELLS_AT_ONCE // 8))]
+        apart = 1.0 if clusters is None else clusters[held_out, None] != clusters
+        evened = per_unit_effort(y) if isinstance(y, Sample) else np.ones(len(y))
         bandwidth = min(
-            scale * np.geomspace(0.03, 2.0, 25), key=lambda h: _loss(y, weights, kernel(centres[held_out], h), held_out)
+            scale * np.geomspace(0.03, 2.0, 25),
+            key=lambda h: _loss(y, weights, evened, apart * kernel(centres[held_out], h), held_out),
         )
 
     parts = np.array_split(np.ravel(at), -(-np.size(at) * len(x) // _CELLS_AT_ONCE))
@@ -98,6 +108,18 @@ def _variable(given: Any, name: str) -> tuple[Any, np.ndarray]:
     if np.isinf(values).any():
         raise RowError(np.flatnonzero(np.isinf(values)).tolist(), f"{name} is infinite", "Use NaN if it is missing.")
     return values, 1.0 * ~np.isnan(values)
+
+
+def _clusters(*variables: Any) -> np.ndarray | None:
+    given = [one.clusters for one in variables if isinstance(one, Sample) and one.clusters is not None]
+    if not given:
+        return None
+    counts = {len(np.unique(labels, axis=0)) for labels in (*given, np.column_stack(given))}
+    if len(counts) > 1:
+        raise DataError("The response and the covariate have different clusters. Give clusters= to one of them.")
+    if counts == {1}:
+        raise DataError("All the rows are in one cluster, so none can be left out. Give finer clusters=.")
+    return given[0]
 
 
 def _linear_kernel(x: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
@@ -121,12 +143,12 @@ def _circular_kernel(x: Sample) -> Callable[[np.ndarray, float], np.ndarray]:
     return kernel
 
 
-def _loss(y: Any, weights: np.ndarray, kernel: np.ndarray, held_out: np.ndarray) -> float:
+def _loss(y: Any, weights: np.ndarray, evened: np.ndarray, kernel: np.ndarray, held_out: np.ndarray) -> float:
     """The error in predicting some rows from the others. An arc stands in by its mean unit vector."""
     others = weights * kernel
     others[np.arange(len(held_out)), held_out] *= np.maximum(1 - 1 / weights[held_out], 0.0)
     if isinstance(y, Sample):
-        vectors = np.sinc(y.width / y.period) * np.exp(1j * y.unit.to_radians(y.midpoint))
+        vectors = evened * np.sinc(y.width / y.period) * np.exp(1j * y.unit.to_radians(y.midpoint))
         return -weights[held_out] @ (vectors[held_out] * np.exp(-1j * np.angle(others @ vectors))).real
     return weights[held_out] @ (y[held_out] - (others @ y + 1e-300 * y.mean()) / (others.sum(axis=1) + 1e-300)) ** 2
 
@@ -136,7 +158,7 @@ def _local_means(y: Any, weights: np.ndarray) -> np.ndarray:
     weights = weights / np.where(top > 0, top, np.nan)
     if not isinstance(y, Sample):
         return weights @ y / weights.sum(axis=1)
-    if y.window is None and not y.width.any():
+    if y.window is None and not y.width.any() and not has_given_effort(y):
         return y.unit.direction(np.angle(weights @ np.exp(1j * y.unit.to_radians(y.start))))
     fits = fit_many(repeated(y, len(weights))._replace(weights=np.nan_to_num(weights), calm=None))
     return np.where(fits.converged | (fits.status == Status.NO_FINITE_MAXIMUM), fits.params["mu"], np.nan)

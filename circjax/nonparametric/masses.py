@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from circjax.data.arguments import as_column
-from circjax.data.binning import bin_edges, mass_before, natural_edges, spread_evenly
+from circjax.data.binning import bin_edges, mass_before, natural_edges
 from circjax.data.reports import Report, describe_rows, json_ready
-from circjax.data.resampling import check_level, percentile_arc, resampled_weights
+from circjax.data.resampling import check_level, percentile_arc
 from circjax.data.sample import Sample
+from circjax.nonparametric.clusters import percentile_level, resamples
+from circjax.nonparametric.effort import effort_note, evenly_spread_table
 from circjax.numerics.angles import TAU, arc_width
 from circjax.numerics.arrays import in_float64
 from circjax.numerics.bessel import inverse_bessel_ratio
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 # A resultant shorter than this is rounding error, and has no direction.
 BALANCED = 1e-9
+NO_ERRORS = "Clusters change no estimate here, only its uncertainty."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +98,7 @@ class Masses:
         replicates: int = 199,
         direction: bool | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise percentile limits of any statistic, from resampling the rows.
+        """Pointwise percentile limits of any statistic, from resampling the rows, or the clusters if there are any.
 
         For a band, `estimate.bootstrap(lambda e: e.cdf(hours))` or `estimate.bootstrap(Masses.bin_mass)`.
 
@@ -104,9 +107,8 @@ class Masses:
                 from the first towards larger values. By default only `mean` is taken for one.
         """
         check_level(level)
-        resamples = (w for batch in resampled_weights(self.data.weights, seed, replicates) for w in batch)
-        draws = [statistic(self._refit(self.data._replace(weights=weights))) for weights in resamples]
-        centre = statistic(self)
+        draws = [statistic(self._refit(resample)) for resample in resamples(self.data, seed, replicates)]
+        centre, level = statistic(self), percentile_level(self.data, level)
         if np.array_equal(centre, self.mean) if direction is None else direction:
             return percentile_arc(np.array(draws), centre, level, self.data.period)
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -120,7 +122,8 @@ class Masses:
             f"Masses on {len(self.mass):,} arcs or points, in {unit}",
             describe_rows(self.data.counts, self.data.weights.sum()),
         ]
-        columns = (edges, edges[1:], self.bin_mass(edges), spread_evenly(self.data, edges) / self.data.weights.sum())
+        aoristic = evenly_spread_table(self.data, edges) / self.data.weights.sum()
+        columns = (edges, edges[1:], self.bin_mass(edges), aoristic)
         rows = [
             (f"{unit.format(a)} to {unit.format(b)}", f"{m:.4f}", f"{e:.4f}")
             for a, b, m, e in zip(*columns, strict=False)
@@ -130,6 +133,7 @@ class Masses:
         notes.append(f"log-likelihood {self.loglik:.4f}, {gap}")
         if self.data.window is not None:
             notes.append("The masses are shares of what could be seen. Outside the windows they are unknown, not 0.")
+        notes += effort_note(self.data) + [NO_ERRORS] * (self.data.clusters is not None)
         return Report.of(heading, ("", "mass", "aoristic"), rows, notes)
 
     def to_dict(self) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from circjax.data.arguments import as_numbers
-from circjax.data.resampling import check_level, percentile_arc, resampled_weights
-from circjax.data.sample import Flag, Sample, require_sample, require_single
+from circjax.data.resampling import check_level, percentile_arc
+from circjax.data.sample import Flag, Sample, has_given_effort, require_sample, require_single
 from circjax.errors import DataError, FitWarning, suggest, warn
+from circjax.nonparametric.clusters import bootstrap_weights, percentile_level
 from circjax.nonparametric.even_spread import EvenSpread, mass_slack
 from circjax.nonparametric.masses import BALANCED, Masses
 from circjax.nonparametric.npmle import npmle
@@ -225,7 +226,8 @@ def _batched(turns: np.ndarray, weights: np.ndarray, method: str) -> np.ndarray:
 
 
 def is_exact(data: Sample) -> bool:
-    return data.window is None and not ((data.width > 0) & (data.weights > 0)).any()
+    evenly_watched = data.window is None and not has_given_effort(data)
+    return evenly_watched and not ((data.width > 0) & (data.weights > 0)).any()
 
 
 def exact_directions(data: Sample) -> Sample:
@@ -255,7 +257,7 @@ def _directions(data: Any, caller: str) -> Directions:
         if not is_exact(data):
             return estimated_directions(npmle(data))
     elif not is_exact(data):
-        raise DataError(f"{caller} takes a batch of exact values only. Give incomplete data sets one at a time.")
+        raise DataError(f"{caller} takes a batch of exact values, evenly watched. Give other data sets one at a time.")
     return exact_directions(data)
 
 
@@ -407,14 +409,14 @@ class Median:
     _method: str = dataclasses.field(repr=False)
 
     def conf_int(self, level: float = 0.95, *, seed: int = 0, replicates: int = 999) -> tuple[float, float]:
-        """The percentile bootstrap interval, as an arc from the first value towards larger values."""
+        """The percentile bootstrap interval, of rows or clusters: an arc from the first value towards larger ones."""
         check_level(level)
         data, period = self._data, self._data.period
 
         if is_exact(data):
-            batches = resampled_weights(np.where(data.directed, data.weights, 0.0), seed, replicates)
+            batches = bootstrap_weights(exact_directions(data), seed, replicates)
             draws = np.concatenate([_batched(data.start[None] / period, w, self._method) for w in batches]) * period
-            low, high = percentile_arc(draws, self.value, level, period)
+            low, high = percentile_arc(draws, self.value, percentile_level(data, level), period)
         else:
             low, high = npmle(data).bootstrap(
                 lambda estimate: median_or_nan(estimated_directions(estimate), self._method),

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Any
 
 import numpy as np
 
-from circjax.data.binning import bin_edges, spread_evenly
-from circjax.data.sample import Sample, require_single
+from circjax.data.binning import bin_edges
+from circjax.data.sample import Sample, has_given_effort, require_single
 from circjax.errors import DataError, FitWarning, warn
+from circjax.nonparametric.effort import Watch, evenly_spread_table, shared_effort
 from circjax.nonparametric.mass_solver import Design, maximise, optimality_gap
 from circjax.nonparametric.masses import Masses
 from circjax.nonparametric.support_cells import Cells
+from circjax.numerics.angles import TIE
 
 _GAP_PER_ROW = 1e-9
 _WINDOW_ROUNDS = 300
@@ -24,7 +27,8 @@ def npmle(data: Sample, closed: str = "left", *, tolerance: float | None = None)
 
     Its mass lies on the maximal intersections of the arcs. With a window shared by all rows it is the
     distribution within that window. With windows that differ the likelihood is not concave: the result is
-    a stationary point, `gap` is NaN, and a warning says so.
+    a stationary point, `gap` is NaN, and a warning says so. An effort must be the same for all rows, and what
+    was seen is divided by it.
 
     Args:
         closed: Which ends an arc includes: `"left"`, `"right"`, `"both"` or `"neither"`.
@@ -44,7 +48,8 @@ def npmle(data: Sample, closed: str = "left", *, tolerance: float | None = None)
 
 def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = None) -> tuple[Masses, list[str]]:
     """The NPMLE, and the warnings that go with it."""
-    cells = Cells(data, closed)
+    watch = shared_effort(data)
+    cells = Cells(data if watch is None else watch.clipped(data)._replace(window=None), closed)
     first, last = cells.maximal_intersections()
     design, weights, total = Design(cells.numerators(first)), cells.weights, cells.weights.sum()
     goal = _GAP_PER_ROW * total if tolerance is None else tolerance
@@ -61,7 +66,16 @@ def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = No
         loglik, gap = weights @ np.log(design.masses(mass) / windows.masses(mass)), np.nan
         doubts.append(_doubt_about_windows(design, windows, mass, settled))
     refit = functools.partial(_refit, closed=closed, tolerance=tolerance)
-    return _masses(data, cells, first, last, mass, loglik, gap, refit), doubts
+    seen = _masses(data, cells, first, last, mass, loglik, gap, refit)
+    return seen if watch is None else _divided(seen, watch), doubts
+
+
+def _divided(seen: Masses, watch: Watch) -> Masses:
+    """What is seen has a distribution of any shape where there was effort, so its NPMLE gives the underlying one's."""
+    start, width, mass = watch.underlying(seen.support[:, 0], seen.width, seen.mass)
+    end = start + width
+    end = np.where(end > watch.period * (1 + TIE), end - watch.period, end)
+    return dataclasses.replace(seen, support=np.stack([start, end], axis=1), mass=mass)
 
 
 def _refit(data: Sample, closed: str, tolerance: float | None) -> Masses:
@@ -120,8 +134,8 @@ def self_consistent(data: Sample, closed: str = "left") -> Masses:
     likely than `npmle`'s, by at most `gap`. The paper's arcs are `closed="neither"`.
     """
     data = require_single(data, "self_consistent")
-    if data.window is not None:
-        raise DataError("self_consistent is defined for data without windows. Use npmle.")
+    if data.window is not None or has_given_effort(data):
+        raise DataError("self_consistent is defined for data without windows or effort. Use npmle.")
     used = data[data.weights > 0]
     cells = Cells(used, closed, extra=used.midpoint)
     exact = np.unique(cells.extra[(used.width == 0) & used.directed])
@@ -147,11 +161,12 @@ def aoristic(data: Sample, bins: Any = None) -> np.ndarray:
     """The crime analysts' table: each record's weight spread evenly over its arc, and added up in bins.
 
     A record that spans a turn or more is spread evenly over the circle. Windows are ignored. Unlike the
-    NPMLE it stays too flat however many records there are.
+    NPMLE it stays too flat however many records there are. An effort must be the same for all rows: each record
+    is then divided by its own, and the table keeps its total.
 
     Args:
         bins: A list of edges, or a number of equal bins. For hour by weekday, use `unit="weekdays"`,
             `bins=168`, and reshape to (7, 24).
     """
     data = require_single(data, "aoristic")
-    return spread_evenly(data, bin_edges(bins, data.unit))
+    return evenly_spread_table(data, bin_edges(bins, data.unit))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from circjax.data.reports import Report, describe_rows, json_ready, number
-from circjax.data.sample import Flag, Sample, require_sample, require_single
-from circjax.nonparametric.masses import BALANCED
+from circjax.data.sample import Flag, Sample, has_given_effort, require_sample, require_single
+from circjax.nonparametric.effort import effort_note, per_unit_effort
+from circjax.nonparametric.masses import BALANCED, NO_ERRORS
 from circjax.nonparametric.medians import estimated_directions, exact_directions, examined_median, is_exact
 from circjax.nonparametric.npmle import npmle
 from circjax.numerics.angles import resultant
@@ -23,23 +24,30 @@ def midpoint_estimate(data: Sample) -> dict[str, Array]:
     """The von Mises `mu`, in the data's unit, and `kappa`, with each arc's midpoint taken as its value.
 
     It ignores windows and calms: it is what one gets by not modelling the incompleteness. It takes a batch,
-    and works under `jit`. `mu` is NaN for balanced data, and `kappa` infinite for equal values.
+    and works under `jit`. `mu` is NaN for balanced data, and `kappa` infinite for equal values. An effort must be the
+    same for all rows, and each is divided by its own; under `jit`, `mu` and `kappa` are then NaN.
     """
     require_sample(data, "midpoint_estimate")
     if is_traced(data):
         return _midpoint_estimate(data)
-    if len(data.shape) == 1:
-        return {
-            name: float(v)
-            for name, v in in_float64(_midpoint_estimate)(require_single(data, "midpoint_estimate")).items()
-        }
-    return {name: np.asarray(v) for name, v in in_float64(_midpoint_estimate)(data).items()}
+    single = len(data.shape) == 1
+    found = in_float64(_midpoint_estimate)(_evened(require_single(data, "midpoint_estimate") if single else data))
+    return {name: float(value) if single else np.asarray(value) for name, value in found.items()}
+
+
+def _evened(data: Sample) -> Sample:
+    """With the effort moved into the weights."""
+    if not has_given_effort(data):
+        return data
+    factors = [per_unit_effort(data[index] if index else data) for index in np.ndindex(data.shape[:-1])]
+    weights = data.weights * np.reshape(factors, data.shape)
+    return data._replace(weights=weights, flags=data.flags & ~np.int8(Flag.EFFORT))
 
 
 def _midpoint_estimate(data: Sample) -> dict[str, Array]:
     xp = namespace(data.start, data.width, data.weights)
     mean, length = resultant(data.unit.to_radians(data.midpoint), data.weights * data.directed)
-    usable = data.directed.any(axis=-1) & ~(data.flags & Flag.IMPOSSIBLE > 0).any(axis=-1)
+    usable = data.directed.any(axis=-1) & ~(data.flags & (Flag.IMPOSSIBLE | Flag.EFFORT) > 0).any(axis=-1)
     kappa = xp.asarray(inverse_bessel_ratio(xp.where(length > 1 - 1e-15, 1.0, length)))
     return {
         "mu": xp.where(usable & (length > BALANCED), data.unit.direction(mean), xp.nan),
@@ -98,12 +106,10 @@ def describe(data: Sample) -> Description:
     """The usual circular summaries. For incomplete data they are the NPMLE's, and `method` says so."""
     data = require_single(data, "describe")
     estimate, exact = npmle(data), is_exact(data)
-    method = (
-        "Computed from the exact values."
-        if exact
-        else "Computed from the NPMLE, with each mass spread evenly over its arc."
-    )
-    method += " They describe only the part of the circle that was watched." if data.window is not None else ""
+    source = "exact values" if exact else "NPMLE, with each mass spread evenly over its arc"
+    method = [f"Computed from the {source}.", *effort_note(data)]
+    method += ["They describe only the part of the circle that was watched."] * (data.window is not None)
+    method += [NO_ERRORS] * (data.clusters is not None)
     directions = exact_directions(data) if exact else estimated_directions(estimate)
     centre, length = examined_median(directions, "otieno"), estimate.resultant_length
     second = estimate.moment(2) * np.exp(-2j * data.unit.to_radians(estimate.mean))
@@ -119,7 +125,7 @@ def describe(data: Sample) -> Description:
         kurtosis=float(second.real),
         calm=estimate.calm,
         n=float(data.weights.sum()),
-        method=method,
+        method=" ".join(method),
         counts=data.counts,
         unit=data.unit,
         notes=centre.doubts,
