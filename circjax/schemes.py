@@ -3,13 +3,29 @@
 from circjax.simulation.schemes import (
     Records,
     calms,
+    clusters,
     compose,
+    effort,
     fixed_arc,
     intervals,
     random_arcs,
+    random_effect,
     rounding,
     spike,
     truncation,
 )
 
-__all__ = ["Records", "calms", "compose", "fixed_arc", "intervals", "random_arcs", "rounding", "spike", "truncation"]
+__all__ = [
+    "Records",
+    "calms",
+    "clusters",
+    "compose",
+    "effort",
+    "fixed_arc",
+    "intervals",
+    "random_arcs",
+    "random_effect",
+    "rounding",
+    "spike",
+    "truncation",
+]

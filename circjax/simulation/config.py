@@ -10,7 +10,9 @@ import tomllib
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from circjax.distributions.families import Smooth, family_named
 from circjax.errors import CircjaxError, ModelError, suggest
+from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
@@ -19,7 +21,7 @@ from circjax.simulation.scenario import Scenario
 
 _STUDY_KEYS = ("grid", "replicates", "seed")
 _SCENARIO_KEYS = ("truth", "n", "estimators", "scheme", "unit", "covariates", "targets", "angles", "holdout")
-_LINKS = {"mobius": Mobius, "downs_mardia": DownsMardia}
+_LINKS = {"mobius": Mobius, "downs_mardia": DownsMardia, "linear": Linear}
 _MODEL_KEYS = ("model", "null", "alternative")
 
 
@@ -103,6 +105,18 @@ def _model(table: Any, where: str) -> Model:
         raise ModelError(f"In {where}: {error}") from None
 
 
+def _truth(table: Any) -> Model | Smooth:
+    """A smooth curve is given by its coefficients, and anything else as a model."""
+    table = _table(table, "[truth]")
+    if not isinstance(family := table.get("family"), str) or family_named(family) is not Smooth:
+        return _model(table, "[truth]")
+    _check_keys(table, "a smooth [truth]", ("family", "cos", "sin"), ("cos", "sin"))
+    for key in ("cos", "sin"):
+        if not (isinstance(table[key], list) and all(isinstance(one, int | float) for one in table[key])):
+            raise ModelError(f"In [truth], {key}={table[key]!r} must be a list with a number for each harmonic.")
+    return Smooth(table["cos"], table["sin"], validate_args=True)
+
+
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
@@ -111,7 +125,7 @@ def _scenario(config: dict[str, Any], /, **setting: Any) -> Scenario:
     config = _filled(config, setting)
     named = _table(config["estimators"], "[estimators]")
     built = {
-        "truth": _model(config["truth"], "[truth]"),
+        "truth": _truth(config["truth"]),
         "scheme": [_of_kind(schemes.BY_NAME, one, "[[scheme]]") for one in _listed(config.get("scheme", []))],
         "estimators": {
             name: _of_kind(estimators.BY_NAME, one, f"[estimators.{name}]", "mle") for name, one in named.items()

@@ -9,19 +9,20 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from circjax.data.resampling import check_level
-from circjax.data.sample import Sample
+from circjax.data.sample import Flag, Sample
 from circjax.errors import CircjaxError, CircjaxWarning, ModelError, suggest
 from circjax.fitting.fit import quiet_fit
 from circjax.fitting.uncertainty import intervals
 from circjax.fitting.wald import Calibration, to_unit, wald
-from circjax.hypotheses.likelihood_ratio import chi_squared_tail
+from circjax.hypotheses import likelihood_ratio
+from circjax.hypotheses.null_distributions import chi_squared_tail
 from circjax.hypotheses.scoring import crps as score
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.nonparametric import medians
@@ -29,6 +30,7 @@ from circjax.nonparametric.npmle import quiet_npmle
 from circjax.nonparametric.summaries import midpoint_estimate
 from circjax.numerics.arrays import Array
 from circjax.numerics.programs import program
+from circjax.simulation.questions import Questions
 from circjax.solver.many import estimate_many, in_unit, with_clusters
 from circjax.solver.status import Status
 
@@ -96,6 +98,12 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
     return results | {"status": found.status}
 
 
+def _as_if_independent_and_even(batch: Batch, estimator: Estimator) -> Results:
+    data = batch.data
+    plain = data._replace(clusters=None, effort=None, exposure=None, flags=data.flags & ~np.int8(Flag.EFFORT))
+    return estimator(batch._replace(data=plain))
+
+
 def mle(
     model: Model = DEFAULT_MODEL,
     *,
@@ -103,17 +111,57 @@ def mle(
     interval: str = "wald",
     level: float = 0.95,
     resamples: int = 399,
+    naive: bool = False,
 ) -> Estimator:
     """A model's parameters by maximum likelihood, with intervals.
 
     Args:
         complete: Fit the values before the scheme.
         interval: `"wald"`, or the much slower `"profile"` or `"bootstrap"` with its `resamples`.
+        naive: Ignore clusters and effort, to show what that costs.
     """
     check_level(level)
     if interval not in intervals.METHODS:
         raise ModelError(f"interval={interval!r} is unknown. {suggest(interval, intervals.METHODS)}")
-    return functools.partial(_mle, model=model, complete=complete, interval=interval, level=level, resamples=resamples)
+    own = functools.partial(_mle, model=model, complete=complete, interval=interval, level=level, resamples=resamples)
+    return functools.partial(_as_if_independent_and_even, estimator=own) if naive else own
+
+
+def _quantities(batch: Batch, model: Model, questions: Questions, level: float) -> Results:
+    # A mistake in the model or the questions is an error, where a replicate's own trouble is a failure.
+    model.bind(batch.data)
+    questions.in_unit(batch.data.unit)
+
+    def one(j: int) -> Results:
+        with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
+            fit = quiet_fit(batch.data[j], model)
+            answers = questions.answers(fit, level) if fit.status <= Status.BOUNDARY else {}
+        found: Results = {"status": int(fit.status)}
+        for name, answer in answers.items():
+            found |= {name: answer.value, f"{name}.low": answer.low, f"{name}.high": answer.high}
+        return found
+
+    names = [name + part for name in questions.names.values() for part in ("", ".low", ".high")]
+    table = _each(one, len(batch.data), [*names, "status"])
+    return table | {"status": np.nan_to_num(table["status"], nan=int(Status.NOT_FINITE))}
+
+
+def quantities(
+    model: Model = DEFAULT_MODEL,
+    *,
+    share: Sequence[float | str] | None = None,
+    busiest: float | str | None = None,
+    level: float = 0.95,
+) -> Estimator:
+    """A fit's `peak`, `activity_level` and `peak_to_trough`, with intervals. Replicates are fitted one at a time.
+
+    Args:
+        share: A start and an end, to add the quantity `share START to END`.
+        busiest: A width, to add `busiest WIDTH`.
+    """
+    check_level(level)
+    pair: Any = tuple(share) if isinstance(share, list) else share
+    return functools.partial(_quantities, model=model, questions=Questions(pair, busiest), level=level)
 
 
 def _midpoint(batch: Batch) -> Results:
@@ -169,9 +217,18 @@ def npmle() -> Estimator:
 
 
 def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> Results:
-    (small, at_null), (large, at_best) = _fitted(null, batch.data), _fitted(alternative, batch.data)
+    small, large = (model.bind(batch.data)[0] for model in (null, alternative))
     if large.df <= small.df:
         raise ModelError(f"The null {null!r} must have fewer parameters than the alternative {alternative!r}.")
+
+    def calibrated(j: int) -> Results:
+        with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
+            fits = quiet_fit(batch.data[j], null), quiet_fit(batch.data[j], alternative)
+            return {"p_value": likelihood_ratio.lr_test(*fits, seed=int(batch.seeds[j])).p_value}
+
+    if batch.data.clusters is not None or large.structure.roughness:
+        return _each(calibrated, len(batch.data), ["p_value"])
+    at_null, at_best = (_fitted(model, batch.data)[1] for model in (null, alternative))
     statistic = 2 * (at_best.loglik - at_null.loglik)
     p_value = chi_squared_tail(statistic, large.df - small.df, boundary)
     worse = np.maximum(at_null.status, at_best.status)
@@ -179,7 +236,10 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
 
 
 def lr_test(null: Model, alternative: Model, *, boundary: bool = False) -> Estimator:
-    """The chi-squared p-value of nested models; with `boundary`, from the half-and-half null for p = 0."""
+    """The chi-squared p-value of nested models; with `boundary`, from the half-and-half null for p = 0.
+
+    That null does not hold for clusters or a penalised curve. Each replicate then goes through `cj.lr_test`.
+    """
     return functools.partial(_lr_test, null=null, alternative=alternative, boundary=boundary)
 
 
@@ -206,4 +266,6 @@ def crps(model: Model = DEFAULT_MODEL) -> Estimator:
     return functools.partial(_crps, model=model)
 
 
-BY_NAME: dict[str, Callable[..., Estimator]] = {f.__name__: f for f in (mle, midpoint, median, npmle, lr_test, crps)}
+BY_NAME: dict[str, Callable[..., Estimator]] = {
+    f.__name__: f for f in (mle, quantities, midpoint, median, npmle, lr_test, crps)
+}

@@ -19,13 +19,16 @@ from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import is_angle
+from circjax.distributions.families import Smooth
 from circjax.errors import ModelError
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
+from circjax.models.places import read_place
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.simulation.estimators import Batch, Estimator, mle
-from circjax.simulation.schemes import Records, Scheme, compose
+from circjax.simulation.questions import Questions
+from circjax.simulation.schemes import GROUP, Records, Scheme, compose, steps_of
 from circjax.solver.status import Status
 from circjax.units import Unit, UnitLike, as_unit
 
@@ -46,7 +49,7 @@ class Scenario:
             or one's own function of a `Batch`.
         scheme: A censoring scheme, or a list of them to apply in turn.
         covariates: By name: `"uniform"` on the circle, `"normal"`, or any NumPyro distribution.
-        targets: True values of quantities, beyond those that `truth` names.
+        targets: True values of quantities, beyond those that follow from `truth`.
         angles: Which further quantities are directions. `mu`, its intercept and its levels always are.
         holdout: How many more rows to draw, for scoring predictions.
     """
@@ -58,7 +61,7 @@ class Scenario:
     _: dataclasses.KW_ONLY
     unit: UnitLike = "radians"
     covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    targets: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    targets: Mapping[str, float | str] = dataclasses.field(default_factory=dict)
     angles: Sequence[str] = ()
     holdout: int = 0
 
@@ -73,6 +76,10 @@ class Scenario:
                 raise ModelError(
                     f"The covariate {name!r} is {source!r}. Use 'uniform', 'normal' or a NumPyro distribution."
                 )
+        if GROUP in self.covariates and "random_effect" in dict(steps_of(self.scheme)):
+            raise ModelError(f"random_effect records its groups as the covariate {GROUP!r}. Rename yours.")
+        if isinstance(self.truth, Model) and self.truth.family is Smooth:
+            raise ModelError("A true smooth curve is a distribution. Give truth=cj.Smooth(cos, sin).")
         if isinstance(self.truth, Model) and (
             free := [p.name for p in self._bound_truth.structure.free if p.role != "weight" or self._weights_free > 1]
         ):
@@ -91,16 +98,22 @@ class Scenario:
         )[0]
         if any(hasattr(source, "formula") for source in bound.sources):
             raise ModelError(
-                "The true model has a formula. Give truth as a function from covariates to a distribution."
+                "The true model has a formula. Give truth as a function from covariates to a distribution, "
+                "and for (1|group) use the scheme random_effect."
             )
         return bound
 
     def known(self) -> tuple[dict[str, float], set[str]]:
         """The quantities' true values in the study's unit, and the names of those that are directions."""
         unit, values, angles = as_unit(self.unit), {}, {"mu", "theta0", "alpha", "beta", "lam", *self.angles}
+        rates = set()
         if isinstance(self.truth, Model):
             structure = self._bound_truth.structure
             values, angles = structure.fixed, angles | {p.name for p in structure.parameters if p.is_angle}
+            rates = {p.name for p in structure.parameters if p.role == "rate"}
+        elif isinstance(self.truth, Smooth):
+            waves = {"cos": self.truth.cos, "sin": self.truth.sin}
+            values = {f"{wave}{k}": v for wave, row in waves.items() if row.ndim == 1 for k, v in enumerate(row, 1)}
         elif isinstance(self.truth, Distribution):
             values = {
                 name: getattr(self.truth, name)
@@ -108,9 +121,32 @@ class Scenario:
                 if np.ndim(getattr(self.truth, name)) == 0
             }
             angles |= {name for name, constraint in self.truth.arg_constraints.items() if is_angle(constraint)}
-        return {name: float(unit.from_radians(v) if name in angles else v) for name, v in values.items()} | dict(
-            self.targets
-        ), angles
+        known = {name: float(unit.from_radians(v) if name in angles | rates else v) for name, v in values.items()}
+        if effect := dict(steps_of(self.scheme)).get("random_effect"):
+            known |= {f"mu:sd({GROUP})": effect["sd"]} | ({"mu:Intercept": known["mu"]} if "mu" in known else {})
+        targets = {name: read_place(v, unit, name) if isinstance(v, str) else v for name, v in self.targets.items()}
+        angles |= {name for questions in self._questions for name in questions.directions}
+        return known | self._true_answers | targets, angles
+
+    @property
+    def _questions(self) -> list[Questions]:
+        asked = (getattr(estimator, "keywords", {}).get("questions") for estimator in self.estimators.values())
+        return [questions for questions in asked if isinstance(questions, Questions)]
+
+    @functools.cached_property
+    @in_float64
+    def _true_answers(self) -> dict[str, float]:
+        """Of the curve of all rows together, where that follows from the truth and the clusters alone."""
+        steps, truth, unit = dict(steps_of(self.scheme)), self.truth, as_unit(self.unit)
+        if not self._questions or steps.keys() & {"spike", "calms"}:
+            return {}
+        if isinstance(truth, Model) and not self._bound_truth.sources and not truth.spikes:
+            truth = _model_truth((), unit)(self._bound_truth.structure, {})
+        if not isinstance(truth, Distribution) or truth.batch_shape or as_circular(truth).atoms:
+            return {}
+        turned = unit.to_radians((steps.get("clusters") or steps.get("random_effect") or {"sd": 0.0})["sd"])
+        truths = (questions.truths(as_circular(truth), turned, unit) for questions in self._questions)
+        return {name: value for some in truths for name, value in some.items()}
 
     @in_float64
     def draw(self, key: Array, first: int, count: int) -> Batch:
@@ -195,7 +231,10 @@ def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:
 def _model_truth(sources: tuple[Any, ...], unit: Unit) -> Callable[..., Distribution]:
     def truth(structure: Any, covariates: dict[str, Array]) -> Distribution:
         links = (source for source in sources if not isinstance(source, str))
-        angles = {link.key: as_unit(link.unit or unit).to_radians(covariates[link.covariate]) for link in links}
+        angles = {}
+        for link in links:
+            values, own = covariates[link.covariate], link.covariate_unit(unit)
+            angles[link.key] = values if own is None else own.to_radians(values)
         left = 1 - sum(structure.fixed.get(p.name, 0.0) for p in structure.weights)
         return structure.distribution({p.name: left for p in structure.free}, covariates | angles)
 

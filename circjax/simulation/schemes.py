@@ -8,18 +8,25 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
-from circjax.data.sample import Sample
+from circjax.data.effort import Effort
+from circjax.data.resampling import check_count
+from circjax.data.sample import Flag, Sample
 from circjax.errors import DataWarning, ModelError, warn
 from circjax.numerics.angles import arc_width, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
 from circjax.units import Unit, UnitLike, as_unit
+
+GROUP = "group"
+"""The covariate in which `random_effect` records its groups."""
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +39,8 @@ class Records:
         start, width: The arc recorded for it, with width 0 while it is still exact.
         seen: False for a row that was lost.
         window: None, or the (start, end) outside which rows are lost.
+        clusters, groups: None, or each row's number: for the sample's clusters, and for its covariate `group`.
+        effort: None, or the chance of being seen in each of some equal bins from zero.
     """
 
     value: Array
@@ -40,6 +49,9 @@ class Records:
     seen: Array
     window: tuple[Array, Array] | None
     unit: Unit = dataclasses.field(metadata={"static": True})
+    clusters: Array | None = None
+    groups: Array | None = None
+    effort: Array | None = None
 
     @classmethod
     def of(cls, value: Array, unit: UnitLike) -> Records:
@@ -65,14 +77,25 @@ class Records:
 
     def sample(self, covariates: Any = None) -> Sample:
         """What the analyst gets."""
-        return Sample(
+        if self.window is not None and self.effort is not None:
+            raise ModelError(
+                "A scheme has both a window and an effort. Give the effort levels of 0 outside the window."
+            )
+        sample = Sample(
             jnp.where(self.seen, wrap(self.start, self.unit.period), jnp.nan),
             width=self.width,
             unit=self.unit,
             window=self.window,
             calm=jnp.isnan(self.value) & self.seen,
-            covariates=covariates,
+            covariates=covariates if self.groups is None else {**(covariates or {}), GROUP: self.groups},
+            clusters=self.clusters,
         )
+        if self.effort is None:
+            return sample
+        count = len(self.effort)
+        steps = jnp.arange(count) * (self.unit.period / count), jnp.array(self.unit.period / count), self.effort
+        laid_out = Effort(*(jnp.broadcast_to(part, (*self.value.shape, count)) for part in steps))
+        return sample._replace(effort=laid_out, flags=sample.flags | np.int8(Flag.EFFORT))
 
 
 Scheme: TypeAlias = Callable[[Array, Records], Records]
@@ -84,6 +107,7 @@ def _scheme(function: Callable[..., Records], **numbers: Any) -> Scheme:
         "share": (0, 1),
         "width": (0, float("inf")),
         "half_width": (0, float("inf")),
+        "sd": (0, float("inf")),
         "step": (1e-300, float("inf")),
     }
     for name, value in numbers.items():
@@ -164,6 +188,69 @@ def calms(p: float) -> Scheme:
     return _scheme(_calms, p=p)
 
 
+def _rotated(key: Array, records: Records, count: Array, sd: Array) -> tuple[Records, Array]:
+    """Rows dealt to groups in turn, and each group's values turned by one normal angle."""
+    rows = len(records.value)
+    group = jnp.arange(rows) % jnp.asarray(count).astype(int)
+    value = wrap(records.value + sd * jax.random.normal(key, (rows,))[group], records.unit.period)
+    return records.replace(value=value, start=value), group
+
+
+def _clusters(key: Array, records: Records, count: Array, sd: Array) -> Records:
+    records, group = _rotated(key, records, count, sd)
+    return records.replace(clusters=group)
+
+
+def clusters(count: int, sd: float) -> Scheme:
+    """Rows fall in `count` equal clusters, each turned by a normal angle. The sample gets them as `clusters`."""
+    check_count("count", count, 2)
+    return _scheme(_clusters, count=count, sd=sd)
+
+
+def _random_effect(key: Array, records: Records, count: Array, sd: Array) -> Records:
+    records, group = _rotated(key, records, count, sd)
+    return records.replace(groups=group)
+
+
+def random_effect(count: int, sd: float) -> Scheme:
+    """As `clusters`, but the sample gets the covariate `group`, for a model with `mu="~ (1|group)"`."""
+    check_count("count", count, 2)
+    return _scheme(_random_effect, count=count, sd=sd)
+
+
+def _effort(key: Array, records: Records, levels: Array) -> Records:
+    if records.effort is not None:
+        raise ModelError("A scheme can have only one effort. Give the product of the two.")
+    place = jnp.nan_to_num(wrap(records.value, records.unit.period)) / records.unit.period
+    chance = levels[jnp.minimum((place * len(levels)).astype(int), len(levels) - 1)]
+    noticed = (jax.random.uniform(key, records.value.shape) < chance) | jnp.isnan(records.value)
+    return records.replace(seen=records.seen & noticed, effort=levels)
+
+
+def effort(levels: Sequence[float]) -> Scheme:
+    """Equal bins from zero are watched this hard, so fewer than n rows remain. The sample gets that effort.
+
+    A row is kept with its bin's level over the highest level.
+    """
+    given = np.array(levels, object)
+    are_numbers = given.ndim == 1 and all(isinstance(level, Real) for level in given)
+    given = given.astype(float) if are_numbers else np.zeros(1)
+    if not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
+        raise ModelError(f"effort got levels={levels!r}. Give a list of numbers, 0 or more and not all 0.")
+    return Partial(_effort, levels=given / given.max())
+
+
+def steps_of(scheme: Scheme | Sequence[Scheme]) -> list[tuple[str | None, dict[str, Any]]]:
+    """Each scheme that is applied, with its numbers. One that is not built in has no name."""
+    if isinstance(scheme, Sequence):
+        return [step for one in scheme for step in steps_of(one)]
+    function, numbers = getattr(scheme, "func", None), getattr(scheme, "keywords", {})
+    if function is _compose:
+        return steps_of(numbers["schemes"])
+    is_built_in = function is not None and getattr(function, "__module__", None) == __name__
+    return [(getattr(function, "__name__", "")[1:] if is_built_in else None, numbers)]
+
+
 def _compose(key: Array, records: Records, schemes: tuple[Scheme, ...]) -> Records:
     for number, scheme in enumerate(schemes):
         records = scheme(jax.random.fold_in(key, number), records)
@@ -171,11 +258,15 @@ def _compose(key: Array, records: Records, schemes: tuple[Scheme, ...]) -> Recor
 
 
 def compose(*schemes: Scheme) -> Scheme:
-    """One scheme after another, each with its own random numbers. Put spikes and calms first.
+    """One scheme after another, each with its own random numbers. Put clusters first, then spikes and calms.
 
     A scheme leaves alone the rows that already have an arc. So arcs after `fixed_arc` or `random_arcs` depend
     on the values, and bias any fit, unless they never overlap the first ones. That gives a warning.
     """
+    names = [name for name, _ in steps_of(schemes)]
+    for before, name in itertools.combinations(names, 2):
+        if name in ("clusters", "random_effect") and before is not None:
+            raise ModelError(f"{name} comes after {before}, but turns the true values. Put it first, and only once.")
     makers = (_random_arcs, _fixed_arc, _intervals, _rounding)
     arcs = [function for scheme in schemes if (function := getattr(scheme, "func", None)) in makers]
     for first, second in itertools.pairwise(arcs):
@@ -192,5 +283,6 @@ def compose(*schemes: Scheme) -> Scheme:
 
 
 BY_NAME: dict[str, Callable[..., Scheme]] = {
-    f.__name__: f for f in (random_arcs, fixed_arc, intervals, rounding, truncation, spike, calms)
+    f.__name__: f
+    for f in (random_arcs, fixed_arc, intervals, rounding, truncation, spike, calms, clusters, random_effect, effort)
 }

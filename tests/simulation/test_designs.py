@@ -1,0 +1,117 @@
+"""Clusters, effort, random effects and smooth curves in studies."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.stats import vonmises
+
+import circjax as cj
+from circjax.errors import ModelError
+
+KEY = jax.random.key(0)
+
+
+def test_clusters_share_a_rotation_that_intervals_and_tests_allow_for():
+    estimators = {
+        "honest": cj.Model(),
+        "naive": cj.estimators.mle(naive=True),
+        "test": cj.estimators.lr_test(cj.Model(mu="03:00"), cj.Model()),
+    }
+    scenario = cj.Scenario(cj.Model(mu="03:00", kappa=30), 120, estimators, cj.schemes.clusters(15, 2), unit="hours")
+    batch = scenario.draw(KEY, 0, 40)
+    turns = ((batch.data.start - batch.complete.start + 12) % 24 - 12).reshape(40, 8, 15)
+    assert (batch.data.clusters == np.arange(120) % 15).all()
+    assert np.ptp(turns, axis=1).max() < 1e-9
+    assert turns.std() == pytest.approx(2, rel=0.1)
+
+    found = scenario.analyse(batch)
+    covered = {
+        name: np.mean((found[f"{name}/mu.low"] < 3) & (found[f"{name}/mu.high"] > 3)) for name in ("honest", "naive")
+    }
+    assert covered["naive"] < 0.75 < 0.85 <= covered["honest"]
+    assert np.mean(found["test/p_value"] < 0.05) <= 0.15
+
+
+def test_effort_thins_the_rows_and_is_recorded():
+    estimators = {"mle": cj.Model(), "npmle": cj.estimators.npmle(), "midpoint": cj.estimators.midpoint()}
+    estimators["naive"] = cj.estimators.mle(naive=True)
+    scenario = cj.Scenario(cj.Model(mu="1 Jan", kappa=1), 120, estimators, cj.schemes.effort([4, 1]), unit="year")
+    batch = scenario.draw(KEY, 0, 40)
+    assert batch.data.weights[batch.complete.start < 182.5].mean() == 1
+    assert batch.data.weights[batch.complete.start > 182.5].mean() == pytest.approx(0.25, abs=0.03)
+    found = scenario.analyse(batch)
+    bias = {name: np.mean((found[f"{name}/mu"] + 182) % 365 - 182.5) for name in estimators}
+    assert bias.pop("naive") > 25
+    assert np.abs(list(bias.values())).max() < 8
+
+
+def test_a_config_with_a_random_effect_and_a_drift(tmp_path):
+    (tmp_path / "c.toml").write_text(
+        """
+        n = 60
+        unit = "hours"
+        covariates = { x = "normal" }
+        targets = { late = "23:30" }
+        truth = { mu = { linear = "x" }, theta0 = "06:00", slope = 2, kappa = 1e6 }
+        scheme = { kind = "random_effect", count = 10, sd = 0.5 }
+        estimators = { mixed = { model = { mu = "~ x + (1|group)" } } }
+        """
+    )
+    study = cj.Study.from_toml(tmp_path / "c.toml")
+    batch = study.draw({})
+    assert batch.complete.start == pytest.approx((6 + 2 * batch.data.covariates["x"]) % 24, abs=0.03)
+    assert batch.data.clusters is None
+    assert len(np.unique(batch.data.covariates["group"])) == 10
+    known = study.scenario().known()[0]
+    assert [known[name] for name in ("theta0", "slope", "mu:sd(group)", "late")] == pytest.approx([6, 2, 0.5, 23.5])
+
+
+def test_true_quantities_against_quadrature():
+    estimators = {"curve": cj.estimators.quantities(share=("22:00", "06:00"), busiest=4)}
+    truth = cj.Smooth([0.0, 0.0], [2.0, 0.0])
+    known, angles = cj.Scenario(truth, 30, estimators, unit="hours").known()
+    night = quad(vonmises(2, np.pi / 2).pdf, -np.pi / 6, np.pi / 2)[0]
+    assert known["share 22:00 to 06:00"] == pytest.approx(night)
+    assert [known[name] for name in ("peak", "busiest 4", "peak_to_trough")] == pytest.approx([6, 4, np.exp(4)])
+    assert {"peak", "busiest 4"} <= angles
+
+    # A normal rotation of a wrapped normal is another.
+    rotated = cj.Scenario(
+        cj.WrappedNormal(1, np.exp(-0.18)), 30, estimators, cj.schemes.clusters(5, 9.6 / np.pi), unit="hours"
+    )
+    wider = cj.Scenario(cj.WrappedNormal(1, np.exp(-0.5)), 30, estimators, unit="hours")
+    assert rotated.known()[0]["activity_level"] == pytest.approx(wider.known()[0]["activity_level"])
+    assert "peak" not in cj.Scenario(cj.Smooth([0, 1], [0, 0]), 30, estimators, unit="hours").known()[0]
+
+
+def test_a_smooth_study_from_a_config(tmp_path):
+    (tmp_path / "c.toml").write_text(
+        """
+        n = 120
+        replicates = 4
+        unit = "hours"
+        truth = { family = "Smooth", cos = [0.8, 1.0], sin = [0, 0] }
+        estimators = { curve = { kind = "quantities", model = { family = "Smooth" }, share = ["22:00", "02:00"] } }
+        """
+    )
+    summary = cj.Study.from_toml(tmp_path / "c.toml").run(tmp_path / "out").set_index("quantity")
+    assert summary["failed"].sum() == 0
+    assert summary.loc["share 22:00 to 02:00", "rmse"] < 0.1
+    assert summary.loc["peak", "rmse"] < 1
+    assert summary["coverage"].mean() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: cj.schemes.effort([0, 0]), "not all 0"),
+        (lambda: cj.schemes.effort([[1], [1, 2]]), "list of numbers"),
+        (lambda: cj.schemes.compose(cj.schemes.rounding(1), cj.schemes.clusters(5, 1)), "Put it first"),
+        (lambda: cj.estimators.quantities(share=3), "one pair"),
+        (lambda: cj.Scenario(cj.Model(cj.Smooth), 9, {"a": cj.Model()}), r"cj.Smooth\(cos, sin\)"),
+    ],
+)
+def test_designs_that_cannot_work(build, words):
+    with pytest.raises(ModelError, match=words):
+        build()
