@@ -13,6 +13,7 @@ from circjax import plots
 from circjax.data.binning import natural_edges, spread_evenly
 from circjax.data.effort import comparable_labels, group_numbers
 from circjax.data.resampling import check_level
+from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, suggest
@@ -37,7 +38,7 @@ from circjax.units import Unit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 721
+_POINTS, _BINS_A_WEEK = 721, 28
 _FAMILY_WORDS = {"VonMises": "von Mises", "JonesPewsey": "Jones-Pewsey", "KatoJones": "Kato-Jones"}
 
 
@@ -116,6 +117,8 @@ def draw(fitted: Any, ax: Axes | None, polar: bool | None, label: str | None, co
             _draw_density(fitted, curve, ax, name, pick_color(ax, given))
         else:
             _draw_regression(fitted, curve, *leading, ax, name or _model_words(fitted), given)
+    if leading is None:
+        plots.windows(fitted.data[np.any([curve.rows for curve in curves], axis=0)], ax)
     legend(ax)
     return ax
 
@@ -212,9 +215,7 @@ def _draw_density(fitted: Any, curve: Curve, ax: Axes, name: str, color: Any) ->
     _name_band(ax, bands)
     # No rows stand for one value of a number.
     if (curve.rows & data.directed).any() and (not curve.asked or _is_of_labels(fitted.model, curve)):
-        shown = data[curve.rows]._replace(covariates={})
-        data_behind(ax, unit, *_binned(shown, at, density.value, atoms), color)
-        plots.windows(shown, ax)
+        data_behind(ax, unit, *_binned(data[curve.rows]._replace(covariates={}), at, density.value, atoms), color)
     masses(ax, unit, atoms, calm, "" if alone else label, ACCENT if alone else color)
 
 
@@ -235,9 +236,13 @@ def _binned(
     data: Sample, at: np.ndarray, density: np.ndarray, atoms: dict[float, float]
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Bins, what the data put in each beside the atoms, for equal effort, and a label. NaN where nobody watched."""
-    edges, windows_differ = natural_edges(data), data.window is not None and np.ptp(data.window, axis=1).any()
+    is_hourly = data.unit.name == "weekdays" and ((data.start % 1 > 0) & (data.width < 1)).any()
+    edges = natural_edges(data, _BINS_A_WEEK if is_hourly else None)
+    windows_differ = data.window is not None and np.ptp(data.window, axis=1).any()
+    # The NPMLE allows for windows that differ. An effort is divided out afterwards, since rows need not share it.
     by_windows = windows_differ and data.effort is None
-    as_seen = data._replace(effort=None, exposure=None, window=data.window if by_windows == windows_differ else None)
+    as_seen = data._replace(effort=None, exposure=None, flags=data.flags & ~np.int8(Flag.EFFORT))
+    as_seen = as_seen._replace(window=None) if windows_differ and not by_windows else as_seen
     mass = quiet_npmle(as_seen)[0].bin_mass(edges)
     counted = np.allclose(mass, spread_evenly(data, edges) / data.weights.sum(), atol=1e-4)
     in_atoms = sum(

@@ -60,6 +60,7 @@ def histogram(
                 alpha=0.6,
                 edgecolor="white",
                 linewidth=0.6,
+                zorder=0.8,
                 label=label and plain(label),
             )
     return _finish(ax, heights.max())

@@ -58,7 +58,7 @@ def new_axes(ax: Axes | None, polar: bool = False, size: tuple[float, float] | N
     return add_axes(figure, polar)
 
 
-def add_axes(figure: Any, polar: bool, *place: int) -> Axes:
+def add_axes(figure: Any, polar: bool, *place: Any) -> Axes:
     ax = figure.add_subplot(*place, projection="polar" if polar else None)
     if polar:
         figure.get_layout_engine().set(h_pad=0.2, w_pad=0.15)  # the layout overlooks the labels round a circle

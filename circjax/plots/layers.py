@@ -49,8 +49,13 @@ def legend(ax: Axes) -> None:
     """One entry a label, curves first. It lies below the axes, where it hides nothing, and is no wider than they."""
     from matplotlib.transforms import ScaledTranslation
 
-    curves, entries = curves_on(ax), {}  # type: ignore[var-annotated]
-    for handle, label in sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda e: e[0] not in curves):
+    curves = curves_on(ax)
+
+    def place(entry: tuple[Any, str]) -> tuple[bool, bool]:
+        return entry[0] not in curves, entry[0] in ax.lines
+
+    entries: dict[str, Any] = {}
+    for handle, label in sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=place):
         entries.setdefault(label, handle)
     if not entries:
         return

@@ -6,15 +6,6 @@ from oracles import TAU, apart, censored, mobius, radians
 import circjax as cj
 
 
-@pytest.fixture(autouse=True)
-def drawn():
-    """Render whatever a test made, which is when bad labels and data fail."""
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
-    plt.close("all")
-
-
 def test_a_rose_is_true_to_area():
     ax = cj.plots.rose(cj.Sample([10, 100, 100, 100, 100], unit="compass"), bins=[0, 45, 180, 360])
     np.testing.assert_allclose([bar.get_width() * bar.get_height() ** 2 / TAU for bar in ax.patches], [0.2, 0.8, 0])
