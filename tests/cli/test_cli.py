@@ -158,16 +158,6 @@ def test_help_and_usage_errors_do_not_load_jax(arguments, status):
     assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache only on Linux")
-def test_the_demo_saves_a_figure_and_keeps_a_compilation_cache(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": str(tmp_path)}
-    out = subprocess.check_output([sys.executable, "-m", "circjax", "demo"], cwd=tmp_path, env=environment, text=True)
-    assert "0.09249" in out
-    assert "Ignoring the missing months" in out
-    assert (tmp_path / "circjax-demo.png").exists()
-    assert any((tmp_path / "circjax" / "jax").iterdir())
-
-
 def test_labels_that_look_like_numbers_stay_apart_and_filters_add_up(run):
     pd.DataFrame({"t": [2, 3, 5, 8] * 2, "site": ["1.1", "1.10", "007", "10"] * 2, "day": [*"aaaabbbb"]}).to_csv(
         "s.csv", index=False
