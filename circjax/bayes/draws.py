@@ -75,14 +75,16 @@ def summarize(draws: np.ndarray, unit: Unit | None, level: float) -> dict[str, f
 
 
 def summarize_draws(
-    samples: Mapping[str, Any], angles: Iterable[str], *, unit: UnitLike = "radians", level: float = 0.95
+    samples: Mapping[str, Any], angles: Iterable[str] = (), *, unit: UnitLike = "radians", level: float = 0.95
 ) -> pd.DataFrame:
     """Summarise the draws of one's own NumPyro model, treating some sites as angles.
 
     Args:
-        samples: From `mcmc.get_samples(group_by_chain=True)`.
+        samples: From `mcmc.get_samples(group_by_chain=True)`, or a guide's `sample_posterior` with
+            `sample_shape=(1, draws)`.
         angles: The sites that are angles in radians. They get a circular mean and standard deviation, and
-            a credible arc from `low` towards larger values to `high`, all in `unit`.
+            a credible arc from `low` towards larger values to `high`, all in `unit`. The sites of
+            `sample_direction` are among them without being named.
     """
     import pandas as pd
 
@@ -91,13 +93,17 @@ def summarize_draws(
     for name in angles:
         if name not in samples:
             raise DataError(f"angles names {name!r}, which is not among the samples. {suggest(name, samples)}")
+    shapes = {name: np.shape(values) for name, values in samples.items()}
+    directions = [name for name, shape in shapes.items() if shapes.get(f"{name}_xy") == (*shape, 2)]
+    angles += directions
     for name, values in samples.items():
         values = np.asarray(values, float)
-        if name.endswith("_xy") and name[:-3] in samples:
+        if name.endswith("_xy") and name[:-3] in directions:
             continue
-        if values.ndim < 2 or values.shape[1] < 4:
+        if values.ndim < 2 or values.shape[1] < 4 or values.shape[:2] != next(iter(shapes.values()))[:2]:
             raise DataError(
-                f"{name!r} has shape {values.shape}, not (chains, draws). Use get_samples(group_by_chain=True)."
+                f"{name!r} has shape {values.shape}, not (chains, draws). Use get_samples(group_by_chain=True), "
+                "or for a guide sample_shape=(1, draws)."
             )
         for index in np.ndindex(values.shape[2:]):
             label = f"{name}{list(index)}" if index else name
