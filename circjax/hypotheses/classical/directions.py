@@ -94,8 +94,9 @@ def _f_holds(records: Records, sizes: np.ndarray, within: np.ndarray) -> bool:
 
 
 def _precisions(resultants: np.ndarray, squares: np.ndarray, norms: np.ndarray, floor: float) -> np.ndarray:
-    """Each group's R over the sum of its units' squares across the resultant, from their sums of z² and |z|²."""
-    across = (norms - (squares * np.exp(-2j * np.angle(resultants))).real) / 2
+    """Each group's R over the sum of its units' squares across the pooled direction, from sums of z² and |z|²."""
+    pooled = np.angle(resultants.sum(axis=-1, keepdims=True))
+    across = (norms - (squares * np.exp(-2j * pooled)).real) / 2
     return np.abs(resultants) / (across + floor)
 
 

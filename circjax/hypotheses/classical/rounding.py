@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from circjax.hypotheses.classical.records import TICKS, Records, snapped
-from circjax.numerics.angles import signed
+from circjax.numerics.angles import TIE, signed
 
 # A grid's points may have been printed to a few digits: they are matched to this share of a step.
-_PRINTED = 0.02
+_PRINTED = 0.03
 _SCREENED = 12
 _MOST_POINTS = 86_400
 
@@ -18,9 +18,15 @@ def finest_that_matters(n: float) -> int:
     return int(min(max(60, 2 * n), _MOST_POINTS))
 
 
+def _different(values: np.ndarray) -> np.ndarray:
+    """The sorted values, with one for each tie."""
+    values = np.sort(values)
+    return values[np.diff(values, append=values[:1] + 1) > TIE]
+
+
 def grid_points(values: np.ndarray, n: float, finest: int) -> int | None:
     """The points of the coarsest even grid, of 3 or more, that holds these values of total weight `n`."""
-    offsets = np.unique(values)
+    offsets = _different(values)
     if not len(offsets) or (len(offsets) < 5 and n <= len(offsets)):  # so few may lie on a grid by chance
         return None
     offsets = offsets - offsets[0]
@@ -44,7 +50,7 @@ def unrounded(records: Records) -> tuple[Records, list[str]]:
     for group in np.unique(records.group[exact]):
         rows = exact & (records.group == group)
         values = records.start[rows]
-        has_own = records.group.any() and len(np.unique(values)) >= 5
+        has_own = records.group.any() and len(_different(values)) >= 5
         points = grid_points(values, records.weight[rows].sum(), finest) if has_own else shared
         if points is None:
             continue
@@ -61,6 +67,14 @@ def unrounded(records: Records) -> tuple[Records, list[str]]:
     grids = " and ".join(f"{points:,}" for points in sorted(found))
     note = f"Exact values lie on a grid of {grids} points, so the p-value takes them as rounded to it."
     return records._replace(start=start, width=width), [note]
+
+
+def doubt_about_ties(records: Records) -> list[str]:
+    """A note if most exact values repeat another, which no continuous distribution would give."""
+    exact = records.width == 0
+    if records.weight[exact].sum() <= 2 * len(_different(records.start[exact])):
+        return []
+    return ["Most values are tied, yet lie on no even grid, so they were taken as exact. If not, give their arcs."]
 
 
 def bins(records: Records) -> int | None:

@@ -156,7 +156,9 @@ def _by_scores(records: Records, under: Expectations, simulation: Simulation) ->
         efficient = totals - shares @ totals.sum(axis=0)
         return np.einsum("gkr,k,g->r", efficient**2, 1.0 / orders**2, 1 / sizes)
 
-    what, units = sign_changes(records.cluster), records.cluster.max() + 1 or records.n
+    # Scores about a fitted distribution are a little too small, except in contrasts within a cluster.
+    nested = len(distinct(records.cluster, records.group)[0]) == records.cluster.max() + 1
+    what, units = sign_changes(records.cluster), records.cluster.max() + 1 if nested else records.n
 
     def draw(count: int) -> np.ndarray:
         return measure(simulation.signs(records.weight, records.cluster, count)) * units / (units - 1)

@@ -15,7 +15,7 @@ from circjax.hypotheses.classical.cells import Cells, Expectations
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, are_counts, sign_changes
 from circjax.hypotheses.classical.records import Frame, Records, as_records, framed, left_out, merged, require_enough
 from circjax.hypotheses.classical.result import ClassicalTest
-from circjax.hypotheses.classical.rounding import bins, every_bin, finest_that_matters, unrounded
+from circjax.hypotheses.classical.rounding import bins, doubt_about_ties, every_bin, finest_that_matters, unrounded
 from circjax.numerics.angles import TAU
 
 # From the rows' expectations under the null, a function of the multiples (rows, k) in which the rows enter.
@@ -41,7 +41,7 @@ class _Question:
         if notes:
             rounded, self.frame_of_records = framed(rounded)
             self.records = merged(rounded)
-        self.notes = (*left_out(data), *notes)
+        self.notes = (*left_out(data), *(notes or doubt_about_ties(rows)))
         self.bins = bins(self.records)
         self.independent = not rows.clustered and self.n >= _FEWEST_FOR_TEXTBOOK
 
@@ -84,12 +84,16 @@ def _under_uniformity(records: Records) -> Expectations:
     return Expectations(cells, cells.length)
 
 
+def _along(vectors: Any, frame: Frame, towards: float) -> Any:
+    return (vectors * np.exp(-1j * TAU * frame.sense * (towards - frame.zero))).real
+
+
 def _resultant(n: float, frame: Frame, towards: float | None) -> Statistic:
     def statistic(under: Expectations) -> Callable[[np.ndarray], np.ndarray]:
         scores = under.scores(under.cells.waves()) @ np.array([1, 1j]) / n
         if towards is None:
             return lambda multiples: np.hypot(scores.real @ multiples, scores.imag @ multiples)
-        along = (scores * np.exp(-1j * TAU * frame.sense * (towards - frame.zero))).real
+        along = _along(scores, frame, towards)
         return lambda multiples: along @ multiples
 
     return statistic
@@ -121,15 +125,13 @@ def rayleigh(data: Sample, mu: Any = None, *, replicates: int = REPLICATES, seed
     # The sum of many bins' directions is as near to normal as that of exact values.
     many_in_bins = asked.bins is not None and asked.bins >= 6 and asked.bins * n >= 240
     if asked.independent and asked.records.evenly_watched and (asked.continuous or many_in_bins):
-        of_middles = value / float(np.sinc(asked.given.width[0])) if np.ptp(asked.given.width) < 1e-6 else None
+        mean = asked.given.weight @ np.exp(1j * TAU * asked.given.middle) / n
+        if towards is None:
+            tail = textbook.rayleigh_tail(abs(mean), n), "Rayleigh's distribution"
+        else:
+            tail = textbook.mean_cosine_tail(_along(mean, asked.frame, towards), n), "saddlepoint approximation"
     else:
-        of_middles = None
-    if of_middles is None:
         tail = asked.simulated(_resultant(n, asked.frame_of_records, towards))
-    elif towards is None:
-        tail = textbook.rayleigh_tail(of_middles, n), "Rayleigh's distribution"
-    else:
-        tail = textbook.mean_cosine_tail(of_middles, n), "saddlepoint approximation"
     if towards is None:
         return asked.result("Rayleigh's test", "R", value, tail, z=n * value**2)
     name = f"Rayleigh's test towards {data.unit.format(towards * data.period)}"
