@@ -9,7 +9,15 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-SCRIPTS = ["jha_biswas", "jammalamadaka_mangalam", "interval_coverage", "singh_ahuja", "otieno_anderson_cook", "markov"]
+SCRIPTS = [
+    "jha_biswas",
+    "jammalamadaka_mangalam",
+    "interval_coverage",
+    "singh_ahuja",
+    "otieno_anderson_cook",
+    "markov",
+    "classical_sizes",
+]
 
 
 def run(script):

@@ -16,6 +16,9 @@ from circjax.numerics.angles import TAU, intersect
 
 _GRID = 128
 _RIDGE = 0.01
+# Beyond this kappa the ridge fades, faster than the rows' information about kappa does.
+_SHARP = 6.0
+_SHARPEST = 1e4
 _LOWEST_LOG_DENSITY = -20.0
 _MOST_STEPS = 2000
 
@@ -133,18 +136,19 @@ def self_consistent(cells: Cells) -> Expectations:
 
 
 def von_mises(records: Records) -> tuple[Expectations, np.ndarray, np.ndarray]:
-    """A von Mises fit, with the cells' cosines and sines and the information. A faint ridge keeps kappa finite."""
+    """A von Mises fit, with the cells' cosines and sines and the information. A faint ridge steadies the steps."""
     cells = Cells(records, _GRID)
-    waves, natural, reach = cells.waves(), np.zeros(2), 1.0
+    waves, natural = cells.waves(), np.zeros(2)
     for _ in range(50):
         log_density = waves @ natural
         density = np.exp(np.maximum(log_density - log_density.max(), _LOWEST_LOG_DENSITY))
         under = Expectations(cells, cells.length * density)
-        information = under.information(waves, records.weight) + _RIDGE * np.eye(2)
-        slope = records.weight @ under.scores(waves) - _RIDGE * natural
+        kappa = np.hypot(*natural)
+        ridge = _RIDGE / max(1.0, kappa / _SHARP) ** 4
+        information = under.information(waves, records.weight) + ridge * np.eye(2)
+        slope = records.weight @ under.scores(waves) - ridge * natural
         step = np.linalg.solve(information, slope)
-        if step @ slope < 1e-3:
+        if step @ slope < 1e-3 or kappa > _SHARPEST:
             break
-        natural = natural + step * min(1.0, reach / np.hypot(*step))
-        reach = 1 + np.hypot(*natural) / 2
+        natural = natural + step * min(1.0, (1 + kappa / 2) / np.hypot(*step))
     return under, waves, information

@@ -202,7 +202,7 @@ def _textbook(pairs: _Pairs, method: str, value: float) -> tuple[dict[str, float
     n, sums = float(pairs.weight.sum()), pairs.sums
     if method == "mardia":
         f = (n - 3) * value**2 / (2 * max(1 - value**2, 1e-300))
-        return {"r2": value**2, "f": f}, (float(special.fdtrc(2, n - 3, f)), f"F on 2 and {n - 3:.10g} df")
+        return {"r2": value**2, "f": f}, (float(special.fdtrc(2, n - 3, f)), f"F on 2 and {round(n - 3, 2):,.12g} df")
     if method == "fisher-lee":
         return {}, None
     products = (pairs.terms[:, _X] @ _across(sums[0, _X])) * (pairs.terms[:, _Y] @ _across(sums[0, _Y]))

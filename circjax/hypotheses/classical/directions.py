@@ -54,7 +54,7 @@ def watson_williams(data: Sample, by: Any, *, replicates: int = REPLICATES, seed
     else:
         value = np.inf if between > 1e-12 * n else 0.0
     if plain and not records.clustered and _f_holds(records, sizes, within):
-        tail = float(special.fdtrc(*df, value)), f"F on {df[0]} and {df[1]:.10g} df"
+        tail = float(special.fdtrc(*df, value)), f"F on {df[0]} and {round(df[1], 2):,.12g} df"
     else:
         tail = _by_permutation(records, vectors, simulation) or _by_signs(records, vectors, simulation)
     return ClassicalTest("Watson-Williams test", "F", value, *tail, n, {"df1": df[0], "df2": df[1]}, tuple(notes))

@@ -37,7 +37,7 @@ class ClassicalTest:
 
     def __repr__(self) -> str:
         p_value = "p < 1e-300" if self.p_value < 1e-300 else f"p = {self.p_value:.3g}"
-        line = f"{self.test}: {self._estimate()}, n = {self.n:,.10g}, {p_value} ({self.reference})"
+        line = f"{self.test}: {self._estimate()}, n = {round(self.n, 2):,.12g}, {p_value} ({self.reference})"
         return "\n".join([line, *self.notes])
 
 

@@ -27,7 +27,7 @@ def _different(values: np.ndarray) -> np.ndarray:
 def grid_points(values: np.ndarray, n: float, finest: int) -> int | None:
     """The points of the coarsest even grid, of 3 or more, that holds these values of total weight `n`."""
     offsets = _different(values)
-    if not len(offsets) or (len(offsets) < 5 and n <= len(offsets)):  # so few may lie on a grid by chance
+    if len(offsets) < 2 or (len(offsets) < 5 and n <= len(offsets)):  # so few may lie on a grid by chance
         return None
     offsets = offsets - offsets[0]
     candidates = np.arange(max(3, len(offsets)), finest + 1)
