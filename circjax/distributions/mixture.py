@@ -35,19 +35,20 @@ class Mixture(CircularDistribution):
     ) -> None:
         if not isinstance(components, Sequence) or not all(isinstance(c, Distribution) for c in components):
             raise ModelError("Mixture takes the weights and then a list of distributions, one for each weight.")
-        traced = is_traced(weights)
-        self.weights = jnp.asarray(weights) if traced else np.asarray(weights, float)
+        self.weights = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights, float)
         self.components = [as_circular(component) for component in components]
         if self.weights.shape[-1:] != (len(components),):
             raise ModelError(f"Mixture got weights of shape {self.weights.shape} for {len(components)} components.")
-        if (
-            validate_args is not False
-            and not traced
-            and not ((self.weights >= 0).all() and np.allclose(self.weights.sum(-1), 1))
-        ):
-            raise ModelError(f"Mixture got weights={weights}. They must be at least 0 and add up to 1.")
+        if validate_args is not False:
+            self.validate_args()
         shape = jnp.broadcast_shapes(self.weights.shape[:-1], *(c.batch_shape for c in components))
         Distribution.__init__(self, batch_shape=shape, validate_args=validate_args)
+
+    def validate_args(self, strict: bool = True) -> None:
+        if not is_traced(self.weights):
+            weights = np.asarray(self.weights)
+            if not ((weights >= 0).all() and np.allclose(weights.sum(-1), 1)):
+                raise ModelError(f"Mixture got weights={weights}. They must be at least 0 and add up to 1.")
 
     def _each(self, function: Callable[[CircularDistribution], Array]) -> list[Array]:
         """`function` of every component. Components that are alike are traced and compiled once."""

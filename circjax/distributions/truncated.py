@@ -131,13 +131,15 @@ class Truncated(Restricted):
         if (end is None) == (width is None):
             raise ModelError("Truncated takes the window's end or its width, but not both.")
         width = arc_width(start, end) if width is None else width
-        if (
-            validate_args is not False
-            and not is_traced(width)
-            and not all(0 < w <= TAU * (1 + 1e-6) for w in np.ravel(width))
-        ):
-            raise ModelError(f"Truncated got a window of width {width}. It must be above 0 and at most 2 pi.")
         super().__init__(base, start, width, validate_args)
+        if validate_args is None:  # even if NumPyro's checks are off
+            self.validate_args()
+
+    def validate_args(self, strict: bool = True) -> None:
+        if not is_traced(self.width):
+            width = np.asarray(self.width)
+            if not ((width > 0) & (width <= TAU * (1 + 1e-6))).all():
+                raise ModelError(f"Truncated got a window of width {width}. It must be above 0 and at most 2 pi.")
 
     @property
     def log_scale(self) -> Array:
