@@ -47,9 +47,17 @@ class Tests(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        """Each once: what the tests left out or inferred, and why any was not made."""
-        each = ([f"Not tested: {found}"] if isinstance(found, str) else found.notes for found in self.results.values())
-        return list(dict.fromkeys(note for notes in each for note in notes))
+        """Each once: the null distributions, what the tests left out or inferred, and why any was not made."""
+        symbols: dict[str, list[str]] = {}
+        notes: list[str] = []
+        for found in self.results.values():
+            if isinstance(found, str):
+                notes.append(f"Not tested: {found}")
+            else:
+                symbols.setdefault(found.reference, []).append(found.symbol)
+                notes += found.notes
+        nulls = [f"p for {', '.join(names)}: {reference}." for reference, names in symbols.items()]
+        return [*nulls, *dict.fromkeys(notes)]
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -69,4 +77,4 @@ def _shown(found: ClassicalTest | str) -> str:
     if isinstance(found, str):
         return "n/a"
     p_value = "p < 1e-300" if found.p_value < 1e-300 else f"p = {found.p_value:.3g}"
-    return f"{found.symbol} = {found.statistic:.4g}, {p_value} ({found.reference})"
+    return f"{found.symbol} = {found.statistic:.4g}, {p_value}"

@@ -27,6 +27,7 @@ _PHRASES = [
         (rf"(?:spike=)?cj\.Spike{_CALL}", "--spike"),
         (r"\bhalf_width=", "--spike-half-width "),
         (r"""\bmethod=['"](wald|profile|bootstrap)['"]""", r"--interval \1"),
+        (r"\b(mu|kappa|rho|shape)=('~[^'\n]*')", r"--\1 \2"),
         (r"\bUse profile intervals\b", "Use --interval profile"),
         (r"""\bcovariance=['"]sandwich['"]""", "--sandwich"),
         (r"\bcj\.posterior\b(?:\(\))?", "--bayes"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
+from typing import Any
 
 from circjax.distributions.spiked import check_spike_kind
 from circjax.errors import ModelError
@@ -28,12 +29,12 @@ class Spike:
     `p` is estimated unless it is a number; a formula gives it a logit link.
     """
 
-    at: float | str | None = None
+    at: Any = None
     _: dataclasses.KW_ONLY
     p: float | str | None = None
     kappa: float | None = None
     rho: float | None = None
-    half_width: float | str | None = None
+    half_width: Any = None
     calm: bool = False
 
     def __post_init__(self) -> None:

@@ -62,8 +62,11 @@ def percentile_level(data: Sample, level: float) -> float:
     return float(2 * ndtr(stdtrit(_numbered(data)[1] - 1, (1 + level) / 2)) - 1)
 
 
-def variance_ratio(data: Sample, per_row: np.ndarray) -> float:
-    """How many rows count as one in the first few moments, when each is multiplied by `per_row`. At least 1."""
+def variance_ratio(data: Sample, per_row: np.ndarray, expected: np.ndarray | float) -> float:
+    """How many rows count as one in the first few moments, when each is multiplied by `per_row`. At least 1.
+
+    A bin that was fixed by design varies only about the count `expected` in it. For other rows that is 0.
+    """
     if data.clusters is None:
         return 1.0
     (number, count), weights = _numbered(data), data.weights * data.directed
@@ -73,5 +76,6 @@ def variance_ratio(data: Sample, per_row: np.ndarray) -> float:
         vectors = np.sinc(order * width) * np.exp(2j * np.pi * order * turns)
         residuals = per_row * (vectors - np.average(vectors, weights=weights * per_row))
         by_row += weights @ np.abs(residuals) ** 2
-        by_cluster += sum(np.sum(np.bincount(number, weights * part) ** 2) for part in (residuals.real, residuals.imag))
+        surplus = (weights - expected) * residuals
+        by_cluster += sum(np.sum(np.bincount(number, part) ** 2) for part in (surplus.real, surplus.imag))
     return max(float(by_cluster * count / (count - 1) / max(by_row, 1e-300)), 1.0)

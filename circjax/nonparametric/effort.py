@@ -23,7 +23,7 @@ class Watch(NamedTuple):
     def _step(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The last arc that starts at or before each value, and how far past that start the value is."""
         nudged = wrap(values + TIE * self.period, self.period)
-        step = np.searchsorted(self.start, nudged, "right") - 1
+        step = np.asarray(np.searchsorted(self.start, nudged, "right")) - 1
         return step, wrap(nudged - self.start[step], self.period) - TIE * self.period
 
     def clipped(self, data: Sample) -> Sample:
@@ -104,7 +104,7 @@ def per_unit_effort(data: Sample) -> np.ndarray:
     watch = shared_effort(data)
     if watch is None:
         return np.ones(len(data))
-    return np.where(data.directed, 1 / watch.mean_level(np.nan_to_num(data.start), data.width), 1.0)
+    return 1 / watch.mean_level(np.nan_to_num(data.start), np.nan_to_num(data.width))
 
 
 def evenly_spread_table(data: Sample, edges: np.ndarray) -> np.ndarray:

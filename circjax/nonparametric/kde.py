@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ive
 
 from circjax.data.arguments import as_column
+from circjax.data.binning import mass_before
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.nonparametric.clusters import variance_ratio
@@ -44,11 +45,18 @@ def _mean_squared_sinc(width: np.ndarray, weights: np.ndarray, count: int) -> It
     return (weights @ np.sinc(order * width) ** 2 for order in range(1, count + 1))
 
 
-def _rows_as_one(data: Sample) -> float:
+def _rows_as_one(estimate: Masses) -> float:
     """Kish's design effect of the weights that undo the effort, times that of the clusters."""
+    data = estimate.data
     factor, weights = per_unit_effort(data), data.weights * data.directed
     unevenness = np.average(factor**2, weights=weights) / np.average(factor, weights=weights) ** 2
-    return float(unevenness * variance_ratio(data, factor))
+    expected = np.zeros(len(data))
+    if data.exposure is not None:
+        ends = np.nan_to_num([data.start, data.start + data.width])
+        below = mass_before(ends, estimate.support[:, 0], estimate.width, estimate.mass, data.period)
+        expected = np.nan_to_num(data.exposure) * (below[1] - below[0])
+        expected *= weights.sum() / expected.sum()
+    return float(unevenness * variance_ratio(data, factor, expected))
 
 
 def _chosen_kappa(estimate: Masses) -> float:
@@ -62,7 +70,7 @@ def _chosen_kappa(estimate: Masses) -> float:
     spread = math.sqrt(max(-2 * math.log(max(length, 1e-9)), (TAU * _NARROWEST * 10) ** 2))
     highest = int(20 / min(spread, 1.0))
     count = 12 * highest
-    weights = data.weights / _rows_as_one(estimate.data)
+    weights = data.weights / _rows_as_one(estimate)
     information = np.fromiter(_mean_squared_sinc(data.width / data.period, weights, count), float)
     shares = estimate.mass / estimate.mass.sum()
     ceiling = np.fromiter(_mean_squared_sinc(estimate.width / data.period, shares**2, count), float)

@@ -83,6 +83,18 @@ def test_copies_inside_a_cluster_add_no_information():
     assert widths[0] == pytest.approx(widths[1])
 
 
+def test_bins_as_clusters_add_nothing_to_poisson_counts():
+    start = np.tile(np.arange(12) * 2, 20)
+    counts = np.random.default_rng(2).poisson(30 * np.exp(np.cos(start * np.pi / 12)))
+    plain, clustered = (
+        cj.Sample(start, width=2, weights=counts, unit="hours", effort=np.ones(240), clusters=labels)
+        for labels in (None, np.arange(240))
+    )
+    assert cj.kde(clustered).bandwidth == pytest.approx(cj.kde(plain).bandwidth, rel=0.1)
+    spans = [np.ptp(cj.npmle(one).bootstrap(lambda e: e.cdf(6), replicates=99)) for one in (plain, clustered)]
+    assert spans[1] == pytest.approx(spans[0], rel=0.4)
+
+
 def test_one_cluster_has_no_interval():
     with pytest.raises(DataError, match="one cluster"):
         cj.median_details(cj.Sample([1, 2, 3], unit="hours", clusters=["a"] * 3)).conf_int()
