@@ -1,54 +1,18 @@
-"""One suite for every distribution. A new family needs only a line in CASES."""
+"""One suite for every distribution. A new family needs only a line in cases.py."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as nd
 import pytest
+from distributions.cases import CASES, MU, SHAPE
 from oracles import TAU, apart
 from scipy import stats
 
 import circjax as cj
-from circjax.distributions.adapted import as_circular
 
-
-class Skewed(cj.CircularDistribution):
-    """A user's family, by a density up to a constant."""
-
-    arg_constraints = {"mu": nd.constraints.circular, "kappa": nd.constraints.positive}
-
-    def log_kernel(self, value):
-        return self.kappa * jnp.cos(value - self.mu) + jnp.log1p(0.7 * jnp.sin(value - self.mu))
-
-
-def mixed(mu, s):
-    return cj.Mixture([0.3, 0.7], [cj.VonMises(mu, 20 * s), cj.WrappedCauchy(mu + 2, s)])
-
-
-# Each takes a direction and a shape parameter near 0.4.
-CASES = {
-    "von Mises": lambda mu, s: cj.VonMises(mu, 10 * s),
-    "wrapped Cauchy": lambda mu, s: cj.WrappedCauchy(mu, 2 * s),
-    "wrapped normal": lambda mu, s: cj.WrappedNormal(mu, 2 * s),
-    "flat wrapped normal": lambda mu, s: cj.WrappedNormal(mu, s),
-    "cardioid": cj.Cardioid,
-    "Jones-Pewsey": lambda mu, s: cj.JonesPewsey(mu, 5 * s, -s),
-    "Kato-Jones": lambda mu, s: cj.KatoJones(mu, s, 0.5, s),
-    "user's kernel": lambda mu, s: Skewed(mu, 10 * s),
-    "NumPyro's": lambda mu, s: as_circular(nd.VonMises(mu, 10 * s, validate_args=False)),
-    "truncated mixture": lambda mu, s: cj.Truncated(mixed(mu, s), mu - 2, mu + 2.5),
-    "smooth spike": lambda mu, s: cj.Spiked(cj.VonMises(mu, 2.0), s, mu + 1, kappa=370.0),
-    "band": lambda mu, s: cj.Spiked(cj.WrappedCauchy(mu, s), s / 2, mu + 1, half_width=0.3),
-    "truncated atom and calm": lambda mu, s: cj.Truncated(
-        cj.Spiked(cj.Spiked(cj.Cardioid(mu, s), 0.2, mu + 1), s, calm=True), mu - 1, mu + 2
-    ),
-    "mixture of wrappers": lambda mu, s: cj.Mixture(
-        [0.5, 0.5], [cj.Spiked(cj.Truncated(cj.Cardioid(mu, s), mu, mu + 3), s, mu - 1), cj.Cardioid(mu, s)]
-    ),
-}
-MU, SHAPE, DRAWS = 5.5, 0.4, 4000
+DRAWS = 4000
 # Cells that start at every window's edge, with each atom on a cell's start.
 EDGES = MU + np.unique(np.round(np.concatenate([np.arange(-3, 3.21, 0.1), [TAU - 3]]), 12))
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
