@@ -90,7 +90,10 @@ def test_npmle_describe_and_bayes(run, thefts):
     assert json.loads(run("describe", *arguments, "--json", "--plot", "d.png")[1])["mean"] == pytest.approx(
         cj.describe(data).mean
     )
-    posterior = json.loads(run("fit", *arguments, "--bayes", "--json", "--plot", "b.png")[1])
+    posterior = json.loads(run("fit", *arguments, "--bayes", "--json", "--plot", "b.png", "--busiest", "4")[1])
+    assert posterior["quantities"]["busiest 4"]["value"] == pytest.approx(
+        (posterior["params"]["mu"] - 2) % 24, abs=0.01
+    )
     assert posterior["params"] == pytest.approx(cj.fit(data).params, abs=0.1)
 
 
@@ -100,7 +103,7 @@ def test_model_flags(run):
 
     calms = cj.Sample([1.0, np.nan], calm=[False, True], unit="hours")
     options = ModelOptions(
-        "wrapped-cauchy", 2, ["18:30"], spike_rho=0.9, mobius="x", rho="~ speed", p="0.1", fix=["b2=0"]
+        "wrapped-cauchy", components=2, spike=["18:30"], spike_rho=0.9, mobius="x", rho="~ speed", p="0.1", fix=["b2=0"]
     )
     spikes = [cj.Spike(18.5, p=0.1, rho=0.9), cj.Spike(calm=True, p=0.1)]
     assert model_from(options, calms) == cj.Model(
