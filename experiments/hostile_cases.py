@@ -21,8 +21,10 @@ SPIKES = {"none": 12, "atom": 1, "smooth": 1, "band": 0.5, "calm": 1}
 RECORDS = {"exact": 4, "rounded": 1.5, "hidden": 1.5, "arcs": 2, "window": 1, "rounded window": 0.5}
 SIZES = {(5, 32): 5, (33, 128): 3, (129, 500): 1}
 COMPONENTS = {"two": 2, "three": 3, "four": 4}
-RANDOM_STARTS = 30
+RANDOM_STARTS = 24
 SLACK = 0.01
+# Beyond this a single fit takes minutes: mixtures of Jones-Pewsey or Kato-Jones laws on hundreds of arcs.
+COSTLIEST = 250
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Design:
 
         design = cls(*map(one, (FAMILIES, FORMS, SPIKES, RECORDS, SIZES)))
         too_few = design.form in COMPONENTS and design.sizes[0] == 5 and design.form != "two"
-        return cls.drawn(rng) if too_few or (design.form == "linear" and not hasattr(cj, "Linear")) else design
+        return cls.drawn(rng) if too_few or design.cost > COSTLIEST else design
 
     @property
     def cost(self):
@@ -108,7 +110,7 @@ class Case:
             "circ": {"mu": "~ circ(angle)"},
             "groups": {"mu": "~ C(g)"},
             "groups and slope": {"mu": "~ C(g) + x"},
-            "linear": {"mu": getattr(cj, "Linear", str)("day")},
+            "linear": {"mu": cj.Linear("day")},
             "concentration": {self.concentration: "~ far"},
             "group concentration": {self.concentration: "~ C(g)"},
         }.get(design.form, {})

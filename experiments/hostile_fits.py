@@ -13,7 +13,7 @@ from hostile_cases import COMPONENTS, RANDOM_STARTS, SLACK, Design, gave_up, is_
 from shared_steps import QUICK, RUNS, keep, publish, table
 
 FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 1000))
-FITS, EFFORT = (300, 60) if QUICK else (20_000, 500)
+FITS, EFFORT = (300, 60) if QUICK else (20_000, 600)
 FOLDER = RUNS / f"hostile_{FIRST_SEED}"
 
 
@@ -29,7 +29,7 @@ def hunt():
             seed += 1
         path.touch()
         design = Design.drawn(np.random.default_rng([seed, 1]))
-        rows = verdicts(design, seed, int(np.clip(EFFORT / design.cost, 2, 320)))
+        rows = verdicts(design, seed, int(np.clip(EFFORT / design.cost, 2, 384)))
         path.write_text(json.dumps(rows))
         print(seed, design, len(rows), "fits,", sum(map(is_wrong, rows)), "wrong", flush=True)
     return found_so_far()

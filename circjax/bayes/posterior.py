@@ -214,7 +214,7 @@ class Posterior(Chains, Quantities):
     def chains(self) -> int:
         return len(self.stats["lp"])
 
-    def _table(self, level: float) -> dict[str, dict[str, float]]:
+    def _summaries(self, level: float) -> dict[str, dict[str, float]]:
         check_level(level)
         unit = self.model.unit
         return {
@@ -226,7 +226,7 @@ class Posterior(Chains, Quantities):
 
     @functools.cached_property
     def _usual_table(self) -> dict[str, dict[str, float]]:
-        return self._table(0.95)
+        return self._summaries(0.95)
 
     def _column(self, key: str) -> dict[str, float]:
         return {name: row[key] for name, row in self._usual_table.items()}
@@ -252,7 +252,7 @@ class Posterior(Chains, Quantities):
 
     def credible_int(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Equal-tailed intervals. For a direction, the arc from the first value towards larger values."""
-        return {name: (row["low"], row["high"]) for name, row in self._table(level).items()}
+        return {name: (row["low"], row["high"]) for name, row in self._summaries(level).items()}
 
     @property
     def problems(self) -> list[str]:
@@ -288,7 +288,7 @@ class Posterior(Chains, Quantities):
         return Predictive(_in_unit(self.model, params), replicate(self.model, params, self.data, seed, replicates))
 
     def summary(self, level: float = 0.95) -> Report:
-        unit, table, structure = self.model.unit, self._table(level), self.model.structure
+        unit, table, structure = self.model.unit, self._summaries(level), self.model.structure
         rows: list[tuple[str, ...]] = [(*row, "", "") for row in curve_rows(self, level)] if structure.is_smooth else []
         for p in (p for p in structure.free if not is_a_wave(structure, p)):
             row = table[p.name]

@@ -31,6 +31,8 @@ class Flag(enum.IntEnum):
     IMPOSSIBLE = 8
     CALENDAR = 16
     """The row is a date or a month in unit="months", whose months are equally wide but not equally long."""
+    MATCHED = 64
+    """An effort that was a number a row has been matched on a model's covariates, and stays so."""
     EFFORT = 32
     """The row's effort was given, and is more than the calendar's."""
 

@@ -86,7 +86,7 @@ def _at_each(
         params = dict(zip((p.name for p in structure.free), jnp.unstack(values), strict=True))
         return jnp.asarray(function(structure.distribution(params, covariates), *inputs), float)
 
-    return jax.lax.map(jax.vmap(one), members.reshape(-1, at_once, members.shape[-1]))
+    return jax.lax.map(jax.vmap(one), members.reshape(len(members) // at_once, at_once, members.shape[-1]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

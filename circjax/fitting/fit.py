@@ -26,7 +26,7 @@ from circjax.progress import progress_bar
 from circjax.solver.climb import Method
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
-from circjax.solver.sandwich import check_clusters, design_effect, row_slopes, score_products, with_sandwich
+from circjax.solver.sandwich import check_clusters, design_effect, row_scores, score_products, with_sandwich
 from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 
@@ -108,7 +108,7 @@ def _with_score_products(
 ) -> tuple[BoundModel, Estimate, np.ndarray]:
     """The variance of the score. Clusters say less than their rows, so a smooth curve's penalty is chosen again."""
     for again in (True, True, False):
-        products = score_products(row_slopes(bound.structure, found.reached, numeric), numeric)
+        products = score_products(row_scores(bound.structure, found.reached, numeric), numeric)
         if not (again and found.converged and numeric.clusters is not None and np.isnan(bound.structure.penalty)):
             break
         structure = dataclasses.replace(bound.structure, dispersion=max(float(design_effect(found, products)), 1.0))

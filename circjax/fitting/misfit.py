@@ -14,11 +14,12 @@ import numpy as np
 from scipy.special import betaincc
 
 from circjax.data.sample import Sample
+from circjax.data.tables import bin_shares, listed
 from circjax.fitting.result import Result
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, intersect, split_turns
 from circjax.solver.climber import Climber, shares_one_density, take
-from circjax.solver.sandwich import cluster_totals
+from circjax.solver.sandwich import RowScores, cluster_totals
 
 HARMONICS = 3
 # A wave of which the model's own parameters explain more than this is not tested.
@@ -40,12 +41,13 @@ class GoodnessOfFit:
 
 
 def score_test(
-    data: Sample, below: np.ndarray, own: np.ndarray, slopes: np.ndarray, orders: np.ndarray
+    data: Sample, below: np.ndarray, own: np.ndarray, fitted: RowScores, orders: np.ndarray
 ) -> GoodnessOfFit:
-    """From each row's stretch of quantiles, `own` wide from `below`, and its `slopes` by the parameters."""
-    used = data.weights > 0
+    """From each row's stretch of quantiles, `own` wide from `below`, and its scores for the parameters."""
+    slopes, excess = fitted
+    used = excess != 0
     waves = np.exp(1j * TAU * orders * (below + own / 2)[:, None]) * np.sinc(orders * own[:, None])
-    scores = np.where(data.directed[:, None], np.hstack([waves.real, waves.imag]), 0.0)
+    scores = np.where((used & listed(data))[:, None], np.hstack([waves.real, waves.imag]), 0.0)
     slopes, root = np.where(used[:, None], slopes, 0.0), np.sqrt(data.weights)[:, None]
     # Only what the model's own parameters cannot mimic is evidence against it.
     sizes = np.linalg.norm(root * slopes, axis=0) + 1e-300
@@ -61,7 +63,7 @@ def score_test(
             root[:, 0],
         )
     else:
-        totals, count = cluster_totals(tested, data)
+        totals, count = cluster_totals(tested, excess, data)
         unit_of = np.ones(len(totals))
     df = tested.shape[1]
     if not 0 < df < count:
@@ -79,6 +81,8 @@ def quick_misfit(fit: Result) -> float:
     """The test's p-value from the fit's own program, which compiles nothing; NaN for a model that it does not cover."""
     structure, data = fit.structure, fit.refittable
     if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not shares_one_density(structure, fit.blocks):
+        return math.nan
+    if data.clusters is not None and bin_shares(data) is not None:
         return math.nan
     data = data[:: -(-len(data) // 100_000)]
     table = Climber(structure, take(fit.blocks, None)).on_grid(fit.estimate.reached)
@@ -115,5 +119,9 @@ def quick_misfit(fit: Result) -> float:
     row_slopes = own[:, 1:] / np.maximum(own[:, :1], 1e-9) - (seen + calm)[:, 1:] / (seen + calm)[:, :1]
     below = watched_part(0 * rows.start, rows.start)[:, 0]
     return score_test(
-        data, below / seen[:, 0], mass[:, 0] / seen[:, 0], row_slopes, np.arange(1, HARMONICS + 1)
+        data,
+        below / seen[:, 0],
+        mass[:, 0] / seen[:, 0],
+        RowScores(row_slopes, data.weights),
+        np.arange(1, HARMONICS + 1),
     ).p_value

@@ -25,8 +25,8 @@ _MOST_CURVES = 12
 
 def show(parameter: Parameter, value: float, unit: Unit) -> str:
     """A parameter's value for people. An angle that is a difference is shown as one, with its sign."""
-    if parameter.role == "turn spread":
-        return unit.format_width(value)
+    if parameter.role in ("turn spread", "spread"):
+        return "0" if value < 1e-5 else number(value) if parameter.role == "spread" else unit.format_width(value)
     if not parameter.is_angle:
         return number(value)
     if _is_offset(parameter):
@@ -56,6 +56,12 @@ def _is_offset(parameter: Parameter) -> bool:
 def verdict(fit: Result) -> str:
     """The status in words, with the parameters that are on the boundary if only some are."""
     names = [name for name, se in fit.se.items() if math.isnan(se)]
+    spreads = [p.name for _, p in fit.structure.effects]
+    if fit.status is Status.BOUNDARY and names and set(names) <= set(spreads):
+        return (
+            f"{', '.join(names)} reached the boundary at 0: the groups differ no more than chance would make them. The "
+            "other estimates are those without the random effect. For its upper limit, use method='profile'."
+        )
     if fit.status is Status.BOUNDARY and len(names) < len(fit.se):
         return f"{', '.join(names)} reached an end of the range. {fit.status.message}"
     return fit.status.message

@@ -132,9 +132,10 @@ class Result:
     @functools.cached_property
     def ensemble(self) -> Ensemble:
         estimate, cov = np.array(list(self.point.values())), self.estimate.cov
-        known = self.status.at_maximum and bool(np.isfinite(cov).all())
-        sizes = np.sqrt(np.abs(np.diag(cov))) + 1e-300
-        variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes) if known else np.zeros_like(cov))
+        # As in the summary, the other parameters' uncertainty stands if some are on their boundary.
+        known, cov = bool(np.isfinite(cov).any()) or not cov.size, np.nan_to_num(cov)
+        sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+        variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
         root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, variances > 1e-13]
         return Ensemble(self.model, self.numeric, estimate, root, calibration=self.calibration, known=known)
 

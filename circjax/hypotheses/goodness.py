@@ -10,7 +10,7 @@ from circjax.fitting.misfit import HARMONICS, GoodnessOfFit, score_test
 from circjax.fitting.prediction import quantile_stretches
 from circjax.hypotheses.nesting import require_comparable
 from circjax.numerics.arrays import in_float64
-from circjax.solver.sandwich import row_slopes
+from circjax.solver.sandwich import row_scores
 
 
 @in_float64
@@ -23,11 +23,11 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     require_comparable([fit])
     if fit.structure.effects:
         raise ModelError("goodness_of_fit does not cover random effects. Fit the model with clusters= in their place.")
-    slopes, first = row_slopes(fit.structure, fit.estimate.reached, fit.numeric), 1
+    scores, first = row_scores(fit.structure, fit.estimate.reached, fit.numeric), 1
     if fit.structure.is_smooth:  # its own harmonics are fitted, and shrunk on purpose
         first += fit.structure.terms[0].harmonics  # type: ignore[attr-defined]
     elif fit.structure.weights:
         return score_test(
-            fit.numeric, *quantile_stretches(fit), slopes, np.arange(1, HARMONICS + len(fit.structure.weights))
+            fit.numeric, *quantile_stretches(fit), scores, np.arange(1, HARMONICS + len(fit.structure.weights))
         )
-    return score_test(fit.numeric, *quantile_stretches(fit), slopes, np.arange(first, first + HARMONICS))
+    return score_test(fit.numeric, *quantile_stretches(fit), scores, np.arange(first, first + HARMONICS))

@@ -17,7 +17,7 @@ from circjax.fitting.wald import Calibration
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.many import estimate_many
-from circjax.solver.sandwich import row_slopes, score_products
+from circjax.solver.sandwich import RowScores, row_scores, score_products
 from circjax.solver.status import Status
 
 # Two log-likelihoods of the same maximum agree at least this well.
@@ -103,29 +103,30 @@ def simulated_as_needed(null: Result, alternative: Result, statistic: float, df:
 @in_float64
 def design_effects(null: Result, alternative: Result) -> np.ndarray:
     """How much clusters magnify the statistic along each direction that the null rules out (Rao and Scott, 1984)."""
-    if not (alternative.converged and np.isfinite(null.model_cov).all()) or alternative.structure.roughness:
+    same_order = np.array_equal(null.data.start, alternative.data.start)
+    if (
+        not (alternative.converged and np.isfinite(null.model_cov).all() and same_order)
+        or alternative.structure.roughness
+    ):
         source = alternative if np.isfinite(alternative.model_cov).any() else null
         effect = source.structure.dispersion if source.structure.roughness else source.mean_design_effect
         return np.full(alternative.model.df - null.model.df, effect)
 
-    def standardised(fit: Result) -> np.ndarray:
+    def standardised(fit: Result) -> RowScores:
         """The rows' scores, along axes on which the information is the identity."""
         sizes = np.sqrt(np.diag(fit.model_cov))
         variances, axes = np.linalg.eigh(fit.model_cov / np.outer(sizes, sizes))
         root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, len(sizes) - fit.model.df :]
-        return (
-            row_slopes(fit.structure, fit.estimate.reached, fit.numeric) @ root
-            if len(sizes)
-            else np.zeros((len(fit.data), 0))
-        )
+        scores = row_scores(fit.structure, fit.estimate.reached, fit.numeric)
+        return scores._replace(slopes=scores.slopes @ root)
 
-    weights = np.sqrt(alternative.data.weights)[:, None]
-    large, small = standardised(alternative), standardised(null)
-    if not np.array_equal(null.data.start, alternative.data.start):
-        return np.full(alternative.model.df - null.model.df, alternative.mean_design_effect)
-    within_null = np.linalg.lstsq(weights * large, weights * small)[0]
-    ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :] if null.model.df else np.eye(large.shape[1])
-    return np.linalg.eigvalsh(score_products(large @ ruled_out, alternative.numeric)).clip(0)
+    large, ruled_out = standardised(alternative), np.eye(alternative.model.df)
+    if null.model.df:
+        weights = np.sqrt(alternative.data.weights)[:, None]
+        within_null = np.linalg.lstsq(weights * large.slopes, weights * standardised(null).slopes)[0]
+        ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :]
+    products = score_products(large._replace(slopes=large.slopes @ ruled_out), alternative.numeric)
+    return np.linalg.eigvalsh(products).clip(0)
 
 
 def clustered_tail(

@@ -104,9 +104,9 @@ def _variables(source: Any) -> list[str]:
 
 def _encode(sources: tuple[Source, ...], data: Sample) -> tuple[tuple[Any, ...], Sample]:
     """The sample with only numeric covariates, and without weight on rows that lack one."""
-    if data.exposure is not None:
+    if data.exposure is not None and not np.any(data.flags & Flag.MATCHED):
         data = with_effort(data, [name for source in sources for name in _variables(source) if name in data.covariates])
-        data = data._replace(exposure=None)
+        data = data._replace(flags=data.flags | np.int8(Flag.MATCHED))
     covariates, encoded, learnt = data.covariates, {}, list(sources)
     lacking: Array = np.zeros(data.shape, bool)
     impossible = lacking

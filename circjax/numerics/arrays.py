@@ -56,12 +56,20 @@ computed_once.defjvps(lambda tangent, *_: tangent)
 
 
 @jax.custom_batching.custom_vmap
-def overall_max(values: Array) -> Array:
-    """The largest positive value or 0, NaN aside, across `vmap` too, so that a loop sized by it has one length."""
+def _overall_max(values: Array) -> Array:
     return jnp.max(jnp.where(values > 0, values, 0.0), initial=0.0)
 
 
-overall_max.def_vmap(lambda _, __, values: (overall_max(values), False))
+_overall_max.def_vmap(lambda _, __, values: (_overall_max(values), False))
+
+
+@jax.custom_jvp
+def overall_max(values: Array) -> Array:
+    """The largest positive value or 0, NaN aside, across `vmap` too, so that a loop sized by it has one length."""
+    return _overall_max(values)
+
+
+overall_max.defjvps(lambda _, largest, __: jnp.zeros_like(largest))
 
 
 @jax.jit

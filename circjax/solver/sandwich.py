@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
+from circjax.data.tables import bin_shares, listed, strata
 from circjax.errors import DataError, ModelError
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows, in_chunks
@@ -18,57 +20,73 @@ from circjax.numerics.programs import BRISK, program
 from circjax.solver.search import Estimate
 
 
-def _slopes(structure: Structure, values: Array, rows: Rows) -> Array:
+def _scores(structure: Structure, values: Array, rows: Rows) -> Array:
     def score(values: Array, row: Rows) -> Array:
         params = dict(zip((p.name for p in structure.free), jnp.unstack(values), strict=True))
         return row_log_likelihood(row, structure.distribution(params, row.covariates))[0]
 
-    slopes = jax.vmap(jax.grad(score), (None, 0))(values, jax.tree.map(lambda leaf: leaf[:, None], rows))
-    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    loglik, slopes = jax.vmap(jax.value_and_grad(score), (None, 0))(
+        values, jax.tree.map(lambda leaf: leaf[:, None], rows)
+    )
+    return jnp.column_stack([loglik, jnp.where(jnp.isfinite(slopes), slopes, 0.0)])
 
 
-_slopes_program = program(_slopes, BRISK)
+_scores_program = program(_scores, BRISK)
 
 
-def row_slopes(structure: Structure, values: Array, data: Sample) -> Array:
+class RowScores(NamedTuple):
+    slopes: Array
     """The derivative of each row's log-likelihood by each free parameter, unweighted."""
+    excess: Array
+    """What is random in each row's weight: all of it, or in a table of counts, what exceeds the expected count."""
+
+
+def row_scores(structure: Structure, values: Array, data: Sample) -> RowScores:
     if structure.effects:
         raise ModelError(
             "A random effect already allows for its groups. Leave it out, or clusters= and covariance='sandwich'."
         )
     if is_traced(structure, values, data):
-        return _slopes(structure, values, Rows.of(data))
-    return in_chunks(lambda rows: _slopes_program(structure, values, rows), Rows.of(data))
+        return RowScores(_scores(structure, values, Rows.of(data))[:, 1:], data.weights)
+    found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
+    if data.clusters is None or (shares := bin_shares(data)) is None:
+        return RowScores(found[:, 1:], data.weights)
+    stratum, chances = strata(data), shares * np.exp(found[:, 0])
+    totals, norms = (np.bincount(stratum, part)[stratum] for part in (data.weights * listed(data), chances))
+    return RowScores(found[:, 1:], data.weights - totals * chances / np.maximum(norms, 1e-300))
 
 
-def cluster_totals(values: Array, data: Sample) -> tuple[Array, Array]:
-    """Each cluster's weighted sum of some columns, and the number of clusters."""
-    weighted, xp = data.weights[:, None] * values, namespace(values, data.weights, data.clusters)
-    if xp is np:
+def cluster_totals(values: Array, excess: Array, data: Sample) -> tuple[Array, Array]:
+    """Each cluster's sum of some columns times the rows' `excess`, and the number of clusters."""
+    weighted = excess[:, None] * values
+    if namespace(values, excess, data.clusters) is np:
         number = np.unique(data.clusters, return_inverse=True)[1]
         totals = np.zeros((number.max() + 1, values.shape[1]))
         np.add.at(totals, number, weighted)
-        return totals, np.count_nonzero(np.bincount(number, data.weights))
+        return totals, np.count_nonzero(np.bincount(number, np.abs(excess)))
     number = jnp.unique(data.clusters, return_inverse=True, size=len(data))[1]
     sizes = jax.ops.segment_sum(data.weights, number, len(data))
     return jax.ops.segment_sum(weighted, number, len(data)), jnp.count_nonzero(sizes)
 
 
 def independent_units(data: Sample, labels: Array) -> tuple[int, int]:
-    """The number of clusters or groups; and that less the design's columns that are constant within them."""
-    used = data.weights > 0
+    """The number of clusters or groups, and how many of those are left over once the model has been fitted."""
+    is_table = data.clusters is not None and bin_shares(data) is not None
+    used = listed(data) if is_table else data.weights > 0
     first, number = np.unique(labels[used], return_index=True, return_inverse=True)[1:]
     designs = (values[used] for values in data.covariates.values() if values.ndim == 2)
-    between = max((int((design == design[first][number]).all(axis=0).sum()) for design in designs), default=1)
-    return len(first), max(len(first) - max(between, 1), 1)
+    spent = max((int((design == design[first][number]).all(axis=0).sum()) for design in designs), default=1)
+    if is_table and len(first) == used.sum():  # each stratum's total, and a direction and its concentration
+        spent = len(np.unique(strata(data)[used])) + 2
+    return len(first), max(len(first) - max(spent, 1), 1)
 
 
-def score_products(slopes: Array, data: Sample) -> Array:
+def score_products(scores: RowScores, data: Sample) -> Array:
     """The variance of the total score: from rows, or from clusters with a factor for how few they are."""
     if data.clusters is None:
-        return slopes.T @ (data.weights[:, None] * slopes)
-    totals, count = cluster_totals(slopes, data)
-    spare = count - 1 if is_traced(data, slopes) else independent_units(data, data.clusters)[1]
+        return scores.slopes.T @ (data.weights[:, None] * scores.slopes)
+    totals, count = cluster_totals(*scores, data)
+    spare = count - 1 if is_traced(data, scores) else independent_units(data, data.clusters)[1]
     # Under a penalty the scores do not add up to 0.
     return (totals.T @ totals - namespace(totals).outer(totals.sum(0), totals.sum(0)) / count) * count / spare
 
@@ -101,4 +119,4 @@ def allowing_for_clusters(structure: Structure, found: Estimate, data: Sample) -
     """For one data set."""
     if data.clusters is None:
         return found
-    return with_sandwich(structure, found, score_products(row_slopes(structure, found.reached, data), data))
+    return with_sandwich(structure, found, score_products(row_scores(structure, found.reached, data), data))

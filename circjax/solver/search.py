@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -97,6 +98,7 @@ class Tally(NamedTuple):
         preference = xp.where(diagnosis.status == Status.CONVERGED, 1e-9, 0.0) - xp.where(
             diagnosis.status == Status.MAX_STEPS, 1e-7, 0.0
         )
+        preference = preference + xp.where(end.lowest > 1e-9, 1e-10, 0.0)
         return cls(loglik, loglik - margin + preference * weight, diagnosis.suspicion, diagnosis.status)
 
     def doubts(self) -> tuple[Array, Array]:
@@ -220,7 +222,7 @@ def search_in_jax(
 
     @jax.jit
     def run(number: Array, best: Array) -> tuple[End, Diagnosis, Array]:
-        anchor = starts(number[None], best)
+        anchor = copy.copy(starts)(number[None], best)  # a call leaves its tracers on the object
         anchor = (anchor if point is None else towards_common_point(structure, anchor, point))[0]
         end = climb(structure, blocks, Frame(dict(zip(names, anchor, strict=True)), {}, whitening), weight, method)
         return end, diagnose(structure, end, rows, weight, shared), anchor

@@ -27,7 +27,7 @@ def many():
     assert fits.converged.all()
     np.testing.assert_allclose(fits.params["kappa"][:200], np.array(found)[:, 1], atol=2e-3)
     rates = 10_000 / ours, 200 / theirs
-    report("fit_many, 10,000 sets", rates[0] / rates[1], "40, aim 100", "{:.0f} against {:.0f} fits/s".format(*rates))
+    report("fit_many, 10,000 sets", rates[0] / rates[1], 300, "{:.0f} against {:.0f} fits/s".format(*rates))
 
 
 def small():
@@ -59,7 +59,7 @@ def large():
     theirs, found = timed(lambda: scipy_fit(*censored(10**6)), 1)
     assert abs(kappa - found[1]) < 1e-3
     detail = f"{again:.2f} s ({first:.1f} s with compiling) against {theirs:.1f} s; peak {memory:.2f} GB"
-    report("fit, a million rows", theirs / again, 5, detail)
+    report("fit, a million rows", theirs / again, 15, detail)
     _, tenfold, memory, _ = measure(10**7)
     print(f"fit, ten million rows: {tenfold:.1f} s, {tenfold / again:.1f} times a million; peak {memory:.2f} GB")
 

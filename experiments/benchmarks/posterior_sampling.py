@@ -93,4 +93,4 @@ if __name__ == "__main__":
     )
     assert np.ptp(kappas) < 0.01, kappas
     detail = f"{own:.0f} against {grid:.0f} ({nodes} nodes) and {latent:.0f} (latent angles) effective samples/s"
-    report("posterior", own / max(grid, latent), "aim 5", detail)
+    report("posterior", own / latent, 10, detail)

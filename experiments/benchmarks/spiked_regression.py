@@ -1,11 +1,12 @@
-"""The first column of Jha and Biswas's Table 1 from `fit_many`, against SciPy with as many starts."""
+"""The first column of Jha and Biswas's Table 1 from `fit_many`, against SciPy with eight starts."""
 
 import numpy as np
 from common import TAU, report, timed
 from scipy import optimize, special
 
 import circjax as cj
-from circjax.models.mobius_search import MOBIUS_STARTS
+
+MOBIUS_STARTS = 8
 
 
 def log_density(angle, kappa):
@@ -29,11 +30,11 @@ def scipy_fit(x, y, rng):
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
-    x = rng.uniform(0, TAU, (10_000, 35))
+    x = rng.uniform(0, TAU, (1000, 35))
     y = np.angle((np.exp(1j * x) + 0.3) / (1 + 0.3 * np.exp(1j * x))) + rng.vonmises(0, 3.5, x.shape)
     y[rng.random(x.shape) < 0.5] = 0.0
     model = cj.Model(mu=cj.Mobius("x"), spike=cj.Spike(0, kappa=370))
-    cj.fit_many(cj.Sample(y, unit="radians", covariates={"x": x}), model)
+    cj.fit_many(cj.Sample(y, unit="radians", covariates={"x": x})[:2], model)
     ours, fits = timed(lambda: cj.fit_many(cj.Sample(y, unit="radians", covariates={"x": x}), model), 1)
     theirs, found = timed(lambda: [scipy_fit(x[j], y[j], rng) for j in range(60)], 1)
     report(

@@ -3,7 +3,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as nd
 import pytest
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, log_likelihood
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, log_likelihood
 from oracles import TAU, apart, arc_masses, censored, radians, von_mises, within_binomial_error
 from scipy import stats
 
@@ -161,7 +161,7 @@ def test_the_building_blocks_under_nuts_svi_and_predictive():
     np.testing.assert_allclose(log_likelihood(model, draws)["y"][0], expected, rtol=1e-4)
     new = Predictive(model, draws)(jax.random.key(1), predictive=True)["y"]
     assert np.cos(new - np.pi * group).mean() == pytest.approx(0.8, abs=0.03)
-    guide = autoguide.AutoNormal(model)
+    guide = cj.AutoCircular(model)
     result = SVI(model, guide, numpyro.optim.Adam(0.05), Trace_ELBO()).run(jax.random.key(2), 600, progress_bar=False)
     point = guide.median(result.params)["mu_xy"]
     assert apart(np.arctan2(point[:, 1], point[:, 0]), [0, np.pi]).max() < 0.25

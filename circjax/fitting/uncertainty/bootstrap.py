@@ -15,12 +15,13 @@ from circjax.data.sample import Sample, repeated
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import replicate
 from circjax.fitting.result import Result
-from circjax.fitting.wald import is_concentration, steadied, unsteadied
+from circjax.fitting.wald import is_concentration, steadied, unsteadied, wald
 from circjax.models.parameters import Parameter
 from circjax.models.rows import Blocks, Rows, arrange_each, lay_out, sets_at_once
 from circjax.numerics.angles import TAU, signed
 from circjax.progress import progress_bar
 from circjax.solver.host import estimate_sets
+from circjax.solver.sandwich import row_scores
 from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 
@@ -37,10 +38,12 @@ def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
     """In the fit's own layout, so that its program serves."""
     data: Sample = fit.refittable
     if data.clusters is not None:
-        number = np.unique(data.clusters[data.weights > 0], return_inverse=True)[1]
-        rows = Rows.of(data[data.weights > 0])
+        excess = row_scores(fit.structure, fit.estimate.reached, data).excess
+        used = (data.weights > 0) | (excess != 0)
+        rows, excess, number = Rows.of(data[used]), excess[used], np.unique(data.clusters[used], return_inverse=True)[1]
+        # In a table of counts the bins stay where they are, and it is what they hold beyond the fit that is resampled.
         for times in (one for batch in resampled_weights(np.ones(number.max() + 1), seed, replicates) for one in batch):
-            weights = rows.weights * np.maximum(times[number], 1e-200)
+            weights = np.maximum(rows.weights + (times[number] - 1) * excess, 1e-200)
             yield jax.tree.map(lambda leaf: leaf[None], lay_out(rows.replace(weights=weights), fit.structure.layout))
         return
     blocks = fit.blocks
@@ -115,8 +118,10 @@ def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarra
         return _percentile(fit, p, draws, level)
     ends = centre - se * slope * np.quantile(pivots[np.isfinite(pivots)], [(1 + level) / 2, (1 - level) / 2])
     low, high = unsteadied(p, ends) if is_concentration(p) else p.unlink(ends)
-    # Near 0 a concentration's pivot is skewed by the bound, and would not reach the estimate's own uncertainty.
-    return min(low, value), max(high, min(value + ndtri((1 + level) / 2) * se / 2, (value + p.high) / 2))
+    if is_concentration(p) and centre < 4 * se * slope:  # so near 0 the pivot depends on the truth, and is not enough
+        plain = wald(p, value, se, level, fit.calibration)
+        return min(low, plain[0]), max(high, plain[1])
+    return min(low, value), max(high, value)
 
 
 def bootstrap_intervals(fit: Result, level: float, seed: int, replicates: int) -> list[tuple[float, float]]:

@@ -1,0 +1,92 @@
+"""How long an analyst waits to try models, and whether a process can fit any number of them.
+
+python experiments/benchmarks/waiting.py manhattan_burglaries_2019.csv [models] [renamed] [smooth] [groups] [thousand]
+"""
+
+import itertools
+import resource
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from common import TAU, censored, report, timed
+
+import circjax as cj
+
+FILE = sys.argv[1]
+warnings.simplefilter("ignore", cj.CircjaxWarning)
+
+
+def burglaries():
+    return cj.read(FILE, start="start", end="end", unit="hours")
+
+
+def session():
+    data = burglaries()
+    models = [cj.Model(components=k) for k in (1, 2, 3)] + [cj.Model(cj.KatoJones), cj.Model(cj.JonesPewsey)]
+    fits = [timed(lambda model=model: cj.fit(data, model), 1) for model in models]
+    profile = timed(lambda: fits[1][1].conf_int(method="profile"), 1)
+    print("seconds:", *(f"{seconds:.1f}" for seconds, _ in (*fits, profile)))
+
+
+def models():
+    ours = timed(lambda: subprocess.run([sys.executable, __file__, FILE, "session"], check=True), 1)[0]
+    theirs = timed(lambda: subprocess.run([sys.executable, "-c", "import numpyro, optax"], check=True))[0]
+    report(
+        "five models and a profile in a new process", ours / theirs, "at most 8", f"{ours:.1f} against {theirs:.1f} s"
+    )
+
+
+def renamed():
+    data, rng = burglaries(), np.random.default_rng(0)
+    covariates = {name: rng.normal(size=len(data)) for name in "abcd"}
+    data = cj.Sample(data.start, width=data.width, unit="hours", covariates=covariates)
+    first, *others = (timed(lambda name=name: cj.fit(data, cj.Model(kappa=f"~ {name}")), 1)[0] for name in covariates)
+    report(
+        "a further covariate", np.median(others) / first, "under 0.05", f"{np.median(others):.3f} against {first:.1f} s"
+    )
+
+
+def smooth():
+    data = burglaries()
+    plain, curve = (timed(lambda model=model: cj.fit(data, model), 6)[0] for model in (cj.Model(), cj.Model(cj.Smooth)))
+    report("a warm smooth fit", curve / plain, "at most 50", f"{1e3 * curve:.0f} against {1e3 * plain:.1f} ms")
+    start, width = censored(10**6)
+    seconds, fit = timed(lambda: cj.fit(cj.Sample(start, width=width, unit="radians"), cj.Model(cj.Smooth)), 1)
+    print(f"a smooth fit of a million rows: {seconds:.0f} s, {fit.status.name}, peak {peak_memory():.2f} GB")
+
+
+def groups():
+    rng = np.random.default_rng(0)
+    for count in (1000, 10_000):
+        site = np.arange(4 * count) // 4
+        value = rng.vonmises(rng.normal(1, 0.4, count)[site], 4) % TAU
+        data = cj.Sample(value, unit="radians", covariates={"site": site}, clusters=site)
+        clustered = timed(lambda data=data: cj.fit(data), 2)[0]
+        mixed = timed(lambda data=data: cj.fit(data._replace(clusters=None), cj.Model(mu="~ (1|site)")), 2)[0]
+        print(f"{count} groups: clusters {clustered:.2f} s, a random effect {mixed:.1f} s, peak {peak_memory():.2f} GB")
+
+
+def thousand():
+    """Models that differ in family, in the lengths of their formulas and in their rows, so that each is compiled."""
+    rng = np.random.default_rng(0)
+    families, terms = (cj.VonMises, cj.WrappedCauchy, cj.WrappedNormal, cj.Cardioid), range(1, 17)
+    for count, (mu, spread, family) in enumerate(itertools.islice(itertools.product(terms, terms, families), 1000), 1):
+        covariates = {"g": np.arange(128) % (mu + 1), **{f"x{j}": rng.normal(size=128) for j in range(spread)}}
+        formula = "~ " + " + ".join(list(covariates)[1:])
+        data = cj.Sample(rng.vonmises(1, 1, 128) % TAU, unit="radians", covariates=covariates)
+        cj.fit(data, cj.Model(family, mu="~ C(g)", **{family.concentration_name: formula}))
+        if count % 50 == 0:
+            mappings = len(Path("/proc/self/maps").read_text().splitlines())
+            print(f"{count} models: {mappings} mappings, peak {peak_memory():.2f} GB", flush=True)
+
+
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or ["renamed", "smooth", "groups", "models"]:
+        globals()[name]()
