@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pytest
 
-exhaustive = pytest.mark.skipif(not os.environ.get("CIRCJAX_EXHAUSTIVE"), reason="CIRCJAX_EXHAUSTIVE is not set")
+EXHAUSTIVE = bool(os.environ.get("CIRCJAX_EXHAUSTIVE"))
+exhaustive = pytest.mark.skipif(not EXHAUSTIVE, reason="CIRCJAX_EXHAUSTIVE is not set")
 
 
 def case(*values, usual):

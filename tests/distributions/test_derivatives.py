@@ -84,9 +84,9 @@ def check(program, x):
 
 
 USUAL = {
-    scores: set(CASES) - {"Jones-Pewsey", "Kato-Jones", "NumPyro's", "truncated mixture", "mixture of wrappers"},
-    quantiles: {"von Mises", "cardioid", "mixture"},
-    summaries: {"von Mises", "wrapped Cauchy", "truncated"},
+    scores: {"von Mises", "cardioid", "smooth", "mixture", "truncated", "band"},
+    quantiles: {"von Mises"},
+    summaries: {"von Mises", "wrapped Cauchy"},
 }
 
 

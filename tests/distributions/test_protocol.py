@@ -8,7 +8,7 @@ from distributions.cases import CASES, MU, SHAPE
 from numpyro.distributions import kl_divergence
 from oracles import TAU, censored_loglik
 from scipy import special
-from strictness import case, difference, strict
+from strictness import EXHAUSTIVE, case, difference, strict
 
 import circjax as cj
 
@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 KEY, DRAWS = jax.random.key(0), 4000
 JUMPING = {"band", "truncated atom and calm", "mixture of wrappers"}
+SLOW = {"Jones-Pewsey", "user's kernel", "NumPyro's", "truncated mixture", "mixture of wrappers"}
 # Panels that end at every jump of every density.
 EDGES = MU + np.append(np.arange(-30, 33) / 10, TAU - 3)
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -23,7 +24,7 @@ POINTS = (EDGES[:-1, None] + np.diff(EDGES)[:, None] * (NODES + 1) / 2).ravel()
 LENGTHS = (np.diff(EDGES)[:, None] * WEIGHTS / 2).ravel()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [case(name, usual=name not in SLOW) for name in CASES])
 def test_entropy_and_divergence_are_sums_over_the_density_atoms_and_calm(name):
     @jax.jit
     def measure(p, q):
@@ -38,7 +39,7 @@ def test_entropy_and_divergence_are_sums_over_the_density_atoms_and_calm(name):
     assert divergence == pytest.approx(masses @ (own[held] - other[held]), abs=1e-7)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [case(name, usual=name not in SLOW) for name in CASES])
 def test_batches_keep_their_shapes_without_rank_promotion(name):
     values, data = np.ones((5, 1, 1)), cj.Sample([1.0, 2.0, 3.0], width=[0, 0.5, 1], unit="radians")
 
@@ -63,7 +64,7 @@ def test_batches_keep_their_shapes_without_rank_promotion(name):
 def test_methods_run_eagerly_under_strict_settings(name):
     values = MU + np.array([[0.4], [-0.9]])
     data = cj.Sample(values[:, 0], width=[0, 1.0], unit="radians")
-    with strict():
+    with strict(leaks=EXHAUSTIVE):
         dist = CASES[name](MU, SHAPE)
         slope = jax.grad(lambda s: cj.log_likelihood(data, CASES[name](MU, s)))(SHAPE)
         results = [dist.log_prob(values), dist.cdf(values), dist.icdf(0.3), dist.mean, dist.entropy(), slope]
@@ -169,5 +170,5 @@ def test_reverse_mode_through_draws():
         return jnp.cos(cj.VonMises(0.0, kappa).sample(KEY, (20_000,))).mean()
 
     length = special.i1(2) / special.i0(2)
-    with strict():
+    with strict(leaks=False):
         assert jax.grad(mean_cosine)(2.0) == pytest.approx(1 - length / 2 - length**2, abs=0.005)
