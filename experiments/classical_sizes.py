@@ -155,6 +155,7 @@ if __name__ == "__main__":
     ]
     error = 100 * np.sqrt(0.05 * 0.95 / SAMPLES)
     text = f"""Per cent rejected at the 5% level, of {SAMPLES:,} simulated samples a row, with `replicates={DRAWS}`. The Monte Carlo
-    error is {error:.1f}. Groups and pairs are von Mises with kappa 1, and n rows each, unless the row says otherwise."""
+    error is {error:.1f}, so an exact test falls outside 3 to 7 in about one cell in forty.
+    Groups and pairs are von Mises with kappa 1, and n rows each, unless the row says otherwise."""
     publish("classical.md", "classical_sizes", text, table(["records", "n", *TESTS], rows))
     print(f"classical_sizes: {time.process_time():.0f} s of CPU")

@@ -311,6 +311,14 @@ def test_calms_are_left_out_and_counted():
 X = degrees([10, 52, 97, 135, 301, 344])
 
 
+def test_a_balanced_side_has_no_coefficient_but_still_a_test():
+    balanced = degrees(np.arange(6) * 60)
+    found = correlation(X, balanced)
+    assert np.isnan(found.statistic)
+    assert found.p_value == correlation(X, balanced, "fisher-lee").p_value
+    assert "no mean direction" in repr(found)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -328,7 +336,6 @@ X = degrees([10, 52, 97, 135, 301, 344])
         (lambda: correlation(X, X, "mardia"), "fisher-lee"),
         (lambda: correlation(X, X[:5]), "in pairs"),
         (lambda: correlation(X, np.ones(6)), "one value in all rows"),
-        (lambda: correlation(X, degrees(np.arange(6) * 60)), "fisher-lee"),
     ],
 )
 def test_refusals(call, message):

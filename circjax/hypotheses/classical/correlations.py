@@ -109,6 +109,11 @@ def correlation(
         raise CircjaxError(f"method={method!r} is no correlation of {kind}. {suggest(method, suitable)}")
     pairs, (name, coefficient) = _pairs(x, y), _METHODS[method]
     _require_spread(pairs.sums, method)
+    if method == "jammalamadaka" and min(np.hypot(*pairs.sums[0, side]) for side in (_X, _Y)) < 1e-8 * pairs.sums[0, 0]:
+        other = correlation(x, y, "fisher-lee", level=level, replicates=replicates, seed=seed)
+        note = 'One side is balanced, so it has no mean direction and r is undefined. Use method="fisher-lee".'
+        tail = other.p_value, f"Fisher and Lee's test, {other.reference}"
+        return Correlation(name, "r", np.nan, *tail, other.n, {}, (*other.notes, note), -1.0, 1.0, level)
     value, n = float(np.clip(coefficient(pairs.sums), -1, 1)), float(pairs.weight.sum())
     details, textbook = _textbook(pairs, method, value)
     if textbook and pairs.alike and pairs.cluster.max() < 0 and n >= _FEWEST_FOR_TEXTBOOK:
@@ -191,10 +196,6 @@ def _require_spread(sums: np.ndarray, method: str) -> None:
     for name, side in (("x", _X), ("y", _Y)):
         if _determinant(means[side, side]) < 1e-14:
             raise DataError(f"All directions of {name} lie on one axis, so it has no correlation. Give ones that vary.")
-        if method == "jammalamadaka" and np.hypot(*means[0, side]) < 1e-8:
-            raise DataError(
-                f'{name} is balanced, so it has no mean direction to measure from. Use method="fisher-lee".'
-            )
 
 
 def _textbook(pairs: _Pairs, method: str, value: float) -> tuple[dict[str, float], tuple[float, str] | None]:

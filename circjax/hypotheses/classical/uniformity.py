@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -173,18 +174,39 @@ def _shortfall(records: Records, simulation: Simulation) -> float:
     return max(total / count, 0.0)
 
 
+def _u2(under: Expectations) -> Callable[[np.ndarray], np.ndarray]:
+    n = under.cells.weight.sum()
+    share = under.expected(under.cells.weight[:, None])[1::2, 0] / n
+
+    def measure(multiples: np.ndarray) -> np.ndarray:
+        excess = under.excess(multiples)
+        rise = excess[1::2]  # the path is straight across each open arc
+        middle = np.cumsum(excess, axis=0)[1::2] - rise / 2
+        return share @ ((middle - share @ middle) ** 2 + rise**2 / 12) / n
+
+    return measure
+
+
 def kuiper(data: Sample, *, replicates: int = REPLICATES, seed: int = 0) -> ClassicalTest:
     """Kuiper's test of uniformity against any other shape. The statistic is V = D+ + D-, not scaled by n."""
     asked = _Question(data, "kuiper", replicates, seed)
 
-    def statistic(under: Expectations) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda multiples: np.ptp(np.cumsum(under.excess(multiples), axis=0), axis=0) / asked.n
+    def statistic(under: Expectations, tie_break: float = 0.0) -> Callable[[np.ndarray], np.ndarray]:
+        u2 = _u2(under)
+
+        def measure(multiples: np.ndarray) -> np.ndarray:
+            path = np.cumsum(under.excess(multiples), axis=0) / asked.n
+            return np.ptp(path, axis=0) + (tie_break and tie_break * np.sqrt(u2(multiples) / asked.n))
+
+        return measure
 
     value = asked.value(statistic)
     if asked.independent and asked.continuous and asked.records.equally_watched:
         tail = textbook.kuiper_tail(value, asked.n), _MODIFIED
     else:
-        tail = asked.simulated(statistic, lambda: _shortfall(asked.records, asked.simulation) / asked.n)
+        # In bins V takes few values, and counting all equal ones as extreme would halve the size. U² orders them.
+        ordered = partial(statistic, tie_break=1e-4 if asked.bins else 0.0)
+        tail = asked.simulated(ordered, lambda: _shortfall(asked.records, asked.simulation) / asked.n)
     return asked.result("Kuiper's test", "V", value, tail)
 
 
@@ -195,20 +217,9 @@ def watson(data: Sample, *, replicates: int = REPLICATES, seed: int = 0) -> Clas
     """
     asked = _Question(data, "watson", replicates, seed)
 
-    def statistic(under: Expectations) -> Callable[[np.ndarray], np.ndarray]:
-        share = under.expected(under.cells.weight[:, None])[1::2, 0] / asked.n
-
-        def measure(multiples: np.ndarray) -> np.ndarray:
-            excess = under.excess(multiples)
-            rise = excess[1::2]  # the path is straight across each open arc
-            middle = np.cumsum(excess, axis=0)[1::2] - rise / 2
-            return share @ ((middle - share @ middle) ** 2 + rise**2 / 12) / asked.n
-
-        return measure
-
-    value = asked.value(statistic)
+    value = asked.value(_u2)
     if asked.independent and asked.continuous and asked.records.equally_watched:
         tail = textbook.watson_tail(value, asked.n), _MODIFIED
     else:
-        tail = asked.simulated(statistic)
+        tail = asked.simulated(_u2)
     return asked.result("Watson's test", "U²", value, tail)
