@@ -70,7 +70,8 @@ def _run(
         report = done[""].report if by is None else _one_table(by, parts, outcomes, options).extended([], comparison())
         print(_with_flags(report))
     if output.plot is not None:
-        save({name: outcome.draw for name, outcome in done.items()}, output.plot, output.polar, options.start)
+        columns = f"{options.start} to {options.end}" if options.end else options.start
+        save({name: outcome.draw for name, outcome in done.items()}, output.plot, output.polar, columns)
     if len(done) < len(outcomes) or not all(outcome.sound for outcome in done.values()):
         raise typer.Exit(1)
 

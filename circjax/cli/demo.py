@@ -29,7 +29,7 @@ def run(plot: Path) -> None:
     direction, date = wind.covariates["morning"], wind.covariates["date"]
     data = cj.Sample(direction, unit="compass", resolution=10, calm=wind.calm, clusters=date)
     fit = cj.fit(data, cj.Model(cj.Smooth, spike=cj.Spike(calm=True)))
-    naive = cj.fit(cj.Sample(np.where(wind.calm, 0.0, direction), unit="compass"))
+    naive = cj.fit(cj.Sample(np.where(np.asarray(wind.calm), 0.0, direction), unit="compass"))
     print(_answer(fit, naive), end="\n\n", flush=True)
     _draw(wind, fit, naive, plot)
     print(f"Saved a figure as {plot}.")
@@ -62,10 +62,10 @@ def _draw(wind: Any, fit: Any, naive: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure = plt.figure(figsize=(11.0, 5.0), layout="constrained")
-    left, right = figure.add_gridspec(1, 2, width_ratios=(8, 5))
-    curves = fit.plot(add_axes(figure, False, left))
+    cells = figure.add_gridspec(1, 2, width_ratios=(8, 5))
+    curves = fit.plot(add_axes(figure, False, cells[0]))
     cj.plots.distribution(naive.distribution, "compass", curves, label="naive von Mises")
     curves.set(title="New York's wind at 07:00, 2013", xlabel="direction that the wind comes from")
     by_speed = wind._replace(covariates={"knots": wind.covariates["morning_knots"]})
-    cj.plots.wind_rose(by_speed, "knots", add_axes(figure, True, right))
+    cj.plots.wind_rose(by_speed, "knots", add_axes(figure, True, cells[1]))
     write(figure, path)

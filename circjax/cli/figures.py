@@ -74,6 +74,7 @@ def _overlaid(panels: dict[str, Callable[..., Any]]) -> list[Any]:
 def _side_by_side(panels: dict[str, Callable[..., Any]], polar: bool | None) -> list[Any]:
     """A panel for each group, under its title. A single panel makes axes of the kind that suits it."""
     import matplotlib.pyplot as plt
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     if len(panels) > _MOST_PANELS:
         warn(f"The figure shows the first {_MOST_PANELS} of {len(panels)} groups.", DataWarning)
@@ -81,7 +82,8 @@ def _side_by_side(panels: dict[str, Callable[..., Any]], polar: bool | None) -> 
     columns = min(len(shown), 2 if len(shown) in (2, 4) else 3)
     rows = math.ceil(len(shown) / columns)
     size = 5.6 * columns, (5.6 if polar else 3.9) * rows
-    figure, axes = plt.figure(figsize=size, layout="constrained") if len(shown) > 1 else None, []
+    layout = ConstrainedLayoutEngine(hspace=0.06)
+    figure, axes = plt.figure(figsize=size, layout=layout) if len(shown) > 1 else None, []
     for number, (title, draw) in enumerate(shown, 1):
         ax = draw(None if figure is None else add_axes(figure, bool(polar), rows, columns, number))
         ax.set_title(": ".join(filter(None, (plain(title), ax.get_title()))), color=ax.title.get_color())

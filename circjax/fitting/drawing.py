@@ -272,7 +272,9 @@ def _leading_covariate(model: BoundModel, data: Sample) -> tuple[str, Unit | Non
     source = _direction_source(model)
     if isinstance(source, Link):
         return source.covariate, source.covariate_unit(model.unit)
-    for name in [] if source is None else source.variables:
+    if source is None:
+        return None
+    for name in source.variables:
         if name in source.angles:
             return name, model.unit
         if data.covariates[name].dtype.kind in "fiu" and name not in _factors([source]):
@@ -296,7 +298,8 @@ def _draw_regression(
     x, points = np.asarray(x, float), 241
     if x_unit is None and isinstance(_direction_source(model), Link):  # it may turn by half between two rows
         points = int(np.clip(4 * len(np.unique(x[used])), points, 4001))
-    at = np.linspace(*((x[used].min(), x[used].max()) if x_unit is None else (0, x_unit.period)), points)
+    first, last = (x[used].min(), x[used].max()) if x_unit is None else (0.0, x_unit.period)
+    at = np.linspace(first, last, points)
     # Without its group, a row has no random effect.
     groups = {source.covariate for source in model.sources if isinstance(source, Grouping)} - {*_factors(model.sources)}
     held = {key: _typical(values[used]) for key, values in data.covariates.items() if key not in groups} | curve.values

@@ -59,7 +59,8 @@ def legend(ax: Axes) -> None:
         entries.setdefault(label, handle)
     if not entries:
         return
-    figure, spec = ax.figure, ax.get_subplotspec()
+    figure: Any = ax.figure  # or a subfigure, whose own `figure` is the whole
+    spec = ax.get_subplotspec()
     cell = ax.get_position(original=True) if spec is None else spec.get_position(figure)
     width, height = figure.bbox.size * 72 / figure.dpi
     columns = _columns(list(entries), cell.width * width)
@@ -76,7 +77,7 @@ def legend(ax: Axes) -> None:
         handlelength=1.5,
         columnspacing=1.4,
     )
-    if spec is not None and ax.get_figure().get_layout_engine() is None:
+    if spec is not None and figure.figure.get_layout_engine() is None:
         # Nothing will make room in this figure, so the axes give up the foot of their own cell.
         room = min((gap + _ROW * math.ceil(len(entries) / columns)) / height, 0.6 * cell.height)
         ax.set_position((cell.x0, cell.y0 + room, cell.width, cell.height - room))

@@ -66,7 +66,7 @@ def _mark_rings(ax: Axes, angles: np.ndarray, shares: np.ndarray, calm: float) -
 
     widths = np.diff(angles)
     if np.allclose(widths, widths[0]):
-        marks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, shares.max())
+        marks = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, shares.max()))
         marks = marks[(marks > 0) & (marks <= shares.max())]
         ax.set_yticks(np.sqrt(calm + marks * TAU / widths[0]), [f"{100 * mark:g}%" for mark in marks], fontsize=8)
         emptiest = (np.roll(shares, 1) + shares + np.roll(shares, -1)).argmin()
