@@ -143,7 +143,7 @@ def effort_by_row(data: Any, given: tuple[Effort, np.ndarray, np.ndarray] | None
     effort = Effort(*(np.broadcast_to(t[0], (len(data), most)) if len(steps) == 1 else t[kind_of_row] for t in tables))
     if given is None:
         return effort
-    seen = np.where(
+    seen: Array = np.where(
         data.width > 0, effort.within(data.start, data.width, data.period), effort.at(data.start, data.period)
     )
     if (unseen := data.directed & ~(seen > 0) & ((groups >= 0) | (data.exposure is None))).any():

@@ -54,7 +54,8 @@ class Quantity:
 
 
 def _quantity(value: Array, se: Array, low: Array, high: Array, unit: Unit | None = None) -> Quantity:
-    return Quantity(*(np.asarray(part, float)[()] for part in (value, se, low, high)), unit)
+    value, se, low, high = (np.asarray(part, float)[()] for part in (value, se, low, high))
+    return Quantity(value, se, low, high, unit)
 
 
 def _log_density(dist: CircularDistribution, at: Array) -> Array:
@@ -267,7 +268,7 @@ def clear_peaks(fitted: Any, level: float, covariates: Any = None) -> list[Quant
     ensemble = fitted.ensemble
     table = _densities(ensemble, _GRID, covariates)
     curve = ensemble.centre(table)
-    tops = list(np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1)))) or [0]
+    tops = np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1))).tolist() or [0]
 
     def slopes(j: int) -> tuple[np.ndarray, np.ndarray]:
         """The indices from the trough before a peak up to it, and from it down to the trough after."""

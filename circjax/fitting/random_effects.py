@@ -47,7 +47,7 @@ def with_predicted_effects(model: BoundModel, draws: Params, numeric: Sample) ->
     if not model.structure.effects:
         return model
     means, spreads = map(np.asarray, _moments(model.structure, draws, Rows.of(numeric)))
-    predicted = {}
+    predicted: dict[str, np.ndarray] = {}
     for j, (_, p) in enumerate(model.structure.effects):
         predicted |= {effect_key(p.stem): means[:, j], spread_key(p.stem): spreads[:, j]}
     sources = (dataclasses.replace(s, predicted=predicted) if isinstance(s, Grouping) else s for s in model.sources)
@@ -61,7 +61,8 @@ def effects_table(model: BoundModel, level: float) -> pd.DataFrame:
     grouping = next((source for source in model.sources if isinstance(source, Grouping) and source.predicted), None)
     if grouping is None or grouping.labels is None:
         raise ModelError(f"{model!r} has no fitted random effect. Add one to a formula, as in mu='~ (1|site)'.")
-    table, z = {}, ndtri((1 + level) / 2)
+    table: dict[str, np.ndarray] = {}
+    z = ndtri((1 + level) / 2)
     for rotates, p in model.structure.effects:
         scale = model.unit.from_radians(1.0) if rotates else 1.0
         mean, sd = (scale * grouping.predicted[key(p.stem)][: len(grouping.labels)] for key in (effect_key, spread_key))

@@ -99,7 +99,7 @@ def curves(fitted: Any) -> dict[str, dict[str, Any] | None]:
 
 def curve_quantities(fitted: Any, level: float) -> dict[str, Quantity]:
     """What a smooth model's summary shows in place of its coefficients."""
-    found = {}
+    found: dict[str, Quantity] = {}
     for label, covariates in curves(fitted).items():
         peaks = clear_peaks(fitted, level, covariates)
         named = {"peak" + f" {j}" * (len(peaks) > 1): peak for j, peak in enumerate(peaks, 1)}

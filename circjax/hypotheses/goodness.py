@@ -23,11 +23,9 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     require_comparable([fit])
     if fit.structure.effects:
         raise ModelError("goodness_of_fit does not cover random effects. Fit the model with clusters= in their place.")
-    scores, first = row_scores(fit.structure, fit.estimate.reached, fit.numeric), 1
+    harmonics = np.arange(1, HARMONICS + max(len(fit.structure.weights), 1))
     if fit.structure.is_smooth:  # its own harmonics are fitted, and shrunk on purpose
-        first += fit.structure.terms[0].harmonics  # type: ignore[attr-defined]
-    elif fit.structure.weights:
-        return score_test(
-            fit.numeric, *quantile_stretches(fit), scores, np.arange(1, HARMONICS + len(fit.structure.weights))
-        )
-    return score_test(fit.numeric, *quantile_stretches(fit), scores, np.arange(first, first + HARMONICS))
+        harmonics += fit.structure.terms[0].harmonics  # type: ignore[attr-defined]
+    stretches = quantile_stretches(fit)
+    scores = row_scores(fit.structure, fit.estimate.reached, fit.numeric)
+    return score_test(fit.numeric, stretches[0], stretches[1], scores, harmonics)

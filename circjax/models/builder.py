@@ -78,14 +78,16 @@ class Builder:
 
     def _with_curve(self, structure: Structure) -> Structure:
         """The terms and the penalty of a `Smooth` model."""
-        given, design = self.model.given, self.designs.get(self.model.given.get("shape", ""))
+        given: dict[str, Any] = self.model.given
+        design = self.designs.get(given.get("shape", ""))
         most, tied = (MOST_HARMONICS, 1.0) if is_traced(self.data) else allowance_for_ties(self.data)
         harmonics, penalty = int(given.get("harmonics", most)), float(given.get("penalty", math.nan))
         matrix = np.ones((1, 1)) if design is None else self.data.covariates[design.key][self.data.weights > 0]
         columns = [None] if design is None else design.columns
         if design is not None:
             design.check_rank(matrix)
-        terms, root, roughness = [], roughness_root(harmonics, matrix), {}
+        terms, root = [], roughness_root(harmonics, matrix)
+        roughness: dict[str, Any] = {}
         for side, wave in enumerate(("cos", "sin")):
             orders = itertools.product(range(1, harmonics + 1), columns)
             parameters = tuple(Parameter(f"{wave}{k}", "coefficient", column=column) for k, column in orders)
@@ -116,7 +118,7 @@ class Builder:
                 if by_row
                 else matrix.reshape(-1, matrix.shape[-1])
             )
-            return np.linalg.qr(used, mode="r") / math.sqrt(len(used))
+            return np.asarray(np.linalg.qr(used, mode="r")) / math.sqrt(len(used))
 
         names = [p.name for parameters, _ in designs for p in parameters]
         return dict(zip(names, block_diag(*(root(matrix) for _, matrix in designs)).T, strict=True))

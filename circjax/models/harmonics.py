@@ -25,7 +25,7 @@ _TOP = 3
 
 def promised_error(total_weight: Array) -> Array:
     """The error in the log-likelihood up to which the fast path stands: 1e-9, or the exact kernel's own if larger."""
-    return np.maximum(1e-9, 1e-13 * total_weight) if np.isscalar(total_weight) else (1e-13 * total_weight).clip(1e-9)
+    return namespace(total_weight).maximum(1e-9, 1e-13 * total_weight)
 
 
 @functools.cache
@@ -71,8 +71,8 @@ def with_harmonics(rows: Rows, points: int) -> Rows:
             own = own + level[..., None] * pieces + turns[..., None] * whole
         return j + 1, own, seen + whole
 
-    zeros = (xp.zeros((*shape, points), rows.start.dtype) for shape in (rows.start.shape, parts[0].shape[1:]))
-    _, own, seen = repeat_while(lambda state: state[0] < len(parts[0]), add_part, (0, *zeros), xp is jnp)
+    own, seen = (xp.zeros((*shape, points), rows.start.dtype) for shape in (rows.start.shape, parts[0].shape[1:]))
+    _, own, seen = repeat_while(lambda state: state[0] < len(parts[0]), add_part, (0, own, seen), xp is jnp)
     effort = xp.sum(rows.watched[2] * times_covered(rows.start[..., None], *rows.watched[:2]), axis=-1)
     at_value = (effort * exact)[..., None] * _integrals(rows.start, 0 * rows.width, points, True)
     return rows.replace(harmonics=(own + at_value, seen))

@@ -69,7 +69,7 @@ def _piece_moments(
     proportional to the number of pieces. Nodes that mirror each other about the middle share their sines.
     """
     most, needed = _RULES[length.dtype.name][0] // 2, _nodes_needed(length, sin_near, kappa) / 2
-    pairs = jnp.ceil(jnp.clip(overall_max(needed), 1, most)).astype(int)
+    pairs = overall_max(jnp.ceil(jnp.where(needed > 1, jnp.minimum(needed, most), 1)).astype(int))
     schedule = jnp.asarray(_schedules(most).astype(length.dtype))[pairs]
 
     def versine_and_sine(share: Array) -> tuple[Array, Array]:
@@ -168,7 +168,7 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
         piece = _piece_moments(order, length, sin_near, cos_near, lift, kappa)
         return [m + p for m, p in zip(moments, piece, strict=True)]
 
-    pieces = 1 + (overall_max(tail) > 0)
+    pieces = 1 + overall_max((tail > 0).astype(int))
     moments = jax.lax.fori_loop(0, pieces, add_piece, [halves * whole for whole in _half_circle(order, kappa)])
 
     higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))

@@ -56,20 +56,15 @@ computed_once.defjvps(lambda tangent, *_: tangent)
 
 
 @jax.custom_batching.custom_vmap
-def _overall_max(values: Array) -> Array:
-    return jnp.max(jnp.where(values > 0, values, 0.0), initial=0.0)
+def overall_max(counts: Array) -> Array:
+    """The largest of some integers or 0, across `vmap` too, so that a loop sized by it has one length.
+
+    Floats would not do: JAX cannot nest derivatives and `vmap` round a custom rule.
+    """
+    return jnp.max(counts, initial=0)
 
 
-_overall_max.def_vmap(lambda _, __, values: (_overall_max(values), False))
-
-
-@jax.custom_jvp
-def overall_max(values: Array) -> Array:
-    """The largest positive value or 0, NaN aside, across `vmap` too, so that a loop sized by it has one length."""
-    return _overall_max(values)
-
-
-overall_max.defjvps(lambda _, largest, __: jnp.zeros_like(largest))
+overall_max.def_vmap(lambda _, __, counts: (overall_max(counts), False))
 
 
 @jax.jit
@@ -80,8 +75,10 @@ def spoilt_where(bad: Array, values: Array) -> Array:
 
 def highest(values: Array, count: int) -> Array:
     """The indices of the highest values along the last axis, repeating if there are too few."""
-    found = jax.lax.top_k(values, min(count, values.shape[-1]))[1] if namespace(values) is jnp else None
-    found = np.argsort(-values, axis=-1, kind="stable")[..., :count] if found is None else found
+    if namespace(values) is jnp:
+        found: Array = jax.lax.top_k(values, min(count, values.shape[-1]))[1]
+    else:
+        found = np.argsort(-values, axis=-1, kind="stable")[..., :count]
     return found[..., np.arange(count) % found.shape[-1]]
 
 

@@ -76,7 +76,7 @@ def compiled(function: Callable[..., Any], arguments: tuple[Any, ...], options: 
     """`function`, with these keywords, compiled for arguments like these. The least recently used is let go."""
     leaves, layout = jax.tree.flatten(arguments)
     kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key = (function, layout, kinds, options, tuple(static.items()), jax.config.jax_enable_x64)
+    key = (function, layout, kinds, options, tuple(static.items()), jax.dtypes.canonicalize_dtype(float))
     with _lock:
         if key not in _kept:
             # JAX's own caches refer weakly to this new function, and so end with it.

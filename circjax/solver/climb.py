@@ -62,7 +62,7 @@ class End(NamedTuple):
 
     def unpenalised(self, structure: Structure, weight: Array, strength: Array) -> End:
         """The end of a run under a penalty of this strength, with the penalty taken out of its loss."""
-        smoothing = smoothing_at(structure, self.values, self.root, weight, strength)
+        smoothing = smoothing_at(structure, self.values + self.polish, self.root, weight, strength)
         return self._replace(loss=self.loss - smoothing.cost / weight, smoothing=smoothing)
 
     @classmethod

@@ -206,4 +206,5 @@ class _Search:
         return self
 
     def result(self) -> Estimate:
-        return report(self.structure, *self.best, self.weight, self.tally.doubts())
+        end, diagnosis = self.best
+        return report(self.structure, end, diagnosis, self.weight, self.tally.doubts())

@@ -59,12 +59,13 @@ def row_scores(structure: Structure, values: Array, data: Sample) -> RowScores:
 def cluster_totals(values: Array, excess: Array, data: Sample) -> tuple[Array, Array]:
     """Each cluster's sum of some columns times the rows' `excess`, and the number of clusters."""
     weighted = excess[:, None] * values
-    if namespace(values, excess, data.clusters) is np:
-        number = np.unique(data.clusters, return_inverse=True)[1]
+    clusters: Array = data.clusters
+    if namespace(values, excess, clusters) is np:
+        number = np.unique(clusters, return_inverse=True)[1]
         totals = np.zeros((number.max() + 1, values.shape[1]))
         np.add.at(totals, number, weighted)
         return totals, np.count_nonzero(np.bincount(number, np.abs(excess)))
-    number = jnp.unique(data.clusters, return_inverse=True, size=len(data))[1]
+    number = jnp.unique(clusters, return_inverse=True, size=len(data))[1]
     sizes = jax.ops.segment_sum(data.weights, number, len(data))
     return jax.ops.segment_sum(weighted, number, len(data)), jnp.count_nonzero(sizes)
 

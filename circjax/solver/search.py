@@ -230,7 +230,7 @@ def search_in_jax(
     def next_run(state: tuple[Array, Array, Any, Tally]) -> Any:
         number, _, best, tally = state
         latest = run(number, best[0].values)
-        entry = Tally.of(*latest[:2], weight)
+        entry = Tally.of(latest[0], latest[1], weight)
         wins = (number == 0) | (entry.merit > jnp.max(tally.merit))
         best = jax.tree.map(lambda new, old: jnp.where(wins, new, old), latest, best)
         tally = jax.tree.map(lambda column, value: column.at[number].set(value), tally, entry)

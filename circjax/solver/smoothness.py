@@ -18,6 +18,7 @@ MOST_ROUNDS = 8
 # The strengths that are tried, for each row of data.
 _STRENGTHS = np.geomspace(1e-9, 10.0, 201)
 FIRST_STRENGTH = 1e-3
+_VALLEY, _LONGEST_MOVE = 3.0, 1.0
 
 
 class Smoothing(NamedTuple):
@@ -44,6 +45,19 @@ def first_strength(structure: Structure, weight: Array) -> Array:
     )
 
 
+def _within_reach(evidence: Array, moves: Array) -> Array:
+    """The evidence at each strength, or minus infinity where it is an artefact. `moves` are those of the coefficients.
+
+    Wide arcs say next to nothing of high harmonics, and the observed information about them is noise. Where that is
+    near 0, the normal approximation promises a great gain from huge coefficients, beyond a valley in the evidence.
+    """
+    xp = namespace(evidence)
+    stiffer = _STRENGTHS[:, None] <= _STRENGTHS
+    fallen = evidence < xp.where(stiffer, evidence[..., None, :], -np.inf).max(-1) - _VALLEY
+    beyond_a_valley = (stiffer & fallen[..., None, :]).any(-1)
+    return xp.where(beyond_a_valley & ((moves**2).sum(-1) > _LONGEST_MOVE**2), -np.inf, evidence)
+
+
 def smoothing_at(structure: Structure, values: Array, root: Array, weight: Array, strength: Array) -> Smoothing:
     """From a fit at this strength: its `values`, and the `root` of their covariance for one row."""
     xp, rough, dispersion = namespace(values, root, strength), structure.roughness_matrix, structure.dispersion
@@ -56,16 +70,15 @@ def smoothing_at(structure: Structure, values: Array, root: Array, weight: Array
     tried = weight[..., None] * _STRENGTHS.astype(values.dtype)
     change = (tried - strength[..., None])[..., None]
     shrink = 1 / (1 + change * variances[..., None, :])
-    evidence = xp.log(tried[..., None] * shrink).sum(-1) / 2 - (change * shrink * means[..., None, :] ** 2).sum(-1) / (
-        2 * dispersion
-    )
-    evidence = xp.nan_to_num(evidence, nan=-np.inf)
+    pull = change * shrink
+    informed = strength[..., None] * variances < 1 - 1e-6
+    shifts = pull * (means * informed)[..., None, :]
+    evidence = (xp.log(tried[..., None] * shrink) - shifts * means[..., None, :] / dispersion).sum(-1) / 2
+    evidence = _within_reach(xp.nan_to_num(evidence, nan=-np.inf), shifts @ xp.swapaxes(reach, -1, -2))
     # Beyond some strength the curve is a von Mises and nothing changes, so the prior must fall away there.
     belief = evidence - np.log(_STRENGTHS).astype(values.dtype) / 4
     belief = xp.exp(belief - belief.max(-1, keepdims=True))
     belief = belief / belief.sum(-1, keepdims=True)
-    pull = change * shrink
-    shifts = pull * means[..., None, :]
     spread = xp.swapaxes(shifts * belief[..., None], -1, -2) @ shifts
     narrowing = np.eye(rough.shape[1]) * (pull * belief[..., None]).sum(-2)[..., None]
     doubt = reach @ (spread - dispersion * narrowing) @ xp.swapaxes(reach, -1, -2)

@@ -179,3 +179,12 @@ def test_the_test_of_shape_keeps_its_size_under_censoring():
 def test_bad_smooth_models(given, words):
     with pytest.raises(cj.ModelError, match=words):
         cj.Model(cj.Smooth, **given)
+
+
+def test_noise_in_high_harmonics_is_not_taken_for_shape():
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        value, width = rng.vonmises(4, 1, 500), rng.uniform(0.3, 4.2, 500)
+        fit = cj.fit(radians(value - width * rng.random(500), width), SMOOTH)
+        assert np.abs(curve(fit)(GRID) - von_mises(GRID, 4, 1)).mean() * np.pi < 0.12
+        assert fit.df < 7

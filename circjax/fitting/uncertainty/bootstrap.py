@@ -121,7 +121,7 @@ def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarra
     if is_concentration(p) and centre < 4 * se * slope:  # so near 0 the pivot depends on the truth, and is not enough
         plain = wald(p, value, se, level, fit.calibration)
         return min(low, plain[0]), max(high, plain[1])
-    return min(low, value), max(high, value)
+    return min(low, float(value)), max(high, float(value))
 
 
 def bootstrap_intervals(fit: Result, level: float, seed: int, replicates: int) -> list[tuple[float, float]]:
