@@ -1,4 +1,4 @@
-"""Reproduce every paper, and rewrite the tables in docs/papers.md. Run it again to resume.
+"""Reproduce every paper and the classical tests' sizes, and rewrite their tables in the docs. Run it again to resume.
 
 python experiments/run_all.py [--quick]
 """

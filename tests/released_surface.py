@@ -32,7 +32,7 @@ def members(name, cls, constructed):
     for member in {key for base in own for key in (*vars(base), *vars(base).get("__annotations__", ()))}:
         if not member.startswith("_"):
             value = getattr(cls, member, None)
-            found[f"{name}.{member}"] = arguments(value) if inspect.isroutine(value) else []
+            found[f"{name}.{member}"] = arguments(value) if inspect.isroutine(value) and callable(value) else []
     if issubclass(cls, enum.Enum):
         found |= {f"{name}.{item.name}={item.value}": [] for item in cls}
     return found

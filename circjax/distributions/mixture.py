@@ -113,8 +113,14 @@ class Mixture(CircularDistribution):
 
     def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         start = jnp.broadcast_to(start, jnp.broadcast_shapes(jnp.shape(start), self.batch_shape))
-        pairs = zip(self._log_weights, self.components, strict=True)
-        return sum(component.partial_moment(order, start, width, log_factor + share) for share, component in pairs)
+        total = 0.0
+        for share, component in zip(jnp.moveaxis(floats(self.weights)[0], -1, 0), self.components, strict=True):
+            # A weight's size goes in as a log, against overflow. It multiplies too, so that 0 has its derivative.
+            size = jax.lax.stop_gradient(jnp.where(share > 0, share, 1.0))
+            most = jnp.where(share > 0, jnp.inf, math.log(jnp.finfo(size.dtype).max) / 4)
+            log_size = jnp.minimum(log_factor + jnp.log(size), most)
+            total += share / size * component.partial_moment(order, start, width, log_size)
+        return total
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)

@@ -20,7 +20,7 @@ from circjax.models.spikes import Spike
 
 @jax.tree_util.register_static
 class Model(Specification):
-    """A description of what to fit. Every angle in it is in the data's unit.
+    """A description of what to fit. Every angle in it is in the data's unit, or written as "03:00", "NNE" or "20 Jan".
 
     Args:
         family: A distribution class, or the name of a built-in one.

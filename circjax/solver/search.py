@@ -135,7 +135,7 @@ def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
         # For exact values this likelihood is concave, and arcs that say enough leave it nearly so.
         spiked = any(kind != "calm" for kind, _ in structure.spikes)
         concave = xp.all(rows.width == 0, axis=-1) & (extremes.has_one_peak(structure) | (rows.watched is None))
-        ample = evidence >= (16 if spiked or rows.watched is not None else 5)
+        ample = evidence >= (16 if spiked or rows.watched is not None else 8)
         needed = xp.where(concave | (ample & (extremes.has_one_peak(structure) | (rows.watched is None))), 1, needed)
     return needed
 

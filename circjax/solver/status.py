@@ -36,8 +36,8 @@ _MESSAGES = {
     Status.CONVERGED: "The fit converged.",
     Status.BOUNDARY: (
         "The maximum is on the boundary of the parameters' range (a probability at 0 or 1, a Möbius link at "
-        "|b| = 1, a concentration at its limit), where standard errors do not hold. Use profile intervals, "
-        "or a simpler model."
+        "|b| = 1, a concentration at its limit, groups that differ no more than chance), where standard errors do "
+        "not hold. Use profile intervals, or a simpler model."
     ),
     Status.NO_DIRECTION: (
         "The data are perfectly balanced, so they have no preferred direction. If they have opposite modes, "

@@ -165,3 +165,28 @@ def test_the_building_blocks_under_nuts_svi_and_predictive():
     result = SVI(model, guide, numpyro.optim.Adam(0.05), Trace_ELBO()).run(jax.random.key(2), 600, progress_bar=False)
     point = guide.median(result.params)["mu_xy"]
     assert apart(np.arctan2(point[:, 1], point[:, 0]), [0, np.pi]).max() < 0.25
+
+
+def test_predictions_are_those_of_the_predictive_distribution():
+    x = np.linspace(-1, 1, 30)
+    value = np.random.default_rng(0).vonmises(6 + 2 * np.arctan(0.8 * x), 4) % TAU
+    posterior = cj.posterior(radians(value, covariates={"x": x}), cj.Model(mu="~ x"), seed=0)
+    draws, (row,) = posterior.samples, posterior.predict({"x": [0.5]}).itertuples()
+    mu = draws["mu:Intercept"] + 2 * np.arctan(0.5 * draws["mu:x"])
+    assert apart(row.mu, np.angle(np.exp(1j * mu).mean())) < 1e-3
+    reach = (row.high - row.low) % TAU
+    held = arc_masses(
+        lambda t: von_mises(t, mu[:, None, None], draws["kappa"][:, None, None]), *np.c_[[row.low, reach]]
+    )
+    assert held.mean() == pytest.approx(0.95, abs=0.003)
+
+
+def test_a_random_effect_has_no_funnel():
+    site = np.arange(60) // 5
+    rng = np.random.default_rng(0)
+    data = radians(rng.vonmises(rng.normal(0, 0.3, 12)[site], 5) % TAU, covariates={"site": site})
+    model = cj.Model(mu="~ (1|site)")
+    posterior, fit = cj.posterior(data, model, seed=0, chains=2, draws=500), cj.fit(data, model)
+    assert (posterior.diagnostics["divergences"], posterior.problems) == (0, [])
+    assert apart(posterior.params["mu:Intercept"], fit.params["mu:Intercept"]) < 0.03
+    assert np.corrcoef(posterior.random_effects()["mu"], fit.random_effects()["mu"])[0, 1] > 0.99
