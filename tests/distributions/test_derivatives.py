@@ -86,7 +86,7 @@ def check(program, x):
 USUAL = {
     scores: {"von Mises", "cardioid", "smooth", "mixture", "truncated", "band"},
     quantiles: {"von Mises"},
-    summaries: {"von Mises", "wrapped Cauchy"},
+    summaries: {"von Mises", "mixture"},
 }
 
 
