@@ -32,11 +32,24 @@ RESULTS = {
     "KernelDensity",
     "LikelihoodRatio",
     "Masses",
-    "Median", "Quantity", "GoodnessOfFit",
+    "Median",
+    "Quantity",
+    "GoodnessOfFit",
     "Posterior",
 }
 HIDDEN = {"tree_flatten", "tree_unflatten", "validate_args", "index", "count"}
-HIDDEN |= {"structure", "point", "log_arc", "partial_moment", "draw", "on_grid", "has_own_arcs", "trough", "peak_width", "sharpness"}
+HIDDEN |= {
+    "structure",
+    "point",
+    "log_arc",
+    "partial_moment",
+    "draw",
+    "on_grid",
+    "has_own_arcs",
+    "trough",
+    "peak_width",
+    "sharpness",
+}
 HIDDEN |= {"blocks", "calibration", "ensemble", "penalty_cost", "refittable", "settled_structure"}
 HIDDEN |= {"columns", "covariate_unit", "grid", "rotation"}  # for the package's own use
 

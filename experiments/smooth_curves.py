@@ -1,6 +1,7 @@
 """`Smooth` against its rivals on simulated time windows, the coverage of its quantities, and the test of shape.
 
-With CIRCJAX_SHARED set, it also scores held-out rows of the real files there.
+With CIRCJAX_SHARED set, it also scores held-out rows of the real files there. Name a study on the command line to run
+it alone.
 """
 
 import os
@@ -17,6 +18,7 @@ import circjax as cj
 SMOOTH = cj.Model(cj.Smooth)
 HOURS = (np.arange(720) + 0.5) / 30
 REPLICATES = {100: 2, 1000: 1} if QUICK else {100: 30, 1000: 20, 5000: 6}
+METHODS = ["von Mises", "aoristic", "kde", "Smooth"]
 TESTED = 10 if QUICK else 400
 
 
@@ -127,17 +129,30 @@ def real_files(folder):
     }
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", cj.CircjaxWarning)
-    generator, methods, rows = np.random.default_rng(2009), ["von Mises", "aoristic", "kde", "Smooth"], []
+def simulated_windows():
+    generator, rows = np.random.default_rng(2009), []
     for n, count in REPLICATES.items():
         fits = {}
         rows += [one_replicate(name, n, generator, fits) for _ in range(count) for name in TRUTHS]
     means = pd.DataFrame(rows).groupby(["truth", "n"], sort=False).mean().loc[list(TRUTHS)]
     keep("smooth_curves", means.reset_index())
-    print(means.round(3).to_string(), file=sys.stderr)
-    quantities = means.drop(columns=methods).groupby("truth", sort=False).mean()
+    quantities = means.drop(columns=METHODS).groupby("truth", sort=False).mean()
     quantities.loc["mean"] = quantities.mean()
+    publish(
+        "validation.md",
+        "smooth_curves",
+        f"The distance from the truth in total variation, for windows of 1 to 16 hours; means of {', '.join(map(str, REPLICATES.values()))} replicates at the three sizes.",
+        table(["truth", "n", *METHODS], [[*key, *(f"{v:.3f}" for v in row)] for key, row in means[METHODS].iterrows()]),
+        "Coverage of the smooth fits' 95% bands and intervals, averaged over the sizes.",
+        table(
+            ["truth", *quantities.columns],
+            [[key, *("" if np.isnan(v) else f"{v:.2f}" for v in row)] for key, row in quantities.iterrows()],
+        ),
+    )
+
+
+def test_of_shape():
+    generator = np.random.default_rng(1937)
     sizes = {
         kind: [
             np.mean([cj.goodness_of_fit(cj.fit(right_model(kind, n, generator))).p_value < 0.05 for _ in range(TESTED)])
@@ -147,22 +162,25 @@ if __name__ == "__main__":
     }
     publish(
         "validation.md",
-        "smooth_curves",
-        f"The distance from the truth in total variation, for windows of 1 to 16 hours; means of {', '.join(map(str, REPLICATES.values()))} replicates at the three sizes.",
-        table(["truth", "n", *methods], [[*key, *(f"{v:.3f}" for v in row)] for key, row in means[methods].iterrows()]),
-        "Coverage of the smooth fits' 95% bands and intervals, averaged over the sizes.",
-        table(
-            ["truth", *quantities.columns],
-            [[key, *("" if np.isnan(v) else f"{v:.2f}" for v in row)] for key, row in quantities.iterrows()],
-        ),
+        "test_of_shape",
         f"How often `goodness_of_fit` rejects a right von Mises at 5%, of {TESTED} data sets. The Monte Carlo error is about 0.011.",
         table(["records", "n = 30", "n = 120"], [[kind, *(f"{v:.3f}" for v in row)] for kind, row in sizes.items()]),
     )
+
+
+def real_records():
     if shared := os.environ.get("CIRCJAX_SHARED"):
         gains = {name: held_out(data) for name, data in real_files(Path(shared) / "data").items()}
         publish(
             "validation.md",
             "held_out",
             "On real records: the gain in log-likelihood for each held-out row over the uniform, by five-fold cross-validation.",
-            table(["data", *methods], [[name, *(f"{gain[m]:.4f}" for m in methods)] for name, gain in gains.items()]),
+            table(["data", *METHODS], [[name, *(f"{gain[m]:.4f}" for m in METHODS)] for name, gain in gains.items()]),
         )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cj.CircjaxWarning)
+    studies = (simulated_windows, test_of_shape, real_records)
+    for study in [study for study in studies if study.__name__ in sys.argv] or studies:
+        study()

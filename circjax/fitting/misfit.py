@@ -25,6 +25,8 @@ HARMONICS = 3
 # A wave of which the model's own parameters explain more than this is not tested.
 _EXPLAINED = 0.9
 _FEWEST_FOR_A_CAUTION = 60
+# The weight of the borrowed variance, in rows, for exact values. Wide arcs borrow less.
+_BORROWED_ROWS = 15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,25 +58,27 @@ def score_test(
     whitened = spare @ (axes.T / strength)[:, strength > 1e-4 * strength.max(initial=0.0)]
     left, axes = np.linalg.eigh(whitened.T @ (data.weights[:, None] * whitened))
     tested = whitened @ axes[:, left > 1 - _EXPLAINED]
+    # Few rows estimate the scores' variance badly, and an empty bin hides part of it. So it borrows from the variance
+    # that the waves would have if their phases were even.
+    df, rows = tested.shape[1], data.weights.sum()
+    by_wave = np.linalg.lstsq(root * scores, root * tested, rcond=1e-4)[0]
+    power = data.weights @ (np.tile(np.abs(waves) ** 2, 2) * scores.any(axis=1)[:, None])
+    borrowed = _BORROWED_ROWS * power.mean() / rows
+    share, even = borrowed / (rows + borrowed), by_wave.T @ (power[:, None] / 2 * by_wave)
     if data.clusters is None:
-        totals, count, unit_of = (
-            root * tested,
-            data.weights.sum() - np.linalg.matrix_rank(root * slopes / sizes),
-            root[:, 0],
-        )
+        units, parameters, reference = rows, np.linalg.matrix_rank(root * slopes / sizes), "score test"
+        weighted, replaced = root * tested, root * scores @ by_wave
+        total, products = data.weights @ tested, weighted.T @ weighted + share * (even - replaced.T @ replaced)
     else:
-        totals, count = cluster_totals(tested, excess, data)
-        unit_of = np.ones(len(totals))
-    df = tested.shape[1]
-    if not 0 < df < count:
+        totals, units = cluster_totals(tested, excess, data)
+        total, products = totals.sum(axis=0), totals.T @ totals + share * even
+        parameters, borrowed, reference = 0, 0, f"score test, F over {units} clusters"
+    if not 0 < df < units - parameters:
         return GoodnessOfFit(math.nan, df, math.nan, "the data are too coarse or too few to test the shape")
-    # Hotelling's statistic, about the null's mean of 0: the part of a constant that the scores explain.
-    statistic = float(np.sum((totals @ np.linalg.lstsq(totals, unit_of)[0]) ** 2))
-    whole = count if data.clusters is not None else data.weights.sum()
-    p_value = float(betaincc(df / 2, (count - df) / 2, min(statistic / whole, 1.0)))
-    return GoodnessOfFit(
-        statistic, df, p_value, "score test" + ("" if data.clusters is None else f", F over {count} clusters")
-    )
+    # Hotelling's statistic, about the null's mean of 0.
+    statistic, whole = float(total @ np.linalg.lstsq(products, total)[0]), units + borrowed
+    p_value = float(betaincc(df / 2, (whole - parameters - df) / 2, min(statistic / whole, 1.0)))
+    return GoodnessOfFit(statistic, df, p_value, reference)
 
 
 def quick_misfit(fit: Result) -> float:

@@ -30,8 +30,11 @@ QUICK: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_em
 """For a program that will run for milliseconds: it compiles several times sooner, and runs several times slower."""
 BRISK: Options = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 """It compiles in under half the time, and runs at most half as long again."""
-ONE_CORE: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
-"""Sharing out operations of a few microseconds between cores costs more than it saves."""
+ONE_CORE: Options = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+)
+"""Handing operations of a few microseconds to other cores, or to a library of kernels, costs more than it saves."""
 
 
 def cores() -> int:

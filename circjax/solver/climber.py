@@ -244,12 +244,8 @@ class Climber:
     def _options(self) -> Options:
         """The less work there is to do, the less time is spent on optimising the program."""
         rows, structure = self.blocks[0], self.skeleton
-        if rows.start.shape[1] > 1:
+        if rows.start[0].size > 16 * BLOCK:
             return ONE_CORE
-        work = (
-            rows.start[0].size
-            * len(structure.free) ** 2
-            * len(structure.components)
-            * (1 if rows.kind == "exact" else 4)
-        )
+        work = rows.start[0].size * len(structure.free) ** 2 * len(structure.components)
+        work *= 1 if rows.kind == "exact" else 4
         return ONE_CORE + (QUICK if work <= 600 and structure.is_built_in else BRISK)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from circjax.models.parameters import Params
 from circjax.models.rows import Blocks, Rows, flatten
 from circjax.models.structure import Structure
 from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Array, namespace, overall_max
 from circjax.solver import extremes
 from circjax.solver.climb import NEWTON, End, Method, climb, total_weight
 from circjax.solver.diagnose import MARGINS, Diagnosis, Suspicion, diagnose
@@ -254,4 +255,5 @@ def search_in_jax(
 
 def _only_if(needed: Array, compute: Any, otherwise: Array) -> Array:
     """Like `cond`, but under `vmap` the work is skipped when no member of the batch needs it."""
-    return jax.lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (needed, otherwise))[1]
+    found = jax.lax.cond(overall_max(needed.astype(int)) > 0, compute, lambda: otherwise)
+    return jax.tree.map(functools.partial(jnp.where, needed), found, otherwise)

@@ -36,23 +36,41 @@ FAMILIES = {
         lambda t, rho: 1 / (1 + rho**2 - 2 * rho * mpmath.cos(t)),
         [((0.0,), 1), ((0.6,), 0.4), ((1 - 1e-9,), 1e-9)],
     ),
-    cj.WrappedNormal: (wrapped_normal, [((0.01,), 1), ((0.549,), 1), ((0.551,), 1), ((0.99,), 0.1), ((1 - 1e-10,), 1e-5)]),
+    cj.WrappedNormal: (
+        wrapped_normal,
+        [((0.01,), 1), ((0.549,), 1), ((0.551,), 1), ((0.99,), 0.1), ((1 - 1e-10,), 1e-5)],
+    ),
     cj.KatoJones: (
-        lambda t, gamma, rho, lam: 1
-        + 2 * gamma * (mpmath.cos(t) - rho * mpmath.cos(lam)) / (1 + rho**2 - 2 * rho * mpmath.cos(t - lam)),
+        lambda t, gamma, rho, lam: (
+            1 + 2 * gamma * (mpmath.cos(t) - rho * mpmath.cos(lam)) / (1 + rho**2 - 2 * rho * mpmath.cos(t - lam))
+        ),
         [
             (kato_jones(*shape), 1 - shape[1])
-            for shape in [(0.9, 0, 1), (0.9, 0.00099, 2), (0.9, 0.00101, -1), (0.99, 0.6, 0.5), (0.999, 1 - 1e-7, 0), (0.9, 0.9999, 0.015625)]
+            for shape in [
+                (0.9, 0, 1),
+                (0.9, 0.00099, 2),
+                (0.9, 0.00101, -1),
+                (0.99, 0.6, 0.5),
+                (0.999, 1 - 1e-7, 0),
+                (0.9, 0.9999, 0.015625),
+            ]
         ],
     ),
     cj.JonesPewsey: (
         jones_pewsey,
         [
-            ((0.0, 1.0), 1), ((2.0, -0.5), 0.3), ((20.0, -1.0), 4e-9), ((8.0, -3.0), 1e-10), ((1e5, 0.0), 3e-3),
-            ((300.0, -0.01), 0.01), ((300.0, 0.02), 0.1), ((3.0, 1.5), 0.02), ((50.0, 6.0), 1e-3),
+            ((0.0, 1.0), 1),
+            ((2.0, -0.5), 0.3),
+            ((20.0, -1.0), 4e-9),
+            ((8.0, -3.0), 1e-10),
+            ((1e5, 0.0), 3e-3),
+            ((300.0, -0.01), 0.01),
+            ((300.0, 0.02), 0.1),
+            ((3.0, 1.5), 0.02),
+            ((50.0, 6.0), 1e-3),
         ],
     ),
-}  # fmt: skip
+}
 
 
 @mpmath.workdps(30)
@@ -71,7 +89,9 @@ def log_probabilities(density, shape, scale, start, width):
         return top * mpmath.quad(lambda t: density(t, *shape) / top, cuts, method=method, maxdegree=5)
 
     whole = integral(-mpmath.pi, mpmath.pi)
-    return [float(mpmath.log(integral(mpf(a) - MU, mpf(a) - MU + w) / whole)) for a, w in zip(start, width, strict=True)]
+    return [
+        float(mpmath.log(integral(mpf(a) - MU, mpf(a) - MU + w) / whole)) for a, w in zip(start, width, strict=True)
+    ]
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)

@@ -188,3 +188,10 @@ def test_noise_in_high_harmonics_is_not_taken_for_shape():
         fit = cj.fit(radians(value - width * rng.random(500), width), SMOOTH)
         assert np.abs(curve(fit)(GRID) - von_mises(GRID, 4, 1)).mean() * np.pi < 0.12
         assert fit.df < 7
+
+
+@pytest.mark.parametrize(("n", "kappa", "clustered"), [(20, 2, False), (300, 3.5, False), (300, 3.5, True)])
+def test_empty_bins_are_no_misfit(n, kappa, clustered):
+    values, clusters = np.random.default_rng(0).vonmises(1, kappa, (60, n)), np.arange(n) // 5 if clustered else None
+    samples = (cj.Sample(np.round(v * 4 / np.pi) % 8, resolution=1, unit=8, clusters=clusters) for v in values)
+    assert np.mean([cj.goodness_of_fit(cj.fit(data)).p_value < 0.05 for data in samples]) < 0.15
