@@ -179,8 +179,9 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
     structure, end, xp, here, settled = run.structure, run.end, run.xp, run.here, run.settled
     eps, running = xp.finfo(end.loss.dtype).eps, run.running()
     planes = [chart for chart in Coordinates(structure).charts if isinstance(chart, Plane)]
-    balanced = {chart.direction.name: here[chart.radius.name] < 10 * eps**0.5 for chart in planes}
-    for name in (chart.radius.name for chart in planes):  # the middle of a plane is an ordinary point
+    radii = {chart.direction.name: chart.radius.name for chart in planes}
+    balanced = {mu: xp.minimum(here[name], abs(run.ahead[name])) < 10 * eps**0.5 for mu, name in radii.items()}
+    for name in radii.values():  # the middle of a plane is an ordinary point
         running[name] = xp.where(here[name] < 0.01, 0.0, xp.maximum(running[name], 0.0))
 
     infinite, one_peak = run.formula_runs_up(), extremes.has_one_peak(structure)

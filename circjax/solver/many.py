@@ -32,7 +32,7 @@ from circjax.units import Unit
 
 # Rows fitted side by side. On CPU, few enough to stay in cache and to keep the wait for the slowest short.
 _ROWS_AT_ONCE_ON_CPU, _ROWS_AT_ONCE_ELSEWHERE = 3200, 1_000_000
-_BATCHES_A_CALL = 4
+_BATCHES_A_CALL = 16
 # Below this many data sets, compiling the whole search takes longer than driving it from the host.
 _FEW_SETS = 1024
 

@@ -7,23 +7,9 @@ import pandas as pd
 import pytest
 
 import circjax as cj
-from circjax.cli import app, main
 
 VISITS = ("visits.csv", "--start", "hour", "--unit", "hours")
 BINS = ("bins.csv", "--start", "from", "--end", "to", "--weights", "n", "--unit", "hours", "--effort", "traps")
-
-
-@pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(app, "_start_jax", lambda: None)
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return (stop.value.code, *capsys.readouterr())
-
-    return call
 
 
 @pytest.fixture
