@@ -57,6 +57,7 @@ HIDDEN |= {"columns", "covariate_unit", "grid", "rotation"}  # for the package's
 def signature(thing):
     parameters = [p for p in inspect.signature(thing).parameters.values() if p.name != "self" and p.name[0] != "_"]
     text = str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    text = re.sub(r"<function (\w+) at \w+>", r"\1", text)
     return re.sub(r"<class '[\w.]*?(\w+)'>", r"\1", text).replace("<factory>", "{}").replace(", *)", ")")
 
 

@@ -1,11 +1,9 @@
 """`Smooth` against its rivals on simulated time windows, the coverage of its quantities, and the test of shape.
 
-With CIRCJAX_SHARED set, it also scores held-out rows of the real files there. Name a study on the command line to run
-it alone.
+With CIRCJAX_SHARED set, it also scores held-out rows of the real files there.
 """
 
 import os
-import sys
 import warnings
 from pathlib import Path
 
@@ -181,6 +179,6 @@ def real_records():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cj.CircjaxWarning)
-    studies = (simulated_windows, test_of_shape, real_records)
-    for study in [study for study in studies if study.__name__ in sys.argv] or studies:
-        study()
+    simulated_windows()
+    test_of_shape()
+    real_records()

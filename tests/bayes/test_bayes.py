@@ -170,7 +170,7 @@ def test_the_building_blocks_under_nuts_svi_and_predictive():
 def test_predictions_are_those_of_the_predictive_distribution():
     x = np.linspace(-1, 1, 30)
     value = np.random.default_rng(0).vonmises(6 + 2 * np.arctan(0.8 * x), 4) % TAU
-    posterior = cj.posterior(radians(value, covariates={"x": x}), cj.Model(mu="~ x"), seed=0)
+    posterior = cj.posterior(radians(value, covariates={"x": x}), cj.Model(mu="~ x"), seed=0, chains=2)
     draws, (row,) = posterior.samples, posterior.predict({"x": [0.5]}).itertuples()
     mu = draws["mu:Intercept"] + 2 * np.arctan(0.5 * draws["mu:x"])
     assert apart(row.mu, np.angle(np.exp(1j * mu).mean())) < 1e-3
@@ -178,7 +178,7 @@ def test_predictions_are_those_of_the_predictive_distribution():
     held = arc_masses(
         lambda t: von_mises(t, mu[:, None, None], draws["kappa"][:, None, None]), *np.c_[[row.low, reach]]
     )
-    assert held.mean() == pytest.approx(0.95, abs=0.003)
+    assert held.mean() == pytest.approx(0.95, abs=4 * held.std() / 100**0.5)  # the arc is found from 100 draws
 
 
 def test_a_random_effect_has_no_funnel():

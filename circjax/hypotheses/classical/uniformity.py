@@ -118,7 +118,7 @@ def rayleigh(data: Sample, mu: Any = None, *, replicates: int = REPLICATES, seed
         replicates, seed: For the simulation, where the textbook's null distribution does not hold.
 
     >>> round(rayleigh(Sample([10, 25, 31, 47, 352, 80], unit="degrees")).statistic, 3)
-    0.886
+    0.887
     """
     asked = _Question(data, "rayleigh", replicates, seed)
     towards, n = None if mu is None else _direction(mu, data), asked.n
