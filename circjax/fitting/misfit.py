@@ -63,7 +63,7 @@ def score_test(
     df, rows = tested.shape[1], data.weights.sum()
     by_wave = np.linalg.lstsq(root * scores, root * tested, rcond=1e-4)[0]
     power = data.weights @ (np.tile(np.abs(waves) ** 2, 2) * scores.any(axis=1, keepdims=True))
-    borrowed = _BORROWED_ROWS * power.mean() / rows
+    borrowed = _BORROWED_ROWS * min(2 * (power.mean() / rows) ** 2, 1.0)
     share, even = borrowed / (rows + borrowed), by_wave.T @ (power[:, None] / 2 * by_wave)
     if data.clusters is None:
         units, parameters, reference = rows, np.linalg.matrix_rank(root * slopes / sizes), "score test"

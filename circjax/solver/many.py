@@ -17,7 +17,7 @@ from circjax.errors import DataError
 from circjax.models.binding import BoundModel
 from circjax.models.coordinates import whitening
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import Blocks, arrange_each, batch_arranger
+from circjax.models.rows import Blocks, Rows, arrange_each, batch_arranger
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, is_traced, to_host
 from circjax.numerics.programs import ONE_CORE, compiled, cores, on_cpu
@@ -26,7 +26,7 @@ from circjax.solver.climb import NEWTON, Method
 from circjax.solver.host import estimate_each
 from circjax.solver.mle import bind, check_method, precheck
 from circjax.solver.sandwich import allowing_for_clusters
-from circjax.solver.search import Estimate, search_in_jax
+from circjax.solver.search import Estimate, fewest_starts, search_in_jax
 from circjax.solver.status import Status
 from circjax.units import Unit
 
@@ -34,7 +34,7 @@ from circjax.units import Unit
 _ROWS_AT_ONCE_ON_CPU, _ROWS_AT_ONCE_ELSEWHERE = 3200, 1_000_000
 _BATCHES_A_CALL = 16
 # Below this many data sets, compiling the whole search takes longer than driving it from the host.
-_FEW_SETS = 1024
+_FEW_SETS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,15 +110,11 @@ def estimate_many(
 
     `starts`, shared by all, replace the search. A `hurried` search makes only its first few starts.
     """
-    plain = len(structure.parameters) <= 2 and not structure.is_function
     refusals = precheck(structure, data)
-    if (
-        starts is None
-        and not structure.effects
-        and not hurried
-        and (not on_cpu() or jax.local_device_count() > 1 or (plain and len(data) >= _FEW_SETS))
-    ):
-        return _side_by_side(structure, data, refusals, method, plain)
+    if starts is None and not structure.effects and not hurried:
+        plain = _is_plain(structure, data)
+        if not on_cpu() or jax.local_device_count() > 1 or (plain and len(data) >= _FEW_SETS):
+            return _side_by_side(structure, data, refusals, method, plain)
     # On CPU, a search whose length varies from one data set to the next is quickest one run at a time.
     data = data._replace(weights=np.where(refusals[:, None] == 0, data.weights, 0.0))
     step = max(1, min(128, -(-len(data) // cores())))
@@ -130,6 +126,13 @@ def estimate_many(
 
     found = _in_threads(solve, range(0, len(data), step), len(data))
     return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
+
+
+def _is_plain(structure: Structure, data: Sample) -> bool:
+    """Whether the search is short, and about as long for every data set."""
+    if structure.is_function or structure.is_smooth:
+        return False
+    return len(structure.parameters) <= 2 or bool(np.mean(fewest_starts(structure, Rows.of(data[:32]), 1)) < 2)
 
 
 def with_clusters(structure: Structure, found: Estimate, data: Sample) -> Estimate:
