@@ -10,6 +10,7 @@ RELEASED = json.loads(Path(__file__).with_name("released_surface.json").read_tex
 
 def still_accepts(released, now):
     """The same arguments in the same places, with the same defaults, and a default for each new one."""
+    now = [bare if (bare := argument.partition("=")[0]) in released else argument for argument in now]  # may gain one
     by_position = [argument for argument in released if not argument.startswith("*")]
     kept = now[: len(by_position)] == by_position and set(released) <= set(now)
     return kept and all("=" in argument for argument in set(now) - set(released))

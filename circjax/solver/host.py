@@ -37,6 +37,8 @@ _FIRST_STEPS = 45
 _SUBSAMPLE, _FINALISTS = 4 * BLOCK, 4
 # A run that outgrew the fast path this far below the best is not worth finishing.
 _HOPELESS = 3.0
+# A start that the fast path's fine grid cannot resolve would compile the exact kernel, mostly for nothing.
+_SHARPEST_START = {"kappa": 150.0, "rho": 0.8}
 
 
 def estimate(
@@ -186,6 +188,8 @@ class _Search:
             np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights))) if hurried else fewest
         )
         made, self.climber.max_steps = 0, _FIRST_STEPS
+        on_fine_grid = self.climber.points > 64 and self.structure.is_built_in
+        ceilings = [_SHARPEST_START.get(p.stem, np.inf) if on_fine_grid else np.inf for p in self.structure.free]
         while len(sets := np.flatnonzero(wanted > made)):
             count = int(
                 np.clip(
@@ -194,9 +198,8 @@ class _Search:
                     _STARTS_A_ROUND * (1 if self.structure.weights else 4),
                 )
             )
-            self.add(
-                sets, supply((made + np.arange(count)) % MOST_STARTS, None if made == 0 else self.best[0].values)[sets]
-            )
+            starts = supply((made + np.arange(count)) % MOST_STARTS, None if made == 0 else self.best[0].values)
+            self.add(sets, np.minimum(starts[sets], ceilings))
             made += count
             if (fewest > 1).any() and not hurried:
                 wanted = np.where(wanted > made - count, starts_wanted(self.tally, fewest, self.weight), 0)
