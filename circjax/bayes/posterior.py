@@ -60,6 +60,8 @@ _R_HAT_LIMIT = 1.01
 _FEWEST_EFFECTIVE = 100
 # Through a window, the sampler's coordinates are linear in kappa up to about this.
 _STRAIGHT = 300.0
+# Rows at one edge of a window and none at the other put a steep wall beside a wide posterior. It takes short steps.
+_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.998
 
 
 @in_float64
@@ -72,7 +74,7 @@ def posterior(
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
-    target_accept: float = 0.9,
+    target_accept: float = _USUAL_ACCEPT,
     progress: bool | None = None,
 ) -> Posterior:
     """Sample the posterior by NUTS, in float64. Divergences or a poor R-hat give a warning with a remedy.
@@ -81,6 +83,7 @@ def posterior(
         priors: NumPyro distributions by parameter name, in place of the defaults. Those for directions are
             circular and in radians. `"kappa"` covers every component's; `"weight"` takes a Dirichlet.
         draws: For each chain, after `warmup`.
+        target_accept: NUTS's. If chains on truncated data diverge at 0.9 or more, they are run again at 0.998.
         progress: Whether to show a bar; by default, on a terminal.
     """
     for name, value, least in (("seed", seed, 0), ("chains", chains, 1), ("warmup", warmup, 20), ("draws", draws, 10)):
@@ -101,9 +104,10 @@ def posterior(
     blocks = arrange(numeric, structure.layout)
     anchor, status = _anchor(structure, blocks)
     checks.check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
-    found, stats = run_chains(
-        Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws, target_accept, progress
-    )
+    run = functools.partial(run_chains, Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws)
+    found, stats = run(target_accept, progress)
+    if stats["diverging"].any() and STRAIGHT in anchor and _USUAL_ACCEPT <= target_accept < _CAREFUL_ACCEPT:
+        found, stats = run(_CAREFUL_ACCEPT, progress)
     if structure.exchangeable and not any("[" in name and not name.startswith("p[") for name in priors or {}):
         found = aligned(structure, found, anchor)
     if structure.effects:

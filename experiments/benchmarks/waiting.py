@@ -78,7 +78,7 @@ def thousand():
         formula = "~ " + " + ".join(list(covariates)[1:])
         data = cj.Sample(rng.vonmises(1, 1, 128) % TAU, unit="radians", covariates=covariates)
         cj.fit(data, cj.Model(family, mu="~ C(g)", **{family.concentration_name: formula}))
-        if count % 50 == 0:
+        if count % 25 == 0:
             mappings = len(Path("/proc/self/maps").read_text().splitlines())
             print(f"{count} models: {mappings} mappings, peak {peak_memory():.2f} GB", flush=True)
 

@@ -190,3 +190,10 @@ def test_a_random_effect_has_no_funnel():
     assert (posterior.diagnostics["divergences"], posterior.problems) == (0, [])
     assert apart(posterior.params["mu:Intercept"], fit.params["mu:Intercept"]) < 0.03
     assert np.corrcoef(posterior.random_effects()["mu"], fit.random_effects()["mu"])[0, 1] > 0.99
+
+
+def test_rows_at_one_edge_of_a_window_do_not_diverge():
+    for seed in range(4):
+        value = np.random.default_rng(seed).exponential(1 / 30, 30)
+        posterior = cj.posterior(radians(value, window=(0, 4)), seed=seed, chains=2)
+        assert posterior.diagnostics["divergences"] == 0
