@@ -71,7 +71,9 @@ def score_test(
         total, products = data.weights @ tested, weighted.T @ weighted + share * (even - replaced.T @ replaced)
     else:
         totals, units = cluster_totals(tested, excess, data)
-        total, products = totals.sum(axis=0), totals.T @ totals + share * even
+        # One cluster's worth, on the clusters' own scale, so that repeating rows inside them changes nothing.
+        design_effect = np.sum(totals**2) / max(np.sum((root * tested) ** 2), 1e-300)
+        total, products = totals.sum(axis=0), totals.T @ totals + design_effect * even / max(units, 1)
         parameters, borrowed, reference = 0, 0, f"score test, F over {units} clusters"
     if not 0 < df < units - parameters:
         return GoodnessOfFit(math.nan, df, math.nan, "the data are too coarse or too few to test the shape")
