@@ -67,7 +67,7 @@ def _normal_draws(size: int) -> np.ndarray:
 def _displaced(structure: Structure, values: Array, matrix: Array, changes: Array) -> Array:
     """The values after each of some changes, made along the optimiser's coordinates so that they stay in bounds."""
     coordinates, names = Coordinates(structure), [p.name for p in structure.free]
-    frame = Frame(dict(zip(names, jnp.unstack(values), strict=True)), {}, matrix)
+    frame = Frame(structure.named(values), {}, matrix)
 
     def params(x: Array) -> Array:
         found = coordinates.to_params(x, frame)
@@ -83,7 +83,7 @@ def _at_each(
     structure: Structure, members: Array, covariates: dict[str, Array], *inputs: Array, function: Any, at_once: int
 ) -> Array:
     def one(values: Array) -> Array:
-        params = dict(zip((p.name for p in structure.free), jnp.unstack(values), strict=True))
+        params = structure.named(values)
         return jnp.asarray(function(structure.distribution(params, covariates), *inputs), float)
 
     return jax.lax.map(jax.vmap(one), members.reshape(len(members) // at_once, at_once, members.shape[-1]))

@@ -71,7 +71,7 @@ def main_direction(structure: Structure, params: Params, covariates: dict[str, A
 
 
 def _arguments(structure: Structure, values: Array, rows: Rows) -> Array:
-    named = dict(zip((p.name for p in structure.free), jnp.unstack(values), strict=True))
+    named = structure.named(values)
     return jnp.stack([value + jnp.zeros_like(rows.start) for value in row_arguments(structure, named, rows.covariates)])
 
 
@@ -97,10 +97,7 @@ def _central_arc(structure: Structure, draws: Array, rows: Rows, level: float) -
     places, shares = np.polynomial.hermite_e.hermegauss(9) if structure.effects else (np.zeros(1), np.ones(1))
 
     def distribution(values: Array, place: Array) -> tuple[CircularDistribution, Array]:
-        params, covariates = (
-            dict(zip((p.name for p in structure.free), jnp.unstack(values), strict=True)),
-            dict(rows.covariates),
-        )
+        params, covariates = structure.named(values), dict(rows.covariates)
         for _, p in structure.effects:
             covariates[effect_key(p.stem)] += place * covariates[spread_key(p.stem)]
         return structure.distribution(params, covariates), main_direction(structure, params, covariates)

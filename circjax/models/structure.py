@@ -79,6 +79,10 @@ class Structure:
     def free(self) -> list[Parameter]:
         return [parameter for parameter in self.parameters if parameter.name not in self.fixed]
 
+    def named(self, values: Array) -> Params:
+        """The free parameters by name, from a vector of them."""
+        return dict(zip((p.name for p in self.free), jnp.unstack(values), strict=True))
+
     @property
     def is_function(self) -> bool:
         return not inspect.isclass(self.family)

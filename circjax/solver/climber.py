@@ -21,7 +21,7 @@ from circjax.models.objective import grid_points, prepared
 from circjax.models.rows import BLOCK, Blocks, flatten, sets_at_once, total
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
-from circjax.numerics.programs import BRISK, ONE_CORE, QUICK, Options, compiled, cores
+from circjax.numerics.programs import BRISK, ONE_CORE, QUICK, Options, compiled, cores, on_cpu
 from circjax.solver.climb import NEWTON, End, Method, climb, loss_function, total_weight, view_of
 from circjax.solver.extremes import escaped
 from circjax.solver.optimiser.loop import NEWTON_STEPS, Evaluation, Objective, minimize_on_host
@@ -234,7 +234,7 @@ class Climber:
         if (points, lowest) not in self._loaded:
             sets = np.minimum(lowest + np.arange(capacity), len(self.weight) - 1)
             blocks = prepared(self.blocks if len(self.weight) == capacity == 1 else take(self.blocks, sets), points)
-            hands = 2 if blocks[0].start.shape[1] >= 16 and cores() > 1 and jax.default_backend() == "cpu" else 1
+            hands = 2 if blocks[0].start.shape[1] >= 16 and cores() > 1 and on_cpu() else 1
             shares = (
                 [blocks] if hands == 1 else [take(blocks, (slice(None), slice(j, None, hands))) for j in range(hands)]
             )

@@ -22,7 +22,7 @@ from circjax.solver.search import Estimate
 
 def _scores(structure: Structure, values: Array, rows: Rows) -> Array:
     def score(values: Array, row: Rows) -> Array:
-        params = dict(zip((p.name for p in structure.free), jnp.unstack(values), strict=True))
+        params = structure.named(values)
         return row_log_likelihood(row, structure.distribution(params, row.covariates))[0]
 
     loglik, slopes = jax.vmap(jax.value_and_grad(score), (None, 0))(
