@@ -10,6 +10,7 @@ from scipy.special import expit
 import circjax as cj
 from circjax.models.rows import arrange_each
 from circjax.solver.host import estimate_sets
+from circjax.solver.many import estimate_many
 
 TAU = 2 * np.pi
 FAMILIES = {"VonMises": 8, "WrappedCauchy": 3, "WrappedNormal": 2, "Cardioid": 1, "JonesPewsey": 1, "KatoJones": 1}
@@ -23,8 +24,8 @@ SIZES = {(5, 32): 5, (33, 128): 3, (129, 500): 1}
 COMPONENTS = {"two": 2, "three": 3, "four": 4}
 RANDOM_STARTS = 24
 SLACK = 0.01
-# Beyond this a single fit takes minutes: mixtures of Jones-Pewsey or Kato-Jones laws on hundreds of arcs.
-COSTLIEST = 250
+# Beyond this one verdict takes a minute or more, as for a mixture of Jones-Pewsey laws on arcs.
+COSTLIEST = 400
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,24 +37,32 @@ class Design:
     sizes: tuple[int, int]
 
     @classmethod
-    def drawn(cls, rng):
+    def drawn(cls, rng, forms=tuple(FORMS)):
         def one(choices):
             weights = np.array(list(choices.values()))
             return list(choices)[rng.choice(len(choices), p=weights / weights.sum())]
 
-        design = cls(*map(one, (FAMILIES, FORMS, SPIKES, RECORDS, SIZES)))
+        design = cls(*map(one, (FAMILIES, {form: FORMS[form] for form in forms}, SPIKES, RECORDS, SIZES)))
         too_few = design.form in COMPONENTS and design.sizes[0] == 5 and design.form != "two"
-        return cls.drawn(rng) if too_few or design.cost > COSTLIEST else design
+        return cls.drawn(rng, forms) if too_few or design.cost > COSTLIEST else design
 
     @property
     def cost(self):
         """Roughly how many times longer than the quickest its fits take."""
-        integrals = self.records != "exact" or self.spike == "band"
-        family = {"JonesPewsey": 30 if integrals else 3, "KatoJones": 5, "WrappedNormal": 1 + 4 * integrals}.get(
-            self.family, 1
+        linked = self.form not in ("plain", *COMPONENTS)
+        integrals = (
+            self.records not in ("exact", "window") or self.spike == "band" or (linked and self.records == "window")
         )
-        form = 5 * COMPONENTS[self.form] ** 2 / 4 if self.form in COMPONENTS else 1 + (self.form != "plain")
-        return family * form * (1 + self.sizes[1] / (100 if integrals else 400)) * (1 + (self.spike != "none") / 2)
+        per_arc = {"JonesPewsey": 30, "WrappedNormal": 9, "KatoJones": 8, "WrappedCauchy": 2}
+        per_value = {"JonesPewsey": 30 if "concentration" in self.form else 6, "KatoJones": 5, "WrappedCauchy": 1.4}
+        family = (per_arc if integrals else per_value).get(self.family, 1)
+        form = 2 * COMPONENTS[self.form] ** 2 if self.form in COMPONENTS else 1 + 1.5 * linked
+        rows = (
+            (1.6 + self.sizes[1] / 120) * (2.5 if self.records == "rounded window" else 1)
+            if integrals
+            else 1 + self.sizes[1] / 400
+        )
+        return family * form * rows * {"none": 1, "smooth": 2}.get(self.spike, 1.3)
 
 
 def log_uniform(rng, low, high, size=None):
@@ -248,8 +257,9 @@ def verdicts(design, seed, count):
     data, truths = data[enough], [truth for truth, kept in zip(truths, enough, strict=True) if kept]
     if not truths:
         return []
-    fits, names = cj.fit_many(data, bound), [p.name for p in bound.structure.free]
-    found = np.column_stack([fits.params[name] for name in names])
+    with jax.enable_x64(True):
+        fits = estimate_many(bound.structure, data)  # what `fit_many` returns, with the search's doubts
+    found, names = fits.values, fits.names
     true, others = (
         np.array([[[one[name] for name in names] for one in each] for each in sets])
         for sets in ([[t] for t in truths], [[case.parameters() for _ in range(RANDOM_STARTS)] for _ in truths])
@@ -270,6 +280,7 @@ def verdicts(design, seed, count):
                         "set": j,
                         "n": int(data.weights[j].sum()),
                         "status": cj.Status(fits.status[j]).name,
+                        "passed_over": bool(fits.converged[j] and fits.passed_over[j]),
                     }
                     | {"best_status": cj.Status(status).name, "below": loglik - fits.loglik[j]}
                     | {"found": np.round(found[j], 3).tolist(), "best": np.round(values, 3).tolist()}

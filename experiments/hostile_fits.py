@@ -4,6 +4,7 @@ HOSTILE_SEED sets the first seed, so that a mended search can meet fresh cases. 
 runs/, so a run resumes, and several can share the work.
 """
 
+import itertools
 import json
 import os
 
@@ -12,8 +13,9 @@ import pandas as pd
 from hostile_cases import COMPONENTS, RANDOM_STARTS, SLACK, Design, gave_up, is_wrong, verdicts
 from shared_steps import QUICK, RUNS, keep, publish, table
 
-FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 1000))
-FITS, EFFORT = (300, 60) if QUICK else (20_000, 600)
+FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 2000))
+FITS, LARGE_MIXTURES, EFFORT = (300, 2, 60) if QUICK else (20_000, 300, 700)
+LARGE = ("three", "four")
 FOLDER = RUNS / f"hostile_{FIRST_SEED}"
 
 
@@ -22,17 +24,27 @@ def found_so_far():
 
 
 def hunt():
+    """Designs as they come until there are enough fits, and then only large mixtures until there are enough of those."""
     FOLDER.mkdir(parents=True, exist_ok=True)
-    seed = FIRST_SEED
-    while len(found_so_far()) < FITS:
-        while (path := FOLDER / f"{seed}.json").exists():
-            seed += 1
-        path.touch()
-        design = Design.drawn(np.random.default_rng([seed, 1]))
-        rows = verdicts(design, seed, int(np.clip(EFFORT / design.cost, 2, 384)))
-        path.write_text(json.dumps(rows))
-        print(seed, design, len(rows), "fits,", sum(map(is_wrong, rows)), "wrong", flush=True)
-    return found_so_far()
+    for seed in itertools.count(FIRST_SEED):
+        design, path = Design.drawn(np.random.default_rng([seed, 1])), FOLDER / f"{seed}.json"
+        found = found_so_far()
+        if len(found) >= FITS:
+            if found["form"].isin(LARGE).sum() >= LARGE_MIXTURES:
+                return found
+            design = Design.drawn(np.random.default_rng([seed, 2]), LARGE)
+        if not path.exists():
+            path.touch()
+            rows = verdicts(design, seed, int(np.clip(EFFORT / design.cost, 2, 400)))
+            path.write_text(json.dumps(rows))
+            print(seed, design, len(rows), "fits,", sum(map(is_wrong, rows)), "too low", flush=True)
+
+
+def counts(found, *keys):
+    columns = ["converged", "passed_over", "wrong", "gave_up"]
+    return [
+        [", ".join(key), *(f"{n:,}" for n in (len(part), *part[columns].sum()))] for key, part in found.groupby([*keys])
+    ]
 
 
 if __name__ == "__main__":
@@ -45,16 +57,16 @@ if __name__ == "__main__":
         ["three or four components", "two components", "no covariates"],
         "a link or a formula",
     )
-    found = found.assign(kind=kinds, rows=np.where(found["n"] < 20, "5 to 19", "20 to 500"))
-    parts = [*found.groupby(["kind", "rows"]), (("all", ""), found)]
-    rows = [
-        [*key, *(f"{n:,}" for n in (len(part), *part[["converged", "wrong", "gave_up"]].sum()))] for key, part in parts
-    ]
+    found = found.assign(kind=kinds, rows=np.where(found["n"] < 20, "n up to 19", "n from 20"), all="**all**")
     publish(
         "validation.md",
         "hostile_fits",
         f"""{found["seed"].nunique()} random models from seed {FIRST_SEED}, each fit against the truth and {RANDOM_STARTS} random starts. A fit is
         too low if it reports convergence more than {SLACK} below the best of those. It gave up if it does not report
-        convergence, although a regular maximum is as high.""",
-        table(["model", "rows", "fits", "converged", "too low", "gave up"], rows),
+        convergence, although a regular maximum is as high. "By a rule" counts the converged fits whose summary says that a
+        higher likelihood was passed over.""",
+        table(
+            ["", "fits", "converged", "by a rule", "too low", "gave up"],
+            [*counts(found, "kind", "rows"), *counts(found, "family"), *counts(found, "all")],
+        ),
     )

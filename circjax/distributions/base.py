@@ -50,6 +50,9 @@ class CircularDistribution(Distribution):
     concentration_name: ClassVar[str | None] = None
     """The parameter, if any, that is 0 at the uniform distribution, where the direction is undefined."""
 
+    heavy_tailed: ClassVar[bool] = False
+    """Whether a sharp peak can ignore the rows far from it. That makes many maxima, so fits search harder."""
+
     shape_pair: ClassVar[tuple[str, str] | None] = None
     """Any further angle and radius that are best optimised as one point of the plane."""
 
@@ -104,6 +107,14 @@ class CircularDistribution(Distribution):
         Parameters left out start in the middle of their range. An empty list asks for a generic search.
         """
         return []
+
+    @classmethod
+    def sharp_guess(cls, width: Array, share: Array, variety: Array) -> dict[str, Array]:
+        """Starting values for a narrow peak at 0, about `width` radians wide, that holds this `share` of the data.
+
+        `variety` runs from -1 to 1, and chooses among the shapes that the peak could have.
+        """
+        return cls.guesses(0.0, 1 / (1 + width**2 / 2))[0]
 
     @classmethod
     def ceiling(cls, params: dict[str, Array]) -> Array:

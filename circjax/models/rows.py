@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample, with_effort
+from circjax.numerics.angles import split_turns
 from circjax.numerics.arrays import Array, fresh, namespace
+from circjax.numerics.trig import cosine_and_sine
 
 # The rows whose quadrature nodes fit in a core's cache together.
 BLOCK = 2048
@@ -69,6 +71,15 @@ class Rows:
             return self.effort
         start, width = (end[..., None] for end in self.window)
         return start, width, namespace(width).ones_like(width)
+
+    @property
+    def sharpness(self) -> Array:
+        """How much of a direction each row gives: 1 for an exact value, and 0 for whole turns."""
+        xp, is_arc = namespace(self.width), self.width > 0
+        if self.kind == "exact":
+            return xp.ones_like(self.width)
+        chord = 2 * cosine_and_sine(split_turns(self.width)[1] / 2)[1]
+        return xp.where(is_arc, chord / xp.where(is_arc, self.width, 1.0), 1.0)
 
     @property
     def directed(self) -> Array:

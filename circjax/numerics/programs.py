@@ -28,7 +28,7 @@ _lock = threading.Lock()
 Options = tuple[tuple[str, Any], ...]
 QUICK: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 """For a program that will run for milliseconds: it compiles several times sooner, and runs several times slower."""
-BRISK: Options = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+BRISK: Options = (("xla_backend_optimization_level", 2), ("xla_cpu_use_fusion_emitters", False))
 """It compiles in under half the time, and runs at most half as long again."""
 ONE_CORE: Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),

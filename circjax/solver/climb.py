@@ -15,7 +15,7 @@ from circjax.models.objective import total_log_likelihood
 from circjax.models.rows import BLOCK, Blocks, Rows, flatten, total
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, namespace
-from circjax.solver.extremes import escaped
+from circjax.solver.extremes import escaped, rows_worth
 from circjax.solver.optimiser.em import em
 from circjax.solver.optimiser.loop import Objective, Run, minimize
 from circjax.solver.optimiser.newton import longest_step, shortened
@@ -151,7 +151,7 @@ def climb(structure: Structure, blocks: Blocks, frame: Frame, weight: Array, met
 def _climb(structure: Structure, blocks: Blocks, frame: Frame, weight: Array, method: Method, x: Array = None) -> End:
     coordinates = Coordinates(structure)
     idle = coordinates.idle(frame) if frame.held else None
-    rows_seen = jnp.maximum(weight, sum(jnp.sum(rows.weights > 0) for rows in blocks))
+    rows_seen = rows_worth(flatten(blocks, 8 * BLOCK), weight) if structure.weights else weight
 
     def distribution(x: Array, rows: Rows) -> Any:
         return structure.distribution(coordinates.to_params(x, frame), rows.covariates)

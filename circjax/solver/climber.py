@@ -21,13 +21,13 @@ from circjax.models.objective import grid_points, prepared
 from circjax.models.rows import BLOCK, Blocks, flatten, sets_at_once, total
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
-from circjax.numerics.programs import BRISK, ONE_CORE, QUICK, Options, compiled, cores, on_cpu
+from circjax.numerics.programs import BRISK, ONE_CORE, Options, compiled, cores, on_cpu
 from circjax.solver.climb import NEWTON, End, Method, climb, loss_function, total_weight, view_of
-from circjax.solver.extremes import escaped
+from circjax.solver.extremes import escaped, rows_worth
 from circjax.solver.optimiser.loop import NEWTON_STEPS, Evaluation, Objective, minimize_on_host
 from circjax.solver.smoothness import MOST_ROUNDS, first_strength
 
-_RUNS_A_CALL = 32
+_RUNS_A_CALL = 128
 _GRID = np.linspace(0, 2 * np.pi, 256, endpoint=False)[:, None]
 
 
@@ -87,7 +87,7 @@ class Climber:
 
     def __init__(self, structure: Structure, blocks: Blocks, method: Method = NEWTON) -> None:
         self.method, self.weight, self.max_steps = method, total_weight(blocks), NEWTON_STEPS
-        self.rows = np.maximum(self.weight, sum(np.count_nonzero(rows.weights, axis=(-2, -1)) for rows in blocks))
+        self.rows = rows_worth(flatten(blocks, 8 * BLOCK), self.weight) if structure.weights else self.weight
         self.skeleton, keys = structure.skeleton
         self.coordinates = Coordinates(self.skeleton)
         self.blocks = tuple(
@@ -242,10 +242,5 @@ class Climber:
         return self._loaded[points, lowest]
 
     def _options(self) -> Options:
-        """The less work there is to do, the less time is spent on optimising the program."""
-        rows, structure = self.blocks[0], self.skeleton
-        if rows.start[0].size > 16 * BLOCK:
-            return ONE_CORE
-        work = rows.start[0].size * len(structure.free) ** 2 * len(structure.components)
-        work *= 1 if rows.kind == "exact" else 4
-        return ONE_CORE + (QUICK if work <= 600 and structure.is_built_in else BRISK)
+        """Only large data repay a fully optimised program."""
+        return ONE_CORE if self.blocks[0].start[0].size > 16 * BLOCK else ONE_CORE + BRISK

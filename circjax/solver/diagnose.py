@@ -20,7 +20,7 @@ from circjax.numerics.arrays import Array, namespace
 from circjax.solver import extremes
 from circjax.solver.climb import End
 from circjax.solver.optimiser.loop import tolerance
-from circjax.solver.starts import on_spike
+from circjax.solver.starts.supply import on_spike
 from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
@@ -36,7 +36,7 @@ class Suspicion(enum.IntEnum):
 
     NONE = 0
     SATURATED = 1
-    """With a huge slope 2 atan is flat but for a jump, which can be laid on a few outliers."""
+    """With a huge slope 2 atan, or a logit, is flat but for a jump, which can be laid on a few outliers."""
     NEEDLE = 2
     """A formula or a shape parameter has put a very narrow peak on a handful of rows."""
     COLLAPSED = 3
@@ -122,11 +122,17 @@ class _Run:
         return found
 
     def saturated(self) -> Array:
-        """Whether 2 atan has all but reached its half turn in most rows."""
-        terms = (term for term in self.structure.terms if isinstance(term, AngularTerm) and term.slopes)
-        flat = (abs(term.predictor(self.by_row(self.values), self.rows.covariates)) > 3 for term in terms)
-        weights = self.rows.weights
-        return _any((weights * rows).sum(axis=-1) > 2 / 3 * weights.sum(axis=-1) for rows in flat)
+        """Whether in most rows 2 atan has all but reached its half turn, or a logit that has a jump one of its ends."""
+        weights, params, found = self.rows.weights, self.by_row(self.values), False
+        curves: list[AngularTerm | LinearTerm] = [
+            term for term in self.structure.terms if isinstance(term, AngularTerm) and term.slopes
+        ]
+        for term in curves + list(extremes.stepping_formulas(self.structure)):
+            predictor = term.predictor(params, self.rows.covariates)
+            high, low = ((weights * (side * predictor > 3)).sum(axis=-1) / weights.sum(axis=-1) for side in (1, -1))
+            jumps = True if term.gives_angle else (high < 1 - 1e-6) & (low < 1 - 1e-6)
+            found = found | ((high + low > 2 / 3) & jumps)
+        return found
 
     def _arguments(self, component: int) -> Params:
         terms = self.structure.components[component]
@@ -203,9 +209,7 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
     if len(structure.free) == 1 and structure.free[0].is_angle:
         balanced, no_direction = {structure.free[0].name: end.flat}, end.flat
     mixed = len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
-    collapsed = (infinite & mixed) | extremes.spurious(
-        structure, here, xp.maximum(weight, (run.rows.weights > 0).sum(-1))
-    )
+    collapsed = (infinite & mixed) | extremes.spurious(structure, here, extremes.rows_worth(run.rows, weight))
     verdicts: dict[int, Array] = {
         Status.NOT_FINITE: ~xp.isfinite(end.loss),
         Status.COLLAPSED: collapsed,

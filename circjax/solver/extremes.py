@@ -45,6 +45,16 @@ def is_unbounded_formula(term: Term) -> bool:
     return isinstance(term, LinearTerm) and term.target.role == "concentration" and term.target.high >= 1
 
 
+def stepping_formulas(structure: Structure) -> list[LinearTerm]:
+    """Those for a concentration whose top is an ordinary distribution, as the cardioid's is. They can become steps."""
+    terms = (dict(terms).get(structure.concentration_name or "") for terms in structure.components)
+    return [
+        term
+        for term in terms
+        if isinstance(term, LinearTerm) and term.target.high <= 1 and not is_unbounded_formula(term)
+    ]
+
+
 def constant_arguments(structure: Structure, params: Params, component: int) -> Params:
     terms = structure.components[component]
     return {name: term(structure.fixed | params, {}) for name, term in terms if isinstance(term, Constant)}
@@ -83,6 +93,16 @@ def is_a_needle(structure: Structure, params: Params, component: int) -> Array:
     return width < largest_concentration(next(iter(params.values()))) ** -0.5
 
 
+def rows_worth(rows: Rows, weight: Array) -> Array:
+    """How many exact values the data are worth, from a selection of their `rows` and their total `weight`.
+
+    Wide arcs fit a needle as well as any other peak, so they lend it weight without being evidence for it.
+    """
+    xp = namespace(rows.weights, weight)
+    clarity = xp.sum(rows.weights * rows.directed * rows.sharpness**2, axis=-1) / xp.sum(rows.weights, axis=-1)
+    return clarity * xp.maximum(weight, xp.sum(rows.weights > 0, axis=-1))
+
+
 def spurious(
     structure: Structure, params: Params, rows: Array, narrow: float = _NARROW, frame: Frame = _NOTHING_HELD
 ) -> Array:
@@ -92,7 +112,10 @@ def spurious(
     if not structure.weights or len(free) < len(terms):
         return False
     xp = namespace(*params.values())
-    widths = xp.sqrt(xp.stack([spread_of(p, params[p.name]) for p in free]))
+    known = [peak_width(structure, constant_arguments(structure, params, k)) for k in range(len(free))]
+    widths = xp.stack(
+        [spread_of(p, params[p.name]) ** 0.5 if w is None else w for p, w in zip(free, known, strict=True)]
+    )
     held = rows * xp.stack(
         xp.broadcast_arrays(*((structure.fixed | params)[p.name] for p in structure.weights), widths[0])[:-1]
     )
@@ -100,7 +123,7 @@ def spurious(
 
 
 def escaped(structure: Structure, params: Params, frame: Frame, rows: Rows, count: Array) -> Array:
-    """Whether going on is useless: a peak has all but become a point, or a link a jump. `count` is the data's size."""
+    """Whether going on is useless: a peak has all but become a point, or a link a jump. `count` is `rows_worth`."""
     found = near_unit_circle(structure, params, CREEP / 20, frame) | spurious(
         structure, params, count, _NARROW / 20, frame
     )

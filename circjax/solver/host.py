@@ -12,7 +12,7 @@ import numpy as np
 from circjax.models.parameters import Params
 from circjax.models.rows import BLOCK, Blocks, flatten, lay_out
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, highest
 from circjax.solver import extremes
 from circjax.solver.climb import NEWTON, End, Method, is_trusted
 from circjax.solver.climber import Climber, take
@@ -22,15 +22,15 @@ from circjax.solver.search import (
     ROWS_FOR_STARTS,
     Estimate,
     Tally,
+    best_of,
     fewest_starts,
     report,
     starts_wanted,
     towards_common_point,
 )
-from circjax.solver.starts import MOST_STARTS, Starts
+from circjax.solver.starts.supply import Starts
 from circjax.solver.status import Status
 
-_STARTS_A_ROUND = 8
 # A run that is still going after this many steps is crawling, and goes on only if it wins.
 _FIRST_STEPS = 45
 # Larger data are searched on a subsample of this many rows, whose best few maxima then meet all the rows.
@@ -154,8 +154,8 @@ class _Search:
             column[again] = values
         return self._judged(sets, ends)
 
-    def add(self, sets: np.ndarray, starts: np.ndarray) -> None:
-        """Climb from starts of shape (sets, starts, free parameters)."""
+    def add(self, sets: np.ndarray, starts: np.ndarray, replace: bool = False) -> None:
+        """Climb from starts of shape (sets, starts, free parameters). Their best must beat or `replace` the last."""
         if not np.isnan(self.point[sets]).all():
             starts = towards_common_point(self.structure, starts, self.point[sets])
         before = self.tally.merit.max(axis=-1, initial=-np.inf)
@@ -171,7 +171,7 @@ class _Search:
         latest: tuple[End, Diagnosis] = take((ends, diagnosis), (np.arange(len(sets)), entries.merit.argmax(axis=1)))
         if self.best is None:
             self.best = latest
-        wins = entries.merit.max(axis=1) > before[sets]
+        wins = (entries.merit.max(axis=1) > before[sets]) | replace
         for column, values in zip(jax.tree.leaves(self.best), jax.tree.leaves(latest), strict=True):
             column[sets[wins]] = values[wins]
 
@@ -183,30 +183,34 @@ class _Search:
         supply = Starts(
             self.structure, flatten(self.blocks, ROWS_FOR_STARTS) if self.blocks[0].start.shape[-2] > 1 else self.rows
         )
-        wanted = fewest = np.where(np.isnan(self.point), fewest_starts(self.structure, self.rows, supply.informed), 1)
-        wanted = fewest = (
-            np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights))) if hurried else fewest
-        )
-        made, self.climber.max_steps = 0, _FIRST_STEPS
+        fewest = np.where(np.isnan(self.point), fewest_starts(self.structure, self.rows, supply.informed), 1)
+        if hurried:
+            fewest = np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights)))
         on_fine_grid = self.climber.points > 64 and self.structure.is_built_in
         ceilings = [_SHARPEST_START.get(p.stem, np.inf) if on_fine_grid else np.inf for p in self.structure.free]
+        made, wanted, self.climber.max_steps = 0, fewest.copy(), _FIRST_STEPS
         while len(sets := np.flatnonzero(wanted > made)):
-            count = int(
-                np.clip(
-                    wanted[sets].min() - made,
-                    1 if made == 0 else _STARTS_A_ROUND,
-                    _STARTS_A_ROUND * (1 if self.structure.weights else 4),
-                )
-            )
-            starts = supply((made + np.arange(count)) % MOST_STARTS, None if made == 0 else self.best[0].values)
+            # Rounds are long enough to share the cost of a step, and short enough to learn from each other.
+            count = int(np.clip(wanted[sets].min() - made, 8 if made else 1, np.clip(made // 2, 12, 64)))
+            numbers = np.arange(made, min(made + count, len(supply.kinds)))
+            starts = supply(numbers, best_of(self.best[0], self.weight) if made else None)
             self.add(sets, np.minimum(starts[sets], ceilings))
-            made += count
+            made += len(numbers)
             if (fewest > 1).any() and not hurried:
-                wanted = np.where(wanted > made - count, starts_wanted(self.tally, fewest, self.weight), 0)
+                wanted[:] = 0
+                wanted[sets] = starts_wanted(self.tally, fewest, self.weight, supply.independent)[sets]
         self.climber.max_steps = NEWTON_STEPS
         if len(sets := np.flatnonzero(self.best[1].status == Status.MAX_STEPS)) and self.climber.method == NEWTON:
-            self.add(sets, self.best[0].values[sets, None])
+            self._finish(sets)
         return self
+
+    def _finish(self, sets: np.ndarray) -> None:
+        """Let the leading runs go on. They may yet collapse, so the best of those at rest stands again too."""
+        merit, unfinished = self.tally.merit[sets], self.tally.status[sets] == Status.MAX_STEPS
+        at_rest = np.where(unfinished, -np.inf, merit)
+        runs = np.column_stack([highest(merit, _FINALISTS), at_rest.argmax(axis=1)])
+        self.tally.merit[sets] = at_rest
+        self.add(sets, self.reached[sets[:, None], runs], replace=True)
 
     def result(self) -> Estimate:
         end, diagnosis = self.best

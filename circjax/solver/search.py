@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.distributions.families import VonMises
-from circjax.models.coordinates import Frame
+from circjax.models.coordinates import Coordinates, Frame
 from circjax.models.links.terms import Constant
 from circjax.models.parameters import Params
 from circjax.models.rows import Blocks, Rows, flatten
@@ -23,7 +22,8 @@ from circjax.solver import extremes
 from circjax.solver.climb import NEWTON, End, Method, climb, total_weight
 from circjax.solver.diagnose import MARGINS, Diagnosis, Suspicion, diagnose
 from circjax.solver.smoothness import Smoothing
-from circjax.solver.starts import MOST_STARTS, Starts, sharpness
+from circjax.solver.starts.nearby import Best
+from circjax.solver.starts.supply import Starts
 from circjax.solver.status import Status
 
 ROWS_FOR_STARTS = 2048
@@ -33,8 +33,11 @@ _SAME = 1e-3
 _RIVAL = 12.0
 # A run that collapsed, or never had a finite likelihood, loses to every other.
 _FAR_BELOW = 1e6
+# Of runs that reach the same height, these are preferred by so much for each row.
+_AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MAX_STEPS: -1e-7}
 # Below so many exact rows' worth of evidence for each parameter, so many starts beyond the informed ones.
-_FURTHER_STARTS = {4: 42, 8: 14, 16: 8, 40: 4}
+_FURTHER_STARTS = {4: 60, 8: 32, 16: 16, 40: 8}
+_MOST_WHEN_SURE = 192
 
 
 @jax.tree_util.register_dataclass
@@ -95,11 +98,8 @@ class Tally(NamedTuple):
         margin = xp.asarray(margins)[diagnosis.suspicion] * xp.where(
             diagnosis.suspicion == Suspicion.COLLAPSED, xp.maximum(weight, 1.0), 1.0
         )
-        # Of runs that reach the same height, a regular one is reported.
-        preference = xp.where(diagnosis.status == Status.CONVERGED, 1e-9, 0.0) - xp.where(
-            diagnosis.status == Status.MAX_STEPS, 1e-7, 0.0
-        )
-        preference = preference + xp.where(end.lowest > 1e-9, 1e-10, 0.0)
+        preferences = np.array([_AT_THE_SAME_HEIGHT.get(status, 0.0) for status in Status], end.loss.dtype)
+        preference = xp.asarray(preferences)[diagnosis.status] + xp.where(end.lowest > 1e-9, 1e-10, 0.0)
         return cls(loglik, loglik - margin + preference * weight, diagnosis.suspicion, diagnosis.status)
 
     def doubts(self) -> tuple[Array, Array]:
@@ -121,40 +121,51 @@ def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
         return xp.ones(rows.start.shape[:-1], int)
     if structure.effects:
         return xp.full(rows.start.shape[:-1], informed + 1)
-    if structure.weights:
-        return xp.full(rows.start.shape[:-1], 16 * len(structure.components) + 8)
     counts = xp.minimum(rows.weights, 1e6) * rows.directed
     counts = counts / xp.clip(
         counts.sum(-1, keepdims=True) / xp.maximum(rows.directed.sum(-1, keepdims=True), 1), 1e-30, 1.0
     )
-    evidence = xp.sum(counts * sharpness(rows) ** 2, axis=-1) / len(structure.free)
-    unshaped = all(isinstance(term, Constant) for _, term in structure.components[0])
+    evidence = xp.sum(counts * rows.sharpness**2, axis=-1) / len(structure.free)
+    if structure.weights:
+        return xp.where(evidence < 24, 32, 16) * len(structure.components) + 8
+    terms = [term for _, term in structure.components[0]]
+    unshaped, spiked = all(isinstance(term, Constant) for term in terms), any(k != "calm" for k, _ in structure.spikes)
+    # A window hides where a curve goes, and a shape parameter can fit a wiggle in the data at any size.
+    discount = (3 if rows.watched is not None and not unshaped else 1) * (8 if len(terms) > 2 else 1)
+    discount *= 3 if extremes.stepping_formulas(structure) else 1
     # With few rows to each parameter there are many maxima, but each start costs little.
-    further = xp.select([evidence < bound for bound in _FURTHER_STARTS], list(_FURTHER_STARTS.values()), 2)
-    needed = informed + further + 8 * (not structure.is_built_in)
+    further = xp.select([evidence < bound * discount for bound in _FURTHER_STARTS], list(_FURTHER_STARTS.values()), 4)
+    needed = informed + further // (2 if len(structure.parameters) <= 2 else 1) + 8 * (not structure.is_built_in)
     if structure.family is VonMises and unshaped and all(kind not in ("kappa", "rho") for kind, _ in structure.spikes):
         # For exact values this likelihood is concave, and arcs that say enough leave it nearly so.
-        spiked = any(kind != "calm" for kind, _ in structure.spikes)
-        concave = xp.all(rows.width == 0, axis=-1) & (extremes.has_one_peak(structure) | (rows.watched is None))
+        concave = xp.all(rows.width == 0, axis=-1)
         ample = evidence >= (16 if spiked or rows.watched is not None else 8)
-        needed = xp.where(concave | (ample & (extremes.has_one_peak(structure) | (rows.watched is None))), 1, needed)
+        needed = xp.where((concave | ample) & (extremes.has_one_peak(structure) | (rows.watched is None)), 1, needed)
     return needed
 
 
-def starts_wanted(tally: Tally, fewest: Array, weight: Array) -> Array:
-    """More for each rival maximum that has turned up, and more while the best has been reached only once or twice."""
-    xp = namespace(tally.merit)
-    at_rest = (tally.status <= Status.SINGULAR) | (tally.merit == xp.max(tally.merit, axis=-1, keepdims=True))
+def starts_wanted(tally: Tally, fewest: Array, weight: Array, independent: np.ndarray) -> Array:
+    """More for each rival maximum that has turned up, and more while few starts have reached the best.
+
+    Only the `independent` starts, those not made from the best so far, count as reaching it.
+    """
+    xp, top = namespace(tally.merit), tally.merit.max(axis=-1, keepdims=True)
+    at_rest = (tally.status <= Status.SINGULAR) | (tally.merit == top)
     merit = xp.sort(xp.where(at_rest, xp.maximum(tally.merit, -1e30), -1e30), axis=-1)[..., ::-1]
     same = (_SAME + 100 * xp.finfo(merit.dtype).eps * weight)[..., None]
     distinct = merit[..., :-1] - merit[..., 1:] > same
-    rivals = xp.sum(distinct & (merit[..., 1:] > merit[..., :1] - _RIVAL), axis=-1)
-    hits, made = xp.sum(merit >= merit[..., :1] - same, axis=-1), xp.sum(tally.loglik > -xp.inf, axis=-1)
-    unsure = (fewest > 1) & (hits < xp.minimum(3, made))
-    return xp.minimum(
-        xp.maximum(fewest + (10 + fewest // 3) * rivals, xp.where(unsure, xp.minimum(made + 1, 32 + fewest), 0)),
-        MOST_STARTS,
-    )
+    rivals = xp.sum(distinct & (merit[..., 1:] > top - _RIVAL), axis=-1)
+    for_rivals = fewest + (10 + fewest // 3) * rivals
+
+    hits = xp.sum((tally.merit >= top - same) & independent[: merit.shape[-1]], axis=-1)
+    made = xp.sum(tally.loglik > -xp.inf, axis=-1)
+    unsure = (fewest > 1) & (hits < xp.minimum(3 + made // 32, made))
+    until_sure = xp.where(unsure, xp.minimum(made + 1, 32 + 2 * for_rivals), 0)
+    return xp.minimum(xp.maximum(xp.minimum(for_rivals, _MOST_WHEN_SURE), until_sure), len(independent))
+
+
+def best_of(end: End, weight: Array) -> Best:
+    return Best(end.values, end.root / weight[..., None, None] ** 0.5)
 
 
 def towards_common_point(structure: Structure, starts: Array, point: Array) -> Array:
@@ -221,32 +232,35 @@ def search_in_jax(
     shared = False if point is None else ~jnp.isnan(point)
     fewest = jnp.where(shared | (refusal != 0), 1, fewest_starts(structure, rows, starts.informed))
 
+    first_start = starts(np.zeros(1, int))
+
     @jax.jit
-    def run(number: Array, best: Array) -> tuple[End, Diagnosis, Array]:
-        anchor = copy.copy(starts)(number[None], best)  # a call leaves its tracers on the object
+    def run(number: Array, best: Best) -> tuple[End, Diagnosis, Array]:
+        anchor = _only_if(number > 0, lambda: starts(number[None], best), first_start)
         anchor = (anchor if point is None else towards_common_point(structure, anchor, point))[0]
         end = climb(structure, blocks, Frame(dict(zip(names, anchor, strict=True)), {}, whitening), weight, method)
         return end, diagnose(structure, end, rows, weight, shared), anchor
 
     def next_run(state: tuple[Array, Array, Any, Tally]) -> Any:
         number, _, best, tally = state
-        latest = run(number, best[0].values)
+        latest = run(number, best_of(best[0], weight))
         entry = Tally.of(latest[0], latest[1], weight)
         wins = (number == 0) | (entry.merit > jnp.max(tally.merit))
         best = jax.tree.map(lambda new, old: jnp.where(wins, new, old), latest, best)
         tally = jax.tree.map(lambda column, value: column.at[number].set(value), tally, entry)
         # Sorting the tally would cost a small fit more than its one run.
-        wanted = _only_if(fewest > 1, lambda: starts_wanted(tally, fewest, weight), fewest)
+        wanted = _only_if(fewest > 1, lambda: starts_wanted(tally, fewest, weight, starts.independent), fewest)
         return number + 1, wanted, best, tally
 
     first = jnp.zeros((), int)
-    blank = jax.tree.map(jnp.zeros_like, run.eval_shape(first, jnp.zeros(len(names), weight.dtype)))
-    lowest = jnp.full(MOST_STARTS, -jnp.inf, weight.dtype)
+    unknown = Best(first_start[0], jnp.zeros((len(names), Coordinates(structure).size), weight.dtype))
+    blank = jax.tree.map(jnp.zeros_like, run.eval_shape(first, unknown))
+    lowest = jnp.full(len(starts.kinds), -jnp.inf, weight.dtype)
     state = (
         first,
         first + 1,
         blank,
-        Tally(lowest, lowest, jnp.zeros(MOST_STARTS, int), jnp.full(MOST_STARTS, int(Status.NOT_FINITE))),
+        Tally(lowest, lowest, jnp.zeros_like(lowest, int), jnp.full(lowest.shape, int(Status.NOT_FINITE))),
     )
     _, _, (end, diagnosis, anchor), tally = jax.lax.while_loop(lambda state: state[0] < state[1], next_run, state)
     found = report(structure, end, diagnosis, weight, _only_if(fewest > 1, tally.doubts, (first, -lowest[0])))

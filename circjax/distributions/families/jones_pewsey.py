@@ -22,6 +22,7 @@ class JonesPewsey(CircularDistribution):
 
     arg_constraints = {"mu": angle, "kappa": constraints.nonnegative, "psi": constraints.real}
     concentration_name = "kappa"
+    heavy_tailed = True
 
     def __init__(self, mu: Array, kappa: Array, psi: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, kappa, psi, validate_args=validate_args)
@@ -32,6 +33,11 @@ class JonesPewsey(CircularDistribution):
             {"mu": mu, "kappa": rough_inverse_bessel_ratio(length), "psi": 0.0},
             {"mu": mu, "kappa": 2 * namespace(length).arctanh(length), "psi": -1.0},
         ]
+
+    @classmethod
+    def sharp_guess(cls, width: Array, share: Array, variety: Array) -> dict[str, Array]:
+        psi = 0.8 * variety - 1.2
+        return {"kappa": namespace(width).log1p(1 / width) / -psi, "psi": psi}
 
     @staticmethod
     def _top_is_a_point(params: dict[str, Array]) -> Array:

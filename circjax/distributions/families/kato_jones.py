@@ -27,6 +27,7 @@ class KatoJones(CircularDistribution):
 
     arg_constraints = {"mu": angle, "gamma": below_one, "rho": below_one, "lam": angle}
     concentration_name = "gamma"
+    heavy_tailed = True
     shape_pair = ("lam", "rho")
 
     def __init__(self, mu: Array, gamma: Array, rho: Array, lam: Array, *, validate_args: bool | None = None) -> None:
@@ -50,6 +51,12 @@ class KatoJones(CircularDistribution):
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
         shapes = [(length, 0.0), (length / 2, 0.6), (length / 2, -0.6)]
         return [{"mu": mu, "gamma": length, "rho": rho, "lam": lam} for rho, lam in shapes]
+
+    @classmethod
+    def sharp_guess(cls, width: Array, share: Array, variety: Array) -> dict[str, Array]:
+        """As `lam` grows, the peak gains a dip on one side, and at last becomes a notch."""
+        shape = {"rho": 1 / (1 + width), "lam": jnp.pi * variety**3}
+        return shape | {"mu": -shape["lam"], "gamma": namespace(share).minimum(share, 0.9 * cls.ceiling(shape))}
 
     @classmethod
     def ceiling(cls, params: dict[str, Array]) -> Array:

@@ -54,6 +54,7 @@ class WrappedCauchy(CircularDistribution):
 
     arg_constraints = {"mu": angle, "rho": below_one}
     concentration_name = "rho"
+    heavy_tailed = True
 
     def __init__(self, mu: Array, rho: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, rho, validate_args=validate_args)
@@ -61,6 +62,10 @@ class WrappedCauchy(CircularDistribution):
     @classmethod
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
         return [{"mu": mu, "rho": length}]
+
+    @classmethod
+    def sharp_guess(cls, width: Array, share: Array, variety: Array) -> dict[str, Array]:
+        return {"rho": 1 / (1 + width)}
 
     @classmethod
     def peak_width(cls, params: dict[str, Array]) -> Array:
