@@ -232,8 +232,8 @@ class Case:
         lost = ("window" in records) & ~calm & ((value - window[0]) % TAU >= reach)
         return np.where(lost, np.nan, start % TAU), width, calm, *window
 
-    def batch(self, count):
-        """Data sets, padded to one length, and the parameters behind each."""
+    def batch(self, count, recoded=dict):
+        """Data sets, padded to one length, and the parameters behind each. `recoded` rewrites their covariates."""
         low, high = self.design.sizes
         truths, columns = [self.parameters() for _ in range(count)], []
         for truth in truths:
@@ -244,7 +244,9 @@ class Case:
         start, width, calm, opens, reach, covariates = jax.tree.map(lambda *parts: np.stack(parts), *columns)
         window = (opens, opens + reach) if "window" in self.design.records else None
         calm = calm if self.design.spike == "calm" else None
-        return cj.Sample(start, width=width, calm=calm, window=window, covariates=covariates, unit="radians"), truths
+        return cj.Sample(
+            start, width=width, calm=calm, window=window, covariates=recoded(covariates), unit="radians"
+        ), truths
 
 
 def verdicts(design, seed, count):

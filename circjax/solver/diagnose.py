@@ -108,7 +108,7 @@ class _Run:
 
     def formula_runs_up(self) -> Array:
         """Whether a concentration that has a formula is heading for infinity in some row."""
-        xp, found = self.xp, False
+        xp, found = self.xp, extremes.has_needle_rows(self.structure, self.here, self.rows)
         for term in self.structure.terms:
             if isinstance(term, LinearTerm) and extremes.is_unbounded_formula(term):
                 now, later = (term.predictor(self.by_row(at), self.rows.covariates) for at in (self.here, self.ahead))

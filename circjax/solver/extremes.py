@@ -93,6 +93,18 @@ def is_a_needle(structure: Structure, params: Params, component: int) -> Array:
     return width < largest_concentration(next(iter(params.values()))) ** -0.5
 
 
+def has_needle_rows(structure: Structure, params: Params, rows: Rows) -> Array:
+    """Whether a formula for the concentration, with a shape parameter, has made some row's peak all but a point."""
+    found: Array = False
+    for terms in structure.components:
+        if len(terms) > 2 and any(is_unbounded_formula(term) for _, term in terms):
+            by_row = structure.fixed | {name: value[..., None] for name, value in params.items()}
+            width = peak_width(structure, {name: term(by_row, rows.covariates) for name, term in terms})
+            if width is not None:
+                found = found | (rows.directed & (width < largest_concentration(width) ** -0.5)).any(axis=-1)
+    return found
+
+
 def rows_worth(rows: Rows, weight: Array) -> Array:
     """How many exact values the data are worth, from a selection of their `rows` and their total `weight`.
 
@@ -127,6 +139,7 @@ def escaped(structure: Structure, params: Params, frame: Frame, rows: Rows, coun
     found = near_unit_circle(structure, params, CREEP / 20, frame) | spurious(
         structure, params, count, _NARROW / 20, frame
     )
+    found = found | has_needle_rows(structure, params, rows)
     for term in structure.terms:
         steep = isinstance(term, AngularTerm) and bool(term.slopes)
         if steep or is_unbounded_formula(term):

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from oracles import TAU, apart, radians, von_mises
+from oracles import TAU, apart, arc_mass, censored_loglik, maximise, radians, von_mises
 
 import circjax as cj
 from circjax import Status
@@ -33,6 +33,8 @@ def test_a_strong_effect_of_a_circular_covariate():
         ("VonMises", "two", "none", "exact", (33, 128)),
         ("VonMises", "linear", "none", "exact", (5, 32)),
         ("WrappedCauchy", "plain", "none", "arcs", (5, 32)),
+        ("WrappedCauchy", "circ", "none", "exact", (5, 32)),
+        ("VonMises", "slope", "none", "window", (5, 32)),
     ],
     ids=lambda design: f"{design[0]} {design[1]}",
 )
@@ -40,6 +42,68 @@ def test_a_slice_of_the_hostile_fits(design):
     verdicts = HOSTILE["verdicts"](HOSTILE["Design"](*design), 0, 16)
     assert sum(one["status"] == "CONVERGED" for one in verdicts) >= 8
     assert [one for one in verdicts if HOSTILE["is_wrong"](one) or HOSTILE["gave_up"](one)] == []
+
+
+def test_a_sharp_maximum_where_wide_arcs_nearly_meet():
+    start = np.array(
+        [5568, 5414, 3995, 2965, 471, 3589, 5086, 1917, 5561, 138, 5712, 352, 4405, 1922, 151, 40, 671, 3735]
+    )
+    start, width = start / 1000, np.full(18, 4.944)
+    broad, sharp = (censored_loglik(start, width, *near).sum() for near in ((1.81, 2.78), (0.595, 32.6)))
+    assert sharp > broad + 0.05
+    assert cj.fit(radians(start, width)).loglik >= sharp
+
+
+def test_a_sharp_kato_jones_peak_on_a_flat_background():
+    def loglik(x, mu, gamma, rho, lam):
+        below = 1 + rho**2 - 2 * rho * np.cos(x[:, None] - mu - lam)
+        return np.log((1 + 2 * gamma * (np.cos(x[:, None] - mu) - rho * np.cos(lam)) / below) / TAU).sum(axis=0)
+
+    rng = np.random.default_rng(0)
+    values = np.hstack([rng.vonmises(0, 0.4, (6, 70)), rng.vonmises(rng.uniform(0, TAU, (6, 1)), 300, (6, 10))])
+    fits = cj.fit_many(radians(values), cj.Model(cj.KatoJones))
+    grid = [axis.ravel() for axis in np.meshgrid(np.arange(0, TAU, 0.02), [0.05, 0.1, 0.15], [0.8, 0.9, 0.95], 0.0)]
+    assert (fits.loglik >= [loglik(x, *grid).max() for x in values]).all()
+
+
+def test_a_narrow_component_beyond_the_window():
+    rng = np.random.default_rng(0)
+    values = np.concatenate([rng.vonmises(1.5, 3, 400), rng.vonmises(3.3, 60, 2000)])
+    values = values[(values > 0) & (values < 3)]
+
+    def loglik(*x):
+        def density(t):
+            return von_mises(t, x[0], np.exp(x[1])) + np.exp(x[2]) * von_mises(t, x[3], np.exp(x[4]))
+
+        return np.log(density(values) / arc_mass(density, 0, 3)).sum()
+
+    _, from_the_truth = maximise(loglik, [1.5, np.log(3), np.log(5), 3.3, np.log(60)])
+    fits = cj.fit_many(radians(values[None], window=(0, 3)), cj.Model(components=2))
+    assert fits.loglik[0] > from_the_truth - 0.01
+
+
+def test_wide_arcs_do_not_make_two_close_values_a_component():
+    rng = np.random.default_rng(0)
+    exact = np.concatenate([rng.vonmises(1, 4, 8), [1.5, 1.501]])
+    start = np.concatenate([exact, rng.vonmises(1, 4, 60) - rng.uniform(0, 5, 60)])
+    fit = cj.fit(radians(start, np.repeat([0.0, 5.0], [10, 60])), cj.Model(components=2))
+    assert max(fit.params["kappa[0]"], fit.params["kappa[1]"]) < 1e4
+    assert "passed over" in str(fit.summary())
+
+
+def test_a_step_in_a_cardioids_concentration_must_win_by_the_margin():
+    rng = np.random.default_rng(0)
+    x, y = np.tile(np.linspace(-2, 2, 100), (24, 1)), rng.vonmises(0, 0.6, (24, 100))
+    fits = cj.fit_many(radians(y, covariates={"x": x}), cj.Model(cj.Cardioid, rho="~ x"))
+    # A step has rho = 1/2 on one side of a row and 0 on the other.
+    gains = np.log1p(np.cos(y[:, None, :] - np.arange(0, TAU, 0.02)[:, None]))
+    steps = np.maximum(gains.cumsum(-1), gains[..., ::-1].cumsum(-1)).max(axis=(1, 2)) - 100 * np.log(TAU)
+    beaten = np.flatnonzero(fits.converged & (steps > fits.loglik + 0.01))
+    assert len(beaten) > 0
+    assert (steps < fits.loglik + 7).all()
+    for j in beaten:
+        fit = cj.fit(radians(y[j], covariates={"x": x[j]}), cj.Model(cj.Cardioid, rho="~ x"))
+        assert "passed over" in str(fit.summary())
 
 
 def test_long_arcs_that_share_a_point_have_no_maximum():
