@@ -86,7 +86,7 @@ class Climber:
     """Runs of one model on some data sets, which lie along the leading axis of `blocks`."""
 
     def __init__(self, structure: Structure, blocks: Blocks, method: Method = NEWTON) -> None:
-        self.method, self.weight, self.max_steps = method, total_weight(blocks), NEWTON_STEPS
+        self.method, self.weight = method, total_weight(blocks)
         self.rows = rows_worth(flatten(blocks, 8 * BLOCK), self.weight) if structure.weights else self.weight
         self.skeleton, keys = structure.skeleton
         self.coordinates = Coordinates(self.skeleton)
@@ -109,7 +109,13 @@ class Climber:
         self.matrix = whitening(self.skeleton, frozenset(name for name, held in self.held.items() if held))
 
     def __call__(
-        self, owners: np.ndarray, starts: np.ndarray, points: int, to_beat: Array = -np.inf, strength: Array = None
+        self,
+        owners: np.ndarray,
+        starts: np.ndarray,
+        points: int,
+        to_beat: Array = -np.inf,
+        strength: Array = None,
+        max_steps: int = NEWTON_STEPS,
     ) -> End:
         """A run from each start on the data set that owns it: by the exact kernel, or on a grid of `points`.
 
@@ -121,9 +127,9 @@ class Climber:
         if self.method != NEWTON:
             ends = self._compiled_whole(owners, anchors)
         elif self.skeleton.roughness:
-            ends = self._choosing_smoothness(owners, anchors, points, strength)
+            ends = self._choosing_smoothness(owners, anchors, points, strength, max_steps)
         else:
-            ends = self._by_newton(owners, anchors, points, to_beat, np.zeros(len(owners)))
+            ends = self._by_newton(owners, anchors, points, to_beat, np.zeros(len(owners)), max_steps)
         free = np.flatnonzero(~self.mask)
         if (smoothing := ends.smoothing) is not None:
             square = {name: getattr(smoothing, name)[:, free[:, None], free] for name in ("inverse", "cov")}
@@ -131,11 +137,13 @@ class Climber:
         by_parameter = ("values", "fractions", "move", "polish", "root", "spread")
         return ends._replace(**{name: getattr(ends, name)[:, free] for name in by_parameter})
 
-    def _choosing_smoothness(self, owners: np.ndarray, anchors: np.ndarray, points: int, strength: Array) -> End:
+    def _choosing_smoothness(
+        self, owners: np.ndarray, anchors: np.ndarray, points: int, strength: Array, max_steps: int
+    ) -> End:
         weight = self.weight[owners]
         strength = first_strength(self.skeleton, weight) if strength is None else strength
         for _ in range(MOST_ROUNDS):
-            ends = self._by_newton(owners, anchors, points, -np.inf, strength / weight)
+            ends = self._by_newton(owners, anchors, points, -np.inf, strength / weight, max_steps)
             ends = ends.unpenalised(self.skeleton, weight, strength)
             assert ends.smoothing is not None
             settled = ends.smoothing.settled | ends.gone | ~np.isfinite(ends.loss + ends.doubt)
@@ -155,7 +163,9 @@ class Climber:
             ends.append(to_host(compiled(_climb_once, arguments, ONE_CORE + BRISK, method=self.method)(*arguments)))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *ends)
 
-    def _by_newton(self, owners: np.ndarray, anchors: np.ndarray, points: int, to_beat: Array, strength: Array) -> End:
+    def _by_newton(
+        self, owners: np.ndarray, anchors: np.ndarray, points: int, to_beat: Array, strength: Array, max_steps: int
+    ) -> End:
         frame, leading = self._frame(anchors), np.column_stack([owners, strength, anchors])
         evaluate = self._evaluator(points)
 
@@ -170,7 +180,7 @@ class Climber:
             gone,
             self.coordinates.idle(frame),
             (1 - to_beat) / self.weight[owners],
-            self.max_steps,
+            max_steps,
         )
         return End.of(run, *run.best.view)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from circjax.models.parameters import Params
 from circjax.models.rows import BLOCK, Blocks, flatten, lay_out
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, highest
+from circjax.numerics.arrays import Array
 from circjax.solver import extremes
 from circjax.solver.climb import NEWTON, End, Method, is_trusted
 from circjax.solver.climber import Climber, take
@@ -31,7 +31,7 @@ from circjax.solver.search import (
 from circjax.solver.starts.supply import Starts
 from circjax.solver.status import Status
 
-# A run that is still going after this many steps is crawling, and goes on only if it wins.
+# A run that is still going after this many steps is crawling, and goes on only if it leads.
 _FIRST_STEPS = 45
 # Larger data are searched on a subsample of this many rows, whose best few maxima then meet all the rows.
 _SUBSAMPLE, _FINALISTS = 4 * BLOCK, 4
@@ -103,6 +103,17 @@ def _finalists(structure: Structure, blocks: Blocks, method: Method) -> tuple[np
     return search.reached[0, order[distinct][:_FINALISTS] if distinct.any() else [0]], search.tally.doubts()
 
 
+class _Judged(NamedTuple):
+    ends: End
+    diagnosis: Diagnosis
+    tally: Tally
+
+
+def _best_among(merit: np.ndarray, counted: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """For each data set, the best merit of the `counted` runs and of those `before`."""
+    return np.maximum(before, np.where(counted, merit, -np.inf).max(axis=1))[:, None]
+
+
 class _Search:
     """The runs made so far on some data sets, and the best of each."""
 
@@ -121,45 +132,56 @@ class _Search:
         )
         self.best: Any = None
 
-    def _judged(self, sets: np.ndarray, ends: End) -> tuple[End, Diagnosis, Tally]:
+    def _judged(self, sets: np.ndarray, ends: End) -> _Judged:
         """The ends of equally many runs for each of these sets, on two axes, with their verdicts."""
         ends = jax.tree.map(lambda leaf: leaf.reshape(len(sets), len(leaf) // len(sets), *leaf.shape[1:]), ends)
         weight, shared = self.weight[sets, None], ~np.isnan(self.point[sets, None])
         diagnosis = diagnose(self.structure, ends, take(self.rows, (sets, None)), weight, shared)
-        return ends, diagnosis, Tally.of(ends, diagnosis, weight)
+        return _Judged(ends, diagnosis, Tally.of(ends, diagnosis, weight))
 
-    def _climb(self, sets: np.ndarray, starts: np.ndarray, before: np.ndarray) -> tuple[End, Diagnosis, Tally]:
-        """By the fast path where it applies. The exact kernel takes over every doubtful run that could still win."""
-        owners, points = np.repeat(sets, starts.shape[1]), self.climber.points
+    def _climb(self, sets: np.ndarray, starts: np.ndarray, before: np.ndarray, steps: int) -> _Judged:
+        """By the fast path where it applies. The exact kernel takes over every doubtful run that could still win.
+
+        A run that leads but is unfinished after so many `steps` goes on. It may yet collapse, and until then its height
+        would have the runs that could win dropped as hopeless.
+        """
+        owners, to_beat = (np.repeat(values, starts.shape[1]) for values in (sets, before))
         starts = starts.reshape(len(owners), starts.shape[-1])
-        to_beat = np.repeat(before, len(owners) // len(sets))
-        ends = self.climber(owners, starts, points, to_beat)
-        judged = self._judged(sets, ends)
-        trusted = is_trusted(judged[0], self.weight[sets, None])
-        if trusted.all():
-            return judged
-        merit, doubt = judged[2].merit, judged[0].doubt
-        best = np.maximum(before, np.where(trusted, merit, -np.inf).max(axis=1))[:, None]
-        hopeless = np.isfinite(merit) & (merit + np.where(np.isfinite(doubt), doubt + 0.02, _HOPELESS) < best)
-        again = np.flatnonzero(~trusted & ~hopeless)
-        if not len(again):
-            return judged
-        begun = np.isfinite(ends.loss[again, None])
-        strength = None if ends.smoothing is None else ends.smoothing.strength[again]
-        exact = self.climber(
-            owners[again], np.where(begun, ends.values[again], starts[again]), 0, to_beat[again], strength
-        )
-        exact = exact._replace(steps=exact.steps + ends.steps[again])
-        for column, values in zip(*map(jax.tree.leaves, (ends, exact)), strict=True):
-            column[again] = values
-        return self._judged(sets, ends)
+        ends = self.climber(owners, starts, self.climber.points, to_beat, max_steps=steps)
 
-    def add(self, sets: np.ndarray, starts: np.ndarray, replace: bool = False) -> None:
-        """Climb from starts of shape (sets, starts, free parameters). Their best must beat or `replace` the last."""
+        def gone_on(chosen: np.ndarray, points: int, steps: int) -> _Judged:
+            runs = np.flatnonzero(chosen)
+            reached = np.where(np.isfinite(ends.loss[runs, None]), ends.values[runs], starts[runs])
+            strength = None if ends.smoothing is None else ends.smoothing.strength[runs]
+            later = self.climber(owners[runs], reached, points, to_beat[runs], strength, steps)
+            later = later._replace(steps=later.steps + ends.steps[runs])
+            for column, values in zip(*map(jax.tree.leaves, (ends, later)), strict=True):
+                column[runs] = values
+            return self._judged(sets, ends)
+
+        def made_sure(judged: _Judged, steps: int) -> _Judged:
+            doubtful = self._doubtful(sets, judged, before)
+            return gone_on(doubtful, 0, steps) if doubtful.any() else judged
+
+        judged = made_sure(self._judged(sets, ends), steps)
+        merit, unfinished = judged.tally.merit, judged.tally.status == Status.MAX_STEPS
+        leading = unfinished & (merit > _best_among(merit, ~unfinished, before))
+        if steps < NEWTON_STEPS and self.climber.method == NEWTON and leading.any():
+            return made_sure(gone_on(leading, self.climber.points, NEWTON_STEPS), NEWTON_STEPS)
+        return judged
+
+    def _doubtful(self, sets: np.ndarray, judged: _Judged, before: np.ndarray) -> np.ndarray:
+        trusted = is_trusted(judged.ends, self.weight[sets, None])
+        merit, doubt = judged.tally.merit, judged.ends.doubt
+        at_most = merit + np.where(np.isfinite(doubt), doubt + 0.02, _HOPELESS)
+        return ~trusted & ~(np.isfinite(merit) & (at_most < _best_among(merit, trusted, before)))
+
+    def add(self, sets: np.ndarray, starts: np.ndarray, steps: int = NEWTON_STEPS) -> None:
+        """Climb from starts of shape (sets, starts, free parameters)."""
         if not np.isnan(self.point[sets]).all():
             starts = towards_common_point(self.structure, starts, self.point[sets])
         before = self.tally.merit.max(axis=-1, initial=-np.inf)
-        ends, diagnosis, entries = self._climb(sets, starts, before[sets])
+        ends, diagnosis, entries = self._climb(sets, starts, before[sets], steps)
 
         def appended(so_far: np.ndarray, values: np.ndarray, blank: float) -> np.ndarray:
             column = np.full((len(so_far), *values.shape[1:]), blank, values.dtype)
@@ -171,7 +193,7 @@ class _Search:
         latest: tuple[End, Diagnosis] = take((ends, diagnosis), (np.arange(len(sets)), entries.merit.argmax(axis=1)))
         if self.best is None:
             self.best = latest
-        wins = (entries.merit.max(axis=1) > before[sets]) | replace
+        wins = entries.merit.max(axis=1) > before[sets]
         for column, values in zip(jax.tree.leaves(self.best), jax.tree.leaves(latest), strict=True):
             column[sets[wins]] = values[wins]
 
@@ -188,29 +210,18 @@ class _Search:
             fewest = np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights)))
         on_fine_grid = self.climber.points > 64 and self.structure.is_built_in
         ceilings = [_SHARPEST_START.get(p.stem, np.inf) if on_fine_grid else np.inf for p in self.structure.free]
-        made, wanted, self.climber.max_steps = 0, fewest.copy(), _FIRST_STEPS
+        made, wanted = 0, fewest.copy()
         while len(sets := np.flatnonzero(wanted > made)):
             # Rounds are long enough to share the cost of a step, and short enough to learn from each other.
             count = int(np.clip(wanted[sets].min() - made, 8 if made else 1, np.clip(made // 2, 12, 64)))
             numbers = np.arange(made, min(made + count, len(supply.kinds)))
             starts = supply(numbers, best_of(self.best[0], self.weight) if made else None)
-            self.add(sets, np.minimum(starts[sets], ceilings))
+            self.add(sets, np.minimum(starts[sets], ceilings), _FIRST_STEPS)
             made += len(numbers)
             if (fewest > 1).any() and not hurried:
                 wanted[:] = 0
                 wanted[sets] = starts_wanted(self.tally, fewest, self.weight, supply.independent)[sets]
-        self.climber.max_steps = NEWTON_STEPS
-        if len(sets := np.flatnonzero(self.best[1].status == Status.MAX_STEPS)) and self.climber.method == NEWTON:
-            self._finish(sets)
         return self
-
-    def _finish(self, sets: np.ndarray) -> None:
-        """Let the leading runs go on. They may yet collapse, so the best of those at rest stands again too."""
-        merit, unfinished = self.tally.merit[sets], self.tally.status[sets] == Status.MAX_STEPS
-        at_rest = np.where(unfinished, -np.inf, merit)
-        runs = np.column_stack([highest(merit, _FINALISTS), at_rest.argmax(axis=1)])
-        self.tally.merit[sets] = at_rest
-        self.add(sets, self.reached[sets[:, None], runs], replace=True)
 
     def result(self) -> Estimate:
         end, diagnosis = self.best

@@ -160,7 +160,10 @@ def starts_wanted(tally: Tally, fewest: Array, weight: Array, independent: np.nd
     hits = xp.sum((tally.merit >= top - same) & independent[: merit.shape[-1]], axis=-1)
     made = xp.sum(tally.loglik > -xp.inf, axis=-1)
     unsure = (fewest > 1) & (hits < xp.minimum(3 + made // 32, made))
-    until_sure = xp.where(unsure, xp.minimum(made + 1, 32 + 2 * for_rivals), 0)
+    # A run that collapsed says nothing of where the regular maxima are, if there are any.
+    collapsed = tally.suspicion == Suspicion.COLLAPSED
+    wasted = xp.sum(collapsed, axis=-1) * xp.any(~collapsed & (tally.merit == top), axis=-1)
+    until_sure = xp.where(unsure, xp.minimum(made + 1, 32 + 2 * for_rivals + wasted), 0)
     return xp.minimum(xp.maximum(xp.minimum(for_rivals, _MOST_WHEN_SURE), until_sure), len(independent))
 
 
