@@ -121,6 +121,12 @@ class _Run:
                 )
         return found
 
+    def formula_at_an_end(self) -> Array:
+        """Whether a formula has taken some rows so near an end of their parameter's range that it has no effect."""
+        bounded = (t for t in self.structure.terms if isinstance(t, LinearTerm) and t.target.low > -np.inf)
+        predictors = (term.predictor(self.by_row(self.here), self.rows.covariates) for term in bounded)
+        return _any(((self.rows.weights > 0) & (abs(eta) > extremes.HIGHEST_PREDICTOR)).any(-1) for eta in predictors)
+
     def saturated(self) -> Array:
         """Whether in most rows 2 atan has all but reached its half turn, or a logit that has a jump one of its ends."""
         weights, params, found = self.rows.weights, self.by_row(self.values), False
@@ -210,14 +216,16 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
         balanced, no_direction = {structure.free[0].name: end.flat}, end.flat
     mixed = len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
     collapsed = (infinite & mixed) | extremes.spurious(structure, here, extremes.rows_worth(run.rows, weight))
+    singular = end.flat | (end.lowest < eps**0.6)
+    at_an_end = _any(way != 0 for way in running.values()) | (singular & settled & run.formula_at_an_end())
     verdicts: dict[int, Array] = {
         Status.NOT_FINITE: ~xp.isfinite(end.loss),
         Status.COLLAPSED: collapsed,
         Status.NO_FINITE_MAXIMUM: infinite,
-        Status.BOUNDARY: run.creeping | end.gone | (_any(way != 0 for way in running.values()) & (no_direction ^ True)),
+        Status.BOUNDARY: run.creeping | end.gone | (at_an_end & (no_direction ^ True)),
         Status.MAX_STEPS: ~settled,
         Status.NO_DIRECTION: no_direction,
-        Status.SINGULAR: end.flat | (end.lowest < eps**0.6),
+        Status.SINGULAR: singular,
     }
     needle = run.on_a_handful()
     narrowing = _any(extremes.spread_of(p, here[p.name]) < 0.01 for p in extremes.unbounded(structure)) & ~settled

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from oracles import TAU, apart, arc_mass, censored_loglik, maximise, radians, von_mises
+from scipy import stats
 
 import circjax as cj
 from circjax import Status
@@ -104,6 +105,25 @@ def test_a_step_in_a_cardioids_concentration_must_win_by_the_margin():
     for j in beaten:
         fit = cj.fit(radians(y[j], covariates={"x": x[j]}), cj.Model(cj.Cardioid, rho="~ x"))
         assert "passed over" in str(fit.summary())
+
+
+def test_runs_about_to_collapse_do_not_cut_short_the_one_that_would_win():
+    values = np.array([2.43313, 3.27655, 2.54965, 3.45573, 2.87772])
+    x, z = np.array([[0.79927, 0.04393, 0.17518, 0.21655, 0.61076], [0.55229, 0.43811, 0.89505, -0.03345, 0.00907]])
+    mu, law = -0.576 + 2 * np.arctan(-0.3438 * x + 60.386 * z), stats.wrapcauchy(0.958)
+    seen = (law.cdf((4.0949 - mu) % TAU) - law.cdf((1.9989 - mu) % TAU)) % 1
+    data = radians(values[None], window=(1.9989, 4.0949), covariates={"x": x[None], "z": z[None]})
+    fits = cj.fit_many(data, cj.Model(cj.WrappedCauchy, mu="~ x + z"))
+    assert fits.loglik[0] >= np.log(law.pdf((values - mu) % TAU) / seen).sum()
+
+
+def test_a_group_without_concentration_is_a_boundary_whatever_its_label():
+    rng = np.random.default_rng(0)
+    group = np.tile(np.arange(30) % 3, (12, 1))
+    values = rng.vonmises(np.pi * (group == 2), np.where(group == 2, 1.0, 6.0))
+    for labels in ("abc", "cba"):
+        data = radians(values, covariates={"g": np.array(list(labels))[group]})
+        assert (cj.fit_many(data, cj.Model(kappa="~ g")).status == Status.BOUNDARY).all()
 
 
 def test_long_arcs_that_share_a_point_have_no_maximum():
