@@ -28,7 +28,7 @@ from circjax.solver.search import (
     starts_wanted,
     towards_common_point,
 )
-from circjax.solver.starts.supply import Starts
+from circjax.solver.starts.supply import Starts, blunted
 from circjax.solver.status import Status
 
 # A run that is still going after this many steps is crawling, and goes on only if it leads.
@@ -37,8 +37,8 @@ _FIRST_STEPS = 45
 _SUBSAMPLE, _FINALISTS = 4 * BLOCK, 4
 # A run that outgrew the fast path this far below the best is not worth finishing.
 _HOPELESS = 3.0
-# A start that the fast path's fine grid cannot resolve would compile the exact kernel, mostly for nothing.
-_SHARPEST_START = {"kappa": 150.0, "rho": 0.8}
+# Among more rows than this, a maximum that the fast path's fine grid cannot resolve is seldom found by starting on it.
+_MANY_ROWS = 128
 
 
 def estimate(
@@ -208,15 +208,14 @@ class _Search:
         fewest = np.where(np.isnan(self.point), fewest_starts(self.structure, self.rows, supply.informed), 1)
         if hurried:
             fewest = np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights)))
-        on_fine_grid = self.climber.points > 64 and self.structure.is_built_in
-        ceilings = [_SHARPEST_START.get(p.stem, np.inf) if on_fine_grid else np.inf for p in self.structure.free]
+        on_fine_grid = self.climber.points > 64 and self.blocks[0].start.shape[-1] > _MANY_ROWS
         made, wanted = 0, fewest.copy()
         while len(sets := np.flatnonzero(wanted > made)):
             # Rounds are long enough to share the cost of a step, and short enough to learn from each other.
             count = int(np.clip(wanted[sets].min() - made, 8 if made else 1, np.clip(made // 2, 12, 64)))
             numbers = np.arange(made, min(made + count, len(supply.kinds)))
             starts = supply(numbers, best_of(self.best[0], self.weight) if made else None)
-            self.add(sets, np.minimum(starts[sets], ceilings), _FIRST_STEPS)
+            self.add(sets, blunted(self.structure, starts[sets]) if on_fine_grid else starts[sets], _FIRST_STEPS)
             made += len(numbers)
             if (fewest > 1).any() and not hurried:
                 wanted[:] = 0

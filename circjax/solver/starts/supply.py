@@ -39,6 +39,23 @@ def on_spike(kind: str, shape: dict[str, Array], rows: Rows) -> Array:
     return rows.directed & xp.where(rows.width > 0, covers, near)
 
 
+def blunted(structure: Structure, starts: np.ndarray) -> np.ndarray:
+    """Starts that the fast path's fine grid can resolve. Sharper ones would compile the exact kernel, mostly for nothing."""
+    if not structure.is_built_in:
+        return starts
+    columns = {(p.stem, p.component): starts[..., j] for j, p in enumerate(structure.free)}
+
+    def highest(stem: str, component: int | None) -> Array:
+        if stem == "kappa":  # Jones-Pewsey's peak narrows exponentially in kappa psi
+            return 1 / np.maximum(1 / 150, abs(columns.get(("psi", component), 0.0)) / 2.2)
+        return 0.8 if stem == "rho" else np.inf
+
+    lowered = starts.copy()
+    for j, p in enumerate(structure.free):
+        lowered[..., j] = np.minimum(starts[..., j], highest(p.stem, p.component))
+    return lowered
+
+
 def late_kinds(structure: Structure, rows: Rows) -> list[Kind]:
     """The kinds that the starts after the informed ones go through."""
     if structure.is_smooth or structure.effects or not structure.free:
