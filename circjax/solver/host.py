@@ -202,9 +202,8 @@ class _Search:
         return self
 
     def widely(self, hurried: bool = False) -> _Search:
-        supply = Starts(
-            self.structure, flatten(self.blocks, ROWS_FOR_STARTS) if self.blocks[0].start.shape[-2] > 1 else self.rows
-        )
+        rows = flatten(self.blocks, ROWS_FOR_STARTS) if self.blocks[0].start.shape[-2] > 1 else self.rows
+        supply, supplied = Starts(self.structure, rows), np.arange(len(self.weight))
         fewest = np.where(np.isnan(self.point), fewest_starts(self.structure, self.rows, supply.informed), 1)
         if hurried:
             fewest = np.minimum(fewest, max(supply.informed + 3, 4 * len(self.structure.weights)))
@@ -214,8 +213,11 @@ class _Search:
             # Rounds are long enough to share the cost of a step, and short enough to learn from each other.
             count = int(np.clip(wanted[sets].min() - made, 8 if made else 1, np.clip(made // 2, 12, 64)))
             numbers = np.arange(made, min(made + count, len(supply.kinds)))
-            starts = supply(numbers, best_of(self.best[0], self.weight) if made else None)
-            self.add(sets, blunted(self.structure, starts[sets]) if on_fine_grid else starts[sets], _FIRST_STEPS)
+            if 3 * len(sets) <= len(supplied):
+                supply, supplied = Starts(self.structure, take(rows, sets)), sets
+            best = take(best_of(self.best[0], self.weight), supplied) if made else None
+            starts = supply(numbers, best)[np.searchsorted(supplied, sets)]
+            self.add(sets, blunted(self.structure, starts) if on_fine_grid else starts, _FIRST_STEPS)
             made += len(numbers)
             if (fewest > 1).any() and not hurried:
                 wanted[:] = 0

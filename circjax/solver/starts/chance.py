@@ -37,6 +37,8 @@ class Kind(enum.IntEnum):
     """The best mixture so far, with one component replaced by a narrow one."""
     EDGE = 7
     """A mixture with a narrow component at an edge of the window, from where it can leave only its tail inside."""
+    TURN = 8
+    """The best so far, with one group turned. Through a window or with heavy tails, each has its own maxima."""
 
 
 WITH_A_PEAK = {Kind.SHARP, Kind.SWAP, Kind.EDGE}

@@ -75,7 +75,13 @@ class Components:
             cos, sin = (xp.sum(weights * wave, axis=-1) for wave in cosine_and_sine(angle))
             direction = self.structure.fixed.get(term.parameters[0].name, xp.arctan2(sin, cos))
             starts, residual = {term.parameters[0].name: direction}, angle - xp.asarray(direction)[..., None]
-        return chance.when(Kind.BLIND, lambda: self._turned(term, starts, math.pi * chance.scatter()), starts), residual
+        return chance.when(Kind.BLIND, lambda: self._scattered(chance, term, starts), starts), residual
+
+    def _scattered(self, chance: Chance, term: Term, starts: Params) -> Params:
+        """Turned any way, and in half of the starts each group a way of its own."""
+        apart, angles = chance.uniform() < 0.5, [p.name for p, _ in term.rotations(self.points.covariates)]
+        turns = (math.pi * chance.scatter() * (apart | (j == 0)) for j in range(len(angles)))
+        return starts | {name: starts[name] + turn for name, turn in zip(angles, turns, strict=True)}
 
     def _turned(self, term: Term, starts: Params, turn: Array) -> Params:
         first = [p.name for p, _ in term.rotations(self.points.covariates)[:1]]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.models.parameters import Params
+from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array
 from circjax.solver.starts.chance import Chance
@@ -41,4 +42,19 @@ def nearby(structure: Structure, chance: Chance, best: Best) -> Params:
         value = p.inside(value, 1e-4 if is_sharpness else 0.01)
         step = xp.clip(step * p.link_slope(value), -2.0, 2.0) + is_sharpness * (4 * chance.uniform() - 1.5)
         starts[p.name] = p.unlink(p.link(value) + step)
+    return starts
+
+
+def group_angles(structure: Structure, rows: Rows) -> list[str]:
+    """The free rotations of a single component's direction: an intercept, and then the other groups' differences."""
+    direction = dict(structure.components[0])[structure.direction_name or ""]
+    return [p.name for p, _ in direction.rotations(rows.covariates) if p.name not in structure.fixed]
+
+
+def one_group_turned(structure: Structure, rows: Rows, chance: Chance, best: Best) -> Params:
+    starts = {p.name: p.inside(best.values[..., j, None], 1e-3) for j, p in enumerate(structure.free)}
+    angles = group_angles(structure, rows)
+    group, turn = (len(angles) * chance.uniform()).astype(int), math.pi * chance.scatter()
+    for j, name in enumerate(angles):
+        starts[name] = starts[name] + turn * (group == j) - turn * ((group == 0) & (j > 0))
     return starts

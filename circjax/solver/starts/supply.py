@@ -20,7 +20,7 @@ from circjax.numerics.arrays import Array, namespace
 from circjax.solver.starts.chance import MOST_STARTS, Chance, Kind
 from circjax.solver.starts.components import Components, has_guesses
 from circjax.solver.starts.mixtures import mixture_starts
-from circjax.solver.starts.nearby import Best, nearby
+from circjax.solver.starts.nearby import Best, group_angles, nearby, one_group_turned
 
 # A direction and a concentration alone have few maxima.
 _MOST_IN_A_PLANE = 64
@@ -40,19 +40,15 @@ def on_spike(kind: str, shape: dict[str, Array], rows: Rows) -> Array:
 
 
 def blunted(structure: Structure, starts: np.ndarray) -> np.ndarray:
-    """Starts that the fast path's fine grid can resolve. Sharper ones would compile the exact kernel, mostly for nothing."""
+    """Within reach of the fast path's fine grid. A sharper start would compile the exact kernel, mostly for nothing."""
     if not structure.is_built_in:
         return starts
-    columns = {(p.stem, p.component): starts[..., j] for j, p in enumerate(structure.free)}
-
-    def highest(stem: str, component: int | None) -> Array:
-        if stem == "kappa":  # Jones-Pewsey's peak narrows exponentially in kappa psi
-            return 1 / np.maximum(1 / 150, abs(columns.get(("psi", component), 0.0)) / 2.2)
-        return 0.8 if stem == "rho" else np.inf
-
+    psi = {p.component: starts[..., j] for j, p in enumerate(structure.free) if p.stem == "psi"}
     lowered = starts.copy()
     for j, p in enumerate(structure.free):
-        lowered[..., j] = np.minimum(starts[..., j], highest(p.stem, p.component))
+        # Jones-Pewsey's peak narrows exponentially in kappa psi.
+        kappa: Array = 1 / np.maximum(1 / 150, np.abs(psi.get(p.component, 0.0)) / 2.2)
+        lowered[..., j] = np.minimum(starts[..., j], {"kappa": kappa, "rho": 0.8}.get(p.stem, np.inf))
     return lowered
 
 
@@ -68,6 +64,9 @@ def late_kinds(structure: Structure, rows: Rows) -> list[Kind]:
         return [Kind.FEW_ROWS, Kind.BLIND, Kind.FEW_ROWS, Kind.NEARBY]
     has_formula = any(isinstance(term, LinearTerm) for _, term in structure.components[0])
     kinds = [Kind.FEW_ROWS, Kind.BLIND, Kind.SHARP, Kind.FEW_ROWS, Kind.NEARBY]
+    if len(group_angles(structure, rows)) > 1 and (structure.family.heavy_tailed or rows.watched is not None):
+        kinds += [Kind.TURN] * 2
+    kinds += [Kind.BLIND] * (rows.watched is not None)
     return kinds + [Kind.SHARP] * (2 * structure.family.heavy_tailed) + [Kind.STEEP] * (5 * has_formula)
 
 
@@ -87,7 +86,7 @@ class Starts:
         most = MOST_STARTS if len(structure.parameters) > 2 or not structure.is_built_in else _MOST_IN_A_PLANE
         late = np.resize(late_kinds(structure, rows), most - self.informed)
         self.kinds = np.concatenate([np.full(self.informed, int(Kind.INFORMED)), late])
-        self.independent = ~np.isin(self.kinds, [Kind.NEARBY, Kind.SWAP])
+        self.independent = ~np.isin(self.kinds, [Kind.NEARBY, Kind.SWAP, Kind.TURN])
 
     def __call__(self, numbers: Array, best: Best | None = None) -> Array:
         """The free parameters on the last axis. Traced `numbers` must be of length 1."""
@@ -107,8 +106,9 @@ class Starts:
     def _made(self, chance: Chance, best: Any) -> Array:
         structure, xp = self.structure, self.xp
         starts: Params = {p.name: 0.0 for p in structure.free}
-        starts = chance.when(set(Kind) - {Kind.NEARBY}, lambda: self._afresh(chance, best), starts)
+        starts = chance.when(set(Kind) - {Kind.NEARBY, Kind.TURN}, lambda: self._afresh(chance, best), starts)
         starts = chance.when(Kind.NEARBY, lambda: nearby(structure, chance, best), starts)
+        starts = chance.when(Kind.TURN, lambda: one_group_turned(structure, self.rows, chance, best), starts)
         if free := [p.name for p in structure.weights if p.name in starts]:
             room = 1 - sum(structure.fixed.get(p.name, 0.0) for p in structure.weights)
             starts |= {name: starts[name] * room / sum(starts[other] for other in free) for name in free}
@@ -125,6 +125,9 @@ class Starts:
         for (kind, term), on in zip(structure.spikes, self.on_spikes, strict=True):
             seen = xp.sum(weights * on, -1, keepdims=True) / xp.maximum(xp.sum(weights, -1, keepdims=True), 1e-30)
             share = xp.clip(seen, 0.02, 0.95) * (1 if kind == "calm" else 0.9 - 0.8 * chance.scatter() ** 2)
+            if self.rows.watched is not None and kind != "calm":
+                # The rest of the distribution may lie mostly outside the window, where the spike is then far rarer.
+                share = share * xp.where(chance.is_late, xp.minimum(chance.between(1e-3, 30), 1.0), 1.0)
             starts |= self.components.level(chance, term, share)
         given = {name: value for name, value in structure.start.items() if name in starts}
         starts |= {name: xp.where(chance.numbers == 0, value, starts[name]) for name, value in given.items()}
