@@ -37,7 +37,7 @@ _FAR_BELOW = 1e6
 _AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MAX_STEPS: -1e-7}
 # Below so many exact rows' worth of evidence for each parameter, so many starts beyond the informed ones.
 _FURTHER_STARTS = {4: 60, 8: 32, 16: 16, 40: 8}
-_MOST_WHEN_SURE = 192
+_MOST_WHEN_SURE, _MOST_WHEN_UNSURE = 192, 512
 
 
 @jax.tree_util.register_dataclass
@@ -131,10 +131,12 @@ def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
     terms = [term for _, term in structure.components[0]]
     unshaped, spiked = all(isinstance(term, Constant) for term in terms), any(k != "calm" for k, _ in structure.spikes)
     # A window hides where a curve goes, and a shape parameter can fit a wiggle in the data at any size.
-    discount = (3 if rows.watched is not None and not unshaped else 1) * (8 if len(terms) > 2 else 1)
+    hidden_curve = rows.watched is not None and not unshaped
+    discount = (3 if hidden_curve else 1) * (8 if len(terms) > 2 else 1)
     discount *= 3 if extremes.stepping_formulas(structure) else 1
     # With few rows to each parameter there are many maxima, but each start costs little.
     further = xp.select([evidence < bound * discount for bound in _FURTHER_STARTS], list(_FURTHER_STARTS.values()), 4)
+    further = further * (2 if hidden_curve and getattr(structure.family, "heavy_tailed", False) else 1)
     needed = informed + further // (2 if len(structure.parameters) <= 2 else 1) + 8 * (not structure.is_built_in)
     if structure.family is VonMises and unshaped and all(kind not in ("kappa", "rho") for kind, _ in structure.spikes):
         # For exact values this likelihood is concave, and arcs that say enough leave it nearly so.
@@ -163,8 +165,10 @@ def starts_wanted(tally: Tally, fewest: Array, weight: Array, independent: np.nd
     # A run that collapsed says nothing of where the regular maxima are, if there are any.
     collapsed = tally.suspicion == Suspicion.COLLAPSED
     wasted = xp.sum(collapsed, axis=-1) * xp.any(~collapsed & (tally.merit == top), axis=-1)
-    until_sure = xp.where(unsure, xp.minimum(made + 1, 32 + 2 * for_rivals + wasted), 0)
-    return xp.minimum(xp.maximum(xp.minimum(for_rivals, _MOST_WHEN_SURE), until_sure), len(independent))
+    allowance = xp.minimum(32 + 2 * for_rivals, _MOST_WHEN_UNSURE) + wasted
+    until_sure = xp.where(unsure, xp.minimum(made + 1, allowance), 0)
+    when_sure = xp.minimum(for_rivals, xp.maximum(3 * fewest, _MOST_WHEN_SURE))
+    return xp.minimum(xp.maximum(when_sure, until_sure), len(independent))
 
 
 def best_of(end: End, weight: Array) -> Best:

@@ -14,7 +14,7 @@ from circjax.numerics.arrays import Array
 
 T = TypeVar("T")
 
-MOST_STARTS = 512
+MOST_STARTS = 1024
 CANDIDATES = 16
 
 
