@@ -34,6 +34,7 @@ class Components:
 
     def __init__(self, structure: Structure, rows: Rows, counted: Array, xp: Any) -> None:
         self.structure, self.xp, self.reach = structure, xp, split_turns(rows.width)[1] / 2
+        self.watched = rows.watched
         self.short_rows = rows.weights * (counted & (rows.width < TAU))
         self.points = Points(rows.start + self.reach, rows.weights * counted * rows.sharpness, rows.covariates)
         linked = (term for term in structure.terms if term.gives_angle and not isinstance(term, Constant))
@@ -146,12 +147,14 @@ class Components:
 
         def sharpened() -> tuple[Params, Params]:
             curve, offsets, width = starts, residual, chance.between(0.004, 0.3)
-            if direction in self.curves and structure.family.heavy_tailed and residual.shape[-1] <= _FEW_ENOUGH:
+            through = direction in self.curves and structure.family.heavy_tailed and residual.shape[-1] <= _FEW_ENOUGH
+            if through:
                 width = width * chance.between(0.2, 1)
-                curve, offsets = self.curves[direction].through_rows(chance, width)
+                curve, offsets = self.curves[direction].through_rows(chance, width, self.watched)
             peak = self.likely_peak(chance, offsets, width)
             sharp = structure.family.sharp_guess(peak.width, peak.share, chance.scatter())
-            turn = peak.centre + sharp.get(structure.direction_name, 0.0)
+            placed = through and self.watched is not None  # likely_peak knows nothing of windows
+            turn = (0.0 if placed else peak.centre) + sharp.get(structure.direction_name, 0.0)
             return self._turned(direction, curve, turn), {name: sharp.get(name, guess[name]) for name in guess}
 
         starts, guess = chance.when(Kind.SHARP, sharpened, (starts, guess))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -12,6 +14,7 @@ from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Array, namespace
 from circjax.numerics.trig import cosine_and_sine
 from circjax.solver.starts.chance import CANDIDATES, Chance, Kind
+from circjax.solver.starts.peaks import share_seen
 
 # How unlike the earlier ones each informed curve must be: in much of its length, and then only in one row.
 _UNLIKE_THROUGHOUT, _UNLIKE_IN_A_ROW = 4, 2
@@ -87,17 +90,24 @@ class Curves:
             choice = chance.when(Kind.BLIND, lambda: 0 * ranked + (self.size * chance.uniform()).astype(int), choice)
         return self._rotated(choice, weights)
 
-    def through_rows(self, chance: Chance, width: Array) -> tuple[Params, Array]:
+    def through_rows(self, chance: Chance, width: Array, watched: Any) -> tuple[Params, Array]:
         """The best of a few curves that each pass through as many rows as they can, for a peak of this width.
 
         With heavy tails the other rows cost little, so there is a maximum wherever one more row lies close by.
+        A row whose peak is outside the `watched` arcs costs less still, so some of those curves are left to chance.
         """
         xp, weights = self.xp, self.points.weights[..., None, :]
         free = [p for p in self.term.parameters if p.name not in self.fixed]
         rows = chance.rows(weights, CANDIDATES * max(len(free), 1))
         rows = rows.reshape(*rows.shape[:-2], len(chance.numbers) * CANDIDATES, -1)
+        passed = rows.shape[-1] * (1.0 if watched is None else 1.5 * xp.repeat(chance.uniform(), CANDIDATES)[:, None])
+        rows = xp.where(np.arange(rows.shape[-1]) < passed, rows, rows[..., :1])
         chosen = xp.any(rows[..., None] == np.arange(weights.shape[-1]), axis=-2) + 1e-9 * weights
-        params = self._rotated(xp.argmax(self._scores(chosen), axis=-1), chosen)[0]
+        choice = xp.argmax(self._scores(chosen), axis=-1)
+        if watched is not None:
+            any_curve = (self.size * chance.uniform(CANDIDATES)).astype(int).ravel()
+            choice = xp.where(passed[:, 0] < rows.shape[-1] - 1, any_curve, choice)
+        params = self._rotated(choice, chosen)[0]
 
         angle = xp.take_along_axis(self.points.angle[..., None, :], rows, -1)
         covariate = self.covariates[self.term.key]
@@ -107,8 +117,11 @@ class Curves:
             params = self._gauss_newton_step(params, free, angle, own)
 
         by_start = (*rows.shape[:-2], len(chance.numbers), CANDIDATES)
-        misfit = signed(self._residuals(params)).reshape(*by_start, -1) / width[:, None, None]
-        score = -xp.sum(weights[..., None, :] * xp.log1p(misfit**2), axis=-1)
+        residual, width = self._residuals(params).reshape(*by_start, -1), width[:, None, None]
+        cost = xp.log1p((signed(residual) / width) ** 2)
+        if watched is not None:
+            cost = cost + xp.log(share_seen(self.points.angle[..., None, None, :] - residual, width, watched))
+        score = -xp.sum(weights[..., None, :] * cost, axis=-1)
         winners = chance.winner(xp.nan_to_num(score, nan=-np.inf), *(v.reshape(by_start) for v in params.values()))
         params = dict(zip(params, winners, strict=True))
         return params, self._residuals(params)

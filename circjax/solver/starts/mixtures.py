@@ -14,14 +14,14 @@ from circjax.solver.starts.components import Components
 from circjax.solver.starts.peaks import Edge, Peak
 
 
-def mixture_starts(components: Components, chance: Chance, watched: Any, best: Any) -> Params:
-    """`watched` is that of the rows, and `best` the best mixture so far."""
+def mixture_starts(components: Components, chance: Chance, best: Any) -> Params:
+    """`best` is the best mixture so far."""
     structure, points, xp = components.structure, components.points, chance.xp
     count = len(structure.components)
     replaced = np.arange(count) == (count * chance.uniform()).astype(int)[:, None]
     clusters = Clusters.first(chance, points, count).settled(chance, points)
 
-    edge: Any = Edge.drawn(chance, watched) if Kind.EDGE in chance.possible else None
+    edge: Any = Edge.drawn(chance, components.watched) if Kind.EDGE in chance.possible else None
     peak = _narrow_peak(components, chance, clusters)
     peak = chance.when(Kind.EDGE, lambda: peak._replace(centre=edge.place, width=3 * peak.width), peak)
     clusters = chance.when(WITH_A_PEAK, lambda: clusters.with_peak(chance, points, peak, replaced), clusters)

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from circjax.numerics.angles import TAU, signed
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, namespace
 from circjax.solver.starts.chance import Chance
 
 
@@ -40,6 +40,15 @@ def likely_peak(
     density = height / (math.pi * width[..., None] + 2 * reach[..., None, :])
     gain = xp.sum(shares * xp.log1p(share[..., None] * (density / background[..., None, :] - 1)), axis=-1)
     return Peak(*chance.winner(gain, centre, width, share))
+
+
+def share_seen(centre: Array, width: Array, watched: Any) -> Array:
+    """Roughly, of a Cauchy peak for each start, candidate and row."""
+    xp = namespace(centre, *watched)
+    start, length, effort = (part[..., None, None, :, :] for part in watched)
+    opens, closes = (xp.tan((end - centre[..., None]) / 2) for end in (start, start + xp.minimum(length, 6.28)))
+    swept = xp.arctan(2 * closes / width[..., None]) - xp.arctan(2 * opens / width[..., None])
+    return xp.sum(effort * (swept / math.pi % 1), axis=-1) + 1e-9
 
 
 class Edge(NamedTuple):

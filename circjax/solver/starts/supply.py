@@ -118,10 +118,7 @@ class Starts:
 
     def _afresh(self, chance: Chance, best: Any) -> Params:
         structure, xp, weights = self.structure, self.xp, self.rows.weights
-        if structure.weights:
-            starts = mixture_starts(self.components, chance, self.rows.watched, best)
-        else:
-            starts = self.components.single(chance)
+        starts = mixture_starts(self.components, chance, best) if structure.weights else self.components.single(chance)
         for (kind, term), on in zip(structure.spikes, self.on_spikes, strict=True):
             seen = xp.sum(weights * on, -1, keepdims=True) / xp.maximum(xp.sum(weights, -1, keepdims=True), 1e-30)
             share = xp.clip(seen, 0.02, 0.95) * (1 if kind == "calm" else 0.9 - 0.8 * chance.scatter() ** 2)
