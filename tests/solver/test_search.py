@@ -11,8 +11,10 @@ from scipy import stats
 
 import circjax as cj
 from circjax import Status
-from circjax.models.rows import Rows
+from circjax.models.rows import Rows, arrange_each
+from circjax.solver.climber import Climber
 from circjax.solver.extremes import common_point
+from circjax.solver.host import _Search
 
 HOSTILE = runpy.run_path(Path(__file__).parents[2] / "experiments" / "hostile_cases.py")
 
@@ -107,14 +109,36 @@ def test_a_step_in_a_cardioids_concentration_must_win_by_the_margin():
         assert "passed over" in str(fit.summary())
 
 
-def test_runs_about_to_collapse_do_not_cut_short_the_one_that_would_win():
-    values = np.array([2.43313, 3.27655, 2.54965, 3.45573, 2.87772])
+def cauchy_in_a_window(values, mu, rho, window):
+    law = stats.wrapcauchy(rho)
+    opens, closes = (law.cdf((end - mu) % TAU) for end in window)
+    return np.log(law.pdf((values - mu) % TAU) / ((closes - opens) % 1)).sum()
+
+
+def test_a_run_about_to_collapse_does_not_stand_in_the_way_of_a_later_one(x64):
+    values, window = np.array([2.43313, 3.27655, 2.54965, 3.45573, 2.87772]), (1.9989, 4.0949)
     x, z = np.array([[0.79927, 0.04393, 0.17518, 0.21655, 0.61076], [0.55229, 0.43811, 0.89505, -0.03345, 0.00907]])
-    mu, law = -0.576 + 2 * np.arctan(-0.3438 * x + 60.386 * z), stats.wrapcauchy(0.958)
-    seen = (law.cdf((4.0949 - mu) % TAU) - law.cdf((1.9989 - mu) % TAU)) % 1
-    data = radians(values[None], window=(1.9989, 4.0949), covariates={"x": x[None], "z": z[None]})
-    fits = cj.fit_many(data, cj.Model(cj.WrappedCauchy, mu="~ x + z"))
-    assert fits.loglik[0] >= np.log(law.pdf((values - mu) % TAU) / seen).sum()
+    model, data = cj.Model(cj.WrappedCauchy, mu="~ x + z").bind(
+        radians(values[None], window=window, covariates={"x": x, "z": z})
+    )
+    (blocks,) = arrange_each(data)
+    search = _Search(model.structure, blocks, Climber(model.structure, blocks))
+    with np.errstate(all="ignore"):
+        for start in ([-0.63189, -11.95214, -53.59281, 0.99472], [0.879, -5.595, 28.379, 0.924]):
+            search.add(np.zeros(1, int), np.array([[start]]), steps=45)
+    found, mu = search.result(), -0.576 + 2 * np.arctan(-0.3438 * x + 60.386 * z)
+    assert found.status[0] == Status.CONVERGED
+    assert found.loglik[0] == pytest.approx(cauchy_in_a_window(values, mu, 0.958, window), abs=1e-3)
+
+
+def test_one_group_far_outside_the_window():
+    values = np.array([2072, 598, 1978, 2264, 1652, 1160, 1924, 1956, 2314, 863, 2065]) / 1000
+    x = np.array([17.45, 81.79, 37.59, -19.01, 28.86, 61.49, 18.07, 28.72, 7.08, 40.95, 25.5])
+    group, window = np.array([0, 2, 0, 1, 2, 1, 2, 1, 2, 0, 1]), (5.746, 2.523)
+    data = radians(values[None], window=window, covariates={"x": x, "g": group})
+    fits = cj.fit_many(data, cj.Model(cj.WrappedCauchy, mu="~ C(g) + x"))
+    mu = 4.5272 + np.array([0, -1.5898, -1.9523])[group] + 2 * np.arctan(-0.01858 * x)
+    assert fits.loglik[0] >= cauchy_in_a_window(values, mu, 0.9967, window) > 12.5
 
 
 def test_a_group_without_concentration_is_a_boundary_whatever_its_label():
