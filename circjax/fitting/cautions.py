@@ -172,6 +172,11 @@ def cautions(fit: Result) -> list[str]:
     found = [_PASSED_OVER[Suspicion(int(fit.estimate.passed_over))]] if fit.estimate.passed_over else []
     if not fit.status.at_maximum:
         return found
+    if fit.estimate.unsure:
+        found.append(
+            "The likelihood has many maxima, and few starts reached this one, so a higher one may exist. Try a "
+            "simpler model."
+        )
     if fit.converged:
         found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit)]
         if (p_value := quick_misfit(fit)) < _CLEAR_MISFIT:

@@ -20,6 +20,7 @@ from circjax.solver.diagnose import Diagnosis, diagnose
 from circjax.solver.optimiser.loop import NEWTON_STEPS
 from circjax.solver.search import (
     ROWS_FOR_STARTS,
+    Doubts,
     Estimate,
     Tally,
     best_of,
@@ -73,7 +74,7 @@ def estimate_sets(
             and sum(rows.start.size for rows in blocks) > 8 * _SUBSAMPLE
         ):
             starts, doubts = _finalists(structure, blocks, method)
-            return dataclasses.replace(search.from_given(starts).result(), passed_over=doubts[0], lead=doubts[1])
+            return dataclasses.replace(search.from_given(starts).result(), **doubts._asdict())
         return (search.widely(hurried) if starts is None else search.from_given(starts)).result()
 
 
@@ -91,7 +92,7 @@ class Refitter:
             return take(_Search(structure, self.blocks, self.climber).from_given(starts).result(), 0)
 
 
-def _finalists(structure: Structure, blocks: Blocks, method: Method) -> tuple[np.ndarray, tuple[Array, Array]]:
+def _finalists(structure: Structure, blocks: Blocks, method: Method) -> tuple[np.ndarray, Doubts]:
     """The best few distinct maxima of a subsample."""
     used = sum(np.count_nonzero(rows.weights) for rows in blocks) / sum(rows.start.size for rows in blocks)
     few = take(flatten(blocks, int(_SUBSAMPLE / used)), 0)
@@ -100,7 +101,9 @@ def _finalists(structure: Structure, blocks: Blocks, method: Method) -> tuple[np
     merit = search.tally.merit[0]
     order = np.argsort(-merit)
     distinct = (np.diff(merit[order], prepend=np.inf) < -1e-3) & (merit[order] > merit.max() - 12)
-    return search.reached[0, order[distinct][:_FINALISTS] if distinct.any() else [0]], search.tally.doubts()
+    return search.reached[0, order[distinct][:_FINALISTS] if distinct.any() else [0]], search.tally.doubts(
+        search.unsure
+    )
 
 
 class _Judged(NamedTuple):
@@ -131,6 +134,7 @@ class _Search:
             np.zeros((*lowest.shape, len(structure.free))),
         )
         self.best: Any = None
+        self.unsure = np.zeros(len(self.weight), bool)
 
     def _judged(self, sets: np.ndarray, ends: End) -> _Judged:
         """The ends of equally many runs for each of these sets, on two axes, with their verdicts."""
@@ -222,8 +226,9 @@ class _Search:
             if (fewest > 1).any() and not hurried:
                 wanted[:] = 0
                 wanted[sets] = starts_wanted(self.tally, fewest, self.weight, supply.independent)[sets]
+        self.unsure = (fewest > 1) & self.tally.is_unsure(self.weight, supply.independent)
         return self
 
     def result(self) -> Estimate:
         end, diagnosis = self.best
-        return report(self.structure, end, diagnosis, self.weight, self.tally.doubts())
+        return report(self.structure, end, diagnosis, self.weight, self.tally.doubts(self.unsure))

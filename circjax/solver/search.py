@@ -56,6 +56,7 @@ class Estimate:
         passed_over: Nonzero if a rule preferred this maximum to a higher one that it suspected.
         lead: How far the log-likelihood is above that of the next maximum found.
         smoothing: For a penalised curve, its `strength` and its effective `df`.
+        unsure: Whether the search gave up although few of its starts had reached this maximum.
     """
 
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
@@ -68,6 +69,7 @@ class Estimate:
     passed_over: Array = 0
     lead: Array = np.inf
     smoothing: Smoothing | None = None
+    unsure: Array = False
 
     @property
     def params(self) -> Params:
@@ -80,6 +82,14 @@ class Estimate:
     @property
     def converged(self) -> Array:
         return self.status == int(Status.CONVERGED)
+
+
+class Doubts(NamedTuple):
+    """Those fields of an `Estimate` that come from all the runs."""
+
+    passed_over: Array
+    lead: Array
+    unsure: Array
 
 
 class Tally(NamedTuple):
@@ -102,7 +112,21 @@ class Tally(NamedTuple):
         preference = xp.asarray(preferences)[diagnosis.status] + xp.where(end.lowest > 1e-9, 1e-10, 0.0)
         return cls(loglik, loglik - margin + preference * weight, diagnosis.suspicion, diagnosis.status)
 
-    def doubts(self) -> tuple[Array, Array]:
+    def tolerance(self, weight: Array) -> Array:
+        """Within this, two runs reached the same maximum."""
+        return (_SAME + 100 * namespace(self.merit).finfo(self.merit.dtype).eps * weight)[..., None]
+
+    @property
+    def made(self) -> Array:
+        return (self.loglik > -np.inf).sum(axis=-1)
+
+    def is_unsure(self, weight: Array, independent: np.ndarray) -> Array:
+        """Whether few of the `independent` starts, those not made from the best so far, have reached the best."""
+        at_top = self.merit >= self.merit.max(axis=-1, keepdims=True) - self.tolerance(weight)
+        hits = (at_top & independent[: at_top.shape[-1]]).sum(axis=-1)
+        return hits < namespace(hits).minimum(3 + self.made // 32, self.made)
+
+    def doubts(self, unsure: Array) -> Doubts:
         """The suspicion about the highest run if that is not the winner, and the winner's lead over other maxima."""
         xp = namespace(self.loglik)
         top, winner = (xp.argmax(values, axis=-1, keepdims=True) for values in (self.loglik, self.merit))
@@ -111,7 +135,7 @@ class Tally(NamedTuple):
             self.status == Status.CONVERGED, self.merit, -xp.inf
         )
         lead = xp.min(xp.where(behind > 0.01, behind, xp.inf), axis=-1)
-        return xp.where(higher, xp.take_along_axis(self.suspicion, top, -1), 0)[..., 0], lead
+        return Doubts(xp.where(higher, xp.take_along_axis(self.suspicion, top, -1), 0)[..., 0], lead, unsure)
 
 
 def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
@@ -147,26 +171,20 @@ def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
 
 
 def starts_wanted(tally: Tally, fewest: Array, weight: Array, independent: np.ndarray) -> Array:
-    """More for each rival maximum that has turned up, and more while few starts have reached the best.
-
-    Only the `independent` starts, those not made from the best so far, count as reaching it.
-    """
+    """More for each rival maximum that has turned up, and more while few starts have reached the best."""
     xp, top = namespace(tally.merit), tally.merit.max(axis=-1, keepdims=True)
     at_rest = (tally.status <= Status.SINGULAR) | (tally.merit == top)
     merit = xp.sort(xp.where(at_rest, xp.maximum(tally.merit, -1e30), -1e30), axis=-1)[..., ::-1]
-    same = (_SAME + 100 * xp.finfo(merit.dtype).eps * weight)[..., None]
-    distinct = merit[..., :-1] - merit[..., 1:] > same
+    distinct = merit[..., :-1] - merit[..., 1:] > tally.tolerance(weight)
     rivals = xp.sum(distinct & (merit[..., 1:] > top - _RIVAL), axis=-1)
     for_rivals = fewest + (10 + fewest // 3) * rivals
 
-    hits = xp.sum((tally.merit >= top - same) & independent[: merit.shape[-1]], axis=-1)
-    made = xp.sum(tally.loglik > -xp.inf, axis=-1)
-    unsure = (fewest > 1) & (hits < xp.minimum(3 + made // 32, made))
+    unsure = (fewest > 1) & tally.is_unsure(weight, independent)
     # A run that collapsed says nothing of where the regular maxima are, if there are any.
     collapsed = tally.suspicion == Suspicion.COLLAPSED
     wasted = xp.sum(collapsed, axis=-1) * xp.any(~collapsed & (tally.merit == top), axis=-1)
     allowance = xp.minimum(32 + 2 * for_rivals, _MOST_WHEN_UNSURE) + wasted
-    until_sure = xp.where(unsure, xp.minimum(made + 1, allowance), 0)
+    until_sure = xp.where(unsure, xp.minimum(tally.made + 1, allowance), 0)
     when_sure = xp.minimum(for_rivals, xp.maximum(3 * fewest, _MOST_WHEN_SURE))
     return xp.minimum(xp.maximum(when_sure, until_sure), len(independent))
 
@@ -192,9 +210,7 @@ def towards_common_point(structure: Structure, starts: Array, point: Array) -> A
     return xp.where(xp.isnan(point)[..., None, None], starts, xp.stack(columns, axis=-1).astype(starts.dtype))
 
 
-def report(
-    structure: Structure, end: End, diagnosis: Diagnosis, weight: Array, doubts: tuple[Array, Array]
-) -> Estimate:
+def report(structure: Structure, end: End, diagnosis: Diagnosis, weight: Array, doubts: Doubts) -> Estimate:
     """The winning run as an estimate, with a mixture's components in order."""
     xp, free, status = namespace(end.loss), structure.free, diagnosis.status
     regular = (status == int(Status.CONVERGED))[..., None]
@@ -215,7 +231,15 @@ def report(
     values = xp.where((undefined > 0) | (status >= int(Status.COLLAPSED))[..., None], xp.nan, values)
     loglik = xp.where(status == int(Status.NOT_FINITE), xp.nan, loglik)
     return Estimate(
-        tuple(p.name for p in free), values, cov, loglik, status, end.steps, reached, *doubts, end.smoothing
+        tuple(p.name for p in free),
+        values,
+        cov,
+        loglik,
+        status,
+        end.steps,
+        reached,
+        smoothing=end.smoothing,
+        **doubts._asdict(),
     )
 
 
@@ -270,7 +294,9 @@ def search_in_jax(
         Tally(lowest, lowest, jnp.zeros_like(lowest, int), jnp.full(lowest.shape, int(Status.NOT_FINITE))),
     )
     _, _, (end, diagnosis, anchor), tally = jax.lax.while_loop(lambda state: state[0] < state[1], next_run, state)
-    found = report(structure, end, diagnosis, weight, _only_if(fewest > 1, tally.doubts, (first, -lowest[0])))
+    none = Doubts(first, -lowest[0], jnp.zeros((), bool))
+    doubts = _only_if(fewest > 1, lambda: tally.doubts(tally.is_unsure(weight, starts.independent)), none)
+    found = report(structure, end, diagnosis, weight, doubts)
     return Winner(dataclasses.replace(found, status=jnp.where(refusal == 0, found.status, refusal)), anchor, end.x)
 
 

@@ -115,9 +115,21 @@ def cauchy_in_a_window(values, mu, rho, window):
     return np.log(law.pdf((values - mu) % TAU) / ((closes - opens) % 1)).sum()
 
 
-def test_a_run_about_to_collapse_does_not_stand_in_the_way_of_a_later_one(x64):
-    values, window = np.array([2.43313, 3.27655, 2.54965, 3.45573, 2.87772]), (1.9989, 4.0949)
+def five_rows_with_many_maxima():
     x, z = np.array([[0.79927, 0.04393, 0.17518, 0.21655, 0.61076], [0.55229, 0.43811, 0.89505, -0.03345, 0.00907]])
+    return np.array([2.43313, 3.27655, 2.54965, 3.45573, 2.87772]), (1.9989, 4.0949), x, z
+
+
+@pytest.mark.filterwarnings("ignore::circjax.errors.FitWarning")
+def test_the_summary_says_when_few_starts_reached_the_best():
+    values, window, x, z = five_rows_with_many_maxima()
+    data = radians(values, window=window, covariates={"x": x, "z": z})
+    assert "a higher one may exist" in str(cj.fit(data, cj.Model(cj.WrappedCauchy, mu="~ x + z")).summary())
+    assert "a higher one may exist" not in str(cj.fit(radians(values), cj.Model(cj.WrappedCauchy)).summary())
+
+
+def test_a_run_about_to_collapse_does_not_stand_in_the_way_of_a_later_one(x64):
+    values, window, x, z = five_rows_with_many_maxima()
     model, data = cj.Model(cj.WrappedCauchy, mu="~ x + z").bind(
         radians(values[None], window=window, covariates={"x": x, "z": z})
     )
