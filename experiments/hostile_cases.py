@@ -283,6 +283,7 @@ def verdicts(design, seed, count):
                         "n": int(data.weights[j].sum()),
                         "status": cj.Status(fits.status[j]).name,
                         "passed_over": bool(fits.converged[j] and fits.passed_over[j]),
+                        "unsure": bool(fits.converged[j] and fits.unsure[j]),
                     }
                     | {"best_status": cj.Status(status).name, "below": loglik - fits.loglik[j]}
                     | {"found": np.round(found[j], 3).tolist(), "best": np.round(values, 3).tolist()}

@@ -163,16 +163,21 @@ class _Run:
                 if width is not None:
                     peak = arguments[structure.direction_name] + arguments.get("lam", 0.0)
                     on_it = (counts * (rows.directed & (width < _NEEDLE) & (self._distance(peak) < 3 * width))).sum(-1)
-                    found = found | ((on_it > 0) & (on_it < extremes.FEW_ROWS) & (on_it < counts.sum(-1) / 2))
+                    # Each further parameter of its direction lets the peak pass through one more row, whatever the data.
+                    further = len(dict(terms)[structure.direction_name].parameters) - 1
+                    few = self.xp.minimum(extremes.FEW_ROWS + further, counts.sum(-1) / 2)
+                    found = found | ((on_it > 0) & (on_it < few))
         return found
 
-    def misses_rows(self, by: Array) -> Array:
-        """Whether some row lies off the fitted direction, and off every spike, so that a single point is no fit."""
+    def misses_rows(self, is_a_point: Array) -> Array:
+        """Whether some row lies far off the peak, and off every spike, so that a single point is no fit."""
         structure = self.structure
         if not structure.direction_name or len(structure.components) > 1:
             return len(structure.components) > 1
         arguments = self._arguments(0)
-        missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > by[..., None])
+        width = extremes.peak_width(structure, arguments)
+        far = self.xp.where(is_a_point[..., None], 1e-3, 0.5 if width is None else self.xp.clip(100 * width, 1e-3, 0.5))
+        missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > far)
         for (kind, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
             missed = missed & ~on_spike(kind, shape, self.rows)
         # Through a window, arcs alone can be fitted best by a point that lies outside it.
@@ -230,7 +235,7 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
     needle = run.on_a_handful()
     narrowing = _any(extremes.spread_of(p, here[p.name]) < 0.01 for p in extremes.unbounded(structure)) & ~settled
     sharp = infinite | narrowing
-    partly_infinite = sharp & run.misses_rows(xp.where(infinite, 1e-3, 0.5)) if xp is not np or np.any(sharp) else False
+    partly_infinite = sharp & run.misses_rows(xp.asarray(infinite)) if xp is not np or np.any(sharp) else False
     suspicions: dict[int, Array] = {
         Suspicion.COLLAPSED: collapsed | partly_infinite | (needle & ~settled),
         Suspicion.NEEDLE: needle,

@@ -17,7 +17,7 @@ from circjax.solver import extremes
 from circjax.solver.climb import NEWTON, End, Method, is_trusted
 from circjax.solver.climber import Climber, take
 from circjax.solver.diagnose import Diagnosis, diagnose
-from circjax.solver.optimiser.loop import NEWTON_STEPS
+from circjax.solver.optimiser.loop import NEWTON_STEPS, tolerance
 from circjax.solver.search import (
     ROWS_FOR_STARTS,
     Doubts,
@@ -168,7 +168,9 @@ class _Search:
             return gone_on(doubtful, 0, steps) if doubtful.any() else judged
 
         judged = made_sure(self._judged(sets, ends), steps)
-        merit, unfinished = judged.tally.merit, judged.tally.status == Status.MAX_STEPS
+        # On a ridge that rises ever more slowly, a run that was cut short can pass for a maximum.
+        cut_short = (judged.ends.steps >= steps) & (judged.ends.decrement >= tolerance(judged.ends.loss.dtype))
+        merit, unfinished = judged.tally.merit, cut_short | (judged.tally.status == Status.MAX_STEPS)
         leading = unfinished & (merit > _best_among(merit, ~unfinished, before))
         if steps < NEWTON_STEPS and self.climber.method == NEWTON and leading.any():
             return made_sure(gone_on(leading, self.climber.points, NEWTON_STEPS), NEWTON_STEPS)
@@ -225,7 +227,7 @@ class _Search:
             made += len(numbers)
             if (fewest > 1).any() and not hurried:
                 wanted[:] = 0
-                wanted[sets] = starts_wanted(self.tally, fewest, self.weight, supply.independent)[sets]
+                wanted[sets] = starts_wanted(self.tally, fewest, self.rows, self.weight, supply.independent)[sets]
         self.unsure = (fewest > 1) & self.tally.is_unsure(self.weight, supply.independent)
         return self
 

@@ -38,6 +38,8 @@ _AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MA
 # Below so many exact rows' worth of evidence for each parameter, so many starts beyond the informed ones.
 _FURTHER_STARTS = {4: 60, 8: 32, 16: 16, 40: 8}
 _MOST_WHEN_SURE, _MOST_WHEN_UNSURE = 192, 512
+# Small data can afford more: as many starts as make this many rows in all.
+_ROWS_AFFORDED = 24_576
 
 
 @jax.tree_util.register_dataclass
@@ -170,7 +172,7 @@ def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
     return needed
 
 
-def starts_wanted(tally: Tally, fewest: Array, weight: Array, independent: np.ndarray) -> Array:
+def starts_wanted(tally: Tally, fewest: Array, rows: Rows, weight: Array, independent: np.ndarray) -> Array:
     """More for each rival maximum that has turned up, and more while few starts have reached the best."""
     xp, top = namespace(tally.merit), tally.merit.max(axis=-1, keepdims=True)
     at_rest = (tally.status <= Status.SINGULAR) | (tally.merit == top)
@@ -183,9 +185,10 @@ def starts_wanted(tally: Tally, fewest: Array, weight: Array, independent: np.nd
     # A run that collapsed says nothing of where the regular maxima are, if there are any.
     collapsed = tally.suspicion == Suspicion.COLLAPSED
     wasted = xp.sum(collapsed, axis=-1) * xp.any(~collapsed & (tally.merit == top), axis=-1)
-    allowance = xp.minimum(32 + 2 * for_rivals, _MOST_WHEN_UNSURE) + wasted
+    afforded = _ROWS_AFFORDED // xp.maximum(xp.sum(rows.weights > 0, axis=-1), 1)
+    allowance = xp.minimum(32 + 2 * for_rivals, xp.maximum(afforded, _MOST_WHEN_UNSURE)) + wasted
     until_sure = xp.where(unsure, xp.minimum(tally.made + 1, allowance), 0)
-    when_sure = xp.minimum(for_rivals, xp.maximum(3 * fewest, _MOST_WHEN_SURE))
+    when_sure = xp.minimum(for_rivals, xp.maximum(xp.maximum(3 * fewest, afforded), _MOST_WHEN_SURE))
     return xp.minimum(xp.maximum(when_sure, until_sure), len(independent))
 
 
@@ -280,7 +283,7 @@ def search_in_jax(
         best = jax.tree.map(lambda new, old: jnp.where(wins, new, old), latest, best)
         tally = jax.tree.map(lambda column, value: column.at[number].set(value), tally, entry)
         # Sorting the tally would cost a small fit more than its one run.
-        wanted = _only_if(fewest > 1, lambda: starts_wanted(tally, fewest, weight, starts.independent), fewest)
+        wanted = _only_if(fewest > 1, lambda: starts_wanted(tally, fewest, rows, weight, starts.independent), fewest)
         return number + 1, wanted, best, tally
 
     first = jnp.zeros((), int)
