@@ -153,6 +153,25 @@ def test_one_group_far_outside_the_window():
     assert fits.loglik[0] >= cauchy_in_a_window(values, mu, 0.9967, window) > 12.5
 
 
+def test_a_component_that_creeps_onto_one_rounded_value_has_not_converged():
+    tens = np.array([[34, 0, 1, 0, 35, 35, 35, 1, 0, 35, 4]])
+    fits = cj.fit_many(cj.Sample(10 * tens, resolution=10, unit="degrees"), cj.Model(components=2, spike=cj.Spike(0)))
+    assert fits.status[0] == Status.COLLAPSED
+
+
+def test_a_heavy_tailed_curve_through_most_rows_is_a_regular_maximum():
+    values = np.array([13306, 25005, 32901, 19919, 13435, 13190]) / 1e4
+    x = np.array([21313, 61059, 53651, 6543, 20564, 20687]) / 1e4
+    fits = cj.fit_many(radians(values[None], covariates={"x": x}), cj.Model(cj.WrappedCauchy, mu=cj.DownsMardia("x")))
+
+    def loglik(alpha, beta, omega, logit):
+        mu = beta + 2 * np.arctan(omega * np.tan((x - alpha) / 2))
+        return stats.wrapcauchy.logpdf((values - mu) % TAU, 1 / (1 + np.exp(-logit))).sum()
+
+    assert fits.status[0] == Status.CONVERGED
+    assert fits.loglik[0] == pytest.approx(maximise(loglik, [1.477, 1.621, -0.432, 7])[1], abs=1e-3)
+
+
 def test_a_group_without_concentration_is_a_boundary_whatever_its_label():
     rng = np.random.default_rng(0)
     group = np.tile(np.arange(30) % 3, (12, 1))
