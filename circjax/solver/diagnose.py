@@ -69,6 +69,11 @@ def _first(choices: dict[int, Array], otherwise: int, like: Array) -> Array:
     return found
 
 
+def _has_rival_peaks(structure: Structure) -> bool:
+    """Whether another component or a smooth spike can take the rows that a component leaves."""
+    return len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
+
+
 class _Run:
     """The end of a run by name. `rows` broadcast against its leading axes."""
 
@@ -106,26 +111,33 @@ class _Run:
                 found |= {p.name: found[p.name] * moves for p in term.parameters if p.name in found}
         return found
 
+    def _is_lost(self, term: LinearTerm) -> Array:
+        """For each row, whether the data say nothing of the formula's value there."""
+        free = [j for j, p in enumerate(term.parameters) if p.name in self.position]
+        root = self.end.root[..., np.array([self.position[term.parameters[j].name] for j in free], int), :]
+        return self.xp.linalg.norm(self.rows.covariates[term.key][..., np.array(free, int)] @ root, axis=-1) > _LOST
+
     def formula_runs_up(self) -> Array:
         """Whether a concentration that has a formula is heading for infinity in some row."""
         xp, found = self.xp, extremes.has_needle_rows(self.structure, self.here, self.rows)
         for term in self.structure.terms:
             if isinstance(term, LinearTerm) and extremes.is_unbounded_formula(term):
                 now, later = (term.predictor(self.by_row(at), self.rows.covariates) for at in (self.here, self.ahead))
-                free = [j for j, p in enumerate(term.parameters) if p.name in self.position]
-                root = self.end.root[..., np.array([self.position[term.parameters[j].name] for j in free], int), :]
-                spread = xp.linalg.norm(self.rows.covariates[term.key][..., np.array(free, int)] @ root, axis=-1)
-                adrift = self.settled[..., None] & ((later - now > _RUNNING) | (spread > _LOST))
+                adrift = self.settled[..., None] & ((later - now > _RUNNING) | self._is_lost(term))
                 found = found | xp.any(
                     self.rows.directed & ((adrift & (now > 3)) | (now > extremes.HIGHEST_PREDICTOR)), axis=-1
                 )
         return found
 
-    def formula_at_an_end(self) -> Array:
-        """Whether a formula has taken some rows so near an end of their parameter's range that it has no effect."""
-        bounded = (t for t in self.structure.terms if isinstance(t, LinearTerm) and t.target.low > -np.inf)
-        predictors = (term.predictor(self.by_row(self.here), self.rows.covariates) for term in bounded)
-        return _any(((self.rows.weights > 0) & (abs(eta) > extremes.HIGHEST_PREDICTOR)).any(-1) for eta in predictors)
+    def formula_at_an_end(self, singular: Array) -> Array:
+        """Whether a formula has taken some rows to an end of their parameter's range, and the rest cannot fix it."""
+        used, found = self.rows.weights > 0, False
+        for term in self.structure.terms:
+            if isinstance(term, LinearTerm) and term.target.low > -np.inf:
+                predictor = term.predictor(self.by_row(self.here), self.rows.covariates)
+                at_an_end = (used & (abs(predictor) > extremes.HIGHEST_PREDICTOR)).any(axis=-1)
+                found = found | (at_an_end & (singular | (self._is_lost(term) | ~used).all(axis=-1)))
+        return found
 
     def saturated(self) -> Array:
         """Whether in most rows 2 atan has all but reached its half turn, or a logit that has a jump one of its ends."""
@@ -163,27 +175,31 @@ class _Run:
                 if width is not None:
                     peak = arguments[structure.direction_name] + arguments.get("lam", 0.0)
                     on_it = (counts * (rows.directed & (width < _NEEDLE) & (self._distance(peak) < 3 * width))).sum(-1)
-                    # Each further parameter of its direction lets the peak pass through one more row, whatever the data.
+                    # Each further parameter of its direction lets the peak pass through one more row of any data.
                     further = len(dict(terms)[structure.direction_name].parameters) - 1
                     few = self.xp.minimum(extremes.FEW_ROWS + further, counts.sum(-1) / 2)
                     found = found | ((on_it > 0) & (on_it < few))
         return found
 
     def misses_rows(self, is_a_point: Array) -> Array:
-        """Whether some row lies far off the peak, and off every spike, so that a single point is no fit."""
-        structure = self.structure
+        """Whether some row lies far off the peak, and off every spike, so that a single point is no fit.
+
+        Beside a smooth spike, which gives every row some density, the point must also hold most of the rows.
+        """
+        structure, weights = self.structure, self.rows.weights * self.rows.directed
         if not structure.direction_name or len(structure.components) > 1:
-            return len(structure.components) > 1
+            return _has_rival_peaks(structure)
         arguments = self._arguments(0)
         width = extremes.peak_width(structure, arguments)
         far = self.xp.where(is_a_point[..., None], 1e-3, 0.5 if width is None else self.xp.clip(100 * width, 1e-3, 0.5))
         missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > far)
+        outnumbered = _has_rival_peaks(structure) & ((weights * missed).sum(axis=-1) >= weights.sum(axis=-1) / 2)
         for (kind, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
             missed = missed & ~on_spike(kind, shape, self.rows)
         # Through a window, arcs alone can be fitted best by a point that lies outside it.
         plain = len(arguments) <= 2 and not any(isinstance(term, LinearTerm) for _, term in structure.components[0])
         exact = self.xp.any(self.rows.directed & (self.rows.width == 0), axis=-1)
-        return self.xp.any(missed, axis=-1) & (exact | (not plain) | (self.rows.window is None))
+        return outnumbered | (self.xp.any(missed, axis=-1) & (exact | (not plain) | (self.rows.window is None)))
 
 
 def diagnose(structure: Structure, end: End, rows: Rows, weight: Array, has_common_point: Array = False) -> Diagnosis:
@@ -219,10 +235,13 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
     no_direction = _any(balanced.values())
     if len(structure.free) == 1 and structure.free[0].is_angle:
         balanced, no_direction = {structure.free[0].name: end.flat}, end.flat
-    mixed = len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
-    collapsed = (infinite & mixed) | extremes.spurious(structure, here, extremes.rows_worth(run.rows, weight))
+    narrowing = _any(extremes.spread_of(p, here[p.name]) < 0.01 for p in extremes.unbounded(structure)) & ~settled
+    sharp = infinite | narrowing
+    partly_infinite = sharp & run.misses_rows(xp.asarray(infinite)) if xp is not np or np.any(sharp) else False
+    spurious = extremes.spurious(structure, here, extremes.rows_worth(run.rows, weight))
+    collapsed = (infinite & partly_infinite & _has_rival_peaks(structure)) | spurious
     singular = end.flat | (end.lowest < eps**0.6)
-    at_an_end = _any(way != 0 for way in running.values()) | (singular & settled & run.formula_at_an_end())
+    at_an_end = _any(way != 0 for way in running.values()) | (settled & run.formula_at_an_end(singular))
     verdicts: dict[int, Array] = {
         Status.NOT_FINITE: ~xp.isfinite(end.loss),
         Status.COLLAPSED: collapsed,
@@ -233,9 +252,6 @@ def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
         Status.SINGULAR: singular,
     }
     needle = run.on_a_handful()
-    narrowing = _any(extremes.spread_of(p, here[p.name]) < 0.01 for p in extremes.unbounded(structure)) & ~settled
-    sharp = infinite | narrowing
-    partly_infinite = sharp & run.misses_rows(xp.asarray(infinite)) if xp is not np or np.any(sharp) else False
     suspicions: dict[int, Array] = {
         Suspicion.COLLAPSED: collapsed | partly_infinite | (needle & ~settled),
         Suspicion.NEEDLE: needle,

@@ -147,7 +147,8 @@ class _Search:
         """By the fast path where it applies. The exact kernel takes over every doubtful run that could still win.
 
         A run that leads but is unfinished after so many `steps` goes on. It may yet collapse, and until then its height
-        would have the runs that could win dropped as hopeless.
+        would have the runs that could win dropped as hopeless. It gets new coordinates, as it may have stalled only at
+        the far end of its old ones.
         """
         owners, to_beat = (np.repeat(values, starts.shape[1]) for values in (sets, before))
         starts = starts.reshape(len(owners), starts.shape[-1])
@@ -170,9 +171,10 @@ class _Search:
         judged = made_sure(self._judged(sets, ends), steps)
         # On a ridge that rises ever more slowly, a run that was cut short can pass for a maximum.
         cut_short = (judged.ends.steps >= steps) & (judged.ends.decrement >= tolerance(judged.ends.loss.dtype))
-        merit, unfinished = judged.tally.merit, cut_short | (judged.tally.status == Status.MAX_STEPS)
+        merit = judged.tally.merit
+        unfinished = cut_short | np.isin(judged.tally.status, [Status.MAX_STEPS, Status.SINGULAR])
         leading = unfinished & (merit > _best_among(merit, ~unfinished, before))
-        if steps < NEWTON_STEPS and self.climber.method == NEWTON and leading.any():
+        if self.climber.method == NEWTON and leading.any():
             return made_sure(gone_on(leading, self.climber.points, NEWTON_STEPS), NEWTON_STEPS)
         return judged
 

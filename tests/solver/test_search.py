@@ -233,3 +233,31 @@ def test_the_compiled_search_agrees_with_the_hosts(x64):
     found = jax.jit(cj.mle)(data, model)
     assert found.status == Status.CONVERGED
     np.testing.assert_allclose(found.values, list(cj.fit(data, model).params.values()), rtol=1e-7)
+
+
+def test_a_curve_through_every_arc_beats_a_vague_one_beside_a_smooth_spike():
+    sixteenths = np.array([[3, 3, 6, 0, 15, 8, 15]])
+    x = np.array([3519, 3794, 5142, 2504, 2242, 179, 2109]) / 1000
+    data = radians(sixteenths * TAU / 16, resolution=TAU / 16, covariates={"x": x})
+    fits = cj.fit_many(data, cj.Model(mu=cj.Mobius("x"), spike=cj.Spike(0, kappa=370)))
+    assert fits.status[0] == Status.NO_FINITE_MAXIMUM
+    assert fits.loglik[0] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_point_on_a_few_rows_beside_a_smooth_spike_is_passed_over():
+    values = np.array([[0.3, -0.2, 0.1, 0.05, -0.4, 0.25, 1.9, 1.9, -0.1, 0.15]])
+    fits = cj.fit_many(radians(values), cj.Model(spike=cj.Spike(0, kappa=10)))
+    assert fits.status[0] != Status.NO_FINITE_MAXIMUM
+
+
+def test_a_formula_that_leaves_one_row_to_fit_has_not_converged():
+    start = np.array([4548, 2853, 614, 5703, 2394, 3794, 3592, 3660, 2858]) / 1000
+    x = np.array([9647, 11783, 7175, 9814, 10193, 13411, 9183, 15148, 12644]) / 1000
+    data = cj.Sample(start[None], width=4.085 * (np.arange(9) != 3), covariates={"x": x}, unit="radians")
+    bound, data = cj.Model(kappa="~ x").bind(data)
+    # All but the third row are uniform, and that row's arc holds the whole peak.
+    starts = np.array([[mu, 2 + slope * 7.175, -slope] for mu in np.linspace(2, 3.3, 6) for slope in (15, 25, 47)])
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        blocks = next(iter(arrange_each(data)))
+        search = _Search(bound.structure, blocks, Climber(bound.structure, blocks)).from_given(starts)
+    assert Status.CONVERGED not in search.tally.status
