@@ -261,3 +261,13 @@ def test_a_formula_that_leaves_one_row_to_fit_has_not_converged():
         blocks = next(iter(arrange_each(data)))
         search = _Search(bound.structure, blocks, Climber(bound.structure, blocks)).from_given(starts)
     assert Status.CONVERGED not in search.tally.status
+
+
+@pytest.mark.parametrize("day", [[0, 2, 4, 7, 10, 12, 15, 17, 19], [0, 3, 6, 10, 13, 17, 20, 23, 28]])
+def test_a_fast_drift_over_days_of_which_most_are_missing(day):
+    day = 700.0 + np.array(day)
+    value = 2.4 * day + np.random.default_rng(0).vonmises(0, 40, len(day))
+    fit = cj.fit(radians(value % TAU, covariates={"day": day}), cj.Model(mu=cj.Linear("day")))
+    slopes = np.linspace(-np.pi, np.pi, 20_001)
+    resultants = abs(np.exp(1j * (value - slopes[:, None] * day)).sum(axis=1))
+    assert fit.params["slope"] == pytest.approx(slopes[resultants.argmax()], abs=1e-3)

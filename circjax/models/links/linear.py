@@ -16,12 +16,21 @@ _TRIES_A_TURN = 6
 _MOST_TRIES = 6000
 
 
+def _step(x: Array, used: Array, usual_gap: Array) -> Array:
+    """The usual gap, or a half or a third of it if only then nearly all the values lie whole steps apart."""
+    xp = namespace(x, used)
+    steps = xp.maximum(usual_gap, 1e-30)[..., None] / np.arange(1, 4)[:, None]
+    alignment = abs(xp.sum(used[..., None, :] * xp.exp(2j * math.pi * x[..., None, :] / steps), axis=-1))
+    on_lattice = alignment > 0.95 * xp.sum(used, axis=-1, keepdims=True)
+    return usual_gap / (1 + xp.argmax(on_lattice, axis=-1, keepdims=True))
+
+
 @dataclasses.dataclass(frozen=True)
 class Linear(Link):
     """mu = theta0 + slope x, which may run over many turns. `slope` is in the data's unit for each unit of x.
 
     Slopes that differ by a turn for each step of x fit alike, so the search covers those up to half a turn for the
-    usual gap between its values.
+    usual gap between its values, or for a half or a third of that if they lie on so fine a lattice.
 
     Args:
         covariate: Its name in the sample's covariates.
@@ -51,7 +60,8 @@ class Linear(Link):
         span, gaps = ordered[..., -1:] - low, xp.diff(ordered, axis=-1)
         steps = xp.sum(gaps > 1e-9 * span, axis=-1, keepdims=True)
         typical = xp.take_along_axis(-xp.sort(-gaps, axis=-1), steps // 2, axis=-1)
-        fastest = math.pi / xp.maximum(typical, span * _TRIES_A_TURN / _MOST_TRIES)
-        needed = xp.nan_to_num(fastest * span / math.pi).max() if xp is np else 2 * x.shape[-1]
+        step = _step(xp.where(used, x - low, 0.0), used, typical)
+        fastest = math.pi / xp.maximum(step, span * _TRIES_A_TURN / _MOST_TRIES)
+        needed = xp.nan_to_num(fastest * span / math.pi).max() if xp is np else 3 * x.shape[-1]
         count = int(np.clip(_TRIES_A_TURN * needed, 8, _MOST_TRIES)) // 2
         return xp.zeros(1), xp.nan_to_num(fastest) * np.arange(-count, count + 1) / (count + 0.5)
