@@ -188,7 +188,8 @@ def starts_wanted(tally: Tally, fewest: Array, rows: Rows, weight: Array, indepe
     afforded = _ROWS_AFFORDED // xp.maximum(xp.sum(rows.weights > 0, axis=-1), 1)
     allowance = xp.minimum(32 + 2 * for_rivals, xp.maximum(afforded, _MOST_WHEN_UNSURE)) + wasted
     until_sure = xp.where(unsure, xp.minimum(tally.made + 1, allowance), 0)
-    when_sure = xp.minimum(for_rivals, xp.maximum(xp.maximum(3 * fewest, afforded), _MOST_WHEN_SURE))
+    replaced = xp.where((rivals > 0) & (wasted > tally.made / 2), xp.minimum(wasted, afforded), 0)
+    when_sure = xp.minimum(for_rivals + replaced, xp.maximum(xp.maximum(3 * fewest, afforded), _MOST_WHEN_SURE))
     return xp.minimum(xp.maximum(when_sure, until_sure), len(independent))
 
 

@@ -13,8 +13,10 @@ import circjax as cj
 from circjax import Status
 from circjax.models.rows import Rows, arrange_each
 from circjax.solver.climber import Climber
+from circjax.solver.diagnose import Suspicion
 from circjax.solver.extremes import common_point
 from circjax.solver.host import _Search
+from circjax.solver.search import Tally, starts_wanted
 
 HOSTILE = runpy.run_path(Path(__file__).parents[2] / "experiments" / "hostile_cases.py")
 
@@ -271,3 +273,13 @@ def test_a_fast_drift_over_days_of_which_most_are_missing(day):
     slopes = np.linspace(-np.pi, np.pi, 20_001)
     resultants = abs(np.exp(1j * (value - slopes[:, None] * day)).sum(axis=1))
     assert fit.params["slope"] == pytest.approx(slopes[resultants.argmax()], abs=1e-3)
+
+
+def test_starts_that_collapse_are_replaced():
+    def wanted(rest, suspicion):
+        """Twenty runs have reached the best maximum and five a rival."""
+        merit = np.repeat([0.0, -1.0, rest], [20, 5, 75])
+        tally = Tally(merit, merit, np.repeat([0, suspicion], [25, 75]), np.zeros(100, int))
+        return starts_wanted(tally, np.array(60), Rows.of(radians(np.arange(6.0))), np.array(6.0), np.ones(1024, bool))
+
+    assert wanted(-1e6, Suspicion.COLLAPSED) == wanted(0.0, Suspicion.NONE) + 75
