@@ -171,8 +171,7 @@ class _Search:
         judged = made_sure(self._judged(sets, ends), steps)
         # On a ridge that rises ever more slowly, a run that was cut short can pass for a maximum.
         cut_short = (judged.ends.steps >= steps) & (judged.ends.decrement >= tolerance(judged.ends.loss.dtype))
-        merit = judged.tally.merit
-        unfinished = cut_short | np.isin(judged.tally.status, [Status.MAX_STEPS, Status.SINGULAR])
+        merit, unfinished = judged.tally.merit, cut_short | (judged.tally.status == Status.MAX_STEPS)
         leading = unfinished & (merit > _best_among(merit, ~unfinished, before))
         if self.climber.method == NEWTON and leading.any():
             return made_sure(gone_on(leading, self.climber.points, NEWTON_STEPS), NEWTON_STEPS)
