@@ -9,6 +9,7 @@ import numpy as np
 
 from circjax.models.links.terms import Link, Points
 from circjax.models.parameters import Parameter
+from circjax.numerics.angles import TAU, resultant
 from circjax.numerics.arrays import Array, namespace
 
 # Slopes are tried this many times for each turn that the direction makes over the covariate's range.
@@ -20,8 +21,7 @@ def _step(x: Array, used: Array, usual_gap: Array) -> Array:
     """The usual gap, or a half or a third of it if only then nearly all the values lie whole steps apart."""
     xp = namespace(x, used)
     steps = xp.maximum(usual_gap, 1e-30)[..., None] / np.arange(1, 4)[:, None]
-    alignment = abs(xp.sum(used[..., None, :] * xp.exp(2j * math.pi * x[..., None, :] / steps), axis=-1))
-    on_lattice = alignment > 0.95 * xp.sum(used, axis=-1, keepdims=True)
+    on_lattice = resultant(TAU * x[..., None, :] / steps, used[..., None, :])[1] > 0.95
     return usual_gap / (1 + xp.argmax(on_lattice, axis=-1, keepdims=True))
 
 
