@@ -23,7 +23,7 @@ def arguments(function):
 
 
 def shown(default):
-    return default.__name__ if inspect.isclass(default) else repr(default)
+    return default.__name__ if inspect.isclass(default) or inspect.isfunction(default) else repr(default)
 
 
 def members(name, cls, constructed):
