@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import bisect
+import datetime
 import itertools
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from circjax.errors import DataError, suggest
@@ -38,6 +39,8 @@ class Unit:
 
     name: str | None
     period: float
+    zone: datetime.tzinfo | None = field(default=None, compare=False, repr=False)
+    """The zone on whose clock the values are, if `tz=` named one."""
 
     @property
     def spec(self) -> str | float:

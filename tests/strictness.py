@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 EXHAUSTIVE = bool(os.environ.get("CIRCJAX_EXHAUSTIVE"))
-exhaustive = pytest.mark.skipif(not EXHAUSTIVE, reason="CIRCJAX_EXHAUSTIVE is not set")
+exhaustive = pytest.mark.skipif(not EXHAUSTIVE, reason="make test-all runs it")
 
 
 def case(*values, usual):

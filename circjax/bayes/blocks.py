@@ -20,7 +20,7 @@ from circjax.distributions.mixture import Mixture
 from circjax.distributions.support import angle, warn_of_normal_guide
 from circjax.distributions.truncated import Restricted
 from circjax.errors import DataError, ModelError
-from circjax.models.likelihood import as_seen, row_log_likelihood
+from circjax.models.likelihood import as_seen, row_log_likelihood, rows_under
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, wrap
 from circjax.numerics.arrays import Array, broadcasting, floats, spoilt_where
@@ -213,7 +213,8 @@ def observe(name: str, dist: Distribution, data: Sample | None, *, predictive: b
             f"observe({name!r}) cannot allow for clusters: it takes the rows as independent. Build the Sample "
             "without clusters=, and give each cluster a latent effect of its own in the model."
         )
-    rows, (circular, counted) = Rows.of(data), unwrapped(dist)
+    circular, counted = unwrapped(dist)
+    rows = rows_under(data, dist)
     _check_rows(name, dist, data)
     weights = spoilt_where(data.flags & Flag.IMPOSSIBLE > 0, jnp.where(counted, rows.weights, 0.0))
     site = _Recorded(circular, rows.replace(weights=weights)).to_event(dist.event_dim)

@@ -24,6 +24,7 @@ from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
 from circjax.fitting.drawing import draw, flag
 from circjax.fitting.ensemble import DRAWS, Ensemble
+from circjax.fitting.heaps import can_follow_a_heap, heap_in
 from circjax.fitting.prediction import predict
 from circjax.fitting.quantities import Quantities
 from circjax.fitting.random_effects import effects_table, with_predicted_effects
@@ -32,6 +33,7 @@ from circjax.fitting.reporting import (
     FORMAT,
     curve_quantities,
     curve_rows,
+    days_note,
     design_note,
     interval_entries,
     is_a_wave,
@@ -101,6 +103,8 @@ def posterior(
             "and give the model a random effect instead, as in mu='~ (1|site)'."
         )
     checks.check_rows(bound, numeric)
+    if (heap := heap_in(bound, numeric)) and can_follow_a_heap(structure):
+        warn(heap, FitWarning)
     blocks = arrange(numeric, structure.layout)
     anchor, status = _anchor(structure, blocks)
     checks.check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
@@ -303,7 +307,7 @@ class Posterior(Chains, Quantities):
             )
             rows.append((p.name, *shown, f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"))
         heading = [f"Posterior of {self.model!r}, in {unit}", describe_rows(self.data.counts, self.data.weights.sum())]
-        heading += design_note(self.data)
+        heading += [*design_note(self.data), *days_note(self.model)]
         heading += [
             line for problem in self.problems for line in ("", *textwrap.wrap(f"NOT CONVERGED. {problem}", 100))
         ]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from circjax.classical import ClassicalTest, kuiper, rayleigh, watson, watson_williams
 from circjax.cli.flags import as_flags
 from circjax.cli.inputs import group_labels
-from circjax.data.sample import Sample, with_effort
+from circjax.data.sample import Sample
 from circjax.errors import CircjaxError
 from circjax.hypotheses.classical.two_samples import watson_groups
 
@@ -36,10 +36,8 @@ class Tests(NamedTuple):
         labels = group_labels(data, by)
         grouped = data._replace(covariates={"group": labels})[labels != ""]
 
-        def compare(test: Callable[[Sample, str], ClassicalTest]) -> ClassicalTest:
-            return test(with_effort(grouped, ["group"]), "group")
-
-        return cls({t.__name__: _attempt(functools.partial(compare, t)) for t in (watson_williams, watson_groups)})
+        tests = (watson_williams, watson_groups)
+        return cls({test.__name__: _attempt(functools.partial(test, grouped, "group")) for test in tests})
 
     @property
     def rows(self) -> list[tuple[str, str]]:

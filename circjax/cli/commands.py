@@ -21,7 +21,7 @@ from circjax.cli.questions import Answers, read_questions
 from circjax.data.reports import Report, json_ready, number, window_note
 from circjax.data.sample import Sample, has_given_effort
 from circjax.errors import CircjaxError, FitWarning, ModelError, warn
-from circjax.fitting.reporting import curve_quantities, interval_entries, quantity_entries, verdict
+from circjax.fitting.reporting import curve_quantities, days_note, interval_entries, quantity_entries, verdict
 from circjax.nonparametric.effort import effort_note
 
 
@@ -137,7 +137,9 @@ def fit(
             as_dict |= _quantities(found, as_dict, answers, level)
         report = answers.added_to(found.summary(level, "wald" if output.json else interval, seed=seed))
         notes = [*([] if found.converged else [verdict(found)]), *as_dict["notes"], *answers.notes]
-        return Outcome(report, as_dict, partial(found.plot, polar=output.polar), found.converged, notes)
+        notes += days_note(found.model)
+        sound = found.converged or found.is_boundary_estimate
+        return Outcome(report, as_dict, partial(found.plot, polar=output.polar), sound, notes)
 
     _run(analyse, inputs.load(data, model), data, output)
 

@@ -44,7 +44,7 @@ _PARTS = re.compile(
         [
             # A quoted cell or column, the name of a model, and the pair of a --where are shown as they are.
             rf"""(?P<kept>(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")(?!\w)|(?<![\w.])Model{_CALL}|No row has \S+)""",
-            rf"(?<![\w-])\w+=(?:{_VALUE})? \((?P<spelled>--[^()]*)\)",
+            rf"(?<![\w-])\w+=(?:{_VALUE}|\{{[^{{}}]*\}})? \((?P<spelled>--[^()]*)\)",
             rf"(?:cj\.Model\(cj\.(?P<modelled>{_FAMILIES})\)|(?:family=)?cj\.(?P<family>{_FAMILIES})\b(?!\())",
             *(f"(?:{pattern.pattern})" for pattern, _ in _PHRASES),
             rf"(?<![\w/.-])(?P<name>{'|'.join(_ARGUMENTS)})=(?P<value>{_VALUE}|\.\.\.|(?![\w=]))",

@@ -22,12 +22,13 @@ from circjax.models.model import Model
 from circjax.models.spikes import Spike
 from circjax.reading.column_roles import given_position
 from circjax.reading.read import read
+from circjax.spelling.numerals import label_text
 from circjax.units import Unit, as_unit
 
 MOST_GROUPS = 1000
 _DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")
 _PASSED_ON = (
-    *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed", "missing"),
+    *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed"),
     *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz", "clusters", "effort"),
 )
 
@@ -56,10 +57,7 @@ def _pairs(flag: str, given: list[str] | None) -> list[tuple[str, str]]:
 
 def _labels(values: np.ndarray) -> np.ndarray:
     """A covariate as text, empty where missing."""
-    return np.array(
-        ["" if v is None or v != v else f"{v:.15g}" if isinstance(v, float) else str(v) for v in values.tolist()],
-        object,
-    )
+    return np.array(["" if v is None or v != v else label_text(v) for v in values.tolist()], object)
 
 
 def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
@@ -73,17 +71,35 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     labels = [*(options.by or []), *(group for _, group in formulas if group is not None)]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
-    return read(
+    # A code such as 1.10 is a level of its own, so a column that is never a number is read as it was typed.
+    levels = [
+        name for name in variables if all(design.uses(name) <= {"C"} for design in designs) and name != model.linear
+    ]
+    levels = [name for name in dict.fromkeys(levels) if name not in circular]
+    data = read(
         options.file,
         start=(options.start_date, options.start) if options.start_date else options.start,
         end=(options.end_date, options.end) if options.end_date and options.end else options.end,
         unit=unit,
-        covariates=[name for name in dict.fromkeys(variables) if name not in circular],
+        covariates=[name for name in dict.fromkeys(variables) if name not in circular + levels],
         circular=list(dict.fromkeys(circular)),
-        labels=[name for name in dict.fromkeys(labels) if name not in variables + circular],
+        labels=[name for name in dict.fromkeys(labels) if name not in variables + circular] + levels,
         where={name: [value for column, value in wanted if column == name] for name, _ in wanted},
+        missing=[dict([code.rsplit("=", 1)]) if "=" in code[1:] else code for code in options.missing or []],
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
+    return data._replace(
+        covariates=data.covariates | {name: _numbers_if_distinct(data.covariates[name]) for name in levels}
+    )
+
+
+def _numbers_if_distinct(labels: np.ndarray) -> np.ndarray:
+    """Labels as numbers, so that level 2 comes before level 10, unless that would lose or merge any."""
+    import pandas as pd
+
+    given = pd.Series(labels, dtype=object)
+    numbers = pd.to_numeric(given.str.replace(",", "."), errors="coerce").astype(float)
+    return numbers.to_numpy() if numbers.count() == given.count() and numbers.nunique() == given.nunique() else labels
 
 
 def group_labels(data: Sample, by: list[str]) -> np.ndarray:

@@ -53,10 +53,13 @@ class DataOptions:
     window: Annotated[tuple[str, str] | None, data_option("Only this arc could be seen; values or columns.", "A B")] = (
         None
     )
-    resolution: Annotated[str | None, data_option("Values were rounded to this step.", "R")] = None
+    resolution: Annotated[
+        str | None, data_option("Values were rounded to this step; month for dates that stand for months.", "R")
+    ] = None
     tz: Annotated[str | None, data_option("Read date-times on this zone's clock: Europe/Berlin.", "ZONE")] = None
     clusters: Annotated[
-        str | None, data_option("Rows that share this label are not independent: a site, a day.", "COL")
+        list[str] | None,
+        data_option("Rows that share this label are not independent: a site, a day. Repeatable.", "COL"),
     ] = None
     effort: Annotated[str | None, data_option("How hard each bin was watched: traps set, people at risk.", "COL")] = (
         None
@@ -65,7 +68,10 @@ class DataOptions:
     calm_speed: Annotated[str | None, data_option("Rows are calm where this column is 0.", "COL")] = None
     where: Annotated[list[str] | None, data_option("Keep only these rows. Repeatable.", "COL=VALUE")] = None
     by: Annotated[list[str] | None, data_option("Analyse each group, in one table. Repeatable.", "COL")] = None
-    missing: Annotated[list[str] | None, file_option("A further code for a missing value. Repeatable.", "CODE")] = None
+    missing: Annotated[
+        list[str] | None,
+        file_option("A further code for a missing value, or one column's: speed=99. Repeatable.", "CODE"),
+    ] = None
     numbers: Annotated[
         Literal["plain", "hhmm", "days", "ordinal", "unix"] | None, file_option("What bare numbers mean.")
     ] = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from circjax.data.categories import as_levels
 from circjax.errors import DataError, RowError
 from circjax.numerics.arrays import Array, is_traced
 from circjax.spelling.column import Column, from_datetimes, from_durations
+from circjax.spelling.numerals import LARGEST_EXACT
 from circjax.units import Unit
 
 
@@ -42,13 +44,19 @@ def _offsets(values: Any, local: np.ndarray) -> np.ndarray | None:
     return (local - as_array(utc)) / np.timedelta64(1, "s")
 
 
-def as_covariate(column: Any) -> Array:
+def as_covariate(column: Any, name: str) -> Array:
     """A column of any kind as an array. A categorical one keeps the order of its levels."""
+    if isinstance(column, Mapping | Set | Iterator) or callable(column) or type(column) is object:
+        raise DataError(f"{name} is a {type(column).__name__}. Give a list, an array or a column, with a value a row.")
     if (levels := as_levels(column)) is not None:
         return levels
     values = as_array(column)
     if values.dtype.kind == "U" and isinstance(column, list | tuple):
         return np.array(column, dtype=object)  # NumPy would spell a missing value "nan"
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f" and (np.abs(values) >= LARGEST_EXACT).any():
+        cells = list(column) if values.ndim == 1 and not isinstance(column, np.ndarray) else []
+        if any(isinstance(cell, int | np.integer) for cell in cells):
+            return np.where(np.isnan(values), np.array(None), np.array(cells, object))  # long identifiers, with gaps
     return values
 
 
@@ -91,4 +99,16 @@ def as_column(values: Any, unit: Unit, name: str) -> Column:
         from circjax.spelling.positions import parse_cells  # needs pandas, which numeric data need not load
 
         return parse_cells(array, unit, name)
+    if array.dtype.kind == "b":
+        raise DataError(f"{name} holds true or false. Give numbers in the unit of the data.")
     return Column(as_numbers(array, name))
+
+
+def named_columns(table: Any) -> dict[str, Any]:
+    """The columns of a mapping or a data frame, or the cells of one row of a data frame, by name."""
+    if table is None:
+        return {}
+    table = table._asdict() if hasattr(table, "_asdict") else table
+    if not (hasattr(table, "columns") or hasattr(table, "keys")):
+        raise DataError("covariates must be a mapping from names to columns, or a data frame.")
+    return {str(name): table[name] for name in (table.columns if hasattr(table, "columns") else table.keys())}

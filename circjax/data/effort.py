@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circjax.data.row_builder import Flag
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import TIE, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array
+from circjax.spelling.numerals import label_text
 from circjax.units import MONTH_DAYS
 
 
@@ -32,11 +32,17 @@ class Effort(NamedTuple):
         return (self.level * (overlap + turns * self.width)).sum(axis=-1)
 
 
+def distinct_places(places: np.ndarray, period: float) -> np.ndarray:
+    """In increasing order in `[0, period)`, with ties taken once."""
+    places = wrap(places, period)
+    places = np.unique(np.where(places > period * (1 - TIE), 0.0, places))
+    return places[np.diff(places, prepend=-period) > TIE * period]
+
+
 def _steps(factors: Sequence[Effort], period: float) -> Effort:
     """The product of some sums of weighted arcs, as arcs that do not overlap."""
-    ends = wrap(np.concatenate([end for arcs in factors for end in (arcs.start, arcs.start + arcs.width)]), period)
-    edges = np.unique(np.append(np.where(ends > period * (1 - TIE), 0.0, ends), 0.0))
-    edges = edges[np.diff(edges, prepend=-period) > TIE * period]
+    ends = [end for arcs in factors for end in (arcs.start, arcs.start + arcs.width)]
+    edges = distinct_places(np.concatenate([[0.0], *ends]), period)
     middles, level = edges + np.diff(edges, append=period) / 2, np.ones(len(edges))
     for arcs in factors:
         turns, rest = split_turns(arcs.width, period)
@@ -68,11 +74,12 @@ def comparable_labels(labels: np.ndarray) -> np.ndarray:
     import pandas as pd
 
     codes, distinct = pd.factorize(labels)
-    texts = [f"{label:.15g}" if isinstance(label, float) else str(label) for label in distinct.tolist()]
+    texts = [label_text(label) for label in distinct.tolist()]
     return np.array([*texts, None], object)[codes]
 
 
-def _members(numbers: np.ndarray) -> Iterator[np.ndarray]:
+def members(numbers: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows of each group in turn."""
     order = np.argsort(numbers, kind="stable")
     yield from np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
@@ -100,25 +107,6 @@ def watched_arcs(watched: Any, data: Any) -> tuple[Effort, np.ndarray, np.ndarra
     return arcs, np.where(groups[: len(watched)] < 0, -2, groups[: len(watched)]), groups[len(watched) :]
 
 
-def own_arcs(data: Any, names: Sequence[str]) -> tuple[Effort, np.ndarray, np.ndarray]:
-    """The same for an effort given as a number a row: the rows' own arcs, matched on the named covariates."""
-    exposure, counted = data.exposure, data.flags & Flag.NO_START == 0
-    counted = counted if data.calm is None else counted & ~data.calm
-    for at_fault, problem, remedy in (
-        (~(np.isfinite(exposure) & (exposure >= 0)), "the effort is missing, infinite or negative", "Give 0 or more."),
-        ((exposure == 0) & (data.weights > 0), "there is an event, but no effort", "Correct the count or the effort."),
-        (
-            data.width == 0,
-            "the effort is a number, but the row is no bin",
-            "Give effort as a Sample of the arcs watched.",
-        ),
-    ):
-        if (counted & at_fault).any():
-            raise RowError(np.flatnonzero(counted & at_fault).tolist(), problem, remedy)
-    groups = group_numbers([data.covariates[name] for name in names]) if names else np.zeros(len(data), int)
-    return Effort(data.start, data.width, np.where(counted, exposure, 0.0)), groups, groups
-
-
 def month_lengths(february: float = 28.25) -> Effort:
     """In months of equal width, a long month is watched for longer."""
     return Effort(np.arange(12.0), np.ones(12), np.array([MONTH_DAYS[0], february, *MONTH_DAYS[2:]], float))
@@ -127,10 +115,10 @@ def month_lengths(february: float = 28.25) -> Effort:
 def effort_by_row(data: Any, given: tuple[Effort, np.ndarray, np.ndarray] | None, calendar: Effort | None) -> Effort:
     """For one data set: the effort that was given for each row's group, times the calendar's and the row's window."""
     groups = np.zeros(len(data), int) if given is None else given[2]
-    arcs_of = {} if given is None else {int(given[1][arcs[0]]): arcs for arcs in _members(given[1])}
+    arcs_of = {} if given is None else {int(given[1][arcs[0]]): arcs for arcs in members(given[1])}
     kinds = groups if data.window is None else group_numbers([groups + 2, *data.window])
     steps, kind_of_row = [], np.zeros(len(data), int)
-    for number, rows in enumerate(_members(kinds)):
+    for number, rows in enumerate(members(kinds)):
         factors, first = [] if calendar is None else [calendar], rows[0]
         if given is not None:
             factors.append(Effort(*(part[arcs_of.get(int(groups[first]), slice(0))] for part in given[0])))
@@ -146,7 +134,7 @@ def effort_by_row(data: Any, given: tuple[Effort, np.ndarray, np.ndarray] | None
     seen: Array = np.where(
         data.width > 0, effort.within(data.start, data.width, data.period), effort.at(data.start, data.period)
     )
-    if (unseen := data.directed & ~(seen > 0) & ((groups >= 0) | (data.exposure is None))).any():
+    if (unseen := data.directed & ~(seen > 0)).any():
         raise RowError(
             np.flatnonzero(unseen).tolist(),
             "there is an event where there was no effort",

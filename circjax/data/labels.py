@@ -13,6 +13,7 @@ import numpy as np
 
 from circjax.data.categories import Level
 from circjax.errors import ModelError, suggest
+from circjax.spelling.numerals import label_text
 
 _TRUTHS = {"true": 1, "false": 0}
 _LEVELS_LISTED = 30
@@ -51,7 +52,7 @@ class Coding(NamedTuple):
                 return cls(number_type=number_type)
             labels = list(map(number_type, labels))
         elif any(isinstance(label, str) for label in labels):
-            labels = list(dict.fromkeys(map(_as_text, labels)))
+            labels = list(dict.fromkeys(map(label_text, labels)))
         elif not (as_term or in_c):
             return None
         if not is_ranked:
@@ -90,7 +91,7 @@ class Coding(NamedTuple):
     def _number(self, value: Any, name: str, formula: str) -> float:
         if isinstance(value, int | float):
             return value
-        number = _as_number(value, truths=self.number_type is bool)
+        number = exact_number(value, truths=self.number_type is bool)
         if number is None:
             raise ModelError(
                 f"The covariate {name!r} holds {value!r}, but {formula!r} takes it as a number. Correct it, or use "
@@ -132,17 +133,13 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.integer | np.bool_ | np.str_) else value
 
 
-def _as_text(value: Any) -> str:
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-
 def _meaning(value: Any) -> decimal.Decimal | str:
     """A value's number, or else its text, in which the bin `(5.0, 10.0]` is `(5, 10]`."""
-    number = _as_number(value)
+    number = exact_number(value)
     return re.sub(r"\.0\b", "", str(value)) if number is None else number
 
 
-def _as_number(value: Any, truths: bool = True) -> decimal.Decimal | None:
+def exact_number(value: Any, truths: bool = True) -> decimal.Decimal | None:
     """The number that a value spells, exactly, since long identifiers differ beyond a float's digits."""
     text = str(value).strip().lower()
     if truths and text in _TRUTHS:

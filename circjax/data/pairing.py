@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -69,3 +69,31 @@ def _doubt_about_positions(leader: str, wanted: Any, name: str, index: Any) -> s
     if conflict or not has_default:
         return f"The indexes of {leader} and {name} differ, so their rows were paired by position. {remedy}"
     return None
+
+
+def row_index(columns: Iterable[Any], count: int) -> np.ndarray | None:
+    """The index of the first pandas column of this length, as whole numbers, so that it can pass through `jit`."""
+    indexes = (values.index for values in columns if _axes(values))
+    index = next((index for index in indexes if len(index) == count), None)
+    if index is None or (isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"):
+        return None if index is None else np.asarray(index, np.int64)
+    import pandas as pd
+
+    return pd.util.hash_pandas_object(index, index=False).to_numpy().view(np.int64)
+
+
+def in_order_of(leader: Any, values: Any, names: tuple[str, str]) -> Any:
+    """`values` in the order of the rows of `leader`, if both have an index. Each may be a column or a `Sample`."""
+    wanted, own = _index_of(leader), _index_of(values)
+    if wanted is None or own is None or np.array_equal(wanted, own):
+        return values
+    import pandas as pd
+
+    rows = [pd.Series(np.arange(len(index)), index) for index in (wanted, own)]
+    order = paired_by_index(dict(zip(names, rows, strict=True)))[names[1]].to_numpy()
+    return values.take(order) if _axes(values) else values[order]
+
+
+def _index_of(values: Any) -> np.ndarray | None:
+    index = row_index([values], len(values)) if _axes(values) else getattr(values, "index", None)
+    return index if isinstance(index, np.ndarray) and index.ndim == 1 else None

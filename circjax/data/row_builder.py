@@ -13,9 +13,15 @@ import numpy as np
 from circjax.errors import DataError, DataWarning, RowError, warn
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
-from circjax.spelling.column import Column
-from circjax.spelling.doubts import bare_values, doubt_about_codes, doubt_about_unit
-from circjax.spelling.zones import on_one_clock, warn_if_unused
+from circjax.spelling.column import Column, whole_months
+from circjax.spelling.doubts import (
+    bare_values,
+    doubt_about_codes,
+    doubt_about_days,
+    doubt_about_sectors,
+    doubt_about_unit,
+)
+from circjax.spelling.zones import on_one_clock
 from circjax.units import Unit
 
 # The rows at fault, what is wrong with them, and the remedy.
@@ -31,8 +37,6 @@ class Flag(enum.IntEnum):
     IMPOSSIBLE = 8
     CALENDAR = 16
     """The row is a date or a month in unit="months", whose months are equally wide but not equally long."""
-    MATCHED = 64
-    """An effort that was a number a row has been matched on a model's covariates, and stays so."""
     EFFORT = 32
     """The row's effort was given, and is more than the calendar's."""
 
@@ -44,20 +48,31 @@ class Window(NamedTuple):
     width: Array
 
 
+class Clock(NamedTuple):
+    """For rows that were date-times with an offset, what it takes to put them on another clock."""
+
+    turns: Array
+    """As in a `Column`."""
+    offset: Array
+    """How many seconds the clock that the row is on is ahead of UTC; NaN if that is not known."""
+
+
 class RowBuilder:
     """Turns the arguments of `Sample` into arcs, and finds the impossible rows on the way."""
 
-    def __init__(self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None) -> None:
+    def __init__(self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None, by_month: bool) -> None:
         self.columns, self.unit, self.period = dict(columns), unit, unit.period
         self.overlong: Array = False
         self.xp: Any = jnp if is_traced(columns) else np
         self.shape: tuple[int, ...] = columns["start"].value.shape or (1,)
         for name, column in columns.items():
             check_shape(name, column.value.shape, self.shape)
-        warn_if_unused(zone, columns.values())
         for names in (("start", "end"), ("window start", "window end")):
             ends: dict[str, Column] = {name: columns[name] for name in names if name in columns}
             self.columns.update(zip(ends, on_one_clock(ends, unit, zone), strict=True))
+        self.is_rounded = by_month or "resolution" in columns
+        for name in {"start", "end"} & columns.keys() if by_month else ():
+            self.columns[name] = whole_months(self.columns[name], unit, name)
 
     def leaves(self) -> tuple[Any, ...]:
         """The start, width, weights, window, calm and flags. For one concrete data set, an impossible row raises."""
@@ -71,6 +86,13 @@ class RowBuilder:
             for doubt in codes or self._doubts():
                 warn(doubt, DataWarning)
         return self._finish(faults)
+
+    @property
+    def clock(self) -> Clock | None:
+        first = self.columns["start"]
+        if first.offset is None:
+            return None
+        return Clock(self._full(np.nan if first.turns is None else first.turns), self._full(first.offset))
 
     def _full(self, value: Array) -> Array:
         return self.xp.broadcast_to(value, self.shape)
@@ -187,9 +209,13 @@ class RowBuilder:
         first = self.columns["start"]
         if first.span is None and first.turns is None:
             all_exact = not {"end", "width"} & self.columns.keys()
-            if doubt := doubt_about_unit(bare_values(first, self.directed), self.unit, all_exact):
+            values = bare_values(first, self.directed)
+            if doubt := doubt_about_unit(values, self.unit, all_exact) or doubt_about_sectors(values, self.unit):
                 yield doubt
                 return
+        is_bare = not (self.is_rounded or {"end", "width"} & self.columns.keys())
+        if is_bare and (doubt := doubt_about_days(first, self.unit)):
+            yield doubt
         if overlong := np.count_nonzero(self.overlong):
             yield (
                 f"In {overlong} rows end is more than a turn above start, so those arcs go right round the "

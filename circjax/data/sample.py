@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.arguments import as_array, as_column, as_covariate, as_ends, as_numbers
-from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, own_arcs, watched_arcs
-from circjax.data.pairing import paired_by_index
-from circjax.data.row_builder import Flag, RowBuilder, Window, check_shape
+from circjax.data import exposure
+from circjax.data.arguments import as_array, as_column, as_covariate, as_ends, as_numbers, named_columns
+from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, watched_arcs
+from circjax.data.moments import on_clock
+from circjax.data.pairing import in_order_of, paired_by_index, row_index
+from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, check_shape
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, is_traced
+from circjax.numerics.groups import equal_rows, numbered
 from circjax.spelling.column import Column
-from circjax.spelling.zones import as_zone
+from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
 from circjax.units import Unit, UnitLike, as_unit
 
-_LEAVES = ("start", "width", "weights", "window", "calm", "flags", "covariates", "clusters", "effort", "exposure")
+_LEAVES = (
+    *("start", "width", "weights", "window", "calm", "flags", "covariates"),
+    *("clusters", "effort", "exposure", "strata", "index", "clock"),
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,13 +52,14 @@ class Sample:
         window: `(start, end)`, shared or per row: only values in `[start, end)` could have been seen.
             A row with both missing has no window.
         resolution: Each exact value was rounded to this step, and becomes the arc centred on it.
+            `"month"` makes each date stand for its whole month.
         calm: A mask of the rows that have no direction at all.
         covariates: A mapping or data frame with one entry per row. A categorical column keeps the order of
             its levels.
-        tz: The zone, such as `"Europe/Berlin"`, on whose clock to read date-times that carry an offset. Those
-            without one are taken to be on that clock already.
-        clusters: A label for each row. Rows that share one are not independent, and every standard error,
-            interval and test allows for that.
+        tz: The zone, such as `"Europe/Berlin"`, on whose clock to read date-times that carry an offset, in the
+            covariates and the effort too. Those without one are taken to be on that clock already.
+        clusters: A label for each row, or a covariate's name; or several of either, whose combination is the label.
+            Rows that share one are not independent, and every standard error, interval and test allows for that.
         effort: How hard each part of the cycle was watched. Either a `Sample` of the arcs watched, weighted by
             how hard; each row then takes the arcs whose covariates match its own. Or, for counts in bins, a
             number a row, such as the traps set or the people at risk; rows are then matched on the model's covariates.
@@ -64,6 +72,9 @@ class Sample:
         clusters: None, or each row's cluster as a number from 0.
         effort: None, or each row's effort as a step function: the `start`, `width` and `level` of some arcs.
         exposure: None, or the effort if it was given as a number a row.
+        strata: None, or a number for each set of rows whose exposures were matched, and so are never pooled.
+        index: None, or the index of the pandas columns, by which later columns are paired with the rows.
+        clock: None, or for date-times with offsets, the `turns` since 1970 and the `offset` from UTC in seconds.
 
     >>> Sample([23, 4.5], [1, None], unit="hours").width
     array([2., 0.])
@@ -79,6 +90,9 @@ class Sample:
     clusters: Array | None
     effort: Effort | None
     exposure: Array | None
+    strata: Array | None
+    index: Array | None
+    clock: Clock | None
     unit: Unit
 
     def __init__(
@@ -99,41 +113,60 @@ class Sample:
     ) -> None:
         if end is not None and width is not None:
             raise DataError("end and width both say where an arc stops. Give one of them.")
-        if window is not None and (isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2):
+        if window is not None and (
+            isinstance(window, str | Mapping | Set) or not hasattr(window, "__len__") or len(window) != 2
+        ):
             raise DataError("window must be a pair (start, end), each one value or one value per row.")
         if isinstance(calm, int | float | str) and not isinstance(calm, bool):
             raise DataError(f"calm={calm!r} is a code, but Sample takes a mask. Pass calm=values == {calm!r}.")
-        self.unit = unit = as_unit(unit)
+        unit = as_unit(unit)
+        zone = as_zone(tz, unit)
+        self.unit = unit = unit if zone is None else dataclasses.replace(unit, zone=zone)
         if start is None:
             raise DataError("start is None. Give the values, or the starts of the arcs.")
-        positions = {"start": start, "end": end, "width": width, "resolution": resolution}
+        by_month = isinstance(resolution, str) and resolution == "month"
+        positions = {"start": start, "end": end, "width": width, "resolution": None if by_month else resolution}
         if isinstance(window, Window):
             window = (window.start, window.start + window.width)
         if window is not None:
             positions |= {"window start": window[0], "window end": window[1]}
         numbers = {"weights": weights, "calm": calm}
-        design = {"clusters": clusters, "effort": None if isinstance(effort, Sample) else effort}
-        named = _named_columns(covariates)
-        given = paired_by_index(
-            positions | numbers | design | {f"the covariate {name!r}": named[name] for name in named}
-        )
+        named = named_columns(covariates)
+        titles = {name: f"the covariate {name!r}" for name in named}
+        labels = _cluster_columns(clusters, named, _is_one_set(start))
+        design = labels | {"effort": None if isinstance(effort, Sample) else effort}
+        given = paired_by_index(positions | numbers | design | {titles[name]: named[name] for name in named})
+        in_order = list(given.values())
         if end is None and width is None:
             given |= as_ends(given["start"], unit)
+
         columns = {name: as_column(given[name], unit, name) for name in positions if given[name] is not None}
         columns |= {name: Column(as_numbers(given[name], name)) for name in numbers if given[name] is not None}
-        rows = RowBuilder(columns, unit, as_zone(tz, unit))
-        self.covariates = {name: _covariate(name, given[f"the covariate {name!r}"], rows.shape) for name in named}
+        rows = RowBuilder(columns, unit, zone, by_month)
+        local = {name: on_clock(given[title], unit.zone, title) for name, title in titles.items() if unit.zone}
+        given |= {titles[name]: moments for name, moments in local.items() if moments is not None}
+        if all(moments is None for moments in local.values()) and getattr(effort, "clock", None) is None:
+            warn_if_unused(zone, columns.values())
+        self.covariates = {name: _by_row(f"The covariate {name!r}", given[titles[name]], rows.shape) for name in named}
         self.start, self.width, self.weights, self.window, self.calm, self.flags = rows.leaves()
-        self.clusters = None if clusters is None else _cluster_numbers(given["clusters"], self)
-        self.effort = self.exposure = None
-        if given["effort"] is not None:
-            self.exposure = _covariate("effort", as_numbers(given["effort"], "effort"), rows.shape)
-        calendar = _calendar(columns["start"], self)
+        self.index = row_index(in_order, len(self)) if len(self.shape) == 1 else None
+        self.clock = rows.clock
+        self.clusters = _cluster_numbers([given[name] for name in labels], self) if labels else None
+
+        self.effort = self.exposure = self.strata = None
+        calendar = _calendar(rows.columns["start"], self)
         self.flags = self.flags | np.int8(Flag.CALENDAR * (calendar is not None) + Flag.EFFORT * (effort is not None))
-        if self.exposure is not None:
-            with_effort(self)  # for its errors; the effort itself waits for the model
+        if given["effort"] is not None:
+            self.exposure = _by_row("effort", as_numbers(given["effort"], "effort"), rows.shape)
+            self.flags = _checked_exposure(self)
+            self.effort = with_effort(self).effort
         elif effort is not None or calendar is not None:
-            self.effort = _efforts(self, lambda one: None if effort is None else watched_arcs(effort, one), calendar)
+            if is_traced(self):
+                raise DataError("A Sample of effort is laid out on the host. Build the data outside jit and vmap.")
+            log = None if effort is None else _on_clock_of(self, effort)
+            self.effort = _each_set(
+                self, lambda one: effort_by_row(one, None if log is None else watched_arcs(log, one), calendar)
+            )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Unit]:
         return tuple(getattr(self, name) for name in _LEAVES), self.unit
@@ -197,7 +230,8 @@ class Sample:
         if isinstance(index, int | np.integer) and len(self.shape) == 1:
             index = np.array([index])
         elif not isinstance(index, int | np.integer | slice | tuple):
-            index = as_array(index)
+            is_mask = len(self.shape) == 1 and getattr(getattr(index, "dtype", None), "kind", "") == "b"
+            index = as_array(in_order_of(self, index, ("the sample", "the mask")) if is_mask else index)
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index], self)
 
     def __repr__(self) -> str:
@@ -221,15 +255,62 @@ def require_single(data: Any, caller: str) -> Sample:
         raise RowError(rows, "impossible values", "Build this data set as a Sample of its own to see why.")
     if not (data.weights > 0).any():
         raise DataError("There is nothing to estimate from: the sample has no rows with a value and a weight.")
-    return data if data.effort is not None else with_effort(data)
+    return with_effort(data)
 
 
-def with_effort(data: Sample, matched_on: Sequence[str] = ()) -> Sample:
-    """The sample with an effort that was given as a number a row laid out, for groups that share these covariates."""
-    if data.exposure is None:
-        return data
-    calendar = month_lengths() if not is_traced(data) and (data.flags & Flag.CALENDAR).any() else None
-    return data._replace(effort=_efforts(data, lambda one: own_arcs(one, matched_on), calendar))
+def with_effort(data: Sample) -> Sample:
+    """The sample with any effort that is a number a row laid out afresh, for the rows that it has now."""
+    return data if data.exposure is None else data._replace(effort=_each_set(data, exposure.effort_of_bins))
+
+
+def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
+    """`with_effort`, where rows that differ in any of these columns no longer pool their exposures."""
+    if data.exposure is None or not columns:
+        return with_effort(data)
+    names = " and ".join(columns)
+    if is_traced(columns, data.strata):
+        if data.strata is None:
+            raise DataError(
+                f"The effort is matched on {names} on the host. Call model.bind(data) outside jit and vmap."
+            )
+        return with_effort(data)
+    labels = [*columns.values(), *([] if data.strata is None else [data.strata])]
+    data = data._replace(strata=group_numbers([np.ravel(column) for column in labels]).reshape(data.shape))
+    if not is_traced(data) and (share := exposure.share_in_lone_bins(data)) > 0.5:
+        raise DataError(
+            f"An effort that is a number a row is compared between bins that share their {names}, but {share:.0%} of "
+            "the events are in the only bin with their value, and so say nothing of when they happen. Give every bin "
+            "of a night or a site the same value, such as its mean, or cut the values into a few classes."
+        )
+    return with_effort(data)
+
+
+def _checked_exposure(data: Sample) -> Array:
+    """The flags, with the rows whose exposure is impossible marked. For one concrete data set those raise."""
+    flags = data.flags
+    for at_fault, problem, remedy in exposure.faults(data):
+        if not is_traced(at_fault) and at_fault.any():
+            raise RowError(np.unique(np.nonzero(at_fault)[-1]).tolist(), problem, remedy)
+        flags = flags | at_fault.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
+    return flags
+
+
+def _on_clock_of(data: Sample, log: Sample) -> Sample:
+    """A log of effort whose date-times carried offsets, on the clock that the data are on."""
+    zone = data.unit.zone
+    if zone is None:
+        if data.clock is not None and log.clock is not None and not np.isin(log.clock.offset, data.clock.offset).any():
+            raise DataError(
+                "The rows and the effort have different offsets from UTC, so they are on different clocks. Name the "
+                "one clock for both with tz=, such as tz='Europe/Berlin'."
+            )
+        return log
+    local = {name: on_clock(values, zone, f"the effort's {name!r}") for name, values in log.covariates.items()}
+    log = log._replace(covariates=log.covariates | {name: new for name, new in local.items() if new is not None})
+    if log.clock is None or log.period != data.period:
+        return log
+    starts = Column(log.start, turns=log.clock.turns, offset=log.clock.offset)
+    return log._replace(start=wrap(on_one_clock({"the effort": starts}, data.unit, zone)[0].value, data.period))
 
 
 def has_given_effort(data: Sample) -> bool:
@@ -237,18 +318,22 @@ def has_given_effort(data: Sample) -> bool:
     return bool(np.any(data.flags & Flag.EFFORT))
 
 
-def _efforts(data: Sample, given: Callable[[Sample], Any], calendar: Effort | None) -> Effort:
-    if is_traced(data):
-        raise DataError("effort is laid out on the host. Build the Sample and bind the model outside jit and vmap.")
+def _each_set(data: Sample, lay_out: Callable[[Sample], Effort]) -> Effort:
+    """The effort of one data set, or of each in a batch."""
     if len(data.shape) == 1:
-        return effort_by_row(data, given(data), calendar)
-    each = [_efforts(data[j], given, calendar) for j in range(len(data))]
+        return lay_out(data)
+    if is_traced(data):
+        return jax.vmap(lambda one: _each_set(one, lay_out))(data._replace(covariates={}))
+    each = [_each_set(data[j], lay_out) for j in range(len(data))]
     most = max(one.level.shape[-1] for one in each)
 
-    def stacked(*parts: np.ndarray) -> np.ndarray:
-        return np.stack([np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, most - part.shape[-1])]) for part in parts])
+    def stacked(parts: Sequence[np.ndarray], mode: Any) -> np.ndarray:
+        room = [[(0, 0)] * (part.ndim - 1) + [(0, most - part.shape[-1])] for part in parts]
+        return np.stack([np.pad(part, pad, mode) for part, pad in zip(parts, room, strict=True)])
 
-    return jax.tree.map(stacked, *each)
+    # The steps that are added have no width, and keep the starts in order.
+    starts, widths, levels = zip(*each, strict=True)
+    return Effort(stacked(starts, "edge"), stacked(widths, "constant"), stacked(levels, "constant"))
 
 
 def _calendar(start: Column, data: Sample) -> Effort | None:
@@ -264,21 +349,59 @@ def _calendar(start: Column, data: Sample) -> Effort | None:
     return month_lengths(28 + float(np.mean((years % 4 == 0) & ((years % 100 > 0) | (years % 400 == 0)))))
 
 
-def _cluster_numbers(labels: Any, data: Sample) -> Array:
-    if isinstance(labels, str):
-        if labels not in data.covariates:
-            raise DataError(
-                f"clusters={labels!r} is no covariate. Give a label a row. {suggest(labels, data.covariates)}"
-            )
-        labels = data.covariates[labels]
-    labels = _covariate("clusters", labels, data.shape)
+def _is_one_set(start: Any) -> bool:
+    values = start.value if isinstance(start, Column) else start
+    is_nested = isinstance(values, list | tuple) and bool(values) and np.ndim(values[0]) > 0
+    return not is_nested and len(getattr(values, "shape", ())) < 2
+
+
+def _cluster_columns(given: Any, covariates: dict[str, Any], is_one_set: bool) -> dict[str, Any]:
+    """What `clusters=` holds, as columns by title: labels, the names of covariates, or a table of labels."""
+    if given is None:
+        return {}
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if isinstance(given, str) and given not in covariates:
+        raise DataError(f"clusters={given!r} is no covariate. Give a label a row. {suggest(given, covariates)}")
+    if listed and all(isinstance(name, str) and name in covariates for name in listed):
+        columns = [covariates[name] for name in listed]
+    elif is_one_set and hasattr(given, "columns"):
+        columns = list(named_columns(given).values())
+    elif is_one_set and len(getattr(given, "shape", ())) == 2:
+        columns = list(given.T)
+    elif is_one_set and listed and all(isinstance(one, list) or np.ndim(one) == 1 for one in listed):
+        # A list of tuples, as zip makes, has one for each row.
+        by_row = isinstance(given, list) and all(isinstance(one, tuple) for one in listed)
+        columns = list(zip(*listed, strict=False)) if by_row else listed
+    else:
+        columns = [given]
+    return {"clusters" + f"[{j}]" * (len(columns) > 1): column for j, column in enumerate(columns)}
+
+
+def _cluster_numbers(columns: Sequence[Any], data: Sample) -> Array:
+    labels = [_by_row("clusters", column, data.shape).ravel() for column in columns]
     if is_traced(labels):
-        return labels.astype(int)
-    numbers = group_numbers([labels.ravel()]).reshape(data.shape)
+        each = [numbered(jnp.asarray(column))[0] for column in labels]
+        return (each[0] if len(each) == 1 else equal_rows(each, len(each[0]))[0]).reshape(data.shape)
+    numbers = group_numbers(labels).reshape(data.shape)
     if not is_traced(data.weights) and (unknown := (numbers < 0) & (data.weights > 0)).any():
         rows = np.unique(np.nonzero(unknown)[-1]).tolist()
         raise RowError(rows, "the cluster is missing", "Give the row a label, of its own if it is independent.")
     return np.maximum(numbers, 0)
+
+
+def column_for(data: Sample, given: Any, name: str) -> np.ndarray:
+    """The argument `name`, which is a covariate's name or holds a value for each row, in the order of the rows."""
+    if isinstance(given, str):
+        if given not in data.covariates:
+            raise DataError(f"{name}={given!r} is no covariate of the sample. {suggest(given, data.covariates)}")
+        return data.covariates[given]
+    values = as_covariate(in_order_of(data, given, ("the sample", name)), name)
+    if values.shape != data.shape:
+        raise DataError(
+            f"{name} has shape {values.shape}, but the sample has {len(data)} rows. "
+            "Give one value a row, or the name of a covariate."
+        )
+    return values
 
 
 def require_sample(data: Any, caller: str) -> None:
@@ -291,16 +414,7 @@ def repeated(data: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), data)
 
 
-def _named_columns(covariates: Any) -> dict[str, Any]:
-    if covariates is None:
-        return {}
-    if not (hasattr(covariates, "columns") or hasattr(covariates, "keys")):
-        raise DataError("covariates must be a mapping from names to columns, or a data frame.")
-    names = covariates.columns if hasattr(covariates, "columns") else covariates
-    return {str(name): covariates[name] for name in names}
-
-
-def _covariate(name: str, column: Any, shape: tuple[int, ...]) -> Array:
-    values = as_covariate(column)
-    check_shape(f"The covariate {name!r}", values.shape, shape)
+def _by_row(name: str, column: Any, shape: tuple[int, ...]) -> Array:
+    values = as_covariate(column, name)
+    check_shape(name, values.shape, shape)
     return (jnp if is_traced(values) else np).broadcast_to(values, shape)

@@ -39,9 +39,12 @@ def as_circular(distribution: Any) -> CircularDistribution:
     if isinstance(distribution, MaskedDistribution):
         raise ModelError("A masked distribution cannot be used here. Call mask last, on what is to be scored.")
     if not isinstance(distribution, Distribution) or distribution.event_shape:
-        raise ModelError(
-            f"Expected a distribution of one angle, such as cj.VonMises(0.0, 1.0), but got {distribution!r}."
-        )
+        kind = distribution.__name__ if isinstance(distribution, type) else type(distribution).__name__
+        got = f"the class {kind}" if isinstance(distribution, type) else f"a {kind}"
+        remedy = ""
+        if hasattr(type(distribution), "distribution"):
+            remedy = " Pass fit.distribution, as in cj.log_likelihood(fit.data, fit.distribution)."
+        raise ModelError(f"Expected a distribution of one angle, such as cj.VonMises(0.0, 1.0), but got {got}.{remedy}")
     return Adapted(distribution)
 
 

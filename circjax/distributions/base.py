@@ -231,6 +231,15 @@ class CircularDistribution(Distribution):
         own = type(self).log_kernel is not CircularDistribution.log_kernel
         return find_peak(self.log_kernel if own else self.log_density, jnp.zeros(self.batch_shape))
 
+    def highest_of(self, *angles: Array) -> Array:
+        """Whichever of these angles has the highest density; the first if they tie."""
+        *candidates, _ = jnp.broadcast_arrays(*floats(*angles), jnp.zeros(self.batch_shape))
+        stacked = jnp.stack(candidates)
+        heights = jax.lax.stop_gradient(self.log_density(stacked))
+        # A search can beat an exact peak by rounding alone.
+        is_top = heights >= heights.max(axis=0) - 10 * jnp.finfo(heights.dtype).eps
+        return jnp.take_along_axis(stacked, jnp.argmax(is_top, axis=0)[None], axis=0)[0]
+
     @property
     def landmarks(self) -> tuple[Array, ...]:
         """The angles at which the distribution function may jump, bend or be steepest."""
@@ -318,7 +327,7 @@ class CircularDistribution(Distribution):
     @compiled("order")
     def moment(self, order: int = 1) -> Array:
         """The complex trigonometric moment E[exp(i order angle)], among the values that have a direction."""
-        return self.partial_moment(order, self.peak, TAU, -jnp.log1p(-jnp.exp(self.log_calm)))
+        return self.partial_moment(order, self.trough - math.pi, TAU, -jnp.log1p(-jnp.exp(self.log_calm)))
 
     def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         """The integral of exp(i order angle) over an arc of at most a turn, atoms included, times exp(log_factor)."""

@@ -26,7 +26,7 @@ def expected_log_ratio(p: Any, q: Any = None) -> Array:
         return jnp.where(possible, jnp.exp(own) * (own - other), 0.0)
 
     # Between one landmark and the next the densities are smooth, and the nodes crowd towards both ends.
-    marks = [mark + zeros for one in both for mark in (*one.landmarks, one.peak, one.peak + jnp.pi)]
+    marks = [mark + zeros for one in both for mark in (*one.landmarks, one.trough - jnp.pi, one.trough)]
     marks = floats(*marks)
     offsets = jnp.sort(jnp.stack([*(wrap(mark - marks[0]) for mark in marks), zeros + TAU]), axis=0)
     lengths = jnp.diff(offsets, axis=0)

@@ -18,6 +18,7 @@ from circjax.distributions.truncated import Restricted
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
 from circjax.numerics.logspace import safe_log
+from circjax.numerics.quadrature import find_peak
 
 
 class Mixture(CircularDistribution):
@@ -98,8 +99,15 @@ class Mixture(CircularDistribution):
         return self._log_mix(lambda component: component.log_calm) if self.has_calm else super().log_calm
 
     @property
+    @broadcasting
     def peak(self) -> Array:
-        return self.components[0].peak
+        """At the peak of a component, or between those of components that overlap."""
+        found = find_peak(self.log_density, jnp.zeros(self.batch_shape))
+        return self.highest_of(*(component.peak for component in self.components), found)
+
+    @property
+    def trough(self) -> Array:
+        return self.components[0].trough
 
     @property
     def has_rsample(self) -> bool:

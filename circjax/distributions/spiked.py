@@ -109,7 +109,11 @@ class Banded(CircularDistribution):
 
     @property
     def peak(self) -> Array:
-        return self.base.peak
+        return self._outside.peak
+
+    @property
+    def trough(self) -> Array:
+        return self.base.trough
 
     @property
     def landmarks(self) -> tuple[Array, ...]:

@@ -12,9 +12,10 @@ from numpyro.distributions import Distribution
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import ModelError
-from circjax.numerics.angles import TAU, arc_width, intersect, split_turns, times_covered
+from circjax.numerics.angles import TAU, arc_width, intersect, split_turns, tie_tolerance, times_covered
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
 from circjax.numerics.logspace import log_add, log_sum, safe_log
+from circjax.numerics.quadrature import find_peak
 
 
 class Restricted(CircularDistribution):
@@ -83,8 +84,17 @@ class Restricted(CircularDistribution):
         return log_add(safe_log(turns) + self.log_inside, remainder) - self.log_scale
 
     @property
+    @broadcasting
     def peak(self) -> Array:
-        return self.base.peak
+        """The base's own, or else the highest point of the window, which may be at one of its ends."""
+        start, width = floats(self.start, self.width)
+        last = jnp.maximum(width - 4 * tie_tolerance(width), 0.0)  # the end itself is not in the window
+
+        def in_window(angle: Array) -> Array:
+            return start + last * (1 - jnp.cos(angle)) / 2
+
+        found = find_peak(lambda angle: self.base.log_density(in_window(angle)), jnp.zeros(self.batch_shape))
+        return self.highest_of(self.base.peak, start, start + last, *self.base.landmarks, in_window(found))
 
     @property
     def trough(self) -> Array:

@@ -77,6 +77,10 @@ class Watched(CircularDistribution):
         return self.base.peak
 
     @property
+    def trough(self) -> Array:
+        return self.base.trough
+
+    @property
     def landmarks(self) -> tuple[Array, ...]:
         return (*self.base.landmarks, *jnp.moveaxis(jnp.asarray(self.start), -1, 0))
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 
-from circjax.fitting.ensemble import typical_rows
+from circjax.data.tables import strata
+from circjax.fitting.heaps import can_follow_a_heap, heap_in
 from circjax.fitting.misfit import quick_misfit
 from circjax.fitting.quantities import density_table
 from circjax.fitting.result import Result
 from circjax.fitting.uncertainty.profiles import design_effect, refitter
 from circjax.models.likelihood import log_chance_seen
 from circjax.models.parameters import Params
-from circjax.models.rows import Rows
+from circjax.models.rows import Rows, in_chunks
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, signed, times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
@@ -25,8 +28,10 @@ from circjax.solver.extremes import near_unit_circle
 # The |omega| of a Möbius link with |b| within 2% of 1.
 _STEEP = 0.01
 _TINY_SHARE = 0.02
-_FEW_CLUSTERS = 15
+_FEW_CLUSTERS, _FEW_CARRIERS = 15, 5
 _CLEAR_MISFIT = 1e-3
+# Halfway between what clusters give, even a few, and what rows in order of time do.
+_IN_TIME_ORDER = 0.6
 _PASSED_OVER = {
     Suspicion.COLLAPSED: "A higher likelihood was passed over, as there part of the fit had collapsed onto tied values "
     "or a handful of rows. If values are rounded, give resolution=; if one is special, model it as a Spike.",
@@ -41,20 +46,23 @@ _PASSED_OVER = {
 
 @quick_program
 def _chance_seen(structure: Structure, params: Params, rows: Rows) -> Array:
-    return log_chance_seen(rows, structure.distribution(params, rows.covariates))
+    return log_chance_seen(rows, structure.distribution(params, rows.covariates)) + jnp.zeros_like(rows.start)
 
 
 def _coverage(fit: Result) -> tuple[float, str | None] | None:
     """The share of the fit that lies where the rows were watched, and its peak if that lies where none was."""
     if fit.data.window is None and fit.data.effort is None:
         return None
-    rows = Rows.of(typical_rows(fit.numeric, 64))
+    used = fit.numeric[fit.numeric.weights > 0]
+    first, stratum = np.unique(strata(used)[0], return_index=True, return_inverse=True)[1:]
+    rows = Rows.of(used[first])
     assert rows.watched is not None
     start, width, level = rows.watched
     if ((width * (level > 0)).sum(axis=-1) > TAU * (1 - 1e-9)).all() or fit.structure.effects:
         return None
     rows = rows if rows.effort is None else rows.replace(effort=(start, width, 1.0 * (level > 0)))
-    share = float(np.mean(np.exp(_chance_seen(fit.structure, fit.point, rows))))
+    chances = np.exp(in_chunks(functools.partial(_chance_seen, fit.structure, fit.point), rows))
+    share = float(np.average(chances[stratum], weights=used.weights))
     angles, density = density_table(fit)
     peak = angles[density.argmax()]
     unseen = (
@@ -67,6 +75,14 @@ def _coverage(fit: Result) -> tuple[float, str | None] | None:
 def warnings_about(fit: Result) -> list[str]:
     """Reasons to think that a regular maximum is wrong."""
     found = []
+    if names := fit.resting_on_one_cluster:
+        found.append(
+            f"A single cluster decides {', '.join(names[:4])}{' and more' * (len(names) > 4)}, so nothing shows how "
+            "much that varies between clusters, and there is no standard error, interval or test. Give each level of a "
+            "factor several clusters, or leave it out of the formula."
+        )
+    if can_follow_a_heap(fit.structure) and (heap := heap_in(fit.model, fit.numeric)):
+        found.append(heap)
     if near_unit_circle(fit.structure, fit.point, _STEEP):
         found.append(
             "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
@@ -135,11 +151,22 @@ def _alike_neighbours(fit: Result) -> Iterator[str]:
     vectors = np.exp(1j * wrap(angle[data.directed]))
     vectors -= vectors.mean()
     correlation = np.vdot(vectors[:-1], vectors[1:]).real / max(np.vdot(vectors, vectors).real, 1e-300)
-    if correlation > max(0.25, 5 / math.sqrt(len(vectors))) and (data.weights[data.directed] == 1).mean() > 0.5:
+    is_high = correlation > max(0.25, 5 / math.sqrt(len(vectors)))
+    if is_high and (data.weights[data.directed] == 1).mean() > 0.5 and _one_way(vectors) < _IN_TIME_ORDER * correlation:
         yield (
             f"Neighbouring rows are far more alike than chance (correlation {correlation:.2f}), so the errors are "
             "probably too small. Give clusters=, such as the day, the site or the subject."
         )
+
+
+def _one_way(vectors: np.ndarray) -> float:
+    """How much of the rows' correlation with their neighbours comes from going round and round in one direction.
+
+    That correlation is the mean of cos(frequency) over the periodogram. Clusters put equal power at a frequency and at
+    its negative. Times in date order put it all at one of them: the number of cycles that the file spans.
+    """
+    power, frequency = np.abs(np.fft.fft(vectors)) ** 2, np.fft.fftfreq(len(vectors))
+    return abs(power @ (np.sign(frequency) * np.maximum(np.cos(TAU * frequency), 0.0))) / power.sum()
 
 
 def _thin_evidence(fit: Result) -> Iterator[str]:
@@ -149,6 +176,11 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
         yield (
             f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
             f"Gather more {kind}, or report them as approximate."
+        )
+    elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < _FEW_CARRIERS and units]:
+        yield (
+            f"Few clusters carry {', '.join(few)}, so its error is rough, and its interval and tests are widened for "
+            "that. Gather more clusters of each kind."
         )
     elif fit.estimate.lead < 2:
         yield (
@@ -184,6 +216,8 @@ def cautions(fit: Result) -> list[str]:
                 f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "
                 "cj.Model(cj.Smooth), or a mixture."
             )
+    if not (fit.converged and can_follow_a_heap(fit.structure)) and (heap := heap_in(fit.model, fit.numeric)):
+        found.append(heap)
     found += [*_coarse_grid(fit), *_alike_neighbours(fit)]
     if (fit.data.weights % 1).any() and fit.data.clusters is None:
         found.append(

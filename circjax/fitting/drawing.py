@@ -12,6 +12,7 @@ import numpy as np
 from circjax import plots
 from circjax.data.binning import natural_edges, spread_evenly
 from circjax.data.effort import comparable_labels, group_numbers
+from circjax.data.moments import as_days, day_words
 from circjax.data.resampling import check_level
 from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
@@ -26,7 +27,7 @@ from circjax.models.effects import Grouping, split_formula
 from circjax.models.encoding import Design, radians
 from circjax.models.links.terms import Link
 from circjax.nonparametric.npmle import quiet_npmle
-from circjax.numerics.angles import times_covered
+from circjax.numerics.angles import times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
 from circjax.plots.densities import data_behind, masses
 from circjax.plots.frames import ACCENT, circle_axes, is_polar, new_axes, plain
@@ -66,27 +67,31 @@ def plot_fit(fit: Result, ax: Axes | None, polar: bool | None, label: str | None
         ax = plots.observations(fit.data, ax, polar=bool(polar))
     else:
         ax = draw(fit, ax, polar, label, color, covariates)
-    if not fit.converged:
+    if fit.is_boundary_estimate:
+        flag(ax, label, "Boundary estimate", color=None)
+    elif not fit.converged:
         flag(ax, label, f"Not converged: {fit.status.name.replace('_', ' ').lower()}")
     return ax
 
 
-def flag(ax: Axes, label: str | None, problem: str) -> None:
-    """Say above the axes that one of their curves is not to be trusted."""
+def flag(ax: Axes, label: str | None, problem: str, color: Any = ACCENT) -> None:
+    """Say above the axes what a reader must know of one of their curves: by default, that it is not to be trusted."""
     line = f"{problem} ({plain(label)})" if label else problem
-    ax.set_title("\n".join(filter(None, (ax.get_title(), line))), color=ACCENT)
+    ax.set_title("\n".join(filter(None, (ax.get_title(), line))), color=color or ax.title.get_color())
 
 
 @in_float64
 def plot_profile(fit: Result, name: str, ax: Axes | None, level: float) -> Axes:
     check_level(level)
     parameter = profiles.free_parameter(fit, name)
+    if name in fit.resting_on_one_cluster:
+        raise ModelError(f"A single cluster decides {name}, so its profile has no cut-off. Give finer clusters=.")
     low, high = profiles.profile_interval(fit, parameter, 1 - (1 - level) / 20, profiles.refitter(fit))
     estimate = fit.point[name]
     reach = 20 * max(abs(estimate), 1.0)
     values = parameter.inside(np.linspace(max(low, estimate - reach), min(high, estimate + reach), 41))
     values = np.sort(np.append(values, estimate))
-    values = fit.unit.from_radians(values) if parameter.is_angle else values
+    values = fit.unit.from_radians(values) if parameter.in_radians else values
     return plots.profile(
         values,
         profiles.profile(fit, name, values),
@@ -94,6 +99,7 @@ def plot_profile(fit: Result, name: str, ax: Axes | None, level: float) -> Axes:
         name=name,
         unit=fit.unit if parameter.is_angle else None,
         level=level,
+        cutoff=profiles.cutoff(fit, parameter, level),
     )
 
 
@@ -188,7 +194,7 @@ def _asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
 
 def _point_masses(dist: CircularDistribution) -> Array:
     """The atoms' places, their probabilities, and last that of a calm."""
-    places = [jnp.ravel(atom)[0] for atom in dist.atoms]
+    places = [wrap(jnp.ravel(atom)[0]) for atom in dist.atoms]
     parts = [*places, *(jnp.exp(dist.log_atom(place)) for place in places), jnp.exp(dist.log_calm)]
     return jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_1d, parts)))
 
@@ -277,14 +283,14 @@ def _leading_covariate(model: BoundModel, data: Sample) -> tuple[str, Unit | Non
     for name in source.variables:
         if name in source.angles:
             return name, model.unit
-        if data.covariates[name].dtype.kind in "fiu" and name not in _factors([source]):
+        if name in model.origins or (data.covariates[name].dtype.kind in "fiu" and name not in _factors([source])):
             return name, None
     return None
 
 
 def _typical(values: np.ndarray) -> Any:
     """The middle value of a number, and the commonest of a label."""
-    if values.dtype.kind in "fiu":
+    if values.dtype.kind in "fiumM":
         return np.sort(values)[len(values) // 2]
     labels = values.tolist()
     return max(dict.fromkeys(labels), key=labels.count)
@@ -295,6 +301,10 @@ def _draw_regression(
 ) -> None:
     data, model, used = fitted.data, fitted.model, fitted.data.weights > 0
     x = data.covariates[name] if x_unit is None else x_unit.direction(radians(data.covariates[name], x_unit, name))
+    x_label = name
+    if x_unit is None and name in model.origins:
+        x = as_days(x, model.origins[name], name)
+        x_label = f"{name} ({day_words(model.origins[name])})"
     x, points = np.asarray(x, float), 241
     if x_unit is None and isinstance(_direction_source(model), Link):  # it may turn by half between two rows
         points = int(np.clip(4 * len(np.unique(x[used])), points, 4001))
@@ -305,6 +315,6 @@ def _draw_regression(
     held = {key: _typical(values[used]) for key, values in data.covariates.items() if key not in groups} | curve.values
     found = fitted.predict({key: np.array([value] * points) for key, value in held.items()} | {name: at})
     centre, low, high = (found[model.structure.direction_name + end].to_numpy() for end in ("", "_low", "_high"))
-    bands, style = len(ax.collections), {"x_unit": x_unit, "x_label": name, "label": label, "color": color}
+    bands, style = len(ax.collections), {"x_unit": x_unit, "x_label": x_label, "label": label, "color": color}
     plots.regression(x[curve.rows], data[curve.rows], at, centre, ax, band=(low, high), **style)
     _name_band(ax, bands)

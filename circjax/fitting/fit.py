@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,14 +21,20 @@ from circjax.fitting.result import Result
 from circjax.fitting.uncertainty import intervals, profiles
 from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import Blocks, arrange
+from circjax.models.rows import arrange
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
-from circjax.solver.climb import Method
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
-from circjax.solver.sandwich import check_clusters, design_effect, row_scores, score_products, with_sandwich
-from circjax.solver.search import Estimate
+from circjax.solver.sandwich import (
+    check_clusters,
+    check_no_effects,
+    design_effect,
+    row_scores,
+    score_products,
+    smoothed_for_clusters,
+    with_sandwich,
+)
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:
@@ -75,7 +82,7 @@ def quiet_fit(
     covariance: str = "observed",
 ) -> Fit:
     """`fit` without the warning, for callers that deal with the status themselves."""
-    if covariance not in COVARIANCES:
+    if not isinstance(covariance, str) or covariance not in COVARIANCES:
         raise ModelError(f"covariance={covariance!r} is unknown. {suggest(covariance, COVARIANCES)}")
     data = require_single(data, "fit")
     bound, numeric = bind(model, data)
@@ -83,40 +90,28 @@ def quiet_fit(
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
-    blocks, covariance = (
-        arrange(numeric, bound.structure.layout),
-        covariance if numeric.clusters is None else "sandwich",
-    )
+    if covariance == "sandwich" or numeric.clusters is not None:
+        check_no_effects(bound.structure)
+    covariance = covariance if numeric.clusters is None else "sandwich"
+    search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen)
     with progress_bar("Fitting", None):
-        found = estimate(bound.structure, blocks, chosen)
+        found = search(bound.structure)
+        model_cov, effect, leverage = found.cov, 1.0, None
         if covariance == "sandwich" and np.isfinite(found.cov).any():
-            bound, found, products = _with_score_products(bound, found, numeric, blocks, chosen)
-            model_cov, found = found.cov, with_sandwich(bound.structure, found, products)
-            effect = max(float(np.nansum(model_cov * products)) / max(bound.df, 1), 1e-3)
-        else:
-            model_cov, effect = found.cov, 1.0
+            structure, found = smoothed_for_clusters(bound.structure, found, numeric, search)
+            bound, scores = (
+                dataclasses.replace(bound, structure=structure),
+                row_scores(structure, found.reached, numeric),
+            )
+            effect = max(float(design_effect(found, score_products(scores, numeric), bound.df)), 1e-3)
+            model_cov, leverage, found = found.cov, scores.leverage, with_sandwich(structure, found, scores, numeric)
     if found.status != Status.NOT_FINITE:
         checks.check_integrals(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
     if bound.structure.effects and found.status <= Status.MAX_STEPS:
         bound = with_predicted_effects(bound, dict(zip(found.names, found.reached[:, None], strict=True)), numeric)
         numeric = bound.bind(numeric)[1]
-    return Fit(numeric._replace(covariates=data.covariates), bound, covariance, numeric, found, model_cov, effect)
-
-
-def _with_score_products(
-    bound: BoundModel, found: Estimate, numeric: Sample, blocks: Blocks, method: Method
-) -> tuple[BoundModel, Estimate, np.ndarray]:
-    """The variance of the score. Clusters say less than their rows, so a smooth curve's penalty is chosen again."""
-    for again in (True, True, False):
-        products = score_products(row_scores(bound.structure, found.reached, numeric), numeric)
-        if not (again and found.converged and numeric.clusters is not None and np.isnan(bound.structure.penalty)):
-            break
-        structure = dataclasses.replace(bound.structure, dispersion=max(float(design_effect(found, products)), 1.0))
-        bound, found = (
-            dataclasses.replace(bound, structure=structure),
-            estimate(structure, blocks, method, found.reached[None]),
-        )
-    return bound, found, products
+    as_given = numeric._replace(covariates=data.covariates)
+    return Fit(as_given, bound, covariance, numeric, found, model_cov, effect, leverage)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

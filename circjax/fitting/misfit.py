@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import betaincc
 
 from circjax.data.sample import Sample
-from circjax.data.tables import bin_shares, listed
+from circjax.data.tables import CountTable, listed
 from circjax.fitting.result import Result
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, intersect, split_turns
@@ -46,7 +46,7 @@ def score_test(
     data: Sample, below: np.ndarray, own: np.ndarray, fitted: RowScores, orders: np.ndarray
 ) -> GoodnessOfFit:
     """From each row's stretch of quantiles, `own` wide from `below`, and its scores for the parameters."""
-    slopes, excess = fitted
+    slopes, excess = fitted.slopes, fitted.excess
     used = excess != 0
     waves = np.exp(1j * TAU * orders * (below + own / 2)[:, None]) * np.sinc(orders * own[:, None])
     scores = np.where((used & listed(data))[:, None], np.hstack([waves.real, waves.imag]), 0.0)
@@ -88,7 +88,7 @@ def quick_misfit(fit: Result) -> float:
     structure, data = fit.structure, fit.refittable
     if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not shares_one_density(structure, fit.blocks):
         return math.nan
-    if data.clusters is not None and bin_shares(data) is not None:
+    if data.clusters is not None and CountTable.of(data).is_table:
         return math.nan
     data = data[:: -(-len(data) // 100_000)]
     table = Climber(structure, take(fit.blocks, None)).on_grid(fit.estimate.reached)

@@ -137,6 +137,7 @@ def predict(ensemble: Ensemble, data: Sample, cov: np.ndarray | None, covariates
         values, slopes, added = to_host(_arguments_with_slopes(structure, ensemble.estimate, rows))
         variance = np.einsum("tni,ij,tnj->tn", slopes, np.nan_to_num(cov), slopes) + added
         unknown = (np.abs(slopes[..., np.isnan(np.diag(cov))]) > 0).any(axis=-1)
+        calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
         errors = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0.0)))
     table = {}
     for j, target in enumerate(_targets(model)):
@@ -145,7 +146,7 @@ def predict(ensemble: Ensemble, data: Sample, cov: np.ndarray | None, covariates
             nearest = value + signed(each[:, j] - value) if target.is_angle else each[:, j]
             low, high = np.quantile(nearest, ensemble.tails(level), axis=0)
         else:
-            value, (low, high) = values[j], wald(target, values[j], errors[j], level, ensemble.calibration)
+            value, (low, high) = values[j], wald(target, values[j], errors[j], level, calibration)
         table[target.name] = in_the_unit(target, value, unit)
         table[f"{target.name}_low"], table[f"{target.name}_high"] = to_unit(target, low, high, unit)
     table["low"], table["high"] = unit.direction(np.asarray(_central_arc(structure, draws, rows, level)))

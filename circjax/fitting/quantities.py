@@ -14,21 +14,25 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtr
 
 from circjax.data.arguments import as_column
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
-from circjax.fitting.ensemble import Ensemble
+from circjax.fitting.ensemble import Ensemble, log_density_at, mean_effort
+from circjax.fitting.troughs import unseen_trough
 from circjax.models.rows import Rows
-from circjax.numerics.angles import TAU, signed, times_covered
+from circjax.numerics.angles import TAU, signed, times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
 from circjax.units import Unit
 
 _POINTS = 720
 _STEP = TAU / _POINTS
 _GRID = np.arange(_POINTS) * _STEP
+# Beyond this reach on the log or logit scale, the delta method is in a trough, where a curve's draws know better.
+_TRUSTED_REACH = 1.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,8 +62,8 @@ def _quantity(value: Array, se: Array, low: Array, high: Array, unit: Unit | Non
     return Quantity(value, se, low, high, unit)
 
 
-def _log_density(dist: CircularDistribution, at: Array) -> Array:
-    return dist.log_density(at[:, None])
+def _density(dist: CircularDistribution, at: Array) -> Array:
+    return jnp.exp(log_density_at(dist, at))
 
 
 def _probability(dist: CircularDistribution, start: Array, width: Array) -> Array:
@@ -68,13 +72,13 @@ def _probability(dist: CircularDistribution, start: Array, width: Array) -> Arra
 
 
 def _atoms(dist: CircularDistribution) -> tuple[Array, Array]:
-    places = jnp.array([jnp.ravel(atom)[0] for atom in dist.atoms])
+    places = wrap(jnp.array([jnp.ravel(atom)[0] for atom in dist.atoms]))
     return places[:, None], jnp.exp(dist.log_atom(places[:, None]))
 
 
 def _densities(ensemble: Ensemble, at: np.ndarray, covariates: Any, local: bool = False) -> np.ndarray:
     """Of shape (values of the parameters, ..., angles), with an axis for the covariates' rows if there are several."""
-    return ensemble.by_row(_log_density, (at,), covariates, local, np.exp)
+    return ensemble.by_row(_density, (at,), covariates, local)
 
 
 @in_float64
@@ -105,7 +109,7 @@ def _summary(ensemble: Ensemble, values: np.ndarray, level: float, extreme: bool
     low, high = np.quantile(draws, ensemble.tails(level), axis=0)
     if extreme:
         low, high = np.minimum(low, 2 * value - high), np.maximum(high, 2 * value - low)
-    return ensemble.if_known(value, draws.std(axis=0), low, high)
+    return ensemble.if_known(value, draws.std(axis=0) / ensemble.stretch, low, high)
 
 
 def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity:
@@ -121,21 +125,41 @@ def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity
     # For one well-defined peak, equal tails are as short and less noisy.
     even = np.quantile(offsets, ensemble.tails(level), axis=0)
     low, high = np.where(even[1] - even[0] < 1.1 * (high - low), even, (low, high))
-    value, se, low, high = ensemble.if_known(value, np.sqrt(np.mean(offsets**2, axis=0)), low, high)
+    value, se, low, high = ensemble.if_known(value, np.sqrt(np.mean(offsets**2, axis=0)) / ensemble.stretch, low, high)
     whole = high - low > 0.9 * TAU
     ends = np.where(whole, 0.0, unit.direction(value + low)), np.where(whole, unit.period, unit.direction(value + high))
     return _quantity(unit.direction(value), unit.from_radians(se), *ends, unit)
 
 
-def _smooth_quantity(ensemble: Ensemble, values: np.ndarray, level: float, top: float) -> Quantity:
-    """A positive quantity below `top`, by the delta method on the log or logit scale; or from a posterior's draws."""
+def _smooth_quantity(
+    ensemble: Ensemble, evaluate: Callable[[bool], np.ndarray], level: float, top: float, unseen: float = 0.0
+) -> Quantity:
+    """A positive quantity below `top`, by the delta method on the log or logit scale; or from a posterior's draws.
+
+    Args:
+        evaluate: Its value for each member, or for each local one.
+        unseen: As much of it as could have gone without a single event.
+    """
+    values = evaluate(True)
     if not ensemble.is_fit:
         return _quantity(*_summary(ensemble, values, level))
     value, se = np.minimum(values[0], top), ensemble.delta_se(values)
+
+    def ends(reach: np.ndarray) -> np.ndarray:
+        odds = value / (1 - value / top) * np.exp(np.stack([-reach, reach]))
+        return np.where((se > 1e-9 * value) & (value < top), odds / (1 + odds / top), value)
+
     with np.errstate(all="ignore"):
         reach = np.minimum(ensemble.calibration.quantile(level) * se / (value * (1 - value / top)), 50.0)
-        odds = value / (1 - value / top) * np.exp(np.stack([-reach, reach]))
-        low, high = np.where((se > 1e-9 * value) & (value < top), odds / (1 + odds / top), value)
+        low, high = ends(reach)
+        if ensemble.model.structure.is_smooth and (reach > _TRUSTED_REACH).any():
+            trusted, drawn = ends(np.minimum(reach, _TRUSTED_REACH)), _summary(ensemble, evaluate(False), level)[2:]
+            lowest, highest = (
+                np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
+                np.fmax(trusted[1], np.fmax(drawn[1], unseen)),
+            )
+            low = np.where(value > top / 2, np.maximum(low, lowest), low)
+            high = np.where(value > top / 2, high, np.minimum(high, highest))
     return _quantity(*ensemble.if_known(value, se, low, high))
 
 
@@ -169,26 +193,24 @@ class Quantities:
         @property
         def ensemble(self) -> Ensemble: ...
 
-    def _table(self, covariates: Any, level: float) -> np.ndarray:
-        check_level(level)
-        return _densities(self.ensemble, _GRID, covariates)
-
     @in_float64
     def density(self, at: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The density per radian at these values, with its pointwise band. An axis for covariates comes first."""
-        check_level(level)
-        unit = self.ensemble.model.unit
+        ensemble, unit = self.ensemble.ready_for(covariates, level), self.ensemble.model.unit
         angles = unit.to_radians(np.asarray(as_column(at, unit, "at").middle))
         if not np.isfinite(angles).all():
             raise DataError("at must be a value or a list of values, with none missing.")
-        values = _densities(self.ensemble, angles.ravel(), covariates, local=True)
-        return _smooth_quantity(self.ensemble, values.reshape(values.shape[:-1] + angles.shape), level, math.inf)
+
+        def evaluate(local: bool) -> np.ndarray:
+            values = _densities(ensemble, angles.ravel(), covariates, local)
+            return values.reshape(values.shape[:-1] + angles.shape)
+
+        return _smooth_quantity(ensemble, evaluate, level, math.inf)
 
     @in_float64
     def share(self, start: Any, end: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The probability of the arc from `start` towards larger values to `end`, whether or not it was watched."""
-        check_level(level)
-        unit = self.ensemble.model.unit
+        ensemble, unit = self.ensemble.ready_for(covariates, level), self.ensemble.model.unit
         first, last = as_column(start, unit, "start"), as_column(end, unit, "end")
         shape = np.broadcast_shapes(first.value.shape, last.value.shape)
         ends = (
@@ -198,38 +220,52 @@ class Quantities:
         arcs = Rows.of(Sample(*ends, unit=unit))
         if not arcs.weights.all() or np.isnan(last.value).any():
             raise DataError("start and end must each be a value or a list of values, with none missing.")
-        values = self.ensemble.by_row(_probability, (arcs.start, np.minimum(arcs.width, TAU)), covariates, local=True)
-        return _smooth_quantity(self.ensemble, values.reshape(values.shape[:-1] + shape), level, 1.0)
+
+        def evaluate(local: bool) -> np.ndarray:
+            values = ensemble.by_row(_probability, (arcs.start, np.minimum(arcs.width, TAU)), covariates, local)
+            return values.reshape(values.shape[:-1] + shape)
+
+        unseen = -math.log((1 - level) / 2) / ensemble.numeric.weights.sum()
+        return _smooth_quantity(ensemble, evaluate, level, 1.0, unseen)
 
     @in_float64
     def peak(self, covariates: Any = None, level: float = 0.95) -> Quantity:
         """Where the density is highest. If two peaks are about as high, the interval spans both."""
-        return _direction(self.ensemble, _highest(self._table(covariates, level))[0], level)
+        ensemble = self.ensemble.ready_for(covariates, level)
+        return _direction(ensemble, _highest(_densities(ensemble, _GRID, covariates))[0], level)
 
     @in_float64
     def peak_to_trough(self, covariates: Any = None, level: float = 0.95) -> Quantity:
-        """The highest density over the lowest."""
-        table = self._table(covariates, level)
-        logs = np.log(_highest(table)[1]) - np.log(_summit(table, table.argmin(axis=-1))[1])
-        value, se, low, high = _summary(self.ensemble, logs, level, extreme=True)
+        """The highest density over the lowest. For a smooth curve with hours all but empty it has no upper limit."""
+        ensemble = self.ensemble.ready_for(covariates, level)
+        table = _densities(ensemble, _GRID, covariates)
+        log_peaks = np.log(_highest(table)[1])
+        logs = log_peaks - np.log(_summit(table, table.argmin(axis=-1))[1])
+        value, se, low, high = _summary(ensemble, logs, level, extreme=True)
+        if ensemble.model.structure.is_smooth and ensemble.known:
+            effort, weight = mean_effort(ensemble.numeric, _GRID), ensemble.numeric.weights.sum()
+            is_unseen, trough = unseen_trough(ensemble.centre(table), table[1:], effort, weight, level)
+            at_least = np.minimum(_summary(ensemble, log_peaks, level, extreme=True)[2] - np.log(trough), value)
+            low, high = np.where(is_unseen, at_least, low), np.where(is_unseen, np.inf, high)
         with np.errstate(over="ignore"):
             return _quantity(np.exp(value), np.exp(value) * se, np.exp(np.maximum(low, 0.0)), np.exp(high))
 
     @in_float64
     def activity_level(self, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The mean density over the highest: the share of the cycle spent active (Rowcliffe et al., 2014)."""
-        table = self._table(covariates, level)
-        value, se, low, high = _summary(self.ensemble, np.log(table.mean(axis=-1) / _highest(table)[1]), level, True)
+        ensemble = self.ensemble.ready_for(covariates, level)
+        table = _densities(ensemble, _GRID, covariates)
+        value, se, low, high = _summary(ensemble, np.log(table.mean(axis=-1) / _highest(table)[1]), level, True)
         return _quantity(np.exp(value), np.exp(value) * se, np.exp(low), np.exp(np.minimum(high, 0.0)))
 
     @in_float64
     def busiest(self, width: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The start of the arc of this width that holds most."""
-        ensemble = self.ensemble
+        ensemble = self.ensemble.ready_for(covariates, level)
         widths = np.asarray(as_column(width, ensemble.model.unit, "width").value)
         if not ((widths > 0) & (widths < ensemble.model.unit.period)).all():
             raise DataError(f"width={width!r} must be above 0 and below the period, {ensemble.model.unit.period:g}.")
-        table, atoms = self._table(covariates, level), None
+        table, atoms = _densities(ensemble, _GRID, covariates), None
         if any(kind in ("atom", "half_width") for kind, _ in ensemble.model.structure.spikes):
             atoms = tuple(ensemble.by_row(_ATOM_PARTS[j], (), covariates) for j in (0, 1))
         starts = [_busiest_start(table, one, atoms) for one in ensemble.model.unit.to_radians(widths.ravel())]  # type: ignore[arg-type]
@@ -241,12 +277,11 @@ class Quantities:
 
         The result is taken as a plain number, so for a direction use `peak`, or keep it away from its seam.
         """
-        check_level(level)
         if not callable(function):
             raise ModelError(
                 f"function={function!r} must take a distribution, as in lambda dist: dist.resultant_length."
             )
-        ensemble = self.ensemble
+        ensemble = self.ensemble.ready_for(covariates, level)
         value, se, low, high = _summary(ensemble, ensemble.of_rows(function, covariates), level)
         if ensemble.is_fit:
             se = ensemble.if_known(
@@ -265,7 +300,7 @@ _ATOM_PARTS = [functools.partial(_atom_part, j) for j in (0, 1)]
 @in_float64
 def clear_peaks(fitted: Any, level: float, covariates: Any = None) -> list[Quantity]:
     """The highest peak, and every other that stands above the higher of its two troughs in this share of the draws."""
-    ensemble = fitted.ensemble
+    ensemble = fitted.ensemble.ready_for(covariates, level)
     table = _densities(ensemble, _GRID, covariates)
     curve = ensemble.centre(table)
     tops = np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1))).tolist() or [0]
@@ -280,8 +315,10 @@ def clear_peaks(fitted: Any, level: float, covariates: Any = None) -> list[Quant
         return sides[0], sides[1]
 
     def clarity(j: int) -> float:
-        rises = (np.log(table[1:, tops[j]] / table[1:, side[-1]]) for side in slopes(j))
-        return min(float(rise.mean() / (rise.std() + 1e-300)) for rise in rises)
+        """In standard errors, taken from the low side alone: a deep trough is uncertain only downwards."""
+        logs = np.log(table[1:, [tops[j], *(side[-1] for side in slopes(j))]] + 1e-300)
+        low, middle = np.quantile(logs[:, :1] - logs[:, 1:], ndtr([-2, 0]), axis=0)
+        return float(np.min(2 * ensemble.stretch * middle / (middle - low + 1e-300)))
 
     with np.errstate(all="ignore"):
         # The least clear peak goes first, which may leave its neighbour a deeper trough.
@@ -310,10 +347,12 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
         raise ModelError(
             "overlap takes two results of cj.fit or cj.posterior. For samples, fit cj.Model(cj.Smooth) to each."
         )
-    one, other = a.ensemble, b.ensemble
+    pair = covariates if type(covariates) is tuple else (covariates, covariates)
+    one, other = (fitted.ensemble.ready_for(rows, level) for fitted, rows in zip((a, b), pair, strict=True))
+    if a is b:  # the two curves must come from the same draws
+        one = other = max(one, other, key=lambda each: each.calibration.quantile(level))
     if one.model.unit.period != other.model.unit.period:
         raise DataError(f"The fits are in {one.model.unit} and in {other.model.unit}. Fit both in one unit.")
-    pair = covariates if isinstance(covariates, tuple) else (covariates, covariates)
     first, second = (_densities(each, _GRID, rows) for each, rows in zip((one, other), pair, strict=True))
     first[0], second[0] = one.centre(first), other.centre(second)
     if a is not b:  # two fits' draws come from the same normal numbers
@@ -327,4 +366,4 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
     low, high = np.quantile(draws, wider.tails(level), axis=0)
     # Noise lowers the overlap, and does so again in each draw, so the interval takes in its mirror image.
     low, high = np.minimum(low, 2 * value - high).clip(0, 1), np.maximum(high, 2 * value - low).clip(0, 1)
-    return _quantity(*one.if_known(*other.if_known(value, draws.std(axis=0), low, high)))
+    return _quantity(*one.if_known(*other.if_known(value, draws.std(axis=0) / wider.stretch, low, high)))

@@ -41,7 +41,9 @@ def _draws(structure: Structure, params: Params, rows: Rows, keys: Array) -> Arr
 def replicate(model: BoundModel, params: Params, template: Sample, seed: int, count: int) -> Sample:
     """A batch of data sets recorded like `template`, one for each entry of `params`."""
     check_count("seed", seed, 0)
-    template = model.bind(template)[1]._replace(covariates=template.covariates)  # with its effort laid out
+    covariates = template.covariates
+    template = model.bind(template)[1]
+    template = template._replace(covariates=covariates, exposure=None, strata=None)  # its effort stays as it is now
     generator, unit = np.random.default_rng(seed), template.unit
     template = template[unit_rows(model.bind(template)[1].weights, generator)]
     shape = (count, *template.shape)
@@ -55,7 +57,7 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
         start=wrap(start, unit.period),
         width=np.where(calm, 0.0, width),
         weights=np.ones(shape),
-        exposure=None,
+        clock=None,
         flags=np.broadcast_to(template.flags & np.int8(Flag.CALENDAR | Flag.EFFORT), shape),
         calm=calm if calm.any() or any(spike.calm for spike in model.model.spikes) else None,
     )

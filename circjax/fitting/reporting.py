@@ -7,12 +7,14 @@ import re
 import textwrap
 from typing import Any
 
+from circjax.data.moments import day_words
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
 from circjax.data.sample import Sample, has_given_effort
 from circjax.fitting.cautions import cautions, truncation_note
 from circjax.fitting.quantities import Quantity, clear_peaks
 from circjax.fitting.result import Result
 from circjax.fitting.uncertainty.intervals import conf_int, interval_name
+from circjax.models.binding import BoundModel
 from circjax.models.parameters import Parameter
 from circjax.models.structure import Structure
 from circjax.solver.status import Status
@@ -55,7 +57,7 @@ def _is_offset(parameter: Parameter) -> bool:
 
 def verdict(fit: Result) -> str:
     """The status in words, with the parameters that are on the boundary if only some are."""
-    names = [name for name, se in fit.se.items() if math.isnan(se)]
+    names = [name for name, se in fit.se.items() if math.isnan(se) and name not in fit.resting_on_one_cluster]
     spreads = [p.name for _, p in fit.structure.effects]
     if fit.status is Status.BOUNDARY and names and set(names) <= set(spreads):
         return (
@@ -127,8 +129,15 @@ def design_note(data: Sample) -> list[str]:
     return window_note(data) + ["Allowing for the lengths of the months."] * (data.effort is not None)
 
 
+def days_note(model: BoundModel) -> list[str]:
+    """How dates and durations enter the model."""
+    return [f"{name} is counted in {day_words(origin)}." for name, origin in model.origins.items()]
+
+
 def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
     unit, params, se, structure = fit.unit, fit.params, fit.se, fit.structure
+    if fit.is_boundary_estimate:  # the optimiser stops a hair short of the end
+        params |= {p.name: round(params[p.name], 4) for p in structure.free if p.is_at_an_end(fit.point[p.name])}
     rows = curve_rows(fit, level) if structure.is_smooth and fit.status <= Status.MAX_STEPS else []
     rows += [
         (p.name, show(p, params[p.name], unit), show_spread(p, se[p.name], unit), show_interval(p, *ends[p.name], unit))
@@ -139,13 +148,14 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     ]
     units = f"; {fit.calibration.units:,} {'groups' if structure.effects else 'clusters'}" * bool(fit.calibration.units)
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
-    heading += [*design_note(fit.data), *truncation_note(fit)]
+    heading += [*design_note(fit.data), *truncation_note(fit), *days_note(fit.model)]
     effective = f" on {fit.df:.1f} effective parameters" * bool(structure.roughness)
-    notes = [
-        f"log-likelihood {fit.loglik:.3f}{effective}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
-    ] * fit.status.at_maximum
+    criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if fit.data.clusters is None else ""  # they ignore clusters
+    notes = [f"log-likelihood {fit.loglik:.3f}{effective}{criteria}"] * fit.status.at_maximum
     notes += [f"Note: {caution}" for caution in cautions(fit)]
-    if not fit.converged:
+    if fit.is_boundary_estimate:
+        heading += ["", *textwrap.wrap(f"Boundary estimate: {verdict(fit)}", 100)]
+    elif not fit.converged:
         heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status.name}: {verdict(fit)}", 100)]
     spread = " (clusters)" if fit.data.clusters is not None else " (sandwich)" * (fit.covariance == "sandwich")
     name = "" if structure.is_smooth else f" ({interval_name(fit, method)})"
@@ -169,6 +179,10 @@ def fit_dict(fit: Result) -> dict[str, Any]:
     results |= {"interval_name": interval_name(fit, "wald"), "notes": cautions(fit)}
     if fit.structure.is_smooth and fit.status <= Status.MAX_STEPS:
         results |= {"penalty": fit.penalty, "quantities": quantity_entries(curve_quantities(fit, 0.95))}
+    if fit.model.origins:
+        results["days_since"] = {
+            name: None if origin is None else str(origin) for name, origin in fit.model.origins.items()
+        }
     if fit.calibration.units:
         results["groups" if fit.structure.effects else "clusters"] = fit.calibration.units
     ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}

@@ -14,14 +14,24 @@ from circjax.errors import CircjaxError
 from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
-from circjax.models.parameters import in_the_unit
+from circjax.models.parameters import Parameter, in_the_unit
 from circjax.models.rows import Blocks, arrange
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import fresh
+from circjax.solver.extremes import near_unit_circle
+from circjax.solver.leverage import Leverage
 from circjax.solver.many import in_unit
 from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 from circjax.units import Unit
+
+
+def inverse_of(cov: np.ndarray) -> np.ndarray:
+    """A generalised inverse that does not depend on the parameters' scales."""
+    if not np.isfinite(cov).all():
+        return np.full_like(cov, np.nan)
+    sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    return np.linalg.pinv(cov / np.outer(sizes, sizes), rcond=1e-12, hermitian=True) / np.outer(sizes, sizes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +47,8 @@ class Result:
     """The covariance that the likelihood itself gives, in radians."""
     mean_design_effect: float = 1.0
     """How many times clusters magnify the variances, on average."""
+    leverage: Leverage | None = None
+    """That of the clusters, if there are any."""
 
     @property
     def structure(self) -> Structure:
@@ -81,11 +93,9 @@ class Result:
 
         A mixture's weights add up to 1, so there it is a generalised inverse of the covariance.
         """
-        cov = in_unit(self.structure, dataclasses.replace(self.estimate, cov=self.model_cov), self.unit).cov
-        if not np.isfinite(cov).all():
-            return np.full_like(cov, np.nan)
-        sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-        return np.linalg.pinv(cov / np.outer(sizes, sizes), rcond=1e-12, hermitian=True) / np.outer(sizes, sizes)
+        return inverse_of(
+            in_unit(self.structure, dataclasses.replace(self.estimate, cov=self.model_cov), self.unit).cov
+        )
 
     @property
     def loglik(self) -> float:
@@ -129,18 +139,42 @@ class Result:
     def calibration(self) -> Calibration:
         return Calibration.of(self.structure, self.numeric, self.df)
 
+    def calibration_of(self, parameter: Parameter) -> Calibration:
+        """With fewer degrees of freedom if a few clusters carry this parameter."""
+        if self.leverage is None:
+            return self.calibration
+        return self.calibration._replace(dof=self.leverage.of_parameter(self.structure.free.index(parameter)))
+
+    @property
+    def resting_on_one_cluster(self) -> list[str]:
+        """The parameters that have no standard error because a single cluster decides them."""
+        lone = np.flatnonzero(False if self.leverage is None else self.leverage.rests_on_one)
+        return [self.estimate.names[j] for j in lone]
+
+    @property
+    def is_boundary_estimate(self) -> bool:
+        """Whether the maximum is a sound one that lies at an end of some parameter's range, such as a weight of 0."""
+        if self.status is not Status.BOUNDARY or near_unit_circle(self.structure, self.point):
+            return False
+        at_an_end = (p.is_at_an_end(self.point[p.name]) for p in self.structure.free)
+        return bool(np.isfinite(self.estimate.cov).any()) or any(at_an_end)
+
     @functools.cached_property
     def ensemble(self) -> Ensemble:
         estimate, cov = np.array(list(self.point.values())), self.estimate.cov
         # As in the summary, the other parameters' uncertainty stands if some are on their boundary.
         known, cov = bool(np.isfinite(cov).any()) or not cov.size, np.nan_to_num(cov)
+        known = known and not self.resting_on_one_cluster
         sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
         variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
         root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, variances > 1e-13]
-        return Ensemble(self.model, self.numeric, estimate, root, calibration=self.calibration, known=known)
+        return Ensemble(
+            self.model, self.numeric, estimate, root, calibration=self.calibration, known=known, leverage=self.leverage
+        )
 
     @property
     def aic(self) -> float:
+        """It takes the rows as independent, as `bic` does. `compare` allows for clusters."""
         return 2 * self.df - 2 * self.loglik
 
     @property

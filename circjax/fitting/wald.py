@@ -9,11 +9,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from circjax.data.sample import Sample
+from circjax.data.tables import CountTable
 from circjax.models.parameters import Parameter
 from circjax.models.structure import GROUP, Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
-from circjax.solver.sandwich import independent_units
+from circjax.solver.leverage import Units
 from circjax.units import Unit
 
 # A sample is small if it has fewer rows than this for each parameter.
@@ -42,7 +43,8 @@ class Calibration(NamedTuple):
         if labels is None:
             # A smooth curve's covariance allows for its own flexibility.
             return cls.of_rows(numeric.weights.sum(), 2 if structure.roughness else df)
-        count, spare = independent_units(numeric, labels)
+        units = Units.of(numeric, labels, None if structure.effects else CountTable.of(numeric))
+        count, spare = int(units.count), int(units.spare)
         return cls(spare, math.sqrt(count / spare) if structure.effects else 1.0, count)
 
     @property

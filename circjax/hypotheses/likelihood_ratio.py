@@ -5,15 +5,14 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import numpy as np
-
-from circjax.data.sample import Sample, require_single
+from circjax.data.sample import Sample, column_for, require_single
 from circjax.distributions.families import Smooth
 from circjax.errors import ModelError, suggest
 from circjax.fitting.fit import Fit, quiet_fit
 from circjax.hypotheses.nesting import nesting, require_comparable
 from circjax.hypotheses.null_distributions import (
     SLACK,
+    as_if_independent,
     chi_squared_fails,
     clustered_tail,
     design_effects,
@@ -75,14 +74,25 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
             f"{null.model!r} fits better than the larger {alternative.model!r}, so either it is not nested in it, "
             "or that fit stopped at a lesser maximum. Use cj.compare."
         )
-    statistic, clustered = max(statistic, 0.0), alternative.data.clusters is not None
-    effects = design_effects(null, alternative) if clustered else np.ones(1)
+    statistic = max(statistic, 0.0)
+    effects = None if alternative.data.clusters is None else design_effects(null, alternative)
+    if effects is not None and not effects.dof:
+        raise ModelError(
+            f"A single cluster decides {', '.join(alternative.resting_on_one_cluster[:4])}, so its effect cannot be "
+            "told from that cluster's own, and there is no test. Give each level several clusters, or finer clusters=."
+        )
+    scaled = f"scaled for {alternative.calibration.units} clusters"
     if replicates is not None or how.irregular or how.on_boundary > 1:
-        p_value, reference = simulated(null, alternative, statistic / effects.mean(), replicates or _REPLICATES, seed)
-        reference += f", scaled for {alternative.calibration.units} clusters" * clustered
+        plain = statistic if effects is None else as_if_independent(statistic, effects)
+        p_value, reference = simulated(null, alternative, plain, replicates or _REPLICATES, seed)
+        reference += "" if effects is None else f", {scaled}"
         reference += f"; {how.irregular}" if how.irregular else ""
-    elif clustered:
-        p_value, reference = clustered_tail(statistic, effects, alternative.calibration, how.on_boundary == 1)
+    elif effects is not None:
+        p_value = clustered_tail(statistic, effects, how.on_boundary == 1)
+        reference = f"F, {scaled} by {effects.values.mean():.3g}"
+        reference += f", on {effects.dof:.2g} df as few of them carry it" * (
+            effects.dof < alternative.calibration.dof / 2
+        )
     elif reason := chi_squared_fails(null, alternative):
         p_value, reference = simulated_as_needed(null, alternative, statistic, df, seed)
         reference += f"; {reason}"
@@ -142,21 +152,30 @@ def group_test(
     Args:
         by: The name of a covariate, or a label for each row.
         parameter: `"mu"` for the direction, or the family's concentration, such as `"kappa"`.
-        model: The family and spikes. A number in it holds for all groups. With `Smooth`, the whole curves are compared.
+        model: The family and spikes. A number in it holds for all groups, and a formula stays in both models. With
+            `Smooth`, the whole curves are compared.
     """
     data = require_single(data, "group_test")
     if isinstance(by, str):
         require_covariates([by], data.covariates)
-    labels = Sample(
-        np.zeros(data.shape), unit=1, covariates={"group": data.covariates[by] if isinstance(by, str) else by}
-    )
-    data = data._replace(covariates=data.covariates | labels.covariates)
+    labels, name = column_for(data, by, "by"), "group"
+    while name in data.covariates and data.covariates[name] is not labels:  # the model may use that column
+        name += "_"
+    data = data._replace(covariates=data.covariates | {name: labels})
+
+    def by_group(argument: str) -> str:
+        """The model's own formula, if it has one, with a term for the groups."""
+        given = model.given.get(argument, "")
+        return f"{given} + C({name})" if given else f"~ C({name})"
+
     if model.family is Smooth:
-        alternative = quiet_fit(data, amended(model, None, shape="~ C(group)"))
-        return _against(model, alternative, replicates, seed)
+        return _against(model, quiet_fit(data, amended(model, None, shape=by_group("shape"))), replicates, seed)
     names = [name for name, p in model.arguments.items() if p.role in ("angle", "concentration")][:2]
-    varying = {name: "~ C(group)" for name in names if name not in model.given}
-    if parameter not in varying:
-        raise ModelError(f"parameter={parameter!r} cannot be compared in {model!r}. {suggest(parameter, varying)}")
-    alternative = quiet_fit(data, amended(model, None, **varying))
-    return _against(amended(model, None, **(varying | {parameter: None})), alternative, replicates, seed)
+    nuisance = {name: by_group(name) for name in names if name not in model.given}
+    has_formula = [name for name in names if isinstance(given := model.given.get(name), str) and "~" in given]
+    if parameter not in [*nuisance, *has_formula]:
+        remedy = suggest(parameter, [*nuisance, *has_formula])
+        raise ModelError(f"parameter={parameter!r} cannot be compared in {model!r}. {remedy}")
+    nuisance.pop(parameter, None)
+    null = amended(model, None, **nuisance)
+    return _against(null, quiet_fit(data, amended(null, None, **{parameter: by_group(parameter)})), replicates, seed)

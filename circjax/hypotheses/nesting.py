@@ -61,6 +61,15 @@ def _effort(fit: Result) -> float:
     return 0.0 if effort is None else float(fit.data.weights @ (effort.level * effort.width).sum(axis=-1))
 
 
+def _clustering(fit: Result) -> float:
+    """A number that depends on which rows share a cluster, but not on their order or their labels."""
+    data = fit.data
+    if data.clusters is None:
+        return -1.0
+    marks = data.weights * (2 + np.sin(data.unit.to_radians(data.start) + 1))
+    return float(np.sum(np.bincount(data.clusters, marks) ** 2))
+
+
 @in_float64
 def require_comparable(fits: list[Result]) -> None:
     """Refuse fits whose log-likelihoods are not on one scale, and say why."""
@@ -79,9 +88,7 @@ def require_comparable(fits: list[Result]) -> None:
                 "Fit both to one sample, with the same resolution, weights and windows, and without the rows that "
                 "lack a covariate of either."
             )
-        if (other.data.clusters is None) != (fits[0].data.clusters is None) or not np.isclose(
-            _effort(other), _effort(fits[0])
-        ):
+        if not np.allclose([_effort(other), _clustering(other)], [_effort(fits[0]), _clustering(fits[0])], rtol=1e-7):
             raise ModelError(
                 f"{pair}: their clusters or their effort differ. An effort given as a number a row is matched on the "
                 "model's covariates, so fit the larger model first, and the others to its .data."
@@ -138,7 +145,13 @@ def nesting(null: Result, alternative: Result) -> Nesting:
         found.on_boundary += spread.name not in large.fixed and (
             spread not in small.parameters or small.fixed.get(spread.name) == 0
         )
+    if not (small.is_function or large.is_function) and (argument := _term_left_out(null, alternative)):
+        raise refuse(f"its terms for {argument} are not among the other's")
     if large.is_smooth and (small.is_smooth or (small.family is VonMises and not small.weights)):
+        if small.is_smooth and small.terms[0].harmonics > large.terms[0].harmonics:  # type: ignore[attr-defined]
+            raise refuse("it has more harmonics")
+        if reason := next(filter(None, (_term_within(null, a, alternative, b, found) for a, b in pairs)), None):
+            raise refuse(reason)
         if large.roughness:
             found.irregular = "the curve's smoothness is chosen from the data"
         return found
@@ -206,6 +219,26 @@ def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, foun
         return fit.numeric.covariates[term.key][fit.data.weights > 0][:, free]
 
     small, large = columns(null, inner), columns(alternative, outer)
+    return None if _spans(large, small) else f"its terms for {name} are not among the other's"
+
+
+def _spans(large: np.ndarray, small: np.ndarray) -> bool:
     left = small - large @ np.linalg.lstsq(large, small)[0]
-    outside = np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(small, axis=0)
-    return f"its terms for {name} are not among the other's" if outside.any() else None
+    return bool((np.linalg.norm(left, axis=0) <= 1e-7 * np.linalg.norm(small, axis=0)).all())
+
+
+def _term_left_out(null: Result, alternative: Result) -> str | None:
+    """An argument whose formula has a column that no formula of the alternative could make, whatever the families."""
+
+    def columns(fit: Result) -> dict[str, np.ndarray]:
+        data, found = fit.numeric[fit.numeric.weights > 0], {}
+        for name, term in (pair for terms in fit.structure.components for pair in terms):
+            if not isinstance(term, LinkTerm) and (design := term.regressors(data.covariates)) is not None:
+                is_zero = np.array([fit.structure.fixed.get(p.name) == 0 for p in term.parameters])
+                found["shape" if fit.structure.is_smooth else name] = design[:, ~is_zero[: design.shape[1]]]
+        return found
+
+    if not np.array_equal(null.data.start, alternative.data.start):
+        return None
+    large = np.column_stack([np.ones(np.count_nonzero(alternative.data.weights)), *columns(alternative).values()])
+    return next((name for name, small in columns(null).items() if not _spans(large, small)), None)

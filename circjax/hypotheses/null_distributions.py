@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc
 
 from circjax.data.resampling import check_count
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import simulate
-from circjax.fitting.result import Result
-from circjax.fitting.wald import Calibration
+from circjax.fitting.result import Result, inverse_of
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.many import estimate_many
@@ -100,40 +99,70 @@ def simulated_as_needed(null: Result, alternative: Result, statistic: float, df:
     return float(min(tail, 1 / (1 + len(found)))), f"chi-squared, scaled by a parametric bootstrap of {len(found)}"
 
 
+class DesignEffects(NamedTuple):
+    """How much clusters magnify a statistic along each direction that the null rules out (Rao and Scott, 1984)."""
+
+    values: np.ndarray
+    dof: float
+    """The degrees of freedom of each: 0 if a single cluster decides a direction."""
+    is_pooled: bool = False
+    """Whether they are a mean over all the parameters, for want of a regular fit to find the directions from."""
+
+
 @in_float64
-def design_effects(null: Result, alternative: Result) -> np.ndarray:
-    """How much clusters magnify the statistic along each direction that the null rules out (Rao and Scott, 1984)."""
+def design_effects(null: Result, alternative: Result) -> DesignEffects:
     same_order = np.array_equal(null.data.start, alternative.data.start)
-    if (
-        not (alternative.converged and np.isfinite(null.model_cov).all() and same_order)
-        or alternative.structure.roughness
-    ):
+    is_regular = alternative.converged and np.isfinite(null.model_cov).all() and same_order
+    if not is_regular or alternative.structure.roughness or null.structure.roughness:
         source = alternative if np.isfinite(alternative.model_cov).any() else null
         effect = source.structure.dispersion if source.structure.roughness else source.mean_design_effect
-        return np.full(alternative.model.df - null.model.df, effect)
+        is_lone = len(alternative.resting_on_one_cluster) > len(null.resting_on_one_cluster)
+        count = max(alternative.model.df - null.model.df, 1)
+        return DesignEffects(np.full(count, effect), 0.0 if is_lone else alternative.calibration.dof, True)
 
-    def standardised(fit: Result) -> RowScores:
-        """The rows' scores, along axes on which the information is the identity."""
+    scores = row_scores(alternative.structure, alternative.estimate.reached, alternative.numeric)
+    cov, contrasts = alternative.model_cov, _contrasts(null, alternative, scores)
+    # Along these axes the score has unit information, and estimates the contrasts.
+    axes = np.linalg.solve(np.linalg.cholesky(contrasts @ cov @ contrasts.T), contrasts @ cov)
+    effects = np.linalg.eigvalsh(axes @ score_products(scores, alternative.numeric) @ axes.T).clip(0)
+    if scores.leverage is None or not scores.leverage.is_notable:
+        return DesignEffects(effects, alternative.calibration.dof)
+    dofs = np.array([scores.leverage.degrees_of_freedom(contrast, cov) for contrast in contrasts])
+    return DesignEffects(effects, float(1 / np.mean(1 / dofs)) if dofs.all() else 0.0)
+
+
+def _contrasts(null: Result, alternative: Result, scores: RowScores) -> np.ndarray:
+    """The combinations of the alternative's free parameters that the null holds, one in each row."""
+    free = alternative.structure.free
+    kept = {name for p in null.structure.free for name in (p.name, f"{p.name}:Intercept")}
+    dropped = [j for j, p in enumerate(free) if p.name not in kept]
+    if len(dropped) == alternative.model.df - null.model.df:
+        return np.eye(len(free))[dropped]
+
+    def axes_of(fit: Result) -> np.ndarray:
+        """Those along which the information is the identity."""
         sizes = np.sqrt(np.diag(fit.model_cov))
         variances, axes = np.linalg.eigh(fit.model_cov / np.outer(sizes, sizes))
-        root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, len(sizes) - fit.model.df :]
-        scores = row_scores(fit.structure, fit.estimate.reached, fit.numeric)
-        return scores._replace(slopes=scores.slopes @ root)
+        return (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, len(sizes) - fit.model.df :]
 
-    large, ruled_out = standardised(alternative), np.eye(alternative.model.df)
-    if null.model.df:
-        weights = np.sqrt(alternative.data.weights)[:, None]
-        within_null = np.linalg.lstsq(weights * large.slopes, weights * standardised(null).slopes)[0]
-        ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :]
-    products = score_products(large._replace(slopes=large.slopes @ ruled_out), alternative.numeric)
-    return np.linalg.eigvalsh(products).clip(0)
+    # The two name their parameters differently. The null's scores, regressed on the others, show how it can move.
+    root, weights = axes_of(alternative), np.sqrt(alternative.data.weights)[:, None]
+    null_scores = row_scores(null.structure, null.estimate.reached, null.numeric).slopes @ axes_of(null)
+    within_null = np.linalg.lstsq(weights * scores.slopes @ root, weights * null_scores)[0]
+    ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :] if null.model.df else np.eye(root.shape[1])
+    return (inverse_of(alternative.model_cov) @ root @ ruled_out).T
 
 
-def clustered_tail(
-    statistic: float, effects: np.ndarray, calibration: Calibration, on_boundary: bool
-) -> tuple[float, str]:
+def clustered_tail(statistic: float, effects: DesignEffects, on_boundary: bool) -> float:
     """An F distribution, on as many dimensions as the design effects amount to (Thomas and Rao, 1987)."""
-    dimensions = effects.sum() ** 2 / np.sum(effects**2)
-    p_value = float(fdtrc(dimensions, dimensions * calibration.dof, statistic / effects.sum()))
-    p_value = p_value / 2 if on_boundary and len(effects) == 1 and statistic > SLACK else p_value
-    return p_value, f"F, scaled for {calibration.units} clusters by {effects.mean():.3g}"
+    total = effects.values.sum()
+    dimensions = total**2 / np.sum(effects.values**2)
+    p_value = float(fdtrc(dimensions, dimensions * effects.dof, statistic / total))
+    return p_value / 2 if on_boundary and len(effects.values) == 1 and statistic > SLACK else p_value
+
+
+def as_if_independent(statistic: float, effects: DesignEffects) -> float:
+    """The statistic that would be as surprising without clusters, for a null simulated from independent rows."""
+    if effects.is_pooled:
+        return statistic / effects.values.mean()
+    return float(chdtri(len(effects.values), max(clustered_tail(statistic, effects, False), 1e-300)))

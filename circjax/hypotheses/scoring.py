@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,10 @@ from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, RowError
 from circjax.fitting.fit import Fit
+from circjax.fitting.wald import Calibration
 from circjax.hypotheses.nesting import require_comparable
-from circjax.models.likelihood import as_seen
-from circjax.models.rows import Rows
+from circjax.hypotheses.null_distributions import design_effects
+from circjax.models.likelihood import as_seen, rows_under
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, floats, in_float64, is_traced
 from circjax.numerics.programs import program
@@ -35,6 +37,9 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
 
     Give the fits one by one, as a list, or as a dict from names to fits. Fits whose likelihoods are not
     comparable are refused.
+
+    With clusters the likelihood overstates the evidence, so both criteria are scaled by the `design_effect` of the
+    parameters that the models add to the smallest, and each pays for its own (Lumley and Scott, 2015).
     """
     import pandas as pd
 
@@ -45,12 +50,41 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     require_comparable(models)
     names = list(given) if isinstance(given, Mapping) else [repr(one.model) for one in models]
     table = pd.DataFrame({key: [getattr(one, key) for one in models] for key in ("df", "loglik")}, index=names)
+    effect, charged = (1.0, table["df"]) if models[0].data.clusters is None else _allowance_for_clusters(models)
+    prices = {"aic": 2.0, "bic": math.log(models[0].n / effect)}
     for criterion, weight in (("aic", "weight"), ("bic", "bic_weight")):
-        table[criterion] = [getattr(one, criterion) for one in models]
+        table[criterion] = prices[criterion] * charged - 2 * table["loglik"] / effect
         table[f"delta_{criterion}"] = delta = table[criterion] - table[criterion].min()
         table[weight] = np.exp(-delta / 2) / np.exp(-delta / 2).sum()
+    if models[0].data.clusters is not None:
+        table["design_effect"] = effect
     table["status"] = [one.status.name for one in models]
     return table.sort_values("aic", kind="stable")
+
+
+def _allowance_for_clusters(fits: list[Fit]) -> tuple[float, np.ndarray]:
+    """How many rows count as one, and the number of parameters that each fit is charged for on that scale.
+
+    A useless parameter gains its design effect in twice the log-likelihood, on average. If that is itself estimated on
+    few degrees of freedom, it is widened as a 95% interval would be.
+    """
+    smallest = min(fits, key=lambda one: one.df)
+
+    def effect_of(fit: Fit) -> float:
+        if fit.model.df <= smallest.model.df:
+            return fit.mean_design_effect
+        effects = design_effects(smallest, fit)
+        if not effects.dof:
+            raise ModelError(
+                f"In {fit.model!r} a single cluster decides {', '.join(fit.resting_on_one_cluster[:4])}, so the fit "
+                "cannot be ranked. Give each level several clusters, or finer clusters=."
+            )
+        widening = (Calibration(effects.dof).quantile(0.95) / Calibration().quantile(0.95)) ** 2
+        return max(float(effects.values.mean()) * widening, 1e-3)
+
+    effects = np.array([0.0 if fit is smallest and len(fits) > 1 else effect_of(fit) for fit in fits])
+    added = np.array([fit.df - smallest.df for fit in fits])
+    return float(effects.max()), smallest.df + added * effects / effects.max()
 
 
 @program
@@ -105,5 +139,6 @@ def _score_rows(forecast: Any, data: Sample) -> Array:
     if isinstance(forecast, Fit):
         data = forecast.model.bind(data)[1]
         forecast = forecast.structure.distribution(forecast.point, data.covariates)
-    scores = _crps(as_seen(Rows.of(data), as_circular(forecast)), data.unit.to_radians(data.midpoint))
+    circular = as_circular(forecast)
+    scores = _crps(as_seen(rows_under(data, circular), circular), data.unit.to_radians(data.midpoint))
     return jnp.where(data.directed, data.unit.from_radians(scores), jnp.nan)

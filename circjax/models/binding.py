@@ -11,22 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.arguments import as_numbers
-from circjax.data.sample import Flag, Sample, require_sample, with_effort
-from circjax.errors import ModelError, RowError
+from circjax.data.moments import as_days, first_day, is_timeline
+from circjax.data.sample import Flag, Sample, matched_on, require_sample
+from circjax.errors import DataWarning, ModelError, RowError, warn
 from circjax.models import encoding
 from circjax.models.builder import Builder
 from circjax.models.coordinates import Coordinates
 from circjax.models.effects import Grouping, split_formula
-from circjax.models.encoding import Design
+from circjax.models.encoding import Design, days_key
 from circjax.models.links.terms import Link
 from circjax.models.parameters import Params
 from circjax.models.places import with_numbers
 from circjax.models.specification import Specification
 from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.spelling.doubts import doubt_about_sliver
 from circjax.units import Unit
 
 Source: TypeAlias = Design | Link | Grouping | str
+Origins: TypeAlias = dict[str, np.datetime64 | None]
+"""For each covariate that is counted in days, the day from which; None for durations."""
 
 
 @jax.tree_util.register_static
@@ -39,13 +43,14 @@ class BoundModel:
     sources: tuple[Source, ...]
     """What the structure reads from each row: a design, a link's covariate, a group, or a plain covariate."""
     structure: Structure
+    origins: Origins = dataclasses.field(default_factory=dict)
 
     def bind(self, data: Sample) -> tuple[BoundModel, Sample]:
         """The same model, and more data in the numeric form that it reads."""
         require_sample(data, "bind")
         if data.period != self.unit.period:
             raise ModelError(f"The model was bound to data in {self.unit}, not {data.unit}. Bind it again.")
-        return self, _encode(self.sources, data)[1]
+        return self, _encode(self.sources, data, self.origins)[1]
 
     @property
     def df(self) -> int:
@@ -68,12 +73,34 @@ def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
             f"Random effects can be grouped by one column, not by {' and '.join(sorted(groups))}. Keep one."
         )
     sources: list[Source] = [v for v in given if isinstance(v, Link)]
-    sources += [Design(formula, data.unit) for formula in dict.fromkeys(formula for formula, _ in formulas)]
+    sources += [
+        Design.of(formula, data.unit, data.covariates) for formula in dict.fromkeys(formula for formula, _ in formulas)
+    ]
     sources += map(Grouping, groups)
     if not isinstance(model.family, type) and wants_covariates(model.family):
         sources += _covariates_read(model, data)
-    learnt, numeric = _encode(tuple(sources), data)
-    return BoundModel(model, data.unit, learnt, Builder(model, learnt, numeric).structure()), numeric
+    origins = {name: first_day(data.covariates[name], f"The covariate {name!r}") for name in _timelines(sources, data)}
+    learnt, numeric = _encode(tuple(sources), data, origins)
+    _doubt_units(sources, data)
+    return BoundModel(model, data.unit, learnt, Builder(model, learnt, numeric).structure(), origins), numeric
+
+
+def _timelines(sources: list[Source], data: Sample) -> list[str]:
+    """The covariates that hold dates where the model needs a number."""
+    plain = [s for s in sources if isinstance(s, str)]
+    plain += [s.covariate for s in sources if isinstance(s, Link) and s.covariate_unit(data.unit) is None]
+    in_formulas = [name for s in sources if isinstance(s, Design) for name in sorted(s.dates)]
+    return [*in_formulas, *(name for name in plain if is_timeline(data.covariates.get(name)))]
+
+
+def _doubt_units(sources: list[Source], data: Sample) -> None:
+    """Warn of circular covariates that took the data's unit for want of their own, and do not look it."""
+    for name in sorted({name for source in sources for name in getattr(source, "angles", ())}):
+        values = data.covariates.get(name)
+        if values is not None and not is_traced(values) and values.dtype.kind in "fiu":
+            values = np.asarray(values, float)
+            if doubt := doubt_about_sliver(values[np.isfinite(values)], data.unit, name):
+                warn(doubt, DataWarning)
 
 
 def _covariates_read(model: Specification, data: Sample) -> list[str]:
@@ -98,31 +125,35 @@ def _covariates_read(model: Specification, data: Sample) -> list[str]:
     return list(read)
 
 
-def _variables(source: Any) -> list[str]:
+def variables(source: Any) -> list[str]:
+    """The covariates that a source reads."""
     return source.variables if isinstance(source, Design) else [getattr(source, "covariate", source)]
 
 
-def _encode(sources: tuple[Source, ...], data: Sample) -> tuple[tuple[Any, ...], Sample]:
+def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tuple[tuple[Any, ...], Sample]:
     """The sample with only numeric covariates, and without weight on rows that lack one."""
-    if data.exposure is not None and not np.any(data.flags & Flag.MATCHED):
-        data = with_effort(data, [name for source in sources for name in _variables(source) if name in data.covariates])
-        data = data._replace(flags=data.flags | np.int8(Flag.MATCHED))
-    covariates, encoded, learnt = data.covariates, {}, list(sources)
+    read = [name for source in sources for name in variables(source) if name in data.covariates]
+    data = matched_on(data, {repr(name): data.covariates[name] for name in read})
+    covariates, encoded, learnt = dict(data.covariates), {}, list(sources)
+    for name in origins.keys() & covariates.keys():
+        covariates[days_key(name)] = as_days(covariates[name], origins[name], f"The covariate {name!r}")
+
+    def numbers(name: str) -> Array:
+        return as_numbers(covariates.get(days_key(name), covariates[name]), f"The covariate {name!r}")
+
     lacking: Array = np.zeros(data.shape, bool)
     impossible = lacking
     for j, source in enumerate(sources):
         key = source if isinstance(source, str) else source.key
         if isinstance(source, str):
             encoding.require_covariates([source], covariates)
-            values = as_numbers(covariates[key], f"The covariate {key!r}")
+            values = numbers(source)
         elif key in covariates and not (isinstance(source, Design) and source.spec is None):
             values = covariates[key]
         elif isinstance(source, Link):
             encoding.require_covariates([source.covariate], covariates)
-            values, name, unit = covariates[source.covariate], source.covariate, source.covariate_unit(data.unit)
-            values = (
-                as_numbers(values, f"The covariate {name!r}") if unit is None else encoding.radians(values, unit, name)
-            )
+            name, unit = source.covariate, source.covariate_unit(data.unit)
+            values = numbers(name) if unit is None else encoding.radians(covariates[name], unit, name)
         else:
             learnt[j], values = source.encode(covariates, (data.weights > 0) & ~lacking)
         encoded[key] = values

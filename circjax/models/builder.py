@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from circjax.data.sample import Sample
+from circjax.data.tables import rough_design_effect
 from circjax.distributions.families import Smooth
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.models import encoding
@@ -58,7 +59,10 @@ class Builder:
         structure = Structure(
             model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, {}, start
         )
-        structure = self._with_curve(structure) if model.family is Smooth else structure
+        if model.family is Smooth:
+            structure = self._with_curve(structure)
+        elif self.data.clusters is not None and self.data.shape[-1]:
+            structure = dataclasses.replace(structure, dispersion=rough_design_effect(self.data))
         if (
             len(self.effects) > 2
             or (self.effects and count > 1)
@@ -80,7 +84,8 @@ class Builder:
         """The terms and the penalty of a `Smooth` model."""
         given: dict[str, Any] = self.model.given
         design = self.designs.get(given.get("shape", ""))
-        most, tied = (MOST_HARMONICS, 1.0) if is_traced(self.data) else allowance_for_ties(self.data)
+        spikes = [spike.at or 0.0 for spike in self.model.spikes if not spike.calm]
+        most, tied = (MOST_HARMONICS, 1.0) if is_traced(self.data) else allowance_for_ties(self.data, spikes)
         harmonics, penalty = int(given.get("harmonics", most)), float(given.get("penalty", math.nan))
         matrix = np.ones((1, 1)) if design is None else self.data.covariates[design.key][self.data.weights > 0]
         columns = [None] if design is None else design.columns

@@ -31,18 +31,19 @@ from circjax.numerics.logspace import log_sum
 
 _MOST_PASSES = 10
 _CELLS_AT_ONCE = 65_536
-_EFFECT = re.compile(r"\+?\s*\(\s*([^()|]*?)\s*\|\s*`?([^()`]*?)`?\s*\)")
+# A name in backticks is matched first and whole, since it may hold brackets and bars of its own.
+_EFFECT = re.compile(r"`[^`]*`|\+?\s*\(\s*(?P<terms>[^()|`]*?)\s*\|\s*(?:`(?P<quoted>[^`]*)`|(?P<bare>[^()`]*?))\s*\)")
 
 
 def split_formula(formula: str) -> tuple[str, str | None]:
     """A formula without its `(1|group)`, and the group's name if it has one."""
-    found = _EFFECT.findall(formula)
+    found = [match for match in _EFFECT.finditer(formula) if match["terms"] is not None]
     if not found:
         return formula, None
-    if len(found) > 1 or found[0][0] != "1" or re.search("[/:+*]", found[0][1]):
+    if len(found) > 1 or found[0]["terms"] != "1" or re.search("[/:+*]", found[0]["bare"] or ""):
         raise ModelError(f"In {formula!r}, only one random intercept can be fitted. Write it as (1|column).")
-    rest = _EFFECT.sub("", formula).partition("~")[2].strip().removeprefix("+").strip()
-    return f"~ {rest or 1}", found[0][1]
+    rest = (formula[: found[0].start()] + formula[found[0].end() :]).strip().removeprefix("~")
+    return f"~ {rest.strip().removeprefix('+').strip() or 1}", found[0]["quoted"] or found[0]["bare"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

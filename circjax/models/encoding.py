@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import ast
 import dataclasses
+import functools
 import re
 import warnings
 from collections.abc import Iterable
@@ -13,13 +13,19 @@ import numpy as np
 
 from circjax.data.arguments import as_column
 from circjax.data.labels import Coding
+from circjax.data.moments import is_timeline
 from circjax.errors import DataWarning, ModelError, suggest, warn
+from circjax.models.mentions import Mention, mentions
 from circjax.numerics.arrays import Array, is_traced
 from circjax.spelling.doubts import doubt_about_covariate
 from circjax.units import Unit, UnitLike, as_unit
 
-# Stands for a variable in backticks, whose own name Python could not parse.
-_VARIABLE = "__variable__"
+_ALIAS = re.compile(r"_column(\d+)_")
+
+
+def days_key(name: str) -> str:
+    """The covariate that holds a column of dates as days."""
+    return f"days({name})"
 
 
 def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:
@@ -56,19 +62,61 @@ class Design:
     codings: dict[str, Coding | None] = dataclasses.field(default_factory=dict)
     """For each variable, whether it was a number or which labels it had. None for one that is taken as it comes."""
 
+    available: frozenset[str] | None = None
+    """The names of the data's covariates, which tell `wind.speed` from an attribute of `wind`."""
+    dates: frozenset[str] = frozenset()
+    """The variables that hold dates, which are taken as days wherever the formula needs a number."""
+
+    @classmethod
+    def of(cls, formula: str, unit: Unit, covariates: dict[str, Array]) -> Design:
+        """A formula that has learnt nothing yet but which of its words are these covariates."""
+        as_numbers = {one.name for one in mentions(formula, covariates) if one.use in ("term", "transform")}
+        dates = frozenset(name for name in as_numbers if is_timeline(covariates.get(name)))
+        return cls(formula, unit, available=frozenset(covariates), dates=dates)
+
+    @functools.cached_property
+    def mentions(self) -> list[Mention]:
+        return list(mentions(self.formula, self.available))
+
     @property
     def key(self) -> str:
         return f"design({self.formula})"
 
+    def _source(self, mention: Mention) -> str:
+        """The covariate that a mention reads."""
+        is_days = mention.name in self.dates and mention.use in ("term", "transform")
+        return days_key(mention.name) if is_days else mention.name
+
+    @property
+    def _aliases(self) -> dict[str, str]:
+        """For each covariate that is read, the name under which formulaic gets it."""
+        return {name: f"_column{j}_" for j, name in enumerate(dict.fromkeys(map(self._source, self.mentions)))}
+
+    def _as_typed(self, text: str) -> str:
+        """formulaic's words with the user's own names. A name keeps its backticks only inside a function."""
+        sources = list(self._aliases)
+
+        def name(alias: re.Match[str]) -> str:
+            mention = next(one for one in self.mentions if self._source(one) == sources[int(alias[1])])
+            before = alias.string[: alias.start()]
+            needs_quotes = before.count("(") > before.count(")") and not mention.name.isidentifier()
+            return self.formula[mention.start : mention.end] if needs_quotes else mention.name
+
+        return _ALIAS.sub(name, text)
+
     def _parsed(self) -> Any:
         import formulaic
 
+        text, aliases = self.formula, self._aliases
+        for mention in reversed(self.mentions):
+            text = text[: mention.start] + aliases[self._source(mention)] + text[mention.end :]
         try:
-            parsed = formulaic.Formula(self.formula)
-        except formulaic.errors.FormulaicError as error:
-            reason = str(error).splitlines()[0]
+            parsed = formulaic.Formula(text)
+        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+            reason = self._as_typed(str(error).splitlines()[0])
             raise ModelError(
-                f"The formula {self.formula!r} cannot be read: {reason} To fix a parameter, give a number."
+                f"The formula {self.formula!r} cannot be read: {reason} Put backticks round a name with spaces or "
+                "signs, as in `wind speed`. To fix a parameter, give a number."
             ) from None
         if hasattr(parsed, "lhs") or not isinstance(parsed, formulaic.SimpleFormula):
             raise ModelError(f"The formula {self.formula!r} must be one right-hand side, such as '~ speed'.")
@@ -76,50 +124,29 @@ class Design:
 
     @property
     def variables(self) -> list[str]:
-        """The columns that it reads. formulaic's own list omits those inside transforms such as center()."""
-        from formulaic.transforms import TRANSFORMS
-
-        parsed = self._parsed()
-        names = {str(name) for name in parsed.required_variables}
-        for code in (factor.expr for term in parsed for factor in term.factors if factor.eval_method.value == "python"):
-            nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "0", code))))
-            called = {node.func for node in nodes if isinstance(node, ast.Call)}
-            free = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
-            names |= (free - set(TRANSFORMS)) | set(re.findall("`([^`]*)`", code))
-        return sorted(names - {"circ"})
+        """The columns that it reads."""
+        return sorted({mention.name for mention in self.mentions})
 
     @property
     def angles(self) -> list[str]:
         """The variables that the formula takes as angles in the data's unit."""
-        return [name for name in self.variables if re.search(rf"circ\(\s*`?{re.escape(name)}`?\s*\)", self.formula)]
+        return sorted({one.name for one in self.mentions if one.use == "circ" and one.is_alone})
 
-    def _uses(self, name: str) -> set[str]:
-        """How a variable occurs: as a `term` of its own, as the argument of `C` or `circ`, or in `arithmetic`."""
-        uses = set()
-        for factor in (factor for term in self._parsed() for factor in term.factors):
-            if factor.eval_method.value != "python":
-                uses |= {"term"} if factor.expr == name else set()
-                continue
-            code = re.sub("`([^`]*)`", lambda quoted: _VARIABLE if quoted[1] == name else "0", factor.expr)
-            nodes = list(ast.walk(ast.parse(code)))
-            calls = [node for node in nodes if isinstance(node, ast.Call) and node.args]
-            callers = {call.args[0]: ast.unparse(call.func) for call in calls}
-            for node in nodes:
-                if isinstance(node, ast.Name) and node.id in (name, _VARIABLE):
-                    uses.add(callers[node] if callers.get(node) in ("C", "circ") else "arithmetic")
-        return uses
+    def uses(self, name: str) -> set[str]:
+        return {one.use for one in self.mentions if self._source(one) == name}
 
     def _learn(self, name: str, values: np.ndarray) -> Coding | None:
-        uses = self._uses(name)
+        uses = self.uses(name)
         if uses == {"circ"}:
             return None
-        return Coding.learn(values, as_term="term" in uses, in_c="C" in uses, in_arithmetic="arithmetic" in uses)
+        in_arithmetic = bool(uses & {"transform", "arithmetic"})
+        return Coding.learn(values, as_term="term" in uses, in_c="C" in uses, in_arithmetic=in_arithmetic)
 
     def _frame(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Any, dict[str, Coding | None]]:
         """The wanted rows that have every variable, coded as when the formula was first bound; and those codings."""
         import pandas as pd
 
-        columns = {name: np.ravel(np.asarray(covariates[name])) for name in self.variables}
+        columns = {name: np.ravel(np.asarray(covariates[name])) for name in self._aliases}
         complete = np.logical_and.reduce([np.ravel(wanted), *(pd.notna(values) for values in columns.values())])
         if not complete.any():
             raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
@@ -131,7 +158,7 @@ class Design:
         return pd.DataFrame(columns, index=np.flatnonzero(complete)).infer_objects(), codings
 
     def _doubt_linear_angles(self, frame: Any) -> None:
-        for name in self.variables if self.unit.period == 360 else ():
+        for name in set(self.variables) - self.dates if self.unit.period == 360 else ():
             in_a_function = re.search(rf"(circ|sin|cos|radians|C)\(\s*`?{re.escape(name)}", self.formula)
             values = frame[name].to_numpy()
             if (
@@ -147,13 +174,15 @@ class Design:
                 )
 
     def _circ(self, values: Any, unit: UnitLike | None = None) -> dict[str, np.ndarray]:
-        angle = radians(values, self.unit if unit is None else as_unit(unit), getattr(values, "name", "circ"))
+        name = self._as_typed(str(getattr(values, "name", "circ")))
+        angle = radians(values, self.unit if unit is None else as_unit(unit), name)
         return {"cos": np.cos(angle), "sin": np.sin(angle)}
 
     def encode(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
         """The design as it has learnt, and its matrix: NaN where a value is missing, infinite where impossible."""
         import formulaic
 
+        source = self._parsed() if self.spec is None else self.spec
         require_covariates(self.variables, covariates)
         if is_traced(wanted, [covariates[name] for name in self.variables]):
             raise ModelError("Formulas are built on the host. Call model.bind(data) first, outside jit and vmap.")
@@ -163,16 +192,19 @@ class Design:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                source = self._parsed() if self.spec is None else self.spec
-                built = source.get_model_matrix(frame, context={"circ": self._circ}, na_action="ignore")
+                aliased = frame.rename(columns=self._aliases)
+                built = source.get_model_matrix(aliased, context={"circ": self._circ}, na_action="ignore")
         except formulaic.errors.DataMismatchWarning as error:
             new = re.search(r"\{.*\}", str(error))
             raise ModelError(
                 f"The levels {new[0] if new else 'of some rows'} were not in the data to which {self.formula!r} "
                 "was fitted. Correct them, or leave those rows out."
             ) from None
-        except formulaic.errors.FormulaicError as error:
-            raise ModelError(f"The formula {self.formula!r} cannot be applied to these data: {error}") from None
+        except (formulaic.errors.FormulaicError, TypeError) as error:
+            reason = self._as_typed(str(error))
+            raise ModelError(f"The formula {self.formula!r} cannot be applied to these data: {reason}") from None
+        if any(dtype.kind in "mM" for dtype in built.dtypes):
+            raise ModelError(f"{self.formula!r} makes dates or durations. Make numbers of them, as with .dt.days.")
         values = built.to_numpy(dtype=float)
         unusable = ~np.isfinite(values).all(axis=1)
         calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
@@ -183,7 +215,7 @@ class Design:
 
     @property
     def columns(self) -> list[str]:
-        return [str(name) for name in self.spec.column_names]
+        return [self._as_typed(str(name)) for name in self.spec.column_names]
 
     def levels(self, matrix: np.ndarray) -> list[bool]:
         """Which columns are the intercept or indicate a category, and so can add as angles."""
@@ -199,8 +231,10 @@ class Design:
         if not self.columns:
             raise ModelError(f"The formula {self.formula!r} has no terms. Use '~ 1', or fix the parameter.")
         for variable, indices in self.spec.variable_indices.items():
-            if not indices and variable in self.variables:
-                raise ModelError(f"The covariate {str(variable)!r} is constant. Take it out of {self.formula!r}.")
+            if not indices and _ALIAS.fullmatch(variable):
+                raise ModelError(
+                    f"The covariate {self._as_typed(variable)!r} is constant. Take it out of {self.formula!r}."
+                )
         if len(matrix) < matrix.shape[1]:
             raise ModelError(
                 f"The formula {self.formula!r} has {matrix.shape[1]} parameters, more than {len(matrix)} rows can "

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Distribution
 
-from circjax.data.sample import Flag, Sample, require_sample
+from circjax.data.sample import Flag, Sample, require_sample, with_effort
 from circjax.distributions.adapted import unwrapped
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.truncated import Truncated
 from circjax.distributions.watched import Watched
+from circjax.errors import DataError
 from circjax.models.rows import Rows
-from circjax.numerics.arrays import Array, broadcasting, spoilt_where
+from circjax.numerics.arrays import Array, broadcasting, is_traced, spoilt_where
 
 
 def as_seen(rows: Rows, dist: CircularDistribution) -> CircularDistribution:
@@ -61,11 +64,35 @@ def class_scores(rows: Rows, dist: CircularDistribution) -> Array:
     return jnp.stack([share + row_scores(rows, part, atom) for share, part in seen.classes()])
 
 
+def rows_under(data: Sample, dist: Distribution) -> Rows:
+    """The rows to score under a distribution that came with no model to say which of them share their effort."""
+    if data.exposure is not None and dist.shape()[-1:] == data.shape[-1:] != (1,) and not _is_matched(data, dist):
+        raise DataError(
+            "The distribution differs between rows whose efforts, a number a row, are pooled. Score fit.data, or "
+            "model.bind(data)[1], in which the efforts are matched on the model's covariates."
+        )
+    return Rows.of(with_effort(data))
+
+
+def _is_matched(data: Sample, dist: Distribution) -> bool:
+    """Whether the rows of each stratum have one density, as far as that can be told here."""
+    if is_traced(data, dist) or len(data.shape) > 1:
+        return data.strata is not None
+    strata = np.zeros(len(data), int) if data.strata is None else data.strata
+    first, stratum = np.unique(strata, return_index=True, return_inverse=True)[1:]
+    with jax.ensure_compile_time_eval():
+        circular = unwrapped(dist)[0]
+        probes = np.arange(1.0, 4.0).reshape(-1, *(1,) * len(dist.shape()))
+        heights = np.broadcast_to(circular.log_density(probes), (3, *dist.shape()))
+    return bool(np.allclose(heights, heights[..., first[stratum]], rtol=1e-5))
+
+
 @broadcasting
 def pointwise_log_likelihood(data: Sample, dist: Distribution) -> Array:
     """Each row's term of `log_likelihood`, its weight included. An impossible row gives NaN."""
     require_sample(data, "log_likelihood")
-    rows, (circular, counted) = Rows.of(data), unwrapped(dist)
+    circular, counted = unwrapped(dist)
+    rows = rows_under(data, dist)
     rows = rows.replace(weights=jnp.where(counted, rows.weights, 0.0))
     return spoilt_where(data.flags & Flag.IMPOSSIBLE > 0, rows.weights * row_log_likelihood(rows, circular))
 

@@ -79,6 +79,10 @@ class Model(Specification):
         >>> Model.custom(axial, {"mu": constraints.circular, "kappa": constraints.positive})
         Model(axial)
         """
+        if "components" in fixed and "components" not in parameters:
+            raise ModelError("Model.custom takes no components=. Have the function return a cj.Mixture.")
+        if not isinstance(parameters, Mapping) or not isinstance(start, Mapping | None):
+            raise ModelError("parameters and start must be dicts by name, as in {'mu': constraints.circular}.")
         try:
             inspect.signature(function).bind_partial(**parameters)
         except TypeError as error:

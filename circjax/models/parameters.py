@@ -69,6 +69,10 @@ class Parameter:
         """The finite ends of the range, each with the sign of the way in."""
         return [(sign, end) for sign, end in ((1, self.low), (-1, self.high)) if math.isfinite(end)]
 
+    def is_at_an_end(self, value: float) -> bool:
+        """Whether it is as near an end of its range as the optimiser goes on the way there."""
+        return any(abs(value - end) < 1e-5 for _, end in self._ends)
+
     def inside(self, value: Array, margin: float = 1e-6) -> Array:
         """The value, moved off the ends of the range."""
         return namespace(value).clip(value, self.low + margin, self.high - margin)

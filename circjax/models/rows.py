@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.sample import Sample, with_effort
+from circjax.data.sample import Sample
 from circjax.numerics.angles import split_turns
 from circjax.numerics.arrays import Array, fresh, namespace
 from circjax.numerics.trig import cosine_and_sine
@@ -46,7 +46,7 @@ class Rows:
 
     @classmethod
     def of(cls, data: Sample) -> Rows:
-        data, radians = fresh(with_effort(data) if data.effort is None else data), data.unit.to_radians
+        data, radians = fresh(data), data.unit.to_radians
         effort = None if data.effort is None else (radians(data.effort[0]), radians(data.effort[1]), data.effort[2])
         window = None if data.window is None or effort else (radians(data.window[0]), radians(data.window[1]))
         kind = _kind(data.width) if isinstance(data.width, np.ndarray) else "mixed"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -35,7 +36,7 @@ class Specification:
         if smooth:
             stems |= {"harmonics", "penalty", "shape"}
             _check_smooth(self.components, self.given)
-        for value in self.given.values():
+        for value in (value for name, value in self.given.items() if name in self.arguments):
             for link in value if isinstance(value, tuple) else (value,):
                 stems |= {p.stem for p in link.parameters(None)} if isinstance(link, Link) else set()
         for name, value in self.given.items():
@@ -76,9 +77,9 @@ def _check_smooth(components: int, given: Mapping[str, Any]) -> None:
         raise ModelError(
             f"harmonics={harmonics!r} must be a whole number from 1 to 48. Leave it out to have it chosen."
         )
-    if not (isinstance(penalty, numbers.Real) and 0 <= float(penalty) < float("inf")):
+    if isinstance(penalty, bool) or not (isinstance(penalty, numbers.Real) and 0 <= float(penalty) < float("inf")):
         raise ModelError(f"penalty={penalty!r} must be a finite number, 0 or more. Leave it out to have it chosen.")
-    if not isinstance(shape, str) or "|" in shape:
+    if not isinstance(shape, str) or "|" in re.sub("`[^`]*`", "", shape):
         raise ModelError(
             f"shape={shape!r} must be a formula such as '~ C(season)'. For sites or subjects, use clusters=."
         )

@@ -7,6 +7,8 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 from circjax.distributions.spiked import check_spike_kind
 from circjax.errors import ModelError
 from circjax.numerics.arc_kernel import log_arc_share
@@ -38,13 +40,16 @@ class Spike:
     calm: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.calm, bool | np.bool_):
+            raise ModelError(f"Spike got calm={self.calm!r}. Give True or False; the code for a calm goes to cj.read.")
         check_spike_kind("Spike", self.at, self.kappa, self.rho, self.half_width, self.calm)
         ranges = {"at": (-math.inf, math.inf), "kappa": (0, math.inf), "rho": (0, 1), "half_width": (0, math.inf)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
             if isinstance(value, str) and name in ("at", "half_width"):
                 continue  # read when the model meets the data and their unit
-            if value is not None and not (isinstance(value, numbers.Real) and low < float(value) < high):
+            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            if value is not None and not (is_number and low < float(value) < high):  # type: ignore[arg-type]
                 raise ModelError(f"Spike got {name}={value!r}. Give a number strictly between {low} and {high}.")
 
     @property

@@ -62,7 +62,7 @@ class Structure:
     penalty: Array = 0.0
     """The strength of that penalty, or NaN if it is to be chosen."""
     dispersion: Array = 1.0
-    """How many rows count as one in that choice."""
+    """How many rows count as one in that choice, or in the choice between maxima."""
 
     @functools.cached_property
     def terms(self) -> list[Term]:
@@ -86,6 +86,11 @@ class Structure:
     @property
     def is_function(self) -> bool:
         return not inspect.isclass(self.family)
+
+    @property
+    def reads_covariates(self) -> bool:
+        """Whether it is a user's function that takes the covariates as they are, and not through terms."""
+        return self.is_function and wants_covariates(self.family)
 
     @property
     def is_smooth(self) -> bool:
@@ -160,7 +165,7 @@ class Structure:
         return sorted(range(len(self.spikes)), key=lambda j: _NESTING.index(self.spikes[j][0]))
 
     def distribution(self, params: Params, covariates: dict[str, Array]) -> CircularDistribution:
-        extra = {"covariates": covariates} if self.is_function and wants_covariates(self.family) else {}
+        extra = {"covariates": covariates} if self.reads_covariates else {}
         parts = [self.family(**self.arguments(params, covariates, k), **extra) for k in range(len(self.components))]
         dist = as_circular(parts[0])
         if self.weights:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.data.binning import mass_before, spread_evenly
-from circjax.data.sample import Sample, has_given_effort, with_effort
+from circjax.data.sample import Sample, has_given_effort
 from circjax.errors import DataError
 from circjax.numerics.angles import TIE, intersect, split_turns, wrap
 
@@ -85,7 +85,7 @@ def shared_effort(data: Sample) -> Watch | None:
     """One data set's effort, if it was given any. The lengths of the months alone are none."""
     if not has_given_effort(data) or not data.directed.any():
         return None
-    effort = (data if data.effort is not None else with_effort(data)).effort
+    effort = data.effort
     assert effort is not None
     rows = [part[data.directed] for part in effort]
     if any(np.ptp(part, axis=0).max() > 1e-9 for part in rows):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column, as_numbers
-from circjax.data.sample import Flag, Sample, has_given_effort, repeated, require_single
+from circjax.data.pairing import in_order_of
+from circjax.data.sample import Flag, Sample, has_given_effort, matched_on, repeated, require_single
 from circjax.errors import DataError, RowError
 from circjax.nonparametric.effort import per_unit_effort, shared_effort
 from circjax.nonparametric.kde import kde
@@ -55,10 +56,13 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
     """
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise DataError(f"bandwidth={bandwidth!r} must be positive and finite.")
+    covariate = in_order_of(response, covariate, ("response", "covariate"))
     (y, y_weights), (x, x_weights) = _variable(response, "response"), _variable(covariate, "covariate")
     if len(y) != len(x):
         raise DataError(f"response has {len(y)} rows and covariate {len(x)}. Give them row for row.")
     used = (y_weights > 0) & (x_weights > 0)
+    if isinstance(y, Sample):  # rows with different covariates may differ in abundance, so no exposure is pooled
+        y = matched_on(y, {"covariate": x.midpoint if isinstance(x, Sample) else x})
     if used.sum() < 3:
         raise DataError(f"Only {used.sum()} rows have both a response and a covariate; at least 3 are needed.")
     y, x, weights = y[used], x[used], np.where(y_weights == 1, x_weights, y_weights)[used]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from circjax.data.binning import mass_before
+from circjax.data.pairing import in_order_of
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.numerics.angles import TAU, resultant, signed
@@ -24,7 +25,8 @@ def spokes(data: Sample, predicted: Any, ax: Axes | None = None, *, most: int = 
     Args:
         predicted: A direction for each row, in the data's unit, such as `fit.predict()["mu"]`.
     """
-    data, predicted = require_single(data, "plots.spokes"), np.asarray(predicted, float)
+    data = require_single(data, "plots.spokes")
+    predicted = np.asarray(in_order_of(data, predicted, ("data", "predicted")), float)
     ax = circle_axes(data.unit, ax, True)
     if predicted.shape != data.shape or not is_polar(ax):
         raise DataError(f"plots.spokes needs polar axes, and a prediction for each of the {len(data)} rows.")

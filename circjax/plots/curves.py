@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
+from circjax.data.pairing import in_order_of
 from circjax.data.sample import Sample
 from circjax.errors import DataError, suggest
 from circjax.numerics.angles import resultant, signed
@@ -43,6 +44,7 @@ def regression(
     """
     ax, period = new_axes(ax, size=(6.2, 5.4)), response.period
     rows = evenly_chosen(response, 2000) if len(response) else np.zeros(0, int)
+    x = in_order_of(response, x, ("response", "x"))
     x, shown, curve = np.asarray(x, float)[rows], response[rows], np.array(curve, float)
     known = np.isfinite(curve)
     curve[known] = np.unwrap(curve[known], period=period)
@@ -101,9 +103,15 @@ def profile(
     name: str = "",
     unit: UnitLike | None = None,
     level: float = 0.95,
+    cutoff: float | None = None,
 ) -> Axes:
-    """A profile log-likelihood below its maximum, with the cut-off for an interval. `unit` marks a direction."""
-    ax, drop = new_axes(ax), chdtri(1, 1 - level) / 2
+    """A profile log-likelihood below its maximum, with the cut-off for an interval.
+
+    Args:
+        unit: Marks a direction.
+        cutoff: The likelihood-ratio statistic at the ends of the interval, if it is not that of chi-squared.
+    """
+    ax, drop = new_axes(ax), (chdtri(1, 1 - level) if cutoff is None else cutoff) / 2
     ax.plot(values, np.asarray(loglik) - np.max(loglik), color=MODEL, linewidth=2)
     ax.axhline(-drop, color=ACCENT, linestyle="--", label=f"{100 * level:g}% interval")
     ax.set(xlabel=plain(name), ylabel="profile log-likelihood", ylim=(-2.5 * drop, 0.15 * drop))

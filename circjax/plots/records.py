@@ -74,7 +74,7 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
 def windows(data: Sample, ax: Axes | None = None, *, polar: bool = False) -> Axes:
     """Shade what lies outside the windows or had no effort, more deeply where more of the rows could not see."""
     ax = circle_axes(data.unit, ax, polar)
-    for low, high, share in _unwatched(data if data.effort is not None else with_effort(data)):
+    for low, high, share in _unwatched(with_effort(data)):
         ax.fill_between(
             along(ax, data.unit, np.linspace(low, high, 60)),
             0,

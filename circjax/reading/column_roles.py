@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from circjax.data.labels import exact_number
+from circjax.data.moments import as_moments, holds_dates
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
+from circjax.reading.codes import Codes
 from circjax.reading.header_and_rows import Table, as_label
 from circjax.spelling.bare_numbers import as_months, renumber
 from circjax.spelling.cell_kinds import Cells, Kind, Source
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import in_date_order
 from circjax.spelling.doubts import bare_values, doubt_about_covariate, look_numbered
-from circjax.spelling.numerals import BLANK_WORDS, as_word
+from circjax.spelling.numerals import BLANK_WORDS, LARGEST_EXACT, as_word
 from circjax.spelling.positions import HOURS, joined_positions, positions
 from circjax.spelling.ranges import split_ranges
 from circjax.spelling.zones import on_one_clock
@@ -43,6 +46,12 @@ def given_position(
     return column.reshape(())
 
 
+def _merges_identifiers(cells: np.ndarray, numbers: np.ndarray) -> bool:
+    """Whether different cells are so long that they have become one number."""
+    is_long = np.abs(numbers) >= LARGEST_EXACT
+    return len(set(cells[is_long].tolist())) > len(np.unique(numbers[is_long]))
+
+
 @dataclass
 class Interpreter:
     """Reads the columns of one table with one set of options."""
@@ -51,15 +60,19 @@ class Interpreter:
     unit: Unit
     resolution: float | None
     calm: float | str | None
-    missing: list[Any]
+    missing: Codes
     numbers: str | None
     date_order: str | None
     zone: datetime.tzinfo | None
     read_so_far: list[Column] = field(default_factory=list)
+    coded: dict[str, Cells] = field(default_factory=dict)
+    """The columns that have been read as numbers or positions, with the codes struck out."""
 
     def cells(self, column: str | Source, calm: Any = None) -> Cells:
         source = self.table.source(column) if isinstance(column, str) else column
-        return Cells(source, mark=self.table.mark, missing=self.missing, calm=calm)
+        cells = Cells(source, mark=self.table.mark, missing=self.missing.of_column(source.name, self.table), calm=calm)
+        self.coded[source.name] = cells
+        return cells
 
     def _group(self, names: list[str]) -> list[Cells]:
         """The cells of one moment: a column, or a date and a time. A year and a month become one column."""
@@ -153,11 +166,18 @@ class Interpreter:
     def keep(self, name: str, wanted: list[Any]) -> None:
         """Drop the rows with any other label in this column, before anything else is read from them."""
         labels = np.array([label or "" for label in self.labels(name)], object)
-        wanted, known = [unicodedata.normalize("NFC", as_label(label)) for label in wanted], set(labels)
-        for label in wanted:
-            if label not in known:
-                raise DataError(f"No row has {name}={label}. {suggest(label, sorted(known)[:30])}")
-        self.table.drop(np.flatnonzero(~np.isin(labels, wanted)))
+        known, kept = set(labels), []
+        for label in (unicodedata.normalize("NFC", as_label(label)) for label in wanted):
+            # A label is as it was typed. Failing that, the number 2 finds 2.0.
+            alike = [label] if label in known else sorted(one for one in known if self._same_number(one, label))
+            if len(alike) != 1:
+                raise DataError(f"No row has {name}={label}. {suggest(label, alike or sorted(known)[:30])}")
+            kept += alike
+        self.table.drop(np.flatnonzero(~np.isin(labels, kept)))
+
+    def _same_number(self, label: str, other: str) -> bool:
+        number = exact_number(label.replace(self.table.mark or ".", "."), truths=False)
+        return number is not None and number == exact_number(other, truths=False)
 
     def angle(self, name: str) -> np.ndarray:
         (column,), _ = self.positions([[name]], [])
@@ -182,26 +202,41 @@ class Interpreter:
 
     def covariate(self, name: str, asked_for: bool = True) -> np.ndarray:
         source = self.table.source(name)
-        top = Cells(source._replace(values=source.values[:_TRIAL_ROWS]), missing=self.missing)
+        top = Cells(
+            source._replace(values=source.values[:_TRIAL_ROWS]), missing=self.missing.of_column(source.name, self.table)
+        )
         if top.spread(top.holds(Kind.NUMBER, Kind.MISSING)).mean() >= 0.5:
             cells = self.cells(name)
             words = np.flatnonzero(cells.spread(~cells.holds(Kind.NUMBER, Kind.MISSING)))
             if not len(words):
-                return cells.quantities()
+                numbers = cells.quantities()
+                return self.labels(name) if _merges_identifiers(source.values, numbers) else numbers
             if asked_for and 4 * len(words) <= cells.spread(cells.holds(Kind.NUMBER)).sum():
                 problem = "is not a number, so the whole column was read as labels"
                 remedy = "Correct it, or list it in missing= (--missing)."
                 warn(str(source.error(words, problem, remedy)), DataWarning)
-        return self.labels(name)
+        return self._in_stated_order(self.labels(name), name)
+
+    def _in_stated_order(self, labels: np.ndarray, name: str) -> np.ndarray:
+        """Dates that only `date_order` can read, spelled so that a model can too. Any other labels as they are."""
+        if self.date_order is None or not holds_dates(labels):
+            return labels
+        try:
+            as_moments(labels, name)
+        except DataError:
+            return as_moments(labels, name, self.date_order)
+        return labels
 
     def labels(self, name: str) -> np.ndarray:
         source = self.table.source(name)
-        blanks = BLANK_WORDS | {as_word(as_label(code)) for code in self.missing}
+        codes = [as_label(code) for code in self.missing.of_column(source.name, self.table)]
+        blanks = BLANK_WORDS | set(map(as_word, codes))
         labels: dict[Any, str | None] = {}
         cells = source.values.tolist()
         for cell in dict.fromkeys(cells):
             label = unicodedata.normalize("NFC", as_label(cell))
-            labels[cell] = None if as_word(label) in blanks else label
+            is_blank = as_word(label) in blanks or any(self._same_number(label, code) for code in codes)
+            labels[cell] = None if is_blank else label
         if (page := self.table.guessed_encoding) and not all(map(str.isascii, labels)):
             example = next(label for label in labels if not label.isascii())
             warn(
@@ -211,6 +246,26 @@ class Interpreter:
                 DataWarning,
             )
         return np.array([labels[cell] for cell in cells], object)
+
+    def doubt_codes(self, places: Sequence[str]) -> None:
+        """Warn of a code for all columns that lies among one column's real values. `places` hold positions."""
+        codes = [float(number) for code in self.missing.shared if (number := exact_number(as_label(code))) is not None]
+        if len(codes) < 2 and len(self.coded) < 2:
+            return
+        positional = {self.table.source(name).name for name in places}
+        for name, cells in self.coded.items():
+            numbers = cells.number[cells.holds(Kind.NUMBER)]
+            low, high = numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
+            low, high = (0, self.unit.period) if name in positional else (low, high)
+            for code in (code for code in codes if low < code < high):
+                count = int(np.sum(cells.spread(Cells(cells.source, mark=self.table.mark).number == code)))
+                if count:
+                    warn(
+                        f"{self.table.file}: column {name!r} holds {code:g} in {count:,} row{'s' * (count > 1)}, taken "
+                        f"as missing although it could be a real value there. Give each code to its own column, as in "
+                        f'missing={{"COLUMN": {code:g}}} (--missing COLUMN={code:g}).',
+                        DataWarning,
+                    )
 
     def doubt_north(self, column: Column, name: str, calm: np.ndarray | None = None) -> None:
         """Warn of both 0 and 360 among the rows that are not known to be `calm`."""

@@ -11,19 +11,20 @@ import warnings
 import zipfile
 from collections.abc import Sequence
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
 from circjax.errors import DataError, suggest
-from circjax.reading.archives import SMALLER, too_large, unpacked
+from circjax.reading.archives import SMALLER, unpacked
 from circjax.reading.encodings import to_utf8
-from circjax.reading.header_and_rows import HEAD_ROWS, Table, as_label, header_in
+from circjax.reading.header_and_rows import HEAD_ROWS, Table, as_label, header_in, matches
 from circjax.reading.layouts import find_layout
+from circjax.reading.sheet_sizes import MAX_CELLS, oversized_sheets
 from circjax.spelling.cell_kinds import is_number
-from circjax.spelling.numerals import decimal_marks
+from circjax.spelling.numerals import LARGEST_EXACT, decimal_marks
 
 MAX_BYTES = 1_000_000_000
-MAX_CELLS = 100_000_000
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMMON_BLANKS = ["NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
@@ -34,12 +35,13 @@ def open_table(
     path: str | os.PathLike[str],
     names: Sequence[str],
     *,
+    texts: Sequence[str] = (),
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
     sheet: str | None,
 ) -> Table:
-    """The table of a file whose header holds `names`."""
+    """The table of a file whose header holds `names`. The columns `texts` keep their cells as typed."""
     file = os.fsdecode(path)
     data = unpacked(_read_bytes(file), file, MAX_BYTES)
     if data.startswith(_WORKBOOK_MARKS):
@@ -49,7 +51,7 @@ def open_table(
         raise DataError(f"{file} is a text file, which has no sheets. Leave out sheet= (--sheet).")
     else:
         data, guess = to_utf8(data, file, encoding, names)
-        table = _text_table(data, file, names, delimiter, decimal)
+        table = _text_table(data, file, names, texts, delimiter, decimal)
         table.guessed_encoding = guess
     table.keep_data()
     return table
@@ -80,7 +82,9 @@ def _sole(marks: set[str]) -> str | None:
     return next(iter(marks)) if len(marks) == 1 else None
 
 
-def _text_table(data: bytes, file: str, names: Sequence[str], delimiter: str | None, decimal: str | None) -> Table:
+def _text_table(
+    data: bytes, file: str, names: Sequence[str], texts: Sequence[str], delimiter: str | None, decimal: str | None
+) -> Table:
     layout, body = find_layout(data, names, delimiter)
     chosen, top, header, sample = layout.delimiter, layout.top, layout.header, layout.sample
     _require(names, file, header)
@@ -88,7 +92,10 @@ def _text_table(data: bytes, file: str, names: Sequence[str], delimiter: str | N
     # Between commas a number has a decimal point, unless quoted numbers say otherwise.
     mark = decimal or (_sole(marks) if chosen != "," else None if "," in marks else ".")
     width = max(map(len, [header, *sample]))
-    numeric = [index for index in range(width) if mark and _looks_numeric(sample, index, mark)]
+    as_typed = {index for name in texts for index in matches(name, header)}
+    numeric = [
+        index for index in range(width) if mark and index not in as_typed and _looks_numeric(sample, index, mark)
+    ]
 
     def read(numeric: list[int]) -> Table:
         columns = _split(body, file, top + 1, chosen, width, numeric, mark or ".")
@@ -140,7 +147,7 @@ def _split(
         return [np.zeros(0, object)] * width
     try:
         columns = parse(numeric)
-        clean = [index for index in numeric if columns[index].dtype.kind in "fiu"]
+        clean = [index for index in numeric if _is_exact(columns[index])]
         columns = columns if clean == numeric else parse(clean)
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
@@ -150,6 +157,11 @@ def _split(
             raise DataError(f"{file}: {problem}. Close or remove it.") from None
         raise DataError(f"{file} cannot be split into columns ({error}). Save it again as CSV.") from None
     return [column.astype(float, copy=False) if index in clean else column for index, column in enumerate(columns)]
+
+
+def _is_exact(column: np.ndarray) -> bool:
+    """Whether a column holds numbers that floats can tell apart, as they cannot long identifiers."""
+    return column.dtype.kind in "fiu" and not (np.isfinite(column) & (np.abs(column) >= LARGEST_EXACT)).any()
 
 
 def _too_many_cells(file: str, row: int, delimiter: str) -> DataError:
@@ -163,20 +175,27 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
     import python_calamine
 
     try:
-        _check_unpacked_size(data, file)
+        oversized = oversized_sheets(data, file, sheet, MAX_BYTES)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{file} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        sheets = {title: book.get_sheet_by_name(title) for title in (book.sheet_names if sheet is None else [sheet])}
-    except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
+        titles = [title for title in (book.sheet_names if sheet is None else [sheet]) if title not in oversized]
+        sheets = {title: book.get_sheet_by_name(title) for title in titles}
+    except (python_calamine.CalamineError, zipfile.BadZipFile, ParseError) as error:
         raise DataError(f"{file} is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
     heads = {
         title: [list(map(as_label, row)) for row in page.to_python(skip_empty_area=False, nrows=HEAD_ROWS)]
         for title, page in sheets.items()
     }
     found = {title: header_in(head, names) for title, head in heads.items()}
-    best = max(score for score, _ in found.values())
     complete = [title for title, (score, _) in found.items() if score[0] == len(names)]
+    if oversized and not complete:
+        title, corner = next(iter(oversized.items()))
+        raise DataError(
+            f"{file} has a sheet that reaches to {corner}, past the limit of {MAX_CELLS:,} cells. Delete the stray "
+            f"cells of {title!r}, or save the table as CSV."
+        )
+    best = max(score for score, _ in found.values())
     if len(complete) > 1:
         raise DataError(
             f"{file}: the sheets {', '.join(map(repr, complete))} each have these columns. "
@@ -204,23 +223,3 @@ def _sheet_column(cells: Sequence[Any]) -> np.ndarray:
         midnight = datetime.time()
         values = [datetime.datetime.combine(v, midnight) if type(v) is datetime.date else v for v in values]
     return np.array(values, object)
-
-
-def _check_unpacked_size(data: bytes, file: str) -> None:
-    """Refuse a workbook that is small on disk but would fill the memory."""
-    if not data.startswith(b"PK"):
-        return
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise too_large(file, MAX_BYTES)
-        for name in archive.namelist():
-            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
-                with archive.open(name) as part:
-                    corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
-                letters, rows = corner.groups() if corner else (b"", b"0")
-                columns = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
-                if columns * int(rows) > MAX_CELLS:
-                    raise DataError(
-                        f"{file} has a sheet that reaches to {(letters + rows).decode()}, past the limit of "
-                        f"{MAX_CELLS:,} cells. Delete the stray cells, or save the table as CSV."
-                    )

@@ -11,7 +11,7 @@ import numpy as np
 
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.spelling.cell_kinds import Source
-from circjax.spelling.numerals import as_word, tidy
+from circjax.spelling.numerals import as_word, label_text, tidy
 
 # The header must lie within this many rows of the top.
 HEAD_ROWS = 200
@@ -100,7 +100,7 @@ class Table:
 
 def as_label(cell: Any) -> str:
     """A cell of a sheet as the text that it shows."""
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+    return label_text(cell).strip()
 
 
 def is_empty(cell: Any) -> bool:

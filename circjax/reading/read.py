@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import datetime
 import math
 import os
@@ -14,6 +15,7 @@ import numpy as np
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
 from circjax.errors import DataError, RowError, name_rows, suggest
+from circjax.reading.codes import Codes, listed_values
 from circjax.reading.column_roles import Interpreter, given_position
 from circjax.reading.file_formats import open_table
 from circjax.reading.header_and_rows import Table
@@ -43,7 +45,7 @@ def read(
     circular: str | Sequence[str] | None = None,
     labels: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
-    missing: float | str | Sequence[float | str] | None = None,
+    missing: float | str | Sequence[Any] | Mapping[str, Any] | None = None,
     numbers: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -51,7 +53,7 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     tz: str | datetime.tzinfo | None = None,
-    clusters: str | None = None,
+    clusters: str | Sequence[str] | None = None,
     effort: str | Sample | None = None,
 ) -> Sample:
     """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
@@ -67,6 +69,7 @@ def read(
         width, weights: A column each.
         window: A pair of values, such as `("18:00", "06:00")`, or of columns.
         resolution: The step to which values were rounded. It is also the width of a compass point.
+            `"month"` makes each date stand for its whole month.
         end_step: The end column names the last step of this length, so arcs stop at `end + end_step`.
         calm: The code for a calm in the direction column, such as `0` or `"C"`.
         calm_speed: A column of speeds. Rows where it is 0 are calm.
@@ -74,7 +77,8 @@ def read(
         circular: Covariates that are angles in `unit`. Each is the middle of its arc, or NaN if calm.
         labels: Covariates to keep as text even if they look like numbers, such as the codes 007 and 1.10.
         where: Keep only the rows with this label, or one of this list of labels, in each named column.
-        missing: Further codes for a missing value, such as `999` or `"VRB"`.
+        missing: Further codes for a missing value, such as `999` or `"VRB"`. Or those of each column,
+            as in `{"dir": 999, "speed": [99, -1]}`.
         numbers: What bare numbers stand for: `"plain"` (values in `unit`), `"hhmm"` (705 is 07:05),
             `"days"` (spreadsheet dates and fractions of a day), `"ordinal"` (whole months or weekdays,
             with January or Monday as 1), or `"unix"` (seconds since 1970, in UTC).
@@ -84,7 +88,7 @@ def read(
         encoding: The encoding of a text file.
         sheet: The name of a workbook's sheet.
         tz: As for `Sample`.
-        clusters: A column of labels. Rows that share one are not independent.
+        clusters: A column of labels, or several to combine. Rows that share one are not independent.
         effort: A column with a number for each bin, such as the traps set. Or a `Sample` of the arcs watched, whose
             covariates are then read from the file too, to match the rows on.
 
@@ -94,6 +98,11 @@ def read(
     """
     unit = as_unit(unit)
     zone = as_zone(tz, unit)
+    unit = unit if zone is None else dataclasses.replace(unit, zone=zone)
+    words = {"numbers": numbers, "date_order": date_order, "decimal": decimal, "delimiter": delimiter}
+    for option, value in (words | {"encoding": encoding, "sheet": sheet}).items():
+        if not isinstance(value, str | None):
+            raise DataError(f"{option}={value!r} must be text. Put it in quotation marks.")
     delimiter = "\t" if delimiter in ("tab", r"\t") else " " if delimiter == "space" else delimiter
     _check_options(path, unit, window, calm, numbers, date_order, decimal, delimiter)
     ends = [_moment_names(start, "start", unit), *([] if end is None else [_moment_names(end, "end", unit)])]
@@ -109,22 +118,25 @@ def read(
     for name, values in _matched_on(effort).items():
         if name not in kept + angles + texts:
             (kept if values.dtype.kind in "fiu" else texts).append(name)
-    grouping = [] if clusters is None else _names([clusters], "clusters")
+    grouping = _names(clusters, "clusters")
+    codes = Codes.of(missing)
     if where is not None and not isinstance(where, Mapping):
         raise DataError('where must map columns to the labels to keep, as in where={"station": "EWR"}.')
+    as_typed = texts + grouping + _names(list(where or {}), "where")
     table = open_table(
         path,
-        used + kept + angles + texts + grouping + _names(list(where or {}), "where"),
+        used + kept + angles + as_typed + list(codes.by_column),
+        texts=as_typed,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
         sheet=sheet,
     )
-    codes = [] if missing is None else np.array(missing, object).ravel().tolist()
-    step = None if resolution is None else _length(resolution, unit, "resolution")
+    by_month = isinstance(resolution, str) and resolution == "month"
+    step = None if resolution is None or by_month else _length(resolution, unit, "resolution")
     reader = Interpreter(table, unit, step, calm, codes, numbers, date_order, zone)
     for name, wanted in (where or {}).items():
-        reader.keep(name, np.array(wanted, object).ravel().tolist())
+        reader.keep(name, listed_values(wanted, "where", 'where={"station": ["EWR", "JFK"]}'))
 
     edges = [] if window is None else [[edge] for edge in window if reader.is_column(edge, window)]
     with _rows_of(table):
@@ -150,26 +162,32 @@ def read(
 
     with _rows_of(table):
         values = {name: reader.angle(name) if name in angles else reader.covariate(name) for name in kept + angles}
-    warn_if_unused(zone, reader.read_so_far)
     values |= {name: reader.labels(name) for name in texts}
     if covariates is True:
         taken = {table.index(name) for name in used + angles + texts + [edge for (edge,) in edges]}
         others = [name for index, name in enumerate(table.names) if name and index not in taken]
         values = {name: reader.covariate(name, asked_for=False) for name in others} | values
     with _rows_of(table):
-        return Sample(
+        sample = Sample(
             first,
             last,
             unit=unit,
             width=None if width is None else lengths(reader.cells(width), unit),
             weights=None if weights is None else reader.weights(weights),
             window=window,
-            resolution=step,
+            resolution=resolution if by_month else step,
             calm=calms,
             covariates=values,
-            clusters=None if clusters is None else reader.labels(clusters),
+            clusters=tuple(map(reader.labels, grouping)) or None,
             effort=reader.cells(effort).quantities() if isinstance(effort, str) else effort,
         )
+    reader.doubt_codes([*(names[-1] for names in ends), *angles])
+    if (
+        all(sample.covariates[name].dtype == values[name].dtype for name in values)
+        and getattr(effort, "clock", None) is None
+    ):
+        warn_if_unused(zone, reader.read_so_far)
+    return sample
 
 
 def _matched_on(effort: Any) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from circjax.fitting.wald import Calibration, to_unit, wald
 from circjax.hypotheses import likelihood_ratio
 from circjax.hypotheses.null_distributions import chi_squared_tail
 from circjax.hypotheses.scoring import crps as score
+from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.nonparametric import medians
 from circjax.nonparametric.npmle import quiet_npmle
@@ -32,6 +33,7 @@ from circjax.numerics.arrays import Array
 from circjax.numerics.programs import program
 from circjax.simulation.questions import Questions
 from circjax.solver.many import estimate_many, in_unit, with_clusters
+from circjax.solver.sandwich import row_scores
 from circjax.solver.status import Status
 
 
@@ -73,15 +75,28 @@ def _each(function: Callable[[int], Results], count: int, names: list[str]) -> R
     return table
 
 
+def _calibrations_by_units(bound: BoundModel, numeric: Sample, values: np.ndarray) -> list[Calibration]:
+    """For each free parameter, that of every replicate, whose clusters or groups may differ in number and leverage."""
+    structure, table = bound.structure, []
+    for j in range(len(numeric)):
+        common, dofs = Calibration.of(structure, numeric[j], bound.df), None
+        if not structure.effects and np.isfinite(values[j]).all():
+            leverage = row_scores(structure, values[j], numeric[j]).leverage
+            dofs = leverage and [leverage.of_parameter(k) for k in range(len(structure.free))]
+        table.append([common._replace(dof=dof) for dof in dofs or [common.dof] * len(structure.free)])
+    return [Calibration(*columns) for columns in np.transpose(table, (1, 2, 0))]
+
+
 def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float, resamples: int) -> Results:
     data = batch.complete if complete else batch.data
     bound, found = _fitted(model, data)
     results = in_unit(bound.structure, found, data.unit).params
     calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.roughness else bound.df)
+    calibrations = [calibration] * len(bound.structure.free)
     if data.clusters is not None or bound.structure.effects:
-        calibration = Calibration.of(bound.structure, bound.bind(data[0])[1], bound.df)
-    for p in bound.structure.free:
-        ends = wald(p, found.params[p.name], found.se[p.name], level, calibration)
+        calibrations = _calibrations_by_units(bound, bound.bind(data)[1], found.reached)
+    for p, own in zip(bound.structure.free, calibrations, strict=True):
+        ends = wald(p, found.params[p.name], found.se[p.name], level, own)
         results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
 
     def slow_intervals(j: int) -> Results:
@@ -100,7 +115,9 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
 
 def _as_if_independent_and_even(batch: Batch, estimator: Estimator) -> Results:
     data = batch.data
-    plain = data._replace(clusters=None, effort=None, exposure=None, flags=data.flags & ~np.int8(Flag.EFFORT))
+    plain = data._replace(
+        clusters=None, effort=None, exposure=None, strata=None, flags=data.flags & ~np.int8(Flag.EFFORT)
+    )
     return estimator(batch._replace(data=plain))
 
 

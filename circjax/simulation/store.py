@@ -8,6 +8,7 @@ import io
 import json
 import os
 import re
+import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circjax.errors import CircjaxError
+from circjax.errors import CircjaxError, DataWarning, warn
 
 FORMAT = 1
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)-(\d+)\.csv")
@@ -79,6 +80,31 @@ class Store:
         if version != FORMAT:
             raise StoreError(f"{self.folder} has format {version}, and this circjax reads {FORMAT}. Upgrade circjax.")
         return manifest
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out of the folder. The system frees the lock when the process ends, however it ends."""
+        with writing(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+        if sys.platform == "win32":  # it cannot lock a folder
+            yield
+            return
+        import fcntl
+
+        with writing(self.folder):
+            handle = os.open(self.folder, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StoreError(
+                    f"Another run is writing to {self.folder}. Wait for it to end, or use another folder."
+                ) from None
+            except OSError:
+                warn(f"{self.folder} is on a disk without locks. Run one study in it at a time.", DataWarning)
+            yield
+        finally:
+            os.close(handle)
 
     def open(self, identity: dict[str, Any]) -> None:
         """Start a folder for this study, or check that the folder holds this study and no other."""

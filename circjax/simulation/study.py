@@ -127,8 +127,9 @@ class Study:
         check_count("replicates", replicates)
         check_count("chunk_size", 1 if chunk_size is None else chunk_size)
         scenarios = [self._scenario(setting) for setting in self.settings]
-        with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as folder:
-            store = Store(folder)
+        with contextlib.ExitStack() as stack:
+            store = Store(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+            stack.enter_context(store.locked())
             store.open(
                 {"seed": self.seed, "settings": self.settings, "definition": self._config or fingerprint(scenarios)}
             )

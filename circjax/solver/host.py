@@ -141,7 +141,7 @@ class _Search:
         ends = jax.tree.map(lambda leaf: leaf.reshape(len(sets), len(leaf) // len(sets), *leaf.shape[1:]), ends)
         weight, shared = self.weight[sets, None], ~np.isnan(self.point[sets, None])
         diagnosis = diagnose(self.structure, ends, take(self.rows, (sets, None)), weight, shared)
-        return _Judged(ends, diagnosis, Tally.of(ends, diagnosis, weight))
+        return _Judged(ends, diagnosis, Tally.of(ends, diagnosis, weight, self.structure.dispersion))
 
     def _climb(self, sets: np.ndarray, starts: np.ndarray, before: np.ndarray, steps: int) -> _Judged:
         """By the fast path where it applies. The exact kernel takes over every doubtful run that could still win.

@@ -17,15 +17,16 @@ from circjax.errors import DataError
 from circjax.models.binding import BoundModel
 from circjax.models.coordinates import whitening
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import Blocks, Rows, arrange_each, batch_arranger
+from circjax.models.rows import Blocks, Rows, arrange, arrange_each, batch_arranger
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, is_traced, to_host
 from circjax.numerics.programs import ONE_CORE, compiled, cores, on_cpu
 from circjax.progress import progress_bar
 from circjax.solver.climb import NEWTON, Method
-from circjax.solver.host import estimate_each
+from circjax.solver.climber import take
+from circjax.solver.host import estimate, estimate_each
 from circjax.solver.mle import bind, check_method, precheck
-from circjax.solver.sandwich import allowing_for_clusters
+from circjax.solver.sandwich import allowing_for_clusters, check_no_effects
 from circjax.solver.search import Estimate, fewest_starts, search_in_jax
 from circjax.solver.status import Status
 from circjax.units import Unit
@@ -97,7 +98,9 @@ def fit_many(
     bound, flat = bind(model, flat)
     chosen = check_method(bound.structure, optimizer, method)
     found = in_unit(
-        bound.structure, with_clusters(bound.structure, estimate_many(bound.structure, flat, chosen), flat), data.unit
+        bound.structure,
+        with_clusters(bound.structure, estimate_many(bound.structure, flat, chosen), flat, chosen),
+        data.unit,
     )
     found = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
     return Fits(found.params, found.se, found.cov, found.loglik, found.status)
@@ -110,6 +113,8 @@ def estimate_many(
 
     `starts`, shared by all, replace the search. A `hurried` search makes only its first few starts.
     """
+    if data.clusters is not None:
+        check_no_effects(structure)
     refusals = precheck(structure, data)
     if starts is None and not structure.effects and not hurried:
         plain = _is_plain(structure, data)
@@ -135,15 +140,22 @@ def _is_plain(structure: Structure, data: Sample) -> bool:
     return len(structure.parameters) <= 2 or bool(np.mean(fewest_starts(structure, Rows.of(data[:32]), 1)) < 2)
 
 
-def with_clusters(structure: Structure, found: Estimate, data: Sample) -> Estimate:
-    """A batch's estimates, with covariances that allow for any clusters."""
+def with_clusters(structure: Structure, found: Estimate, data: Sample, method: Method = NEWTON) -> Estimate:
+    """A batch's estimates as `fit` would make each, allowing for any clusters."""
     if data.clusters is None:
         return found
-    cov = found.cov.copy()
-    with np.errstate(all="ignore"):
-        for j in np.flatnonzero(np.isfinite(cov).any(axis=(1, 2))):
-            cov[j] = allowing_for_clusters(structure, jax.tree.map(lambda leaf, j=j: leaf[j], found), data[j]).cov
-    return dataclasses.replace(found, cov=cov)
+    found = jax.tree.map(np.array, found)
+    for j in np.flatnonzero(np.isfinite(found.cov).any(axis=(1, 2))):
+        one = data[j]
+
+        def refit(structure: Structure, one: Sample = one) -> Estimate:
+            return estimate(structure, arrange(one, structure.layout), method)
+
+        with np.errstate(all="ignore"):
+            own = allowing_for_clusters(structure, take(found, j), one, refit)
+        for column, value in zip(jax.tree.leaves(found), jax.tree.leaves(own), strict=True):
+            column[j] = value
+    return found
 
 
 def _side_by_side(structure: Structure, data: Sample, refusals: np.ndarray, method: Method, plain: bool) -> Estimate:
@@ -153,12 +165,12 @@ def _side_by_side(structure: Structure, data: Sample, refusals: np.ndarray, meth
     batch = 2 ** int(np.log2(np.clip(at_once // rows, 1, 2 * count)))
     batch = min(batch, 4096) if on_cpu() else batch
     shape = (len(devices) * (_BATCHES_A_CALL if on_cpu() and rows < 10_000 else 1), batch)
-    arrange = batch_arranger(data)
+    arranged = batch_arranger(data)
 
     def solve(first: int) -> Estimate:
         numbers = np.arange(first, first + shape[0] * shape[1])
         real, numbers = numbers < count, np.minimum(numbers, count - 1)
-        inputs = arrange(numbers), np.where(real, refusals[numbers], int(Status.TOO_FEW_ROWS))
+        inputs = arranged(numbers), np.where(real, refusals[numbers], int(Status.TOO_FEW_ROWS))
         arguments = structure, matrix, *jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), inputs)
         found = to_host(compiled(_search_batches, arguments, ONE_CORE, devices=devices, method=method)(*arguments))
         return jax.tree.map(lambda leaf: leaf.reshape(len(real), *leaf.shape[2:])[real], found)

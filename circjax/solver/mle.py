@@ -19,7 +19,7 @@ from circjax.numerics.arrays import Array, broadcasting, fresh, namespace
 from circjax.numerics.programs import program
 from circjax.solver.climb import Method
 from circjax.solver.implicit import differentiable
-from circjax.solver.sandwich import allowing_for_clusters
+from circjax.solver.sandwich import allowing_for_clusters, check_no_effects, has_one_cluster
 from circjax.solver.search import Estimate, search_in_jax
 from circjax.solver.status import Status
 
@@ -56,11 +56,17 @@ def mle(
         raise DataError(f"mle takes one data set, not shape {data.shape}. Use jax.vmap(mle) or fit_many.")
     bound, data = bind(model, data)
     chosen = check_method(bound.structure, optimizer, method)
+    if data.clusters is not None:
+        check_no_effects(bound.structure)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
     structure = fresh(bound.structure)
-    found = _estimate(structure, Rows.of(data), whitening(structure), precheck(structure, data), method=chosen)
-    return allowing_for_clusters(structure, found, data)
+    inputs = Rows.of(data), whitening(structure), precheck(structure, data)
+
+    def search(structure: Structure) -> Estimate:
+        return _estimate(structure, *inputs, method=chosen)
+
+    return allowing_for_clusters(structure, search(structure), data, search)
 
 
 def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
@@ -88,6 +94,7 @@ def precheck(structure: Structure, data: Sample) -> Array:
     """For each data set, the status that its rows alone settle, or 0."""
     xp = namespace(data.weights, data.flags)
     too_few = xp.sum(data.weights > 0, axis=-1) < max(Coordinates(structure).unpenalised, 1)
+    too_few = too_few | has_one_cluster(data)
     impossible = xp.any(data.flags & Flag.IMPOSSIBLE > 0, axis=-1)
     return xp.where(impossible, int(Status.INVALID_DATA), xp.where(too_few, int(Status.TOO_FEW_ROWS), 0))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,14 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
-from circjax.data.tables import bin_shares, listed, strata
+from circjax.data.tables import CountTable, listed
 from circjax.errors import DataError, ModelError
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows, in_chunks
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.numerics.groups import group_sums, numbered
 from circjax.numerics.programs import BRISK, program
+from circjax.solver.leverage import Leverage
 from circjax.solver.search import Estimate
+
+# The design effect hardly depends on the curve, so it has settled after this many refits.
+_ROUNDS = 2
 
 
 def _scores(structure: Structure, values: Array, rows: Rows) -> Array:
@@ -39,72 +45,78 @@ class RowScores(NamedTuple):
     """The derivative of each row's log-likelihood by each free parameter, unweighted."""
     excess: Array
     """What is random in each row's weight: all of it, or in a table of counts, what exceeds the expected count."""
+    leverage: Leverage | None = None
+    """That of the clusters, if there are any."""
 
 
 def row_scores(structure: Structure, values: Array, data: Sample) -> RowScores:
+    check_no_effects(structure)
+    if is_traced(structure, values, data):
+        data = jax.tree.map(jnp.asarray, data)
+        found = _scores(structure, values, Rows.of(data))
+    else:
+        found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
+    loglik, slopes = found[:, 0], found[:, 1:]
+    if data.clusters is None:
+        return RowScores(slopes, data.weights)
+    xp, table = namespace(found), CountTable.of(data)
+    chances = table.share * xp.exp(xp.where(table.is_table & listed(data), loglik, 0.0))
+    totals, norms = (group_sums(part, table.stratum, table.room) for part in (data.weights * listed(data), chances))
+    expected = chances * (totals / xp.where(norms > 0, norms, 1.0))[table.stratum]
+    excess = data.weights - xp.where(table.is_table, expected, 0.0)
+    return RowScores(slopes, excess, Leverage.of(structure, data, table, slopes))
+
+
+def check_no_effects(structure: Structure) -> None:
     if structure.effects:
         raise ModelError(
             "A random effect already allows for its groups. Leave it out, or clusters= and covariance='sandwich'."
         )
-    if is_traced(structure, values, data):
-        return RowScores(_scores(structure, values, Rows.of(data))[:, 1:], data.weights)
-    found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
-    if data.clusters is None or (shares := bin_shares(data)) is None:
-        return RowScores(found[:, 1:], data.weights)
-    stratum, chances = strata(data), shares * np.exp(found[:, 0])
-    totals, norms = (np.bincount(stratum, part)[stratum] for part in (data.weights * listed(data), chances))
-    return RowScores(found[:, 1:], data.weights - totals * chances / np.maximum(norms, 1e-300))
 
 
 def cluster_totals(values: Array, excess: Array, data: Sample) -> tuple[Array, Array]:
     """Each cluster's sum of some columns times the rows' `excess`, and the number of clusters."""
-    weighted = excess[:, None] * values
-    clusters: Array = data.clusters
-    if namespace(values, excess, clusters) is np:
-        number = np.unique(clusters, return_inverse=True)[1]
-        totals = np.zeros((number.max() + 1, values.shape[1]))
-        np.add.at(totals, number, weighted)
-        return totals, np.count_nonzero(np.bincount(number, np.abs(excess)))
-    number = jnp.unique(clusters, return_inverse=True, size=len(data))[1]
-    sizes = jax.ops.segment_sum(data.weights, number, len(data))
-    return jax.ops.segment_sum(weighted, number, len(data)), jnp.count_nonzero(sizes)
-
-
-def independent_units(data: Sample, labels: Array) -> tuple[int, int]:
-    """The number of clusters or groups, and how many of those are left over once the model has been fitted."""
-    is_table = data.clusters is not None and bin_shares(data) is not None
-    used = listed(data) if is_table else data.weights > 0
-    first, number = np.unique(labels[used], return_index=True, return_inverse=True)[1:]
-    designs = (values[used] for values in data.covariates.values() if values.ndim == 2)
-    spent = max((int((design == design[first][number]).all(axis=0).sum()) for design in designs), default=1)
-    if is_table and len(first) == used.sum():  # each stratum's total, and a direction and its concentration
-        spent = len(np.unique(strata(data)[used])) + 2
-    return len(first), max(len(first) - max(spent, 1), 1)
+    number, room = numbered(data.clusters)
+    count = namespace(excess, number).count_nonzero(group_sums(abs(excess), number, room))
+    return group_sums(excess[:, None] * values, number, room), count
 
 
 def score_products(scores: RowScores, data: Sample) -> Array:
-    """The variance of the total score: from rows, or from clusters with a factor for how few they are."""
-    if data.clusters is None:
+    """The variance of the total score: from rows, or from clusters with factors for their number and leverage."""
+    if scores.leverage is None:
         return scores.slopes.T @ (data.weights[:, None] * scores.slopes)
-    totals, count = cluster_totals(*scores, data)
-    spare = count - 1 if is_traced(data, scores) else independent_units(data, data.clusters)[1]
+    units, xp = scores.leverage.units, namespace(scores.slopes)
+    totals = group_sums(scores.excess[:, None] * scores.slopes, units.number, units.room)
+    is_used = group_sums(units.weights, units.number, units.room) > 0
     # Under a penalty the scores do not add up to 0.
-    return (totals.T @ totals - namespace(totals).outer(totals.sum(0), totals.sum(0)) / count) * count / spare
+    centred = scores.leverage.stretched(totals - is_used[:, None] * totals.sum(axis=0) / xp.maximum(units.count, 1))
+    return centred.T @ centred * (units.count / units.spare).astype(centred.dtype)
+
+
+def has_one_cluster(data: Sample) -> Array:
+    """For each data set, whether all its rows are in one cluster."""
+    if data.clusters is None:
+        return False
+    xp, used = namespace(data.clusters, data.weights), data.weights > 0
+    first = xp.take_along_axis(data.clusters, xp.argmax(used, axis=-1, keepdims=True), axis=-1)
+    return ~xp.any(used & (data.clusters != first), axis=-1)
 
 
 def check_clusters(data: Sample) -> None:
-    if data.clusters is not None and len(np.unique(data.clusters[data.weights > 0])) < 2:
+    if has_one_cluster(data):
         raise DataError("All the rows are in one cluster, so nothing shows how much they vary. Give finer clusters=.")
 
 
-def design_effect(found: Estimate, products: Array) -> Array:
-    """On average over the effective parameters, how many rows count as one."""
-    assert found.smoothing is not None
+def design_effect(found: Estimate, products: Array, df: int = 1) -> Array:
+    """How many rows count as one, on average over the `df` parameters or a curve's effective ones."""
+    if found.smoothing is None:
+        return np.nansum(found.cov * products) / max(df, 1)
     return (found.smoothing.inverse * products).sum() / found.smoothing.df
 
 
-def with_sandwich(structure: Structure, found: Estimate, products: Array) -> Estimate:
-    """I^-1 `products` I^-1 (Jammalamadaka and Mangalam, Theorem 3.2). A smooth curve keeps its allowance for bias."""
+def with_sandwich(structure: Structure, found: Estimate, scores: RowScores, data: Sample) -> Estimate:
+    """I^-1 Var(score) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2). A smooth curve keeps its allowance for bias."""
+    products = score_products(scores, data)
     xp, smoothing = namespace(found.cov, products), found.smoothing
     bread = xp.nan_to_num(found.cov if smoothing is None else smoothing.inverse)
     cov = bread @ products @ bread
@@ -113,11 +125,45 @@ def with_sandwich(structure: Structure, found: Estimate, products: Array) -> Est
         assumed = structure.dispersion * (bread - smoothing.strength * shrunk @ shrunk.T)
         values, vectors = xp.linalg.eigh(xp.nan_to_num(found.cov) - assumed)
         cov = cov + (vectors * xp.maximum(values, 0.0)) @ vectors.T
-    return dataclasses.replace(found, cov=xp.where(xp.isnan(found.cov), xp.nan, cov))
+    unknown = xp.isnan(found.cov)
+    if scores.leverage is not None:
+        unknown = unknown | scores.leverage.rests_on_one | scores.leverage.rests_on_one[:, None]
+    return dataclasses.replace(found, cov=xp.where(unknown, xp.nan, cov))
 
 
-def allowing_for_clusters(structure: Structure, found: Estimate, data: Sample) -> Estimate:
-    """For one data set."""
+def smoothed_for_clusters(
+    structure: Structure, found: Estimate, data: Sample, refit: Callable[[Structure], Estimate]
+) -> tuple[Structure, Estimate]:
+    """Clusters say less than their rows, so a curve's penalty is chosen again with rows counted by the design effect.
+
+    A penalty that was given stays, and only the curve's allowance for bias follows the design effect.
+    """
+    if data.clusters is None or found.smoothing is None:
+        return structure, found
+
+    def next_round(state: tuple[Array, Estimate], _: None) -> tuple[tuple[Array, Estimate], None]:
+        dispersion, found = state
+        effect = design_effect(found, score_products(row_scores(structure, found.reached, data), data))
+        xp = namespace(effect)
+        dispersion = xp.where(found.converged, xp.maximum(effect, 1.0), dispersion)[()]
+        if is_traced(dispersion):  # as for the penalty itself, derivatives hold it at what was chosen
+            dispersion = jax.lax.stop_gradient(dispersion)
+        return (dispersion, refit(dataclasses.replace(structure, dispersion=dispersion))), None
+
+    state = structure.dispersion, found
+    if is_traced(found):  # in a loop the search is compiled once for all the rounds
+        state = jax.lax.scan(next_round, (jnp.asarray(state[0], found.loglik.dtype), found), length=_ROUNDS)[0]
+    else:
+        for _ in range(_ROUNDS):
+            state = next_round(state, None)[0]
+    return dataclasses.replace(structure, dispersion=state[0]), state[1]
+
+
+def allowing_for_clusters(
+    structure: Structure, found: Estimate, data: Sample, refit: Callable[[Structure], Estimate]
+) -> Estimate:
+    """For one data set. `refit` is the search that made `found`."""
     if data.clusters is None:
         return found
-    return with_sandwich(structure, found, score_products(row_scores(structure, found.reached, data), data))
+    structure, found = smoothed_for_clusters(structure, found, data, refit)
+    return with_sandwich(structure, found, row_scores(structure, found.reached, data), data)

@@ -103,12 +103,13 @@ class Tally(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, end: End, diagnosis: Diagnosis, weight: Array) -> Tally:
+    def of(cls, end: End, diagnosis: Diagnosis, weight: Array, dispersion: Array) -> Tally:
+        """Where `dispersion` rows count as one, a suspect maximum gains that many times as much by chance."""
         xp = namespace(end.loss)
         loglik = xp.where(xp.isfinite(end.loss), -weight * end.loss, -xp.inf)
         margins = np.minimum([MARGINS[kind] for kind in Suspicion], _FAR_BELOW).astype(end.loss.dtype)
         margin = xp.asarray(margins)[diagnosis.suspicion] * xp.where(
-            diagnosis.suspicion == Suspicion.COLLAPSED, xp.maximum(weight, 1.0), 1.0
+            diagnosis.suspicion == Suspicion.COLLAPSED, xp.maximum(weight, 1.0), dispersion
         )
         preferences = np.array([_AT_THE_SAME_HEIGHT.get(status, 0.0) for status in Status], end.loss.dtype)
         preference = xp.asarray(preferences)[diagnosis.status] + xp.where(end.lowest > 1e-9, 1e-10, 0.0)
@@ -279,7 +280,7 @@ def search_in_jax(
     def next_run(state: tuple[Array, Array, Any, Tally]) -> Any:
         number, _, best, tally = state
         latest = run(number, best_of(best[0], weight))
-        entry = Tally.of(latest[0], latest[1], weight)
+        entry = Tally.of(latest[0], latest[1], weight, structure.dispersion)
         wins = (number == 0) | (entry.merit > jnp.max(tally.merit))
         best = jax.tree.map(lambda new, old: jnp.where(wins, new, old), latest, best)
         tally = jax.tree.map(lambda column, value: column.at[number].set(value), tally, entry)

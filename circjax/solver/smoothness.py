@@ -83,10 +83,8 @@ def smoothing_at(structure: Structure, values: Array, root: Array, weight: Array
     narrowing = np.eye(rough.shape[1]) * (pull * belief[..., None]).sum(-2)[..., None]
     doubt = reach @ (spread - dispersion * narrowing) @ xp.swapaxes(reach, -1, -2)
 
-    chosen, best = (
-        ~(structure.penalty >= 0),
-        xp.take_along_axis(tried, xp.argmax(evidence, -1, keepdims=True), -1)[..., 0],
-    )
+    chosen = xp.isnan(structure.penalty)
+    best = xp.take_along_axis(tried, xp.argmax(evidence, -1, keepdims=True), -1)[..., 0]
     return Smoothing(
         strength=strength,
         cost=strength * (means**2).sum(-1) / 2,

@@ -63,6 +63,9 @@ _MESSAGES = {
         "The likelihood is not finite at any starting value: the model cannot produce some row. Check for "
         "calms without Spike(calm=True), values inside a spike's band, and fixed values out of range."
     ),
-    Status.TOO_FEW_ROWS: "There are more parameters than the data can bear. Use a simpler model, or more rows.",
+    Status.TOO_FEW_ROWS: (
+        "There are more parameters than the data can bear, or all the rows are in one cluster. Use a simpler model, "
+        "more rows, or finer clusters."
+    ),
     Status.INVALID_DATA: "The data set has impossible rows. Build it as a Sample of its own to see which.",
 }

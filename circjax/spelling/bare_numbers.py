@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from circjax.errors import DataWarning, warn
 from circjax.spelling import date_patterns as dates
 from circjax.spelling.cell_kinds import Cells, Kind
 from circjax.spelling.doubts import UNIX_TIMES
@@ -44,11 +45,15 @@ def renumber(columns: Sequence[Cells], unit: Unit, numbering: str | None) -> Non
             _from_unix(cells)
     else:
         for cells in columns:
+            _from_stamps(cells)
+        columns = [cells for cells in columns if cells.holds(Kind.NUMBER).any()]
+        for cells in columns:
             if cells.source.file and _mostly_unix(cells):
                 cells.refuse(
                     cells.number >= UNIX_TIMES[0],
                     f"is far too large for unit={unit.spec!r}",
-                    f'If it counts seconds since 1970, pass numbers="unix" (--numbers unix); otherwise {_PLAIN}.',
+                    f'If it counts seconds since 1970, pass numbers="unix" (--numbers unix); if it is a date and a '
+                    f"time, write the year first and in full, as in 201911270620; otherwise pass {_PLAIN}.",
                 )
         _from_days([cells for cells in columns if _all_within(cells, *_SERIALS)])
         for cells in columns:
@@ -158,6 +163,17 @@ def _from_days(columns: Sequence[Cells]) -> None:
         cells.kind[dated], cells.clock[dated] = Kind.DATE, clock if timed else np.nan
 
 
+def _from_stamps(cells: Cells) -> None:
+    """Date-times without separators, such as 2019112706, if most of the numbers are."""
+    at = cells.holds(Kind.NUMBER)
+    days, seconds = dates.compact_stamps(cells.number)
+    if np.isfinite(days[at]).mean() > 0.5:
+        remedy = f"Correct it, or {cells.source.if_missing}."
+        cells.refuse(at & np.isnan(days), "is no date and time, as the others in its column are", remedy)
+        cells.year[at], cells.month[at], cells.day[at] = dates.year_month_day(days[at])
+        cells.kind[at], cells.clock[at] = Kind.DATE, seconds[at]
+
+
 def _mostly_unix(cells: Cells) -> bool:
     values = _numbers(cells)
     return bool(np.mean((values >= UNIX_TIMES[0]) & (values <= UNIX_TIMES[1])) >= 0.5)
@@ -166,6 +182,10 @@ def _mostly_unix(cells: Cells) -> bool:
 def _from_unix(cells: Cells) -> None:
     """Seconds since 1970 in UTC; or milliseconds, if as seconds most would lie beyond the year 5000."""
     at = cells.holds(Kind.NUMBER)
+    # A Unix time passes for a stamp by chance, so it takes a few.
+    if np.isfinite(dates.compact_stamps(_numbers(cells))[0]).all() and len(np.unique(_numbers(cells))) > 1:
+        problem = "is a date and a time without separators, like every number in its column, and no Unix time"
+        warn(str(cells.source.error(np.flatnonzero(cells.spread(at))[:1], problem, "Leave out numbers=.")), DataWarning)
     seconds = cells.number / (1000 if np.median(_numbers(cells)) >= _LAST_SECOND else 1)
     # Among real moments, one within days of 1970 is a placeholder such as 0 or -9999.
     stray = (np.abs(seconds) < 1e6) & _mostly_unix(cells)

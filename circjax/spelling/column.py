@@ -100,6 +100,17 @@ def to_datetimes(turns: np.ndarray, value: np.ndarray, unit: Unit) -> np.ndarray
     return first + np.round(share * length.astype(np.int64)).astype("timedelta64[us]")
 
 
+def whole_months(column: Column, unit: Unit, name: str) -> Column:
+    """Each date or date-time as the whole month that it lies in."""
+    if unit.name not in ("year", "months") or column.turns is None:
+        raise DataError(f"resolution='month' needs dates in {name}, and the unit 'year' or 'months'. Give a number.")
+    dated = np.isfinite(column.turns)
+    moments = to_datetimes(np.where(dated, column.turns, 0), np.where(dated, column.middle, 0), unit)
+    months = from_datetimes(moments.astype("datetime64[M]"), unit, name)
+    span = np.where(dated, np.asarray(months.span), 0.0 if column.span is None else column.span)
+    return column._replace(value=np.where(dated, months.value, column.value), span=span)
+
+
 def _extent(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where some months or years start, and how long they are, in microseconds."""
     precision: Any = np.datetime_data(periods.dtype)[0]

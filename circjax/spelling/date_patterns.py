@@ -122,3 +122,20 @@ def year_month_day(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     months = dates.astype("datetime64[M]")
     year, month = np.divmod(months.astype(np.int64), 12)
     return year + 1970, month + 1, (dates - months).astype(np.int64) + 1
+
+
+def compact_stamps(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers such as 2019112706, with or without minutes and seconds, as days since 1970 and seconds since midnight.
+
+    The days are NaN for any other number. Years run from 1900 to 2099, and Unix times reach those digits only in 2030.
+    """
+    days, seconds = np.full(len(numbers), np.nan), np.zeros(len(numbers))
+    for missing_digits in (0, 2, 4):
+        stamps = numbers * 10**missing_digits
+        at = (stamps >= 19e12) & (stamps < 21e12) & (numbers == np.floor(numbers))
+        year, rest = np.divmod(stamps[at].astype(np.int64), 10**10)
+        month, day, hour, minute, second = (rest // 100**place % 100 for place in range(4, -1, -1))
+        seconds[at] = hour * 3600 + minute * 60 + second
+        on_a_clock = (minute < 60) & (second < 60) & (seconds[at] <= DAY)
+        days[at] = np.where(on_a_clock, days_since_1970(year, month, day), np.nan)
+    return days, seconds

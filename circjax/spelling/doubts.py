@@ -7,7 +7,8 @@ import re
 import numpy as np
 
 from circjax.numerics.angles import TAU
-from circjax.spelling.column import Column
+from circjax.spelling.column import Column, to_datetimes
+from circjax.spelling.date_patterns import compact_stamps
 from circjax.units import CALENDAR_UNITS, PERIODS, Unit
 
 # Seconds and milliseconds since 1970, from 1973 on.
@@ -17,6 +18,13 @@ _USUAL_CODE = re.compile(r"-?(9{2,}[0-8]?|8{2,}|7{2,}|6{3,}|9{2,}\.9+|3276[78]|6
 _MOST_CODES = 3
 # Beyond this many periods from 0, a value is hardly an angle that was left unwrapped.
 _FAR = 2.5
+# For each unit, the numbers of parts into which its turn is often cut and numbered, and what those parts are.
+_DEGREE_PARTS = {8: "sectors", 16: "sectors", 24: "hours", 32: "sectors", 36: "tens of degrees"}
+_PARTS = {"degrees": _DEGREE_PARTS, "compass": _DEGREE_PARTS, "year": {52: "weeks", 53: "weeks"}}
+# The cycles that a circular covariate often counts, by the least and the greatest whole number in them.
+_CYCLES = {(0, 6): 7, (1, 7): 7, (1, 12): 12, (0, 23): 24, (1, 24): 24}
+# With fewer values than this, their range says little about their unit.
+_FEWEST_VALUES = 20
 
 
 def bare_values(column: Column, rows: np.ndarray | None = None) -> np.ndarray:
@@ -112,6 +120,8 @@ def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | N
     low, high = float(values.min()), float(values.max())
     seen = f"The values run from {low:g} to {high:g}, but unit={unit.spec!r} has period {unit.period:.4g}."
     reach = max(high, -low)
+    if unit.name in CALENDAR_UNITS and np.isfinite(compact_stamps(values)[0]).all():
+        return f"{seen} They look like date-times without separators, such as 2019112706. Pass them as text."
     if unit.name in CALENDAR_UNITS and UNIX_TIMES[0] <= low and high <= UNIX_TIMES[1]:
         return f'{seen} If they are Unix times, make date-times of them, or read the file with numbers="unix".'
     if reach > _FAR * unit.period:
@@ -133,3 +143,57 @@ def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | N
         if unit.name in ("hours", "degrees", "compass", "year") and low >= 0 and high <= 1 and high - low > 0.75:
             return f"{seen} They look like fractions of a turn: multiply them by the period, or try unit=1."
     return None
+
+
+def doubt_about_sectors(values: np.ndarray, unit: Unit) -> str | None:
+    """Whether these finite numbers fill a smaller turn, as sectors 1 to 16 do. A sharp peak thins out at its ends."""
+    if values.size < _FEWEST_VALUES:
+        return None
+    low, high = float(values.min()), float(values.max())
+    if high > max(_PARTS.get(unit.name or "", [-np.inf])):
+        return None
+    are_codes = not np.any(values % 1) and len(np.unique(values)) < values.size
+    for count, noun in _PARTS[unit.name or ""].items():
+        if not (0 <= low <= 1 + count // 32 and count - 1 - count // 32 <= high <= count):
+            continue
+        near_the_seam = np.mean(np.abs(values - count / 2) >= 3 * count / 8)
+        if near_the_seam >= 0.05 and (noun == "hours" or are_codes):
+            remedy = "unit='hours'" if noun == "hours" else f"unit={count} and resolution=1"
+            return (
+                f"The values run from {low:g} to {high:g}, a sliver of the period of unit={unit.spec!r}. If they are "
+                f"{noun}, give {remedy}."
+            )
+    return None
+
+
+def doubt_about_sliver(values: np.ndarray, unit: Unit, name: str) -> str | None:
+    """Whether a circular covariate that was given no unit of its own seems to need one."""
+    if values.size < _FEWEST_VALUES or len(np.unique(values)) < 3:
+        return None
+    low, high = float(values.min()), float(values.max())
+    cycle = None if np.any(values % 1) else _CYCLES.get((int(low), int(high)))
+    if not (max(high, -low) <= unit.period / 8 or (cycle and cycle < unit.period - 1)):
+        return None
+    likely = cycle or (24 if 7 < high <= 24 else 36 if 24 < high <= 36 else None)
+    period = likely or ("'radians'" if 2 < high <= TAU else "PERIOD")
+    return (
+        f"The covariate {name!r} runs from {low:g} to {high:g}, but is taken as an angle in the data's unit, {unit}, "
+        f"and fills a sliver of that turn. Give it its own period, as in circ({name}, {period}) or "
+        f"Mobius({name!r}, {period}). If the data's unit is right, say so: circ({name}, {unit.spec!r})."
+    )
+
+
+def doubt_about_days(column: Column, unit: Unit) -> str | None:
+    """Whether dates all fall on one day of their months, as those of monthly totals do."""
+    if unit.name not in ("year", "months") or column.turns is None:
+        return None
+    dated = np.isfinite(column.turns) & (True if column.span is None else column.span < unit.period / 100)
+    days = np.unique(to_datetimes(column.turns[dated], column.middle[dated], unit).astype("datetime64[D]"))
+    # The last days of the months have their morrows in common.
+    ranks = (np.unique(day - day.astype("datetime64[M]")) for day in (days, days + 1))
+    if len(days) < 4 or all(len(rank) > 1 for rank in ranks):
+        return None
+    return (
+        f"Every date is the same day of its month, as {days[0]} and {days[1]} are, and was taken as that one day. If "
+        "they stand for whole months, give resolution='month'. If they are single days, give resolution=0."
+    )

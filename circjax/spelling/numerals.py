@@ -19,6 +19,8 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\u2033\u201d", '"')
     | dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
 )
+# From here on, floats skip whole numbers.
+LARGEST_EXACT = 2**53
 DIGITS_TO_NINES = str.maketrans("012345678", "9" * 9)
 
 _PLAIN = re.compile(r"[+-]?(?:9+(?P<mark>[.,])?9*|(?P<lead>[.,])9+)(?P<exponent>e[+-]?9+)?")
@@ -74,3 +76,10 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
         if spelling and spelling.mark and (not spelling.doubtful or starts_with_zero(text)):
             marks.add(spelling.mark)
     return marks
+
+
+def label_text(value: object) -> str:
+    """A value as a label. A whole number keeps every digit, as an identifier needs, and has no decimal point."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value + 0.0:.0f}" if value.is_integer() and abs(value) < 1e21 else f"{value:.15g}"

@@ -35,7 +35,11 @@ def as_zone(tz: str | datetime.tzinfo | None, unit: Unit) -> datetime.tzinfo | N
         raise DataError(f"tz={tz!r} is for date-times, which unit={unit.spec!r} cannot express. Leave it out.")
     if isinstance(tz, datetime.tzinfo):
         return tz
-    name = str(tz).strip()
+    if not isinstance(tz, str):
+        raise DataError(
+            f"tz={tz!r} is no time zone. Give a name such as 'Europe/Berlin', or an offset such as '+01:00'."
+        )
+    name = tz.strip()
     if name.upper() in ("UTC", "GMT", "Z"):
         return datetime.UTC
     if fixed := _FIXED_OFFSET.fullmatch(name.upper()):
@@ -74,7 +78,7 @@ class _End(NamedTuple):
 def on_one_clock(
     ends: Mapping[str, Column], unit: Unit, zone: datetime.tzinfo | None, *, checked: bool = True
 ) -> list[Column]:
-    """A start and any end, by name, as columns without offsets: on the clock of `zone`, or else of the start.
+    """A start and any end, by name, on the clock of `zone`, or else of the start, with the offset of that clock.
 
     Unless `checked`, a cell that leaves its moment open stays as it is written, and nothing is reported.
     """
@@ -82,7 +86,7 @@ def on_one_clock(
     with_offsets = sum(column.offset is not None for column in columns)
     moments = sum(column.offset is not None or column.turns is not None for column in columns)
     if not moments or (zone is None and (moments < 2 or not with_offsets)):
-        return [_without_offsets(column) for column in columns]
+        return columns
     shape = np.broadcast_shapes(*(np.shape(column.value) for column in columns))
     clocks = _Clocks(unit, zone, checked)
     first, *others = clocks.settled([_spread(name, column, shape or (1,)) for name, column in ends.items()])
@@ -90,11 +94,8 @@ def on_one_clock(
         spanned = first.timed & others[0].timed if others else np.zeros_like(first.timed)
         first, *others = (clocks.in_zone(end, zone, spanned) for end in (first, *others))
     moved = [first.column, *(clocks.as_seen_from(first, last) for last in others)]
-    return [_without_offsets(column).reshape(shape) for column in moved]
-
-
-def _without_offsets(column: Column) -> Column:
-    return column._replace(offset=None, zone_name=None)
+    offset = None if np.isnan(first.offset).all() else first.offset
+    return [column._replace(offset=offset, zone_name=None).reshape(shape) for column in moved]
 
 
 def _spread(name: str, column: Column, shape: tuple[int, ...]) -> _End:

@@ -6,6 +6,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, log_likelihood
 from oracles import TAU, apart, arc_masses, censored, radians, von_mises, within_binomial_error
 from scipy import stats
+from strictness import exhaustive
 
 import circjax as cj
 from circjax.bayes.draws import aligned, summarize
@@ -181,6 +182,7 @@ def test_predictions_are_those_of_the_predictive_distribution():
     assert held.mean() == pytest.approx(0.95, abs=4 * held.std() / 100**0.5)  # the arc is found from 100 draws
 
 
+@exhaustive
 def test_a_random_effect_has_no_funnel():
     site = np.arange(60) // 5
     rng = np.random.default_rng(0)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from oracles import TAU, apart, arc_mass, arc_masses, hessian, hide, maximise, radians, von_mises, within_binomial_error
 from scipy import stats
+from strictness import exhaustive
 
 import circjax as cj
 from circjax import Status
@@ -49,6 +50,7 @@ def spiked_in_a_window(n=160):
     return radians(value, np.where(rng.random(len(value)) < 0.3, 0.2, 0.0), window=(-1.0, 2.5))
 
 
+@exhaustive
 def test_em_agrees_with_direct_maximisation_under_censoring_and_truncation():
     data, model = spiked_in_a_window(), cj.Model(cj.WrappedCauchy, spike=cj.Spike(0, rho=0.99))
     direct, em = cj.fit(data, model), cj.fit(data, model, method="em")
@@ -92,6 +94,7 @@ def test_several_spikes_and_calms_are_their_observed_shares():
     assert fit.memberships().idxmax(axis=1)[[0, 20, 30, 35]].tolist() == ["spike[1]", "spike[2]", "spike[0]", "main"]
 
 
+@exhaustive
 def test_the_band_model_recovers_p_without_bias_and_its_test_holds_its_level():
     rng = np.random.default_rng(0)
     value, lot = rng.vonmises(0.5, 2, (1000, 200)), rng.random((1000, 200))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from oracles import TAU, censored, hide, maximise, mobius, radians, von_mises, within_binomial_error
 from scipy import special, stats
+from strictness import exhaustive
 
 import circjax as cj
 from circjax.hypotheses.likelihood_ratio import chi_squared_tail
@@ -50,6 +51,7 @@ def test_the_papers_two_tests():
     assert cj.mobius_test(fit).null.loglik == pytest.approx(maximise(constrained, [0.3, 0.3, 3, 0.3])[1], abs=1e-6)
 
 
+@exhaustive
 def test_one_more_component_is_tested_by_the_bootstrap():
     rng = np.random.default_rng(0)
     one, two = radians(rng.vonmises(1, 2, 60)), radians(rng.vonmises(np.tile([1, 4], 30), 6))

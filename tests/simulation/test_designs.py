@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.stats import vonmises
+from strictness import exhaustive
 
 import circjax as cj
 from circjax.errors import ModelError
@@ -85,6 +86,7 @@ def test_true_quantities_against_quadrature():
     assert "peak" not in cj.Scenario(cj.Smooth([0, 1], [0, 0]), 30, estimators, unit="hours").known()[0]
 
 
+@exhaustive
 def test_a_smooth_study_from_a_config(tmp_path):
     (tmp_path / "c.toml").write_text(
         """

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 from oracles import TAU, apart, within_binomial_error
 from scipy import stats
+from strictness import exhaustive
 
 import circjax as cj
 from circjax.simulation.summaries import summarize
@@ -130,6 +131,7 @@ def test_a_run_killed_on_several_devices_resumes_to_the_same_result(finished, tm
     assert_same_estimates(tmp_path / "out", folder)
 
 
+@exhaustive
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 

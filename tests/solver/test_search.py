@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from oracles import TAU, apart, arc_mass, censored_loglik, maximise, radians, von_mises
 from scipy import stats
+from strictness import exhaustive
 
 import circjax as cj
 from circjax import Status
@@ -71,6 +72,7 @@ def test_a_sharp_kato_jones_peak_on_a_flat_background():
     assert (fits.loglik >= [loglik(x, *grid).max() for x in values]).all()
 
 
+@exhaustive
 def test_a_narrow_component_beyond_the_window():
     rng = np.random.default_rng(0)
     values = np.concatenate([rng.vonmises(1.5, 3, 400), rng.vonmises(3.3, 60, 2000)])

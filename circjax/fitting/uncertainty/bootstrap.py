@@ -27,6 +27,8 @@ from circjax.solver.status import Status
 
 # With fewer rows than this for each parameter, resamples lack the tails that decide a concentration's interval.
 _FEW_TO_RESAMPLE = 50
+# On fewer degrees of freedom than this, the resamples span little more than the few clusters themselves.
+_FEW_CARRIERS = 5
 
 
 def is_parametric(fit: Result) -> bool:
@@ -91,7 +93,8 @@ def _percentile(fit: Result, p: Parameter, draws: np.ndarray, level: float) -> t
     bias = 0.0 if p.is_angle or not fit.converged else ndtri(np.clip(below, 0.05, 0.95))
     calibration = fit.calibration
     reach = (
-        calibration.quantile(level) * math.sqrt(calibration.units / calibration.dof)
+        max(calibration.quantile(level), fit.calibration_of(p).quantile(level))
+        * math.sqrt(calibration.units / calibration.dof)
         if calibration.units
         else ndtri((1 + level) / 2)
     )
@@ -142,4 +145,10 @@ def bootstrap_intervals(fit: Result, level: float, seed: int, replicates: int) -
                 _studentised(fit, p, found.params[p.name][usable], found.se[p.name][usable], level)
                 for p in fit.structure.free
             ]
-        return [_percentile(fit, p, found.params[p.name][usable], level) for p in fit.structure.free]
+        ends = {p: _percentile(fit, p, found.params[p.name][usable], level) for p in fit.structure.free}
+    own = {p: fit.calibration_of(p) for p in ends}
+    if few := [p for p in ends if own[p].dof < min(_FEW_CARRIERS, fit.calibration.dof / 2)]:
+        names = ", ".join(p.name for p in few)
+        warn(f"Too few clusters carry {names} to be resampled, so those intervals are Wald's.", FitWarning)
+    ends |= {p: wald(p, fit.estimate.params[p.name], fit.estimate.se[p.name], level, own[p]) for p in few}
+    return list(ends.values())

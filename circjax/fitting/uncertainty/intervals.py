@@ -23,7 +23,7 @@ def conf_int(
         raise CircjaxError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
     free, found = fit.structure.free, fit.estimate
     if method == "wald" or not fit.status.at_maximum:
-        ends = [wald(p, found.params[p.name], found.se[p.name], level, fit.calibration) for p in free]
+        ends = [wald(p, found.params[p.name], found.se[p.name], level, fit.calibration_of(p)) for p in free]
     elif method == "profile":
         ends, refit = [], refitter(fit)
         with progress_bar("Profiling", len(free)) as advance:
@@ -43,4 +43,7 @@ def interval_name(fit: Result, method: str) -> str:
             "parametric bootstrap" if is_parametric(fit) else "bootstrap" + " of clusters" * bool(fit.calibration.units)
         )
     name, dof = "Wald" if method == "wald" else method, fit.calibration.dof
+    fewest = min((own for p in fit.structure.free if (own := fit.calibration_of(p).dof) > 0), default=dof)
+    if fewest < dof - 0.5:
+        return f"{name}, t on {fewest:.{int(fewest < 10)}f} to {dof:.0f} df"
     return name if dof > 200 else f"{name}, t on {dof:.0f} df"

@@ -72,8 +72,15 @@ def profile(fit: Result, name: str, values: Any) -> np.ndarray:
 def design_effect(fit: Result, parameter: Parameter) -> float:
     """How many times clusters magnify one parameter's variance, and with it its likelihood-ratio statistic."""
     j = fit.structure.free.index(parameter)
-    ratio = fit.estimate.cov[j, j] / fit.model_cov[j, j] if fit.data.clusters is not None else 1.0
+    # A curve's own covariance has been widened already, for clusters or for ties, but its likelihood has not.
+    unwidened = fit.model_cov if fit.estimate.smoothing is None else fit.estimate.smoothing.inverse
+    ratio = fit.estimate.cov[j, j] / unwidened[j, j] if fit.data.clusters is not None else 1.0
     return float(ratio) if ratio > 0 else fit.mean_design_effect
+
+
+def cutoff(fit: Result, parameter: Parameter, level: float) -> float:
+    """Twice the fall in the profile log-likelihood at the ends of an interval. NaN if a single cluster decides it."""
+    return design_effect(fit, parameter) * fit.calibration_of(parameter).cutoff(level)
 
 
 def profile_interval(fit: Result, parameter: Parameter, level: float, refit: Refitter) -> tuple[float, float]:
@@ -82,8 +89,10 @@ def profile_interval(fit: Result, parameter: Parameter, level: float, refit: Ref
 
     if np.isnan(fit.estimate.params[parameter.name]):
         return 0.0, TAU
+    if parameter.name in fit.resting_on_one_cluster:
+        return math.nan, math.nan
     loglik, effect = _profiler(fit, parameter, refit), design_effect(fit, parameter)
-    z, top = math.sqrt(fit.calibration.cutoff(level)), fit.loglik - fit.penalty_cost
+    z, top = math.sqrt(cutoff(fit, parameter, level) / effect), fit.loglik - fit.penalty_cost
     value = np.asarray(parameter.inside(fit.point[parameter.name], 1e-12))
     centre, scale = float(parameter.link(value)), fit.structure.scales.get(parameter.name, 1.0)
     stride = float(fit.estimate.se[parameter.name] * parameter.link_slope(value))

@@ -13,12 +13,13 @@ import numpy as np
 from scipy import sparse, special
 
 from circjax.data.arguments import as_numbers
+from circjax.data.pairing import in_order_of
 from circjax.data.resampling import check_level
-from circjax.data.sample import Sample, require_single
+from circjax.data.sample import Sample, column_for, matched_on, require_single
 from circjax.errors import CircjaxError, DataError, RowError, suggest
 from circjax.hypotheses.classical.cells import von_mises
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, are_counts, sign_changes
-from circjax.hypotheses.classical.records import as_records, column_for, distinct, framed, ranked
+from circjax.hypotheses.classical.records import as_records, distinct, framed, ranked
 from circjax.hypotheses.classical.result import Correlation
 from circjax.hypotheses.classical.rounding import recorded_alike
 from circjax.numerics.angles import TAU
@@ -153,7 +154,7 @@ def _shared_design(x: Sample, y: Sample, used: np.ndarray) -> tuple[np.ndarray, 
 
 def _pairs(x: Sample, y: Any) -> _Pairs:
     if isinstance(y, Sample):
-        other, numbers = require_single(y, "correlation"), None
+        other, numbers = require_single(in_order_of(x, y, ("x", "y")), "correlation"), None
         if other.shape != x.shape:
             raise DataError(f"x has {len(x)} rows and y has {len(other)}. A correlation needs them in pairs.")
         used = x.directed & other.directed
@@ -161,7 +162,7 @@ def _pairs(x: Sample, y: Any) -> _Pairs:
         other, numbers = x, as_numbers(column_for(x, y, "y"), "y")
         if (infinite := x.directed & np.isinf(numbers)).any():
             raise RowError(np.flatnonzero(infinite).tolist(), "y is infinite", "Correct it, or use NaN if missing.")
-        used = x.directed & ~np.isnan(numbers)
+        x, used = matched_on(x, {"y": numbers}), x.directed & ~np.isnan(numbers)
     weight, cluster = _shared_design(x, other, used) if used.any() else (np.zeros(0), None)
     if weight.sum() < _FEWEST:
         raise DataError(

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circjax.data.effort import group_numbers
-from circjax.data.sample import Sample
-from circjax.errors import DataError, RowError, suggest
+from circjax.data.sample import Sample, column_for, matched_on
+from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TAU
 
 # Positions are whole numbers of ticks, so that sums are exact and ties are equalities.
@@ -167,28 +167,13 @@ def left_out(data: Sample, name: str = "") -> list[str]:
     return [f"Rows left out{name and ' of ' + name}: {' and '.join(reasons)}."] if reasons else []
 
 
-def column_for(data: Sample, given: Any, name: str) -> np.ndarray:
-    """The argument `name`, which is a covariate's name or holds a value for each row."""
-    if isinstance(given, str):
-        if given not in data.covariates:
-            raise DataError(f"{name}={given!r} is no covariate of the sample. {suggest(given, data.covariates)}")
-        return data.covariates[given]
-    values = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
-    if values.shape != data.shape:
-        raise DataError(
-            f"{name} has shape {values.shape}, but the sample has {len(data)} rows. "
-            "Give one value a row, or the name of a covariate."
-        )
-    return values
-
-
 def grouped_records(data: Sample, by: Any) -> Records:
     """The rows with a direction, numbered by the groups that `by` gives."""
-    used = data.directed
+    used, groups = data.directed, column_for(data, by, "by")
     labels = np.full(len(used), -1)
-    labels[used] = group_numbers([column_for(data, by, "by")[used]])
+    labels[used] = group_numbers([groups[used]])
     if (unknown := used & (labels < 0)).any():
         raise RowError(np.flatnonzero(unknown).tolist(), "the group is missing", "Give a label, or remove the row.")
     if labels.max() < 1:
         raise DataError("by gives fewer than two groups of rows with a direction, so there is nothing to compare.")
-    return as_records(data, used, labels)
+    return as_records(matched_on(data, {"group": groups}), used, labels)

@@ -87,6 +87,9 @@ class AngularTerm(Term):
     def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
         return self.slopes, self._columns(covariates, False)
 
+    def regressors(self, covariates: dict[str, Array]) -> Array:
+        return covariates[self.key]
+
     def grid(self, points: Points) -> Params:
         if not self.slopes:
             return super().grid(points)

@@ -33,7 +33,7 @@ class Linear(Link):
     usual gap between its values, or for a half or a third of that if they lie on so fine a lattice.
 
     Args:
-        covariate: Its name in the sample's covariates.
+        covariate: Its name in the sample's covariates. Dates are counted in days from the first.
     """
 
     covariate: str

@@ -55,6 +55,11 @@ class Mobius(Link):
         cos, sin = cosine_and_sine(x)
         return theta0 - x + 2 * namespace(x, b1, b2).arctan2(sin + b2, cos + b1)
 
+    @property
+    def angles(self) -> list[str]:
+        """The covariate, if it is taken to be in the data's unit."""
+        return [self.covariate] if self.unit is None else []
+
     def covariate_unit(self, response: Unit) -> Unit:
         return response if self.unit is None else as_unit(self.unit)
 

@@ -48,6 +48,13 @@ class Term:
         """The parameters that multiply columns of numbers, and those columns."""
         return (), None
 
+    def regressors(self, covariates: dict[str, Array]) -> Array | None:
+        """The columns that say which rows bear on which parameters, or None if all rows bear on each alike.
+
+        The parameters follow the columns in order, once or several times over.
+        """
+        return self.design(covariates)[1]
+
     def anonymous(self, key: str) -> Term:
         """The same term without the names of its columns, so that other columns can share its compiled program."""
         numbered = (

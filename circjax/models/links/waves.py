@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.models.links.terms import Term
 from circjax.models.parameters import Parameter, Params
+from circjax.numerics.angles import tied
 from circjax.numerics.arrays import Array, namespace
 
 MOST_HARMONICS = 16
@@ -30,6 +32,9 @@ class Waves(Term):
             return stacked
         by_harmonic = stacked.reshape(*stacked.shape[:-1], self.harmonics, -1)
         return xp.einsum("...p,...kp->...k", covariates[self.key], by_harmonic)
+
+    def regressors(self, covariates: dict[str, Array]) -> Array | None:
+        return covariates.get(self.key)
 
     def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
         """A short stand-in for the design, with the same mean cross-products, repeated for each harmonic."""
@@ -53,14 +58,16 @@ def roughness_root(harmonics: int, design: np.ndarray) -> np.ndarray:
     return np.kron(np.diag(np.arange(1, harmonics + 1) ** 2 - 1.0)[:, 1:], root.T)
 
 
-def allowance_for_ties(data: Sample) -> tuple[int, float]:
+def allowance_for_ties(data: Sample, spikes: Sequence[float]) -> tuple[int, float]:
     """The most harmonics that the data can bear, and how many rows count as one, given their tied exact values.
 
     Values rounded to m points say nothing of harmonics from m / 2 on, which would grow into a spike at each point.
-    Values that are tied without lying on such a grid count once each.
+    Values that are tied without lying on such a grid count once each. Those on `spikes` are not the curve's.
     """
     one = data[(0,) * (len(data.shape) - 1)] if len(data.shape) > 1 else data
     exact = one.directed & (one.width == 0)
+    for place in spikes:
+        exact = exact & ~tied(one.start, place, one.period)
     if not one.weights[exact].sum() > 0.2 * one.weights[one.directed].sum():
         return MOST_HARMONICS, 1.0
     values, index = np.unique(np.round(one.start[exact][:200_000] / one.period, 9) % 1, return_inverse=True)

@@ -1,0 +1,81 @@
+"""Covariates that are dates or date-times: on the rows' own clock, and as numbers of days."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from circjax.data.arguments import as_array, as_column
+from circjax.data.categories import Level
+from circjax.errors import DataError
+from circjax.numerics.arrays import Array
+from circjax.spelling.cell_kinds import Cells, Kind, Source
+from circjax.spelling.column import Column, to_datetimes
+from circjax.spelling.positions import HOURS, parse_cells
+from circjax.spelling.zones import on_one_clock
+
+# Enough cells to see that a column holds something other than dates.
+_TRIAL_CELLS = 100
+
+
+def holds_dates(values: np.ndarray) -> bool:
+    """Whether every cell that is not missing is a date or a date-time, written or as an object."""
+    if values.dtype.kind not in "OUT":
+        return values.dtype.kind == "M"
+    for part in (values.ravel()[:_TRIAL_CELLS], values):
+        cells = Cells(Source(part, ""))
+        if not cells.holds(Kind.DATE, Kind.MISSING).all():
+            return False
+    return bool(cells.holds(Kind.DATE).any())
+
+
+def is_timeline(values: Any) -> bool:
+    """Whether a covariate that should be a number is to be counted in days: dates, or durations, but not levels."""
+    if not isinstance(values, np.ndarray) or not values.size or isinstance(values.flat[0], Level):
+        return False
+    return values.dtype.kind == "m" or holds_dates(values)
+
+
+def first_day(values: np.ndarray, name: str) -> np.datetime64 | None:
+    """The day from which a timeline is counted. Durations need none."""
+    return None if values.dtype.kind == "m" else np.nanmin(as_moments(values, name)).astype("datetime64[D]")
+
+
+def day_words(origin: np.datetime64 | None) -> str:
+    return "days" if origin is None else f"days since {origin}"
+
+
+def as_days(values: Array, origin: np.datetime64 | None, name: str) -> Array:
+    """Dates as days since `origin`, and durations as days. Numbers are taken to be days already."""
+    if values.dtype.kind in "fiu":
+        return values
+    if origin is not None and not holds_dates(values):
+        raise DataError(f"{name} was fitted as dates, but holds something else. Give dates, or days since {origin}.")
+    return (values if origin is None else as_moments(values, name) - origin) / np.timedelta64(1, "D")
+
+
+def _as_datetimes(column: Column) -> np.ndarray:
+    assert column.turns is not None
+    known = np.isfinite(column.turns)
+    moments = to_datetimes(np.where(known, column.turns, 0), np.where(known, column.value, 0), HOURS)
+    return np.where(known, moments, np.datetime64("NaT"))
+
+
+def as_moments(values: np.ndarray, name: str, date_order: str | None = None) -> np.ndarray:
+    """Dates of any spelling as `datetime64[us]`, each as its own clock shows it."""
+    if values.dtype.kind == "M":
+        return values.astype("datetime64[us]")
+    return _as_datetimes(parse_cells(values, HOURS, name, date_order=date_order))
+
+
+def on_clock(given: Any, zone: datetime.tzinfo, name: str) -> np.ndarray | None:
+    """Date-times that carry offsets, as the zone's clock shows them. None for any other column."""
+    values = as_array(given)
+    if not (isinstance(values, np.ndarray) and holds_dates(values)):
+        return None
+    if values.dtype.kind != "M" and np.isnan(Cells(Source(values, name)).offset).all():
+        return None
+    column = as_column(given, HOURS, name)
+    return None if column.offset is None else _as_datetimes(on_one_clock({name: column}, HOURS, zone)[0])

@@ -1,0 +1,214 @@
+"""Clusters that carry much of a parameter, as a few treated sites do (Bell and McCaffrey, 2002).
+
+A fit passes close to such a cluster, so its score understates its noise, and a variance that rests on a few of them
+has few degrees of freedom. Both follow from each term's design X, with weights W: cluster g has the leverage matrix
+
+    L_g = (X'WX)^(-1/2) X_g' W_g X_g (X'WX)^(-1/2).
+
+Along an axis of L_g with eigenvalue h, its score is scaled by (1 - h)^(-1/2). Where that is about the factor which
+all clusters get anyway, the common factor stands, and the covariance is the usual one. At h = 1 the cluster is alone
+in showing something, and nothing shows how much that varies.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from circjax.data.sample import Sample
+from circjax.data.tables import CountTable, listed
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.numerics.groups import group_sums, numbered
+
+# A cluster gets a factor of its own once that exceeds the common one by this much.
+_NOTABLE = 1.05
+# What is left of a cluster's variance, 1 - h, below which it is alone. Rounding in float32 stays under this.
+_ALONE = 1e-4
+
+
+class Units(NamedTuple):
+    """The clusters, or the groups of a random effect, as the independent units of one data set."""
+
+    number: Array
+    room: int
+    weights: Array
+    """How much each row says. In a table of counts that is 1 for each bin, whatever it happens to hold."""
+    count: Array
+    spare: Array
+    """How many units are left over once the columns that are constant within units have been fitted."""
+
+    @classmethod
+    def of(cls, data: Sample, labels: Array, table: CountTable | None) -> Units:
+        (number, room), is_table = numbered(labels), False if table is None else table.is_table
+        xp = namespace(labels, is_table, data.weights, *data.covariates.values())
+        weights = xp.where(is_table, listed(data), data.weights)
+        sizes = group_sums(1.0 * (weights > 0), number, room)
+        count, spent = xp.count_nonzero(sizes), 1
+        for design in (values for values in data.covariates.values() if values.ndim == 2):
+            used = (weights > 0)[:, None]
+            means = group_sums(design * used, number, room) / xp.maximum(sizes, 1)[:, None]
+            varies = used & (abs(design - means[number]) > 1e-5 * abs(design - design[xp.argmax(used)]).max(axis=0))
+            spent = xp.maximum(spent, xp.sum(~varies.any(axis=0)))
+        if table is not None:  # if each bin is a unit: each stratum's total, and a direction and its concentration
+            spent = xp.where(is_table & (count == sizes.sum()), table.count + 2, spent)
+        return cls(number, room, weights, count, xp.maximum(count - spent, 1))
+
+
+class Block(NamedTuple):
+    """The leverages of the clusters on the parameters of one term."""
+
+    positions: np.ndarray
+    """Among the free parameters, of shape (times over, columns)."""
+    root: Array
+    """R, with R R' = X'WX."""
+    inverse_root: Array
+    leverages: Array
+    """Of shape (clusters, columns)."""
+    axes: Array
+    """Of shape (clusters, columns, columns), an axis in each column."""
+    common: Array
+    """The factor on the variance that every cluster gets: G / (G - the columns that are constant within clusters)."""
+
+    @classmethod
+    def of(cls, positions: np.ndarray, design: Array, units: Units) -> Block:
+        xp = namespace(design, units.weights, units.number)
+        sizes = xp.sqrt(units.weights @ design**2) + 1e-30
+        scaled = design / sizes
+        variances, axes = xp.linalg.eigh(scaled.T @ (units.weights[:, None] * scaled))
+        is_spanned = variances > 100 * xp.finfo(variances.dtype).eps
+        lengths = xp.sqrt(xp.where(is_spanned, variances, 1.0))
+        root, inverse_root = sizes[:, None] * axes * lengths, (axes * is_spanned / lengths).T / sizes
+        rows = design @ inverse_root.T
+        products = group_sums(
+            units.weights[:, None, None] * rows[:, :, None] * rows[:, None, :], units.number, units.room
+        )
+        leverages, axes = xp.linalg.eigh(products)
+        return cls(positions, root, inverse_root, leverages, axes, units.count / units.spare)
+
+    @property
+    def is_alone(self) -> Array:
+        return self.leverages > 1 - _ALONE
+
+    @property
+    def is_notable(self) -> Array:
+        return (1 - self.leverages) * self.common * _NOTABLE < 1
+
+    @property
+    def stretches(self) -> Array:
+        """What each cluster's score is multiplied by along each axis, beyond the common factor."""
+        xp = namespace(self.leverages)
+        is_stretched = self.is_notable & ~self.is_alone
+        return xp.where(is_stretched, (1 - self.leverages) * self.common, 1.0) ** -0.5
+
+    def stretched(self, totals: Array) -> Array:
+        """The clusters' scores for this term, of shape (clusters, times over, columns), as if they had no leverage."""
+        xp = namespace(totals, self.leverages)
+        along_axes = totals @ self.inverse_root.T @ self.axes
+        return totals + (along_axes * (self.stretches - 1)[:, None, :]) @ xp.swapaxes(self.axes, 1, 2) @ self.root.T
+
+    def rests_on_one(self, contrasts: Array) -> Array:
+        """For combinations of the columns, of shape (contrasts, columns): whether a lone cluster decides each."""
+        directions = contrasts @ self.inverse_root.T
+        lone_part = ((directions @ self.axes) ** 2 * self.is_alone[:, None, :]).sum(axis=(0, 2))
+        return lone_part > _ALONE * (directions**2).sum(axis=-1)
+
+    def degrees_of_freedom(self, contrast: np.ndarray) -> float:
+        """Satterthwaite's, (tr V)^2 / tr V^2, where V is the covariance of the clusters' parts of the contrast."""
+        if not (self.is_notable.any() and contrast.any()):
+            return np.inf
+        if self.rests_on_one(contrast[None])[0]:
+            return 0.0
+        weights = self.inverse_root @ contrast @ self.axes * self.stretches
+        own = (weights**2 * self.leverages).sum(axis=-1)
+        shared = np.einsum("gij,gj->gi", self.axes, weights * self.leverages)
+        # V is diag(own) less the products of `shared`.
+        overlap = (shared**2).sum(axis=-1)
+        square = (own**2).sum() - 2 * own @ overlap + ((shared.T @ shared) ** 2).sum()
+        return float((own.sum() - overlap.sum()) ** 2 / max(square, 1e-300))
+
+
+def designs(structure: Structure, covariates: dict[str, Array], count: int) -> Iterator[tuple[np.ndarray, Array]]:
+    """For each term, the positions of its free parameters and the design that they share."""
+    position = {p.name: j for j, p in enumerate(structure.free)}
+    for term in structure.terms:
+        design = term.regressors(covariates)
+        design = np.ones((count, 1), np.float32) if design is None else design
+        positions = np.array([position.get(p.name, -1) for p in term.parameters]).reshape(-1, design.shape[-1])
+        for free in np.unique(positions >= 0, axis=0):
+            if free.any():
+                yield positions[((positions >= 0) == free).all(axis=1)][:, free], design[:, np.flatnonzero(free)]
+
+
+class Leverage(NamedTuple):
+    """Of the clusters of one data set, on all the free parameters."""
+
+    units: Units
+    blocks: list[Block]
+
+    @classmethod
+    def of(cls, structure: Structure, data: Sample, table: CountTable, scores: Array) -> Leverage:
+        """A user's function of covariates has no design, so the rows' `scores` stand in for one."""
+        if is_traced(data, scores):
+            data, scores = jax.lax.stop_gradient((data, scores))
+        units = Units.of(data, data.clusters, table)
+        found = designs(structure, data.covariates, len(data))
+        if structure.reads_covariates and structure.free:
+            found = iter([(np.arange(len(structure.free))[None], scores)])
+        like = functools.partial(namespace(units.weights, scores).asarray, dtype=scores.dtype)
+        return cls(units, [Block.of(positions, like(design), units) for positions, design in found])
+
+    def _in_order(self, parts: list[Array]) -> Array:
+        """Arrays whose last axes run over the blocks' parameters, as one whose last axis runs over the free ones."""
+        order = np.argsort(np.concatenate([block.positions.ravel() for block in self.blocks]))
+        return namespace(*parts).concatenate(parts, axis=-1)[..., order]
+
+    def stretched(self, totals: Array) -> Array:
+        """From and to the clusters' scores, of shape (clusters, free parameters)."""
+        parts = [block.stretched(totals[:, block.positions]).reshape(len(totals), -1) for block in self.blocks]
+        return self._in_order(parts) if parts else totals
+
+    @property
+    def rests_on_one(self) -> Array:
+        """For each free parameter, whether its variance cannot be estimated."""
+        lone = [block.rests_on_one(np.eye(block.positions.shape[1], dtype=np.float32)) for block in self.blocks]
+        parts = [namespace(one).tile(one, len(block.positions)) for one, block in zip(lone, self.blocks, strict=True)]
+        return self._in_order(parts) if parts else np.zeros(0, bool)
+
+    @property
+    def is_notable(self) -> bool:
+        return any(block.is_notable.any() for block in self.blocks)
+
+    def degrees_of_freedom(self, contrast: np.ndarray, cov: np.ndarray) -> float:
+        """For a combination of the free parameters: the harmonic mean of its terms', by shares of its variance."""
+        variances, dofs = [], []
+        for block in self.blocks:
+            for positions in block.positions:
+                variances.append(contrast[positions] @ cov[np.ix_(positions, positions)] @ contrast[positions])
+                dofs.append(min(block.degrees_of_freedom(contrast[positions]), float(self.units.spare)))
+        shares = np.nan_to_num(variances) / max(np.nansum(variances), 1e-300)
+        counted = shares > 1e-3
+        with np.errstate(divide="ignore"):
+            inverse = shares[counted] @ (1 / np.array(dofs)[counted]) / max(shares[counted].sum(), 1e-300)
+        return float(min(1 / inverse, self.units.spare)) if inverse else float(self.units.spare)
+
+    def of_parameter(self, position: int) -> float:
+        """The degrees of freedom of one free parameter."""
+        block = next(block for block in self.blocks if position in block.positions)
+        contrast = 1.0 * (block.positions == position).any(axis=0)
+        return min(block.degrees_of_freedom(contrast), float(self.units.spare))
+
+    def of_rows(self, structure: Structure, covariates: dict[str, np.ndarray], count: int) -> np.ndarray:
+        """For each of some rows, the fewest degrees of freedom that any term has there."""
+        fewest = np.full(count, float(self.units.spare))
+        if structure.reads_covariates:
+            return np.minimum(fewest, min(map(self.of_parameter, range(len(structure.free))), default=np.inf))
+        for block, (_, design) in zip(self.blocks, designs(structure, covariates, count), strict=True):
+            if block.is_notable.any():
+                distinct, kind = np.unique(design, axis=0, return_inverse=True)
+                fewest = np.minimum(fewest, np.array([block.degrees_of_freedom(row) for row in distinct])[kind.ravel()])
+        return fewest

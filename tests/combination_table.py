@@ -1,0 +1,128 @@
+"""The features that must work together, and a short list of cases in which every pair of them meets.
+
+A new feature is a line in `FEATURES`. What it does to the data and the likelihood goes in `combination_oracle.py`.
+"""
+
+import itertools
+from typing import NamedTuple
+
+
+class Feature(NamedTuple):
+    slot: str = ""
+    """A case has one feature of a slot at most."""
+    cost: int = 0
+    """Roughly the log of how many times it multiplies the work for each row."""
+    freedom: int = 0
+    """How much harder it makes the parameters to pin down."""
+
+
+FEATURES = {
+    "exact": Feature(),
+    "arcs": Feature(cost=1),
+    "bins": Feature(cost=1),
+    "window": Feature(cost=1),
+    "calms": Feature(),
+    "weights": Feature(),
+    "effort log": Feature("effort", cost=1),
+    "effort a row": Feature("effort", cost=2),
+    "clusters": Feature(),
+    "von Mises": Feature("family"),
+    "wrapped Cauchy": Feature("family"),
+    "wrapped normal": Feature("family"),
+    "cardioid": Feature("family", freedom=1),
+    "Jones-Pewsey": Feature("family", cost=2, freedom=1),
+    "Kato-Jones": Feature("family", cost=1, freedom=1),
+    "Smooth": Feature("family", cost=1),
+    "own family": Feature("family", cost=2),
+    "own function": Feature("family", cost=1),
+    "mixture": Feature(cost=1, freedom=2),
+    "atom": Feature("spike"),
+    "smooth spike": Feature("spike", freedom=1),
+    "band": Feature("spike", cost=1),
+    "formula": Feature(freedom=1),
+    "Mobius": Feature("link", freedom=1),
+    "Linear": Feature("link", freedom=1),
+    "random effect": Feature(cost=4, freedom=1),
+    # Every case goes through `fit`, and through one of these.
+    "fit_many and a study": Feature("route"),
+    "mle": Feature("route", cost=1),
+    "mle under jit": Feature("route", cost=1),
+    "posterior": Feature("route", cost=2),
+}
+# Pairs that are refused, with words of the remedy.
+REFUSED = {
+    ("Smooth", "mixture"): "Leave that out",
+    ("Smooth", "Mobius"): "Choose from: harmonics, penalty, shape",
+    ("Smooth", "Linear"): "Choose from: harmonics, penalty, shape",
+    ("Smooth", "random effect"): "use clusters=",
+    ("own function", "mixture"): "return a cj.Mixture",
+    ("mixture", "random effect"): "use clusters=",
+    ("clusters", "random effect"): "Leave it out",
+    ("clusters", "posterior"): "random effect instead",
+    ("exact", "effort a row"): "Give effort as a Sample",
+}
+# Arcs with a number a row are bins, so that pair is another's name.
+_SAME_AS_ANOTHER = [("arcs", "effort a row")]
+# Beyond the pair that it starts from, a case stays within these, so that it is quick and has one clear maximum.
+_MOST_COST, _MOST_FREEDOM = 4, 3
+
+
+def pairs(features):
+    return {frozenset(pair) for pair in itertools.combinations(features, 2)}
+
+
+def _can_meet(one, other):
+    return not FEATURES[one].slot or FEATURES[one].slot != FEATURES[other].slot
+
+
+WANTED = {pair for pair in pairs(FEATURES) if _can_meet(*pair)} - set(map(frozenset, [*REFUSED, *_SAME_AS_ANOTHER]))
+
+
+def _lacking(case):
+    """The features of which the case still needs one: for its rows, its family and its route in turn."""
+    groups = [["exact", "arcs", "bins"]]
+    groups += [[name for name, feature in FEATURES.items() if feature.slot == slot] for slot in ("family", "route")]
+    return next((group for group in groups if not set(group) & set(case)), [])
+
+
+def _excess(case, name):
+    """How much further past the limits one more feature would take a case."""
+
+    def beyond(names):
+        cost, freedom = (sum(getattr(FEATURES[one], key) for one in names) for key in ("cost", "freedom"))
+        return max(cost - _MOST_COST, 0) + max(freedom - _MOST_FREEDOM, 0)
+
+    return beyond([*case, name]) - beyond(case)
+
+
+def completed(case, unmet=frozenset()):
+    """The case with each further feature that meets the most `unmet` pairs, while any does and the cost allows."""
+    case = list(case)
+
+    def gain(name):
+        return sum(frozenset((name, other)) in unmet for other in case)
+
+    while True:
+        needed = _lacking(case)
+        options = [name for name in needed or FEATURES if all(frozenset((name, other)) in WANTED for other in case)]
+        options = [name for name in options if needed or (gain(name) and not _excess(case, name))]
+        if not options:
+            return tuple(name for name in FEATURES if name in case)
+        case.append(max(options, key=lambda name: (-_excess(case, name), gain(name))))
+
+
+def _covering():
+    unmet, order = set(WANTED), list(FEATURES)
+    slots = {
+        name: sum(bool(own.slot) and own.slot == other.slot for other in FEATURES.values())
+        for name, own in FEATURES.items()
+    }
+    while unmet:
+        # A pair of features that each fill a slot leaves the least choice, so those go first.
+        hardest = max(unmet, key=lambda pair: (sum(slots[n] for n in pair), sorted(map(order.index, pair))))
+        case = completed(sorted(hardest), unmet)
+        unmet -= pairs(case)
+        yield case
+
+
+CASES = list(_covering())

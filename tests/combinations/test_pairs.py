@@ -1,0 +1,214 @@
+"""Every pair of features gives the right answer by every route, or is refused with a remedy."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from combination_oracle import BINS, CELL, CELLS, NIGHTS, NODES, TIMES, Case, cells_of
+from combination_table import CASES, FEATURES, REFUSED, WANTED, pairs
+from oracles import TAU, apart
+from scipy import stats
+from strictness import case as parameters
+
+import circjax as cj
+
+# This one runs every time.
+USUAL = [("exact", "arcs", "calms", "weights", "clusters", "von Mises", "atom", "formula", "fit_many and a study")]
+ARC = (60.0, 150.0)
+# The step of the finite differences, in standard errors.
+STEP = 0.02
+
+
+def moved(params, change):
+    return dict(zip(params, np.array(list(params.values())) + change, strict=True))
+
+
+def axes_of(cov):
+    """Directions, each one standard error long, along which the estimates vary independently."""
+    sizes = np.sqrt(np.diag(cov))
+    variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
+    return (sizes[:, None] * axes * np.sqrt(np.abs(variances))).T[variances > 1e-10]
+
+
+def slopes(function, params, axes):
+    return np.array([function(moved(params, STEP * a)) - function(moved(params, -STEP * a)) for a in axes]) / (2 * STEP)
+
+
+def check_maximum(case, fit):
+    """The log-likelihood, that it is at a maximum, and its curvature there."""
+
+    def objective(params):
+        return case.log_likelihood(params) - (fit.penalty * case.roughness(params) if fit.penalty else 0.0)
+
+    assert fit.loglik == pytest.approx(case.log_likelihood(fit.params), abs=1e-3 if "random effect" in case else 1e-5)
+    axes, top = axes_of(np.linalg.pinv(fit.information, hermitian=True, rtol=1e-14)), objective(fit.params)
+    ahead, behind = (np.array([objective(moved(fit.params, s * STEP * axis)) for axis in axes]) for s in (1, -1))
+    np.testing.assert_allclose((ahead - behind) / (2 * STEP), 0.0, atol=5e-3)
+    if "Smooth" not in case:  # its covariance allows for the choice of the penalty too
+        np.testing.assert_allclose((2 * top - ahead - behind) / STEP**2, 1.0, rtol=2e-2)
+    if "clusters" in case and "Smooth" not in case:
+        scores = slopes(lambda params: np.log(case.row_likelihoods(params)), fit.params, axes) * case.excess(fit.params)
+        totals = np.array([np.bincount(case.rows["clusters"], score) for score in scores])
+        sandwich = axes.T @ np.cov(totals) @ axes * BINS
+        found = np.array(list(fit.se.values())) / np.sqrt(np.diag(sandwich))
+        assert found == pytest.approx(1.0, rel=5e-3)
+
+
+def effects_of(case, fitted):
+    return fitted.random_effects()[case.effect_on].to_numpy() if "random effect" in case else 0.0
+
+
+def share(case, params, effects):
+    return case.mean_over_rows(case.parts(params, NODES, effects)[1] @ cells_of(ARC[0], ARC[1] - ARC[0]))
+
+
+def check_quantities(case, fit):
+    effects, found = effects_of(case, fit), fit.share(*ARC)
+    assert found.value == pytest.approx(share(case, fit.params, effects), rel=1e-6)
+    gradient = slopes(lambda params: share(case, params, effects), fit.params, axes_of(fit.cov))
+    assert found.se == pytest.approx(np.linalg.norm(gradient), rel=1e-2)
+    grid = (np.arange(3600) + 0.5) * TAU / 3600
+    curve = case.mean_over_rows(case.parts(fit.params, grid, effects)[0])
+    assert apart(fit.peak().value, np.degrees(grid[curve.argmax()]), 360) < 0.6
+
+
+def check_test_and_comparison(case, fit):
+    """Against the model with its first parameter held 1.5 standard errors away, or with a harmonic fewer."""
+    name = next(iter(fit.params))
+    held = {"harmonics": 2} if "Smooth" in case else {name: fit.params[name] + 1.5 * fit.se[name]}
+    null = cj.fit(fit.data, case.model(**held))
+    at_null = dict.fromkeys(fit.params, 0.0) | null.params | null.fixed
+    statistic = 2 * (case.log_likelihood(fit.params) - case.log_likelihood(at_null))
+    test, table = cj.lr_test(null, fit, replicates=19 if "Smooth" in case else None), cj.compare({0: null, 1: fit})
+    assert test.statistic == pytest.approx(statistic, abs=5e-3)
+    effect, dof = 1.0, np.inf
+    if "clusters" in case and "Smooth" not in case:
+        effect = fit.se[name] ** 2 / np.linalg.pinv(fit.information, hermitian=True, rtol=1e-14)[0, 0]
+        dof = BINS - 1
+    elif "clusters" in case:
+        effect, dof = (
+            table["design_effect"][0] * stats.norm.ppf(0.975) ** 2 / stats.t.ppf(0.975, BINS - 1) ** 2,
+            BINS - 1,
+        )
+        assert 1 - 1e-9 <= effect < 2 * TIMES  # the rows are independent, but each counts several times
+    if "Smooth" not in case:
+        assert stats.t.isf(test.p_value / 2, dof) ** 2 == pytest.approx(statistic / effect, rel=1e-2, abs=5e-3)
+    scale = effect * stats.t.ppf(0.975, dof) ** 2 / stats.norm.ppf(0.975) ** 2
+    gain = table["aic"][0] - table["aic"][1] + 2 * (fit.df - null.df)
+    assert gain == pytest.approx(statistic / scale, rel=1e-2, abs=5e-3)
+
+
+def check_simulation(case, fit):
+    """The share of calms, and the mean unit vector of the rest, against those of what could be seen."""
+    middles, expected = np.exp(1j * np.radians((np.arange(CELLS) + 0.5) * CELL)), 0.0
+    for effect, chance in zip(*case.effects(fit.params), strict=True):
+        _, cells, _, calm = case.parts(fit.params, NODES[:1], effect)
+        seen = cells * case.effort()
+        by_night = np.column_stack([seen @ middles, np.full(NIGHTS, calm)]) / (seen.sum(axis=1) + calm)[:, None]
+        expected = expected + chance * case.mean_over_rows(by_night)
+    drawn = fit.simulate(seed=0, replicates=12)
+    by_set = np.stack([np.exp(1j * np.radians(drawn.midpoint)) * drawn.directed, ~drawn.directed], axis=-1).mean(axis=1)
+    # The middle of an arc stands for its value, which moves the mean by up to 0.02.
+    assert (abs(by_set.mean(axis=0) - expected) <= 4 * by_set.std(axis=0) / 12**0.5 + [0.02, 1e-9]).all()
+
+
+def as_batch(given):
+    """Of one data set, with its rows in reverse."""
+
+    def batched(part):
+        return part[None, ::-1] if isinstance(part, np.ndarray) else part
+
+    covariates = {name: batched(column) for name, column in given["covariates"].items()}
+    return cj.Sample(**{name: batched(part) for name, part in given.items()} | {"covariates": covariates})
+
+
+def assert_same(fit, params, se, loglik):
+    for name, value in fit.params.items():
+        assert apart(params[name], value, 360) < 2e-3 * fit.se[name], name
+        assert se[name] == pytest.approx(fit.se[name], rel=2e-3), name
+    assert loglik == pytest.approx(fit.loglik, abs=1e-4)
+
+
+def by_fit_many(case, given, fit):
+    fits = cj.fit_many(as_batch(given), case.model())
+    assert fits.converged.all()
+    assert_same(fit, *({name: v[0] for name, v in part.items()} for part in (fits.params, fits.se)), fits.loglik[0])
+
+
+def by_mle(case, given, fit, function=cj.mle):
+    model, data = case.model(), cj.Sample(**given)
+    if function is not cj.mle:
+        model, data = model.bind(data)
+    with jax.enable_x64(True):
+        found = function(data, model)
+        params, se = ({name: float(v) for name, v in part.items()} for part in (found.params, found.se))
+        assert found.converged
+    scales = {p.name: 360 / TAU if p.in_radians else 1.0 for p in fit.structure.free}
+    assert_same(
+        fit, *({name: v * scales[name] for name, v in part.items()} for part in (params, se)), float(found.loglik)
+    )
+
+
+def by_posterior(case, given, fit):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(chains disagree|effective draws|transitions diverged)")  # it is short
+        posterior = cj.posterior(cj.Sample(**given), case.model(), seed=0, chains=1, warmup=60, draws=40)
+    draws = [dict(zip(posterior.samples, row, strict=True)) for row in zip(*posterior.samples.values(), strict=True)]
+    found, effects = posterior.share(*ARC), effects_of(case, posterior)
+    assert found.value == pytest.approx(np.mean([share(case, draw, effects) for draw in draws]), rel=1e-5)
+    # Draws from the right likelihood lie below its maximum by about half a unit for each parameter.
+    fall = fit.loglik - np.mean([case.log_likelihood(draw) for draw in draws[:: 8 if "random effect" in case else 1]])
+    assert 0.1 * fit.df < fall < fit.df + 1.5
+
+
+def by_study(case, given, fit):
+    def on_these_data(batch):
+        return cj.estimators.mle(case.model())(batch._replace(data=as_batch(given)))
+
+    scenario = cj.Scenario(cj.VonMises(0.0, 1.0), 4, {"fit": on_these_data}, unit="degrees")
+    found = scenario.analyse(cj.Study(scenario).draw())
+    assert (found["fit/status"] == 0).all()
+    for name, (low, high) in fit.conf_int().items():
+        for key, value in {name: fit.params[name], f"{name}.low": low, f"{name}.high": high}.items():
+            assert apart(found[f"fit/{key}"], value, 360).max() < 1e-2 * fit.se[name], key
+
+
+ROUTES = {
+    "fit_many and a study": [by_fit_many, by_study],
+    "mle": [by_mle],
+    "mle under jit": [lambda *arguments: by_mle(*arguments, jax.jit(lambda data, model: cj.mle(data, model)))],
+    "posterior": [by_posterior],
+}
+
+
+def test_every_pair_has_a_case():
+    assert set().union(*map(pairs, CASES)) == WANTED
+    assert {name for name, feature in FEATURES.items() if feature.slot == "route"} == set(ROUTES)
+
+
+@pytest.mark.parametrize("features", [parameters(one, usual=one in USUAL) for one in USUAL + CASES], ids=", ".join)
+def test_a_case(features, monkeypatch):
+    # These searches run for longer than they compile, so their programs are optimised as they are for users.
+    jax.devices()
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    case = Case(features)
+    given = case.simulate()
+    fit = cj.fit(cj.Sample(**given), case.model())
+    for check in (check_maximum, check_quantities, check_test_and_comparison, check_simulation):
+        check(case, fit)
+    for route in next(ROUTES[name] for name in features if name in ROUTES):
+        route(case, given, fit)
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=", ".join)
+def test_a_pair_that_is_refused(pair):
+    features = (
+        (*pair, "exact") if any(FEATURES[name].slot == "family" for name in pair) else (*pair, "exact", "von Mises")
+    )
+    case, given = Case(features), Case([*(n for n in features if FEATURES[n].slot != "family"), "von Mises"]).simulate()
+    routes = [cj.posterior] if "posterior" in pair else [cj.fit, cj.fit_many, cj.mle]
+    for route in routes:
+        with pytest.raises(cj.CircjaxError, match=REFUSED[pair]):
+            data = as_batch(given) if route is cj.fit_many else cj.Sample(**given)
+            route(data, case.model(), **({"seed": 0} if route is cj.posterior else {}))
