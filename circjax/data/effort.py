@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import TIE, intersect, split_turns, times_covered, wrap
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, is_traced
 from circjax.spelling.numerals import label_text
 from circjax.units import MONTH_DAYS
 
@@ -145,3 +146,21 @@ def effort_by_row(data: Any, given: tuple[Effort, np.ndarray, np.ndarray] | None
     return (
         Effort(effort.start, np.where(idle, data.period, effort.width), effort.level + idle) if idle.any() else effort
     )
+
+
+def of_each_set(data: Any, lay_out: Callable[[Any], Effort]) -> Effort:
+    """The effort of one data set, or of each in a batch."""
+    if len(data.shape) == 1:
+        return lay_out(data)
+    if is_traced(data):
+        return jax.vmap(lambda one: of_each_set(one, lay_out))(data._replace(covariates={}))
+    each = [of_each_set(data[j], lay_out) for j in range(len(data))]
+    most = max(one.level.shape[-1] for one in each)
+
+    def stacked(parts: Sequence[np.ndarray], mode: Any) -> np.ndarray:
+        room = [[(0, 0)] * (part.ndim - 1) + [(0, most - part.shape[-1])] for part in parts]
+        return np.stack([np.pad(part, pad, mode) for part, pad in zip(parts, room, strict=True)])
+
+    # The steps that are added have no width, and keep the starts in order.
+    starts, widths, levels = zip(*each, strict=True)
+    return Effort(stacked(starts, "edge"), stacked(widths, "constant"), stacked(levels, "constant"))

@@ -14,6 +14,7 @@ import numpy as np
 
 from circjax.data.effort import Effort, distinct_places, members, month_lengths
 from circjax.data.row_builder import Fault, Flag
+from circjax.errors import RowError
 from circjax.numerics.angles import times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
@@ -25,7 +26,7 @@ def is_bin(data: Any) -> Array:
     return placed if data.calm is None else placed & ~data.calm
 
 
-def faults(data: Any) -> Iterator[Fault]:
+def _faults(data: Any) -> Iterator[Fault]:
     exposure, counted = data.exposure, is_bin(data)
     usable = namespace(exposure).isfinite(exposure) & (exposure >= 0)
     yield counted & ~usable, "the effort is missing, infinite or negative", "Give 0 or more."
@@ -33,6 +34,16 @@ def faults(data: Any) -> Iterator[Fault]:
     yield counted & unwatched, "there is an event, but no effort", "Correct the count or the effort."
     remedy = "Give effort as a Sample of the arcs watched."
     yield counted & (data.width == 0), "the effort is a number, but the row is no bin", remedy
+
+
+def checked_flags(data: Any) -> Array:
+    """The flags, with the rows whose exposure is impossible marked. For one concrete data set those raise."""
+    flags = data.flags
+    for at_fault, problem, remedy in _faults(data):
+        if not is_traced(at_fault) and at_fault.any():
+            raise RowError(np.unique(np.nonzero(at_fault)[-1]).tolist(), problem, remedy)
+        flags = flags | at_fault.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
+    return flags
 
 
 def _strata(data: Any) -> tuple[Array, int]:

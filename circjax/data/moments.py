@@ -10,6 +10,7 @@ import numpy as np
 from circjax.data.arguments import as_array, as_column
 from circjax.data.categories import Level
 from circjax.errors import DataError
+from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array
 from circjax.spelling.cell_kinds import Cells, Kind, Source
 from circjax.spelling.column import Column, to_datetimes
@@ -79,3 +80,21 @@ def on_clock(given: Any, zone: datetime.tzinfo, name: str) -> np.ndarray | None:
         return None
     column = as_column(given, HOURS, name)
     return None if column.offset is None else _as_datetimes(on_one_clock({name: column}, HOURS, zone)[0])
+
+
+def log_on_clock_of(data: Any, log: Any) -> Any:
+    """A log of effort whose date-times carried offsets, on the clock that the data are on."""
+    zone = data.unit.zone
+    if zone is None:
+        if data.clock is not None and log.clock is not None and not np.isin(log.clock.offset, data.clock.offset).any():
+            raise DataError(
+                "The rows and the effort have different offsets from UTC, so they are on different clocks. Name the "
+                "one clock for both with tz=, such as tz='Europe/Berlin'."
+            )
+        return log
+    local = {name: on_clock(values, zone, f"the effort's {name!r}") for name, values in log.covariates.items()}
+    log = log._replace(covariates=log.covariates | {name: new for name, new in local.items() if new is not None})
+    if log.clock is None or log.period != data.period:
+        return log
+    starts = Column(log.start, turns=log.clock.turns, offset=log.clock.offset)
+    return log._replace(start=wrap(on_one_clock({"the effort": starts}, data.unit, zone)[0].value, data.period))

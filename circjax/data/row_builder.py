@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.data.arguments import as_covariate
 from circjax.errors import DataError, DataWarning, RowError, warn
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
@@ -230,3 +231,9 @@ def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) ->
         raise DataError(
             f"{name} has shape {shape}, but start has shape {expected}. Give one value per row, or a single value."
         )
+
+
+def one_a_row(name: str, column: Any, shape: tuple[int, ...]) -> Array:
+    values = as_covariate(column, name)
+    check_shape(name, values.shape, shape)
+    return (jnp if is_traced(values) else np).broadcast_to(values, shape)

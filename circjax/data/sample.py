@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Mapping, Set
 from typing import Any
 
 import jax
@@ -13,16 +13,16 @@ import numpy as np
 
 from circjax.data import exposure
 from circjax.data.arguments import as_array, as_column, as_covariate, as_ends, as_numbers, named_columns
-from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, watched_arcs
-from circjax.data.moments import on_clock
+from circjax.data.clusters import cluster_columns, cluster_numbers
+from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set, watched_arcs
+from circjax.data.moments import log_on_clock_of, on_clock
 from circjax.data.pairing import in_order_of, paired_by_index, row_index
-from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, check_shape
+from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, is_traced
-from circjax.numerics.groups import equal_rows, numbered
 from circjax.spelling.column import Column
-from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
+from circjax.spelling.zones import as_zone, warn_if_unused
 from circjax.units import Unit, UnitLike, as_unit
 
 _LEAVES = (
@@ -133,7 +133,7 @@ class Sample:
         numbers = {"weights": weights, "calm": calm}
         named = named_columns(covariates)
         titles = {name: f"the covariate {name!r}" for name in named}
-        labels = _cluster_columns(clusters, named, _is_one_set(start))
+        labels = cluster_columns(clusters, named, start)
         design = labels | {"effort": None if isinstance(effort, Sample) else effort}
         given = paired_by_index(positions | numbers | design | {titles[name]: named[name] for name in named})
         in_order = list(given.values())
@@ -147,24 +147,26 @@ class Sample:
         given |= {titles[name]: moments for name, moments in local.items() if moments is not None}
         if all(moments is None for moments in local.values()) and getattr(effort, "clock", None) is None:
             warn_if_unused(zone, columns.values())
-        self.covariates = {name: _by_row(f"The covariate {name!r}", given[titles[name]], rows.shape) for name in named}
+        self.covariates = {
+            name: one_a_row(f"The covariate {name!r}", given[titles[name]], rows.shape) for name in named
+        }
         self.start, self.width, self.weights, self.window, self.calm, self.flags = rows.leaves()
         self.index = row_index(in_order, len(self)) if len(self.shape) == 1 else None
         self.clock = rows.clock
-        self.clusters = _cluster_numbers([given[name] for name in labels], self) if labels else None
+        self.clusters = cluster_numbers([given[name] for name in labels], self) if labels else None
 
         self.effort = self.exposure = self.strata = None
         calendar = _calendar(rows.columns["start"], self)
         self.flags = self.flags | np.int8(Flag.CALENDAR * (calendar is not None) + Flag.EFFORT * (effort is not None))
         if given["effort"] is not None:
-            self.exposure = _by_row("effort", as_numbers(given["effort"], "effort"), rows.shape)
-            self.flags = _checked_exposure(self)
+            self.exposure = one_a_row("effort", as_numbers(given["effort"], "effort"), rows.shape)
+            self.flags = exposure.checked_flags(self)
             self.effort = with_effort(self).effort
         elif effort is not None or calendar is not None:
             if is_traced(self):
                 raise DataError("A Sample of effort is laid out on the host. Build the data outside jit and vmap.")
-            log = None if effort is None else _on_clock_of(self, effort)
-            self.effort = _each_set(
+            log = None if effort is None else log_on_clock_of(self, effort)
+            self.effort = of_each_set(
                 self, lambda one: effort_by_row(one, None if log is None else watched_arcs(log, one), calendar)
             )
 
@@ -260,7 +262,7 @@ def require_single(data: Any, caller: str) -> Sample:
 
 def with_effort(data: Sample) -> Sample:
     """The sample with any effort that is a number a row laid out afresh, for the rows that it has now."""
-    return data if data.exposure is None else data._replace(effort=_each_set(data, exposure.effort_of_bins))
+    return data if data.exposure is None else data._replace(effort=of_each_set(data, exposure.effort_of_bins))
 
 
 def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
@@ -285,55 +287,9 @@ def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
     return with_effort(data)
 
 
-def _checked_exposure(data: Sample) -> Array:
-    """The flags, with the rows whose exposure is impossible marked. For one concrete data set those raise."""
-    flags = data.flags
-    for at_fault, problem, remedy in exposure.faults(data):
-        if not is_traced(at_fault) and at_fault.any():
-            raise RowError(np.unique(np.nonzero(at_fault)[-1]).tolist(), problem, remedy)
-        flags = flags | at_fault.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
-    return flags
-
-
-def _on_clock_of(data: Sample, log: Sample) -> Sample:
-    """A log of effort whose date-times carried offsets, on the clock that the data are on."""
-    zone = data.unit.zone
-    if zone is None:
-        if data.clock is not None and log.clock is not None and not np.isin(log.clock.offset, data.clock.offset).any():
-            raise DataError(
-                "The rows and the effort have different offsets from UTC, so they are on different clocks. Name the "
-                "one clock for both with tz=, such as tz='Europe/Berlin'."
-            )
-        return log
-    local = {name: on_clock(values, zone, f"the effort's {name!r}") for name, values in log.covariates.items()}
-    log = log._replace(covariates=log.covariates | {name: new for name, new in local.items() if new is not None})
-    if log.clock is None or log.period != data.period:
-        return log
-    starts = Column(log.start, turns=log.clock.turns, offset=log.clock.offset)
-    return log._replace(start=wrap(on_one_clock({"the effort": starts}, data.unit, zone)[0].value, data.period))
-
-
 def has_given_effort(data: Sample) -> bool:
     """Whether there is effort beyond that of a window and of months that differ in length."""
     return bool(np.any(data.flags & Flag.EFFORT))
-
-
-def _each_set(data: Sample, lay_out: Callable[[Sample], Effort]) -> Effort:
-    """The effort of one data set, or of each in a batch."""
-    if len(data.shape) == 1:
-        return lay_out(data)
-    if is_traced(data):
-        return jax.vmap(lambda one: _each_set(one, lay_out))(data._replace(covariates={}))
-    each = [_each_set(data[j], lay_out) for j in range(len(data))]
-    most = max(one.level.shape[-1] for one in each)
-
-    def stacked(parts: Sequence[np.ndarray], mode: Any) -> np.ndarray:
-        room = [[(0, 0)] * (part.ndim - 1) + [(0, most - part.shape[-1])] for part in parts]
-        return np.stack([np.pad(part, pad, mode) for part, pad in zip(parts, room, strict=True)])
-
-    # The steps that are added have no width, and keep the starts in order.
-    starts, widths, levels = zip(*each, strict=True)
-    return Effort(stacked(starts, "edge"), stacked(widths, "constant"), stacked(levels, "constant"))
 
 
 def _calendar(start: Column, data: Sample) -> Effort | None:
@@ -347,46 +303,6 @@ def _calendar(start: Column, data: Sample) -> Effort | None:
         return month_lengths()
     years = 1970 + np.arange(np.nanmin(start.turns), np.nanmax(start.turns) + 1)
     return month_lengths(28 + float(np.mean((years % 4 == 0) & ((years % 100 > 0) | (years % 400 == 0)))))
-
-
-def _is_one_set(start: Any) -> bool:
-    values = start.value if isinstance(start, Column) else start
-    is_nested = isinstance(values, list | tuple) and bool(values) and np.ndim(values[0]) > 0
-    return not is_nested and len(getattr(values, "shape", ())) < 2
-
-
-def _cluster_columns(given: Any, covariates: dict[str, Any], is_one_set: bool) -> dict[str, Any]:
-    """What `clusters=` holds, as columns by title: labels, the names of covariates, or a table of labels."""
-    if given is None:
-        return {}
-    listed = list(given) if isinstance(given, list | tuple) else [given]
-    if isinstance(given, str) and given not in covariates:
-        raise DataError(f"clusters={given!r} is no covariate. Give a label a row. {suggest(given, covariates)}")
-    if listed and all(isinstance(name, str) and name in covariates for name in listed):
-        columns = [covariates[name] for name in listed]
-    elif is_one_set and hasattr(given, "columns"):
-        columns = list(named_columns(given).values())
-    elif is_one_set and len(getattr(given, "shape", ())) == 2:
-        columns = list(given.T)
-    elif is_one_set and listed and all(isinstance(one, list) or np.ndim(one) == 1 for one in listed):
-        # A list of tuples, as zip makes, has one for each row.
-        by_row = isinstance(given, list) and all(isinstance(one, tuple) for one in listed)
-        columns = list(zip(*listed, strict=False)) if by_row else listed
-    else:
-        columns = [given]
-    return {"clusters" + f"[{j}]" * (len(columns) > 1): column for j, column in enumerate(columns)}
-
-
-def _cluster_numbers(columns: Sequence[Any], data: Sample) -> Array:
-    labels = [_by_row("clusters", column, data.shape).ravel() for column in columns]
-    if is_traced(labels):
-        each = [numbered(jnp.asarray(column))[0] for column in labels]
-        return (each[0] if len(each) == 1 else equal_rows(each, len(each[0]))[0]).reshape(data.shape)
-    numbers = group_numbers(labels).reshape(data.shape)
-    if not is_traced(data.weights) and (unknown := (numbers < 0) & (data.weights > 0)).any():
-        rows = np.unique(np.nonzero(unknown)[-1]).tolist()
-        raise RowError(rows, "the cluster is missing", "Give the row a label, of its own if it is independent.")
-    return np.maximum(numbers, 0)
 
 
 def column_for(data: Sample, given: Any, name: str) -> np.ndarray:
@@ -412,9 +328,3 @@ def require_sample(data: Any, caller: str) -> None:
 def repeated(data: Any, count: int) -> Any:
     """A batch of read-only views of one data set."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), data)
-
-
-def _by_row(name: str, column: Any, shape: tuple[int, ...]) -> Array:
-    values = as_covariate(column, name)
-    check_shape(name, values.shape, shape)
-    return (jnp if is_traced(values) else np).broadcast_to(values, shape)

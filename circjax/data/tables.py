@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from circjax.data.sample import Flag, Sample
 from circjax.numerics.angles import split_turns, tie_tolerance, wrap
@@ -43,15 +44,19 @@ class CountTable(NamedTuple):
 
     @classmethod
     def of(cls, numeric: Sample) -> CountTable:
-        rows, (stratum, room) = listed(numeric), strata(numeric)
-        xp = namespace(rows, stratum, numeric.start, numeric.weights, numeric.exposure)
+        rows, xp = listed(numeric), namespace(*jax.tree.leaves(numeric))
+        is_table = ~xp.any(rows & (numeric.width == 0))
+        if numeric.exposure is None:
+            is_table = is_table & xp.any(rows & (numeric.weights < xp.max(xp.where(rows, numeric.weights, 0.0))))
+        if xp is np and not is_table:  # as most data are not, and they may be large
+            return cls(is_table, np.zeros(len(rows), int), 1, np.ones(len(rows)), 1)
+        stratum, room = strata(numeric)
         exposure = xp.where(rows, 1.0 if numeric.exposure is None else numeric.exposure, 0.0)
         cover = _cover(numeric, exposure, stratum, room)
         count = xp.count_nonzero(group_sums(rows * 1.0, stratum, room))
-        is_table = (rows.sum() >= _FEWEST_BINS * xp.maximum(count, 1)) & ~xp.any(rows & (numeric.width == 0))
+        is_table = is_table & (rows.sum() >= _FEWEST_BINS * xp.maximum(count, 1))
         if numeric.exposure is None:
-            are_counts = xp.any(rows & (numeric.weights < xp.max(xp.where(rows, numeric.weights, 0.0))))
-            is_table = is_table & are_counts & _is_even(cover, rows, stratum, room)
+            is_table = is_table & _is_even(cover, rows, stratum, room)
         return cls(is_table, stratum, room, exposure / xp.where(cover > 0, cover, 1.0), count)
 
 

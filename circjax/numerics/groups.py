@@ -21,11 +21,15 @@ def numbered(labels: Array) -> tuple[Array, int]:
 
 def equal_rows(parts: Sequence[Array], count: int) -> tuple[Array, int]:
     """`numbered` for the rows that agree in every part. Each part has `count` rows on its first axis."""
-    xp = namespace(*parts)
-    table = xp.concatenate([np.zeros((count, 1), np.float32), *(part.reshape(count, -1) for part in parts)], axis=1)
-    if xp is np:
-        varying = table[:, (table != table[:1]).any(axis=0)]
-        return numbered(np.unique(varying, axis=0, return_inverse=True)[1].ravel() if varying.size else table[:, 0])
+    parts = [part.reshape(count, -1) for part in parts]
+    if namespace(*parts) is np:
+        varying = [column for part in parts for column in part.T[(part != part[:1]).any(axis=0)]]
+        if not varying:
+            return np.zeros(count, int), 1
+        order = np.lexsort(varying[::-1])
+        is_new = np.any([np.diff(column[order]) != 0 for column in varying], axis=0)
+        return np.append(0, np.cumsum(is_new))[np.argsort(order)], int(is_new.sum()) + 1
+    table = jnp.concatenate([np.zeros((count, 1), np.float32), *parts], axis=1)
     # Sorting on hundreds of columns would take minutes to compile, so each row is sorted on a hash of its bits.
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(table) + 0.0, jnp.uint16).reshape(count, -1)
     multipliers = np.random.default_rng(0).integers(2**32, size=bits.shape[1], dtype=np.uint32)

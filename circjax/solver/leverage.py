@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
@@ -84,9 +85,11 @@ class Block(NamedTuple):
         lengths = xp.sqrt(xp.where(is_spanned, variances, 1.0))
         root, inverse_root = sizes[:, None] * axes * lengths, (axes * is_spanned / lengths).T / sizes
         rows = design @ inverse_root.T
-        products = group_sums(
-            units.weights[:, None, None] * rows[:, :, None] * rows[:, None, :], units.number, units.room
-        )
+        if xp is np:  # a column at a time, lest a million rows each get a matrix
+            by_column = (units.weights[:, None] * column[:, None] * rows for column in rows.T)
+            products = np.stack([group_sums(part, units.number, units.room) for part in by_column], axis=1)
+        else:
+            products = group_sums(jnp.einsum("n,ni,nj->nij", units.weights, rows, rows), units.number, units.room)
         leverages, axes = xp.linalg.eigh(products)
         return cls(positions, root, inverse_root, leverages, axes, units.count / units.spare)
 
