@@ -98,7 +98,7 @@ def _numbers_if_distinct(labels: np.ndarray) -> np.ndarray:
     import pandas as pd
 
     given = pd.Series(labels, dtype=object)
-    numbers = pd.to_numeric(given.str.replace(",", "."), errors="coerce").astype(float)
+    numbers = pd.to_numeric(given.str.replace(r",(?!\d{3}$)", ".", regex=True), errors="coerce").astype(float)
     return numbers.to_numpy() if numbers.count() == given.count() and numbers.nunique() == given.nunique() else labels
 
 

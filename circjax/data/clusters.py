@@ -17,30 +17,39 @@ from circjax.numerics.groups import equal_rows, numbered
 from circjax.spelling.column import Column
 
 
-def _is_one_set(start: Any) -> bool:
+def _rows_in(start: Any) -> int | None:
+    """The number of rows of one data set. None for a batch, whose table of labels has a row for each data set."""
     values = start.value if isinstance(start, Column) else start
-    is_nested = isinstance(values, list | tuple) and bool(values) and np.ndim(values[0]) > 0
-    return not is_nested and len(getattr(values, "shape", ())) < 2
+    if isinstance(values, list | tuple):
+        return None if values and np.ndim(values[0]) else len(values)
+    return None if np.ndim(values) > 1 else int(np.prod(np.shape(values)))
 
 
 def cluster_columns(given: Any, covariates: dict[str, Any], start: Any) -> dict[str, Any]:
     """What `clusters=` holds, as columns by title: labels, the names of covariates, or a table of labels."""
     if given is None:
         return {}
-    is_one_set = _is_one_set(start)  # in a batch, a table of labels has a row for each data set
-    listed = list(given) if isinstance(given, list | tuple) else [given]
     if isinstance(given, str) and given not in covariates:
         raise DataError(f"clusters={given!r} is no covariate. Give a label a row. {suggest(given, covariates)}")
-    if listed and all(isinstance(name, str) and name in covariates for name in listed):
-        columns = [covariates[name] for name in listed]
-    elif is_one_set and hasattr(given, "columns"):
+    count, listed = _rows_in(start), list(given) if isinstance(given, list | tuple) else [given]
+
+    def is_name(entry: Any) -> bool:
+        return isinstance(entry, str) and entry in covariates
+
+    def is_sequence(entry: Any) -> bool:
+        return count is not None and (isinstance(entry, list | tuple) or np.ndim(entry) == 1)
+
+    if count is not None and hasattr(given, "columns"):
         columns = list(named_columns(given).values())
-    elif is_one_set and len(getattr(given, "shape", ())) == 2:
+    elif count is not None and len(getattr(given, "shape", ())) == 2:
         columns = list(given.T)
-    elif is_one_set and listed and all(isinstance(one, list) or np.ndim(one) == 1 for one in listed):
-        # A list of tuples, as zip makes, has one for each row.
-        by_row = isinstance(given, list) and all(isinstance(one, tuple) for one in listed)
-        columns = list(zip(*listed, strict=False)) if by_row else listed
+    elif len(listed) == count != 1 and all(isinstance(row, list | tuple) for row in listed):
+        if len(set(map(len, listed))) > 1:
+            raise DataError("The rows of clusters have different numbers of labels. Give each row as many.")
+        columns = list(zip(*listed, strict=True))
+    elif listed and all(is_name(entry) or is_sequence(entry) for entry in listed):
+        names = list(filter(is_name, listed))  # labels that only happen to be names repeat
+        columns = [covariates[e] if is_name(e) else e for e in listed] if len(set(names)) == len(names) else [given]
     else:
         columns = [given]
     return {"clusters" + f"[{j}]" * (len(columns) > 1): column for j, column in enumerate(columns)}

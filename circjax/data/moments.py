@@ -29,19 +29,26 @@ def holds_dates(values: np.ndarray) -> bool:
         cells = Cells(Source(part, ""))
         if not cells.holds(Kind.DATE, Kind.MISSING).all():
             return False
-    return bool(cells.holds(Kind.DATE).any())
+    # With a short year, 1.2.10 is as likely to be a code.
+    return bool(cells.holds(Kind.DATE).any() and (cells.year[cells.holds(Kind.DATE)] >= 1000).all())
+
+
+def _holds_durations(values: np.ndarray) -> bool:
+    if values.dtype.kind != "O":
+        return values.dtype.kind == "m"
+    return all(isinstance(cell, datetime.timedelta | None) for cell in values.flat) and any(values.flat)
 
 
 def is_timeline(values: Any) -> bool:
     """Whether a covariate that should be a number is to be counted in days: dates, or durations, but not levels."""
     if not isinstance(values, np.ndarray) or not values.size or isinstance(values.flat[0], Level):
         return False
-    return values.dtype.kind == "m" or holds_dates(values)
+    return _holds_durations(values) or holds_dates(values)
 
 
 def first_day(values: np.ndarray, name: str) -> np.datetime64 | None:
     """The day from which a timeline is counted. Durations need none."""
-    return None if values.dtype.kind == "m" else np.nanmin(as_moments(values, name)).astype("datetime64[D]")
+    return None if _holds_durations(values) else np.nanmin(as_moments(values, name)).astype("datetime64[D]")
 
 
 def day_words(origin: np.datetime64 | None) -> str:
@@ -52,9 +59,12 @@ def as_days(values: Array, origin: np.datetime64 | None, name: str) -> Array:
     """Dates as days since `origin`, and durations as days. Numbers are taken to be days already."""
     if values.dtype.kind in "fiu":
         return values
-    if origin is not None and not holds_dates(values):
-        raise DataError(f"{name} was fitted as dates, but holds something else. Give dates, or days since {origin}.")
-    return (values if origin is None else as_moments(values, name) - origin) / np.timedelta64(1, "D")
+    if not (_holds_durations if origin is None else holds_dates)(values):
+        kind = "durations" if origin is None else "dates"
+        raise DataError(f"{name} was fitted as {kind}, but holds something else. Give {kind}, or {day_words(origin)}.")
+    return (values.astype("timedelta64[us]") if origin is None else as_moments(values, name) - origin) / np.timedelta64(
+        1, "D"
+    )
 
 
 def _as_datetimes(column: Column) -> np.ndarray:
@@ -82,11 +92,20 @@ def on_clock(given: Any, zone: datetime.tzinfo, name: str) -> np.ndarray | None:
     return None if column.offset is None else _as_datetimes(on_one_clock({name: column}, HOURS, zone)[0])
 
 
+def _are_on_different_clocks(data: Any, log: Any) -> bool:
+    """Whether rows and effort that start on the same days never share an offset. Summer time alone cannot do that."""
+    if data.clock is None or log.clock is None or data.unit.name not in ("hours", "weekdays"):
+        return False
+    days = np.intersect1d(data.clock.turns, log.clock.turns)
+    own, other = (clock.offset[np.isin(clock.turns, days)] for clock in (data.clock, log.clock))
+    return len(days) > 1 and not np.isin(own, other).any()
+
+
 def log_on_clock_of(data: Any, log: Any) -> Any:
     """A log of effort whose date-times carried offsets, on the clock that the data are on."""
     zone = data.unit.zone
     if zone is None:
-        if data.clock is not None and log.clock is not None and not np.isin(log.clock.offset, data.clock.offset).any():
+        if _are_on_different_clocks(data, log):
             raise DataError(
                 "The rows and the effort have different offsets from UTC, so they are on different clocks. Name the "
                 "one clock for both with tz=, such as tz='Europe/Berlin'."

@@ -9,6 +9,8 @@ import numpy as np
 
 from circjax.errors import DataError, DataWarning, warn
 
+# Every sample has an index, so that any two can be stacked.
+NO_INDEX = np.int8(-1)
 _BY_POSITION = "To pair them by position, pass .to_numpy() of each."
 
 
@@ -79,6 +81,7 @@ def row_index(columns: Iterable[Any], count: int) -> np.ndarray | None:
         return None if index is None else np.asarray(index, np.int64)
     import pandas as pd
 
+    index = pd.Index(list(map(str, index))) if index.inferred_type.startswith("mixed") and index.nlevels == 1 else index
     return pd.util.hash_pandas_object(index, index=False).to_numpy().view(np.int64)
 
 
@@ -94,6 +97,20 @@ def in_order_of(leader: Any, values: Any, names: tuple[str, str]) -> Any:
     return values.take(order) if _axes(values) else values[order]
 
 
+def mask_in_order(data: Any, mask: Any) -> Any:
+    """`in_order_of` for a mask. One with a default index may have been made from the sample's own arrays."""
+    own = _index_of(data)
+    if not _axes(mask) or not _is_default(mask.index):
+        return in_order_of(data, mask, ("the sample", "the mask"))
+    if own is not None and not _is_default(own) and _is_default(np.sort(own)):
+        warn(
+            "The sample's index is the mask's in another order, and the mask was applied by position. Take both from "
+            "one data frame, or pass the mask's .to_numpy().",
+            DataWarning,
+        )
+    return mask
+
+
 def _index_of(values: Any) -> np.ndarray | None:
     index = row_index([values], len(values)) if _axes(values) else getattr(values, "index", None)
-    return index if isinstance(index, np.ndarray) and index.ndim == 1 else None
+    return index if isinstance(index, np.ndarray) and index.ndim == 1 and (index != NO_INDEX).any() else None

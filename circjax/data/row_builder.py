@@ -211,7 +211,10 @@ class RowBuilder:
         if first.span is None and first.turns is None:
             all_exact = not {"end", "width"} & self.columns.keys()
             values = bare_values(first, self.directed)
-            if doubt := doubt_about_unit(values, self.unit, all_exact) or doubt_about_sectors(values, self.unit):
+            weights = np.nan_to_num(self.weights[self.directed & np.isfinite(first.value)]).clip(0)
+            if doubt := doubt_about_unit(values, self.unit, all_exact) or doubt_about_sectors(
+                values, weights, self.unit
+            ):
                 yield doubt
                 return
         is_bare = not (self.is_rounded or {"end", "width"} & self.columns.keys())

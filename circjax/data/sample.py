@@ -16,7 +16,7 @@ from circjax.data.arguments import as_array, as_column, as_covariate, as_ends, a
 from circjax.data.clusters import cluster_columns, cluster_numbers
 from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set, watched_arcs
 from circjax.data.moments import log_on_clock_of, on_clock
-from circjax.data.pairing import in_order_of, paired_by_index, row_index
+from circjax.data.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
 from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
@@ -73,7 +73,7 @@ class Sample:
         effort: None, or each row's effort as a step function: the `start`, `width` and `level` of some arcs.
         exposure: None, or the effort if it was given as a number a row.
         strata: None, or a number for each set of rows whose exposures were matched, and so are never pooled.
-        index: None, or the index of the pandas columns, by which later columns are paired with the rows.
+        index: That of the pandas columns, by which later columns are paired with the rows; -1 if there were none.
         clock: None, or for date-times with offsets, the `turns` since 1970 and the `offset` from UTC in seconds.
 
     >>> Sample([23, 4.5], [1, None], unit="hours").width
@@ -91,7 +91,7 @@ class Sample:
     effort: Effort | None
     exposure: Array | None
     strata: Array | None
-    index: Array | None
+    index: Array
     clock: Clock | None
     unit: Unit
 
@@ -142,7 +142,8 @@ class Sample:
 
         columns = {name: as_column(given[name], unit, name) for name in positions if given[name] is not None}
         columns |= {name: Column(as_numbers(given[name], name)) for name in numbers if given[name] is not None}
-        rows = RowBuilder(columns, unit, zone, by_month)
+        # A `Column` has been put on its clock already.
+        rows = RowBuilder(columns, unit, zone if isinstance(start, Column) else unit.zone, by_month)
         local = {name: on_clock(given[title], unit.zone, title) for name, title in titles.items() if unit.zone}
         given |= {titles[name]: moments for name, moments in local.items() if moments is not None}
         if all(moments is None for moments in local.values()) and getattr(effort, "clock", None) is None:
@@ -151,7 +152,8 @@ class Sample:
             name: one_a_row(f"The covariate {name!r}", given[titles[name]], rows.shape) for name in named
         }
         self.start, self.width, self.weights, self.window, self.calm, self.flags = rows.leaves()
-        self.index = row_index(in_order, len(self)) if len(self.shape) == 1 else None
+        index = row_index(in_order, len(self)) if len(self.shape) == 1 else None
+        self.index = np.broadcast_to(NO_INDEX, self.shape) if index is None else index
         self.clock = rows.clock
         self.clusters = cluster_numbers([given[name] for name in labels], self) if labels else None
 
@@ -233,7 +235,7 @@ class Sample:
             index = np.array([index])
         elif not isinstance(index, int | np.integer | slice | tuple):
             is_mask = len(self.shape) == 1 and getattr(getattr(index, "dtype", None), "kind", "") == "b"
-            index = as_array(in_order_of(self, index, ("the sample", "the mask")) if is_mask else index)
+            index = as_array(mask_in_order(self, index) if is_mask else index)
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index], self)
 
     def __repr__(self) -> str:

@@ -99,8 +99,10 @@ class Design:
         def name(alias: re.Match[str]) -> str:
             mention = next(one for one in self.mentions if self._source(one) == sources[int(alias[1])])
             before = alias.string[: alias.start()]
-            needs_quotes = before.count("(") > before.count(")") and not mention.name.isidentifier()
-            return self.formula[mention.start : mention.end] if needs_quotes else mention.name
+            typed = self.formula[mention.start : mention.end]
+            if not typed.startswith("`"):
+                return f"Q({mention.name!r})" if typed.endswith(")") else typed
+            return typed if before.count("(") > before.count(")") and not mention.name.isidentifier() else mention.name
 
         return _ALIAS.sub(name, text)
 

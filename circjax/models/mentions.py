@@ -12,14 +12,15 @@ from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
 Use = Literal["term", "C", "circ", "transform", "arithmetic"]
-"""A whole term; the first argument of `C`, of `circ`, or of another of formulaic's functions; or anything else."""
+"""A whole term; the first argument of `C` or of `circ`; a place that takes only numbers; or anything else."""
 
 _TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]*)`|'[^']*'|"[^"]*"|\d[\w.]*|(?<![.])(?P<word>[^\W\d][\w.]*)|\.[\w.]+"""
+    r"""`(?P<quoted>[^`]*)`|Q\(\s*['"](?P<patsy>[^'"]*)['"]\s*\)|'[^']*'|"[^"]*"|%in%"""
+    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])|(?P<word>\w[\w.]*)|\.[\w.]+"
     r"|(?P<opens>[({\[])|(?P<closes>[)}\]])"
 )
 _MODULES = ("np", "contr")
-_ACCESSORS = ("dt", "str", "cat")
+_ACCESSORS = ("dt", "str", "cat", "values")
 _CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 _CONSTANTS = ("None", "True", "False")
 
@@ -58,6 +59,17 @@ def _column_in(word: str, before: str, after: str, columns: Collection[str] | No
     return ".".join(parts[:accessor])
 
 
+def _needs_a_number(before: str, after: str) -> bool:
+    """Whether what stands between these is multiplied, divided, raised to a power, or given to a NumPy function."""
+    if after.startswith((".", "[")):
+        return False
+    return (
+        before.endswith(("*", "/"))
+        or after.startswith(("*", "/"))
+        or bool(re.search(r"np\.\w+\($", before) and after.startswith(")"))
+    )
+
+
 def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[Mention]:
     """The columns in a formula, from left to right. A column comes before a function or a keyword of its name.
 
@@ -73,15 +85,16 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
             in_code.append(token["opens"] != "(" or bool(re.search(r"[\w)\]]$", before)))
         elif token["closes"]:
             del in_code[-1:]
-        name = token["quoted"] or (token["word"] and _column_in(token["word"], before, after, columns))
+        quoted = token["quoted"] or token["patsy"]
+        name = quoted or (token["word"] and _column_in(token["word"], before, after, columns))
         if not name:
             continue
-        end = token.end() if token["quoted"] else token.start() + len(name)
+        end = token.end() if quoted else token.start() + len(name)
         after, call = formula[end:].lstrip(), re.search(r"(?<![\w.])(\w+)\s*\($", before)
         caller = call[1] if call and after.startswith((",", ")")) else ""
         use: Use = "arithmetic" if any(in_code) or end < token.end() else "term"
         if caller in ("C", "circ"):
             use = "C" if caller == "C" else "circ"
-        elif caller in TRANSFORMS and caller != "I":
+        elif (caller in TRANSFORMS and caller != "I") or (use == "arithmetic" and _needs_a_number(before, after)):
             use = "transform"
         yield Mention(name, token.start(), end, use, after.startswith(")"))

@@ -16,7 +16,9 @@ def listed_values(given: Any, option: str, example: str) -> list[Any]:
     """One number or text, or a list of them, as a list."""
     values = list(given) if isinstance(given, list | tuple | set | range) else np.array(given, object).ravel().tolist()
     for value in values:
-        if not (isinstance(value, str | bool) or is_number(value) or hasattr(value, "isoformat")):
+        if not (
+            isinstance(value, str | bool | np.bool_ | np.datetime64) or is_number(value) or hasattr(value, "isoformat")
+        ):
             raise DataError(f"{option} holds {value!r:.60}, which is no number or text. Write it as in {example}.")
     return values
 

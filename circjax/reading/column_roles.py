@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from circjax.numerics.angles import wrap
 from circjax.reading.codes import Codes
 from circjax.reading.header_and_rows import Table, as_label
 from circjax.spelling.bare_numbers import as_months, renumber
-from circjax.spelling.cell_kinds import Cells, Kind, Source
+from circjax.spelling.cell_kinds import Cells, Kind, Source, is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import in_date_order
 from circjax.spelling.doubts import bare_values, doubt_about_covariate, look_numbered
@@ -167,17 +168,20 @@ class Interpreter:
         """Drop the rows with any other label in this column, before anything else is read from them."""
         labels = np.array([label or "" for label in self.labels(name)], object)
         known, kept = set(labels), []
-        for label in (unicodedata.normalize("NFC", as_label(label)) for label in wanted):
-            # A label is as it was typed. Failing that, the number 2 finds 2.0.
-            alike = [label] if label in known else sorted(one for one in known if self._same_number(one, label))
-            if len(alike) != 1:
-                raise DataError(f"No row has {name}={label}. {suggest(label, alike or sorted(known)[:30])}")
-            kept += alike
+        for value in wanted:
+            label = unicodedata.normalize("NFC", as_label(value))
+            alike = [one for one in known if one == label or (is_number(value) and self._plain(one) == label)]
+            # A label is as it was typed. Failing that, 1.5 finds 1.50, unless it is spelled in several ways.
+            number = exact_number(label, truths=False)
+            spellings = [one for one in known if number is not None and exact_number(self._plain(one), False) == number]
+            if not alike and len(spellings) != 1:
+                raise DataError(f"No row has {name}={label}. {suggest(label, sorted(spellings or known)[:30])}")
+            kept += alike or spellings
         self.table.drop(np.flatnonzero(~np.isin(labels, kept)))
 
-    def _same_number(self, label: str, other: str) -> bool:
-        number = exact_number(label.replace(self.table.mark or ".", "."), truths=False)
-        return number is not None and number == exact_number(other, truths=False)
+    def _plain(self, label: str) -> str:
+        """With a decimal point, and without the .0 that a program puts on whole numbers if their column has a gap."""
+        return re.sub(r"^(-?\d+)\.0+$", r"\1", label.replace(self.table.mark or ".", "."))
 
     def angle(self, name: str) -> np.ndarray:
         (column,), _ = self.positions([[name]], [])
@@ -235,7 +239,7 @@ class Interpreter:
         cells = source.values.tolist()
         for cell in dict.fromkeys(cells):
             label = unicodedata.normalize("NFC", as_label(cell))
-            is_blank = as_word(label) in blanks or any(self._same_number(label, code) for code in codes)
+            is_blank = as_word(label) in blanks or self._plain(label) in map(self._plain, codes)
             labels[cell] = None if is_blank else label
         if (page := self.table.guessed_encoding) and not all(map(str.isascii, labels)):
             example = next(label for label in labels if not label.isascii())

@@ -19,12 +19,14 @@ _MOST_CODES = 3
 # Beyond this many periods from 0, a value is hardly an angle that was left unwrapped.
 _FAR = 2.5
 # For each unit, the numbers of parts into which its turn is often cut and numbered, and what those parts are.
-_DEGREE_PARTS = {8: "sectors", 16: "sectors", 24: "hours", 32: "sectors", 36: "tens of degrees"}
+_DEGREE_PARTS = {8: "sectors", 12: "sectors", 16: "sectors", 24: "hours", 32: "sectors", 36: "tens of degrees"}
 _PARTS = {"degrees": _DEGREE_PARTS, "compass": _DEGREE_PARTS, "year": {52: "weeks", 53: "weeks"}}
 # The cycles that a circular covariate often counts, by the least and the greatest whole number in them.
 _CYCLES = {(0, 6): 7, (1, 7): 7, (1, 12): 12, (0, 23): 24, (1, 24): 24}
 # With fewer values than this, their range says little about their unit.
 _FEWEST_VALUES = 20
+# The usual code, among sectors, for a wind that was variable.
+_VARIABLE = 99
 
 
 def bare_values(column: Column, rows: np.ndarray | None = None) -> np.ndarray:
@@ -145,25 +147,25 @@ def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | N
     return None
 
 
-def doubt_about_sectors(values: np.ndarray, unit: Unit) -> str | None:
+def doubt_about_sectors(values: np.ndarray, weights: np.ndarray, unit: Unit) -> str | None:
     """Whether these finite numbers fill a smaller turn, as sectors 1 to 16 do. A sharp peak thins out at its ends."""
-    if values.size < _FEWEST_VALUES:
+    is_place = values != _VARIABLE
+    values, weights, parts = values[is_place], weights[is_place], _PARTS.get(unit.name or "", {})
+    if weights.sum() < _FEWEST_VALUES or values.min() < 0 or values.max() > max(parts, default=-1):
         return None
     low, high = float(values.min()), float(values.max())
-    if high > max(_PARTS.get(unit.name or "", [-np.inf])):
+    count, noun = min((count, noun) for count, noun in parts.items() if count >= high)
+    are_codes = not np.any(values % 1) and len(np.unique(values)) < weights.sum()
+    fills_the_turn = low <= 1 + count / 8 and high >= count * 7 / 8
+    # The quarter round the seam holds about this much of a von Mises whose kappa is 2, if its peak is opposite.
+    reaches_the_seam = np.average(np.abs(values - count / 2) >= 3 * count / 8, weights=weights) >= 0.025
+    if not (fills_the_turn and reaches_the_seam and (are_codes or noun == "hours")):
         return None
-    are_codes = not np.any(values % 1) and len(np.unique(values)) < values.size
-    for count, noun in _PARTS[unit.name or ""].items():
-        if not (0 <= low <= 1 + count // 32 and count - 1 - count // 32 <= high <= count):
-            continue
-        near_the_seam = np.mean(np.abs(values - count / 2) >= 3 * count / 8)
-        if near_the_seam >= 0.05 and (noun == "hours" or are_codes):
-            remedy = "unit='hours'" if noun == "hours" else f"unit={count} and resolution=1"
-            return (
-                f"The values run from {low:g} to {high:g}, a sliver of the period of unit={unit.spec!r}. If they are "
-                f"{noun}, give {remedy}."
-            )
-    return None
+    remedy = "unit='hours'" if noun == "hours" else f"unit={count} and resolution=1"
+    return (
+        f"The values run from {low:g} to {high:g}, a sliver of the period of unit={unit.spec!r}. If they are {noun}, "
+        f"give {remedy}."
+    )
 
 
 def doubt_about_sliver(values: np.ndarray, unit: Unit, name: str) -> str | None:

@@ -21,7 +21,22 @@ from circjax.simulation.store import Store
 RNG = np.random.default_rng(0)
 X, LEVEL = RNG.uniform(1, 3, 60), np.resize(["a", "b", "c"], 60)
 ANGLES = RNG.vonmises(1, 2, 60)
-NAMES = ["Treatment", "center", "lag", "scale", "exp", "C", "I", "np", "circ", "class", "lambda", "in", "wind.speed"]
+NAMES = [
+    "Treatment",
+    "center",
+    "lag",
+    "scale",
+    "exp",
+    "C",
+    "I",
+    "np",
+    "circ",
+    "class",
+    "lambda",
+    "in",
+    "wind.speed",
+    "2m",
+]
 
 
 def design(formula, covariates):
@@ -51,6 +66,7 @@ def test_python_in_a_formula_is_still_python():
     assert design("~ C(Treatment, Treatment('b'))", given)[0][1] == "C(Treatment, Treatment('b'))[T.a]"
     assert design("~ C(Treatment, Sum)", given)[1].min() == -1
     assert design("~ C(day.dt.month)", given)[0] == ["Intercept", "C(day.dt.month)[T.2]"]
+    assert design("~ Q('wind speed') + x %in% Treatment", given | {"wind speed": X**2})[0][1] == "Q('wind speed')"
     assert design("~ `wind speed` + np.log(`wind speed`)", given)[0][1:] == ["wind speed", "np.log(`wind speed`)"]
     np.testing.assert_allclose(design("~ {x * np.pi - x.mean() + 1e-3}", given)[1][:, 1], X * np.pi - X.mean() + 1e-3)
     with pytest.raises(cj.ModelError, match="covariate 'center', which the data do not have"):
@@ -68,12 +84,18 @@ DATES = np.datetime64("2020-02-01") + DAYS
 )
 def test_dates_are_days_where_a_number_is_wanted(column):
     np.testing.assert_array_equal(design("~ day", {"day": column})[1][:, 1], DAYS)
+    np.testing.assert_array_equal(design("~ I(day**2)", {"day": column})[1][:, 1], DAYS**2)
     matrix = design("~ center(day) + circ(day, 'year')", {"day": column})[1]
     np.testing.assert_allclose(matrix[:, 1], DAYS - DAYS.mean())
     np.testing.assert_allclose(matrix[:, 2], np.cos((31 + DAYS) / 366 * TAU), atol=0.01)
     model, numeric = cj.Model(mu=cj.Linear("day")).bind(radians(ANGLES, covariates={"day": column}))
     assert numeric.covariates["numbers(day)"].tolist() == DAYS.tolist()
     assert model.bind(radians([0], covariates={"day": "2021-02-01"}))[1].covariates["numbers(day)"] == 366
+
+
+def test_durations_are_days_and_codes_are_not():
+    assert design("~ lag", {"lag": (DATES - DATES[0]).tolist()})[1][:, 1].tolist() == DAYS.tolist()
+    assert len(design("~ plot", {"plot": np.resize(["1.1.10", "1.2.10", "2.1.11"], 60)})[0]) == 3
 
 
 def test_the_summary_says_how_dates_are_counted(tmp_path):
@@ -98,12 +120,14 @@ def test_a_covariate_that_fills_a_sliver_of_its_turn(values, period):
 
 @pytest.mark.parametrize("count", [16, 36])
 def test_sectors_taken_as_degrees(count):
-    sectors = np.ceil(np.random.default_rng(0).vonmises(4, 0.7, 400) % TAU / TAU * count)
+    sectors = np.ceil(np.random.default_rng(0).vonmises(4, 1.5, 400) % TAU / TAU * count)
     with pytest.warns(cj.DataWarning, match=f"unit={count}"):
         cj.Sample(sectors, unit="compass")
+    with pytest.warns(cj.DataWarning, match=f"unit={count}"):
+        cj.Sample(np.unique([*sectors, 99]), weights=np.unique([*sectors, 99], return_counts=True)[1], unit="degrees")
     cj.Sample(sectors, unit=count, resolution=1)
     for seed in range(20):  # a sharp peak in the same place
-        cj.Sample(np.random.default_rng(seed).normal(count / 2, count / 7, 300).round(), unit="compass")
+        cj.Sample(np.random.default_rng(seed).normal(count / 2, count / 10, 300).round(), unit="compass")
 
 
 @pytest.mark.parametrize(
@@ -119,9 +143,12 @@ def test_labels_are_as_they_were_typed(codes, tmp_path):
 
 
 def test_a_number_finds_its_label_however_that_is_spelled(tmp_path):
-    path = saved(tmp_path, "a,year\n1,2019.0\n2,2020.0\n3,-9.0\n")
-    assert len(cj.read(path, start="a", unit="radians", where={"year": 2019})) == 1
-    assert cj.read(path, start="a", unit="radians", labels="year", missing=-9).covariates["year"][2] is None
+    path = saved(tmp_path, "a,year\n1,2019.0\n2,2019\n3,9.0\n4,09\n")
+    assert len(cj.read(path, start="a", unit="radians", where={"year": 2019})) == 2
+    assert cj.read(path, start="a", unit="radians", labels="year", missing=9).covariates["year"][2:].tolist() == [
+        None,
+        "09",
+    ]
 
 
 def test_long_identifiers_stay_apart(tmp_path):
@@ -144,10 +171,12 @@ def test_clusters_from_two_columns(tmp_path):
     frame = pd.DataFrame({"a": [1.0, 2, 3, 4, 5], "site": list("xxyyx"), "day": [1, 2, 1, 1, 1]})
     frame.to_csv(tmp_path / "rows.csv", index=False)
     ways = [frame[["site", "day"]], ["site", "day"], (frame["site"], frame["day"]), frame[["site", "day"]].to_numpy()]
+    ways += [frame[["site", "day"]].to_numpy().tolist(), ["site", frame["day"]]]
     samples = [radians(frame["a"], covariates=frame, clusters=way) for way in ways]
     samples.append(radians(frame["a"], clusters=list(zip(frame["site"], frame["day"], strict=True))))
     samples.append(cj.read(tmp_path / "rows.csv", start="a", unit="radians", clusters=["site", "day"]))
-    assert [data.clusters.tolist() for data in samples] == [[0, 1, 2, 2, 0]] * 6
+    assert [data.clusters.tolist() for data in samples] == [[0, 1, 2, 2, 0]] * 8
+    assert radians(np.ones(3), covariates={"x": [1, 2, 3], "y": 1}, clusters=list("xyx")).clusters.tolist() == [0, 1, 0]
 
 
 @pytest.mark.parametrize("index", [np.arange(60), np.arange(60) * 7, [f"row {j}" for j in range(60)]])
@@ -169,6 +198,13 @@ def test_columns_are_paired_with_a_sample_by_their_index(index):
     assert jax.jit(lambda data: data.start.sum())(data) == pytest.approx(data.start.sum())
 
 
+def test_a_mask_with_a_default_index_goes_by_position():
+    data = radians(pd.Series([3.0, 1.0, 2.0]).sort_values())
+    with pytest.warns(cj.DataWarning, match="by position"):
+        assert data[pd.Series(data.start) > 1].start.tolist() == [2, 3]
+    assert jax.tree.map(lambda *leaves: np.stack(leaves), data, radians([1, 2, 3])).shape == (2, 3)
+
+
 STAMPS = pd.Series(pd.to_datetime(["2020-01-10 23:30", "2020-07-10 23:30"], utc=True))
 
 
@@ -188,7 +224,7 @@ def test_a_zone_reaches_the_effort_and_the_covariates(spelled, tmp_path):
     later = cj.Sample([0, 0], unit=data.unit, covariates=covariates)  # as for a prediction
     assert (later.covariates["when"] == data.covariates["when"]).all()
     with pytest.raises(cj.DataError, match="different clocks"):
-        cj.Sample(STAMPS.dt.tz_convert("Europe/Berlin"), unit="hours", covariates=covariates, effort=log)
+        cj.Sample((STAMPS - hour / 2).dt.tz_convert("America/Lima"), unit="hours", covariates=covariates, effort=log)
 
 
 def test_codes_for_each_column(tmp_path):
