@@ -16,7 +16,7 @@ from circjax.data.effort import Effort, distinct_places, members, month_lengths
 from circjax.data.row_builder import Fault, Flag
 from circjax.errors import RowError
 from circjax.numerics.angles import times_covered, wrap
-from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.numerics.arrays import Array, broadcasting, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
 
 
@@ -67,6 +67,7 @@ def _edges(data: Any) -> Array:
     return np.array([np.pad(edges, (0, most - len(edges)), mode="edge") for edges in each])[stratum]
 
 
+@broadcasting
 def effort_of_bins(data: Any) -> Effort:
     """For one data set: the exposures of each row's stratum, times the months' lengths and the row's window."""
     period, edges = data.period, _edges(data)

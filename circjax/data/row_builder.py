@@ -13,7 +13,7 @@ import numpy as np
 from circjax.data.arguments import as_covariate
 from circjax.errors import DataError, DataWarning, RowError, warn
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
-from circjax.numerics.arrays import Array, is_traced
+from circjax.numerics.arrays import Array, broadcasting, is_traced
 from circjax.spelling.column import Column, whole_months
 from circjax.spelling.doubts import (
     bare_values,
@@ -75,6 +75,7 @@ class RowBuilder:
         for name in {"start", "end"} & columns.keys() if by_month else ():
             self.columns[name] = whole_months(self.columns[name], unit, name)
 
+    @broadcasting
     def leaves(self) -> tuple[Any, ...]:
         """The start, width, weights, window, calm and flags. For one concrete data set, an impossible row raises."""
         with np.errstate(invalid="ignore"):
