@@ -50,7 +50,7 @@ FAMILIES = {
     "von Mises": (cj.VonMises, lambda t, kappa: np.exp(kappa * np.cos(t)), {"kappa": 5.0}),
     "wrapped Cauchy": (cj.WrappedCauchy, lambda t, rho: 1 / (1 + rho**2 - 2 * rho * np.cos(t)), {"rho": 0.7}),
     "wrapped normal": (cj.WrappedNormal, _wrapped_normal, {"rho": 0.85}),
-    "cardioid": (cj.Cardioid, lambda t, rho: 1 + 2 * rho * np.cos(t), {"rho": 0.38}),
+    "cardioid": (cj.Cardioid, lambda t, rho: 1 + 2 * rho * np.cos(t), {"rho": 0.3}),
     "Jones-Pewsey": (
         cj.JonesPewsey,
         lambda t, kappa, psi: (np.cosh(kappa * psi) + np.sinh(kappa * psi) * np.cos(t)) ** (1 / psi),

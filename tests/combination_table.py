@@ -61,6 +61,8 @@ REFUSED = {
     ("clusters", "posterior"): "random effect instead",
     ("exact", "effort a row"): "Give effort as a Sample",
 }
+# A mixture of cardioids is a cardioid, so its curve is right but its parameters have no one value. A warning says so.
+UNIDENTIFIED = [("cardioid", "mixture")]
 # Arcs with a number a row are bins, so that pair is another's name.
 _SAME_AS_ANOTHER = [("arcs", "effort a row")]
 # Beyond the pair that it starts from, a case stays within these, so that it is quick and has one clear maximum.
@@ -75,7 +77,9 @@ def _can_meet(one, other):
     return not FEATURES[one].slot or FEATURES[one].slot != FEATURES[other].slot
 
 
-WANTED = {pair for pair in pairs(FEATURES) if _can_meet(*pair)} - set(map(frozenset, [*REFUSED, *_SAME_AS_ANOTHER]))
+WANTED = {pair for pair in pairs(FEATURES) if _can_meet(*pair)} - set(
+    map(frozenset, [*REFUSED, *UNIDENTIFIED, *_SAME_AS_ANOTHER])
+)
 
 
 def _lacking(case):

@@ -5,11 +5,12 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from combination_oracle import BINS, CELL, CELLS, NIGHTS, NODES, TIMES, Case, cells_of
-from combination_table import CASES, FEATURES, REFUSED, WANTED, pairs
+from combination_oracle import BINS, CELL, CELLS, NIGHTS, NODES, Case, cells_of
+from combination_table import CASES, FEATURES, REFUSED, UNIDENTIFIED, WANTED, pairs
 from oracles import TAU, apart
 from scipy import stats
 from strictness import case as parameters
+from strictness import exhaustive
 
 import circjax as cj
 
@@ -31,6 +32,10 @@ def axes_of(cov):
     return (sizes[:, None] * axes * np.sqrt(np.abs(variances))).T[variances > 1e-10]
 
 
+def model_cov(fit):
+    return np.linalg.pinv(fit.information, hermitian=True, rtol=1e-14)
+
+
 def slopes(function, params, axes):
     return np.array([function(moved(params, STEP * a)) - function(moved(params, -STEP * a)) for a in axes]) / (2 * STEP)
 
@@ -42,7 +47,7 @@ def check_maximum(case, fit):
         return case.log_likelihood(params) - (fit.penalty * case.roughness(params) if fit.penalty else 0.0)
 
     assert fit.loglik == pytest.approx(case.log_likelihood(fit.params), abs=1e-3 if "random effect" in case else 1e-5)
-    axes, top = axes_of(np.linalg.pinv(fit.information, hermitian=True, rtol=1e-14)), objective(fit.params)
+    axes, top = axes_of(model_cov(fit)), objective(fit.params)
     ahead, behind = (np.array([objective(moved(fit.params, s * STEP * axis)) for axis in axes]) for s in (1, -1))
     np.testing.assert_allclose((ahead - behind) / (2 * STEP), 0.0, atol=5e-3)
     if "Smooth" not in case:  # its covariance allows for the choice of the penalty too
@@ -74,29 +79,36 @@ def check_quantities(case, fit):
 
 
 def check_test_and_comparison(case, fit):
-    """Against the model with its first parameter held 1.5 standard errors away, or with a harmonic fewer."""
+    """Against the model with its first parameter held 1.5 standard errors away."""
+    if "Smooth" in case:
+        return check_test_of_a_harmonic(case, fit.data)
     name = next(iter(fit.params))
-    held = {"harmonics": 2} if "Smooth" in case else {name: fit.params[name] + 1.5 * fit.se[name]}
-    null = cj.fit(fit.data, case.model(**held))
-    at_null = dict.fromkeys(fit.params, 0.0) | null.params | null.fixed
-    statistic = 2 * (case.log_likelihood(fit.params) - case.log_likelihood(at_null))
-    test, table = cj.lr_test(null, fit, replicates=19 if "Smooth" in case else None), cj.compare({0: null, 1: fit})
-    assert test.statistic == pytest.approx(statistic, abs=5e-3)
+    null = cj.fit(fit.data, case.model(**{name: fit.params[name] + 1.5 * fit.se[name]}))
+    statistic = 2 * (case.log_likelihood(fit.params) - case.log_likelihood(null.params | null.fixed))
     effect, dof = 1.0, np.inf
-    if "clusters" in case and "Smooth" not in case:
-        effect = fit.se[name] ** 2 / np.linalg.pinv(fit.information, hermitian=True, rtol=1e-14)[0, 0]
-        dof = BINS - 1
-    elif "clusters" in case:
-        effect, dof = (
-            table["design_effect"][0] * stats.norm.ppf(0.975) ** 2 / stats.t.ppf(0.975, BINS - 1) ** 2,
-            BINS - 1,
-        )
-        assert 1 - 1e-9 <= effect < 2 * TIMES  # the rows are independent, but each counts several times
-    if "Smooth" not in case:
-        assert stats.t.isf(test.p_value / 2, dof) ** 2 == pytest.approx(statistic / effect, rel=1e-2, abs=5e-3)
+    if "clusters" in case:
+        effect, dof = fit.se[name] ** 2 / model_cov(fit)[0, 0], BINS - 1
+    test, table = cj.lr_test(null, fit), cj.compare({0: null, 1: fit})
+    assert test.statistic == pytest.approx(statistic, abs=5e-3)
+    assert stats.t.isf(test.p_value / 2, dof) ** 2 == pytest.approx(statistic / effect, rel=1e-2, abs=5e-3)
     scale = effect * stats.t.ppf(0.975, dof) ** 2 / stats.norm.ppf(0.975) ** 2
-    gain = table["aic"][0] - table["aic"][1] + 2 * (fit.df - null.df)
-    assert gain == pytest.approx(statistic / scale, rel=1e-2, abs=5e-3)
+    assert table["aic"][0] - table["aic"][1] + 2 == pytest.approx(statistic / scale, rel=1e-2, abs=5e-3)
+
+
+def check_test_of_a_harmonic(case, data):
+    """Without a penalty, under which the null would have to be simulated."""
+    null, fit = (cj.fit(data, case.model(harmonics=count, penalty=0)) for count in (2, 3))
+    at_null = dict.fromkeys(fit.params, 0.0) | null.params
+    statistic = 2 * (case.log_likelihood(fit.params) - case.log_likelihood(at_null))
+    test, dropped = cj.lr_test(null, fit), np.array([name not in null.params for name in fit.params])
+    assert (test.df, test.statistic) == (dropped.sum(), pytest.approx(statistic, abs=5e-3))
+    expected = stats.chi2.sf(statistic, test.df)
+    if "clusters" in case:
+        plain, robust = (cov[np.ix_(dropped, dropped)] for cov in (model_cov(fit), fit.cov))
+        effects = np.linalg.eigvals(np.linalg.solve(plain, robust)).real
+        dimensions = effects.sum() ** 2 / (effects**2).sum()
+        expected = stats.f.sf(statistic / effects.sum(), dimensions, dimensions * (BINS - 1))
+    assert np.log(test.p_value) == pytest.approx(np.log(expected), rel=1e-2, abs=1e-2)
 
 
 def check_simulation(case, fit):
@@ -107,10 +119,12 @@ def check_simulation(case, fit):
         seen = cells * case.effort()
         by_night = np.column_stack([seen @ middles, np.full(NIGHTS, calm)]) / (seen.sum(axis=1) + calm)[:, None]
         expected = expected + chance * case.mean_over_rows(by_night)
-    drawn = fit.simulate(seed=0, replicates=12)
-    by_set = np.stack([np.exp(1j * np.radians(drawn.midpoint)) * drawn.directed, ~drawn.directed], axis=-1).mean(axis=1)
+    drawn = fit.simulate(seed=0, replicates=30 if "random effect" in case else 3)
+    found = np.stack([np.exp(1j * np.radians(drawn.midpoint)) * drawn.directed, ~drawn.directed], axis=-1)
+    independent = found.mean(axis=1) if "random effect" in case else found.reshape(-1, 2)
+    error = independent.std(axis=0) / len(independent) ** 0.5
     # The middle of an arc stands for its value, which moves the mean by up to 0.02.
-    assert (abs(by_set.mean(axis=0) - expected) <= 4 * by_set.std(axis=0) / 12**0.5 + [0.02, 1e-9]).all()
+    assert (abs(independent.mean(axis=0) - expected) <= 4 * error + [0.02, 1e-9]).all()
 
 
 def as_batch(given):
@@ -212,3 +226,13 @@ def test_a_pair_that_is_refused(pair):
         with pytest.raises(cj.CircjaxError, match=REFUSED[pair]):
             data = as_batch(given) if route is cj.fit_many else cj.Sample(**given)
             route(data, case.model(), **({"seed": 0} if route is cj.posterior else {}))
+
+
+@exhaustive
+@pytest.mark.parametrize("pair", UNIDENTIFIED, ids=", ".join)
+def test_a_pair_whose_parameters_cannot_be_told_apart(pair):
+    case = Case((*pair, "exact"))
+    with pytest.warns(cj.FitWarning, match="simpler model"):
+        fit = cj.fit(cj.Sample(**case.simulate()), case.model())
+    assert not fit.converged
+    assert fit.loglik == pytest.approx(case.log_likelihood(fit.params), abs=1e-5)
