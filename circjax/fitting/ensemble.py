@@ -34,7 +34,7 @@ _STEP = 1e-3
 _CELLS_AT_ONCE = 400_000
 # An average over the rows is exact up to this many densities in all, which take about a second. Beyond that it
 # takes a selection of the rows, and no fewer than these, and corrects it from all of them.
-_CELLS_AFFORDED, _FEWEST_ROWS = 40_000_000, 32
+_CELLS_AFFORDED, _FEWEST_ROWS = 40_000_000, 64
 # The draws hold a normal interval out to here. For a t interval that is wider, they are stretched.
 _FARTHEST_TAIL = 2.6
 # The grid on which a smooth curve's draws are kept out of its troughs, and the most curves for which they are.
