@@ -128,7 +128,8 @@ class Case:
 
     @property
     def spread(self):
-        return 0.6 if self.is_linked else 25.0
+        """A cardioid is so flat that only a wide spread of its direction can be seen."""
+        return 0.6 if self.is_linked else 50.0 if self.family is cj.Cardioid else 25.0
 
     def _by_season(self, params, name):
         if "formula" not in self and "random effect" not in self:
