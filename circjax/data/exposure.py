@@ -37,7 +37,7 @@ def _faults(data: Any) -> Iterator[Fault]:
 
 
 def checked_flags(data: Any) -> Array:
-    """The flags, with the rows whose exposure is impossible marked. For one concrete data set those raise."""
+    """The flags, with the rows whose exposure is impossible marked. Unless they are traced, those raise."""
     flags = data.flags
     for at_fault, problem, remedy in _faults(data):
         if not is_traced(at_fault) and at_fault.any():

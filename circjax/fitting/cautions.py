@@ -15,6 +15,7 @@ from circjax.fitting.misfit import quick_misfit
 from circjax.fitting.quantities import density_table
 from circjax.fitting.result import Result
 from circjax.fitting.uncertainty.profiles import design_effect, refitter
+from circjax.fitting.wald import FEW_CARRIERS
 from circjax.models.likelihood import log_chance_seen
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows, in_chunks
@@ -28,7 +29,7 @@ from circjax.solver.extremes import near_unit_circle
 # The |omega| of a Möbius link with |b| within 2% of 1.
 _STEEP = 0.01
 _TINY_SHARE = 0.02
-_FEW_CLUSTERS, _FEW_CARRIERS = 15, 5
+_FEW_CLUSTERS = 15
 _CLEAR_MISFIT = 1e-3
 # Halfway between what clusters give, even a few, and what rows in order of time do.
 _IN_TIME_ORDER = 0.6
@@ -177,7 +178,7 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
             f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
             f"Gather more {kind}, or report them as approximate."
         )
-    elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < _FEW_CARRIERS and units]:
+    elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < FEW_CARRIERS and units]:
         yield (
             f"Few clusters carry {', '.join(few)}, so its error is rough, and its interval and tests are widened for "
             "that. Gather more clusters of each kind."

@@ -22,7 +22,7 @@ from circjax.fitting.ensemble import Ensemble, rows_for
 from circjax.fitting.quantities import Quantities
 from circjax.fitting.result import Result
 from circjax.fitting.uncertainty import profiles
-from circjax.models.binding import BoundModel
+from circjax.models.binding import BoundModel, variables
 from circjax.models.effects import Grouping, split_formula
 from circjax.models.encoding import Design, radians
 from circjax.models.links.terms import Link
@@ -177,7 +177,7 @@ def _asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
     """A curve for each row of `covariates`, with the data that share its labels."""
     data, sources = fitted.data, fitted.model.sources
     given = rows_for(fitted.model, covariates)
-    read = [name for s in sources for name in (s.variables if isinstance(s, Design) else [getattr(s, "covariate", s)])]
+    read = [name for s in sources for name in variables(s)]
     for name in given.covariates:
         if name not in read:
             remedy = suggest(name, read) if read else "Put it in a formula, or fit each group on its own."

@@ -15,7 +15,7 @@ from circjax.data.sample import Sample, repeated
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import replicate
 from circjax.fitting.result import Result
-from circjax.fitting.wald import is_concentration, steadied, unsteadied, wald
+from circjax.fitting.wald import FEW_CARRIERS, is_concentration, steadied, unsteadied, wald
 from circjax.models.parameters import Parameter
 from circjax.models.rows import Blocks, Rows, arrange_each, lay_out, sets_at_once
 from circjax.numerics.angles import TAU, signed
@@ -27,8 +27,6 @@ from circjax.solver.status import Status
 
 # With fewer rows than this for each parameter, resamples lack the tails that decide a concentration's interval.
 _FEW_TO_RESAMPLE = 50
-# On fewer degrees of freedom than this, the resamples span little more than the few clusters themselves.
-_FEW_CARRIERS = 5
 
 
 def is_parametric(fit: Result) -> bool:
@@ -147,7 +145,7 @@ def bootstrap_intervals(fit: Result, level: float, seed: int, replicates: int) -
             ]
         ends = {p: _percentile(fit, p, found.params[p.name][usable], level) for p in fit.structure.free}
     own = {p: fit.calibration_of(p) for p in ends}
-    if few := [p for p in ends if own[p].dof < min(_FEW_CARRIERS, fit.calibration.dof / 2)]:
+    if few := [p for p in ends if own[p].dof < min(FEW_CARRIERS, fit.calibration.dof / 2)]:
         names = ", ".join(p.name for p in few)
         warn(f"Too few clusters carry {names} to be resampled, so those intervals are Wald's.", FitWarning)
     ends |= {p: wald(p, fit.estimate.params[p.name], fit.estimate.se[p.name], level, own[p]) for p in few}
