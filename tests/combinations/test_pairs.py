@@ -172,6 +172,8 @@ def by_posterior(case, given, fit):
     found, effects = posterior.share(*ARC), effects_of(case, posterior)
     assert found.value == pytest.approx(np.mean([share(case, draw, effects) for draw in draws]), rel=1e-5)
     # Draws from the right likelihood lie below its maximum by about half a unit for each parameter.
+    if "Smooth" in case:  # a penalised fit is itself below that maximum
+        fit = cj.fit(fit.data, case.model(penalty=0))
     fall = fit.loglik - np.mean([case.log_likelihood(draw) for draw in draws[:: 8 if "random effect" in case else 1]])
     assert 0.1 * fit.df < fall < fit.df + 1.5
 

@@ -15,6 +15,8 @@ RNG, ROWS = np.random.default_rng(0), 32
 X = RNG.normal(size=ROWS)
 VALUES = RNG.vonmises(0.1 + 2 * np.arctan(0.3 * X), 4.0)
 WIDTHS, WEIGHTS = np.where(np.arange(ROWS) % 2, 0.6, 0.0), np.where(np.arange(ROWS) % 8, 1.0, 0.0)
+# They lie well apart. Otherwise the highest maximum is a peak on two values, narrower than a finite difference's step.
+TWO_GROUPS = VALUES / 2 + 3 * (np.arange(ROWS) > 18)
 # How each input moves. The weights that are 0 move too, upwards.
 MOVES = RNG.uniform(0, 1, (4, ROWS))
 
@@ -39,7 +41,7 @@ FITS = {
     "a covariate and a fixed value": regression,
     "clusters": lambda t: cj.mle(sample(t, clusters=np.arange(ROWS) // 3)),
     "calms": lambda t: cj.mle(sample(t, calm=np.arange(ROWS) % 6 == 2), cj.Model(spike=cj.Spike(calm=True))),
-    "a mixture": lambda t: cj.mle(sample(t, VALUES + 3 * (np.arange(ROWS) > 18)), cj.Model(components=2)),
+    "a mixture": lambda t: cj.mle(sample(t, TWO_GROUPS), cj.Model(components=2)),
     "a curve": lambda t: cj.mle(sample(t), cj.Model(cj.Smooth, harmonics=2, penalty=1.0)),
 }
 
@@ -112,7 +114,7 @@ def test_reverse_over_reverse_agrees_with_forward_over_forward():
     def kappa(t):
         return estimate(VALUES + t * MOVES[0], WEIGHTS + t * MOVES[1])[1]
 
-    assert jax.grad(jax.grad(kappa))(0.0) == pytest.approx(jax.jacfwd(jax.jacfwd(kappa))(0.0), rel=1e-8)
+    np.testing.assert_allclose(jax.grad(jax.grad(kappa))(0.0), jax.jacfwd(jax.jacfwd(kappa))(0.0), rtol=1e-8)
 
 
 def test_fit_under_strict_settings():
