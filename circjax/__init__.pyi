@@ -72,8 +72,8 @@ from .reading.read import read as read
 from .simulation.scenario import Scenario as Scenario
 from .simulation.study import Study as Study
 from .simulation.study import read_replicates as read_replicates
+from .solver.estimate import Estimate as Estimate
 from .solver.many import Fits as Fits
 from .solver.many import fit_many as fit_many
 from .solver.mle import mle as mle
-from .solver.search import Estimate as Estimate
 from .solver.status import Status as Status

@@ -8,8 +8,6 @@ import numpy as np
 from scipy.special import expit
 
 import circjax as cj
-from circjax.models.rows import arrange_each
-from circjax.solver.host import estimate_sets
 from circjax.solver.many import estimate_many
 
 TAU = 2 * np.pi
@@ -249,47 +247,49 @@ class Case:
         ), truths
 
 
-def verdicts(design, seed, count):
-    """For each of some data sets: how `fit_many` did against the truth, and against the best of many other starts."""
-    case = Case(design, np.random.default_rng(seed))
+def usable_batch(case, count):
+    """The bound model, those of `count` data sets that have enough rows for it, and the truth behind each."""
     with warnings.catch_warnings(action="ignore", category=cj.DataWarning):
         data, truths = case.batch(count)
         bound, data = case.model.bind(data)
     enough = data.directed.sum(axis=1) > bound.df + (data.directed & (data.start + data.width == 0)).sum(axis=1)
-    data, truths = data[enough], [truth for truth, kept in zip(truths, enough, strict=True) if kept]
+    return bound, data[enough], [truth for truth, kept in zip(truths, enough, strict=True) if kept]
+
+
+def independent_starts(case, truths, names):
+    """For each data set, its truth and then other draws of the parameters: (sets, starts, parameters)."""
+    each = [[truth, *(case.parameters() for _ in range(RANDOM_STARTS))] for truth in truths]
+    return np.array([[[one[name] for name in names] for one in starts] for starts in each])
+
+
+def verdicts(design, seed, count):
+    """For each of some data sets: how `fit_many` did against the truth, and against the best of many other starts."""
+    case = Case(design, np.random.default_rng(seed))
+    bound, data, truths = usable_batch(case, count)
     if not truths:
         return []
     with jax.enable_x64(True):
         fits = estimate_many(bound.structure, data)  # what `fit_many` returns, with the search's doubts
-    found, names = fits.values, fits.names
-    true, others = (
-        np.array([[[one[name] for name in names] for one in each] for each in sets])
-        for sets in ([[t] for t in truths], [[case.parameters() for _ in range(RANDOM_STARTS)] for _ in truths])
-    )
-    starts = np.concatenate([np.where(fits.converged[:, None, None], found[:, None], true), true, others], axis=1)
-    results, done = [], 0
-    with jax.enable_x64(True):
-        for blocks in arrange_each(data):
-            sets = slice(done, done + len(blocks[0].start))
-            best = estimate_sets(bound.structure, blocks, starts=starts[sets])
-            for j, (loglik, status, values) in enumerate(
-                zip(best.loglik, best.status, best.reached, strict=True), done
-            ):
-                results.append(
-                    dataclasses.asdict(design)
-                    | {
-                        "seed": seed,
-                        "set": j,
-                        "n": int(data.weights[j].sum()),
-                        "status": cj.Status(fits.status[j]).name,
-                        "passed_over": bool(fits.converged[j] and fits.passed_over[j]),
-                        "unsure": bool(fits.converged[j] and fits.unsure[j]),
-                    }
-                    | {"best_status": cj.Status(status).name, "below": loglik - fits.loglik[j]}
-                    | {"found": np.round(found[j], 3).tolist(), "best": np.round(values, 3).tolist()}
-                )
-            done = sets.stop
-    return results
+        others = independent_starts(case, truths, fits.names)
+        own = np.where(fits.converged[:, None], fits.values, others[:, 0])
+        best = estimate_many(bound.structure, data, starts=np.concatenate([own[:, None], others], axis=1))
+    return [
+        dataclasses.asdict(design)
+        | {
+            "seed": seed,
+            "set": j,
+            "n": int(data.weights[j].sum()),
+            "starts": int(fits.starts[j]),
+            "status": cj.Status(fits.status[j]).name,
+            "passed_over": bool(fits.converged[j] and fits.passed_over[j]),
+            "unsure": bool(fits.converged[j] and fits.unsure[j]),
+            "best_status": cj.Status(best.status[j]).name,
+            "below": best.loglik[j] - fits.loglik[j],
+            "found": np.round(fits.values[j], 3).tolist(),
+            "best": np.round(best.reached[j], 3).tolist(),
+        }
+        for j in range(len(truths))
+    ]
 
 
 def is_wrong(verdict):

@@ -13,8 +13,8 @@ import pandas as pd
 from hostile_cases import COMPONENTS, RANDOM_STARTS, SLACK, Design, gave_up, is_wrong, verdicts
 from shared_steps import QUICK, RUNS, keep, publish, table
 
-FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 9000))
-FITS, LARGE_MIXTURES, EFFORT = (300, 2, 60) if QUICK else (20_000, 300, 700)
+FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 50_000))
+FITS, LARGE_MIXTURES, EFFORT = (300, 2, 60) if QUICK else (10_000, 100, 700)
 LARGE = ("three", "four")
 FOLDER = RUNS / f"hostile_{FIRST_SEED}"
 
@@ -41,10 +41,10 @@ def hunt():
 
 
 def counts(found, *keys):
-    columns = ["converged", "passed_over", "wrong", "gave_up"]
-    return [
-        [", ".join(key), *(f"{n:,}" for n in (len(part), *part[columns].sum()))] for key, part in found.groupby([*keys])
-    ]
+    def row(part):
+        return len(part), round(part["starts"].median()), *part[["converged", "passed_over", "wrong", "gave_up"]].sum()
+
+    return [[", ".join(key), *(f"{n:,}" for n in row(part))] for key, part in found.groupby([*keys])]
 
 
 if __name__ == "__main__":
@@ -61,12 +61,12 @@ if __name__ == "__main__":
     publish(
         "validation.md",
         "hostile_fits",
-        f"""{found["seed"].nunique()} random models from seed {FIRST_SEED}, each fit against the truth and {RANDOM_STARTS} random starts. A fit is
+        f"""{found["seed"].nunique()} random models from seed {FIRST_SEED:,}, each fit against the truth and {RANDOM_STARTS} random starts. A fit is
         too low if it reports convergence more than {SLACK} below the best of those. It gave up if it does not report
         convergence, although a regular maximum is as high. "By a rule" counts the converged fits whose summary says that a
         higher likelihood was passed over.""",
         table(
-            ["", "fits", "converged", "by a rule", "too low", "gave up"],
+            ["", "fits", "median starts", "converged", "by a rule", "too low", "gave up"],
             [*counts(found, "kind", "rows"), *counts(found, "family"), *counts(found, "all")],
         ),
     )

@@ -12,9 +12,8 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from circjax.data.resampling import check_level
-from circjax.data.sample import Sample
 from circjax.errors import DataError, suggest
-from circjax.models.binding import BoundModel
+from circjax.fitting.result import Fitted
 from circjax.models.parameters import Params
 from circjax.models.structure import Structure
 from circjax.numerics.angles import resultant, signed
@@ -26,12 +25,9 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Chains:
+class Chains(Fitted):
     """What a posterior knows. `draws`, in radians, and the sampler's `stats` have the shape (chains, draws)."""
 
-    data: Sample
-    model: BoundModel
-    numeric: Sample
     draws: Params
     stats: Params
     likelihood_status: Status
@@ -120,8 +116,8 @@ def aligned(structure: Structure, draws: Params, reference: Params) -> Params:
     count, shape = len(structure.components), next(iter(draws.values())).shape
     families = [
         [q for q in structure.free if (q.stem, q.column) == (p.stem, p.column)]
-        for p in structure.free
-        if p.component == 0 and p.stem != "p"
+        for p in structure.main_free
+        if p.component == 0
     ]
 
     def features(params: Params) -> np.ndarray:

@@ -22,12 +22,11 @@ from circjax.data.resampling import check_count, check_level
 from circjax.data.sample import Sample, require_single
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
+from circjax.fitting.answers import Answers
 from circjax.fitting.drawing import draw, flag
 from circjax.fitting.ensemble import DRAWS, Ensemble
 from circjax.fitting.heaps import can_follow_a_heap, heap_in
-from circjax.fitting.prediction import predict
-from circjax.fitting.quantities import Quantities
-from circjax.fitting.random_effects import effects_table, with_predicted_effects
+from circjax.fitting.random_effects import with_predicted_effects
 from circjax.fitting.replicates import replicate
 from circjax.fitting.reporting import (
     FORMAT,
@@ -43,9 +42,9 @@ from circjax.fitting.reporting import (
     show_spread,
 )
 from circjax.models.binding import BoundModel
+from circjax.models.layouts import Blocks, arrange
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.parameters import Params, in_the_unit
-from circjax.models.rows import Blocks, arrange
 from circjax.models.structure import Structure
 from circjax.numerics.angles import resultant
 from circjax.numerics.arrays import Array, in_float64, to_host
@@ -55,7 +54,6 @@ from circjax.solver.mle import bind
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 _R_HAT_LIMIT = 1.01
@@ -152,7 +150,7 @@ def _thinned(values: np.ndarray, most: int) -> np.ndarray:
 
 def _in_unit(model: BoundModel, draws: Params) -> dict[str, np.ndarray]:
     found = {p.name: np.array(in_the_unit(p, draws[p.name], model.unit)).ravel() for p in model.structure.free}
-    return found | ({PENALTY: np.array(draws[PENALTY]).ravel()} if model.structure.roughness else {})
+    return found | ({PENALTY: np.array(draws[PENALTY]).ravel()} if model.structure.penalised else {})
 
 
 class Predictive(NamedTuple):
@@ -190,7 +188,7 @@ def prior_predictive(
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Chains, Quantities):
+class Posterior(Chains, Answers):
     """Draws from a posterior. Directions are in the data's unit, in `[0, period)`, and mixture labels are aligned."""
 
     @property
@@ -206,17 +204,6 @@ class Posterior(Chains, Quantities):
             resultant(column)[0] if p.is_angle else column.mean() for p, column in zip(free, draws.T, strict=True)
         ]
         return Ensemble(self.model, self.numeric, np.array(centre), posterior=draws)
-
-    def predict(self, covariates: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """As `Fit.predict`, with posterior means and credible intervals.
-
-        `low` and `high` hold `level` of new directions under the posterior predictive distribution.
-        """
-        return predict(self.ensemble, self.data, None, covariates, level)
-
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each group's effect: its posterior mean and standard deviation, and a normal interval from those."""
-        return effects_table(self.model, level)
 
     @property
     def chains(self) -> int:
@@ -297,7 +284,9 @@ class Posterior(Chains, Quantities):
 
     def summary(self, level: float = 0.95) -> Report:
         unit, table, structure = self.model.unit, self._summaries(level), self.model.structure
-        rows: list[tuple[str, ...]] = [(*row, "", "") for row in curve_rows(self, level)] if structure.is_smooth else []
+        rows: list[tuple[str, ...]] = (
+            [(*row, "", "") for row in curve_rows(self, level)] if structure.has_free_shape else []
+        )
         for p in (p for p in structure.free if not is_a_wave(structure, p)):
             row = table[p.name]
             shown = (
@@ -330,7 +319,7 @@ class Posterior(Chains, Quantities):
         }
         results = {"params": self.params, "se": self.se, "loglik": None}
         results |= interval_entries(self.credible_int(), 0.95, "credible")
-        if self.model.structure.is_smooth:
+        if self.model.structure.has_free_shape:
             results["quantities"] = quantity_entries(curve_quantities(self, 0.95))
         return json_ready(
             described
@@ -359,12 +348,6 @@ class Posterior(Chains, Quantities):
     ) -> Axes:
         """The density or regression curve with its band over the data, as `Fit.plot`; or one parameter's draws."""
         return _plot(self, ax, polar, parameter, label, color, covariates)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 @in_float64

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -20,8 +19,9 @@ from circjax.bayes.scales import Radius, Wiggles
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
-from circjax.models.coordinates import Coefficients, Coordinates, Frame, Line, Plane, Shares, Sphere
-from circjax.models.parameters import Parameter, Params, bounds
+from circjax.models.charts import Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
+from circjax.models.links.predictors import Predictor
+from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, bounds
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
@@ -70,14 +70,13 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
         prior = dist.HalfNormal(1.0)
     if prior is None and math.isinf(p.low) != math.isinf(p.high):
         initial = p.link(p.inside(anchor[p.name], 1e-3))
-        return Site(p.name, dist.Normal(0.0, 2.5), initial, lambda real, _: {p.name: p.unlink(real)})
+        return Site(p.name, dist.Normal(0.0, WIDE_PRIOR), initial, lambda real, _: {p.name: p.unlink(real)})
     if prior is None and math.isfinite(p.low):
         prior = dist.Uniform(p.low, p.high)
     elif prior is None and p.role == "mobius":
         prior = dist.StudentT(2.0, 0.0, math.sqrt(0.5))
     elif prior is None:
-        spread = 2.5 if p.column == "Intercept" or (p.role == "other" and p.stem != "psi") else 1.0
-        spread = {"cos1": 5.0, "sin1": 5.0, "slope": 100.0 if p.role == "rate" else spread}.get(p.stem, spread)
+        spread = p.prior_scale or WIDE_PRIOR
         initial = jnp.clip(anchor[p.name] * scale, -3 * spread, 3 * spread)
         return Site(p.name, dist.Normal(0.0, spread), initial, lambda z, _: {p.name: z / scale})
     low, high = (getattr(prior.support, "lower_bound", -jnp.inf), getattr(prior.support, "upper_bound", jnp.inf))
@@ -108,19 +107,15 @@ def _curve(structure: Structure, anchor: Params) -> Site:
 
     def to_params(value: Array, _: Params) -> Params:
         values = jnp.unstack((value[1:] * prior.unit(value[:1])) @ to_coefficients)
-        penalised = {p.name: v for p, v in zip(structure.free, values, strict=True) if _is_penalised(structure, p)}
+        penalised = {p.name: v for p, v in zip(structure.free, values, strict=True) if p.name in structure.penalised}
         return penalised | {PENALTY: prior.roughness(value[0]) ** -2}
 
     return Site("curve", prior, jnp.append(first, initial), to_params)
 
 
-def _is_penalised(structure: Structure, p: Parameter) -> bool:
-    return p.name in structure.roughness and p.stem not in ("cos1", "sin1")
-
-
-def _drift(structure: Structure, theta0: Parameter, slope: Parameter, anchor: Params) -> Iterator[Site]:
-    """A `Linear` link by its direction at the covariate's mean, which does not swing with the slope."""
-    ones, x = structure.design_root[theta0.name], structure.design_root[slope.name]
+def _drift(structure: Structure, predictor: Predictor, design_root: Array, anchor: Params) -> Iterator[Site]:
+    """A direction and its rate, by the direction at the covariate's mean, which does not swing with the slope."""
+    (theta0, slope), (ones, x) = predictor.parameters, design_root.T
     mean = ones @ x / (ones @ ones)
     yield _scalar(slope, None, anchor, structure.scales.get(slope.name, 1.0))
     site = _direction(theta0, None, {theta0.name: anchor[theta0.name] + mean * anchor[slope.name]})
@@ -155,17 +150,18 @@ def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Pa
 def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site]:
     """`priors` is from `checked_priors`. `anchor` places the chains' starts, and changes no prior."""
     by_name = {p.name: p for p in structure.free}
-    if structure.roughness:
+    if structure.penalised:
         yield _curve(structure, anchor)
-    for chart in Coordinates(structure).charts:
-        if isinstance(chart, Line | Coefficients):
-            left = [chart.parameter] if isinstance(chart, Line) else list(chart.parameters)
-            for pair in list(itertools.pairwise(left)):
-                if (pair[0].stem, pair[1].role) == ("theta0", "rate") and not any(p.name in priors for p in pair):
-                    yield from _drift(structure, *pair, anchor)
-                    left = [p for p in left if p not in pair]
-            for p in (p for p in left if not _is_penalised(structure, p)):
-                yield _scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0))
+    for predictor, design_root in zip(structure.predictors, structure.design_roots, strict=True):
+        left = [p for p in predictor.parameters if p.name in by_name and p.name not in structure.penalised]
+        if [p.role for p in left] == ["angle", "rate"] and not any(p.name in priors for p in left):
+            yield from _drift(structure, predictor, design_root, anchor)
+        else:
+            yield from (_scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0)) for p in left)
+    for chart in charts_of(structure):
+        if isinstance(chart, Line):
+            p = chart.parameter
+            yield _scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0))
         elif isinstance(chart, Shares):
             first = by_name[chart.names[0]]
             if first.name in priors and _is_lone_share(chart):
@@ -186,14 +182,14 @@ def _is_lone_share(chart: Shares) -> bool:
 
 def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> Params:
     """The NumPyro model of the prior. It returns the free parameters, in radians."""
-    coordinates, params = Coordinates(structure), dict(structure.fixed)
+    params = dict(structure.fixed)
     for site in sites(structure, priors, anchor):
         params |= site.to_params(numpyro.sample(site.name, site.prior), params)
-    for chart in coordinates.charts:
+    for chart in charts_of(structure):
         if chart.size == 0:  # the one weight that the fixed ones leave
             params |= chart.to_params(jnp.zeros(0), Frame(anchor, {}), params)
     sampled = {name: params[name] for name in (*(p.name for p in structure.free), PENALTY) if name in params}
-    return coordinates.apply_ceilings(sampled, Frame(anchor, {}))
+    return under_ceilings(structure, sampled, Frame(anchor, {}))
 
 
 def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:
@@ -203,7 +199,7 @@ def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Pri
     by_name = {p.name: p for p in structure.free}
     groups = {
         by_name[chart.names[0]].stem: chart
-        for chart in Coordinates(structure).charts
+        for chart in charts_of(structure)
         if isinstance(chart, Shares) and not _is_lone_share(chart)
     }
     priors: Priors = {}
@@ -230,7 +226,7 @@ def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Pri
                 raise ModelError(
                     f"{name} shares its total with others. Give one Dirichlet prior under the name {p.stem!r}."
                 )
-            if _is_penalised(structure, p):
+            if p.name in structure.penalised:
                 raise ModelError(
                     f"The prior of {name} is the curve's penalty. To set that, give Model(Smooth, penalty=)."
                 )

@@ -18,15 +18,15 @@ from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from circjax.bayes.priors import Priors, sample_parameters, sites
 from circjax.errors import ModelError
-from circjax.models.harmonics import promised_error
-from circjax.models.objective import grid_points, prepared, total_log_likelihood
+from circjax.models.layouts import Blocks, total, total_weight
+from circjax.models.objective import block_log_likelihood, prepared, series_points
 from circjax.models.parameters import Params
-from circjax.models.rows import Blocks, total
+from circjax.models.rows import Rows
+from circjax.models.series import promised_error
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import ONE_CORE, cores, on_cpu, program
 from circjax.progress import progress_bar
-from circjax.solver.climb import total_weight
 from circjax.solver.status import Status
 
 _STEPS_A_CALL = 100
@@ -43,21 +43,20 @@ class Target(NamedTuple):
 
 
 def _log_likelihood(target: Target, params: Params, points: int) -> Array:
-    """By the fast path wherever it keeps its promise. Only the route that is taken is differentiated."""
-
-    def by(points: int, params: Params) -> tuple[Array, Array]:
-        return total(lambda groups: total_log_likelihood(target.structure, params, groups, points), target.blocks)
-
-    if not points:
-        return by(0, params)[0]
+    """By a Fourier series wherever that keeps its promise. It has first derivatives only."""
     held = jax.lax.stop_gradient(params)
-    (value, doubt), slopes = jax.value_and_grad(functools.partial(by, points), has_aux=True)(held)
-    value, slopes = jax.lax.cond(
-        doubt <= promised_error(total_weight(target.blocks)),
-        lambda: (value, slopes),
-        lambda: jax.value_and_grad(lambda params: by(0, params)[0])(held),
-    )
-    return value + sum(slopes[name] * (params[name] - held[name]) for name in params)
+
+    def by(points: int) -> tuple[tuple[Array, Array], Params]:
+        def of_block(params: Params, rows: Rows) -> tuple[Array, Array]:
+            return block_log_likelihood(target.structure, params, rows, points)
+
+        return total(functools.partial(jax.value_and_grad(of_block, has_aux=True), held), target.blocks)
+
+    found = (_, error_bound), _ = by(points)
+    if points:
+        found = jax.lax.cond(error_bound <= promised_error(total_weight(target.blocks)), lambda: found, lambda: by(0))
+    (value, _), gradient = found
+    return value + sum(gradient[name] * (params[name] - held[name]) for name in params)
 
 
 def _model(target: Target, points: int | None) -> None:
@@ -117,7 +116,7 @@ def run_chains(
     target: Target, seed: int, chains: int, warmup: int, draws: int, accept: float, progress: bool | None
 ) -> tuple[Params, Params]:
     """The parameters in radians, and the sampler's statistics, each of shape (chains, draws)."""
-    points = grid_points(target.structure, target.blocks, long_run=True)
+    points = series_points(target.structure, target.blocks, long_run=True)
     target = target._replace(blocks=jax.device_put(prepared(target.blocks, points)))
     advance = functools.partial(_advance_program, warmup=warmup, dense=len(target.structure.free) <= 40, points=points)
     calls, stop, compiled = -(-(warmup + draws) // _STEPS_A_CALL), threading.Event(), threading.Event()

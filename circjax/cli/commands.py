@@ -128,7 +128,7 @@ def fit(
 
     def analyse(sample: Sample) -> Outcome:
         described = inputs.model_from(model, sample, data.numbers)
-        if described.family is cj.Smooth and interval != "wald" and not described.spikes:
+        if described.traits.has_free_shape and interval != "wald" and not described.spikes:
             raise ModelError(f"--interval {interval} is for parameters, and a smooth curve shows none. Leave it out.")
         found = cj.fit(sample, described, method=method, covariance="sandwich" if sandwich else "observed")
         answers, as_dict = Answers.of(found, asked, level, interval), found.to_dict()

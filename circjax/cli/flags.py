@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 import shlex
 
+from circjax.distributions.families import FAMILY_FILES
+
 # The arguments whose flags have their names. Others, such as kappa=2, are as often statements as remedies.
 _ARGUMENTS = (
     *("unit", "start", "end", "width", "end_step", "weights", "window", "resolution", "calm", "calm_speed", "tz"),
     *("clusters", "effort", "where", "missing", "numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
     *("family", "components", "harmonics", "penalty", "method", "closed", "bins", "level", "seed"),
 )
-_FAMILIES = "VonMises|WrappedCauchy|WrappedNormal|Cardioid|JonesPewsey|KatoJones|Smooth"
+_FAMILIES = "|".join(FAMILY_FILES)
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 _SINGLE = rf"""'[^'\n]*'|"[^"\n]*"|{_NUMBER}(?::\d\d)?"""
 _VALUE = rf"{_SINGLE}|[(\[](?:(?:{_SINGLE})(?:, )?)+[)\]]"
@@ -66,7 +68,7 @@ def _reworded(found: re.Match[str]) -> str:
     if found["kept"] or found["spelled"]:
         return found["kept"] or found["spelled"]
     if family := found["modelled"] or found["family"]:
-        return "--family " + re.sub(r"(?<=.)(?=[A-Z])", "-", family).lower()
+        return "--family " + FAMILY_FILES[family].replace("_", "-")
     if found["name"]:
         return _flag(found["name"], found["value"])
     return next(phrase.expand(wording) for pattern, wording in _PHRASES if (phrase := pattern.fullmatch(found[0])))

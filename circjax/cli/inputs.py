@@ -12,7 +12,7 @@ import numpy as np
 from circjax.cli.options import UNITS, DataOptions, ModelOptions
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
-from circjax.distributions.families import Smooth, family_named
+from circjax.distributions.families import family_named
 from circjax.errors import DataError, DataWarning, ModelError, warn
 from circjax.models.effects import split_formula
 from circjax.models.encoding import Design
@@ -139,7 +139,7 @@ def _number_or_formula(name: str, text: str, position: Callable[[str, str], floa
 def _smoothness(options: ModelOptions) -> dict[str, Any]:
     """The numbers that a smooth curve takes. Options of a curve with a family, or the reverse, are refused."""
     of_curve = {"harmonics": options.harmonics, "penalty": options.penalty}
-    smooth = family_named(options.family) is Smooth
+    smooth = family_named(options.family).has_free_shape
     idle = ("mu", "kappa", "rho", "mobius", "downs_mardia", "linear") if smooth else (*of_curve, "shape")
     for name in idle:
         if getattr(options, name) is not None:

@@ -10,6 +10,8 @@ from typing import Annotated, Any, Literal
 import typer
 from typer.core import TyperCommand
 
+from circjax.distributions.families import FAMILY_FILES
+
 UNITS = ("radians", "degrees", "compass", "hours", "weekdays", "months", "year")
 
 
@@ -87,8 +89,9 @@ class ModelOptions:
     family: Annotated[
         str,
         model_option(
-            "von-mises (default), smooth (a curve of any shape), wrapped-cauchy, wrapped-normal, cardioid, "
-            "jones-pewsey, kato-jones.",
+            "By default von-mises; smooth is a curve of any shape. The choices: "
+            + ", ".join(FAMILY_FILES.values()).replace("_", "-")
+            + ".",
             "F",
         ),
     ] = "von-mises"

@@ -57,3 +57,9 @@ def unwrapped(distribution: Any) -> tuple[CircularDistribution, Array]:
             counted &= jnp.broadcast_to(mask.reshape(mask.shape + (1,) * distribution.event_dim), counted.shape)
         distribution = distribution.base_dist
     return as_circular(distribution), counted
+
+
+def traits_of(family: Any) -> type[CircularDistribution]:
+    """The class to ask about a family. NumPyro's own, or a user's function, declares nothing and gets the defaults."""
+    is_ours = isinstance(family, type) and issubclass(family, CircularDistribution)
+    return family if is_ours else CircularDistribution

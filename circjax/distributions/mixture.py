@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -17,7 +16,7 @@ from circjax.distributions.compiling import survives_jit
 from circjax.distributions.truncated import Restricted
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
-from circjax.numerics.logspace import safe_log
+from circjax.numerics.logspace import log_weighted_sum, safe_log
 from circjax.numerics.quadrature import find_peak
 
 
@@ -52,12 +51,15 @@ class Mixture(CircularDistribution):
                 raise ModelError(f"Mixture got weights={weights}. They must be at least 0 and add up to 1.")
 
     def _each(self, function: Callable[[CircularDistribution], Array]) -> list[Array]:
-        """`function` of every component. Components that are alike are traced and compiled once."""
+        """`function` of the components, along the leading axes of some arrays.
+
+        Components that are alike share one array, and are traced and compiled once.
+        """
         if len({jax.tree.structure(component) for component in self.components}) == 1 and survives_jit(self):
             leaves = [[jnp.shape(leaf) for leaf in jax.tree.leaves(component)] for component in self.components]
             if leaves[0] and all(shapes == leaves[0] for shapes in leaves):
-                return list(jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(floats(*x)), *self.components)))
-        return [function(component) for component in self.components]
+                return [jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(floats(*x)), *self.components))]
+        return [jnp.asarray(function(component))[None] for component in self.components]
 
     @property
     def _log_weights(self) -> list[Array]:
@@ -65,20 +67,24 @@ class Mixture(CircularDistribution):
 
     @broadcasting
     def _log_mix(self, score: Callable[[CircularDistribution], Array]) -> Array:
-        # The weights multiply, and are not added as logs, so that one of 0 still has its derivative.
-        shares, parts = jnp.moveaxis(floats(self.weights)[0], -1, 0), self._each(score)
-        present = (jnp.where(share > 0, part, -jnp.inf) for share, part in zip(shares, parts, strict=True))
-        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, present))
-        top, most = jnp.where(jnp.isfinite(top), top, 0.0), math.log(jnp.finfo(top.dtype).max) / 4
-        terms = (share * jnp.exp(jnp.minimum(part - top, most)) for share, part in zip(shares, parts, strict=True))
-        return top + safe_log(sum(terms))
+        return log_weighted_sum(*self._weighed(score))
+
+    def _weighed(self, function: Callable[[CircularDistribution], Array]) -> tuple[list[Array], list[Array]]:
+        """The weights and `_each`, shaped to broadcast against each other."""
+        weights, *parts = floats(jnp.moveaxis(floats(self.weights)[0], -1, 0), *self._each(function))
+        rank = max(part.ndim for part in (weights, *parts))
+
+        def aligned(part: Array) -> Array:
+            return jnp.expand_dims(part, range(1, 1 + rank - part.ndim))
+
+        return jnp.split(aligned(weights), len(parts)), list(map(aligned, parts))
 
     def log_density(self, value: Array) -> Array:
         return self._log_mix(lambda component: component.log_density(value))
 
     def on_grid(self, grid: Array) -> Array:
-        shares = jnp.moveaxis(floats(self.weights)[0], -1, 0)
-        return sum(share * part for share, part in zip(shares, self._each(lambda one: one.on_grid(grid)), strict=True))
+        pairs = zip(*self._weighed(lambda component: component.on_grid(grid)), strict=True)
+        return sum(jnp.sum(weights * densities, axis=0) for weights, densities in pairs)
 
     def log_atom(self, value: Array) -> Array:
         return self._log_mix(lambda component: component.log_atom(value)) if self.atoms else super().log_atom(value)

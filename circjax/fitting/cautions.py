@@ -16,15 +16,16 @@ from circjax.fitting.quantities import density_table
 from circjax.fitting.result import Result
 from circjax.fitting.uncertainty.profiles import design_effect, refitter
 from circjax.fitting.wald import FEW_CARRIERS
+from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import log_chance_seen
 from circjax.models.parameters import Params
-from circjax.models.rows import Rows, in_chunks
+from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, signed, times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import quick_program
+from circjax.solver.degeneracy import near_unit_circle
 from circjax.solver.diagnose import MARGINS, Suspicion
-from circjax.solver.extremes import near_unit_circle
 
 # The |omega| of a Möbius link with |b| within 2% of 1.
 _STEEP = 0.01
@@ -36,8 +37,8 @@ _IN_TIME_ORDER = 0.6
 _PASSED_OVER = {
     Suspicion.COLLAPSED: "A higher likelihood was passed over, as there part of the fit had collapsed onto tied values "
     "or a handful of rows. If values are rounded, give resolution=; if one is special, model it as a Spike.",
-    Suspicion.NEEDLE: "A higher maximum was passed over, as it puts a very narrow peak on a handful of rows and gains "
-    f"less than the margin of {MARGINS[Suspicion.NEEDLE]:g} in log-likelihood. "
+    Suspicion.NARROW_PEAK: "A higher maximum was passed over, as it puts a very narrow peak on a handful of rows and "
+    f"gains less than the margin of {MARGINS[Suspicion.NARROW_PEAK]:g} in log-likelihood. "
     "If those rows are special, model them as a Spike.",
     Suspicion.SATURATED: "A higher maximum was passed over, as its link is saturated (flat but for a jump) and gains "
     f"less than the margin of {MARGINS[Suspicion.SATURATED]:g} in log-likelihood. "
@@ -69,7 +70,7 @@ def _coverage(fit: Result) -> tuple[float, str | None] | None:
     unseen = (
         not (level * times_covered(peak, start - 0.01, width + 0.02)).any() and density.max() > 1.02 * density.min()
     )
-    return share, fit.unit.format(fit.unit.direction(peak)) if unseen and not fit.structure.is_smooth else None
+    return share, fit.unit.format(fit.unit.direction(peak)) if unseen and not fit.structure.has_free_shape else None
 
 
 @in_float64
@@ -190,7 +191,7 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
         )
     elif (
         fit.df > 2
-        and not fit.structure.is_smooth
+        and not fit.structure.has_free_shape
         and 1 < spare < (15 if fit.structure.weights or len(fit.structure.components[0]) > 2 else 6)
     ):
         yield (
@@ -208,7 +209,7 @@ def cautions(fit: Result) -> list[str]:
     if fit.estimate.unsure:
         found.append(
             "The likelihood has many maxima, and few starts reached this one, so a higher one may exist. Try a "
-            "simpler model."
+            "simpler model, or more starts with fit(..., starts=2000)."
         )
     if fit.converged:
         found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit)]

@@ -10,7 +10,6 @@ from circjax.distributions import trust
 from circjax.errors import DataError, FitWarning, ModelError, RowError, warn
 from circjax.fitting.ensemble import typical_rows
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.spikes import Spike
@@ -44,11 +43,11 @@ def check_rows(bound: BoundModel, data: Sample) -> None:
 
 def check_estimable(bound: BoundModel, data: Sample) -> None:
     """Refuse data from which the parameters cannot be estimated."""
-    used, size = data.weights > 0, Coordinates(bound.structure).unpenalised
+    used, size = data.weights > 0, bound.structure.unpenalised_df
     off_spikes = data.directed.copy()
     for spike in bound.model.spikes:
         off_spikes &= ~_holds(spike, data) | (data.width > data.period / 4)
-    if not off_spikes.any() and any(p.stem != "p" for p in bound.structure.free):
+    if not off_spikes.any() and bound.structure.main_free:
         raise DataError(
             "All rows are on the spike or calm, so nothing is left from which to estimate the rest of the "
             "distribution. Check the spike's place and the calm code."
@@ -90,7 +89,7 @@ def _integrals(structure: Structure, params: Params, rows: Rows) -> tuple[Array,
 
 def check_integrals(bound: BoundModel, params: Params, data: Sample) -> None:
     """A user's density must integrate to one, and its arcs must be integrated well, or its likelihood means nothing."""
-    if bound.structure.is_built_in:
+    if bound.structure.traits.is_verified:
         return
     masses, error = _integrals(bound.structure, params, Rows.of(typical_rows(data, 16)))
     mass = float(np.ravel(masses)[np.argmax(np.abs(masses - 1))])

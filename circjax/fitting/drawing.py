@@ -40,7 +40,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS, _BINS_A_WEEK = 721, 28
-_FAMILY_WORDS = {"VonMises": "von Mises", "JonesPewsey": "Jones-Pewsey", "KatoJones": "Kato-Jones"}
 
 
 class Curve(NamedTuple):
@@ -146,8 +145,8 @@ def _describe(values: dict[str, Any]) -> str:
 
 def _model_words(fitted: Any) -> str:
     structure = fitted.model.structure
-    name = structure.family.__name__ if structure.is_built_in else ""
-    family = _FAMILY_WORDS.get(name, re.sub("(?<=.)([A-Z])", r" \1", name).lower().replace("cauchy", "Cauchy"))
+    name = structure.family.__name__ if structure.traits is structure.family else ""
+    family = structure.traits.title or re.sub("(?<=.)([A-Z])", r" \1", name).lower()
     mixture = f"{len(structure.components)}-component" if structure.weights else ""
     return " ".join(filter(None, (mixture, family, "fit" if fitted.ensemble.is_fit else "posterior")))
 
@@ -200,7 +199,7 @@ def _point_masses(dist: CircularDistribution) -> Array:
 
 
 def _atoms_and_calm(ensemble: Ensemble, covariates: Any) -> tuple[dict[float, float], float]:
-    if ensemble.model.structure.is_built_in and not ensemble.model.structure.spikes:
+    if ensemble.model.structure.traits.is_verified and not ensemble.model.structure.spikes:
         return {}, 0.0
     found = ensemble.centre(ensemble.by_row(_point_masses, (), covariates, local=True))
     places, held = np.split(found[:-1], 2)

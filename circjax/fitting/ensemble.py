@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from circjax.errors import DataError
 from circjax.fitting.troughs import restrained
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates, Frame, whitening
+from circjax.models.coordinates import Coordinates, Restriction, whitening_of
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, signed, times_covered
@@ -98,19 +99,18 @@ def _normal_draws(size: int) -> np.ndarray:
 
 
 @quick_program
-def _displaced(structure: Structure, values: Array, matrix: Array, changes: Array) -> Array:
+def _displaced(structure: Structure, values: Array, whitening: Any, changes: Array) -> Array:
     """The values after each of some changes, made along the optimiser's coordinates so that they stay in bounds."""
-    coordinates, names = Coordinates(structure), [p.name for p in structure.free]
-    frame = Frame(structure.named(values), {}, matrix)
+    restriction = Restriction.of(structure, whitening)
+    coordinates, anchor = Coordinates(restriction), jnp.asarray(restriction.completed(values))
 
     def params(x: Array) -> Array:
-        found = coordinates.to_params(x, frame)
-        return jnp.stack([found[name] for name in names])
+        return coordinates.vectors(x, anchor)[0, np.flatnonzero(~restriction.held)]
 
-    origin = coordinates.origin(frame)
-    slopes = jax.jacfwd(params)(origin)
-    sizes = jnp.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-    return jax.vmap(params)(origin + changes @ (jnp.linalg.pinv(slopes / sizes) / sizes.T).T)
+    origin = coordinates.origin(anchor)
+    jacobian = jax.jacfwd(params)(origin)
+    sizes = jnp.linalg.norm(jacobian, axis=1, keepdims=True) + 1e-300
+    return jax.vmap(params)(origin + changes @ (jnp.linalg.pinv(jacobian / sizes) / sizes.T).T)
 
 
 def _at_each(
@@ -143,6 +143,8 @@ class Ensemble:
     known: bool = True
     """Whether the uncertainty is known."""
     leverage: Leverage | None = None
+    without_errors: np.ndarray | None = None
+    """For a fit, which of its parameters have no standard error."""
     stretch: float = 1.0
     """How much wider than the covariance the draws are spread."""
 
@@ -178,8 +180,8 @@ class Ensemble:
         if self.root is None or not self.root.size:
             return np.vstack([self.estimate, self.estimate[None] if self.posterior is None else self.posterior])
         structure, normal = self.model.structure, _normal_draws(self.root.shape[1]) * self.stretch
-        changes = (self._out_of_troughs(normal) if structure.is_smooth else normal) @ self.root.T
-        return np.vstack([self.estimate, _displaced(structure, self.estimate, whitening(structure), changes)])
+        changes = (self._out_of_troughs(normal) if structure.has_free_shape else normal) @ self.root.T
+        return np.vstack([self.estimate, _displaced(structure, self.estimate, whitening_of(structure), changes)])
 
     def _out_of_troughs(self, normal: np.ndarray) -> np.ndarray:
         """The draws, restrained by each curve in turn."""
@@ -221,7 +223,18 @@ class Ensemble:
         return (ahead - behind) / (2 * _STEP)
 
     def delta_se(self, values: np.ndarray) -> np.ndarray:
+        """The delta method: sqrt(g' cov g), from a function's values at the `local` members on the leading axis."""
         return np.sqrt((self._slopes(values) ** 2).sum(axis=0))
+
+    def moved_without_errors(self) -> np.ndarray:
+        """The estimate, and then again with each parameter that has no standard error moved a little inwards."""
+        members, structure = [self.estimate], self.model.structure
+        for j in np.flatnonzero(False if self.without_errors is None else self.without_errors):
+            p, member = structure.free[j], self.estimate.copy()
+            linked = p.link(p.inside(member[j]))
+            member[j] = p.unlink(linked - math.copysign(1.0, linked) / structure.scales.get(p.name, 1.0))
+            members.append(member)
+        return np.array(members)
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         return values[0] if self.is_fit else values[1:].mean(axis=0)
@@ -251,7 +264,7 @@ class Ensemble:
     ) -> np.ndarray:
         """`function(distribution, *inputs)` for each member, on a leading axis; with `shares`, summed over the rows."""
         cells = _size(inputs) * max([1, *map(len, covariates.values())])
-        cost = cells * (16 if self.model.structure.is_smooth else 1)
+        cost = cells * (16 if self.model.structure.has_free_shape else 1)
         at_once = int(np.clip(_CELLS_AT_ONCE // cost, 1, min(len(members), 64)))
         padded = np.resize(members, (-(-len(members) // at_once) * at_once, members.shape[1]))
         arguments = self.model.structure, padded, covariates, shares, *inputs

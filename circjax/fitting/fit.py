@@ -13,15 +13,15 @@ from circjax.data.reports import Report
 from circjax.data.sample import Sample, require_single
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks, drawing, prediction, reporting
+from circjax.fitting.answers import Answers
 from circjax.fitting.cautions import cautions, warnings_about
-from circjax.fitting.quantities import Quantities
-from circjax.fitting.random_effects import effects_table, with_predicted_effects
+from circjax.fitting.random_effects import with_predicted_effects
 from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
 from circjax.fitting.uncertainty import intervals, profiles
 from circjax.models.binding import BoundModel
+from circjax.models.layouts import arrange
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import arrange
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.host import estimate
@@ -36,6 +36,7 @@ from circjax.solver.sandwich import (
     with_sandwich,
 )
 from circjax.solver.status import Status
+from circjax.solver.stopping import Effort
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +52,7 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     method: str | None = None,
     covariance: str = "observed",
+    starts: int | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood, in float64. A fit that is not a regular maximum warns in words.
 
@@ -61,13 +63,14 @@ def fit(
         method: `"em"` for EM, in place of direct maximisation.
         covariance: `"observed"` inverts the observed information. `"sandwich"` does not rely on the
             family being right (Jammalamadaka and Mangalam, Theorem 3.2). Data with clusters always get it.
+        starts: Search from at least this many starting values. By default the data decide how many.
 
     >>> from circjax import Sample
     >>> thefts = Sample([23, 22, 1, 3, 20], [1, 23, 2, 4, 24], unit="hours")
     >>> round(fit(thefts).params["mu"], 1)
     0.4
     """
-    result = quiet_fit(data, model, optimizer, method, covariance)
+    result = quiet_fit(data, model, optimizer, method, covariance, starts)
     for doubt in warnings_about(result) if result.converged else [reporting.verdict(result)]:
         warn(doubt, FitWarning)
     return result
@@ -80,20 +83,21 @@ def quiet_fit(
     optimizer: Any = None,
     method: str | None = None,
     covariance: str = "observed",
+    starts: int | None = None,
 ) -> Fit:
     """`fit` without the warning, for callers that deal with the status themselves."""
     if not isinstance(covariance, str) or covariance not in COVARIANCES:
         raise ModelError(f"covariance={covariance!r} is unknown. {suggest(covariance, COVARIANCES)}")
     data = require_single(data, "fit")
     bound, numeric = bind(model, data)
-    chosen = check_method(bound.structure, optimizer, method)
+    chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
     if covariance == "sandwich" or numeric.clusters is not None:
         check_no_effects(bound.structure)
     covariance = covariance if numeric.clusters is None else "sandwich"
-    search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen)
+    search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, effort=effort)
     with progress_bar("Fitting", None):
         found = search(bound.structure)
         model_cov, effect, leverage = found.cov, 1.0, None
@@ -111,11 +115,11 @@ def quiet_fit(
         bound = with_predicted_effects(bound, dict(zip(found.names, found.reached[:, None], strict=True)), numeric)
         numeric = bound.bind(numeric)[1]
     as_given = numeric._replace(covariates=data.covariates)
-    return Fit(as_given, bound, covariance, numeric, found, model_cov, effect, leverage)
+    return Fit(as_given, bound, numeric, covariance, found, np.asarray(model_cov), effect, leverage)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result, Quantities):
+class Fit(Result, Answers):
     """A fitted model. Directions are in the data's unit, in `[0, period)`.
 
     Attributes:
@@ -144,15 +148,6 @@ class Fit(Result, Quantities):
         """The log-likelihood with one parameter held at each of `values`, and the others at their best."""
         return profiles.profile(self, name, values)
 
-    def predict(self, covariates: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The distribution's parameters for each row of new covariates, or of the data.
-
-        Each has a column, with `_low` and `_high` for its confidence interval by the delta method.
-        `low` and `high` are the central arc that holds `level` of new directions, at the estimates.
-        A row that lacks a covariate is NaN. A new group, or none, gets no random effect and a wider arc.
-        """
-        return prediction.predict(self.ensemble, self.data, self.estimate.cov, covariates, level)
-
     def residuals(self, kind: str = "angle", *, seed: int = 0) -> np.ndarray:
         """One residual a row, NaN where it is calm or dropped.
 
@@ -163,10 +158,6 @@ class Fit(Result, Quantities):
                 (0, 1) if the model is right, whatever the censoring.
         """
         return prediction.residuals(self, kind, seed)
-
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each group's predicted effect, with its standard error and interval: a rotation, or on the link's scale."""
-        return effects_table(self.model, level)
 
     @property
     def notes(self) -> list[str]:
@@ -228,9 +219,3 @@ class Fit(Result, Quantities):
     def plot_profile(self, name: str, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """The profile log-likelihood of one parameter, with its interval. Returns the axes."""
         return drawing.plot_profile(self, name, ax, level)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -22,7 +22,7 @@ _CANDIDATES = 5
 
 def can_follow_a_heap(structure: Structure) -> bool:
     """Whether the model can grow a peak of its own on one."""
-    return structure.is_smooth or bool(structure.weights)
+    return structure.has_free_shape or bool(structure.weights)
 
 
 def heap_in(model: BoundModel, data: Sample) -> str | None:

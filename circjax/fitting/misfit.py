@@ -9,7 +9,10 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaincc
 
@@ -17,11 +20,14 @@ from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
 from circjax.fitting.result import Result
 from circjax.models.rows import Rows
+from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, intersect, split_turns
-from circjax.solver.climber import Climber, shares_one_density, take
+from circjax.numerics.arrays import Floats
+from circjax.numerics.programs import quick_program
 from circjax.solver.sandwich import RowScores, cluster_totals
 
 HARMONICS = 3
+_GRID = np.linspace(0, TAU, 256, endpoint=False)[:, None]
 # A wave of which the model's own parameters explain more than this is not tested.
 _EXPLAINED = 0.9
 _FEWEST_FOR_A_CAUTION = 60
@@ -83,15 +89,26 @@ def score_test(
     return GoodnessOfFit(statistic, df, p_value, reference)
 
 
+@quick_program
+def _on_grid(structure: Structure, values: Floats) -> jax.Array:
+    """At equally spaced angles, the density and then its derivative by each free parameter."""
+
+    def density(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (structure.distribution(structure.named(values), {}).on_grid(_GRID)[:, 0],) * 2
+
+    return jnp.column_stack(jax.jacfwd(density, has_aux=True)(values)[::-1])
+
+
 def quick_misfit(fit: Result) -> float:
-    """The test's p-value from the fit's own program, which compiles nothing; NaN for a model that it does not cover."""
+    """The test's p-value from the density on a grid, which compiles little; NaN for a model beyond this."""
     structure, data = fit.structure, fit.refittable
-    if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not shares_one_density(structure, fit.blocks):
+    has_one_density = not (data.covariates or structure.has_free_shape or structure.has_placed_spikes)
+    if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not has_one_density:
         return math.nan
     if data.clusters is not None and CountTable.of(data).is_table:
         return math.nan
     data = data[:: -(-len(data) // 100_000)]
-    table = Climber(structure, take(fit.blocks, None)).on_grid(fit.estimate.reached)
+    table = np.asarray(_on_grid(structure, fit.estimate.reached))
     spectrum = np.fft.rfft(table, axis=0) / len(table)
     if not np.abs(spectrum[-3:, 0]).sum() < 1e-6:
         return math.nan
@@ -104,7 +121,7 @@ def quick_misfit(fit: Result) -> float:
     def look_up(table: np.ndarray, at: np.ndarray) -> np.ndarray:
         return np.stack([np.interp(at % TAU, fine, column) for column in table.T], axis=-1)
 
-    def over(start: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def over(start: Any, width: Any) -> np.ndarray:
         turns = np.floor((start % TAU + width) / TAU)[..., None]
         return look_up(running, start % TAU + width) - look_up(running, start) + turns * running[-1]
 

@@ -19,13 +19,14 @@ from circjax.fitting.random_effects import spread_key
 from circjax.fitting.result import Result
 from circjax.fitting.wald import to_unit, wald
 from circjax.models.binding import BoundModel
+from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import as_seen, log_chance_seen
-from circjax.models.links.formulas import LinearTerm, effect_key
+from circjax.models.links.formulas import effect_key
 from circjax.models.parameters import Parameter, Params, in_the_unit
-from circjax.models.rows import Rows, in_chunks
+from circjax.models.rows import Rows
 from circjax.models.structure import GROUP, Structure
 from circjax.numerics.angles import TAU, resultant, signed, wrap
-from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import program, quick_program
 from circjax.numerics.roots import solve_increasing
 from circjax.solver.optimiser.em import memberships
@@ -44,9 +45,9 @@ def _targets(model: BoundModel) -> list[Parameter]:
     components = range(len(structure.components)) if structure.weights else [None]
     spikes = range(len(structure.spikes)) if len(structure.spikes) != 1 else [None]
     arguments = [dataclasses.replace(p, component=k) for p in model.model.arguments.values() for k in components]
-    arguments = [Parameter("mean", "angle")] if structure.is_smooth else arguments
+    arguments = [Parameter("mean", "angle")] if structure.has_free_shape else arguments
     # An argument with a formula has its interval on its link's scale, like its coefficients.
-    linked = {name for name, term in structure.components[0] if isinstance(term, LinearTerm)}
+    linked = {name for name, term in structure.components[0] if term.is_linked_formula}
     arguments = [dataclasses.replace(p, role="other") if p.stem in linked else p for p in arguments]
     return [*arguments, *structure.weights, *(Parameter("p", "spike", 0.0, 1.0, j) for j in spikes)]
 
@@ -54,7 +55,7 @@ def _targets(model: BoundModel) -> list[Parameter]:
 def row_arguments(structure: Structure, params: Params, covariates: dict[str, Array]) -> list[Array]:
     """The values of `_targets`."""
     each = [structure.arguments(params, covariates, k) for k in range(len(structure.components))]
-    each = [{"mean": main_direction(structure, params, covariates)}] if structure.is_smooth else each
+    each = [{"mean": main_direction(structure, params, covariates)}] if structure.has_free_shape else each
     weights = [(structure.fixed | params)[p.name] for p in structure.weights]
     return [
         *(one[name] for name in each[0] for one in each),
@@ -76,19 +77,25 @@ def _arguments(structure: Structure, values: Array, rows: Rows) -> Array:
 
 
 @quick_program
-def _arguments_with_slopes(structure: Structure, values: Array, rows: Rows) -> tuple[Array, Array, Array]:
-    """The arguments, their derivatives, and the variance that the effects of known groups add."""
-    found, added = _arguments(structure, values, rows), 0.0
-    for _, p in structure.effects:
+def _arguments_of_members(structure: Structure, members: Array, rows: Rows) -> Array:
+    """Of shape (members, targets, rows)."""
+    return jax.vmap(lambda values: _arguments(structure, values, rows))(members)
+
+
+def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -> tuple[np.ndarray, np.ndarray]:
+    """The arguments at a fit's estimate, and their standard errors, both of shape (targets, rows)."""
+    structure, nearby = ensemble.model.structure, ensemble.members(local=True)
+    members = np.vstack([nearby, ensemble.moved_without_errors()[1:]])
+    found = np.asarray(_arguments_of_members(structure, members, rows))
+    is_angle = np.array([target.is_angle for target in targets])[:, None]
+    changes = np.where(is_angle, signed(found - found[0]), found - found[0])
+    variance = ensemble.delta_se(changes[: len(nearby)]) ** 2
+    for _, p in structure.effects:  # the effect of a known group is uncertain too
         key, spread = effect_key(p.stem), rows.covariates[spread_key(p.stem)] * (rows.covariates[GROUP] >= 0)
         moved = rows.replace(covariates=rows.covariates | {key: rows.covariates[key] + spread})
-        added += (_arguments(structure, values, moved) - found) ** 2
-    return found, jax.jacfwd(lambda values: _arguments(structure, values, rows))(values), added
-
-
-@program
-def _arguments_of_draws(structure: Structure, draws: Array, rows: Rows) -> Array:
-    return jax.lax.map(lambda values: _arguments(structure, values, rows), draws, batch_size=64)
+        variance = variance + (np.asarray(_arguments_of_members(structure, members, moved))[0] - found[0]) ** 2
+    is_unknown = (abs(changes[len(nearby) :]) > 1e-14 * abs(found[0])).any(axis=0)
+    return found[0], np.where(is_unknown, np.nan, np.sqrt(variance))
 
 
 @program
@@ -119,8 +126,7 @@ def _central_arc(structure: Structure, draws: Array, rows: Rows, level: float) -
 
 
 @in_float64
-def predict(ensemble: Ensemble, data: Sample, cov: np.ndarray | None, covariates: Any, level: float) -> pd.DataFrame:
-    """From a fit, which has a `cov`, or from a posterior."""
+def predict(ensemble: Ensemble, data: Sample, covariates: Any, level: float) -> pd.DataFrame:
     import pandas as pd
 
     check_level(level)
@@ -128,20 +134,17 @@ def predict(ensemble: Ensemble, data: Sample, cov: np.ndarray | None, covariates
     given = data.covariates if covariates is None else covariates
     numeric = model.bind(rows_for(model, given, len(data) if covariates is None else None))[1]
     rows = Rows.of(numeric if numeric.covariates else numeric[:1])
-    if cov is None:
+    if not ensemble.is_fit:
         draws = ensemble.members()[1:]
-        each = np.asarray(_arguments_of_draws(structure, draws, rows))
+        each = np.asarray(_arguments_of_members(structure, draws, rows))
         draws = draws[:: -(-len(draws) // _DRAWS_MIXED)]
     else:
         draws = ensemble.estimate[None]
-        values, slopes, added = to_host(_arguments_with_slopes(structure, ensemble.estimate, rows))
-        variance = np.einsum("tni,ij,tnj->tn", slopes, np.nan_to_num(cov), slopes) + added
-        unknown = (np.abs(slopes[..., np.isnan(np.diag(cov))]) > 0).any(axis=-1)
+        values, errors = _standard_errors(ensemble, rows, _targets(model))
         calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
-        errors = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0.0)))
     table = {}
     for j, target in enumerate(_targets(model)):
-        if cov is None:
+        if not ensemble.is_fit:
             value = resultant(each[:, j], axis=0)[0] if target.is_angle else each[:, j].mean(axis=0)
             nearest = value + signed(each[:, j] - value) if target.is_angle else each[:, j]
             low, high = np.quantile(nearest, ensemble.tails(level), axis=0)

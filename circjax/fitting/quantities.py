@@ -152,7 +152,7 @@ def _smooth_quantity(
     with np.errstate(all="ignore"):
         reach = np.minimum(ensemble.calibration.quantile(level) * se / (value * (1 - value / top)), 50.0)
         low, high = ends(reach)
-        if ensemble.model.structure.is_smooth and (reach > _TRUSTED_REACH).any():
+        if ensemble.model.structure.has_free_shape and (reach > _TRUSTED_REACH).any():
             trusted, drawn = ends(np.minimum(reach, _TRUSTED_REACH)), _summary(ensemble, evaluate(False), level)[2:]
             lowest, highest = (
                 np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
@@ -242,7 +242,7 @@ class Quantities:
         log_peaks = np.log(_highest(table)[1])
         logs = log_peaks - np.log(_summit(table, table.argmin(axis=-1))[1])
         value, se, low, high = _summary(ensemble, logs, level, extreme=True)
-        if ensemble.model.structure.is_smooth and ensemble.known:
+        if ensemble.model.structure.has_free_shape and ensemble.known:
             effort, weight = mean_effort(ensemble.numeric, _GRID), ensemble.numeric.weights.sum()
             is_unseen, trough = unseen_trough(ensemble.centre(table), table[1:], effort, weight, level)
             at_least = np.minimum(_summary(ensemble, log_peaks, level, extreme=True)[2] - np.log(trough), value)
@@ -266,7 +266,7 @@ class Quantities:
         if not ((widths > 0) & (widths < ensemble.model.unit.period)).all():
             raise DataError(f"width={width!r} must be above 0 and below the period, {ensemble.model.unit.period:g}.")
         table, atoms = _densities(ensemble, _GRID, covariates), None
-        if any(kind in ("atom", "half_width") for kind, _ in ensemble.model.structure.spikes):
+        if any(form.has_atom for form, _ in ensemble.model.structure.spikes):
             atoms = tuple(ensemble.by_row(_ATOM_PARTS[j], (), covariates) for j in (0, 1))
         starts = [_busiest_start(table, one, atoms) for one in ensemble.model.unit.to_radians(widths.ravel())]  # type: ignore[arg-type]
         return _direction(ensemble, np.stack(starts, axis=-1).reshape(table.shape[:-1] + widths.shape), level)

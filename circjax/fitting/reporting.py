@@ -52,7 +52,7 @@ def show_interval(parameter: Parameter, low: float, high: float, unit: Unit) -> 
 
 
 def _is_offset(parameter: Parameter) -> bool:
-    return parameter.stem == "lam" or "[T." in (parameter.column or "")
+    return parameter.role == "offset" or "[T." in (parameter.column or "")
 
 
 def verdict(fit: Result) -> str:
@@ -119,7 +119,7 @@ def curve_rows(fitted: Any, level: float) -> list[tuple[str, str, str, str]]:
 
 
 def is_a_wave(structure: Structure, parameter: Parameter) -> bool:
-    return structure.is_smooth and parameter.stem != "p"
+    return structure.has_free_shape and parameter in structure.terms[0].parameters + structure.terms[1].parameters
 
 
 def design_note(data: Sample) -> list[str]:
@@ -138,7 +138,7 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     unit, params, se, structure = fit.unit, fit.params, fit.se, fit.structure
     if fit.is_boundary_estimate:  # the optimiser stops a hair short of the end
         params |= {p.name: round(params[p.name], 4) for p in structure.free if p.is_at_an_end(fit.point[p.name])}
-    rows = curve_rows(fit, level) if structure.is_smooth and fit.status <= Status.MAX_STEPS else []
+    rows = curve_rows(fit, level) if structure.has_free_shape and fit.status <= Status.MAX_STEPS else []
     rows += [
         (p.name, show(p, params[p.name], unit), show_spread(p, se[p.name], unit), show_interval(p, *ends[p.name], unit))
         if p.name in params
@@ -149,7 +149,7 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     units = f"; {fit.calibration.units:,} {'groups' if structure.effects else 'clusters'}" * bool(fit.calibration.units)
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
     heading += [*design_note(fit.data), *truncation_note(fit), *days_note(fit.model)]
-    effective = f" on {fit.df:.1f} effective parameters" * bool(structure.roughness)
+    effective = f" on {fit.df:.1f} effective parameters" * bool(structure.penalised)
     criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if fit.data.clusters is None else ""  # they ignore clusters
     notes = [f"log-likelihood {fit.loglik:.3f}{effective}{criteria}"] * fit.status.at_maximum
     notes += [f"Note: {caution}" for caution in cautions(fit)]
@@ -158,7 +158,7 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     elif not fit.converged:
         heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status.name}: {verdict(fit)}", 100)]
     spread = " (clusters)" if fit.data.clusters is not None else " (sandwich)" * (fit.covariance == "sandwich")
-    name = "" if structure.is_smooth else f" ({interval_name(fit, method)})"
+    name = "" if structure.has_free_shape else f" ({interval_name(fit, method)})"
     return Report.of(heading, ("", "estimate", f"std. error{spread}", f"{100 * level:g}% interval{name}"), rows, notes)
 
 
@@ -177,7 +177,7 @@ def fit_dict(fit: Result) -> dict[str, Any]:
     }
     results |= interval_entries(conf_int(fit, 0.95, "wald"), 0.95, "wald")
     results |= {"interval_name": interval_name(fit, "wald"), "notes": cautions(fit)}
-    if fit.structure.is_smooth and fit.status <= Status.MAX_STEPS:
+    if fit.structure.has_free_shape and fit.status <= Status.MAX_STEPS:
         results |= {"penalty": fit.penalty, "quantities": quantity_entries(curve_quantities(fit, 0.95))}
     if fit.model.origins:
         results["days_since"] = {

@@ -14,14 +14,13 @@ from circjax.errors import CircjaxError
 from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
+from circjax.models.layouts import Blocks, arrange
 from circjax.models.parameters import Parameter, in_the_unit
-from circjax.models.rows import Blocks, arrange
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import fresh
-from circjax.solver.extremes import near_unit_circle
+from circjax.solver.degeneracy import near_unit_circle
+from circjax.solver.estimate import Estimate, in_unit
 from circjax.solver.leverage import Leverage
-from circjax.solver.many import in_unit
-from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 from circjax.units import Unit
 
@@ -34,13 +33,34 @@ def inverse_of(cov: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(cov / np.outer(sizes, sizes), rcond=1e-12, hermitian=True) / np.outer(sizes, sizes)
 
 
+def covariance_factor(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R with R R' = cov; and for each of its columns, in rising order, the eigenvalue of the correlation matrix."""
+    sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
+    return sizes[:, None] * axes * np.sqrt(np.abs(variances)), variances
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Fitted:
+    """What a fit and a posterior both are: a model that has met its data."""
+
     data: Sample
     model: BoundModel
-    covariance: str
     numeric: Sample
     """The sample as the bound model reads it."""
+
+    @property
+    def structure(self) -> Structure:
+        return self.model.structure
+
+    @property
+    def unit(self) -> Unit:
+        return self.data.unit
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Fitted):
+    covariance: str
     estimate: Estimate
     """What the solver found, in radians."""
     model_cov: np.ndarray
@@ -51,19 +71,11 @@ class Result:
     """That of the clusters, if there are any."""
 
     @property
-    def structure(self) -> Structure:
-        return self.model.structure
-
-    @property
     def point(self) -> dict[str, float]:
         """The parameters in radians, for a fit that has some worth using."""
         if self.status > Status.MAX_STEPS:
             raise CircjaxError(f"This fit has no estimate to work from. {self.status.message}")
         return dict(zip(self.estimate.names, self.estimate.reached.tolist(), strict=True))
-
-    @property
-    def unit(self) -> Unit:
-        return self.data.unit
 
     @property
     def params(self) -> dict[str, float]:
@@ -85,7 +97,7 @@ class Result:
     @property
     def cov(self) -> np.ndarray:
         """The covariance of the estimates, in the order and units of `params`."""
-        return in_unit(self.structure, self.estimate, self.unit).cov
+        return np.asarray(in_unit(self.structure, self.estimate, self.unit).cov)
 
     @property
     def information(self) -> np.ndarray:
@@ -93,9 +105,8 @@ class Result:
 
         A mixture's weights add up to 1, so there it is a generalised inverse of the covariance.
         """
-        return inverse_of(
-            in_unit(self.structure, dataclasses.replace(self.estimate, cov=self.model_cov), self.unit).cov
-        )
+        unwidened = dataclasses.replace(self.estimate, cov=self.model_cov)
+        return inverse_of(np.asarray(in_unit(self.structure, unwidened, self.unit).cov))
 
     @property
     def loglik(self) -> float:
@@ -165,11 +176,16 @@ class Result:
         # As in the summary, the other parameters' uncertainty stands if some are on their boundary.
         known, cov = bool(np.isfinite(cov).any()) or not cov.size, np.nan_to_num(cov)
         known = known and not self.resting_on_one_cluster
-        sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-        variances, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
-        root = (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, variances > 1e-13]
+        factor, variances = covariance_factor(cov)
         return Ensemble(
-            self.model, self.numeric, estimate, root, calibration=self.calibration, known=known, leverage=self.leverage
+            self.model,
+            self.numeric,
+            estimate,
+            factor[:, variances > 1e-13],
+            calibration=self.calibration,
+            known=known,
+            leverage=self.leverage,
+            without_errors=np.isnan(np.diag(self.estimate.cov)),
         )
 
     @property

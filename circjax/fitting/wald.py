@@ -44,7 +44,7 @@ class Calibration(NamedTuple):
         labels = numeric.covariates[GROUP] if structure.effects else numeric.clusters
         if labels is None:
             # A smooth curve's covariance allows for its own flexibility.
-            return cls.of_rows(numeric.weights.sum(), 2 if structure.roughness else df)
+            return cls.of_rows(numeric.weights.sum(), 2 if structure.penalised else df)
         units = Units.of(numeric, labels, None if structure.effects else CountTable.of(numeric))
         count, spare = int(units.count), int(units.spare)
         return cls(spare, math.sqrt(count / spare) if structure.effects else 1.0, count)
@@ -86,11 +86,7 @@ def unsteadied(parameter: Parameter, real: Array) -> Array:
 
 
 def is_concentration(parameter: Parameter) -> bool:
-    return (
-        (parameter.role == "concentration" or parameter.stem == "gamma")
-        and parameter.low == 0
-        and not 1 < parameter.high < math.inf
-    )
+    return parameter.role in ("concentration", "resultant") and parameter.low == 0 and not 1 < parameter.high < math.inf
 
 
 def wald(parameter: Parameter, value: Array, se: Array, level: float, calibration: Calibration) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     if fit.structure.effects:
         raise ModelError("goodness_of_fit does not cover random effects. Fit the model with clusters= in their place.")
     harmonics = np.arange(1, HARMONICS + max(len(fit.structure.weights), 1))
-    if fit.structure.is_smooth:  # its own harmonics are fitted, and shrunk on purpose
+    if fit.structure.has_free_shape:  # its own harmonics are fitted, and shrunk on purpose
         harmonics += fit.structure.terms[0].harmonics  # type: ignore[attr-defined]
     stretches = quantile_stretches(fit)
     scores = row_scores(fit.structure, fit.estimate.reached, fit.numeric)

@@ -6,7 +6,6 @@ import dataclasses
 from typing import Any
 
 from circjax.data.sample import Sample, column_for, require_single
-from circjax.distributions.families import Smooth
 from circjax.errors import ModelError, suggest
 from circjax.fitting.fit import Fit, quiet_fit
 from circjax.hypotheses.nesting import nesting, require_comparable
@@ -21,7 +20,7 @@ from circjax.hypotheses.null_distributions import (
 )
 from circjax.hypotheses.null_distributions import chi_squared_tail as chi_squared_tail
 from circjax.models.encoding import require_covariates
-from circjax.models.links.mobius import DownsMardia, Mobius
+from circjax.models.links.mobius import DownsMardia
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.specification import amended
 
@@ -122,9 +121,11 @@ def mobius_test(fit: Fit, at: float = 0.0, *, replicates: int | None = None, see
     """Test arg(beta0 beta1) = `at`: that the link draws responses towards it (Jha and Biswas, section 3.3)."""
     require_comparable([fit])
     model, name = fit.model.model, fit.structure.direction_name or "mu"
-    link = model.given.get(name)
-    held = {p.stem for p in link.parameters(None)} & set(fit.fixed) if isinstance(link, Mobius) else None
-    if not isinstance(link, Mobius) or held or model.components > 1:
+    link: Any = model.given.get(name)
+    is_free_link = getattr(link, "has_polar_form", False) and not {p.stem for p in link.parameters(None)} & set(
+        fit.fixed
+    )
+    if not is_free_link or model.components > 1:
         raise ModelError(f"mobius_test needs one component with a free Mobius or DownsMardia link, not {model!r}.")
     return _against(
         amended(model, None, **{name: DownsMardia(link.covariate, link.unit), "beta": at}), fit, replicates, seed
@@ -168,7 +169,7 @@ def group_test(
         given = model.given.get(argument, "")
         return f"{given} + C({name})" if given else f"~ C({name})"
 
-    if model.family is Smooth:
+    if model.traits.has_free_shape:
         return _against(model, quiet_fit(data, amended(model, None, shape=by_group("shape"))), replicates, seed)
     names = [name for name, p in model.arguments.items() if p.role in ("angle", "concentration")][:2]
     nuisance = {name: by_group(name) for name in names if name not in model.given}

@@ -7,21 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from circjax.distributions.families import VonMises
 from circjax.errors import ModelError
 from circjax.fitting.result import Result
 from circjax.models.likelihood import on_atom
-from circjax.models.links.formulas import AngularTerm, LinearTerm
-from circjax.models.links.terms import Constant, LinkTerm
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import tied
 from circjax.numerics.arrays import in_float64
 from circjax.numerics.programs import quick_program
-
-# Families that are special cases of others.
-_WITHIN = {(name, "JonesPewsey") for name in ("VonMises", "WrappedCauchy", "Cardioid")}
-_WITHIN |= {(name, "KatoJones") for name in ("WrappedCauchy", "Cardioid")}
 
 
 def _sorted_rows(fit: Result) -> np.ndarray:
@@ -128,10 +121,10 @@ def nesting(null: Result, alternative: Result) -> Nesting:
             pairs.append((inner, term))
         elif spike.half_width is not None:
             raise refuse("a band remains even at p = 0, so the null model needs the same band with p=0")
-        elif isinstance(term, Constant) and term.parameter.name in large.fixed:
-            if large.fixed[term.parameter.name] > 0:
+        elif term.is_constant and term.target.name in large.fixed:
+            if large.fixed[term.target.name] > 0:
                 raise refuse("the other fixes the probability of a spike that it lacks")
-        elif isinstance(term, Constant):
+        elif term.is_constant:
             found.on_boundary += 1
         else:
             found.irregular = "the formula for p has no effect where there is no spike"
@@ -147,12 +140,14 @@ def nesting(null: Result, alternative: Result) -> Nesting:
         )
     if not (small.is_function or large.is_function) and (argument := _term_left_out(null, alternative)):
         raise refuse(f"its terms for {argument} are not among the other's")
-    if large.is_smooth and (small.is_smooth or (small.family is VonMises and not small.weights)):
-        if small.is_smooth and small.terms[0].harmonics > large.terms[0].harmonics:  # type: ignore[attr-defined]
+    if large.has_free_shape and (
+        small.has_free_shape or (small.family in large.traits.special_cases and not small.weights)
+    ):
+        if small.has_free_shape and small.terms[0].harmonics > large.terms[0].harmonics:  # type: ignore[attr-defined]
             raise refuse("it has more harmonics")
         if reason := next(filter(None, (_term_within(null, a, alternative, b, found) for a, b in pairs)), None):
             raise refuse(reason)
-        if large.roughness:
+        if large.penalised:
             found.irregular = "the curve's smoothness is chosen from the data"
         return found
 
@@ -160,13 +155,12 @@ def nesting(null: Result, alternative: Result) -> Nesting:
     uniform = bool(name) and all(
         small.fixed.get(dict(terms)[name or ""].parameters[0].name) == 0 for terms in small.components
     )
-    names = tuple(getattr(s.family, "__name__", "") for s in (small, large))
     if len(small.components) > len(large.components):
         raise refuse("it has more components")
     if len(small.components) < len(large.components):
         found.irregular = "the parameters of the extra component have no effect under the null"
     if uniform:
-        own = [p for p in large.free if p.stem != "p"]
+        own = large.main_free
         if len(own) > 2 or not large.constants(0, large.direction_name, large.concentration_name):
             held_direction = len(own) == 1 and own[0].role == "concentration"
             found.on_boundary += held_direction
@@ -177,7 +171,9 @@ def nesting(null: Result, alternative: Result) -> Nesting:
             for one, other in zip(small.components, large.components, strict=True)
             for (_, a), (_, b) in zip(one, other, strict=True)
         ]
-    elif small.family is not large.family and names not in _WITHIN and not (small.is_function or large.is_function):
+    elif small.family not in (large.family, *large.traits.special_cases) and not (
+        small.is_function or large.is_function
+    ):
         raise refuse("they are of different families")
 
     for inner, outer in pairs:
@@ -196,24 +192,24 @@ def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, foun
             and p.name in kept
             and (tied(held[p.name], kept[p.name]) if p.is_angle else held[p.name] == kept[p.name])
         )
-        if p.name in kept and not same and (p in inner.parameters or isinstance(outer, Constant)):
+        if p.name in kept and not same and (p in inner.parameters or outer.is_constant):
             return f"the other fixes {p.name}"
     for p in inner.parameters:
         if p.name in held and p.name not in kept and held[p.name] in (p.low, p.high):
-            if isinstance(outer, Constant):
+            if outer.is_constant:
                 found.on_boundary += 1
             else:
                 found.irregular = f"some parameters have no effect when {p.name} is {held[p.name]:g}"
-    if isinstance(inner, LinkTerm) or isinstance(outer, LinkTerm):
-        if isinstance(inner, Constant):
+    if inner.link is not None or outer.link is not None:
+        if inner.is_constant:
             found.irregular = "a constant direction is the edge |b| = 1 of the Möbius link"
-        elif not (isinstance(inner, LinkTerm) and isinstance(outer, LinkTerm) and inner.link.key == outer.link.key):
+        elif inner.link is None or outer.link is None or inner.link.key != outer.link.key:
             return "their links differ"
         return None
     used = null.data.weights > 0
 
     def columns(fit: Result, term: Any) -> np.ndarray:
-        if not isinstance(term, LinearTerm | AngularTerm):
+        if term.is_constant:
             return np.ones((used.sum(), 1))
         free = [fit.structure.fixed.get(p.name) != 0 for p in term.parameters]
         return fit.numeric.covariates[term.key][fit.data.weights > 0][:, free]
@@ -230,12 +226,12 @@ def _spans(large: np.ndarray, small: np.ndarray) -> bool:
 def _term_left_out(null: Result, alternative: Result) -> str | None:
     """An argument whose formula has a column that no formula of the alternative could make, whatever the families."""
 
-    def columns(fit: Result) -> dict[str, np.ndarray]:
+    def columns(fit: Result) -> dict[str, Any]:
         data, found = fit.numeric[fit.numeric.weights > 0], {}
         for name, term in (pair for terms in fit.structure.components for pair in terms):
-            if not isinstance(term, LinkTerm) and (design := term.regressors(data.covariates)) is not None:
+            if term.link is None and (design := term.regressors(data.covariates)) is not None:
                 is_zero = np.array([fit.structure.fixed.get(p.name) == 0 for p in term.parameters])
-                found["shape" if fit.structure.is_smooth else name] = design[:, ~is_zero[: design.shape[1]]]
+                found["shape" if fit.structure.has_free_shape else name] = design[:, ~is_zero[: design.shape[1]]]
         return found
 
     if not np.array_equal(null.data.start, alternative.data.start):

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc
 
 from circjax.data.resampling import check_count
+from circjax.data.simulated_nulls import SimulatedNull, simulated_null
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import simulate
-from circjax.fitting.result import Result, inverse_of
+from circjax.fitting.result import Result, covariance_factor, inverse_of
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.many import estimate_many
 from circjax.solver.sandwich import RowScores, row_scores, score_products
 from circjax.solver.status import Status
+from circjax.solver.stopping import USUAL_EFFORT, Effort
 
 # Two log-likelihoods of the same maximum agree at least this well.
 SLACK = 1e-6
@@ -25,6 +27,10 @@ SLACK = 1e-6
 _ROWS_A_PARAMETER, _MODERATE, _FIRM = 20, 400, 0.18
 # Simulation stops at this many statistics above the observed one (Besag and Clifford, 1991), or at the most.
 _ENOUGH_ABOVE, _BATCH, _MOST = 50, 128, 999
+# A null that only corrects a chi-squared for a small sample does not need every maximum to be the highest.
+HURRIED = Effort(most=8)
+# The two fits have compiled programs that serve for simulated data too. Only this many repay another.
+_MANY_SETS = 2000
 
 
 def chi_squared_tail(statistic: Any, df: int, on_boundary: bool = False) -> Any:
@@ -56,24 +62,30 @@ def simulated_statistics(null: Result, alternative: Result, count: int, seed: in
     drawn = simulate(dataclasses.replace(null, data=data), None, seed, None, count)
     structures = (dataclasses.replace(one.structure, dispersion=1.0) for one in (null, alternative))
     small, large = (
-        estimate_many(structure, one.model.bind(drawn)[1], hurried=hurried)
+        estimate_many(
+            structure,
+            one.model.bind(drawn)[1],
+            effort=HURRIED if hurried else USUAL_EFFORT,
+            side_by_side_from=_MANY_SETS,
+        )
         for structure, one in zip(structures, (null, alternative), strict=True)
     )
     # Where every start of the larger model collapsed, its best proper fit is the null's.
     gain = np.where(large.status == Status.COLLAPSED, 0.0, 2 * (large.loglik - small.loglik))
-    worst = Status.SINGULAR if hurried and not alternative.structure.is_smooth else Status.NO_FINITE_MAXIMUM
+    worst = Status.SINGULAR if hurried and not alternative.structure.has_free_shape else Status.NO_FINITE_MAXIMUM
     usable = (small.status <= worst) & ((large.status <= worst) | (large.status == Status.COLLAPSED))
     return np.where(usable, np.maximum(gain, 0.0), np.nan)
 
 
 def simulated(null: Result, alternative: Result, statistic: float, replicates: int, seed: int) -> tuple[float, str]:
+    """The p-value from this many simulated data sets, and its reference."""
     check_count("replicates", replicates, 19)
     with progress_bar("Simulating the null", None):
-        found = simulated_statistics(null, alternative, replicates, seed, hurried=False)
-    if failed := np.isnan(found).sum():
+        statistics = simulated_statistics(null, alternative, replicates, seed, hurried=False)
+    found = simulated_null([statistics], statistic - SLACK)
+    if failed := found.made - found.usable:
         warn(f"{failed} of {replicates} simulated data sets could not be fitted and are left out.", FitWarning)
-    p_value = (1 + np.sum(found >= statistic - SLACK)) / (1 + replicates - failed)
-    return float(p_value) if failed < replicates else math.nan, f"parametric bootstrap of {replicates - failed}"
+    return found.p_value, f"parametric bootstrap of {found.usable}"
 
 
 def simulated_as_needed(null: Result, alternative: Result, statistic: float, df: int, seed: int) -> tuple[float, str]:
@@ -82,21 +94,32 @@ def simulated_as_needed(null: Result, alternative: Result, statistic: float, df:
     Like the real data, each must have a maximum under both models in order to count.
     """
     check_count("seed", seed, 0)
-    found, made = np.zeros(0), 0
-    with progress_bar("Simulating the null", None):
-        while True:
+
+    def batches() -> Iterator[np.ndarray]:
+        usable = 0
+        for made in range(0, 2 * _MOST, _BATCH):
             latest = simulated_statistics(null, alternative, _BATCH, seed * _MOST + made, hurried=True)
-            found, made = np.append(found, latest[np.isfinite(latest)])[:_MOST], made + _BATCH
-            if len(found) < made / 10:
-                return float(
-                    chi_squared_tail(statistic, df)
-                ), "chi-squared, only roughly, as simulated data cannot be fitted"
-            above, tail = np.sum(found >= statistic - SLACK), chdtrc(df, statistic * df / max(found.mean(), 1e-9))
-            if above >= _ENOUGH_ABOVE or len(found) >= _MOST or made > 2 * _MOST or (not above and tail < 1e-4):
-                break
-    if above:
-        return float((1 + above) / (1 + len(found))), f"parametric bootstrap of {len(found)}"
-    return float(min(tail, 1 / (1 + len(found)))), f"chi-squared, scaled by a parametric bootstrap of {len(found)}"
+            counted = usable + np.cumsum(~np.isnan(latest))
+            yield latest[counted <= _MOST]
+            usable = counted[-1]
+
+    def scaled_tail(found: SimulatedNull) -> float:
+        return float(chdtrc(df, statistic * df / max(found.total / found.usable, 1e-9)))
+
+    def mostly_failed(found: SimulatedNull) -> bool:
+        return found.usable < found.made / 10
+
+    def is_enough(found: SimulatedNull) -> bool:
+        is_settled = mostly_failed(found) or found.reached >= _ENOUGH_ABOVE or found.usable >= _MOST
+        return is_settled or (not found.reached and scaled_tail(found) < 1e-4)
+
+    with progress_bar("Simulating the null", None):
+        found = simulated_null(batches(), statistic - SLACK, is_enough)
+    if mostly_failed(found):
+        return float(chi_squared_tail(statistic, df)), "chi-squared, only roughly, as simulated data cannot be fitted"
+    if found.reached:
+        return found.p_value, f"parametric bootstrap of {found.usable}"
+    return min(scaled_tail(found), found.p_value), f"chi-squared, scaled by a parametric bootstrap of {found.usable}"
 
 
 class DesignEffects(NamedTuple):
@@ -113,9 +136,9 @@ class DesignEffects(NamedTuple):
 def design_effects(null: Result, alternative: Result) -> DesignEffects:
     same_order = np.array_equal(null.data.start, alternative.data.start)
     is_regular = alternative.converged and np.isfinite(null.model_cov).all() and same_order
-    if not is_regular or alternative.structure.roughness or null.structure.roughness:
+    if not is_regular or alternative.structure.penalised or null.structure.penalised:
         source = alternative if np.isfinite(alternative.model_cov).any() else null
-        effect = source.structure.dispersion if source.structure.roughness else source.mean_design_effect
+        effect = source.structure.dispersion if source.structure.penalised else source.mean_design_effect
         is_lone = len(alternative.resting_on_one_cluster) > len(null.resting_on_one_cluster)
         count = max(alternative.model.df - null.model.df, 1)
         return DesignEffects(np.full(count, effect), 0.0 if is_lone else alternative.calibration.dof, True)
@@ -141,9 +164,7 @@ def _contrasts(null: Result, alternative: Result, scores: RowScores) -> np.ndarr
 
     def axes_of(fit: Result) -> np.ndarray:
         """Those along which the information is the identity."""
-        sizes = np.sqrt(np.diag(fit.model_cov))
-        variances, axes = np.linalg.eigh(fit.model_cov / np.outer(sizes, sizes))
-        return (sizes[:, None] * axes * np.sqrt(np.abs(variances)))[:, len(sizes) - fit.model.df :]
+        return covariance_factor(fit.model_cov)[0][:, len(fit.model_cov) - fit.model.df :]
 
     # The two name their parameters differently. The null's scores, regressed on the others, show how it can move.
     root, weights = axes_of(alternative), np.sqrt(alternative.data.weights)[:, None]

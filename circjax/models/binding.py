@@ -16,7 +16,6 @@ from circjax.data.sample import Flag, Sample, matched_on, require_sample
 from circjax.errors import DataWarning, ModelError, RowError, warn
 from circjax.models import encoding
 from circjax.models.builder import Builder
-from circjax.models.coordinates import Coordinates
 from circjax.models.effects import Grouping, split_formula
 from circjax.models.encoding import Design, days_key
 from circjax.models.links.terms import Link
@@ -55,7 +54,7 @@ class BoundModel:
     @property
     def df(self) -> int:
         """The number of parameters that vary freely."""
-        return Coordinates(self.structure).size
+        return self.structure.df
 
     def __repr__(self) -> str:
         return repr(self.model)

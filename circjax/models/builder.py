@@ -11,20 +11,30 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.data.tables import rough_design_effect
-from circjax.distributions.families import Smooth
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.models import encoding
 from circjax.models.effects import Grouping, split_formula
 from circjax.models.encoding import Design
 from circjax.models.links.formulas import AngularTerm, LinearTerm
+from circjax.models.links.predictors import Predictor
 from circjax.models.links.terms import Constant, Link, LinkTerm, Term
 from circjax.models.links.waves import MOST_HARMONICS, Waves, allowance_for_ties, roughness_root
-from circjax.models.parameters import Parameter, Params
+from circjax.models.parameters import WIDE_PRIOR, Parameter, Params
 from circjax.models.specification import Specification
 from circjax.models.spikes import Spike
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TIE, signed
 from circjax.numerics.arrays import Array, is_traced
+
+
+def _scale_of_coefficient(column: str | None) -> float:
+    """That of its default prior: wide for a level, and for an effect a factor of e for each spread of its column."""
+    return WIDE_PRIOR if column == "Intercept" else 1.0
+
+
+def _scale_of_harmonic(order: int, column: str | None) -> float:
+    """The first harmonic is a von Mises, whose kappa is not on a log scale, and so needs more room."""
+    return 2 * WIDE_PRIOR if order == 1 else _scale_of_coefficient(column)
 
 
 class Builder:
@@ -51,15 +61,15 @@ class Builder:
         weights = tuple(Parameter("weight", "weight", 0.0, 1.0, k) for k in indices if k is not None)
         numbers = [None] if len(model.spikes) == 1 else range(len(model.spikes))
         spikes = tuple(
-            (spike.kind, self._term(Parameter("p", "spike", 0.0, 1.0, j), spike.p))
+            (spike.form, self._term(Parameter("p", "spike", 0.0, 1.0, j), spike.p))
             for j, spike in zip(numbers, model.spikes, strict=True)
         )
         start = {name: self._radians(model.arguments[name], value) for name, value in model.start.items()}
         alike = count > 1 and not any(isinstance(v, tuple) or "[" in name for name, v in model.given.items())
         structure = Structure(
-            model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, {}, start
+            model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, (), start
         )
-        if model.family is Smooth:
+        if structure.has_free_shape:
             structure = self._with_curve(structure)
         elif self.data.clusters is not None and self.data.shape[-1]:
             structure = dataclasses.replace(structure, dispersion=rough_design_effect(self.data))
@@ -78,7 +88,7 @@ class Builder:
         self._fix_by_name(structure)
         self._fix_directions_of_the_uniform(structure)
         self._check_shares(structure)
-        return dataclasses.replace(structure, design_root=self._design_root(structure))
+        return dataclasses.replace(structure, design_roots=tuple(map(self._design_root, structure.predictors)))
 
     def _with_curve(self, structure: Structure) -> Structure:
         """The terms and the penalty of a `Smooth` model."""
@@ -91,42 +101,37 @@ class Builder:
         columns = [None] if design is None else design.columns
         if design is not None:
             design.check_rank(matrix)
-        terms, root = [], roughness_root(harmonics, matrix)
-        roughness: dict[str, Any] = {}
-        for side, wave in enumerate(("cos", "sin")):
+        terms = []
+        for wave in ("cos", "sin"):
             orders = itertools.product(range(1, harmonics + 1), columns)
-            parameters = tuple(Parameter(f"{wave}{k}", "coefficient", column=column) for k, column in orders)
-            terms.append((wave, Waves(parameters, "" if design is None else design.key, harmonics)))
-            rows = np.hstack([root * (side == 0), root * (side == 1)])
-            roughness |= dict(zip((p.name for p in parameters), rows, strict=True))
+            parameters = tuple(
+                Parameter(f"{wave}{k}", "coefficient", column=column, prior_scale=_scale_of_harmonic(k, column))
+                for k, column in orders
+            )
+            terms.append((wave, Waves(parameters, "" if design is None else design.key, harmonics=harmonics)))
             self.scales.update(
                 zip((p.name for p in parameters), np.tile(encoding.scales(matrix), harmonics), strict=True)
             )
+        structure = dataclasses.replace(structure, components=(tuple(terms),))
         if penalty == 0 or harmonics == 1:
-            return dataclasses.replace(structure, components=(tuple(terms),))
+            return structure
+        of_waves = np.kron(np.eye(2), roughness_root(harmonics, matrix))
+        roughness = np.pad(of_waves, ((0, len(structure.parameters) - len(of_waves)), (0, 0)))
+        penalised = frozenset(p.name for p, row in zip(structure.parameters, roughness, strict=True) if row.any())
         return dataclasses.replace(
-            structure, components=(tuple(terms),), roughness=roughness, penalty=penalty, dispersion=tied
+            structure, roughness=roughness, penalised=penalised, penalty=penalty, dispersion=tied
         )
 
-    def _design_root(self, structure: Structure) -> Params:
-        designs = [design for term in structure.terms if (design := term.design(self.data.covariates))[0]]
-        if not designs:
-            return {}
-        from scipy.linalg import block_diag
-
-        def root(matrix: Array) -> np.ndarray:
-            by_row = matrix.shape[:-1] == self.data.shape and not structure.is_smooth
-            if is_traced(matrix) or (by_row and is_traced(self.data.weights)):
-                return np.eye(matrix.shape[-1])
-            used = (
-                np.asarray(matrix)[np.asarray(self.data.weights) > 0]
-                if by_row
-                else matrix.reshape(-1, matrix.shape[-1])
-            )
-            return np.asarray(np.linalg.qr(used, mode="r")) / math.sqrt(len(used))
-
-        names = [p.name for parameters, _ in designs for p in parameters]
-        return dict(zip(names, block_diag(*(root(matrix) for _, matrix in designs)).T, strict=True))
+    def _design_root(self, predictor: Predictor) -> np.ndarray | None:
+        """R, with R'R the mean cross-products of the predictor's columns over the rows that count."""
+        if not predictor.is_whitened:
+            return None
+        design = predictor.design(self.data.covariates)
+        if not predictor.key or is_traced(design, self.data.weights):
+            return np.eye(len(predictor.columns))
+        used = np.asarray(design)[np.asarray(self.data.weights) > 0]
+        square = np.pad(used, ((0, max(used.shape[1] - len(used), 0)), (0, 0)))
+        return np.asarray(np.linalg.qr(square, mode="r")) / math.sqrt(max(len(used), 1))
 
     def _given(self, name: str, component: int | None) -> Any:
         value = self.model.given.get(name)
@@ -149,7 +154,7 @@ class Builder:
                 )
             return LinkTerm(given.parameters(target.component), given.key, given)
         if isinstance(given, str):
-            if target.stem in (getattr(self.model.family, "shape_pair", None) or ()):
+            if target.stem in (self.model.traits.shape_pair or ()):
                 raise ModelError(f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it.")
             formula, group = split_formula(given)
             if group is not None:
@@ -165,7 +170,13 @@ class Builder:
         design.check_rank(matrix)
         angular = design.levels(matrix) if target.is_angle else [False] * matrix.shape[1]
         parameters = tuple(
-            Parameter(target.stem, "angle" if is_angle else "coefficient", component=target.component, column=column)
+            Parameter(
+                target.stem,
+                "angle" if is_angle else "coefficient",
+                component=target.component,
+                column=column,
+                prior_scale=_scale_of_coefficient(column),
+            )
             for column, is_angle in zip(design.columns, angular, strict=True)
         )
         for column, values, is_angle in zip(design.columns, matrix.T, angular, strict=True):
@@ -177,7 +188,9 @@ class Builder:
                 )
         sizes = np.sqrt(np.mean(matrix**2, axis=0)) if target.is_angle else encoding.scales(matrix)
         self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
-        return AngularTerm(parameters, design.key) if target.is_angle else LinearTerm(parameters, design.key, target)
+        if target.is_angle:
+            return AngularTerm(parameters, design.key)
+        return LinearTerm(parameters, design.key, argument=target)
 
     def _radians(self, parameter: Parameter, value: Any) -> Array:
         return self.unit.to_radians(value) if parameter.in_radians else value * 1.0
@@ -197,7 +210,7 @@ class Builder:
 
     def _fix_by_name(self, structure: Structure) -> None:
         for name in self.model.given:
-            if name in self.model.arguments or (structure.is_smooth and name in ("harmonics", "penalty", "shape")):
+            if name in self.model.arguments or (structure.has_free_shape and name in ("harmonics", "penalty", "shape")):
                 continue
             named = [p for p in structure.parameters if name in (p.name, dataclasses.replace(p, component=None).name)]
             if not named:
@@ -211,7 +224,7 @@ class Builder:
         """With the concentration fixed at 0 nothing else about the component can be estimated."""
         for terms in map(dict, structure.components):
             term = terms.get(structure.concentration_name or "")
-            value = self.fixed.get(term.parameter.name) if isinstance(term, Constant) else None
+            value = self.fixed.get(term.target.name) if term is not None and term.is_constant else None
             if value is not None and not is_traced(value) and value == 0:
                 for parameter in (p for term in terms.values() for p in term.parameters):
                     self.fixed.setdefault(parameter.name, 0.0)
@@ -231,7 +244,7 @@ class Builder:
         for one, other in itertools.combinations(spikes, 2):
             apart = abs(signed((one.at or 0.0) - (other.at or 0.0), period))
             reach = (one.half_width or 0.0) + (other.half_width or 0.0)
-            sharp = {one.kind, other.kind} <= {"atom", "half_width"}
+            sharp = one.form.has_atom and other.form.has_atom
             if (one.calm and other.calm) or (sharp and apart <= reach * (1 - TIE) + TIE * period * (reach == 0)):
                 raise ModelError(f"{one} and {other} overlap, so their probabilities cannot be told apart. Drop one.")
         return tuple(self._spike_shape(spike) for spike in spikes)
@@ -244,4 +257,4 @@ class Builder:
             if spike.half_width >= self.unit.period / 2:
                 raise ModelError(f"half_width={spike.half_width} covers the whole circle in {self.unit}. Narrow it.")
             return shape | {"half_width": self.unit.to_radians(spike.half_width)}
-        return shape if spike.kind == "atom" else shape | {spike.kind: float(getattr(spike, spike.kind))}
+        return shape | {spike.kind: float(getattr(spike, spike.kind))} if spike.form.has_density else shape

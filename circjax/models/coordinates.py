@@ -1,323 +1,183 @@
 """The optimiser's unconstrained coordinates, and the parameters that they stand for.
 
-Coordinates are laid around an anchor, the starting values. Angles are measured from it, so the path of
-a fit does not depend on where zero is. Any parameter can be held at its anchor at run time, which leaves one
-coordinate idle, so that a profile or a null model needs no new program.
+The vector of coordinates holds those of the charts, and then a block for each linear predictor. A block is the change
+in gamma = R beta, where X R^-1 has uncorrelated columns of size 1, so that no covariate's scale or origin matters.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.models.links.mobius import Mobius
-from circjax.models.links.terms import LinkTerm
-from circjax.models.parameters import Parameter, Params
+from circjax.models.charts import Frame, ceilings, charts_of, under_ceilings
+from circjax.models.links.predictors import Predictor
+from circjax.models.parameters import Params
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, computed_once, namespace
+from circjax.numerics.arrays import Booleans, Floats, computed_once, namespace
 
 
-class Frame(NamedTuple):
-    """Where the coordinates are laid."""
+class Whitening(NamedTuple):
+    """R and its inverse, for one predictor."""
 
-    anchor: Params
-    held: dict[str, Array]
-    """For the free parameters that may be held at their anchors, whether each is."""
-    whitening: Array = None
-    """From `whitening`."""
-    strength: Array = 0.0
-    """That of a smooth curve's penalty, for each row of data."""
+    root: Floats
+    inverse: Floats
 
-    @property
-    def xp(self) -> Any:
-        """The origin is found on the host for NumPy anchors, which may have a leading axis over runs."""
-        return namespace(*self.anchor.values(), *self.held.values())
-
-    def holds(self, *parameters: Parameter) -> Array:
-        found: Array = False
-        for p in parameters:
-            found = found | self.held.get(p.name, False)
-        return found
+    @classmethod
+    def of(cls, design_root: np.ndarray, held: np.ndarray) -> Whitening:
+        """The `held` columns stay apart from the rest, so that no other coordinate moves their coefficients."""
+        sizes = np.linalg.norm(design_root, axis=0)
+        apart = np.diag(np.where(sizes > 0, sizes, 1.0) * held)
+        triangle = np.asarray(np.linalg.qr(np.vstack([design_root * ~held, apart]), mode="r"))
+        root = np.where((held | held[:, None]) & ~np.eye(len(held), dtype=bool), 0.0, triangle)
+        return cls(root, np.linalg.inv(root))
 
 
-class Chart(Protocol):
-    """Coordinates for a few parameters."""
-
-    @property
-    def size(self) -> int: ...
-
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
-        """`known` holds the fixed parameters and those of the charts before this one."""
-
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
-        """The coordinates of the anchor."""
-
-    def idle(self, frame: Frame) -> list[Array]:
-        """Which coordinates have no effect, as their parameters are held."""
+def whitening_of(structure: Structure) -> tuple[Whitening | None, ...]:
+    """For each predictor."""
+    found = []
+    for predictor, root in zip(structure.predictors, structure.design_roots, strict=True):
+        is_fixed = np.array([p.name in structure.fixed for p in predictor.parameters])
+        by_column = np.asarray(is_fixed.reshape(-1, len(predictor.columns)).any(axis=0))
+        found.append(None if root is None else Whitening.of(np.asarray(root), by_column))
+    return tuple(found)
 
 
-def _nudged(x: Array, y: Array) -> Array:
-    """`x`, moved off the origin of the plane, where polar coordinates have no derivatives."""
-    tiny = jnp.finfo(x.dtype).eps ** 0.6
-    return x + jnp.where(x * x + y * y < tiny * tiny, 2 * tiny, 0.0)
+class Restriction(NamedTuple):
+    """A model as its skeleton with some parameters held. Models that differ only in those share a program."""
+
+    skeleton: Structure
+    held: Booleans
+    """For each free parameter of the skeleton."""
+    values: Floats
+    """Where they are held, and 0 for the others."""
+    whitening: tuple[Whitening | None, ...]
+    """For each of the skeleton's predictors."""
+
+    @classmethod
+    def of(cls, structure: Structure, whitening: tuple[Whitening | None, ...] | None = None) -> Restriction:
+        """The `whitening` is found on the host, so it must be given if the structure is traced."""
+        skeleton = structure.skeleton[0]
+        names = [p.name for p, is_free in zip(structure.parameters, skeleton.is_free, strict=True) if is_free]
+        values = [structure.fixed.get(name, 0.0) for name in names]
+        whitening = whitening_of(structure) if whitening is None else whitening
+        held = np.array([name in structure.fixed for name in names], bool)
+        return cls(skeleton, held, namespace(*values).array(values, float), whitening)
+
+    def completed(self, free: Floats) -> Floats:
+        """From the model's free parameters to the skeleton's, along the last axis."""
+        if not self.held.any():
+            return free
+        xp = namespace(free, self.values)
+        padded = xp.concatenate([xp.zeros((*free.shape[:-1], 1), free.dtype), free], axis=-1)
+        return xp.where(self.held, self.values, padded[..., np.cumsum(~self.held)]).astype(free.dtype)
 
 
-@dataclasses.dataclass(frozen=True)
-class Line:
-    """One parameter through its link."""
+class Block(NamedTuple):
+    """The coordinates of one predictor."""
 
-    parameter: Parameter
-    size = 1
+    predictor: Predictor
+    whitening: Whitening | None
+    positions: np.ndarray
+    """Of its coefficients among the free parameters, of shape (*predictor.shape, columns)."""
+    span: slice
+    """Of its coordinates."""
 
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
-        p = self.parameter
-        return {p.name: frame.anchor[p.name] + u[0] if p.is_angle else p.unlink(u[0])}
+    def whitened_design(self, covariates: dict[str, Floats]) -> Floats:
+        """Z = X R^-1, of shape (..., rows, columns)."""
+        design = self.predictor.design(covariates)
+        return design if self.whitening is None else _times(design, self.whitening.inverse)
 
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
-        p = self.parameter
-        return [0.0 if p.is_angle else p.link(p.inside(frame.anchor[p.name], 1e-9))]
+    def whitened_coefficients(self, x: jax.Array, anchor: jax.Array) -> jax.Array:
+        """gamma, so that the predictor is Z gamma."""
+        at_anchor = anchor[self.positions]
+        at_anchor = at_anchor if self.whitening is None else _times(at_anchor, self.whitening.root.T)
+        return at_anchor + x[self.span].reshape(self.positions.shape)
 
-    def idle(self, frame: Frame) -> list[Array]:
-        return [frame.holds(self.parameter)]
-
-
-@dataclasses.dataclass(frozen=True)
-class Coefficients:
-    """Coefficients, in coordinates where their columns are uncorrelated and of size 1, whatever their scales."""
-
-    parameters: tuple[Parameter, ...]
-
-    @property
-    def size(self) -> int:
-        return len(self.parameters)
-
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
-        values = jnp.array([frame.anchor[p.name] for p in self.parameters]) + frame.whitening @ u
-        return dict(zip((p.name for p in self.parameters), jnp.unstack(values), strict=True))
-
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
-        return [0.0] * self.size
-
-    def idle(self, frame: Frame) -> list[Array]:
-        return [frame.holds(p) for p in self.parameters]
+    def coefficients(self, x: jax.Array, anchor: jax.Array) -> jax.Array:
+        """beta, as a vector."""
+        change = x[self.span].reshape(self.positions.shape)
+        change = change if self.whitening is None else _times(change, self.whitening.inverse.T)
+        return (anchor[self.positions] + change).ravel()
 
 
-@dataclasses.dataclass(frozen=True)
-class _Joint:
-    """Parameters that share a chart, and have a line each if any of them is held."""
-
-    parameters: tuple[Parameter, ...]
-
-    @property
-    def size(self) -> int:
-        return len(self.parameters)
-
-    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
-        raise NotImplementedError
-
-    def joint_origin(self, anchor: Params) -> list[Array]:
-        raise NotImplementedError
-
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
-        apart, names = frame.holds(*self.parameters), [p.name for p in self.parameters]
-        if apart is False:
-            return dict(zip(names, self.joint_params(u, frame.anchor), strict=True))
-        joint, on_lines = self.joint_params(jnp.where(apart, 0.5, u), frame.anchor), jnp.where(apart, u, 0.0)
-        alone = (Line(p).to_params(on_lines[j:], frame, known)[p.name] for j, p in enumerate(self.parameters))
-        return {name: jnp.where(apart, *values) for name, *values in zip(names, alone, joint, strict=True)}
-
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
-        apart, joint = frame.holds(*self.parameters), self.joint_origin(frame.anchor)
-        if apart is False:
-            return joint
-        return [
-            frame.xp.where(apart, Line(p).origin(frame, known)[0], u)
-            for p, u in zip(self.parameters, joint, strict=True)
-        ]
-
-    def idle(self, frame: Frame) -> list[Array]:
-        return [frame.holds(p) for p in self.parameters]
-
-
-@dataclasses.dataclass(frozen=True)
-class Plane(_Joint):
-    """A concentration and its direction as one point: no seam, and no singularity at the uniform."""
-
-    @property
-    def radius(self) -> Parameter:
-        return self.parameters[0]
-
-    @property
-    def direction(self) -> Parameter:
-        return self.parameters[1]
-
-    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
-        x, high = _nudged(u[0], u[1]), self.radius.high
-        radius = jnp.sqrt(x * x + u[1] * u[1])
-        return [
-            radius if math.isinf(high) else high * jnp.tanh(radius),
-            anchor[self.direction.name] + jnp.arctan2(u[1], x),
-        ]
-
-    def joint_origin(self, anchor: Params) -> list[Array]:
-        xp, high = namespace(*anchor.values()), self.radius.high
-        value = xp.maximum(anchor[self.radius.name], 1e-3)
-        return [value if math.isinf(high) else xp.arctanh(xp.minimum(value / high, 1 - 1e-6)), 0.0]
-
-
-@dataclasses.dataclass(frozen=True)
-class Sphere(_Joint):
-    """A Möbius link by beta1, or by 1 / beta1 for an anchor outside the unit circle, so that infinity is near."""
-
-    link: Mobius
-
-    def _polar(self, params: Params) -> tuple[Array, Array, Array, Array]:
-        alpha, beta, omega = self.link.to_polar(*(params[p.name] for p in self.parameters))
-        return alpha, beta, omega, namespace(omega).where(omega < 0, -1.0, 1.0)
-
-    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
-        alpha, beta, _, side = self._polar(anchor)
-        turn, _, omega = Mobius.to_polar(0.0, _nudged(u[1], u[2]), u[2])
-        # Where the chart has crossed the unit circle omega changes sign, and stays within [-1, 1].
-        return list(self.link.from_polar(alpha + turn, beta + u[0] + side * turn, side * omega))
-
-    def joint_origin(self, anchor: Params) -> list[Array]:
-        omega = abs(self._polar(anchor)[2])
-        return [0.0, namespace(omega).maximum((1 - omega) / (1 + omega), 1e-3), 0.0]
-
-
-@dataclasses.dataclass(frozen=True)
-class Shares:
-    """Probabilities that share what the `fixed` ones leave. Unless `exhaustive`, some is left over.
-
-    The coordinates are their log odds against the last share that is not held.
-    """
-
-    names: tuple[str, ...]
-    fixed: tuple[str, ...]
-    exhaustive: bool
-
-    @property
-    def size(self) -> int:
-        return len(self.names) - self.exhaustive
-
-    def _anchored(self, frame: Frame, known: Params) -> tuple[Array, Array, Array, Array]:
-        """What there is to share; the shares at the anchor; which are held; and which is the reference."""
-        whole = 1 - sum(known[name] for name in self.fixed)
-        shares = [frame.anchor[name] for name in self.names]
-        shares += [] if self.exhaustive else [whole - sum(shares)]
-        held = frame.xp.array([frame.held.get(name, False) for name in (*self.names, "")[: self.size + 1]])
-        positions = np.arange(self.size + 1)
-        return whole, frame.xp.stack(shares, axis=-1), held, positions == frame.xp.where(held, 0, positions).max()
-
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
-        whole, anchored, held, reference = self._anchored(frame, known)
-        log_odds = jnp.where(held, -1e30, jnp.where(reference, 0.0, jnp.append(u, 0.0)))
-        shares = (whole - jnp.sum(jnp.where(held, anchored, 0.0))) * jax.nn.softmax(log_odds)
-        return dict(zip(self.names, jnp.unstack(shares), strict=False))
-
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
-        _, anchored, _, reference = self._anchored(frame, known)
-        logs = frame.xp.log(frame.xp.maximum(anchored, 1e-4))
-        log_odds = logs - (logs * reference).sum(axis=-1, keepdims=True)
-        return [log_odds[..., j] for j in range(self.size)]
-
-    def idle(self, frame: Frame) -> list[Array]:
-        _, _, held, reference = self._anchored(frame, dict.fromkeys(self.fixed, 0.0))
-        return list(held | reference)[: self.size]
+def _times(rows: Floats, matrix: Floats) -> jax.Array:
+    return jnp.multiply(rows, matrix[0]) if len(matrix) == 1 else jnp.matmul(rows, matrix)
 
 
 class Coordinates:
-    """All the charts of a model, side by side in one vector."""
+    """Those of a restricted model. An `anchor` is a vector of the skeleton's free parameters.
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        self.charts = list(_charts(structure))
-        self.size = sum(chart.size for chart in self.charts)
-        self.unpenalised = self.size - (len(next(iter(structure.roughness.values()))) if structure.roughness else 0)
+    If the restriction's `held` is a NumPy array, the program is made for just those parameters being held.
+    """
 
-    def ceilings(self, params: Params, frame: Frame) -> dict[str, Array]:
-        """For a concentration whose limit depends on other parameters, the share of its range that is open."""
-        structure, found = self.structure, {}
-        if structure.shape_pair:
-            for k, terms in enumerate(structure.components):
-                for p in structure.constants(k, structure.concentration_name) or []:
-                    shape = {
-                        name: term(structure.fixed | params, {}) for name, term in terms if name in structure.shape_pair
-                    }
-                    found[p.name] = namespace(*params.values()).where(
-                        frame.holds(p), 1.0, structure.family.ceiling(shape)
-                    )
-        return found
+    def __init__(self, restriction: Restriction) -> None:
+        self.structure = structure = restriction.skeleton
+        self.held = restriction.held
+        self.charts = charts_of(structure)
+        self.chart_size = sum(chart.size for chart in self.charts)
 
-    def fractions(self, u: Array, frame: Frame) -> Params:
-        """The free parameters, with each bounded concentration as a fraction of its ceiling."""
-        params, at = dict(self.structure.fixed), 0
-        for chart in self.charts:
-            params |= chart.to_params(u[at : at + chart.size], frame, params)
-            at += chart.size
-        names = [p.name for p in self.structure.free]
-        values = jnp.array([params[name] for name in names], u.dtype)
-        if frame.held:
-            held, anchor = (jnp.array([source[name] for name in names]) for source in (frame.held, frame.anchor))
-            values = jnp.where(held, anchor, values)
-        return dict(zip(names, jnp.unstack(computed_once(values)), strict=True))
+        position = {p.name: j for j, p in enumerate(structure.free)}
+        self.blocks: list[Block] = []
+        self.size = self.chart_size
+        # Predictors that are the same for all rows come first, and so adjoin the charts.
+        pairs = zip(structure.predictors, restriction.whitening, strict=True)
+        for predictor, whitening in sorted(pairs, key=lambda pair: bool(pair[0].key)):
+            positions = np.array([position.pop(p.name) for p in predictor.parameters])
+            span = slice(self.size, self.size + len(positions))
+            self.blocks.append(Block(predictor, whitening, positions.reshape(*predictor.shape, -1), span))
+            self.size = span.stop
+        self.charted = position
+        """The position among the free parameters of each that has a chart."""
 
-    def apply_ceilings(self, fractions: Params, frame: Frame) -> Params:
-        return fractions | {name: fractions[name] * top for name, top in self.ceilings(fractions, frame).items()}
+    def frame(self, anchor: jax.Array) -> Frame:
+        flags = self.held.tolist() if isinstance(self.held, np.ndarray) else self.held
+        held = {name: flags[j] for name, j in self.charted.items()}
+        return Frame({name: anchor[j] for name, j in self.charted.items()}, held)
 
-    def to_params(self, u: Array, frame: Frame) -> Params:
-        """The free parameters."""
-        return self.apply_ceilings(self.fractions(u, frame), frame)
+    def origin(self, anchor: jax.Array) -> jax.Array:
+        """The coordinates of the anchor itself."""
+        frame = self.frame(anchor)
+        tops = ceilings(self.structure, frame.anchor, frame)
+        # On its ceiling a concentration's coordinate would be infinite.
+        fractions = {name: jnp.minimum(frame.anchor[name] / top, 0.999) for name, top in tops.items()}
+        frame = frame._replace(anchor=frame.anchor | fractions)
+        charted = [value for chart in self.charts for value in chart.origin(frame, self.structure.fixed)]
+        origin = jnp.pad(jnp.array(charted, anchor.dtype), (0, self.size - self.chart_size))
+        return origin if (idle := self.idle(anchor)) is None else jnp.where(idle, 0.0, origin)
 
-    def origin(self, frame: Frame) -> Array:
-        anchor = frame.anchor
-        fractions = {
-            name: frame.xp.minimum(anchor[name] / top, 0.999) for name, top in self.ceilings(anchor, frame).items()
-        }
-        frame = frame._replace(anchor=anchor | fractions)
-        values = [value for chart in self.charts for value in chart.origin(frame, self.structure.fixed)]
-        stacked = frame.xp.stack(frame.xp.broadcast_arrays(*values), axis=-1) if values else frame.xp.zeros(0)
-        return frame.xp.where(self.idle(frame), 0.0, stacked.astype(float))
+    def idle(self, anchor: jax.Array) -> jax.Array | None:
+        """Which coordinates have no effect, as their parameters are held; or None if it is known that none is."""
+        if isinstance(self.held, np.ndarray) and not self.held.any():
+            return None
+        frame = self.frame(anchor)
+        charted = jnp.array([flag for chart in self.charts for flag in chart.idle(frame)], bool)
+        return jnp.concatenate([charted, *(self.held[block.positions.ravel()] for block in self.blocks)])
 
-    def idle(self, frame: Frame) -> Array:
-        return frame.xp.array([flag for chart in self.charts for flag in chart.idle(frame)], bool)
+    def fractions(self, x: jax.Array, frame: Frame) -> Params:
+        """The parameters that have charts, with each bounded concentration as a fraction of its ceiling."""
+        params = dict(self.structure.fixed)
+        edges = itertools.accumulate((chart.size for chart in self.charts), initial=0)
+        for chart, first in zip(self.charts, edges, strict=False):
+            params |= chart.to_params(x[first : first + chart.size], frame, params)
+        values = [
+            params[name] if is_held is False else jnp.where(is_held, frame.anchor[name], params[name])
+            for name, is_held in frame.held.items()
+        ]
+        return dict(zip(self.charted, jnp.unstack(computed_once(jnp.array(values, x.dtype))), strict=True))
 
-
-def whitening(structure: Structure, fixed_too: frozenset[str] = frozenset()) -> np.ndarray:
-    """The matrix of the `Coefficients` chart. The columns of held parameters take no part in it."""
-    names = list(structure.design_root)
-    free = [name for name in names if name not in structure.fixed]
-    if not free:
-        return np.zeros((0, 0))
-    held = np.array([name in fixed_too for name in free])
-    columns = np.column_stack([structure.design_root[name] for name in free])
-    order = np.argsort([[p.name for p in structure.free].index(name) for name in free])
-    columns, held = columns[:, order], held[order]
-    return np.linalg.inv(np.linalg.qr(np.vstack([columns * ~held, np.diag(held * 1.0)]), mode="r"))
-
-
-def _charts(structure: Structure) -> Iterator[Chart]:
-    left = {p.name: p for p in structure.free}
-    pairs = [(structure.concentration_name, structure.direction_name), structure.shape_pair[::-1]]
-    for k in range(len(structure.components)):
-        for pair in pairs:
-            if pair and (found := structure.constants(k, *pair)):
-                yield Plane(tuple(left.pop(p.name) for p in found))
-    for term in structure.terms:
-        is_mobius = isinstance(term, LinkTerm) and isinstance(term.link, Mobius)
-        if is_mobius and all(p.name in left for p in term.parameters):
-            yield Sphere(tuple(left.pop(p.name) for p in term.parameters), term.link)  # type: ignore[attr-defined]
-    for role in ("weight", "spike"):
-        if names := tuple(name for name, p in left.items() if p.role == role):
-            fixed = tuple(p.name for p in structure.parameters if p.role == role and p.name not in names)
-            yield Shares(names, fixed, exhaustive=role == "weight")
-    if coefficients := tuple(left.pop(name) for name in list(left) if name in structure.design_root):
-        yield Coefficients(coefficients)
-    yield from (Line(p) for p in left.values() if p.role not in ("weight", "spike"))
+    def vectors(self, x: jax.Array, anchor: jax.Array) -> jax.Array:
+        """All the free parameters in one row, and again with `fractions` in a second."""
+        frame = self.frame(anchor)
+        fractions = self.fractions(x, frame)
+        values = under_ceilings(self.structure, fractions, frame)
+        coefficients = [block.coefficients(x, anchor) for block in self.blocks]
+        positions = np.concatenate([list(self.charted.values()), *(block.positions.ravel() for block in self.blocks)])
+        both = [
+            jnp.concatenate([jnp.array([params[name] for name in self.charted], x.dtype), *coefficients])
+            for params in (values, fractions)
+        ]
+        return jnp.where(self.held, anchor, jnp.stack(both)[:, np.argsort(positions)])

@@ -91,7 +91,7 @@ class Nodes(NamedTuple):
 
 def _rule(structure: Structure) -> tuple[np.ndarray, float, int]:
     """Points of [-1, 1] in each dimension, how many standard deviations that spans, and the points on a side."""
-    light_tails = getattr(structure.family, "__name__", "") in ("VonMises", "WrappedNormal", "Cardioid")
+    light_tails = structure.traits.is_verified and not structure.traits.heavy_tailed
     count, reach = ((48 if light_tails else 160), 9.0) if len(structure.effects) == 1 else (20, 6.5)
     side = (np.arange(count) + 0.5) * 2 / count - 1
     return np.array(list(itertools.product(side, repeat=len(structure.effects)))), reach, count

@@ -1,6 +1,17 @@
-"""The log-likelihood. Every fit, test and posterior in the package goes through `row_scores`."""
+"""The log-likelihood. Every fit, test and posterior in the package goes through `log_terms`.
+
+With f the density and e the effort, of which a window is the case of 0 or 1, a row's likelihood is
+
+    recorded / (integral of f e over the circle + P(calm))
+
+where `recorded` is f(x) e(x) for an exact value, P(calm) for a calm, and for an arc the integral of f e along it. The
+integrals come from the distribution's own arc probabilities, or from its Fourier series (see `series.py`).
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +25,10 @@ from circjax.distributions.truncated import Truncated
 from circjax.distributions.watched import Watched
 from circjax.errors import DataError
 from circjax.models.rows import Rows
-from circjax.numerics.arrays import Array, broadcasting, is_traced, spoilt_where
+from circjax.numerics.angles import split_turns
+from circjax.numerics.arcs import Arcs
+from circjax.numerics.arrays import Array, Booleans, Floats, broadcasting, floats, is_traced, spoilt_where
+from circjax.numerics.logspace import log_add, log_sum, safe_log
 
 
 def as_seen(rows: Rows, dist: CircularDistribution) -> CircularDistribution:
@@ -24,44 +38,110 @@ def as_seen(rows: Rows, dist: CircularDistribution) -> CircularDistribution:
     return dist if rows.window is None else Truncated(dist, rows.window[0], width=rows.window[1]).with_mass_known()
 
 
-def log_chance_seen(rows: Rows, dist: CircularDistribution) -> Array:
-    """The log of the share of events that the rows could have recorded, at the highest effort."""
-    return 0.0 if rows.watched is None else as_seen(rows, dist).log_seen
+class Integrals(NamedTuple):
+    """The logs of what the likelihood needs from a distribution. They broadcast against the rows."""
+
+    own: Floats
+    """For an exact value, its density or its atom's mass. For an arc, the integral of f along it; or if there is an
+    effort, that of f e along what is left of it after its whole turns."""
+    circle: Floats | None
+    """The integral of f e over the circle, if there is an effort."""
+    calm: Floats | None
+    """The probability of a calm, if the distribution has calms."""
+
+    @property
+    def seen(self) -> Floats | float:
+        """The share of events that the rows could have recorded, at the highest effort."""
+        if self.circle is None:
+            return 0.0
+        return self.circle if self.calm is None else log_add(self.circle, self.calm)
 
 
-def on_atom(rows: Rows, dist: CircularDistribution) -> Array:
+def log_terms(rows: Rows, integrals: Integrals) -> tuple[Floats, Floats | float]:
+    """The logs of the numerator and the denominator of each row's likelihood."""
+    recorded = integrals.own
+    if (effort := rows.watched) is not None:
+        turns = split_turns(rows.width)[0]
+        recorded = by_kind(
+            rows,
+            exact=lambda: integrals.own + safe_log(effort.at(rows.start)),
+            arc=lambda: log_add(safe_log(turns) + integrals.circle, integrals.own),
+        )
+    if rows.calm is not None:
+        recorded = jnp.where(rows.calm, -jnp.inf if integrals.calm is None else integrals.calm, recorded)
+    return recorded, integrals.seen
+
+
+def by_kind(rows: Rows, exact: Callable[[], Floats], arc: Callable[[], Floats]) -> Floats:
+    """One result for exact values and another for arcs. What no row needs is not computed."""
+    if rows.kind == "mixed":
+        return jnp.where(rows.width > 0, arc(), exact())
+    return exact() if rows.kind == "exact" else arc()
+
+
+def log_ratio(rows: Rows, numerator: Floats, denominator: Floats | float) -> jax.Array:
+    """Each row's log-likelihood, unweighted. An impossible row without weight has 0."""
+    ratio = numerator - denominator
+    return jnp.where((rows.weights > 0) | jnp.isfinite(ratio), ratio, 0.0)
+
+
+def _log_integral(dist: CircularDistribution, arcs: Arcs) -> jax.Array:
+    """That of f e over the circle."""
+    rank = max(len(dist.batch_shape), *(jnp.ndim(part) - 1 for part in arcs))
+    start, width, level = (
+        jnp.moveaxis(part.reshape((1,) * (rank + 1 - part.ndim) + part.shape), -1, 0) for part in floats(*arcs)
+    )
+    terms = safe_log(level) + dist.log_arc_prob(start, width)
+    return terms[0] if len(terms) == 1 else log_sum(terms)
+
+
+def exact_integrals(rows: Rows, dist: CircularDistribution, atom: Booleans | None = None) -> Integrals:
+    """From the distribution's own density and arc probabilities.
+
+    `atom` marks the exact rows to score by mass, where that is decided by a larger distribution of
+    which `dist` is one class.
+    """
+    effort = rows.watched
+
+    def at_value() -> Floats:
+        density = dist.log_density(rows.start)
+        if atom is None and not dist.atoms:
+            return density
+        return jnp.where(on_atom(rows, dist) if atom is None else atom, dist.log_atom(rows.start), density)
+
+    def along_arc() -> Floats:
+        if effort is None:
+            return dist.log_arc_prob(rows.start, rows.width)
+        start, width = floats(rows.start, rows.width)
+        return _log_integral(dist, effort.within(start, split_turns(width)[1]))
+
+    circle = None if effort is None else _log_integral(dist, effort)
+    return Integrals(by_kind(rows, at_value, along_arc), circle, dist.log_calm if dist.has_calm else None)
+
+
+def log_chance_seen(rows: Rows, dist: CircularDistribution) -> Floats | float:
+    """`Integrals.seen` alone."""
+    return exact_integrals(rows.replace(kind="exact"), dist).seen
+
+
+def on_atom(rows: Rows, dist: CircularDistribution) -> jax.Array:
     """Which rows' starts have mass of their own."""
     return dist.log_atom(rows.start) > -jnp.inf
 
 
-def row_scores(rows: Rows, seen: CircularDistribution, atom: Array | None = None) -> Array:
-    """Each row's log density or log mass under `seen`, unweighted. An impossible row without weight has 0.
-
-    `atom` marks the exact rows to score by mass, where that is decided by a larger distribution of
-    which `seen` is one class.
-    """
-    score: Array = 0.0
-    if rows.kind != "arcs":
-        score = seen.log_density(rows.start)
-        if atom is not None or seen.atoms:
-            score = jnp.where(on_atom(rows, seen) if atom is None else atom, seen.log_atom(rows.start), score)
-    if rows.kind != "exact":
-        arcs = seen.log_arc_prob(rows.start, rows.width)
-        score = arcs if rows.kind == "arcs" else jnp.where(rows.width > 0, arcs, score)
-    if rows.calm is not None:
-        score = jnp.where(rows.calm, seen.log_calm, score)
-    return jnp.where((rows.weights > 0) | jnp.isfinite(score), score, 0.0)
+def row_log_likelihood(rows: Rows, dist: CircularDistribution) -> jax.Array:
+    """Each row's log density or log probability, unweighted."""
+    return log_ratio(rows, *log_terms(rows, exact_integrals(rows, dist)))
 
 
-def row_log_likelihood(rows: Rows, dist: CircularDistribution) -> Array:
-    return row_scores(rows, as_seen(rows, dist))
-
-
-def class_scores(rows: Rows, dist: CircularDistribution) -> Array:
+def class_log_likelihoods(rows: Rows, dist: CircularDistribution) -> jax.Array:
     """The log joint probability of each latent class (leading axis) and each row."""
-    seen = as_seen(rows, dist)
-    atom = on_atom(rows, seen) if seen.atoms else None
-    return jnp.stack([share + row_scores(rows, part, atom) for share, part in seen.classes()])
+    atom, seen = on_atom(rows, dist) if dist.atoms else None, log_chance_seen(rows, dist)
+    joint = [
+        share + log_ratio(rows, log_terms(rows, exact_integrals(rows, part, atom))[0], seen)
+        for share, part in dist.classes()
+    ]
+    return jnp.stack(jnp.broadcast_arrays(*joint))
 
 
 def rows_under(data: Sample, dist: Distribution) -> Rows:

@@ -4,22 +4,36 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import jax
 from numpyro.distributions import constraints
 from scipy.special import expit
 
-from circjax.distributions.base import is_angle
+from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, namespace
 from circjax.units import Unit
 
 Params: TypeAlias = dict[str, Array]
 Role: TypeAlias = Literal[
-    "angle", "concentration", "weight", "spike", "coefficient", "mobius", "rate", "spread", "turn spread", "other"
+    "angle",
+    "offset",
+    "concentration",
+    "resultant",
+    "weight",
+    "spike",
+    "coefficient",
+    "mobius",
+    "rate",
+    "spread",
+    "turn spread",
+    "other",
 ]
+
+# On a log or logit scale, a prior of this standard deviation covers a factor of about 150 either way.
+WIDE_PRIOR = 2.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +46,8 @@ class Parameter:
     high: float = math.inf
     component: int | None = None
     column: str | None = None
+    prior_scale: float | None = field(default=None, compare=False)
+    """If it is unbounded, the standard deviation of its default prior, on the scale at which it matters."""
 
     @functools.cached_property
     def name(self) -> str:
@@ -40,12 +56,17 @@ class Parameter:
 
     @property
     def is_angle(self) -> bool:
-        return self.role == "angle"
+        return self.role in ("angle", "offset")
 
     @property
     def in_radians(self) -> bool:
         """Whether people give and get it in the data's unit: an angle, its rate of change, or its spread."""
-        return self.role in ("angle", "rate", "turn spread")
+        return self.is_angle or self.role in ("rate", "turn spread")
+
+    @property
+    def can_make_a_point(self) -> bool:
+        """Whether it is a concentration at whose top the distribution can be a single point."""
+        return self.role == "concentration" and self.high >= 1
 
     def link(self, value: Array) -> Array:
         """Map the range onto the real line: a logit, a log or the identity."""
@@ -83,19 +104,25 @@ def bounds(constraint: Any) -> tuple[float, float]:
     return float(getattr(constraint, "lower_bound", -math.inf)), float(getattr(constraint, "upper_bound", math.inf))
 
 
-def from_constraint(name: str, constraint: Any, component: int | None = None) -> Parameter:
-    """The parameter that a NumPyro constraint describes."""
+def from_constraint(name: str, constraint: Any, family: type[CircularDistribution]) -> Parameter:
+    """The parameter that a NumPyro constraint describes, with the role that its family gives it.
+
+    A family that declares no roles, as NumPyro's own, is taken to use the conventional names.
+    """
+    declared: Any = family.roles.get(name)
     real = constraint is constraints.real
     if is_angle(constraint) or (real and name in ("mu", "loc")):
-        return Parameter(name, "angle", component=component)
+        return Parameter(name, declared or "angle")
     if not real and (getattr(constraint, "is_discrete", True) or bounds(constraint) == (-math.inf, math.inf)):
         raise ModelError(
             f"The parameter {name!r} has the constraint {constraint!r}. Use a scalar one from "
             "numpyro.distributions.constraints: circular, real, positive, unit_interval or interval(a, b)."
         )
     low, high = bounds(constraint)
-    usual_range = low >= 0 and (high <= 1 if name == "rho" else name in ("kappa", "concentration") and math.isinf(high))
-    return Parameter(name, "concentration" if usual_range else "other", low, high, component)
+    like_rho = high <= 1 and name in ("rho", family.concentration_name)
+    like_kappa = math.isinf(high) and name in ("kappa", "concentration", family.concentration_name)
+    role: Role = "concentration" if low >= 0 and (like_rho or like_kappa) else "other"
+    return Parameter(name, declared or role, low, high, prior_scale=family.prior_scales.get(name, WIDE_PRIOR))
 
 
 def in_the_unit(parameter: Parameter, value: Array, unit: Unit) -> Array:

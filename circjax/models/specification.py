@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from circjax.distributions.families import Smooth
+from circjax.distributions.adapted import traits_of
 from circjax.errors import ModelError, suggest
 from circjax.models.links.terms import Link
 from circjax.models.parameters import from_constraint
@@ -29,8 +29,10 @@ class Specification:
         if not all(isinstance(one, Spike) for one in spikes):
             raise ModelError(f"spike={spike!r} must be a Spike, such as cj.Spike(at=0), or a list of them.")
         self.family, self.components, self.spikes, self.start = family, int(components), spikes, start
-        smooth = family is Smooth
-        self.arguments = {} if smooth else {name: from_constraint(name, rule) for name, rule in constraints.items()}
+        self.traits = traits_of(family)
+        smooth = self.traits.has_free_shape
+        scalars = {} if smooth else constraints
+        self.arguments = {name: from_constraint(name, rule, self.traits) for name, rule in scalars.items()}
         self.given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None}
         stems = {*self.arguments, "weight"} | ({"p"} if spikes else set())
         if smooth:

@@ -5,15 +5,66 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from circjax.distributions.spiked import check_spike_kind
 from circjax.errors import ModelError
+from circjax.models.parameters import Params
+from circjax.models.rows import Rows
+from circjax.numerics.angles import signed, tied, times_covered
 from circjax.numerics.arc_kernel import log_arc_share
-from circjax.numerics.arrays import in_float64
+from circjax.numerics.arrays import Booleans, Floats, in_float64, namespace
 from circjax.units import UnitLike, as_unit
+
+
+@dataclasses.dataclass(frozen=True)
+class SpikeForm:
+    """What a kind of spike is like. Its numbers, the `shape`, are the arguments of `Spiked` in radians."""
+
+    depth: int
+    """Its place when spikes are nested, from the innermost. A band also takes in the smooth spikes' values, and leaves
+    the atoms outside it alone."""
+    is_calm: bool = False
+    """Whether it has no place on the circle. Its rows are then known, and say nothing of the rest."""
+    width: Callable[[Params], Floats] | None = None
+    """For a smooth spike, roughly how wide a shape is."""
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it gives every row some density, and so can take the rows that a component leaves."""
+        return self.width is not None
+
+    @property
+    def has_atom(self) -> bool:
+        return not (self.is_calm or self.has_density)
+
+    def apparent_rows(self, shape: Params, rows: Rows) -> Booleans:
+        """The rows that would be taken for the spike's at first sight."""
+        xp = namespace(rows.start, *shape.values())
+        if self.is_calm:
+            return xp.zeros(rows.start.shape, bool) if rows.calm is None else rows.calm
+        if self.width is None:
+            is_near = tied(rows.start, shape["at"])
+        else:
+            is_near = abs(signed(rows.start - shape["at"])) < xp.minimum(2 * self.width(shape), _NEAR)
+        if rows.kind == "exact":
+            return rows.directed & is_near
+        covers = (times_covered(shape["at"], rows.start, rows.width) > 0) & (rows.width < _SHORT_ARC)
+        return rows.directed & xp.where(rows.width > 0, covers, is_near)
+
+
+# In radians. Further off than the first, or in an arc longer than the second, a row is as likely the main part's.
+_NEAR, _SHORT_ARC = 0.3, 1.0
+_FORMS = {
+    "kappa": SpikeForm(0, width=lambda shape: shape["kappa"] ** -0.5),
+    "rho": SpikeForm(1, width=lambda shape: 1 - shape["rho"]),
+    "half_width": SpikeForm(2),
+    "atom": SpikeForm(3),
+    "calm": SpikeForm(4, is_calm=True),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +108,10 @@ class Spike:
         """`calm`, `atom`, or the name of the argument that shapes it."""
         shapes = (name for name in ("kappa", "rho", "half_width") if getattr(self, name) is not None)
         return "calm" if self.calm else next(shapes, "atom")
+
+    @property
+    def form(self) -> SpikeForm:
+        return _FORMS[self.kind]
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None and value is not False)

@@ -12,23 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.distributions.adapted import as_circular
+from circjax.distributions.adapted import as_circular, traits_of
 from circjax.distributions.base import CircularDistribution
-from circjax.distributions.families import FAMILIES, Smooth
 from circjax.distributions.mixture import Mixture
 from circjax.distributions.spiked import Spiked
-from circjax.models.links.formulas import LinearTerm
+from circjax.models.links.predictors import Predictor
 from circjax.models.links.terms import Constant, Term
 from circjax.models.parameters import Parameter, Params
 from circjax.models.rows import Layout
+from circjax.models.spikes import SpikeForm
 from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Array, Floats, namespace
 
 GROUP = "group number"
 """The covariate by which a bound sample groups its random effects."""
 _STATIC = {"static": True}
-# Inner spikes first: a band also takes in the smooth spikes' values, and leaves the atoms outside it alone.
-_NESTING = ("kappa", "rho", "half_width", "atom", "calm")
 
 
 @jax.tree_util.register_dataclass
@@ -41,15 +39,15 @@ class Structure:
     components: tuple[tuple[tuple[str, Term], ...], ...] = dataclasses.field(metadata=_STATIC)
     """For each component, the family's arguments and the terms that give them."""
     weights: tuple[Parameter, ...] = dataclasses.field(metadata=_STATIC)
-    spikes: tuple[tuple[str, Term], ...] = dataclasses.field(metadata=_STATIC)
-    """Each spike's kind, and the term for its probability."""
+    spikes: tuple[tuple[SpikeForm, Term], ...] = dataclasses.field(metadata=_STATIC)
+    """Each spike's form, and the term for its probability."""
     exchangeable: bool = dataclasses.field(metadata=_STATIC)
     spike_shapes: tuple[dict[str, Array], ...]
     fixed: Params
     scales: Params
     """For each coefficient, one over the size at which it matters."""
-    design_root: Params
-    """For each coefficient, its column of a square root of the mean cross-products of all the designs."""
+    design_roots: tuple[np.ndarray | None, ...]
+    """For each of the `predictors` that is whitened, R such that R'R is the mean cross-products of its columns."""
     start: Params
     held: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
     """The fixed parameters that `fix` added."""
@@ -57,10 +55,12 @@ class Structure:
     """For each random effect, whether it is a rotation, and its standard deviation."""
     groups: int = dataclasses.field(default=0, metadata=_STATIC)
     """Room for this many groups."""
-    roughness: Params = dataclasses.field(default_factory=dict)
-    """For each penalised coefficient, its row of a square root of the penalty."""
+    penalised: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
+    """The coefficients that bear a penalty."""
+    roughness: Floats | None = None
+    """L, of shape (parameters, rank), such that the penalty on their values v is |L'v|^2 / 2."""
     penalty: Array = 0.0
-    """The strength of that penalty, or NaN if it is to be chosen."""
+    """The smoothing parameter, which multiplies that penalty, or NaN if it is to be chosen."""
     dispersion: Array = 1.0
     """How many rows count as one in that choice, or in the choice between maxima."""
 
@@ -79,6 +79,31 @@ class Structure:
     def free(self) -> list[Parameter]:
         return [parameter for parameter in self.parameters if parameter.name not in self.fixed]
 
+    @functools.cached_property
+    def is_free(self) -> np.ndarray:
+        """For each of the `parameters`."""
+        return np.array([p.name not in self.fixed for p in self.parameters], bool)
+
+    @functools.cached_property
+    def main_free(self) -> list[Parameter]:
+        """The free parameters other than those of the spikes."""
+        of_spikes = {p.name for _, term in self.spikes for p in term.parameters}
+        return [p for p in self.free if p.name not in of_spikes]
+
+    @functools.cached_property
+    def predictors(self) -> list[Predictor]:
+        return [predictor for term in self.terms for predictor in term.predictors]
+
+    @property
+    def df(self) -> int:
+        """The number of parameters that vary freely. A mixture's weights add up to 1."""
+        return len(self.free) - any(p.name not in self.fixed for p in self.weights)
+
+    @property
+    def unpenalised_df(self) -> int:
+        """The number that the data must determine alone."""
+        return self.df - (0 if self.roughness is None else self.roughness.shape[1])
+
     def named(self, values: Array) -> Params:
         """The free parameters by name, from a vector of them."""
         return dict(zip((p.name for p in self.free), jnp.unstack(values), strict=True))
@@ -93,22 +118,33 @@ class Structure:
         return self.is_function and wants_covariates(self.family)
 
     @property
-    def is_smooth(self) -> bool:
-        return self.family is Smooth
+    def traits(self) -> type[CircularDistribution]:
+        """What the family declares about itself."""
+        return traits_of(self.family)
+
+    @property
+    def has_free_shape(self) -> bool:
+        return self.traits.has_free_shape
+
+    @property
+    def has_placed_spikes(self) -> bool:
+        """Whether any spike lies on the circle, where its rows cannot be told from the others."""
+        return any(not form.is_calm for form, _ in self.spikes)
+
+    @property
+    def has_rival_peaks(self) -> bool:
+        """Whether another component or a smooth spike can take the rows that a component leaves."""
+        return len(self.components) > 1 or any(form.has_density for form, _ in self.spikes)
 
     @property
     def layout(self) -> Layout:
-        return "whole" if self.effects else "by pattern" if self.is_smooth else "any"
+        return "whole" if self.effects else "by pattern" if self.has_free_shape else "any"
 
     @property
     def roughness_matrix(self) -> Array:
-        """With a row for each free parameter."""
-        blank = 0 * next(iter(self.roughness.values()))
-        return namespace(blank).stack([self.roughness.get(p.name, blank) for p in self.free])
-
-    @property
-    def is_built_in(self) -> bool:
-        return self.family in FAMILIES.values()
+        """`roughness` with a row for each free parameter."""
+        assert self.roughness is not None
+        return self.roughness[np.flatnonzero(self.is_free)]
 
     @property
     def direction_name(self) -> str | None:
@@ -117,22 +153,27 @@ class Structure:
         return None if self.is_function else next(angles, None)
 
     @property
+    def has_guesses(self) -> bool:
+        """Whether the family can turn a mean direction and a resultant length into starting values."""
+        return bool(self.direction_name and self.traits.guesses(0.0, 0.5))
+
+    @property
     def concentration_name(self) -> str | None:
-        return getattr(self.family, "concentration_name", None)
+        return self.traits.concentration_name
 
     @property
     def shape_pair(self) -> tuple[str, ...]:
-        return getattr(self.family, "shape_pair", None) or ()
+        return self.traits.shape_pair or ()
 
     def constants(self, component: int, *arguments: str | None) -> list[Parameter] | None:
         """The parameters behind these arguments of a component, if every one is free and the same for all rows."""
         terms = [dict(self.components[component]).get(name or "") for name in arguments]
-        found = [term.parameter for term in terms if isinstance(term, Constant)]
+        found = [term.target for term in terms if term is not None and term.is_constant]
         return found if len(found) == len(terms) and all(p.name not in self.fixed for p in found) else None
 
     def fix(self, values: Params) -> Structure:
         """The same model with more parameters held."""
-        labelled = any(p.component is not None and p.stem != "p" and p.name in values for p in self.parameters)
+        labelled = any(p.component is not None and p.name in values for p in self.main_free)
         return dataclasses.replace(
             self,
             fixed=self.fixed | values,
@@ -144,15 +185,15 @@ class Structure:
         """What the family is called with, for one component."""
         terms = dict(self.components[component])
         values = {name: term(self.fixed | params, covariates) for name, term in terms.items()}
-        if (name := self.concentration_name) and isinstance(terms[name], LinearTerm):
+        if (name := self.concentration_name) and terms[name].is_linked_formula:
             values[name] = values[name] * self.family.ceiling(values)
         return values
 
     def spike_probabilities(self, params: Params, covariates: dict[str, Array]) -> list[Array]:
         """Each spike's `p`. Those with formulas share what the others leave, by a multinomial logit."""
         params, terms = self.fixed | params, [term for _, term in self.spikes]
-        shares = {j: term(params, covariates) for j, term in enumerate(terms) if isinstance(term, Constant)}
-        logits = {j: term.predictor(params, covariates) for j, term in enumerate(terms) if isinstance(term, LinearTerm)}
+        shares = {j: term(params, covariates) for j, term in enumerate(terms) if term.is_constant}
+        logits = {j: term.linked(params, covariates) for j, term in enumerate(terms) if term.is_linked_formula}
         if logits:
             stacked = jnp.stack(list(logits.values()))
             softmax = jax.nn.softmax(jnp.concatenate([stacked, jnp.zeros_like(stacked[:1])]), axis=0)
@@ -162,7 +203,7 @@ class Structure:
     @property
     def nesting(self) -> list[int]:
         """The spikes' numbers, innermost first."""
-        return sorted(range(len(self.spikes)), key=lambda j: _NESTING.index(self.spikes[j][0]))
+        return sorted(range(len(self.spikes)), key=lambda j: self.spikes[j][0].depth)
 
     def distribution(self, params: Params, covariates: dict[str, Array]) -> CircularDistribution:
         extra = {"covariates": covariates} if self.reads_covariates else {}
@@ -173,7 +214,7 @@ class Structure:
         shares = self.spike_probabilities(params, covariates)
         for depth, j in enumerate(self.nesting):
             outer = sum(shares[i] for i in self.nesting[depth + 1 :])
-            dist = Spiked(dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0] == "calm")
+            dist = Spiked(dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0].is_calm)
         return dist
 
     def label_order(self, values: Array) -> Array | None:
@@ -187,7 +228,7 @@ class Structure:
         count, first = len(self.components), self.free[0]
 
         def peers(p: Parameter) -> np.ndarray:
-            labelled = p.component is not None and p.stem != "p"
+            labelled = p.component is not None and p in self.main_free
             return np.array(
                 [position[dataclasses.replace(p, component=k).name if labelled else p.name] for k in range(count)]
             )
@@ -201,28 +242,24 @@ class Structure:
     def skeleton(self) -> tuple[Structure, dict[str, str]]:
         """The model without the names of covariates, and with nothing fixed, so that many models share one program.
 
-        Each covariate's new key comes second. A user's own code keeps its fixed values, at which it may have no
-        derivative, and its own names for the covariates.
+        Each covariate's new key comes second. A family that is not verified keeps its fixed values, at which it may
+        have no derivative. A user's function keeps its own names for the covariates.
         """
         keys = {key: f"column {j}" for j, key in enumerate(dict.fromkeys(t.key for t in self.terms if t.key))}
         components = tuple(
             tuple((name, t.anonymous(keys.get(t.key, ""))) for name, t in terms) for terms in self.components
         )
-        spikes = tuple((kind, term.anonymous(keys.get(term.key, ""))) for kind, term in self.spikes)
+        spikes = tuple((form, term.anonymous(keys.get(term.key, ""))) for form, term in self.spikes)
         effects = tuple((rotates, dataclasses.replace(p, column="sd")) for rotates, p in self.effects)
         bare = dataclasses.replace(self, components=components, spikes=spikes, effects=effects)
         names = {old.name: new.name for old, new in zip(self.parameters, bare.parameters, strict=True)}
 
-        def renamed(values: Params) -> Params:
-            return {names[name]: value for name, value in values.items()}
-
-        own = {} if self.is_built_in else {name: value for name, value in self.fixed.items() if name not in self.held}
-        numbers = {
-            "fixed": renamed(own),
-            "design_root": renamed(self.design_root),
-            "roughness": renamed(self.roughness),
-        }
-        return dataclasses.replace(bare, **numbers, held=frozenset(), exchangeable=False, scales={}, start={}), keys  # type: ignore[arg-type]
+        coefficients = {p.name for predictor in self.predictors for p in predictor.parameters}
+        kept = () if self.traits.is_verified else self.fixed.keys() - self.held - coefficients
+        fixed = {names[name]: self.fixed[name] for name in sorted(kept)}
+        penalised = frozenset(names[name] for name in self.penalised)
+        bare = dataclasses.replace(bare, fixed=fixed, held=frozenset(), penalised=penalised)
+        return dataclasses.replace(bare, exchangeable=False, scales={}, start={}), keys
 
 
 def wants_covariates(function: Callable[..., Any]) -> bool:

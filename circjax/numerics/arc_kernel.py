@@ -1,11 +1,11 @@
 """The integral of exp(-kappa (1 - cos t)) over an arc, with derivatives of every order.
 
-Write h(t) = 1 - cos t, and h0 for its least value on the arc. The kernel computes
+Write h(t) = 1 - cos t, and h0 for a value on the arc near which the integrand is largest. The kernel computes
 
     M_k = integral over the arc of (h - h0)^k exp(-kappa (h - h0)) dt
 
-as whole half-circles and at most two pieces. An arc too steep for one rule is cut at the mode and antimode,
-so that each piece is monotone and can stop where the integrand has vanished.
+by one rule about the arc's middle, if every arc of a call is gentle enough. Otherwise each is cut at the mode and
+antimode, into whole half-circles and two pieces that are monotone and can stop where the integrand has vanished.
 The derivative of M_k in kappa is -M_(k+1), and in an end of the arc it is the integrand there, so each
 order of autodiff asks the same quadrature for one more moment and never differentiates through it.
 """
@@ -23,8 +23,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, broadcasting, floats, overall_max
+from circjax.numerics.logspace import quick_exp
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
-from circjax.numerics.trig import arc_ends, small_sine, small_sines
+from circjax.numerics.trig import arc_ends, precise_small_sine, small_sine
 
 PI = math.pi
 
@@ -60,36 +61,43 @@ def _nodes_needed(length: Array, sin_near: Array, kappa: Array) -> Array:
     return 4.1 + 1.4 * length + 3.85 * jnp.sqrt(fall)
 
 
-def _piece_moments(
-    order: int, length: Array, sin_near: Array, cos_near: Array, lift: Array, kappa: Array
-) -> list[Array]:
-    """M_0 to M_order over [near, near + length], at most a turn, where h(near) - h0 = `lift`.
+def _versine_and_sine(angle: Array) -> tuple[Array, Array]:
+    """For an angle from 0 to pi. The exponent magnifies their rounding up to thirtyfold."""
+    return 2 * precise_small_sine(angle / 2) ** 2, precise_small_sine(jnp.minimum(angle, PI - angle))
 
-    The hardest piece sets the number of nodes. Looping over them keeps the work in cache and the memory
+
+def _about_middle(
+    order: int, length: Array, nodes: Array, excess: Array, cos: Array, sin: Array, kappa: Array
+) -> list[Array]:
+    """M_0 to M_order over a piece of at most a turn, from h - h0, the cosine and the sine at its middle.
+
+    The piece that needs most `nodes` sets their number. Looping over them keeps the work in cache and the memory
     proportional to the number of pieces. Nodes that mirror each other about the middle share their sines.
     """
-    most, needed = _RULES[length.dtype.name][0] // 2, _nodes_needed(length, sin_near, kappa) / 2
-    pairs = overall_max(jnp.ceil(jnp.where(needed > 1, jnp.minimum(needed, most), 1)).astype(int))
+    most = _RULES[length.dtype.name][0] // 2
+    pairs = overall_max(jnp.ceil(jnp.where(nodes > 2, jnp.minimum(nodes / 2, most), 1)).astype(np.int32))
     schedule = jnp.asarray(_schedules(most).astype(length.dtype))[pairs]
-
-    def versine_and_sine(share: Array) -> tuple[Array, Array]:
-        step = share * length
-        return 2 * small_sine(step / 2) ** 2, small_sine(jnp.minimum(step, PI - step))
-
-    vers, sin = versine_and_sine(0.5)
-    rise = cos_near * vers + sin_near * sin
-    middle, cos_middle, sin_middle = lift + rise, cos_near - rise, sin_near * (1 - vers) + cos_near * sin
 
     def add_pair(index: Array, moments: list[Array]) -> list[Array]:
         distance, weight = schedule[index]
-        vers, sin = versine_and_sine(distance)
-        mean, half = middle + cos_middle * vers, sin_middle * sin
-        terms = [(excess, jnp.exp(-kappa * excess)) for excess in (mean - half, mean + half)]
-        sums = [sum(integrand * excess**k for excess, integrand in terms) for k in range(order + 1)]
+        versine, sine = _versine_and_sine(distance * length)
+        mean, half = excess + cos * versine, sin * sine
+        terms = [(at_node, quick_exp(-kappa * at_node)) for at_node in (mean - half, mean + half)]
+        sums = [sum(integrand * at_node**k for at_node, integrand in terms) for k in range(order + 1)]
         return [m + weight * s for m, s in zip(moments, sums, strict=True)]
 
     moments = jax.lax.fori_loop(0, pairs, add_pair, [jnp.zeros_like(length)] * (order + 1))
     return [length * m for m in moments]
+
+
+def _piece_moments(
+    order: int, length: Array, sin_near: Array, cos_near: Array, lift: Array, kappa: Array
+) -> list[Array]:
+    """M_0 to M_order over [near, near + length], at most a turn, where h(near) - h0 = `lift`."""
+    versine, sine = _versine_and_sine(length / 2)
+    rise = cos_near * versine + sin_near * sine
+    at_middle = lift + rise, cos_near - rise, sin_near * (1 - versine) + cos_near * sine
+    return _about_middle(order, length, _nodes_needed(length, sin_near, kappa), *at_middle, kappa)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -98,7 +106,7 @@ def _half_circle(order: int, kappa: Array) -> list[Array]:
     count = _RULES[kappa.dtype.name][0]
     step = _clipped(jnp.full_like(kappa, PI), 0.0, 1.0, kappa) / count
     height = 2 * small_sine(on_leading_axis(np.arange(count) / 2 + 0.25, step) * step) ** 2
-    integrand = jnp.exp(-kappa * height)
+    integrand = quick_exp(-kappa * height)
     return [step * jnp.sum(integrand * height**k, axis=0) for k in range(order + 1)]
 
 
@@ -121,7 +129,8 @@ class _Arc(NamedTuple):
     """
 
     moments: list[Array]
-    lowest: Array
+    reference: Array
+    """h0."""
     sine: Array
     sine_gain: Array
     excess: Array
@@ -133,11 +142,41 @@ class _Arc(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array) -> _Arc:
     first, last, width, _ = jnp.broadcast_arrays(*arc_ends(start, width, mode), width, kappa)
-    turn = signed(width)
-    sin_a, cos_a, sin_b, cos_b, chord = small_sines(
-        first / 2, (PI - jnp.abs(first)) / 2, last / 2, (PI - jnp.abs(last)) / 2, turn / 2
+    middle = signed(first + width / 2)
+    halves = small_sine(middle / 2), small_sine((PI - jnp.abs(middle)) / 2)
+    nodes = _nodes_needed(width, 2 * halves[0] * halves[1], kappa)
+    is_steep = (nodes > _RULES[width.dtype.name][0]) | (width > TAU)
+    return jax.lax.cond(
+        overall_max(is_steep.astype(np.int32)) > 0,
+        lambda: _in_pieces(order, first, last, width, kappa),
+        lambda: _in_one_piece(order, *halves, width, nodes, kappa),
     )
-    chord = jnp.where(jnp.abs(last - first - turn) > PI, -2.0, 2.0) * chord
+
+
+def _in_one_piece(order: int, half_sine: Array, half_cosine: Array, width: Array, nodes: Array, kappa: Array) -> _Arc:
+    """From the sine and cosine of half the angle of the arc's middle, which is where h0 is taken."""
+    reference, sin = 2 * half_sine**2, 2 * half_sine * half_cosine
+    cos, (versine, half_chord) = 1 - reference, _versine_and_sine(width / 2)
+    excess, rise = cos * versine - sin * half_chord, 2 * sin * half_chord
+    integrand = jnp.exp(-kappa * excess)
+    return _Arc(
+        moments=_about_middle(order, width, nodes, 0.0, cos, sin, kappa),
+        reference=reference,
+        sine=sin * (1 - versine) - cos * half_chord,
+        sine_gain=2 * cos * half_chord,
+        excess=excess,
+        excess_gain=rise,
+        integrand=integrand,
+        integrand_gain=integrand * jnp.expm1(-kappa * rise),
+    )
+
+
+def _in_pieces(order: int, first: Array, last: Array, width: Array, kappa: Array) -> _Arc:
+    """From the angles of the arc's ends. h0 is its least value on the arc."""
+    turn = signed(width)
+    sin_a, cos_a = small_sine(first / 2), small_sine((PI - jnp.abs(first)) / 2)
+    sin_b, cos_b = small_sine(last / 2), small_sine((PI - jnp.abs(last)) / 2)
+    chord = jnp.where(jnp.abs(last - first - turn) > PI, -2.0, 2.0) * small_sine(turn / 2)
     rise = chord * (sin_a * cos_b + cos_a * sin_b)
 
     crossings = 2 * jnp.round((first + width - last) / TAU) - (last < 0) + (first < 0)
@@ -174,7 +213,7 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
     higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))
     return _Arc(
         moments=moments,
-        lowest=lowest,
+        reference=lowest,
         sine=sine_a,
         sine_gain=chord * (cos_a * cos_b - sin_a * sin_b),
         excess=excess_a,
@@ -198,13 +237,13 @@ def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
     d_start, d_width, d_mode, d_kappa = (None if isinstance(t, SymbolicZero) else t for t in tangents)
     turns = [sign * t for sign, t in ((1, d_start), (-1, d_mode)) if t is not None]
     kappa, arc = primals[3], _arc(order + 1, *primals)
-    _, lowest, sin_a, sin_gain, h_a, h_gain, f_a, f_gain = arc
+    _, reference, sin_a, sin_gain, h_a, h_gain, f_a, f_gain = arc
     sin_b, h_b, f_b = sin_a + sin_gain, h_a + h_gain, f_a + f_gain
 
     def change(turning: Array, widening: Array = None, concentrating: Array = None) -> Array:
         pairs = ((turning, sum(turns) if turns else None), (widening, d_width), (concentrating, d_kappa))
         terms = [slope * step for slope, step in pairs if slope is not None and step is not None]
-        return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(lowest)
+        return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(reference)
 
     def gain(k: int) -> Array:
         """h^k f at the end, less at the start."""
@@ -212,9 +251,9 @@ def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
 
     return arc._replace(moments=arc.moments[:-1]), _Arc(
         moments=[change(gain(k), h_b**k * f_b, -arc.moments[k + 1]) for k in range(order + 1)],
-        lowest=jnp.zeros_like(lowest),
-        sine=change(1 - lowest - h_a),
-        sine_gain=change(-h_gain, 1 - lowest - h_b),
+        reference=jnp.zeros_like(reference),
+        sine=change(1 - reference - h_a),
+        sine_gain=change(-h_gain, 1 - reference - h_b),
         excess=change(sin_a),
         excess_gain=change(sin_gain, sin_b),
         integrand=change(-kappa * sin_a * f_a, None, -h_a * f_a),
@@ -240,4 +279,4 @@ def log_arc_share(start: Array, width: Array, mode: Array, kappa: Array) -> Arra
     """
     start, width, mode, kappa = floats(start, width, mode, kappa)
     arc = _arc(0, start, width, mode, kappa)
-    return jnp.log(arc.moments[0]) - jnp.log(circle_integral(kappa)) - kappa * arc.lowest
+    return jnp.log(arc.moments[0]) - jnp.log(circle_integral(kappa)) - kappa * arc.reference

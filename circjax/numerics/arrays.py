@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -12,6 +12,10 @@ import numpy as np
 
 # A number, a NumPy array, a JAX array or a tracer. No union of these type-checks under arithmetic.
 Array: TypeAlias = Any
+# Arrays of either library, by what they hold.
+Floats: TypeAlias = jax.Array | np.ndarray
+Integers: TypeAlias = jax.Array | np.ndarray
+Booleans: TypeAlias = jax.Array | np.ndarray
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -80,6 +84,26 @@ def highest(values: Array, count: int) -> Array:
     else:
         found = np.argsort(-values, axis=-1, kind="stable")[..., :count]
     return found[..., np.arange(count) % found.shape[-1]]
+
+
+def take(tree: T, index: object) -> T:
+    """Every array of a tree, indexed alike."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenated(trees: Sequence[T]) -> T:
+    """NumPy trees of one structure, joined along their leading axes."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def select(chosen: Booleans, new: T, old: T) -> T:
+    """`new` where `chosen`, and otherwise `old`. The arrays of both trees start with the axes of `chosen`."""
+
+    def one(new: Floats, old: Floats) -> Floats:
+        trailing = (1,) * (np.ndim(new) - np.ndim(chosen))
+        return namespace(chosen, new, old).where(chosen.reshape(chosen.shape + trailing), new, old)
+
+    return jax.tree.map(one, new, old)
 
 
 def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T, traced: bool) -> T:

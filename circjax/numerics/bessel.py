@@ -16,8 +16,12 @@ def bessel_ratio(kappa: Array) -> Array:
 
 
 def rough_inverse_bessel_ratio(length: Array) -> Array:
-    """The kappa with A(kappa) = `length`, within 7%, and exact in the limits at 0 and 1."""
-    return length * (2 - length**2) / ((1 - length) * (1 + length))
+    """The kappa with A(kappa) = `length`, within 0.5%, and exact in the limits at 0 and 1.
+
+    It is R (2 - R^2) / (1 - R^2) (Banerjee et al., 2005), over a least-squares fit to its excess of up to 7%.
+    """
+    square, rest = length * length, (1 - length) * (1 + length)
+    return length * (1 + rest) / (rest * (1 + square * square * rest * (0.657 * square - 0.058)))
 
 
 @jax.jit

@@ -32,6 +32,7 @@ BRISK: Options = (("xla_backend_optimization_level", 2), ("xla_cpu_use_fusion_em
 """It compiles in under half the time, and runs at most half as long again."""
 ONE_CORE: Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_cpu_experimental_ynn_fusion_type", ""),
 )
 """Handing operations of a few microseconds to other cores, or to a library of kernels, costs more than it saves."""

@@ -1,52 +1,57 @@
-"""Sines as polynomials, and differences of angles without rounding error.
+"""Sines and arctangents as ratios of polynomials, and differences of angles without rounding error.
 
-XLA's float64 sine on CPU is a scalar library call. A polynomial vectorises and is ten times faster.
+On CPU, XLA's own are scalar library calls. A ratio vectorises and is ten times faster. It also ends in a division,
+which XLA computes once; a plain polynomial would be copied into everything that uses its result.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats, namespace
 
-# sin(t) / t in powers of t^2, economised to eight terms on |t| <= pi / 2 with no loss in float64.
-_TAYLOR = Polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)])
-_ECONOMISED = _TAYLOR.convert(kind=Chebyshev, domain=[0, (math.pi / 2) ** 2]).truncate(8).convert(kind=Polynomial)
-_COEFFICIENTS = [float(c) for c in _ECONOMISED.coef[::-1]]
+
+def _pade(taylor: list[float], below: int) -> Callable[[Array, Array], Array]:
+    """From a factor and u to factor P(u) / Q(u), where that ratio has these Taylor coefficients and Q this degree."""
+    above = len(taylor) - 1 - below
+    equations = [[taylor[k - j] for j in range(1, below + 1)] for k in range(above + 1, len(taylor))]
+    denominator = np.append(1.0, np.linalg.solve(equations, np.negative(taylor[above + 1 :])))
+    numerator = np.convolve(taylor, denominator)[: above + 1]
+
+    def horner(coefficients: np.ndarray, u: Array) -> Array:
+        total = float(coefficients[-1])
+        for coefficient in coefficients[-2::-1].tolist():
+            total = total * u + coefficient
+        return total
+
+    return lambda factor, u: factor * horner(numerator, u) / horner(denominator, u)
+
+
+# In powers of t^2: sin(t) / t and (sin(t) - t) / t^3 up to pi / 2, and atan(t) / t up to tan(pi / 8).
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
+_sinc, _sine_shortfall = _pade(_SINE_SERIES, below=4), _pade(_SINE_SERIES[1:], below=4)
+_arctangent_ratio = _pade([(-1) ** k / (2 * k + 1) for k in range(12)], below=5)
+
+
+def small_sine(t: Array) -> Array:
+    """sin(t) for |t| <= pi / 2, to the last digit but one."""
+    return _sinc(t, t * t)
+
+
+def precise_small_sine(t: Array) -> Array:
+    """The same to the last digit. Each use of it finds `t` again, so that should be cheap."""
+    return t + _sine_shortfall(t * t * t, t * t)
+
 
 # 2 pi as a head that whole numbers multiply exactly, and the rest.
 _TAU_HEAD = 6.28125
 _TAU_TAIL = 0.001935307179586476925
-
-
-def small_sine(t: Array) -> Array:
-    """sin(t) for |t| <= pi / 2."""
-    square, total = t * t, _COEFFICIENTS[0]
-    for coefficient in _COEFFICIENTS[1:]:
-        total = total * square + coefficient
-    return t * total
-
-
-def small_sines(*angles: Array) -> list[Array]:
-    """`small_sine` of several arrays, each computed once.
-
-    XLA copies cheap arithmetic into everything that uses its result. A loop is a boundary that it respects.
-    """
-    t = jnp.stack(angles)
-
-    def horner(total: Array, coefficients: Array) -> tuple[Array, None]:
-        for j in range(4):
-            total = total * (t * t) + coefficients[j]
-        return total, None
-
-    total = jax.lax.scan(horner, jnp.zeros_like(t), np.reshape(_COEFFICIENTS, (2, 4)).astype(t.dtype))[0]
-    return list(t * total)
 
 
 @jax.custom_jvp
@@ -54,8 +59,7 @@ def small_sines(*angles: Array) -> list[Array]:
 def _half_angle(t: Array) -> tuple[Array, Array]:
     """The sine and cosine of half an angle, after reducing it to [-pi, pi]."""
     half = signed(t) / 2
-    sin, cos = small_sines(half, math.pi / 2 - jnp.abs(half))
-    return sin, cos
+    return small_sine(half), small_sine(math.pi / 2 - jnp.abs(half))
 
 
 @_half_angle.defjvp
@@ -119,3 +123,41 @@ def arc_ends(start: Array, width: Array, origin: Array) -> tuple[Array, Array]:
     first = start - origin
     error = _rounding_error(start, -origin)
     return reduce(first, error), reduce(first + width, error + _rounding_error(first, width))
+
+
+@jax.custom_jvp
+@jax.jit
+def _direction(y: jax.Array, x: jax.Array) -> jax.Array:
+    """Reflections and an eighth of a turn bring the point within a sixteenth of a turn of the x axis."""
+    near, far = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
+    is_turned = near > math.tan(math.pi / 8) * far
+    tangent = jnp.where(is_turned, near - far, near) / jnp.where(is_turned, near + far, jnp.where(far > 0, far, 1.0))
+    angle = _arctangent_ratio(tangent, tangent * tangent)
+    angle = jnp.where(is_turned, math.pi / 4 + angle, angle)
+    angle = jnp.where(abs(y) > abs(x), math.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(x < 0, math.pi - angle, angle), y)
+
+
+@_direction.defjvp
+def _direction_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    (y, x), (dy, dx) = primals, tangents
+    inverse_square = 1 / (x * x + y * y)
+    return _direction(y, x), (x * inverse_square) * dy - (y * inverse_square) * dx
+
+
+def arctangent(y: Array, x: Array = 1.0) -> Array:
+    """The direction of the point (x, y), from -pi to pi."""
+    if namespace(y, x) is np:
+        return np.arctan2(y, x)
+    return _direction(*jnp.broadcast_arrays(*floats(y, x)))
+
+
+def rough_unit_vectors(angle: Array) -> tuple[Array, Array]:
+    """The cosine and sine in single precision, in which NumPy finds them ten times sooner."""
+    return cosine_and_sine(signed(angle).astype(np.float32))
+
+
+def doubled(x: Array, y: Array) -> tuple[Array, Array]:
+    """The cosine and sine of twice the angle of the point (x, y)."""
+    scale = 1 / (x * x + y * y + 1e-30)
+    return (x * x - y * y) * scale, 2 * x * y * scale

@@ -10,7 +10,8 @@ import tomllib
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from circjax.distributions.families import Smooth, family_named
+from circjax.distributions.families import family_named
+from circjax.distributions.families.smooth import Smooth
 from circjax.errors import CircjaxError, ModelError, suggest
 from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius

@@ -32,7 +32,8 @@ from circjax.nonparametric.summaries import midpoint_estimate
 from circjax.numerics.arrays import Array
 from circjax.numerics.programs import program
 from circjax.simulation.questions import Questions
-from circjax.solver.many import estimate_many, in_unit, with_clusters
+from circjax.solver.estimate import in_unit
+from circjax.solver.many import estimate_many, with_clusters
 from circjax.solver.sandwich import row_scores
 from circjax.solver.status import Status
 
@@ -91,7 +92,7 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
     data = batch.complete if complete else batch.data
     bound, found = _fitted(model, data)
     results = in_unit(bound.structure, found, data.unit).params
-    calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.roughness else bound.df)
+    calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.penalised else bound.df)
     calibrations = [calibration] * len(bound.structure.free)
     if data.clusters is not None or bound.structure.effects:
         calibrations = _calibrations_by_units(bound, bound.bind(data)[1], found.reached)
@@ -243,7 +244,7 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
             fits = quiet_fit(batch.data[j], null), quiet_fit(batch.data[j], alternative)
             return {"p_value": likelihood_ratio.lr_test(*fits, seed=int(batch.seeds[j])).p_value}
 
-    if batch.data.clusters is not None or large.structure.roughness:
+    if batch.data.clusters is not None or large.structure.penalised:
         return _each(calibrated, len(batch.data), ["p_value"])
     at_null, at_best = (_fitted(model, batch.data)[1] for model in (null, alternative))
     statistic = 2 * (at_best.loglik - at_null.loglik)

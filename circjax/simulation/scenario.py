@@ -19,7 +19,7 @@ from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import is_angle
-from circjax.distributions.families import Smooth
+from circjax.distributions.families.smooth import Smooth
 from circjax.errors import ModelError
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
@@ -78,7 +78,7 @@ class Scenario:
                 )
         if GROUP in self.covariates and "random_effect" in dict(steps_of(self.scheme)):
             raise ModelError(f"random_effect records its groups as the covariate {GROUP!r}. Rename yours.")
-        if isinstance(self.truth, Model) and self.truth.family is Smooth:
+        if isinstance(self.truth, Model) and self.truth.traits.has_free_shape:
             raise ModelError("A true smooth curve is a distribution. Give truth=cj.Smooth(cos, sin).")
         if isinstance(self.truth, Model) and (
             free := [p.name for p in self._bound_truth.structure.free if p.role != "weight" or self._weights_free > 1]

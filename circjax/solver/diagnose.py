@@ -3,32 +3,35 @@
 from __future__ import annotations
 
 import enum
-import functools
-import operator
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from circjax.models.coordinates import Coordinates, Plane
-from circjax.models.links.formulas import AngularTerm, LinearTerm
+from circjax.models.charts import Plane, charts_of
+from circjax.models.layouts import Blocks, flatten, total_weight
+from circjax.models.links.terms import Term
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, wrap
-from circjax.numerics.arrays import Array, namespace
-from circjax.solver import extremes
-from circjax.solver.climb import End
+from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
+from circjax.solver import degeneracy
+from circjax.solver.common_point import common_point
+from circjax.solver.degeneracy import Flags, any_of, negated
+from circjax.solver.local import Optimum
 from circjax.solver.optimiser.loop import tolerance
-from circjax.solver.starts.supply import on_spike
 from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
 _RUNNING = 0.01
 # It is lost if its standard error on that scale, for one row, is larger than this.
 _LOST = 1e3
-# A peak narrower than this, in radians, is a needle if it holds only a handful of rows.
-_NEEDLE = 0.05
+# A peak narrower than this, in radians, is degenerate if it holds only a handful of rows.
+_NARROW_PEAK = 0.05
+# Beyond this either way, 2 atan is within a fifth of its limit, and a logit within a twentieth.
+_LEVELLED_OFF = 3.0
+# Larger data are judged on an even selection of about this many rows.
+_MOST_ROWS_JUDGED = 65_536
 
 
 class Suspicion(enum.IntEnum):
@@ -37,230 +40,294 @@ class Suspicion(enum.IntEnum):
     NONE = 0
     SATURATED = 1
     """With a huge slope 2 atan, or a logit, is flat but for a jump, which can be laid on a few outliers."""
-    NEEDLE = 2
+    NARROW_PEAK = 2
     """A formula or a shape parameter has put a very narrow peak on a handful of rows."""
     COLLAPSED = 3
     """Part of the distribution has shrunk onto tied values or a handful of rows."""
 
 
 # By how much in log-likelihood such a maximum must beat the others: about what it can gain by chance.
-MARGINS = {Suspicion.NONE: 0.0, Suspicion.SATURATED: 7.0, Suspicion.NEEDLE: 10.0, Suspicion.COLLAPSED: np.inf}
+MARGINS = {Suspicion.NONE: 0.0, Suspicion.SATURATED: 7.0, Suspicion.NARROW_PEAK: 10.0, Suspicion.COLLAPSED: np.inf}
+
+
+class Evidence(NamedTuple):
+    """What a search needs to know of a data set, whatever the run. Any axis for data sets comes first."""
+
+    rows: Rows
+    """Along the last axis. Of a large data set, a selection."""
+    weight: Floats
+    """The total."""
+    rows_worth: Floats
+    common_point: Floats
+    """NaN unless the model has one peak and all the rows share a point."""
+
+    @classmethod
+    def of(cls, structure: Structure, blocks: Blocks, rows: Rows | None = None) -> Evidence:
+        """`rows` are the same as `blocks`, if they are at hand without padding."""
+        selection = flatten(blocks, _MOST_ROWS_JUDGED) if rows is None else rows
+        weight = total_weight(blocks)
+        point = weight * np.nan
+        if degeneracy.has_one_peak(structure):
+            point = common_point(selection)
+            is_partial = rows is None and blocks[0].start.shape[-2] > 1
+            if is_partial and (namespace(point) is not np or not np.isnan(point).all()):
+                point = common_point(flatten(blocks))
+        return cls(selection, weight, degeneracy.rows_worth(selection, weight), point)
 
 
 class Diagnosis(NamedTuple):
-    status: Array
-    suspicion: Array
-    running: Array
+    status: Integers
+    suspicion: Integers
+    running: Floats
     """For each free parameter: 1 if it is heading for the top of its range, -1 for the bottom, else 0."""
-    undefined: Array
+    undefined: Booleans
     """For each free parameter, whether it is a direction that the data leave undefined."""
 
+    @classmethod
+    def blank(cls, optimum: Optimum) -> Diagnosis:
+        xp, count = namespace(optimum.loss), optimum.steps
+        return cls(count + int(Status.NOT_FINITE), 0 * count, 0 * optimum.values, xp.zeros(optimum.values.shape, bool))
 
-def _any(flags: Iterable[Array]) -> Array:
-    return functools.reduce(operator.or_, flags, False)
 
-
-def _first(choices: dict[int, Array], otherwise: int, like: Array) -> Array:
-    """The first key whose condition holds."""
+def _first_that_holds(choices: dict[int, Flags], otherwise: int, like: Floats) -> Integers:
     xp = namespace(like)
-    found = xp.full(like.shape, int(otherwise))
+    found = xp.full(like.shape, int(otherwise), int)
     for key, holds in reversed(choices.items()):
-        found = xp.where(holds, int(key), found)
+        found = found if holds is False else xp.where(holds, int(key), found)
     return found
 
 
-def _has_rival_peaks(structure: Structure) -> bool:
-    """Whether another component or a smooth spike can take the rows that a component leaves."""
-    return len(structure.components) > 1 or any(kind in ("kappa", "rho") for kind, _ in structure.spikes)
+class _Examination:
+    """An optimum with its parameters by name. The evidence broadcasts against its leading axes."""
 
-
-class _Run:
-    """The end of a run by name. `rows` broadcast against its leading axes."""
-
-    def __init__(self, structure: Structure, end: End, rows: Rows) -> None:
-        self.structure, self.end, self.rows, self.xp = structure, end, rows, namespace(end.loss)
+    def __init__(self, structure: Structure, optimum: Optimum, evidence: Evidence) -> None:
+        self.structure, self.optimum, self.evidence, self.rows = structure, optimum, evidence, evidence.rows
+        self.xp, self.eps = namespace(optimum.loss), np.finfo(optimum.loss.dtype).eps
         self.position = {p.name: j for j, p in enumerate(structure.free)}
-        self.here, self.ahead, self.values = (
-            self._named(v) for v in (end.fractions, end.fractions + end.move, end.values)
-        )
-        self.creeping = extremes.near_unit_circle(structure, self.here)
-        # Beside the unit circle the Hessian says nothing reliable about the other parameters.
-        self.settled = ((end.decrement < 1e4 * tolerance(end.loss.dtype)) | end.gone) & (self.creeping ^ True)
+        self.here = self._named(optimum.fractions)
+        self.ahead = self._named(optimum.fractions + optimum.fraction_step)
+        self.values_by_row = self._by_row(self._named(optimum.values))
 
-    def _named(self, values: Array) -> Params:
+        self.is_on_edge = degeneracy.near_unit_circle(structure, self.here)
+        has_stopped_rising = optimum.decrement < 1e4 * tolerance(optimum.loss.dtype)
+        # Beside the unit circle the Hessian says nothing reliable about the other parameters.
+        self.is_settled = (has_stopped_rising | optimum.diverged) & negated(self.is_on_edge)
+        formulas = [term for term in structure.terms if term.is_linked_formula or term.can_jump]
+        self.linked = {term: term.linked(self._by_row(self.here), self.rows.covariates) for term in formulas}
+        self.linked_step = {
+            term: term.linked(self._by_row(self.ahead), self.rows.covariates) - self.linked[term] for term in formulas
+        }
+
+    def _named(self, values: Floats) -> Params:
         return {name: values[..., j] for name, j in self.position.items()}
 
-    def by_row(self, params: Params) -> Params:
+    def _by_row(self, params: Params) -> Params:
         return self.structure.fixed | {name: value[..., None] for name, value in params.items()}
 
     def running(self) -> Params:
         """The sign of each parameter's next step, if that is long although the likelihood has stopped rising."""
         xp, found = self.xp, {}
         for p in self.structure.free:
-            move = xp.zeros_like(self.end.loss)
-            if not (p.is_angle or p.role == "mobius" or p.stem == "omega"):
-                now = p.link(self.here[p.name])
-                move = self.end.move[..., self.position[p.name]] * p.link_slope(self.here[p.name])
-                # At an end of its range a parameter's link is infinite.
-                move = xp.where(xp.isinf(now), now, move * self.structure.scales.get(p.name, 1.0))
-            found[p.name] = xp.where(self.settled & (abs(move) > _RUNNING), xp.sign(move), 0.0)
-        for term in self.structure.terms:  # coefficients whose columns nearly cancel can move far to no effect
-            if isinstance(term, LinearTerm) or (isinstance(term, AngularTerm) and term.slopes):
-                now, later = (term.predictor(self.by_row(at), self.rows.covariates) for at in (self.here, self.ahead))
-                moves = xp.any((self.rows.weights > 0) & (abs(later - now) > _RUNNING), axis=-1)
-                found |= {p.name: found[p.name] * moves for p in term.parameters if p.name in found}
+            if p.is_angle or p.role == "mobius":
+                found[p.name] = xp.zeros_like(self.optimum.loss)
+                continue
+            value = self.here[p.name]
+            step = self.optimum.fraction_step[..., self.position[p.name]] * p.link_slope(value)
+            # At an end of its range a parameter's link is infinite.
+            step = xp.where(xp.isinf(p.link(value)), p.link(value), step * self.structure.scales.get(p.name, 1.0))
+            found[p.name] = xp.where(self.is_settled & (abs(step) > _RUNNING), xp.sign(step), 0.0)
+        for term, step in self.linked_step.items():  # coefficients whose columns nearly cancel move far to no effect
+            moves_a_row = xp.any((self.rows.weights > 0) & (self.xp.abs(step) > _RUNNING), axis=-1)
+            found |= {p.name: found[p.name] * moves_a_row for p in term.parameters if p.name in found}
         return found
 
-    def _is_lost(self, term: LinearTerm) -> Array:
+    def _is_lost(self, term: Term) -> Booleans:
         """For each row, whether the data say nothing of the formula's value there."""
-        free = [j for j, p in enumerate(term.parameters) if p.name in self.position]
-        root = self.end.root[..., np.array([self.position[term.parameters[j].name] for j in free], int), :]
-        return self.xp.linalg.norm(self.rows.covariates[term.key][..., np.array(free, int)] @ root, axis=-1) > _LOST
+        columns = np.array([j for j, p in enumerate(term.parameters) if p.name in self.position], int)
+        positions = np.array([self.position[term.parameters[j].name] for j in columns], int)
+        factor = self.rows.covariates[term.key][..., columns] @ self.optimum.factor[..., positions, :]
+        return self.xp.linalg.norm(factor, axis=-1) > _LOST
 
-    def formula_runs_up(self) -> Array:
+    def formula_runs_up(self) -> Flags:
         """Whether a concentration that has a formula is heading for infinity in some row."""
-        xp, found = self.xp, extremes.has_needle_rows(self.structure, self.here, self.rows)
-        for term in self.structure.terms:
-            if isinstance(term, LinearTerm) and extremes.is_unbounded_formula(term):
-                now, later = (term.predictor(self.by_row(at), self.rows.covariates) for at in (self.here, self.ahead))
-                adrift = self.settled[..., None] & ((later - now > _RUNNING) | self._is_lost(term))
-                found = found | xp.any(
-                    self.rows.directed & ((adrift & (now > 3)) | (now > extremes.HIGHEST_PREDICTOR)), axis=-1
-                )
-        return found
+        found = [degeneracy.rows_on_a_point(self.structure, self._by_row(self.here), self.rows)]
+        for term in filter(degeneracy.is_unbounded_formula, self.structure.terms):
+            is_adrift = self.is_settled[..., None] & ((self.linked_step[term] > _RUNNING) | self._is_lost(term))
+            is_high = self.linked[term] > _LEVELLED_OFF
+            is_infinite = (is_adrift & is_high) | (self.linked[term] > degeneracy.HIGHEST_PREDICTOR)
+            found.append(self.xp.any(self.rows.directed & is_infinite, axis=-1))
+        return any_of(found)
 
-    def formula_at_an_end(self, singular: Array) -> Array:
+    def formula_at_an_end(self, is_singular: Booleans) -> Flags:
         """Whether a formula has taken some rows to an end of their parameter's range, and the rest cannot fix it."""
-        used, found = self.rows.weights > 0, False
+        is_used, found = self.rows.weights > 0, []
         for term in self.structure.terms:
-            if isinstance(term, LinearTerm) and term.target.low > -np.inf:
-                predictor = term.predictor(self.by_row(self.here), self.rows.covariates)
-                at_an_end = (used & (abs(predictor) > extremes.HIGHEST_PREDICTOR)).any(axis=-1)
-                found = found | (at_an_end & (singular | (self._is_lost(term) | ~used).all(axis=-1)))
-        return found
+            if term.is_linked_formula and term.target.low > -np.inf:
+                is_at_an_end = (is_used & (self.xp.abs(self.linked[term]) > degeneracy.HIGHEST_PREDICTOR)).any(axis=-1)
+                found.append(is_at_an_end & (is_singular | (self._is_lost(term) | ~is_used).all(axis=-1)))
+        return any_of(found)
 
-    def saturated(self) -> Array:
-        """Whether in most rows 2 atan has all but reached its half turn, or a logit that has a jump one of its ends."""
-        weights, params, found = self.rows.weights, self.by_row(self.values), False
-        curves: list[AngularTerm | LinearTerm] = [
-            term for term in self.structure.terms if isinstance(term, AngularTerm) and term.slopes
-        ]
-        for term in curves + list(extremes.stepping_formulas(self.structure)):
-            predictor = term.predictor(params, self.rows.covariates)
-            high, low = ((weights * (side * predictor > 3)).sum(axis=-1) / weights.sum(axis=-1) for side in (1, -1))
-            jumps = True if term.gives_angle else (high < 1 - 1e-6) & (low < 1 - 1e-6)
-            found = found | ((high + low > 2 / 3) & jumps)
-        return found
+    def has_lost_a_direction(self) -> Flags:
+        """Whether a formula has made some rows uniform because their own direction points away from them.
+
+        That direction then has no gradient, but turning it round would gain, so this is no maximum.
+        """
+        structure, found = self.structure, []
+        for terms in map(dict, structure.components):
+            direction, concentration = (
+                terms.get(name or "") for name in (structure.direction_name, structure.concentration_name)
+            )
+            if direction is not None and concentration is not None and concentration.is_linked_formula:
+                angles = [self.position[p.name] for p in direction.parameters if p.is_angle and p.name in self.position]
+                is_lost = (self.optimum.fraction_errors[..., np.array(angles, int)] > _LOST).any(axis=-1)
+                found.append(
+                    is_lost & (self.rows.directed & (self.linked[concentration] < -_LEVELLED_OFF)).any(axis=-1)
+                )
+        return any_of(found)
+
+    def is_saturated(self) -> Flags:
+        """Whether in two thirds of the rows a link has levelled off, and so is flat but for a jump."""
+        weights, found = self.rows.weights, []
+        for term in (term for term in self.structure.terms if term.can_jump):
+            high, low = (
+                (weights * (side * self.linked[term] > _LEVELLED_OFF)).sum(axis=-1) / weights.sum(axis=-1)
+                for side in (1, -1)
+            )
+            # A logit with all its rows at one end is a constant.
+            has_jump = term.gives_angle or (high < 1 - 1e-6) & (low < 1 - 1e-6)
+            found.append((high + low > 2 / 3) & has_jump)
+        return any_of(found)
 
     def _arguments(self, component: int) -> Params:
         terms = self.structure.components[component]
-        return {name: term(self.by_row(self.values), self.rows.covariates) for name, term in terms}
+        return {name: term(self.values_by_row, self.rows.covariates) for name, term in terms}
 
-    def _distance(self, peak: Array) -> Array:
+    def _distance(self, peak: Floats) -> Floats:
         """From each row's arc."""
         past_start = wrap(peak - self.rows.start)
         return self.xp.maximum(self.xp.minimum(past_start - self.rows.width, TAU - past_start), 0.0)
 
-    def on_a_handful(self) -> Array:
-        """Whether a component's peak is a needle for a few rows only, through a formula or a shape parameter."""
-        structure, rows, found = self.structure, self.rows, False
-        counts = rows.weights / self.xp.minimum(
-            rows.weights.sum(-1, keepdims=True) / (rows.weights > 0).sum(-1, keepdims=True), 1.0
-        )
-        for k, terms in enumerate(structure.components):
-            flexible = len(terms) > 2 or isinstance(dict(terms).get(structure.concentration_name or ""), LinearTerm)
-            if flexible and structure.is_built_in and structure.direction_name:
-                arguments = self._arguments(k)
-                width = extremes.peak_width(structure, arguments)
-                if width is not None:
-                    peak = arguments[structure.direction_name] + arguments.get("lam", 0.0)
-                    on_it = (counts * (rows.directed & (width < _NEEDLE) & (self._distance(peak) < 3 * width))).sum(-1)
-                    # Each further parameter of its direction lets the peak pass through one more row of any data.
-                    further = len(dict(terms)[structure.direction_name].parameters) - 1
-                    few = self.xp.minimum(extremes.FEW_ROWS + further, counts.sum(-1) / 2)
-                    found = found | ((on_it > 0) & (on_it < few))
-        return found
+    def has_narrow_peak(self) -> Flags:
+        """Whether a formula or a shape parameter has put a component's peak on a few rows only."""
+        structure, rows, xp, found = self.structure, self.rows, self.xp, []
+        direction = structure.direction_name or ""
+        for k, terms in enumerate(map(dict, structure.components) if direction else ()):
+            concentration = terms.get(structure.concentration_name or "")
+            if len(terms) <= 2 and not (concentration is not None and concentration.is_linked_formula):
+                continue
+            arguments = self._arguments(k)
+            if (width := degeneracy.peak_width(structure, arguments)) is None:
+                continue
+            peak = arguments[direction] + structure.traits.peak_offset(arguments)
+            is_on_peak = rows.directed & (width < _NARROW_PEAK) & (self._distance(peak) < 3 * width)
+            # Weights that average less than 1 are no counts, so each row then counts about once.
+            mean_weight = rows.weights.sum(-1, keepdims=True) / (rows.weights > 0).sum(-1, keepdims=True)
+            counts = rows.weights / xp.minimum(mean_weight, 1.0)
+            # Each further parameter of its direction lets the peak pass through one more row of any data.
+            further = len(terms[direction].parameters) - 1
+            on_peak, few = (counts * is_on_peak).sum(-1), xp.minimum(degeneracy.FEW_ROWS + further, counts.sum(-1) / 2)
+            found.append((on_peak > 0) & (on_peak < few))
+        return any_of(found)
 
-    def misses_rows(self, is_a_point: Array) -> Array:
+    def misses_rows(self, is_a_point: Booleans) -> Flags:
         """Whether some row lies far off the peak, and off every spike, so that a single point is no fit.
 
         Beside a smooth spike, which gives every row some density, the point must also hold most of the rows.
         """
-        structure, weights = self.structure, self.rows.weights * self.rows.directed
+        structure, rows, xp = self.structure, self.rows, self.xp
         if not structure.direction_name or len(structure.components) > 1:
-            return _has_rival_peaks(structure)
-        arguments = self._arguments(0)
-        width = extremes.peak_width(structure, arguments)
-        far = self.xp.where(is_a_point[..., None], 1e-3, 0.5 if width is None else self.xp.clip(100 * width, 1e-3, 0.5))
-        missed = self.rows.directed & (self._distance(arguments[structure.direction_name]) > far)
-        outnumbered = _has_rival_peaks(structure) & ((weights * missed).sum(axis=-1) >= weights.sum(axis=-1) / 2)
-        for (kind, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
-            missed = missed & ~on_spike(kind, shape, self.rows)
-        # Through a window, arcs alone can be fitted best by a point that lies outside it.
-        plain = len(arguments) <= 2 and not any(isinstance(term, LinearTerm) for _, term in structure.components[0])
-        exact = self.xp.any(self.rows.directed & (self.rows.width == 0), axis=-1)
-        return outnumbered | (self.xp.any(missed, axis=-1) & (exact | (not plain) | (self.rows.window is None)))
+            return structure.has_rival_peaks
+        arguments, weights = self._arguments(0), rows.weights * rows.directed
+        width = degeneracy.peak_width(structure, arguments)
+        far = xp.where(is_a_point[..., None], 1e-3, 0.5 if width is None else xp.clip(100 * width, 1e-3, 0.5))
+        is_missed = rows.directed & (self._distance(arguments[structure.direction_name]) > far)
+        is_outnumbered = structure.has_rival_peaks & ((weights * is_missed).sum(axis=-1) >= weights.sum(axis=-1) / 2)
+        for (form, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True):
+            is_missed = is_missed & ~form.apparent_rows(shape, rows)
+        # Through a window, arcs alone can be fitted best by a plain point that lies outside it.
+        is_plain = len(arguments) <= 2 and not any(term.is_linked_formula for _, term in structure.components[0])
+        has_exact_rows = xp.any(rows.directed & (rows.width == 0), axis=-1)
+        return is_outnumbered | (xp.any(is_missed, axis=-1) & (has_exact_rows | (not is_plain or rows.window is None)))
+
+    def infinite_concentrations(self, running: Params) -> tuple[Flags, Params]:
+        """Whether any peak is becoming a point; and `running`, with each concentration that is heading for its top."""
+        structure, optimum, xp = self.structure, self.optimum, self.xp
+        has_common_point, running = ~xp.isnan(self.evidence.common_point), dict(running)
+        if structure.has_free_shape:
+            return has_common_point | degeneracy.peak_is_a_point(structure, self.here, 0), running
+        found = [self.formula_runs_up()]
+        for p in degeneracy.unbounded(structure):
+            component, value = p.component or 0, self.here[p.name]
+            variance = degeneracy.circular_variance(p, value)
+            # With one peak and no common point there is a maximum, however sharp, unless the run was stopped.
+            is_at_top = (variance < 500 / degeneracy.largest_concentration(value)) & (
+                optimum.diverged | (not degeneracy.has_one_peak(structure))
+            )
+            # Along a curved valley the Newton step can stall while the likelihood is all but flat in a high value.
+            error = optimum.fraction_errors[..., self.position[p.name]] * p.link_slope(value)
+            is_lost = self.is_settled & (error > _LOST) & (variance < 0.15)
+            is_a_point = has_common_point | degeneracy.peak_is_a_point(structure, self.here, component)
+            running[p.name] = xp.where(is_at_top | is_a_point | is_lost, 1.0, running[p.name])
+            # For some shapes an infinite concentration is an ordinary distribution, and so a boundary of the family.
+            shape = degeneracy.shared_arguments(structure, self.here, component)
+            found.append(is_a_point | ((running[p.name] > 0) & structure.traits.top_is_a_point(shape)))
+        return any_of(found), running
+
+    def diagnosis(self) -> Diagnosis:
+        structure, optimum, xp, here = self.structure, self.optimum, self.xp, self.here
+        running, undefined = self.running(), {}
+        for plane in (chart for chart in charts_of(structure) if isinstance(chart, Plane)):
+            radius = plane.radius.name
+            undefined[plane.direction.name] = xp.minimum(here[radius], abs(self.ahead[radius])) < 10 * self.eps**0.5
+            # The middle of a plane is an ordinary point.
+            running[radius] = xp.where(here[radius] < 0.01, 0.0, xp.maximum(running[radius], 0.0))
+        if len(structure.free) == 1 and structure.free[0].is_angle:
+            undefined = {structure.free[0].name: optimum.is_flat}
+        has_no_direction = any_of(undefined.values())
+
+        is_infinite, running = self.infinite_concentrations(running)
+        is_sharp = any_of(degeneracy.circular_variance(p, here[p.name]) < 0.01 for p in degeneracy.unbounded(structure))
+        is_narrowing = is_infinite | (is_sharp & ~self.is_settled)
+        leaves_rows_out: Flags = False
+        if xp is not np or np.any(is_narrowing):
+            leaves_rows_out = is_narrowing & self.misses_rows(xp.asarray(is_infinite))
+        is_degenerate = degeneracy.has_degenerate_component(structure, here, self.evidence.rows_worth)
+        has_collapsed = is_degenerate | (is_infinite & leaves_rows_out & structure.has_rival_peaks)
+
+        is_singular = optimum.is_flat | (optimum.lowest < self.eps**0.6)
+        is_at_an_end = any_of(way != 0 for way in running.values())
+        is_at_an_end = is_at_an_end | (self.is_settled & self.formula_at_an_end(is_singular))
+        statuses: dict[int, Flags] = {
+            Status.NOT_FINITE: ~xp.isfinite(optimum.loss),
+            Status.COLLAPSED: has_collapsed,
+            Status.NO_FINITE_MAXIMUM: is_infinite,
+            Status.BOUNDARY: self.is_on_edge | optimum.diverged | (is_at_an_end & negated(has_no_direction)),
+            Status.MAX_STEPS: ~self.is_settled,
+            Status.NO_DIRECTION: has_no_direction,
+            Status.SINGULAR: is_singular,
+        }
+        has_narrow_peak = self.has_narrow_peak()
+        suspicions: dict[int, Flags] = {
+            Suspicion.COLLAPSED: any_of(
+                [has_collapsed, leaves_rows_out, has_narrow_peak & ~self.is_settled, self.has_lost_a_direction()]
+            ),
+            Suspicion.NARROW_PEAK: has_narrow_peak,
+            Suspicion.SATURATED: self.is_saturated(),
+        }
+        return Diagnosis(
+            _first_that_holds(statuses, Status.CONVERGED, optimum.loss),
+            _first_that_holds(suspicions, Suspicion.NONE, optimum.loss),
+            self._as_vector(running, optimum.loss.dtype),
+            self._as_vector(undefined, bool),
+        )
+
+    def _as_vector(self, named: Params, dtype: object) -> Floats:
+        shape = self.optimum.loss.shape
+        columns = [self.xp.broadcast_to(named.get(p.name, False), shape) for p in self.structure.free]
+        return self.xp.stack(columns, axis=-1).astype(dtype) if columns else self.xp.zeros((*shape, 0), dtype)
 
 
-def diagnose(structure: Structure, end: End, rows: Rows, weight: Array, has_common_point: Array = False) -> Diagnosis:
-    """Classify the ends of runs. `weight` is the data's total weight."""
+def diagnose(structure: Structure, optimum: Optimum, evidence: Evidence) -> Diagnosis:
+    """Classify the ends of runs. The evidence broadcasts against their leading axes."""
     with np.errstate(all="ignore"):
-        return _diagnose(_Run(structure, end, rows), weight, has_common_point)
-
-
-def _diagnose(run: _Run, weight: Array, has_common_point: Array) -> Diagnosis:
-    structure, end, xp, here, settled = run.structure, run.end, run.xp, run.here, run.settled
-    eps, running = xp.finfo(end.loss.dtype).eps, run.running()
-    planes = [chart for chart in Coordinates(structure).charts if isinstance(chart, Plane)]
-    radii = {chart.direction.name: chart.radius.name for chart in planes}
-    balanced = {mu: xp.minimum(here[name], abs(run.ahead[name])) < 10 * eps**0.5 for mu, name in radii.items()}
-    for name in radii.values():  # the middle of a plane is an ordinary point
-        running[name] = xp.where(here[name] < 0.01, 0.0, xp.maximum(running[name], 0.0))
-
-    infinite, one_peak = run.formula_runs_up(), extremes.has_one_peak(structure)
-    if structure.is_smooth:
-        infinite = has_common_point | extremes.is_a_needle(structure, here, 0)
-    for p in extremes.unbounded(structure):
-        k, spread = p.component or 0, extremes.spread_of(p, here[p.name])
-        at_top = (spread < 500 / extremes.largest_concentration(end.loss)) & (end.gone | (not one_peak))
-        # Along a curved valley the Newton step can stall while the likelihood is all but flat in the concentration.
-        lost = settled & (end.spread[..., run.position[p.name]] * p.link_slope(here[p.name]) > _LOST)
-        surely = has_common_point | extremes.is_a_needle(structure, here, k)
-        running[p.name] = xp.where(at_top | surely | (lost & (spread < 0.15)), 1.0, running[p.name])
-        # For some shapes an infinite concentration is an ordinary distribution, and so a boundary of the family.
-        shape = extremes.constant_arguments(structure, here, k)
-        to_a_point = getattr(structure.family, "_top_is_a_point", lambda _: True)(shape)
-        infinite = infinite | surely | ((running[p.name] > 0) & to_a_point)
-
-    no_direction = _any(balanced.values())
-    if len(structure.free) == 1 and structure.free[0].is_angle:
-        balanced, no_direction = {structure.free[0].name: end.flat}, end.flat
-    narrowing = _any(extremes.spread_of(p, here[p.name]) < 0.01 for p in extremes.unbounded(structure)) & ~settled
-    sharp = infinite | narrowing
-    partly_infinite = sharp & run.misses_rows(xp.asarray(infinite)) if xp is not np or np.any(sharp) else False
-    spurious = extremes.spurious(structure, here, extremes.rows_worth(run.rows, weight))
-    collapsed = (infinite & partly_infinite & _has_rival_peaks(structure)) | spurious
-    singular = end.flat | (end.lowest < eps**0.6)
-    at_an_end = _any(way != 0 for way in running.values()) | (settled & run.formula_at_an_end(singular))
-    verdicts: dict[int, Array] = {
-        Status.NOT_FINITE: ~xp.isfinite(end.loss),
-        Status.COLLAPSED: collapsed,
-        Status.NO_FINITE_MAXIMUM: infinite,
-        Status.BOUNDARY: run.creeping | end.gone | (at_an_end & (no_direction ^ True)),
-        Status.MAX_STEPS: ~settled,
-        Status.NO_DIRECTION: no_direction,
-        Status.SINGULAR: singular,
-    }
-    needle = run.on_a_handful()
-    suspicions: dict[int, Array] = {
-        Suspicion.COLLAPSED: collapsed | partly_infinite | (needle & ~settled),
-        Suspicion.NEEDLE: needle,
-        Suspicion.SATURATED: run.saturated(),
-    }
-
-    def vector(flags: Params) -> Array:
-        columns = [xp.broadcast_to(flags.get(p.name, False), end.loss.shape) for p in structure.free]
-        return xp.stack(columns, axis=-1) if columns else xp.zeros((*end.loss.shape, 0))
-
-    status, suspicion = _first(verdicts, Status.CONVERGED, end.loss), _first(suspicions, Suspicion.NONE, end.loss)
-    return Diagnosis(status, suspicion, vector(running), vector(balanced))
+        return _Examination(structure, optimum, evidence).diagnosis()

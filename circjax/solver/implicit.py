@@ -8,57 +8,61 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from circjax.models.coordinates import Coordinates, Frame
-from circjax.models.rows import Blocks
+from circjax.models.coordinates import Coordinates, Restriction
+from circjax.models.layouts import Blocks, total_weight
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, broadcasting
-from circjax.solver.climb import loss_function, total_weight
-from circjax.solver.search import Estimate, Winner
+from circjax.numerics.arrays import broadcasting
+from circjax.solver.estimate import Estimate
+from circjax.solver.loss import DataSets, Loss
+from circjax.solver.runner import with_bare_keys
+from circjax.solver.traced import Winner
 
 
 @broadcasting
-def _recomputed(field: str, winner: Winner, whitening: Array, structure: Structure, blocks: Blocks) -> Array:
+def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure, blocks: Blocks) -> jax.Array:
     """One field of the estimate, as a function of the model's numbers and the data that JAX can differentiate."""
-    coordinates, weight = Coordinates(structure), total_weight(blocks)
-    frame = Frame(dict(zip(winner.estimate.names, winner.anchor, strict=True)), {}, whitening)
-    if (smoothing := winner.estimate.smoothing) is not None:  # the strength is held
-        frame = frame._replace(strength=smoothing.strength / weight)
-    groups = jax.tree.map(lambda leaf: leaf[0], blocks)
+    restriction, weight = Restriction.of(structure, whitening), total_weight(blocks)
+    coordinates = Coordinates(restriction)
+    anchor = jnp.where(restriction.held, restriction.values, winner.anchor).astype(winner.anchor.dtype)
+    data = DataSets(with_bare_keys(structure, blocks), weight, weight).ready_for(coordinates)
+    smoothing = winner.estimate.smoothing  # its strength is held
+    loss = Loss(coordinates, anchor, data, strength=0.0 if smoothing is None else smoothing.strength)
 
-    def loss(x: Array) -> Array:
-        return loss_function(structure, frame, weight)(x, groups)[0]
+    def pinned(x: jax.Array) -> jax.Array:
+        """The loss, with a curvature that keeps the idle coordinates at 0."""
+        if loss.idle is None:
+            return loss.plain(x)
+        return loss.plain(jnp.where(loss.idle, 0.0, x)) + jnp.sum(jnp.where(loss.idle, x, 0.0) ** 2)
 
-    def values(x: Array) -> Array:
-        params = coordinates.to_params(x, frame)
-        found = jnp.array([params[name] for name in winner.estimate.names], x.dtype)
+    def values(x: jax.Array) -> jax.Array:
+        found = coordinates.vectors(x, anchor)[0, np.flatnonzero(~restriction.held)]
         order = structure.label_order(found)
         return found if order is None else found[order]
 
-    def solve(linear: Any, change: Array) -> Array:
+    def solve(linear: Any, change: jax.Array) -> jax.Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(change), change)
 
-    x = (
-        jax.lax.custom_root(broadcasting(jax.grad(loss)), winner.x, lambda _, x: x, solve)
-        if len(winner.x)
-        else winner.x
-    )
+    x = jnp.asarray(winner.x)
+    if len(x):
+        x = jax.lax.custom_root(broadcasting(jax.grad(pinned)), x, lambda _, x: x, solve)
     if field == "loglik":
-        return -weight * loss_function(structure, frame._replace(strength=0.0), weight)(x, groups)[0]
+        return dataclasses.replace(loss, strength=0.0).plain(x) * -weight
     if field == "values":
         return values(x)
-    hessian, slopes = jax.hessian(loss)(x), jax.jacfwd(values)(x)
-    return slopes @ jnp.linalg.solve(hessian, slopes.T) / weight
+    hessian, jacobian = jax.hessian(pinned)(x), jax.jacfwd(values)(x)
+    return jacobian @ jnp.linalg.solve(hessian, jacobian.T) / weight
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _field(field: str, winner: Winner, whitening: Array, structure: Structure, blocks: Blocks) -> Array:
+def _field(field: str, winner: Winner, whitening: Any, structure: Structure, blocks: Blocks) -> jax.Array:
     return getattr(winner.estimate, field)
 
 
 @functools.partial(_field.defjvp, symbolic_zeros=True)
 @broadcasting
-def _field_jvp(field: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _field_jvp(field: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     winner, whitening, *inputs = primals
     leaves, layout = jax.tree.flatten(inputs)
     changes = jax.tree.leaves(list(tangents[2:]), is_leaf=lambda t: isinstance(t, jax.custom_derivatives.SymbolicZero))
@@ -66,7 +70,7 @@ def _field_jvp(field: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     # Nothing is kept from the forward pass, so a field that nobody differentiates costs nothing.
     @jax.checkpoint
-    def function(*values: Array) -> Array:
+    def function(*values: jax.Array) -> jax.Array:
         merged = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
         return _recomputed(field, winner, whitening, *jax.tree.unflatten(layout, list(merged.values())))
 
@@ -74,8 +78,10 @@ def _field_jvp(field: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _field(field, *primals), change * jnp.where(winner.estimate.converged, 1.0, jnp.nan)
 
 
-def differentiable(winner: Winner, whitening: Array, structure: Structure, blocks: Blocks) -> Estimate:
+def differentiable(winner: Winner, whitening: Any, structure: Structure, blocks: Blocks) -> Estimate:
     """The estimate, with derivatives by the data and the fixed values. They are NaN unless it converged."""
-    fields = {name: _field(name, winner, whitening, structure, blocks) for name in ("values", "loglik", "cov")}
+    fields: dict[str, Any] = {
+        name: _field(name, winner, whitening, structure, blocks) for name in ("values", "loglik", "cov")
+    }
     moved = jnp.nan_to_num(fields["values"] - jax.lax.stop_gradient(fields["values"]))
     return dataclasses.replace(winner.estimate, **fields, reached=winner.estimate.reached + moved)

@@ -3,39 +3,44 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 import optax
-from jax.sharding import Mesh, PartitionSpec
 
 from circjax.data.sample import Sample, require_sample
 from circjax.errors import DataError
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import whitening
+from circjax.models.layouts import BatchLayout, arrange, arrange_each
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import Blocks, Rows, arrange, arrange_each, batch_arranger
+from circjax.models.objective import FINE_GRID, MOST_CELLS_KEPT
+from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, in_float64, is_traced, to_host
-from circjax.numerics.programs import ONE_CORE, compiled, cores, on_cpu
+from circjax.numerics.arrays import concatenated, in_float64, is_traced, take
+from circjax.numerics.programs import cores, on_cpu
 from circjax.progress import progress_bar
-from circjax.solver.climb import NEWTON, Method
-from circjax.solver.climber import take
-from circjax.solver.host import estimate, estimate_each
+from circjax.solver.devices import estimate_on_devices
+from circjax.solver.estimate import Estimate, in_unit
+from circjax.solver.host import HostSearch, estimate, estimate_sets
+from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
+from circjax.solver.runner import Width
 from circjax.solver.sandwich import allowing_for_clusters, check_no_effects
-from circjax.solver.search import Estimate, fewest_starts, search_in_jax
 from circjax.solver.status import Status
-from circjax.units import Unit
+from circjax.solver.stopping import USUAL_EFFORT, Effort
 
-# Rows fitted side by side. On CPU, few enough to stay in cache and to keep the wait for the slowest short.
-_ROWS_AT_ONCE_ON_CPU, _ROWS_AT_ONCE_ELSEWHERE = 3200, 1_000_000
-_BATCHES_A_CALL = 16
-# Below this many data sets, compiling the whole search takes longer than driving it from the host.
-_FEW_SETS = 1000
+# From this many data sets on, a program that steps them side by side repays its longer compilation.
+SIDE_BY_SIDE = 64
+# The rows that such a program holds: enough to share the host's work.
+_ROWS_HELD, _MOST_SETS_HELD = 131_072, 1024
+# The runs that step together have about this many second derivatives of rows, which then stay in the cache. A row has
+# one for each parameter, but with many coefficients only for its few predictors.
+_DERIVATIVES_STEPPED, _MOST_ARGUMENTS = 12_800, 8
+# The data sets that a thread searches together when they take turns in the program of a single fit.
+_SETS_IN_TURN = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,14 +69,6 @@ class Fits:
         return f"Fits({', '.join(self.params)}; {outcomes})"
 
 
-def in_unit(structure: Structure, found: Estimate, unit: Unit) -> Estimate:
-    """An estimate with its directions, and their rows of the covariance, in the data's unit."""
-    angle = np.array([p.is_angle for p in structure.free], bool)
-    scale = np.where([p.in_radians for p in structure.free], unit.from_radians(1.0), 1.0)
-    values = np.where(angle, unit.direction(np.where(angle, found.values, 0.0)), found.values * scale)
-    return dataclasses.replace(found, values=values, cov=found.cov * scale * scale[:, None])
-
-
 @in_float64
 def fit_many(
     data: Sample,
@@ -79,12 +76,13 @@ def fit_many(
     *,
     optimizer: optax.GradientTransformation | None = None,
     method: str | None = None,
+    starts: int | None = None,
 ) -> Fits:
     """Fit one model to every data set of a batch, in float64. A bad data set gets a status and spoils no other.
 
     Args:
         data: A sample of shape (data sets, rows). Pad shorter data sets with NaN.
-        optimizer, method: As for `fit`.
+        optimizer, method, starts: As for `fit`.
     """
     require_sample(data, "fit_many")
     if is_traced(data) or len(data.shape) < 2 or 0 in data.shape:
@@ -96,51 +94,75 @@ def fit_many(
     flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[len(shape) :]), data)
     flat = jax.tree.map(lambda leaf: leaf.astype(float, copy=False) if leaf.dtype.kind == "f" else leaf, flat)
     bound, flat = bind(model, flat)
-    chosen = check_method(bound.structure, optimizer, method)
-    found = in_unit(
-        bound.structure,
-        with_clusters(bound.structure, estimate_many(bound.structure, flat, chosen), flat, chosen),
-        data.unit,
-    )
+    structure = bound.structure
+    settings = check_method(structure, optimizer, method), Effort.at_least(starts)
+    found = with_clusters(structure, estimate_many(structure, flat, *settings), flat, *settings)
+    found = in_unit(structure, found, data.unit)
     found = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
     return Fits(found.params, found.se, found.cov, found.loglik, found.status)
 
 
 def estimate_many(
-    structure: Structure, data: Sample, method: Method = NEWTON, starts: Array = None, hurried: bool = False
+    structure: Structure,
+    data: Sample,
+    method: Method = NEWTON,
+    effort: Effort = USUAL_EFFORT,
+    side_by_side_from: int = SIDE_BY_SIDE,
+    starts: np.ndarray | None = None,
 ) -> Estimate:
     """The estimate for each data set of a bound batch, as NumPy in radians.
 
-    `starts`, shared by all, replace the search. A `hurried` search makes only its first few starts.
+    Args:
+        side_by_side_from: Fewer data sets than this take turns in the program of a single fit.
+        starts: Of shape (data sets, starts, free parameters). They replace the search.
     """
     if data.clusters is not None:
         check_no_effects(structure)
-    refusals = precheck(structure, data)
-    if starts is None and not structure.effects and not hurried:
-        plain = _is_plain(structure, data)
-        if not on_cpu() or jax.local_device_count() > 1 or (plain and len(data) >= _FEW_SETS):
-            return _side_by_side(structure, data, refusals, method, plain)
-    # On CPU, a search whose length varies from one data set to the next is quickest one run at a time.
-    data = data._replace(weights=np.where(refusals[:, None] == 0, data.weights, 0.0))
-    step = max(1, min(128, -(-len(data) // cores())))
+    refusals = np.asarray(precheck(structure, data))
+    if refusals.any():
+        data = data._replace(weights=np.where(refusals[:, None] == 0, data.weights, 0.0))
+    if starts is None and (not on_cpu() or jax.local_device_count() > 1):
+        return estimate_on_devices(structure, data, refusals, method, effort)
 
-    def solve(first: int) -> Estimate:
-        return estimate_each(
-            structure, arrange_each(data[first : first + step], structure.layout), method, starts, hurried
+    def in_turn(sets: slice) -> Estimate:
+        parts, first = [], sets.start
+        for blocks in arrange_each(data[sets], structure.layout):
+            own = slice(first, first := first + len(blocks[0].start))
+            parts.append(estimate_sets(structure, blocks, method, effort, None if starts is None else starts[own]))
+        return concatenated(parts)
+
+    def side_by_side(layout: BatchLayout, sets: slice) -> Estimate:
+        rows = Rows.of(data[sets])
+        search = HostSearch(structure, layout(rows), method, width, rows)
+        return search.result(search.in_rounds(effort) if starts is None else search.from_starts(starts[sets]))
+
+    # Rows that share their covariates are found for each data set alone, and save more than a batch would.
+    if len(data) < side_by_side_from or (structure.layout == "by pattern" and data.covariates):
+        found = _in_threads(in_turn, len(data), _SETS_IN_TURN)
+    else:
+        width = _width(structure, data.shape[-1])
+        found = _in_threads(
+            functools.partial(side_by_side, BatchLayout.of(data, structure.layout)), len(data), width.sets
         )
-
-    found = _in_threads(solve, range(0, len(data), step), len(data))
     return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
 
 
-def _is_plain(structure: Structure, data: Sample) -> bool:
-    """Whether the search is short, and about as long for every data set."""
-    if structure.is_function or structure.is_smooth:
-        return False
-    return len(structure.parameters) <= 2 or bool(np.mean(fewest_starts(structure, Rows.of(data[:32]), 1)) < 2)
+def _width(structure: Structure, rows: int) -> Width:
+    """It depends on the model and the number of rows alone, so that batches of any length share a program."""
+
+    def power_of_two(most: float) -> int:
+        return 2 ** int(np.log2(np.clip(most, 1, _MOST_SETS_HELD)))
+
+    lanes = _DERIVATIVES_STEPPED / rows / np.clip(structure.df, 1, _MOST_ARGUMENTS)
+    if structure.traits.has_cheap_arcs and not structure.effects:
+        return Width(power_of_two(_ROWS_HELD / rows), max(power_of_two(lanes), 2))
+    # Here a row has a Fourier series or a quadrature of its own, which takes far more room.
+    return Width(power_of_two(MOST_CELLS_KEPT / 4 / FINE_GRID / rows), max(power_of_two(lanes / 16), 2))
 
 
-def with_clusters(structure: Structure, found: Estimate, data: Sample, method: Method = NEWTON) -> Estimate:
+def with_clusters(
+    structure: Structure, found: Estimate, data: Sample, method: Method = NEWTON, effort: Effort = USUAL_EFFORT
+) -> Estimate:
     """A batch's estimates as `fit` would make each, allowing for any clusters."""
     if data.clusters is None:
         return found
@@ -149,7 +171,7 @@ def with_clusters(structure: Structure, found: Estimate, data: Sample, method: M
         one = data[j]
 
         def refit(structure: Structure, one: Sample = one) -> Estimate:
-            return estimate(structure, arrange(one, structure.layout), method)
+            return estimate(structure, arrange(one, structure.layout), method, effort)
 
         with np.errstate(all="ignore"):
             own = allowing_for_clusters(structure, take(found, j), one, refit)
@@ -158,51 +180,16 @@ def with_clusters(structure: Structure, found: Estimate, data: Sample, method: M
     return found
 
 
-def _side_by_side(structure: Structure, data: Sample, refusals: np.ndarray, method: Method, plain: bool) -> Estimate:
-    count, rows = data.shape
-    devices, matrix = tuple(jax.local_devices()), whitening(structure)
-    at_once = _ROWS_AT_ONCE_ON_CPU // (1 if plain else 16) if on_cpu() else _ROWS_AT_ONCE_ELSEWHERE
-    batch = 2 ** int(np.log2(np.clip(at_once // rows, 1, 2 * count)))
-    batch = min(batch, 4096) if on_cpu() else batch
-    shape = (len(devices) * (_BATCHES_A_CALL if on_cpu() and rows < 10_000 else 1), batch)
-    arranged = batch_arranger(data)
-
-    def solve(first: int) -> Estimate:
-        numbers = np.arange(first, first + shape[0] * shape[1])
-        real, numbers = numbers < count, np.minimum(numbers, count - 1)
-        inputs = arranged(numbers), np.where(real, refusals[numbers], int(Status.TOO_FEW_ROWS))
-        arguments = structure, matrix, *jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), inputs)
-        found = to_host(compiled(_search_batches, arguments, ONE_CORE, devices=devices, method=method)(*arguments))
-        return jax.tree.map(lambda leaf: leaf.reshape(len(real), *leaf.shape[2:])[real], found)
-
-    return _in_threads(solve, range(0, count, shape[0] * shape[1]), count)
-
-
-def _in_threads(solve: Callable[[int], Estimate], firsts: range, count: int) -> Estimate:
-    """On CPU each core takes a share. An accelerator is fed by two threads, so that it never waits for the host."""
-    with progress_bar("Fitting", count) as advance:
+def _in_threads(solve: Callable[[slice], Estimate], count: int, most_at_once: int) -> Estimate:
+    """Each core takes an equal share of the data sets, in equal parts."""
+    parts = cores() * -(-count // (cores() * most_at_once))
+    edges = np.unique(np.linspace(0, count, parts + 1).round().astype(int))
+    with progress_bar("Fitting", count) as advance, ThreadPoolExecutor(cores()) as pool:
 
         @in_float64
-        def tracked(first: int) -> Estimate:
-            found = solve(first)
-            advance(len(found.status))
+        def tracked(first: int, last: int) -> Estimate:
+            found = solve(slice(first, last))
+            advance(last - first)
             return found
 
-        with ThreadPoolExecutor(cores() if on_cpu() else 2) as pool:
-            parts = list(pool.map(tracked, firsts))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-def _search_batches(*arguments: Any, devices: tuple[Any, ...], method: Method) -> Estimate:
-    def run(structure: Structure, matrix: Array, blocks: Blocks, refusals: Array) -> Estimate:
-        def one(blocks: Blocks, refusal: Array) -> Estimate:
-            return search_in_jax(structure, blocks, matrix, refusal, method).estimate
-
-        return jax.lax.map(lambda batch: jax.vmap(one)(*batch), (blocks, refusals))
-
-    if len(devices) == 1:
-        return run(*arguments)
-    whole, split, mesh = PartitionSpec(), PartitionSpec("sets"), Mesh(np.array(devices), ("sets",))
-    return jax.shard_map(run, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False)(
-        *arguments
-    )
+        return concatenated(list(pool.map(tracked, edges[:-1].tolist(), edges[1:].tolist())))

@@ -11,17 +11,20 @@ import optax
 from circjax.data.sample import Flag, Sample, require_sample
 from circjax.errors import DataError, ModelError, suggest
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates, whitening
+from circjax.models.coordinates import whitening_of
+from circjax.models.layouts import one_block
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.rows import Rows, one_block
+from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, broadcasting, fresh, namespace
 from circjax.numerics.programs import program
-from circjax.solver.climb import Method
+from circjax.solver.estimate import Estimate
 from circjax.solver.implicit import differentiable
+from circjax.solver.local import Method
 from circjax.solver.sandwich import allowing_for_clusters, check_no_effects, has_one_cluster
-from circjax.solver.search import Estimate, search_in_jax
 from circjax.solver.status import Status
+from circjax.solver.stopping import Effort
+from circjax.solver.traced import search_in_jax
 
 METHODS = ("direct", "em")
 
@@ -33,6 +36,7 @@ def mle(
     *,
     optimizer: optax.GradientTransformation | None = None,
     method: str | None = None,
+    starts: int | None = None,
 ) -> Estimate:
     """The maximum-likelihood estimate, in pure JAX and the caller's precision.
 
@@ -45,6 +49,7 @@ def mle(
     Args:
         optimizer: Any optax optimiser, in place of Newton's method.
         method: `"em"` for EM, in place of direct maximisation.
+        starts: Search from at least this many starting values. By default the data decide how many.
 
     >>> from circjax import Sample
     >>> estimate = jax.jit(mle)(Sample([350, 10, 20, 40], unit="degrees"))
@@ -55,16 +60,16 @@ def mle(
     if len(data.shape) != 1:
         raise DataError(f"mle takes one data set, not shape {data.shape}. Use jax.vmap(mle) or fit_many.")
     bound, data = bind(model, data)
-    chosen = check_method(bound.structure, optimizer, method)
+    chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
     if data.clusters is not None:
         check_no_effects(bound.structure)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
     structure = fresh(bound.structure)
-    inputs = Rows.of(data), whitening(structure), precheck(structure, data)
+    inputs = Rows.of(data), whitening_of(structure), precheck(structure, data)
 
     def search(structure: Structure) -> Estimate:
-        return _estimate(structure, *inputs, method=chosen)
+        return _estimate(structure, *inputs, method=chosen, effort=effort)
 
     return allowing_for_clusters(structure, search(structure), data, search)
 
@@ -76,7 +81,7 @@ def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
 
 
 def check_method(structure: Structure, optimizer: Any, method: str | None) -> Method:
-    """How to climb, from the arguments that say so."""
+    """How to optimise, from the arguments that say so."""
     if method not in (None, *METHODS):
         raise ModelError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -85,7 +90,7 @@ def check_method(structure: Structure, optimizer: Any, method: str | None) -> Me
         raise ModelError("method='em' is itself the optimiser. Give either it or optimizer=.")
     if method == "em" and not (structure.spikes or structure.weights or structure.is_function):
         raise ModelError("method='em' is for spikes and mixtures, and this model has neither. Leave it out.")
-    if method == "em" and (structure.effects or structure.roughness):
+    if method == "em" and (structure.effects or structure.penalised):
         raise ModelError("method='em' does not cover random effects or a penalised curve. Leave it out.")
     return Method(optimizer, method == "em")
 
@@ -93,14 +98,17 @@ def check_method(structure: Structure, optimizer: Any, method: str | None) -> Me
 def precheck(structure: Structure, data: Sample) -> Array:
     """For each data set, the status that its rows alone settle, or 0."""
     xp = namespace(data.weights, data.flags)
-    too_few = xp.sum(data.weights > 0, axis=-1) < max(Coordinates(structure).unpenalised, 1)
+    too_few = xp.sum(data.weights > 0, axis=-1) < max(structure.unpenalised_df, 1)
     too_few = too_few | has_one_cluster(data)
     impossible = xp.any(data.flags & Flag.IMPOSSIBLE > 0, axis=-1)
     return xp.where(impossible, int(Status.INVALID_DATA), xp.where(too_few, int(Status.TOO_FEW_ROWS), 0))
 
 
 @program
-def _estimate(structure: Structure, rows: Rows, matrix: Array, refusal: Array, *, method: Method) -> Estimate:
-    structure, blocks, matrix = jax.tree.map(jnp.asarray, (structure, one_block(rows), matrix))
-    winner = search_in_jax(*jax.lax.stop_gradient((structure, blocks, matrix)), refusal, method)
-    return differentiable(winner, matrix, structure, blocks)
+def _estimate(
+    structure: Structure, rows: Rows, whitening: Any, refusal: jax.Array, *, method: Method, effort: Effort
+) -> Estimate:
+    structure, rows, whitening = jax.tree.map(jnp.asarray, (structure, rows, whitening))
+    inputs = jax.lax.stop_gradient((structure, whitening, one_block(rows), rows))
+    winner = search_in_jax(*inputs, refusal, method, effort, int(effort.most))
+    return differentiable(winner, whitening, structure, one_block(rows))

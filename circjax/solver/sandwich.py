@@ -13,14 +13,15 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
 from circjax.errors import DataError, ModelError
+from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import row_log_likelihood
-from circjax.models.rows import Rows, in_chunks
+from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
 from circjax.numerics.programs import BRISK, program
+from circjax.solver.estimate import Estimate
 from circjax.solver.leverage import Leverage
-from circjax.solver.search import Estimate
 
 # The design effect hardly depends on the curve, so it has settled after this many refits.
 _ROUNDS = 2
@@ -146,8 +147,8 @@ def smoothed_for_clusters(
         effect = design_effect(found, score_products(row_scores(structure, found.reached, data), data))
         xp = namespace(effect)
         dispersion = xp.where(found.converged, xp.maximum(effect, 1.0), dispersion)[()]
-        if is_traced(dispersion):  # as for the penalty itself, derivatives hold it at what was chosen
-            dispersion = jax.lax.stop_gradient(dispersion)
+        # As for the penalty itself, derivatives hold it at what was chosen. A plain float keeps the fit's program.
+        dispersion = jax.lax.stop_gradient(dispersion) if is_traced(dispersion) else float(dispersion)
         return (dispersion, refit(dataclasses.replace(structure, dispersion=dispersion))), None
 
     state = structure.dispersion, found

@@ -1,311 +1,213 @@
-"""The search for the highest maximum: which run wins, when to stop trying, and what to report."""
+"""The search for the highest maximum, in rounds of starts.
+
+Every route follows this one search. Given NumPy arrays it runs on the host, with a leading axis over data sets, and
+gathers the unfinished ones into a smaller batch before each round. Given JAX arrays it is a loop for one data set that
+can be compiled and put under `vmap`, and makes the same starts one at a time.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from circjax.distributions.families import VonMises
-from circjax.models.coordinates import Coordinates, Frame
-from circjax.models.links.terms import Constant
-from circjax.models.parameters import Params
-from circjax.models.rows import Blocks, Rows, flatten
+from circjax.models.series import promised_error
 from circjax.models.structure import Structure
-from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array, namespace, overall_max
-from circjax.solver import extremes
-from circjax.solver.climb import NEWTON, End, Method, climb, total_weight
-from circjax.solver.diagnose import MARGINS, Diagnosis, Suspicion, diagnose
-from circjax.solver.smoothness import Smoothing
+from circjax.numerics.angles import signed
+from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, select, take
+from circjax.solver.diagnose import Diagnosis, Evidence, diagnose
+from circjax.solver.estimate import Estimate, estimate_from
+from circjax.solver.local import NEWTON, Job, Method, Optimum
+from circjax.solver.optimiser.loop import NEWTON_STEPS, tolerance
+from circjax.solver.smoothness import first_strength
 from circjax.solver.starts.nearby import Best
-from circjax.solver.starts.supply import Starts
 from circjax.solver.status import Status
+from circjax.solver.stopping import Effort, end_of_round, has_had_enough
+from circjax.solver.tally import Tally, log_likelihood_of, merit_of
 
-ROWS_FOR_STARTS = 2048
-# Two runs whose log-likelihoods are this close reached the same maximum.
-_SAME = 1e-3
-# A maximum further than this below the best is no sign of others that could beat it.
-_RIVAL = 12.0
-# A run that collapsed, or never had a finite likelihood, loses to every other.
-_FAR_BELOW = 1e6
-# Of runs that reach the same height, these are preferred by so much for each row.
-_AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MAX_STEPS: -1e-7}
-# Below so many exact rows' worth of evidence for each parameter, so many starts beyond the informed ones.
-_FURTHER_STARTS = {4: 60, 8: 32, 16: 16, 40: 8}
-_MOST_WHEN_SURE, _MOST_WHEN_UNSURE = 192, 512
-# Small data can afford more: as many starts as make this many rows in all.
-_ROWS_AFFORDED = 24_576
+S = TypeVar("S")
+
+# A run is started again from where it stopped at most this often: enough for a smoothing parameter to settle.
+_MOST_ATTEMPTS = 9
+# A run that is still crawling after this many steps in all is left as it is.
+_MOST_STEPS = 5 * NEWTON_STEPS
+# A run that outgrew its Fourier series this far below the best is not worth finishing.
+_HOPELESS = 3.0
+# Starts this close on every link's scale reach the same maximum. Only informed ones, which are few, come so close.
+_ALIKE, _MOST_COMPARED = 0.02, 4
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """What `mle` returns: a pytree, in radians.
+class Subject(NamedTuple):
+    """The data sets that are being searched."""
 
-    Attributes:
-        names: The free parameters, in the order of `cov`.
-        values: Their estimates. One that the data leave undefined is NaN, and one without a finite
-            maximum is at the end of its range.
-        cov: The inverse of the observed information, NaN where it does not hold.
-        status: A `Status`, as an integer.
-        steps: How many steps the optimiser took from the winning start.
-        reached: Where it stopped, whatever the status.
-        passed_over: Nonzero if a rule preferred this maximum to a higher one that it suspected.
-        lead: How far the log-likelihood is above that of the next maximum found.
-        smoothing: For a penalised curve, its `strength` and its effective `df`.
-        unsure: Whether the search gave up although few of its starts had reached this maximum.
-    """
-
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    values: Array
-    cov: Array
-    loglik: Array
-    status: Array
-    steps: Array
-    reached: Array
-    passed_over: Array = 0
-    lead: Array = np.inf
-    smoothing: Smoothing | None = None
-    unsure: Array = False
-
-    @property
-    def params(self) -> Params:
-        return {name: self.values[..., j] for j, name in enumerate(self.names)}
-
-    @property
-    def se(self) -> Params:
-        return {name: self.cov[..., j, j] ** 0.5 for j, name in enumerate(self.names)}
-
-    @property
-    def converged(self) -> Array:
-        return self.status == int(Status.CONVERGED)
+    number: Integers
+    evidence: Evidence
 
 
-class Doubts(NamedTuple):
-    """Those fields of an `Estimate` that come from all the runs."""
-
-    passed_over: Array
-    lead: Array
-    unsure: Array
-
-
-class Tally(NamedTuple):
-    """The runs so far, along the last axis. One not yet made has a log-likelihood of minus infinity."""
-
-    loglik: Array
-    merit: Array
-    suspicion: Array
-    status: Array
-
-    @classmethod
-    def of(cls, end: End, diagnosis: Diagnosis, weight: Array, dispersion: Array) -> Tally:
-        """Where `dispersion` rows count as one, a suspect maximum gains that many times as much by chance."""
-        xp = namespace(end.loss)
-        loglik = xp.where(xp.isfinite(end.loss), -weight * end.loss, -xp.inf)
-        margins = np.minimum([MARGINS[kind] for kind in Suspicion], _FAR_BELOW).astype(end.loss.dtype)
-        margin = xp.asarray(margins)[diagnosis.suspicion] * xp.where(
-            diagnosis.suspicion == Suspicion.COLLAPSED, xp.maximum(weight, 1.0), dispersion
-        )
-        preferences = np.array([_AT_THE_SAME_HEIGHT.get(status, 0.0) for status in Status], end.loss.dtype)
-        preference = xp.asarray(preferences)[diagnosis.status] + xp.where(end.lowest > 1e-9, 1e-10, 0.0)
-        return cls(loglik, loglik - margin + preference * weight, diagnosis.suspicion, diagnosis.status)
-
-    def tolerance(self, weight: Array) -> Array:
-        """Within this, two runs reached the same maximum."""
-        return (_SAME + 100 * namespace(self.merit).finfo(self.merit.dtype).eps * weight)[..., None]
-
-    @property
-    def made(self) -> Array:
-        return (self.loglik > -np.inf).sum(axis=-1)
-
-    def is_unsure(self, weight: Array, independent: np.ndarray) -> Array:
-        """Whether few of the `independent` starts, those not made from the best so far, have reached the best."""
-        at_top = self.merit >= self.merit.max(axis=-1, keepdims=True) - self.tolerance(weight)
-        hits = (at_top & independent[: at_top.shape[-1]]).sum(axis=-1)
-        return hits < namespace(hits).minimum(3 + self.made // 32, self.made)
-
-    def doubts(self, unsure: Array) -> Doubts:
-        """The suspicion about the highest run if that is not the winner, and the winner's lead over other maxima."""
-        xp = namespace(self.loglik)
-        top, winner = (xp.argmax(values, axis=-1, keepdims=True) for values in (self.loglik, self.merit))
-        higher = xp.take_along_axis(self.loglik, top, -1) > xp.take_along_axis(self.loglik, winner, -1) + 0.01
-        behind = xp.max(self.merit, axis=-1, keepdims=True) - xp.where(
-            self.status == Status.CONVERGED, self.merit, -xp.inf
-        )
-        lead = xp.min(xp.where(behind > 0.01, behind, xp.inf), axis=-1)
-        return Doubts(xp.where(higher, xp.take_along_axis(self.suspicion, top, -1), 0)[..., 0], lead, unsure)
+Optimiser = Callable[[Any, Job, Any, Optimum], Optimum]
+"""From the data sets' numbers, some jobs, which of them to run, and the results so far; to the new results."""
+Supply = Callable[[Subject, Any, Best], tuple[Floats, Booleans]]
+"""From the data sets, the numbers of some starts and the best maximum so far; to the starts, of shape
+(..., starts, free parameters), and whether each is independent of that maximum."""
 
 
-def fewest_starts(structure: Structure, rows: Rows, informed: int) -> Array:
-    """How many starts must agree before the search believes that there is one maximum."""
-    xp = namespace(rows.start, rows.weights)
-    if not structure.free or structure.is_smooth:
-        return xp.ones(rows.start.shape[:-1], int)
-    if structure.effects:
-        return xp.full(rows.start.shape[:-1], informed + 1)
-    counts = xp.minimum(rows.weights, 1e6) * rows.directed
-    counts = counts / xp.clip(
-        counts.sum(-1, keepdims=True) / xp.maximum(rows.directed.sum(-1, keepdims=True), 1), 1e-30, 1.0
-    )
-    evidence = xp.sum(counts * rows.sharpness**2, axis=-1) / len(structure.free)
-    if structure.weights:
-        return xp.where(evidence < 24, 32, 16) * len(structure.components) + 8
-    terms = [term for _, term in structure.components[0]]
-    unshaped, spiked = all(isinstance(term, Constant) for term in terms), any(k != "calm" for k, _ in structure.spikes)
-    # A window hides where a curve goes, and a shape parameter can fit a wiggle in the data at any size.
-    hidden_curve = rows.watched is not None and not unshaped
-    discount = (3 if hidden_curve else 1) * (8 if len(terms) > 2 else 1)
-    discount *= 3 if extremes.stepping_formulas(structure) else 1
-    # With few rows to each parameter there are many maxima, but each start costs little.
-    further = xp.select([evidence < bound * discount for bound in _FURTHER_STARTS], list(_FURTHER_STARTS.values()), 4)
-    further = further * (2 if hidden_curve and getattr(structure.family, "heavy_tailed", False) else 1)
-    needed = informed + further // (2 if len(structure.parameters) <= 2 else 1) + 8 * (not structure.is_built_in)
-    if structure.family is VonMises and unshaped and all(kind not in ("kappa", "rho") for kind, _ in structure.spikes):
-        # For exact values this likelihood is concave, and arcs that say enough leave it nearly so.
-        concave = xp.all(rows.width == 0, axis=-1)
-        ample = evidence >= (16 if spiked or rows.watched is not None else 8)
-        needed = xp.where((concave | ample) & (extremes.has_one_peak(structure) | (rows.watched is None)), 1, needed)
-    return needed
+class Progress(NamedTuple):
+    """The state of the search of a data set."""
+
+    best: Optimum
+    diagnosis: Diagnosis
+    tally: Tally
+    reference: Best
+    """The best maximum at the end of the last round, from which some kinds of start are made."""
+    is_done: Booleans
 
 
-def starts_wanted(tally: Tally, fewest: Array, rows: Rows, weight: Array, independent: np.ndarray) -> Array:
-    """More for each rival maximum that has turned up, and more while few starts have reached the best."""
-    xp, top = namespace(tally.merit), tally.merit.max(axis=-1, keepdims=True)
-    at_rest = (tally.status <= Status.SINGULAR) | (tally.merit == top)
-    merit = xp.sort(xp.where(at_rest, xp.maximum(tally.merit, -1e30), -1e30), axis=-1)[..., ::-1]
-    distinct = merit[..., :-1] - merit[..., 1:] > tally.tolerance(weight)
-    rivals = xp.sum(distinct & (merit[..., 1:] > top - _RIVAL), axis=-1)
-    for_rivals = fewest + (10 + fewest // 3) * rivals
+class Attempts(NamedTuple):
+    """The runs of one round, along the last of the leading axes."""
 
-    unsure = (fewest > 1) & tally.is_unsure(weight, independent)
-    # A run that collapsed says nothing of where the regular maxima are, if there are any.
-    collapsed = tally.suspicion == Suspicion.COLLAPSED
-    wasted = xp.sum(collapsed, axis=-1) * xp.any(~collapsed & (tally.merit == top), axis=-1)
-    afforded = _ROWS_AFFORDED // xp.maximum(xp.sum(rows.weights > 0, axis=-1), 1)
-    allowance = xp.minimum(32 + 2 * for_rivals, xp.maximum(afforded, _MOST_WHEN_UNSURE)) + wasted
-    until_sure = xp.where(unsure, xp.minimum(tally.made + 1, allowance), 0)
-    replaced = xp.where((rivals > 0) & (wasted > tally.made / 2), xp.minimum(wasted, afforded), 0)
-    when_sure = xp.minimum(for_rivals + replaced, xp.maximum(xp.maximum(3 * fewest, afforded), _MOST_WHEN_SURE))
-    return xp.minimum(xp.maximum(when_sure, until_sure), len(independent))
+    jobs: Job
+    optima: Optimum
+    diagnosis: Diagnosis
+    merit: Floats
+    is_pending: Booleans
+    made: Integers
+    """How many times the optimiser has been called."""
 
 
-def best_of(end: End, weight: Array) -> Best:
-    return Best(end.values, end.root / weight[..., None, None] ** 0.5)
+def _until_finished(
+    is_unfinished: Callable[[S], Any], step: Callable[[S, Subject], S], state: S, subject: Subject
+) -> S:
+    """Repeat a step for each data set that needs it."""
+    if namespace(subject.evidence.weight) is not np:
+        return jax.lax.while_loop(is_unfinished, lambda state: step(state, subject), state)
+    while len(sets := np.flatnonzero(is_unfinished(state))):
+        if len(sets) == len(subject.number):
+            state = step(state, subject)
+            continue
+        state, stepped = jax.tree.map(np.array, state), step(take(state, sets), take(subject, sets))
+        for column, values in zip(jax.tree.leaves(state), jax.tree.leaves(stepped), strict=True):
+            column[sets] = values
+    return state
 
 
-def towards_common_point(structure: Structure, starts: Array, point: Array) -> Array:
-    """Starts moved onto the point that all the rows share, if there is one, and made sharp."""
-    if structure.is_smooth:
-        return starts
-    xp = namespace(starts, point)
-    sharp = {p.name: 200.0 if p.high > 1 else 0.995 for p in extremes.unbounded(structure)} | {
-        "gamma": 0.99,
-        "lam": 0.0,
-        "psi": 0.0,
-    }
-    moved = sharp | {structure.direction_name or "": point[..., None]}
-    columns = [
-        xp.broadcast_to(moved.get(p.name, starts[..., j]), starts.shape[:-1]) for j, p in enumerate(structure.free)
-    ]
-    return xp.where(xp.isnan(point)[..., None, None], starts, xp.stack(columns, axis=-1).astype(starts.dtype))
+def _first_alike(structure: Structure, starts: Floats) -> np.ndarray | None:
+    """For each of a mixture's few starts on the host, the first that is all but the same. Its run serves for both."""
+    if not (isinstance(starts, np.ndarray) and structure.weights and 1 < starts.shape[-2] <= _MOST_COMPARED):
+        return None
+    order = structure.label_order(starts)
+    labelled = starts if order is None else np.take_along_axis(starts, order, -1)
+    is_alike = np.ones(starts.shape[:-1] + starts.shape[-2:-1], bool)
+    for j, p in enumerate(structure.free):
+        linked = p.link(labelled[..., j]) * structure.scales.get(p.name, 1.0)
+        gap = linked[..., None] - linked[..., None, :]
+        is_alike &= abs(signed(gap) if p.is_angle else gap) < _ALIKE
+    firsts = (is_alike | np.eye(starts.shape[-2], dtype=bool)).argmax(axis=-1)
+    return np.where(np.take_along_axis(firsts, firsts, -1) == firsts, firsts, np.arange(starts.shape[-2]))
 
 
-def report(structure: Structure, end: End, diagnosis: Diagnosis, weight: Array, doubts: Doubts) -> Estimate:
-    """The winning run as an estimate, with a mixture's components in order."""
-    xp, free, status = namespace(end.loss), structure.free, diagnosis.status
-    regular = (status == int(Status.CONVERGED))[..., None]
-    reached = end.values + xp.where(regular, end.polish, 0.0)
-    loglik = -weight * (end.loss - xp.where(regular[..., 0], end.decrement / 2, 0.0))
-    root, running, undefined = end.root, diagnosis.running, diagnosis.undefined
-    if (order := structure.label_order(reached)) is not None:
-        reached, running, undefined = (xp.take_along_axis(v, order, -1) for v in (reached, running, undefined))
-        root = xp.take_along_axis(root, order[..., None], -2)
-    reached = xp.where(np.array([p.is_angle for p in free], bool), wrap(reached), reached)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Search:
+    """For one model, with some way to run the optimiser."""
 
-    partly_regular = (status == int(Status.BOUNDARY)) & xp.any(running != 0, axis=-1) & (end.lowest > 1e-9)
-    trusted = regular | (partly_regular[..., None] & (running == 0))
-    cov = root @ xp.swapaxes(root, -1, -2) / weight[..., None, None] if end.smoothing is None else end.smoothing.cov
-    cov = xp.where(trusted[..., None] & trusted[..., None, :], cov, xp.nan)
-    infinite = (running > 0) & (status == int(Status.NO_FINITE_MAXIMUM))[..., None]
-    values = xp.where(infinite, np.array([p.high for p in free], reached.dtype), reached)
-    values = xp.where((undefined > 0) | (status >= int(Status.COLLAPSED))[..., None], xp.nan, values)
-    loglik = xp.where(status == int(Status.NOT_FINITE), xp.nan, loglik)
-    return Estimate(
-        tuple(p.name for p in free),
-        values,
-        cov,
-        loglik,
-        status,
-        end.steps,
-        reached,
-        smoothing=end.smoothing,
-        **doubts._asdict(),
-    )
+    structure: Structure
+    optimise: Optimiser
+    method: Method = NEWTON
+    on_runs: Callable[[Attempts], None] = lambda runs: None
+    """It is shown the runs of each round."""
 
+    def begin(self, subject: Subject) -> Progress:
+        weight = subject.evidence.weight
+        blank = Optimum.blank(self.structure, weight)
+        not_done = namespace(weight).zeros(weight.shape, bool)
+        return Progress(blank, Diagnosis.blank(blank), Tally.empty(weight), Best(blank.values, blank.factor), not_done)
 
-class Winner(NamedTuple):
-    """An estimate, with the anchor and coordinates at which it was found."""
+    def _attempt(self, attempts: Attempts, subject: Subject) -> Attempts:
+        """Make the pending runs, and decide which must go on from where they stopped."""
+        jobs, xp = attempts.jobs, namespace(attempts.merit)
+        evidence = take(subject.evidence, (slice(None),) * subject.evidence.weight.ndim + (None,))
+        optima = self.optimise(subject.number, jobs, attempts.is_pending, attempts.optima)
+        was_cut_short = (optima.steps >= NEWTON_STEPS) & (optima.decrement >= tolerance(optima.loss.dtype))
+        optima = optima._replace(steps=optima.steps + attempts.is_pending * attempts.optima.steps)
+        diagnosis = diagnose(self.structure, optima, evidence)
+        merit = merit_of(optima, diagnosis, evidence.weight, self.structure.dispersion)
 
-    estimate: Estimate
-    anchor: Array
-    x: Array
+        def best_among(is_counted: Booleans) -> Floats:
+            return xp.maximum(jobs.to_beat, xp.where(is_counted, merit, -np.inf).max(axis=-1, keepdims=True))
 
+        # Exact integrals take over every run whose Fourier series is in doubt, if it could still win.
+        is_precise = jobs.is_exact | (optima.error_bound <= promised_error(evidence.weight))
+        at_most = merit + xp.where(xp.isfinite(optima.error_bound), optima.error_bound + 0.02, _HOPELESS)
+        needs_exact = ~is_precise & ~(xp.isfinite(merit) & (at_most < best_among(is_precise)))
 
-def search_in_jax(
-    structure: Structure, blocks: Blocks, whitening: Array, refusal: Array, method: Method = NEWTON
-) -> Winner:
-    """The whole search as one loop, for `jit`, `vmap` and accelerators. `refusal` is a status that the rows settle."""
-    rows, names = flatten(blocks), [p.name for p in structure.free]
-    # A refused data set gets no finite loss, so its loop ends at once and holds up no other.
-    weight = jnp.where(refusal == 0, total_weight(blocks), jnp.nan)
-    starts = Starts(structure, flatten(blocks, ROWS_FOR_STARTS))
-    point = extremes.common_point(rows) if extremes.has_one_peak(structure) else None
-    shared = False if point is None else ~jnp.isnan(point)
-    fewest = jnp.where(shared | (refusal != 0), 1, fewest_starts(structure, rows, starts.informed))
+        # A run that leads but is unfinished goes on. It may yet collapse, or on a slowly rising ridge pass for a
+        # maximum. It gets new coordinates, as it may have stalled only at the far end of its old ones.
+        is_unfinished = was_cut_short | (diagnosis.status == int(Status.MAX_STEPS))
+        can_go_on = (optima.steps < _MOST_STEPS) & (self.method == NEWTON)
+        is_pending = needs_exact | (is_unfinished & can_go_on & (merit > best_among(~is_unfinished)))
 
-    first_start = starts(np.zeros(1, int))
+        strength = jobs.strength
+        if (smoothing := optima.smoothing) is not None:
+            is_moving = ~smoothing.settled & ~optima.diverged & xp.isfinite(optima.loss + optima.error_bound)
+            is_pending, strength = is_pending | is_moving, xp.where(is_moving, smoothing.better, strength)
 
-    @jax.jit
-    def run(number: Array, best: Best) -> tuple[End, Diagnosis, Array]:
-        anchor = _only_if(number > 0, lambda: starts(number[None], best), first_start)
-        anchor = (anchor if point is None else towards_common_point(structure, anchor, point))[0]
-        end = climb(structure, blocks, Frame(dict(zip(names, anchor, strict=True)), {}, whitening), weight, method)
-        return end, diagnose(structure, end, rows, weight, shared), anchor
+        start = xp.where(xp.isfinite(optima.loss)[..., None], optima.values, jobs.start)
+        jobs = Job(start, jobs.to_beat, strength, jobs.is_exact | needs_exact)
+        is_pending = is_pending & (attempts.made + 1 < _MOST_ATTEMPTS)[..., None]
+        return Attempts(jobs, optima, diagnosis, merit, is_pending, attempts.made + 1)
 
-    def next_run(state: tuple[Array, Array, Any, Tally]) -> Any:
-        number, _, best, tally = state
-        latest = run(number, best_of(best[0], weight))
-        entry = Tally.of(latest[0], latest[1], weight, structure.dispersion)
-        wins = (number == 0) | (entry.merit > jnp.max(tally.merit))
-        best = jax.tree.map(lambda new, old: jnp.where(wins, new, old), latest, best)
-        tally = jax.tree.map(lambda column, value: column.at[number].set(value), tally, entry)
-        # Sorting the tally would cost a small fit more than its one run.
-        wanted = _only_if(fewest > 1, lambda: starts_wanted(tally, fewest, rows, weight, starts.independent), fewest)
-        return number + 1, wanted, best, tally
+    def runs(self, subject: Subject, starts: Floats, to_beat: Floats) -> Attempts:
+        """A finished run from each of the `starts`, of shape (..., starts, free parameters)."""
+        weight, xp = subject.evidence.weight, namespace(subject.evidence.weight)
+        zeros, no = xp.zeros(starts.shape[:-1], weight.dtype), xp.zeros(starts.shape[:-1], bool)
+        strength = zeros + first_strength(self.structure, weight)[..., None].astype(weight.dtype)
+        blank = Optimum.blank(self.structure, zeros)
+        jobs = Job(starts, zeros + to_beat[..., None], strength, no)
+        twins = _first_alike(self.structure, starts)
+        is_distinct = ~no if twins is None else twins == np.arange(starts.shape[-2])
+        first = Attempts(jobs, blank, Diagnosis.blank(blank), zeros, is_distinct, xp.zeros(weight.shape, int))
+        runs = _until_finished(lambda attempts: attempts.is_pending.any(axis=-1), self._attempt, first, subject)
+        if twins is None or is_distinct.all():
+            return runs
+        optima, diagnosis, merit = take(runs[1:4], (np.arange(len(twins))[:, None], twins))
+        return runs._replace(optima=optima, diagnosis=diagnosis, merit=merit)
 
-    first = jnp.zeros((), int)
-    unknown = Best(first_start[0], jnp.zeros((len(names), Coordinates(structure).size), weight.dtype))
-    blank = jax.tree.map(jnp.zeros_like, run.eval_shape(first, unknown))
-    lowest = jnp.full(len(starts.kinds), -jnp.inf, weight.dtype)
-    state = (
-        first,
-        first + 1,
-        blank,
-        Tally(lowest, lowest, jnp.zeros_like(lowest, int), jnp.full(lowest.shape, int(Status.NOT_FINITE))),
-    )
-    _, _, (end, diagnosis, anchor), tally = jax.lax.while_loop(lambda state: state[0] < state[1], next_run, state)
-    none = Doubts(first, -lowest[0], jnp.zeros((), bool))
-    doubts = _only_if(fewest > 1, lambda: tally.doubts(tally.is_unsure(weight, starts.independent)), none)
-    found = report(structure, end, diagnosis, weight, doubts)
-    return Winner(dataclasses.replace(found, status=jnp.where(refusal == 0, found.status, refusal)), anchor, end.x)
+    def with_starts(self, progress: Progress, subject: Subject, starts: Floats, is_independent: Booleans) -> Progress:
+        """The search after a run from each of these starts."""
+        weight, xp = subject.evidence.weight, namespace(subject.evidence.weight)
+        runs = self.runs(subject, starts, progress.tally.merit)
+        self.on_runs(runs)
+        winner = xp.argmax(runs.merit, axis=-1)
+        latest = take((runs.optima, runs.diagnosis), (np.arange(len(winner)), winner) if winner.ndim else winner)
+        wins = (runs.merit.max(axis=-1) > progress.tally.merit) | (progress.tally.made == 0)
+        best, diagnosis = select(wins, latest, (progress.best, progress.diagnosis))
+        loglik = log_likelihood_of(runs.optima, weight[..., None])
+        tally = progress.tally.with_runs(loglik, runs.merit, runs.diagnosis, is_independent, weight)
+        return progress._replace(best=best, diagnosis=diagnosis, tally=tally)
 
+    def in_rounds(self, subject: Subject, supply: Supply, informed: int, effort: Effort) -> Progress:
+        """Rounds of starts until each data set has had enough. The first round holds the `informed` ones."""
+        xp = namespace(subject.evidence.weight)
 
-def _only_if(needed: Array, compute: Any, otherwise: Array) -> Array:
-    """Like `cond`, but under `vmap` the work is skipped when no member of the batch needs it."""
-    found = jax.lax.cond(overall_max(needed.astype(int)) > 0, compute, lambda: otherwise)
-    return jax.tree.map(functools.partial(jnp.where, needed), found, otherwise)
+        def step(progress: Progress, subject: Subject) -> Progress:
+            made = progress.tally.made
+            end = end_of_round(made, informed)
+            numbers = np.arange(int(made[0]), int(end[0])) if xp is np else made[None]
+            progress = self.with_starts(progress, subject, *supply(subject, numbers, progress.reference))
+
+            best, tally, weight = progress.best, progress.tally, subject.evidence.weight
+            is_at_end = tally.made == end
+            reference = Best(best.values, best.factor / weight[..., None, None] ** 0.5)
+            is_enough = has_had_enough(self.structure, subject.evidence, best, tally)
+            is_enough = (is_enough & (tally.made >= effort.fewest)) | (tally.made >= effort.most)
+            return progress._replace(
+                reference=select(is_at_end, reference, progress.reference),
+                is_done=(is_at_end & is_enough) | xp.isnan(weight),
+            )
+
+        return _until_finished(lambda progress: ~progress.is_done, step, self.begin(subject), subject)
+
+    def result(self, progress: Progress, subject: Subject) -> Estimate:
+        return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.evidence.weight)

@@ -14,7 +14,6 @@ import numpy as np
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, namespace
 
-MOST_ROUNDS = 8
 # The strengths that are tried, for each row of data.
 _STRENGTHS = np.geomspace(1e-9, 10.0, 201)
 FIRST_STRENGTH = 1e-3

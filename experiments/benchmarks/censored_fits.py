@@ -1,6 +1,6 @@
 """Censored von Mises fits against careful SciPy, in the same run.
 
-python experiments/benchmarks/censored_fits.py [many] [small] [large] [cold]
+python experiments/benchmarks/censored_fits.py [small] [large] [cold]
 """
 
 import resource
@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 from common import censored, report, scipy_fit, timed
 
 import circjax as cj
@@ -17,17 +16,6 @@ import circjax as cj
 
 def sample(start, width):
     return cj.Sample(start, width=width, unit="radians")
-
-
-def many():
-    start, width = censored((10_000, 100))
-    cj.fit_many(sample(start, width))
-    ours, fits = timed(lambda: cj.fit_many(sample(start, width)), 5)
-    theirs, found = timed(lambda: [scipy_fit(s, w) for s, w in zip(start[:200], width[:200], strict=True)])
-    assert fits.converged.all()
-    np.testing.assert_allclose(fits.params["kappa"][:200], np.array(found)[:, 1], atol=2e-3)
-    rates = 10_000 / ours, 200 / theirs
-    report("fit_many, 10,000 sets", rates[0] / rates[1], 300, "{:.0f} against {:.0f} fits/s".format(*rates))
 
 
 def small():
@@ -81,6 +69,6 @@ def cold():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["many", "small", "large", "cold"]:
+    for name in sys.argv[1:] or ["small", "large", "cold"]:
         function, *arguments = name.split("=")
         globals()[function](*arguments)

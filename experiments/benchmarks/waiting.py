@@ -1,8 +1,9 @@
 """How long an analyst waits to try models, and whether a process can fit any number of them.
 
-python experiments/benchmarks/waiting.py manhattan_burglaries_2019.csv [models] [renamed] [smooth] [groups] [thousand]
+python experiments/benchmarks/waiting.py manhattan_burglaries_2019.csv [models] [large_models] [renamed] [smooth] [groups] [thousand]
 """
 
+import functools
 import itertools
 import resource
 import subprocess
@@ -31,12 +32,51 @@ def session():
     print("seconds:", *(f"{seconds:.1f}" for seconds, _ in (*fits, profile)))
 
 
+@functools.cache
+def seconds_to_import():
+    return timed(lambda: subprocess.run([sys.executable, "-c", "import numpyro, optax"], check=True))[0]
+
+
+def in_a_new_process(job, what, target):
+    ours = timed(lambda: subprocess.run([sys.executable, __file__, FILE, job.__name__], check=True), 1)[0]
+    theirs = seconds_to_import()
+    report(f"{what} in a new process", ours / theirs, f"at most {target}", f"{ours:.1f} against {theirs:.1f} s")
+
+
 def models():
-    ours = timed(lambda: subprocess.run([sys.executable, __file__, FILE, "session"], check=True), 1)[0]
-    theirs = timed(lambda: subprocess.run([sys.executable, "-c", "import numpyro, optax"], check=True))[0]
-    report(
-        "five models and a profile in a new process", ours / theirs, "at most 8", f"{ours:.1f} against {theirs:.1f} s"
-    )
+    in_a_new_process(session, "five models and a profile", 8)
+
+
+def in_groups(count, rows, **more):
+    """Simulated times of day, whose two peaks move with the group."""
+    rng, group = np.random.default_rng(0), np.arange(count * rows) % count
+    peak = np.where(rng.random(len(group)) < 0.7, 1.5, 4.5) + rng.normal(0, 0.3, count)[group]
+    return cj.Sample(rng.vonmises(peak, 4) % TAU * 24 / TAU, unit="hours", covariates={"g": group}, **more)
+
+
+def many_levels():
+    assert cj.fit(in_groups(300, 20), cj.Model(mu="~ C(g)")).converged
+
+
+def many_curves():
+    assert cj.fit(in_groups(15, 200), cj.Model(cj.Smooth, shape="~ C(g)")).converged
+
+
+def two_curves():
+    print(cj.group_test(in_groups(2, 500, clusters=np.arange(1000) % 40), "g", model=cj.Model(cj.Smooth)).p_value)
+
+
+def twelve_counts():
+    counts = np.random.default_rng(0).poisson(40 + 6 * np.cos(np.arange(12) * TAU / 12))
+    data = cj.Sample(2 * np.arange(12), width=2, weights=counts, unit="hours")
+    print(cj.uniformity_test(data, cj.Model(cj.Smooth)).p_value)
+
+
+def large_models():
+    in_a_new_process(many_levels, "a factor of 300 levels on 6,000 rows", 10)
+    in_a_new_process(many_curves, "15 smooth curves of 200 rows", 10)
+    in_a_new_process(two_curves, "group_test of two smooth curves with 40 clusters", 10)
+    in_a_new_process(twelve_counts, "uniformity_test with Smooth on 12 counts", 10)
 
 
 def renamed():
@@ -88,5 +128,5 @@ def peak_memory():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or ["renamed", "smooth", "groups", "models"]:
+    for name in sys.argv[2:] or ["renamed", "smooth", "groups", "models", "large_models"]:
         globals()[name]()

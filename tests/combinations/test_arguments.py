@@ -18,7 +18,7 @@ from strictness import case
 
 import circjax as cj
 from circjax.cli import app, main
-from circjax.distributions.families import FAMILIES
+from circjax.distributions.families import FAMILY_FILES
 
 RNG, ROWS = np.random.default_rng(0), 96
 HOURS = np.round(RNG.vonmises(np.where(np.arange(ROWS) % 3, 2.0, 4.5), 4.0) * 12 / np.pi % 24, 2)
@@ -56,7 +56,7 @@ def contents(data):
 
 
 def results(fit):
-    return fit.loglik, fit.se, int(fit.estimate.steps)
+    return fit.loglik, fit.se, int(fit.estimate.steps), int(fit.estimate.starts)
 
 
 def sample(**given):
@@ -129,6 +129,7 @@ LINES = {
         "optimizer": Line(None, optax.adam(0.05)),
         "method": Line("direct", "em", model=cj.Model(components=2)),
         "covariance": Line("observed", "sandwich"),
+        "starts": Line(None, 40, model=cj.Model(components=2)),
     },
     spike: {
         "at": Line(12, 7, float),
@@ -185,7 +186,12 @@ def test_every_argument_has_a_line():
     for function, called in CALLED.items():
         names = set(inspect.signature(called).parameters)
         if called is cj.Model:
-            own = {name for family in FAMILIES.values() if family is not cj.Smooth for name in family.arg_constraints}
+            own = {
+                name
+                for family in map(cj.__getattr__, FAMILY_FILES)
+                if family is not cj.Smooth
+                for name in family.arg_constraints
+            }
             with pytest.raises(cj.ModelError, match="Choose from") as listed:
                 cj.Model(cj.Smooth, spike=cj.Spike(), unknown=1)
             names = names - {"parameters"} | own | {"weight", *str(listed.value).split(": ")[-1][:-1].split(", ")}

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,10 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax import Status
+from circjax.models.coordinates import Coordinates, Restriction
+from circjax.models.layouts import arrange
+from circjax.solver.loss import DataSets, Loss
+from circjax.solver.optimiser.em import em
 
 
 def two_modes(n=120, seed=0):
@@ -59,19 +65,18 @@ def test_em_agrees_with_direct_maximisation_under_censoring_and_truncation():
 
 
 def test_em_never_lowers_the_likelihood(x64):
-    from circjax.models.rows import arrange
-    from circjax.solver.optimiser.em import em
+    model, data = cj.Model(components=2).bind(radians(two_modes()))
+    coordinates, anchor = Coordinates(Restriction.of(model.structure)), jax.numpy.array([2.0, 2.5, 1.0, 1.0, 0.7, 0.3])
+    loss = Loss(coordinates, anchor, DataSets(arrange(data), 120.0, 120.0).ready_for(coordinates))
+    steps = em(lambda current: dataclasses.replace(loss, expected_at=current))
 
-    data = radians(two_modes())
+    @jax.jit
+    def score(x):
+        mu0, mu1, kappa0, kappa1, *weights = coordinates.vectors(x, anchor)[0]
+        mixture = cj.Mixture(jax.numpy.stack(weights), [cj.VonMises(mu0, kappa0), cj.VonMises(mu1, kappa1)])
+        return cj.log_likelihood(data, mixture)
 
-    def distribution(x, rows=None):
-        weight = jax.nn.sigmoid(x[4])
-        return cj.Mixture(
-            jax.numpy.stack([weight, 1 - weight]), [cj.VonMises(x[k], jax.numpy.exp(x[2 + k])) for k in (0, 1)]
-        )
-
-    step = jax.jit(lambda x: x + em(distribution, arrange(data), 120.0, lambda _: False).update(x, None, x)[0])
-    score, path = (jax.jit(lambda x: cj.log_likelihood(data, distribution(x))), [np.array([2.0, 2.5, 0.0, 0.0, 1.0])])
+    step, path = jax.jit(lambda x: x + steps.update(x, None, x)[0]), [coordinates.origin(anchor)]
     for _ in range(40):
         path.append(step(path[-1]))
     gains = np.diff([score(x) for x in path])

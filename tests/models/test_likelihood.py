@@ -4,8 +4,8 @@ import pytest
 from oracles import TAU, arc_mass, censored, censored_loglik, mobius, radians, von_mises
 
 import circjax as cj
+from circjax.models.layouts import arrange, total
 from circjax.models.likelihood import row_log_likelihood
-from circjax.models.rows import arrange, total
 
 pytestmark = pytest.mark.usefixtures("x64")
 pointwise = jax.jit(cj.pointwise_log_likelihood)
@@ -62,8 +62,8 @@ def test_the_layout_for_speed_changes_nothing(rounded):
     blocks = arrange(radians(start, width))
     assert (len(blocks) == 1) == rounded
 
-    def loglik(groups):
-        return sum(rows.weights @ row_log_likelihood(rows, cj.VonMises(1.0, 2.0)) for rows in groups)
+    def loglik(rows):
+        return rows.weights @ row_log_likelihood(rows, cj.VonMises(1.0, 2.0))
 
     assert jax.jit(lambda b: total(loglik, b))(blocks) == pytest.approx(
         censored_loglik(start, width, 1.0, 2.0).sum(), rel=1e-12

@@ -1,39 +1,25 @@
-"""Little is compiled, and only once; and the fast path hands over whenever it must."""
-
-import contextlib
+"""Little is compiled, and only once; and a Fourier series hands over whenever it must."""
 
 import jax
 import numpy as np
 import pytest
+from compilations import COMPILED, nothing_compiled
 from oracles import TAU, censored, censored_loglik, radians
 
 import circjax as cj
 from circjax.bayes.sampler import Target, _log_likelihood
-from circjax.models.objective import grid_points, prepared, total_log_likelihood
-from circjax.models.rows import arrange
+from circjax.models.layouts import arrange
+from circjax.models.objective import block_log_likelihood, prepared, series_points
 from circjax.numerics import programs
 
-COMPILED = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **details: COMPILED.append(details) if event.endswith("backend_compile_duration") else None
-)
 
-
-@contextlib.contextmanager
-def nothing_compiled():
-    before = len(COMPILED)
-    yield
-    assert COMPILED[before:] == []
-
-
-def test_holding_profiling_the_bootstrap_and_the_summary_reuse_the_fits_program():
+def test_holding_profiling_the_bootstrap_and_a_test_reuse_the_fits_program():
     data = radians(*censored(120))
     fit = cj.fit(data)
     with nothing_compiled():
         assert cj.fit(data, cj.Model(kappa=1.0)).converged
         fit.conf_int(method="profile")
         fit.conf_int(method="bootstrap", replicates=50)
-        fit.summary()
         cj.uniformity_test(data)
 
 
@@ -74,8 +60,8 @@ def with_an_outlier():
     [censored(300), censored(300, kappa=400.0, arc=0.1), with_an_outlier()],
     ids=["gentle", "sharp", "an outlier"],
 )
-def test_a_fit_is_exact_whether_or_not_the_fast_path_holds(rows):
-    assert grid_points(cj.Model().bind(radians(*rows))[0].structure, arrange(radians(*rows)))
+def test_a_fit_is_exact_whether_or_not_the_series_holds(rows):
+    assert series_points(cj.Model().bind(radians(*rows))[0].structure, arrange(radians(*rows)))
     fit = cj.fit(radians(*rows))
     best = np.array(list(fit.params.values()))
     assert fit.loglik == pytest.approx(censored_loglik(*rows, *best).sum(), abs=1e-9)
@@ -89,7 +75,7 @@ def test_the_bound_covers_the_error_and_a_chain_in_the_tails_is_exact(x64):
     start, width = censored(300)
     structure = cj.Model().bind(radians(start, width))[0].structure
     blocks = prepared(arrange(radians(start, width)), 64)
-    fast = jax.jit(lambda params: total_log_likelihood(structure, params, jax.tree.map(lambda x: x[0], blocks), 64))
+    fast = jax.jit(lambda params: block_log_likelihood(structure, params, jax.tree.map(lambda x: x[0], blocks[0]), 64))
     chain = jax.jit(jax.value_and_grad(lambda params: _log_likelihood(Target(structure, {}, {}, blocks), params, 64)))
     doubts = []
     for kappa in (0.1, 1.0, 4.0, 8.0, 12.0, 20.0, 100.0):

@@ -12,12 +12,10 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax import Status
-from circjax.models.rows import Rows, arrange_each
-from circjax.solver.climber import Climber
-from circjax.solver.diagnose import Suspicion
-from circjax.solver.extremes import common_point
-from circjax.solver.host import _Search
-from circjax.solver.search import Tally, starts_wanted
+from circjax.models.layouts import arrange_each
+from circjax.models.rows import Rows
+from circjax.solver.common_point import common_point
+from circjax.solver.host import HostSearch
 
 HOSTILE = runpy.run_path(Path(__file__).parents[2] / "experiments" / "hostile_cases.py")
 
@@ -109,7 +107,7 @@ def test_a_step_in_a_cardioids_concentration_must_win_by_the_margin():
     assert len(beaten) > 0
     assert (steps < fits.loglik + 7).all()
     for j in beaten:
-        fit = cj.fit(radians(y[j], covariates={"x": x[j]}), cj.Model(cj.Cardioid, rho="~ x"))
+        fit = cj.fit(radians(y[j], covariates={"x": x[j]}), cj.Model(cj.Cardioid, rho="~ x"), starts=64)
         assert "passed over" in str(fit.summary())
 
 
@@ -138,11 +136,13 @@ def test_a_run_about_to_collapse_does_not_stand_in_the_way_of_a_later_one(x64):
         radians(values[None], window=window, covariates={"x": x, "z": z})
     )
     (blocks,) = arrange_each(data)
-    search = _Search(model.structure, blocks, Climber(model.structure, blocks))
+    host = HostSearch(model.structure, blocks)
+    progress = host.search.begin(host.subject)
     with np.errstate(all="ignore"):
-        for start in ([-0.63189, -11.95214, -53.59281, 0.99472], [0.879, -5.595, 28.379, 0.924]):
-            search.add(np.zeros(1, int), np.array([[start]]), steps=45)
-    found, mu = search.result(), -0.576 + 2 * np.arctan(-0.3438 * x + 60.386 * z)
+        for start in ([-0.63189, -11.95214, -53.59281, 0.99472], [-0.5, -0.4, 50.0, 0.95]):
+            progress = host.search.with_starts(progress, host.subject, np.array([[start]]), np.True_)
+    assert progress.tally.highest[0] > progress.tally.loglik[0] + 10
+    found, mu = host.result(progress), -0.576 + 2 * np.arctan(-0.3438 * x + 60.386 * z)
     assert found.status[0] == Status.CONVERGED
     assert found.loglik[0] == pytest.approx(cauchy_in_a_window(values, mu, 0.958, window), abs=1e-3)
 
@@ -263,8 +263,9 @@ def test_a_formula_that_leaves_one_row_to_fit_has_not_converged():
     starts = np.array([[mu, 2 + slope * 7.175, -slope] for mu in np.linspace(2, 3.3, 6) for slope in (15, 25, 47)])
     with jax.enable_x64(True), np.errstate(all="ignore"):
         blocks = next(iter(arrange_each(data)))
-        search = _Search(bound.structure, blocks, Climber(bound.structure, blocks)).from_given(starts)
-    assert Status.CONVERGED not in search.tally.status
+        host = HostSearch(bound.structure, blocks)
+        runs = host.search.runs(host.subject, starts[None], np.array([-np.inf]))
+    assert Status.CONVERGED not in runs.diagnosis.status
 
 
 @pytest.mark.parametrize("day", [[0, 2, 4, 7, 10, 12, 15, 17, 19], [0, 3, 6, 10, 13, 17, 20, 23, 28]])
@@ -275,13 +276,3 @@ def test_a_fast_drift_over_days_of_which_most_are_missing(day):
     slopes = np.linspace(-np.pi, np.pi, 20_001)
     resultants = abs(np.exp(1j * (value - slopes[:, None] * day)).sum(axis=1))
     assert fit.params["slope"] == pytest.approx(slopes[resultants.argmax()], abs=1e-3)
-
-
-def test_starts_that_collapse_are_replaced():
-    def wanted(rest, suspicion):
-        """Twenty runs have reached the best maximum and five a rival."""
-        merit = np.repeat([0.0, -1.0, rest], [20, 5, 75])
-        tally = Tally(merit, merit, np.repeat([0, suspicion], [25, 75]), np.zeros(100, int))
-        return starts_wanted(tally, np.array(60), Rows.of(radians(np.arange(6.0))), np.array(6.0), np.ones(1024, bool))
-
-    assert wanted(-1e6, Suspicion.COLLAPSED) == wanted(0.0, Suspicion.NONE) + 75

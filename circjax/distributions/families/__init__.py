@@ -1,24 +1,22 @@
-"""The built-in families, by name."""
+"""The built-in families: one in each file of this folder, named as the file is."""
 
 from __future__ import annotations
 
+import functools
+import importlib
+import pkgutil
 from typing import Any
 
-from circjax.distributions.families.cardioid import Cardioid
-from circjax.distributions.families.jones_pewsey import JonesPewsey
-from circjax.distributions.families.kato_jones import KatoJones
-from circjax.distributions.families.smooth import Smooth
-from circjax.distributions.families.von_mises import VonMises
-from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
-from circjax.distributions.families.wrapped_normal import WrappedNormal
 from circjax.errors import ModelError, suggest
 
-FAMILIES = {f.__name__: f for f in (VonMises, WrappedCauchy, WrappedNormal, Cardioid, JonesPewsey, KatoJones, Smooth)}
+# Knowing the names loads none of the files, so the command line can list them without importing JAX.
+FAMILY_FILES = {module.name.title().replace("_", ""): module.name for module in pkgutil.iter_modules(__path__)}
 
 
+@functools.cache
 def family_named(name: str) -> Any:
     """A built-in family by its name, in any case and with or without separators."""
-    for known, family in FAMILIES.items():
+    for known, file in FAMILY_FILES.items():
         if known.lower() == "".join(filter(str.isalpha, name.lower())):
-            return family
-    raise ModelError(f"The family {name!r} is unknown. {suggest(name, FAMILIES)}")
+            return getattr(importlib.import_module(f"{__name__}.{file}"), known)
+    raise ModelError(f"The family {name!r} is unknown. {suggest(name, FAMILY_FILES)}")

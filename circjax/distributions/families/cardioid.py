@@ -19,6 +19,8 @@ class Cardioid(CircularDistribution):
 
     arg_constraints = {"mu": angle, "rho": constraints.interval(0.0, 0.5)}
     concentration_name = "rho"
+    has_cheap_arcs = True
+    is_verified = True
 
     def __init__(self, mu: Array, rho: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, rho, validate_args=validate_args)

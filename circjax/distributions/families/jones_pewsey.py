@@ -7,6 +7,9 @@ import math
 from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution
+from circjax.distributions.families.cardioid import Cardioid
+from circjax.distributions.families.von_mises import VonMises
+from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
 from circjax.distributions.support import angle
 from circjax.numerics.arrays import Array, floats, namespace
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
@@ -21,8 +24,12 @@ class JonesPewsey(CircularDistribution):
     """
 
     arg_constraints = {"mu": angle, "kappa": constraints.nonnegative, "psi": constraints.real}
+    title = "Jones-Pewsey"
     concentration_name = "kappa"
     heavy_tailed = True
+    prior_scales = {"psi": 1.0}
+    special_cases = (VonMises, WrappedCauchy, Cardioid)
+    is_verified = True
 
     def __init__(self, mu: Array, kappa: Array, psi: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, kappa, psi, validate_args=validate_args)
@@ -39,8 +46,8 @@ class JonesPewsey(CircularDistribution):
         psi = 0.8 * variety - 1.2
         return {"kappa": namespace(width).log1p(1 / width) / -psi, "psi": psi}
 
-    @staticmethod
-    def _top_is_a_point(params: dict[str, Array]) -> Array:
+    @classmethod
+    def top_is_a_point(cls, params: dict[str, Array]) -> Array:
         """With psi > 0, an infinite kappa gives a density proportional to (1 + cos t)^(1 / psi)."""
         return params.get("psi", 0.0) <= 0
 

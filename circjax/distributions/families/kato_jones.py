@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from circjax.distributions.base import CircularDistribution
-from circjax.distributions.families.wrapped_cauchy import below_one, cauchy_arc, half_angles
+from circjax.distributions.families.cardioid import Cardioid
+from circjax.distributions.families.wrapped_cauchy import WrappedCauchy, below_one, cauchy_arc, half_angles
 from circjax.distributions.support import angle
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
@@ -26,9 +27,14 @@ class KatoJones(CircularDistribution):
     """
 
     arg_constraints = {"mu": angle, "gamma": below_one, "rho": below_one, "lam": angle}
+    title = "Kato-Jones"
     concentration_name = "gamma"
     heavy_tailed = True
     shape_pair = ("lam", "rho")
+    roles = {"gamma": "resultant", "rho": "concentration", "lam": "offset"}
+    special_cases = (WrappedCauchy, Cardioid)
+    has_cheap_arcs = True
+    is_verified = True
 
     def __init__(self, mu: Array, gamma: Array, rho: Array, lam: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, gamma, rho, lam, validate_args=validate_args)
@@ -66,6 +72,10 @@ class KatoJones(CircularDistribution):
     @classmethod
     def peak_width(cls, params: dict[str, Array]) -> Array:
         return 1 - params["rho"]
+
+    @classmethod
+    def peak_offset(cls, params: dict[str, Array]) -> Array:
+        return params["lam"]
 
     @property
     def peak(self) -> Array:

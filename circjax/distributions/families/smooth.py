@@ -10,14 +10,18 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 
 from circjax.distributions.base import CircularDistribution
+from circjax.distributions.families.von_mises import VonMises
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array, floats, is_traced
 from circjax.numerics.logspace import log_sum
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
+from circjax.numerics.roots import solve_increasing
 from circjax.numerics.trig import cosine_and_sine
 
 _POINTS, _PANELS, _NODES = 512, 16, 16
+# For draws. A cell is under three standard deviations of the sharpest peak wide.
+_CELLS, _NODES_A_CELL = 128, 8
 SHARPEST = 3000.0
 """The largest curvature of the log density that the normaliser's grid resolves."""
 
@@ -35,6 +39,10 @@ class Smooth(CircularDistribution):
     """
 
     arg_constraints = {"cos": constraints.real_vector, "sin": constraints.real_vector}
+    has_free_shape = True
+    narrowest_peak = (1 + SHARPEST) ** -0.5
+    special_cases = (VonMises,)
+    is_verified = True
 
     def __init__(self, cos: Array, sin: Array, *, validate_args: bool | None = None) -> None:
         self.cos, self.sin = (jnp.asarray(part) if is_traced(part) else np.asarray(part, float) for part in (cos, sin))
@@ -55,6 +63,10 @@ class Smooth(CircularDistribution):
     def sharpness(cos: Array, sin: Array) -> Array:
         """A bound on the curvature of the log density. For one harmonic it is kappa."""
         return (np.arange(1, cos.shape[-1] + 1) ** 2 * (cos**2 + sin**2) ** 0.5).sum(axis=-1)
+
+    @classmethod
+    def peak_width(cls, params: dict[str, Array]) -> Array:
+        return (1 + cls.sharpness(params["cos"], params["sin"])) ** -0.5
 
     def log_kernel(self, value: Array) -> Array:
         value, cos, sin = floats(value, self.cos, self.sin)
@@ -78,6 +90,26 @@ class Smooth(CircularDistribution):
 
         panels = jax.lax.map(panel, jnp.arange(_PANELS, dtype=width.dtype))
         return log_sum(panels) + jnp.log(width / _PANELS) - self._log_normaliser
+
+    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """By inverting the distribution function: a table gives the cell, and Newton's method the place in it."""
+        share = jax.random.uniform(key, shape)
+        places, weights = gauss_legendre(_NODES_A_CELL)
+        nodes = (np.arange(_CELLS) + places[:, None]) * TAU / _CELLS
+        log_heights = self.log_kernel(nodes.reshape(*nodes.shape, *(1,) * len(shape)))
+        top = log_heights.max(axis=(0, 1))
+        masses = jnp.tensordot(weights * TAU / _CELLS, jnp.exp(log_heights - top), 1)
+        below = jnp.cumsum(masses, axis=0)
+        is_passed = below[:-1] < share * below[-1]
+        start = is_passed.sum(axis=0).astype(share.dtype) * TAU / _CELLS
+        wanted = share * below[-1] - jnp.sum(masses[:-1] * is_passed, axis=0)
+
+        def excess(angle: Array) -> tuple[Array, Array]:
+            inside = start + (angle - start) * on_leading_axis(np.append(places, 1.0), share)
+            heights = jnp.exp(self.log_kernel(inside) - top)
+            return (angle - start) * jnp.tensordot(weights, heights[:-1], 1) - wanted, heights[-1]
+
+        return solve_increasing(lambda angle: jax.lax.stop_gradient(excess(angle)), start, start + TAU / _CELLS)
 
     def moment(self, order: int = 1) -> Array:
         grid = np.linspace(0, TAU, _POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))

@@ -11,7 +11,7 @@ from circjax.distributions.support import angle
 from circjax.numerics.arc_kernel import circle_integral, log_arc_share, mean_versine
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
-from circjax.numerics.trig import small_sines, versine
+from circjax.numerics.trig import small_sine, versine
 
 
 class VonMises(CircularDistribution):
@@ -24,7 +24,11 @@ class VonMises(CircularDistribution):
     """
 
     arg_constraints = {"mu": angle, "kappa": constraints.nonnegative}
+    title = "von Mises"
     concentration_name = "kappa"
+    has_one_maximum = True  # it is an exponential family
+    has_cheap_arcs = True
+    is_verified = True
 
     def __init__(self, mu: Array, kappa: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, kappa, validate_args=validate_args)
@@ -69,7 +73,7 @@ class VonMises(CircularDistribution):
             key, tangent, done = state
             key, subkey = jax.random.split(key)
             u, v = jax.random.uniform(subkey, (2, *shape), kappa.dtype)
-            sin, cos = small_sines(jnp.pi * (u - 0.5), jnp.pi * jnp.minimum(u, 1 - u))
+            sin, cos = small_sine(jnp.pi * (u - 0.5)), small_sine(jnp.pi * jnp.minimum(u, 1 - u))
             proposal = jnp.sqrt(scale_squared) * sin / jnp.maximum(cos, jnp.finfo(u.dtype).eps)
             c = floor + 2 * kappa * proposal**2 / (1 + proposal**2)
             return key, jnp.where(done, tangent, proposal), done | ~(v > c * jnp.exp(1 - c))

@@ -10,7 +10,7 @@ from circjax.distributions.base import CircularDistribution
 from circjax.distributions.support import angle
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
-from circjax.numerics.trig import arc_ends, half_sine_and_cosine, versine
+from circjax.numerics.trig import arc_ends, arctangent, half_sine_and_cosine, versine
 
 
 class _BelowOne(type(constraints.unit_interval)):  # type: ignore[misc]
@@ -29,14 +29,12 @@ below_one = _BelowOne()
 def half_angles(start: Array, width: Array, origin: Array) -> tuple[Array, ...]:
     """The sine and cosine of half of: the arc's start from `origin`, its end, and its width of at most a turn."""
     first, last = arc_ends(start, width, origin)
-    angles = jnp.stack(jnp.broadcast_arrays(first, last, width))
+    sin_a, cos_a = half_sine_and_cosine(first)
     # An angle that is reduced by a turn changes the sign of its half's sine and cosine.
-    flipped = jnp.stack(
-        jnp.broadcast_arrays(False, signed(first) + width - signed(last) > jnp.pi, signed(width) < width - jnp.pi)
-    )
-    (sin_a, sin_b, sin_w), (cos_a, cos_b, cos_w) = (
-        jnp.where(flipped, -wave, wave) for wave in half_sine_and_cosine(angles)
-    )
+    end_sign = jnp.where(signed(first) + width - signed(last) > jnp.pi, -1.0, 1.0)
+    width_sign = jnp.where(signed(width) < width - jnp.pi, -1.0, 1.0)
+    sin_b, cos_b = (end_sign * wave for wave in half_sine_and_cosine(last))
+    sin_w, cos_w = (width_sign * wave for wave in half_sine_and_cosine(width))
     return sin_a, cos_a, sin_b, cos_b, sin_w, cos_w
 
 
@@ -45,7 +43,7 @@ def cauchy_arc(halves: tuple[Array, ...], rho: Array) -> Array:
     sin_a, _, sin_b, _, sin_w, cos_w = halves
     across = (1 - rho) * (1 + rho) * sin_w
     along = (1 - rho) ** 2 * cos_w + 4 * rho * sin_a * sin_b
-    angle = jnp.arctan2(across, along)
+    angle = arctangent(across, along)
     return jnp.where(angle < -jnp.pi / 2, angle + TAU, angle) / jnp.pi
 
 
@@ -53,8 +51,12 @@ class WrappedCauchy(CircularDistribution):
     """f(t) = (1 - rho^2) / (2 pi (1 + rho^2 - 2 rho cos(t - mu))), with 0 <= rho < 1."""
 
     arg_constraints = {"mu": angle, "rho": below_one}
+    title = "wrapped Cauchy"
     concentration_name = "rho"
     heavy_tailed = True
+    has_one_maximum = True  # Kent and Tyler (1988)
+    has_cheap_arcs = True
+    is_verified = True
 
     def __init__(self, mu: Array, rho: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, rho, validate_args=validate_args)

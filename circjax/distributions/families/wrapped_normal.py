@@ -28,6 +28,8 @@ class WrappedNormal(CircularDistribution):
 
     arg_constraints = {"mu": angle, "rho": below_one}
     concentration_name = "rho"
+    has_cheap_arcs = True
+    is_verified = True
 
     def __init__(self, mu: Array, rho: Array = None, *, sigma: Array = None, validate_args: bool | None = None) -> None:
         if (rho is None) == (sigma is None):

@@ -16,21 +16,24 @@ from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import replicate
 from circjax.fitting.result import Result
 from circjax.fitting.wald import FEW_CARRIERS, is_concentration, steadied, unsteadied, wald
+from circjax.models.layouts import Blocks, arrange_each, lay_out
 from circjax.models.parameters import Parameter
-from circjax.models.rows import Blocks, Rows, arrange_each, lay_out, sets_at_once
+from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, signed
 from circjax.progress import progress_bar
+from circjax.solver.estimate import Estimate
 from circjax.solver.host import estimate_sets
 from circjax.solver.sandwich import row_scores
-from circjax.solver.search import Estimate
 from circjax.solver.status import Status
 
 # With fewer rows than this for each parameter, resamples lack the tails that decide a concentration's interval.
 _FEW_TO_RESAMPLE = 50
+# The rows of the resamples that are refitted together.
+_ROWS_AT_ONCE = 32_768
 
 
 def is_parametric(fit: Result) -> bool:
-    few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not fit.structure.is_smooth
+    few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not fit.structure.has_free_shape
     return bool(fit.structure.effects) or (few and fit.converged and fit.data.clusters is None)
 
 
@@ -49,7 +52,7 @@ def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
     blocks = fit.blocks
     sizes = [rows.weights.size for rows in blocks]
     for batch in resampled_weights(np.concatenate([rows.weights.ravel() for rows in blocks]), seed, replicates):
-        for first in range(0, len(batch), step := sets_at_once(sizes[0])):
+        for first in range(0, len(batch), step := max(_ROWS_AT_ONCE // sum(sizes), 1)):
             parts = np.split(batch[first : first + step], np.cumsum(sizes)[:-1], axis=1)
             copies = repeated(blocks, len(parts[0]))
             yield tuple(

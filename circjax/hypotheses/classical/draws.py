@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from circjax.data.resampling import check_count
+from circjax.data.simulated_nulls import simulated_null
 from circjax.errors import DataError
 
 REPLICATES = 1999
@@ -38,10 +39,9 @@ class Simulation:
 
     def tail(self, observed: float, draw: Callable[[int], np.ndarray], size: int, what: str) -> tuple[float, str]:
         """The p-value, in which the data count as one more replicate, and its reference."""
-        least = observed - 1e-7 * abs(observed) - 1e-12
-        reached = sum(int((draw(count) >= least).sum()) for count in self.batches(size))
-        floor = "" if reached else "; none was as extreme, so p is the least that they can give"
-        return (reached + 1) / (self.replicates + 1), f"{self.replicates:,} {what}{floor}"
+        null = simulated_null(map(draw, self.batches(size)), observed - 1e-7 * abs(observed) - 1e-12)
+        floor = "" if null.reached else "; none was as extreme, so p is the least that they can give"
+        return null.p_value, f"{self.replicates:,} {what}{floor}"
 
     def signs(self, weight: np.ndarray, cluster: np.ndarray, count: int) -> np.ndarray:
         """Each row's weight with a random sign on each cluster, or else on each of its counts: (rows, count)."""

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.links.terms import Points, Term
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import TAU
-from circjax.numerics.arrays import Array, highest, namespace, spread_points
+from circjax.numerics.arrays import Array, Floats, highest, namespace, spread_points
+from circjax.numerics.trig import arctangent, doubled
 
 _SIZES = np.geomspace(0.05, 300.0, 60)
 _INTERCEPTS_TRIED = 24
@@ -22,12 +24,6 @@ _WORST_ROWS = 6
 def effect_key(argument: str) -> str:
     """The covariate that holds each row's random effect on an argument, if it has one."""
     return f"effect({argument})"
-
-
-def combined(design: Array, coefficients: list[Array]) -> Array:
-    """Each row of a design times the coefficients, which may have leading axes."""
-    xp = namespace(design, *coefficients)
-    return xp.einsum("...p,...p->...", design, xp.stack(xp.broadcast_arrays(*coefficients), axis=-1))
 
 
 def least_squares(design: Array, weights: Array, weighted_target: Array) -> Array:
@@ -42,58 +38,89 @@ def least_squares(design: Array, weights: Array, weighted_target: Array) -> Arra
 class LinearTerm(Term):
     """A formula behind the link of its target's range: a log for `kappa`, a logit for `rho` and `p`."""
 
-    target: Any = None
+    argument: Parameter = dataclasses.field(kw_only=True)
 
     gives_angle = False
 
-    def predictor(self, params: Params, covariates: dict[str, Array]) -> Array:
-        fixed_part = combined(covariates[self.key], [params[p.name] for p in self.parameters])
-        return fixed_part + covariates.get(effect_key(self.target.stem), 0.0)
+    @property
+    def target(self) -> Parameter:
+        return self.argument
 
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        return self.target.unlink(self.predictor(params, covariates))
+    @functools.cached_property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return (Predictor(self.parameters, self.key, tuple(range(len(self.parameters)))),)
 
-    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
-        return self.parameters, covariates[self.key]
+    @property
+    def is_linked_formula(self) -> bool:
+        return True
+
+    @property
+    def can_jump(self) -> bool:
+        """So can a concentration whose top is an ordinary distribution, as the cardioid's is."""
+        return self.target.role in ("concentration", "resultant") and not self.target.can_make_a_point
+
+    def linked(self, params: Params, covariates: Covariates) -> Floats:
+        return self.predictors[0](params, covariates) + covariates.get(effect_key(self.target.stem), 0.0)
+
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        return self.target.unlink(self.linked(params, covariates))
 
 
 @dataclasses.dataclass(frozen=True)
 class AngularTerm(Term):
-    """A formula for a direction: the intercept and levels add as angles, and numbers go through 2 atan."""
+    """A formula for a direction: mu = levels + 2 atan(slopes).
+
+    The levels are the intercept and the categories, which add as angles. The slopes are those of the numeric columns.
+    """
+
+    def _predictor(self, of_angles: bool) -> Predictor | None:
+        columns = tuple(j for j, p in enumerate(self.parameters) if p.is_angle == of_angles)
+        return Predictor(tuple(self.parameters[j] for j in columns), self.key, columns) if columns else None
+
+    @functools.cached_property
+    def levels(self) -> Predictor | None:
+        return self._predictor(of_angles=True)
+
+    @functools.cached_property
+    def slopes(self) -> Predictor | None:
+        return self._predictor(of_angles=False)
 
     @property
-    def slopes(self) -> tuple[Parameter, ...]:
-        return tuple(p for p in self.parameters if not p.is_angle)
+    def predictors(self) -> tuple[Predictor, ...]:
+        return tuple(filter(None, (self.levels, self.slopes)))
 
-    def _columns(self, covariates: dict[str, Array], angular: bool) -> Array:
-        return covariates[self.key][..., np.flatnonzero([p.is_angle == angular for p in self.parameters])]
+    @property
+    def can_jump(self) -> bool:
+        return self.slopes is not None
 
-    def predictor(self, params: Params, covariates: dict[str, Array]) -> Array:
-        """What goes through 2 atan."""
-        return combined(self._columns(covariates, False), [params[p.name] for p in self.slopes])
+    def linked(self, params: Params, covariates: Covariates) -> Floats:
+        assert self.slopes is not None
+        return self.slopes(params, covariates)
 
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        angles = [params[p.name] for p in self.parameters if p.is_angle]
-        direction = combined(self._columns(covariates, True), angles) if angles else 0.0
-        direction = direction + covariates.get(effect_key(self.parameters[0].stem), 0.0)
-        if not self.slopes:
-            return direction
-        predictor = self.predictor(params, covariates)
-        return direction + 2 * namespace(predictor).arctan(predictor)
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        direction: Any = covariates.get(effect_key(self.target.stem), 0.0)
+        if self.levels is not None:
+            direction = direction + self.levels(params, covariates)
+        if self.slopes is not None:
+            direction = direction + 2 * arctangent(self.slopes(params, covariates))
+        return direction
 
-    def rotations(self, covariates: dict[str, Array]) -> list[tuple[Parameter, Array]]:
+    @property
+    def has_curves(self) -> bool:
+        return self.slopes is not None
+
+    def curve_vectors(self, params: Params, covariates: Covariates) -> tuple[Floats, Floats]:
+        if self.slopes is None:
+            return super().curve_vectors(params, covariates)
+        return doubled(1.0, self.slopes(params, covariates).clip(-1e15, 1e15).astype(np.float32))
+
+    def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
         return [(p, covariates[self.key][..., j]) for j, p in enumerate(self.parameters) if p.is_angle]
 
-    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
-        return self.slopes, self._columns(covariates, False)
-
-    def regressors(self, covariates: dict[str, Array]) -> Array:
-        return covariates[self.key]
-
     def grid(self, points: Points) -> Params:
-        if not self.slopes:
+        if self.slopes is None:
             return super().grid(points)
-        x, count = self._columns(points.covariates, False), len(self.slopes)
+        x, count = self.slopes.design(points.covariates), len(self.slopes.parameters)
         xp = namespace(x, points.angle, points.weights)
         # In these coordinates the columns are uncorrelated and of size 1, whatever their own scales.
         counted = xp.sqrt((points.weights > 0) / xp.maximum(xp.sum(points.weights > 0, -1, keepdims=True), 1))
@@ -103,10 +130,10 @@ class AngularTerm(Term):
         to_slopes = xp.linalg.inv(root) / xp.swapaxes(sizes, -1, -2)
         z = x @ to_slopes
         even = xp.broadcast_to(_even_slopes(count), (*x.shape[:-2], *_even_slopes(count).shape))
-        found = [even, _linearised_slopes(z, points), _slopes_through_outliers(z, points)]
+        found = [even, _slopes_through_outliers(z, points), *([_linearised_slopes(z, points)] if count > 1 else [])]
         slopes = xp.concatenate(found, axis=-2) @ xp.swapaxes(to_slopes, -1, -2)
         zeros = {p.name: xp.zeros_like(slopes[..., 0]) for p in self.parameters}
-        return zeros | {p.name: slopes[..., j] for j, p in enumerate(self.slopes)}
+        return zeros | {p.name: slopes[..., j] for j, p in enumerate(self.slopes.parameters)}
 
 
 @functools.cache
@@ -141,7 +168,7 @@ def _linearised_slopes(z: Array, points: Points) -> Array:
 def _slopes_through_outliers(z: Array, points: Points) -> Array:
     """Steep curves whose jump lies on a row that a constant direction fits badly."""
     xp = namespace(z, points.angle, points.weights)
-    mean = xp.angle(xp.sum(points.weights * xp.exp(1j * points.angle), axis=-1, keepdims=True))
+    mean = points.resultant(points.weights)[0][..., None]
     worst = highest(points.weights * (1 - xp.cos(points.angle - mean)), _WORST_ROWS)
     row = xp.take_along_axis(z, worst[..., None], axis=-2)
     eta = xp.tan((xp.take_along_axis(points.angle, worst, axis=-1) - mean + np.pi) / 2)

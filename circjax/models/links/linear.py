@@ -37,13 +37,16 @@ class Linear(Link):
     """
 
     covariate: str
+    is_linear = True
 
     @property
     def key(self) -> str:
         return f"numbers({self.covariate})"
 
     def parameters(self, component: int | None) -> tuple[Parameter, ...]:
-        return Parameter("theta0", "angle", component=component), Parameter("slope", "rate", component=component)
+        # The prior of the slope allows some sixteen turns for each standard deviation of the covariate.
+        slope = Parameter("slope", "rate", component=component, prior_scale=100.0)
+        return Parameter("theta0", "angle", component=component), slope
 
     @staticmethod
     def direction(x: Array, theta0: Array, slope: Array) -> Array:  # type: ignore[override]

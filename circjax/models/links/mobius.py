@@ -8,9 +8,9 @@ import numpy as np
 
 from circjax.models.links.terms import Link, Points
 from circjax.models.parameters import Parameter, Params
-from circjax.numerics.angles import TAU, resultant
-from circjax.numerics.arrays import Array, highest, namespace
-from circjax.numerics.trig import cosine_and_sine, versine
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Array, Floats, highest, namespace
+from circjax.numerics.trig import arctangent, cosine_and_sine, doubled, rough_unit_vectors, versine
 from circjax.units import Unit, UnitLike, as_unit
 
 # The likelihood has several maxima, on both sides of |beta1| = 1. This is a polar grid, mirrored in that circle.
@@ -39,6 +39,7 @@ class Mobius(Link):
 
     covariate: str
     unit: UnitLike | None = None
+    has_polar_form = True
 
     @property
     def key(self) -> str:
@@ -53,7 +54,12 @@ class Mobius(Link):
     def direction(x: Array, theta0: Array, b1: Array, b2: Array) -> Array:  # type: ignore[override]
         # 1 + conj(beta1) x is x conj(x + beta1) on the unit circle, which leaves one arctangent.
         cos, sin = cosine_and_sine(x)
-        return theta0 - x + 2 * namespace(x, b1, b2).arctan2(sin + b2, cos + b1)
+        return theta0 - x + 2 * arctangent(sin + b2, cos + b1)
+
+    def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
+        (cos, sin), (b1, b2) = rough_unit_vectors(x), (value.astype(np.float32) for value in values[1:])
+        real, imaginary = doubled(cos + b1, sin + b2)
+        return real * cos + imaginary * sin, imaginary * cos - real * sin
 
     @property
     def angles(self) -> list[str]:
@@ -65,7 +71,7 @@ class Mobius(Link):
 
     def grid(self, x: Array, points: Points) -> tuple[Array, ...]:
         xp = namespace(x, points.angle, points.weights)
-        mean = resultant(points.angle, points.weights)[0][..., None]
+        mean = points.resultant(points.weights)[0][..., None]
         worst = xp.take_along_axis(x, highest(points.weights * versine(points.angle - mean), _WORST_ROWS), axis=-1)
         beside = (-xp.exp(1j * worst)[..., None] * _BESIDE).reshape(*x.shape[:-1], -1)
         beta1 = xp.concatenate([xp.broadcast_to(_GRID, (*x.shape[:-1], len(_GRID))), beside], axis=-1)
@@ -97,12 +103,17 @@ class DownsMardia(Mobius):
 
     def parameters(self, component: int | None) -> tuple[Parameter, ...]:
         angles = (Parameter(stem, "angle", component=component) for stem in ("alpha", "beta"))
-        return (*angles, Parameter("omega", "other", -1.0, 1.0, component))
+        return (*angles, Parameter("omega", "mobius", -1.0, 1.0, component))
 
     @staticmethod
     def direction(x: Array, alpha: Array, beta: Array, omega: Array) -> Array:  # type: ignore[override]
         cos, sin = cosine_and_sine((x - alpha) / 2)
-        return beta + 2 * namespace(sin, omega).arctan2(omega * sin, cos)
+        return beta + 2 * arctangent(omega * sin, cos)
+
+    def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
+        (cos, sin), (cos_alpha, sin_alpha) = rough_unit_vectors(x / 2), rough_unit_vectors(values[0] / 2)
+        omega = values[2].astype(np.float32)
+        return doubled(cos * cos_alpha + sin * sin_alpha, omega * (sin * cos_alpha - cos * sin_alpha))
 
     @staticmethod
     def from_polar(alpha: Array, beta: Array, omega: Array) -> tuple[Array, Array, Array]:

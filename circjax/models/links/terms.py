@@ -3,21 +3,37 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
+from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.parameters import Parameter, Params
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Array, Floats, namespace
+from circjax.numerics.trig import rough_unit_vectors
 from circjax.units import Unit
 
 
 class Points(NamedTuple):
     """Rows as weighted angles: arcs by their midpoints, counting less the wider they are."""
 
-    angle: Array
-    weights: Array
-    covariates: dict[str, Array]
+    angle: Floats
+    weights: Floats
+    covariates: Covariates
+    cos: Floats
+    """In single precision, as is `sin`."""
+    sin: Floats
+
+    @classmethod
+    def of(cls, angle: Floats, weights: Floats, covariates: Covariates) -> Points:
+        return cls(angle, weights, covariates, *rough_unit_vectors(angle))
+
+    def resultant(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The mean direction and mean resultant length under weights that may have more axes before the rows'."""
+        xp, more = namespace(weights, self.cos), range(self.cos.ndim - 1, weights.ndim - 1)
+        cos, sin = (xp.sum(weights * xp.expand_dims(wave, tuple(more)), axis=-1) for wave in (self.cos, self.sin))
+        return xp.arctan2(sin, cos), xp.hypot(cos, sin) / xp.maximum(weights.sum(axis=-1), 1e-30)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,30 +46,69 @@ class Term:
 
     parameters: tuple[Parameter, ...]
     key: str = ""
+    link: Any = None
+    """The `Link` that it follows, if it is neither a constant nor a formula."""
 
     gives_angle: ClassVar[bool] = True
+    is_constant: ClassVar[bool] = False
+    """Whether it is a single parameter, the same for every row."""
 
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        """Its value for each row."""
         raise NotImplementedError
+
+    @property
+    def target(self) -> Parameter:
+        """A parameter with the range and the role that its values have."""
+        return self.parameters[0]
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        """Its linear parts. Its other parameters act directly."""
+        return ()
+
+    @property
+    def is_linked_formula(self) -> bool:
+        """Whether it is a formula behind the link of its target's range, with the value `linked` on that scale."""
+        return False
+
+    @property
+    def can_jump(self) -> bool:
+        """Whether it levels off as `linked` grows either way, so that steep coefficients make it a step."""
+        return False
+
+    def linked(self, params: Params, covariates: Covariates) -> Floats:
+        """For each row, what goes through its link, if it `is_linked_formula` or `can_jump`."""
+        raise NotImplementedError
+
+    @property
+    def polar_link(self) -> Any:
+        """Its link, if that `has_polar_form`. At omega = 0 the curve is then constant but for a jump."""
+        return self.link if self.link is not None and self.link.has_polar_form else None
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether it is a direction that can bend, so that its `grid` holds more than one curve."""
+        return False
 
     def grid(self, points: Points) -> Params:
         """Candidate curves along the last axis, close enough together that one lies beside each maximum."""
         return {p.name: np.zeros(1) for p in self.parameters}
 
-    def rotations(self, covariates: dict[str, Array]) -> list[tuple[Parameter, Array]]:
+    def curve_vectors(self, params: Params, covariates: Covariates) -> tuple[Floats, Floats]:
+        """Roughly the cosine and sine of a direction whose `rotations` are 0. Some terms need no trigonometry."""
+        return rough_unit_vectors(self(params, covariates))
+
+    def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
         """The parameters that only turn rows, each with how far it turns every row."""
         return [(self.parameters[0], 1.0)]
 
-    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
-        """The parameters that multiply columns of numbers, and those columns."""
-        return (), None
-
-    def regressors(self, covariates: dict[str, Array]) -> Array | None:
+    def regressors(self, covariates: Covariates) -> Floats | None:
         """The columns that say which rows bear on which parameters, or None if all rows bear on each alike.
 
         The parameters follow the columns in order, once or several times over.
         """
-        return self.design(covariates)[1]
+        return covariates.get(self.key)
 
     def anonymous(self, key: str) -> Term:
         """The same term without the names of its columns, so that other columns can share its compiled program."""
@@ -67,22 +122,24 @@ class Term:
 class Constant(Term):
     """The same parameter for every row."""
 
-    @property
-    def parameter(self) -> Parameter:
-        return self.parameters[0]
+    is_constant = True
 
     @property
     def gives_angle(self) -> bool:  # type: ignore[override]
-        return self.parameter.is_angle
+        return self.target.is_angle
 
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        return params[self.parameter.name]
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        return params[self.target.name]
 
 
 class Link:
     """How a direction follows one covariate. A link is a frozen dataclass whose first field is `covariate`."""
 
     covariate: str
+    is_linear: ClassVar[bool] = False
+    """Whether the direction is its `columns` times its parameters."""
+    has_polar_form: ClassVar[bool] = False
+    """Whether `to_polar` and `from_polar` take it to and from the parameters of Downs and Mardia."""
 
     @property
     def key(self) -> str:
@@ -109,30 +166,56 @@ class Link:
         """If the direction is linear in the parameters, what each multiplies."""
         return None
 
+    def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
+        """`Term.curve_vectors`."""
+        return rough_unit_vectors(self.direction(x, *values))
+
     def rotation(self) -> int:
         """Which of its parameters turns every row alike."""
         return 0
 
 
 @dataclasses.dataclass(frozen=True)
+class _LinkPredictor(Predictor):
+    link: Link
+
+    def design(self, covariates: Covariates) -> Floats:
+        return cast(Floats, self.link.columns(covariates[self.key]))
+
+
+@dataclasses.dataclass(frozen=True)
 class LinkTerm(Term):
     """A direction that follows a link."""
 
-    link: Any = None
+    def _values(self, params: Params) -> list[Floats]:
+        return [params[p.name] for p in self.parameters]
 
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        return self.link.direction(covariates[self.key], *(params[p.name] for p in self.parameters))
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        if self.predictors:
+            return self.predictors[0](params, covariates)
+        return self.link.direction(covariates[self.key], *self._values(params))
+
+    @functools.cached_property
+    def predictors(self) -> tuple[Predictor, ...]:
+        columns = tuple(range(len(self.parameters)))
+        return (_LinkPredictor(self.parameters, self.key, columns, self.link),) if self.link.is_linear else ()
+
+    @property
+    def has_curves(self) -> bool:
+        return True
 
     def grid(self, points: Points) -> Params:
         values = self.link.grid(points.covariates[self.key], points)
         return dict(zip((p.name for p in self.parameters), namespace(*values).broadcast_arrays(*values), strict=True))
 
-    def rotations(self, covariates: dict[str, Array]) -> list[tuple[Parameter, Array]]:
+    def curve_vectors(self, params: Params, covariates: Covariates) -> tuple[Floats, Floats]:
+        return self.link.curve_vectors(covariates[self.key], *self._values(params))
+
+    def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
         return [(self.parameters[self.link.rotation()], 1.0)]
 
-    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
-        columns = self.link.columns(covariates[self.key])
-        return ((), None) if columns is None else (self.parameters, columns)
+    def regressors(self, covariates: Covariates) -> Floats | None:
+        return self.link.columns(covariates[self.key])
 
     def anonymous(self, key: str) -> Term:
         return LinkTerm(self.parameters, key, type(self.link)(""))

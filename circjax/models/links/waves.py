@@ -3,48 +3,56 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from circjax.data.sample import Sample
+from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.links.terms import Term
-from circjax.models.parameters import Parameter, Params
+from circjax.models.parameters import Params
 from circjax.numerics.angles import tied
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Floats, namespace
 
 MOST_HARMONICS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class _Series(Predictor):
+    """A predictor for each harmonic, all with one design. Without a `key` that is a single 1."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.parameters) // len(self.columns),)
+
+    def design(self, covariates: Covariates) -> Floats:
+        return covariates[self.key] if self.key else np.ones((1, 1), np.float32)
+
+    def product(self, design: Floats, coefficients: list[Floats]) -> Floats:
+        xp = namespace(design, *coefficients)
+        stacked = xp.stack(xp.broadcast_arrays(*coefficients), axis=-1)
+        if not self.key:
+            return stacked
+        by_harmonic = stacked.reshape(*stacked.shape[:-1], *self.shape, -1)
+        return xp.einsum("...p,...kp->...k", design, by_harmonic)
 
 
 @dataclasses.dataclass(frozen=True)
 class Waves(Term):
     """The cosines or the sines. With a formula each harmonic has a coefficient for every column of the design."""
 
-    harmonics: int = 1
+    harmonics: int = dataclasses.field(kw_only=True)
 
     gives_angle = False
 
-    def __call__(self, params: Params, covariates: dict[str, Array]) -> Array:
-        values = [params[p.name] for p in self.parameters]
-        xp = namespace(*values, covariates.get(self.key))
-        stacked = xp.stack(xp.broadcast_arrays(*values), axis=-1)
-        if not self.key:
-            return stacked
-        by_harmonic = stacked.reshape(*stacked.shape[:-1], self.harmonics, -1)
-        return xp.einsum("...p,...kp->...k", covariates[self.key], by_harmonic)
+    @functools.cached_property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return (_Series(self.parameters, self.key, tuple(range(len(self.parameters) // self.harmonics))),)
 
-    def regressors(self, covariates: dict[str, Array]) -> Array | None:
-        return covariates.get(self.key)
-
-    def design(self, covariates: dict[str, Array]) -> tuple[tuple[Parameter, ...], Array]:
-        """A short stand-in for the design, with the same mean cross-products, repeated for each harmonic."""
-        columns = (
-            np.reshape(covariates[self.key], (-1, len(self.parameters) // self.harmonics))
-            if self.key
-            else np.ones((1, 1))
-        )
-        root = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
-        return self.parameters, np.kron(np.eye(self.harmonics), root) * np.sqrt(len(self.parameters))
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        """Of shape (..., rows, harmonics), or (..., harmonics) without a formula."""
+        return self.predictors[0](params, covariates)
 
 
 def roughness_root(harmonics: int, design: np.ndarray) -> np.ndarray:

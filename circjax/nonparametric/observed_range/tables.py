@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from circjax.data.simulated_nulls import simulated_null
 from circjax.errors import DataError
 from circjax.nonparametric.observed_range.categories import estimate_mechanism, log_probability_seen
 from circjax.nonparametric.observed_range.completions import (
@@ -96,7 +97,7 @@ def contingency(counts: Any, undecided: Any = 0, *, seed: int, replicates: int =
     tables = _shuffle(counts, replicates, np.random.default_rng(seed))
     tables, repeats = np.unique(tables, axis=0, return_counts=True)
     simulated = np.array([_fit(table, undecided).log_statistic for table in tables])
-    as_extreme = repeats[simulated >= fit.log_statistic - _SAME_STATISTIC].sum()
+    null = simulated_null([np.repeat(simulated, repeats)], fit.log_statistic - _SAME_STATISTIC)
     return Contingency(
         counts=counts,
         undecided=undecided,
@@ -106,7 +107,7 @@ def contingency(counts: Any, undecided: Any = 0, *, seed: int, replicates: int =
         loglik=loglik_from_cost(fit.cost),
         null_loglik=loglik_from_cost(fit.null_cost),
         statistic=math.exp(fit.log_statistic),
-        p_value=float((1 + as_extreme) / (1 + replicates)),
+        p_value=null.p_value,
         replicates=int(replicates),
     )
 

@@ -2,52 +2,41 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from circjax.distributions.base import CircularDistribution
-from circjax.models.likelihood import class_scores
-from circjax.models.rows import Blocks, Rows, total
-from circjax.numerics.arrays import Array
+from circjax.models.likelihood import class_log_likelihoods
+from circjax.models.rows import Rows
 from circjax.solver.optimiser.loop import Objective, minimize
 
+# Newton's method needs far fewer for an M step that has a maximum.
 _M_STEPS = 25
 
 
-def memberships(rows: Rows, dist: CircularDistribution) -> Array:
-    """The E step: each row's probability of coming from each latent class (the paper's A_i)."""
-    return jax.nn.softmax(class_scores(rows, dist), axis=0)
+def memberships(rows: Rows, dist: CircularDistribution) -> jax.Array:
+    """The E step: each row's probability of coming from each latent class (the paper's A_i), classes first."""
+    return jax.nn.softmax(class_log_likelihoods(rows, dist), axis=0)
 
 
-def em(
-    distribution: Callable[[Array, Rows], CircularDistribution],
-    blocks: Blocks,
-    weight: Array,
-    escaped: Callable[[Array], Array],
-    idle: Array = None,
-) -> optax.GradientTransformation:
-    """Each update goes to the maximum of the expected complete-data log-likelihood.
+def expected_log_likelihood(rows: Rows, dist: CircularDistribution, current: CircularDistribution) -> jax.Array:
+    """Q: the complete-data log-likelihood under `dist`, averaged over the memberships under `current`."""
+    shares = memberships(rows, current)
+    return jnp.sum(rows.weights * shares * jnp.where(shares > 0, class_log_likelihoods(rows, dist), 0.0))
 
-    With arcs, windows or links that maximum has no closed form, so Newton's method finds it. It accepts
+
+def em(expected_loss: Callable[[jax.Array], Objective]) -> optax.GradientTransformation:
+    """Each update goes to the minimum of `expected_loss(current point)`, which is minus Q for each row.
+
+    With arcs, windows or links that has no closed form, so Newton's method finds it. It accepts
     only improvements, which is all that EM needs in order never to lower the likelihood.
     """
 
-    def update(_: Array, state: Any, params: Array) -> tuple[Array, Any]:
-        def loss(x: Array, groups: Blocks) -> tuple[Array, Array]:
-            expected: Array = 0.0
-            for rows in groups:
-                share = memberships(rows, distribution(params, rows))
-                scores = jnp.where(share > 0, class_scores(rows, distribution(x, rows)), 0.0)
-                expected += jnp.sum(rows.weights * share * scores)
-            return -expected / weight, jnp.zeros_like(expected)
-
-        objective = Objective.of(loss, functools.partial(total, blocks=blocks), escaped)
-        best = minimize(objective, params, max_steps=_M_STEPS, idle=idle).best
+    def update(_: jax.Array, state: optax.EmptyState, params: jax.Array) -> tuple[jax.Array, optax.EmptyState]:
+        best = minimize(expected_loss(params), params, max_steps=_M_STEPS).best
         # Near the end the M step is shorter than Newton's tolerance, and is all in its last, untaken step.
         return best.x + jnp.where(best.decrement < 1e-12, best.step, 0.0) - params, state
 

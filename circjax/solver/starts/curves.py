@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,86 +12,107 @@ from circjax.models.links.formulas import least_squares
 from circjax.models.links.terms import Points, Term
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import signed
-from circjax.numerics.arrays import Array, namespace
-from circjax.numerics.trig import cosine_and_sine
-from circjax.solver.starts.chance import CANDIDATES, Chance, Kind
+from circjax.numerics.arcs import Arcs
+from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
+from circjax.numerics.trig import rough_unit_vectors
 from circjax.solver.starts.peaks import share_seen
+from circjax.solver.starts.stream import CANDIDATES, LATE, Kind, RandomStream
 
-# How unlike the earlier ones each informed curve must be: in much of its length, and then only in one row.
-_UNLIKE_THROUGHOUT, _UNLIKE_IN_A_ROW = 4, 2
+# The informed starts take this many of the best curves, each unlike those before it.
+RANKED_CURVES = 4
+# Two curves are alike if the mean resultant length of their difference is above this: within about 16 degrees.
+_ALIKE = 0.96
+_GAUSS_NEWTON_STEPS = 3
+
+
+class _Cell(NamedTuple):
+    """A free rotation."""
+
+    name: str
+    column: Floats | float
+    """How far it turns each row."""
+    is_own: Booleans
+    """The rows that no later rotation turns."""
 
 
 class Curves:
-    """The residuals under every curve of a term's grid, of shape (..., curves, rows)."""
+    """The residuals under every curve of a term's grid, as unit vectors of shape (..., rows, curves)."""
 
     def __init__(self, term: Term, points: Points, fixed: Params, scales: Params) -> None:
         self.term, self.points, self.fixed, self.scales = term, points, fixed, scales
         self.xp = xp = namespace(*jax.tree.leaves((points, fixed)))
         self.covariates = {term.key: xp.expand_dims(points.covariates[term.key], points.angle.ndim - 1)}
-        grid = term.grid(points)
-        self.size = next(iter(grid.values())).shape[-1]
-        shape = (*points.angle.shape[:-1], self.size)
-        self.grid = {name: xp.broadcast_to(fixed.get(name, values), shape) for name, values in grid.items()}
-        # NumPy multiplies matrices thirty times sooner when they lie in order.
-        self.cos, self.sin = (wave.copy() for wave in cosine_and_sine(self._residuals(self.grid).astype(np.float32)))
-        self.ranked = 1 if self.size == 1 else _UNLIKE_THROUGHOUT + _UNLIKE_IN_A_ROW
-        self.ranking = self._ranking()
 
-    def _residuals(self, params: Params) -> Array:
+        grid, rotations = term.grid(points), term.rotations(points.covariates)
+        self.size = next(iter(grid.values())).shape[-1]
+        no_rotation = {p.name: xp.zeros(1) for p, _ in rotations}
+        shape = (*points.angle.shape[:-1], self.size)
+        self.grid = {name: xp.broadcast_to(fixed.get(name, v), shape) for name, v in (grid | no_rotation).items()}
+
+        # The curves are many more than the rows, so loops over them are the ones to vectorise.
+        by_curve = {name: values[..., None, :] for name, values in (self.grid | no_rotation).items()}
+        by_row = {term.key: xp.expand_dims(points.covariates[term.key], points.angle.ndim)}
+        curve_cos, curve_sin = term.curve_vectors(by_curve, by_row)
+        angle = points.angle - sum(fixed[p.name] * column for p, column in rotations if p.name in fixed)
+        cos, sin = rough_unit_vectors(angle[..., None])
+        self.cos, self.sin = cos * curve_cos + sin * curve_sin, sin * curve_cos - cos * curve_sin
+
+    def _residuals(self, params: Params) -> Floats:
         by_row = {name: values[..., None] for name, values in params.items()}
         return self.points.angle[..., None, :] - self.term(by_row, self.covariates)
 
-    def _cells(self, covariates: dict[str, Array]) -> list[tuple[str, Array, Array]]:
-        """Each free rotation, how far it turns each row, and its own rows: those that no later one turns."""
-        cells, taken = [], False
-        for p, column in reversed(self.term.rotations(covariates)):
+    @functools.cached_property
+    def _cells(self) -> list[_Cell]:
+        cells, is_taken = [], self.xp.asarray(False)
+        for p, column in reversed(self.term.rotations(self.covariates)):
             if p.name not in self.fixed:
-                turned = self.xp.asarray(column) != 0
-                cells.append((p.name, column, turned & ~self.xp.asarray(taken)))
-                taken = taken | turned
+                is_turned = self.xp.asarray(column) != 0
+                cells.append(_Cell(p.name, column, is_turned & ~is_taken))
+                is_taken = is_taken | is_turned
         return cells[::-1]
 
-    def _sums(self, weights: Array) -> tuple[Array, Array]:
+    def _sums(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The resultants of the residuals: from (..., sets of weights, rows) to (..., sets of weights, curves)."""
         weights = weights.astype(np.float32)
-        return weights @ self.xp.swapaxes(self.cos, -1, -2), weights @ self.xp.swapaxes(self.sin, -1, -2)
+        return weights @ self.cos, weights @ self.sin
 
-    def _scores(self, weights: Array) -> Array:
-        """For each set of weights and each curve, the sum of the cosines of the residuals once they are rotated."""
-        weights = weights / self.xp.maximum(self.xp.sum(weights, axis=-1, keepdims=True), 1e-30)
-        score = 0.0
-        for _, _, own in self._cells(self.covariates):
-            cos, sin = self._sums(weights * own)
-            score, weights = score + self.xp.sqrt(cos * cos + sin * sin), weights * ~own
-        return score + self._sums(weights)[0] if self.xp is not np or weights.any() else score
+    def _scores(self, weights: Floats) -> Floats:
+        """For each set of weights and each curve, the mean cosine of the residuals once each cell is rotated."""
+        xp, score = self.xp, 0.0
+        weights = weights / xp.maximum(xp.sum(weights, axis=-1, keepdims=True), 1e-30)
+        for cell in self._cells:
+            cos, sin = self._sums(weights * cell.is_own)
+            score, weights = score + xp.sqrt(cos * cos + sin * sin), weights * ~cell.is_own
+        turns_every_row = any(np.ndim(cell.column) == 0 for cell in self._cells)
+        return xp.asarray(score) if turns_every_row else score + self._sums(weights)[0]
 
-    def _ranking(self) -> Array:
-        """The best curves for all the rows, each unlike those before it."""
+    @functools.cached_property
+    def _ranking(self) -> Integers:
+        """The best curves for all the rows, each unlike those before it, along the last axis."""
         xp, weights = self.xp, self.points.weights[..., None, :]
-        if self.size == 1:
-            return xp.zeros((*weights.shape[:-2], 1), int)
         shares = weights / xp.maximum(xp.sum(weights, axis=-1, keepdims=True), 1e-30)
-        one_row = xp.minimum(0.6 / xp.maximum(xp.sum(weights > 0, axis=-1), 1), 0.02)
-        score, likeness, chosen = self._scores(weights)[..., 0, :], 0.0, []
-        for rank in range(self.ranked):
-            too_like = likeness > 1 - (0.04 if rank < _UNLIKE_THROUGHOUT else one_row)
-            chosen.append(xp.argmax(score - 4 * too_like, axis=-1, keepdims=True))
-            cos, sin = (xp.take_along_axis(wave, chosen[-1][..., None], axis=-2) for wave in (self.cos, self.sin))
-            (cos_cos, cos_sin), (sin_cos, sin_sin) = self._sums(shares * cos), self._sums(shares * sin)
-            likeness = xp.maximum(likeness, xp.hypot(cos_cos + sin_sin, cos_sin - sin_cos)[..., 0, :])
+        score = self._scores(weights)[..., 0, :]
+        chosen = [xp.argmax(score, axis=-1, keepdims=True)]
+        while len(chosen) < RANKED_CURVES:
+            cos, sin = (xp.take_along_axis(wave, chosen[-1][..., None], -1).mT for wave in (self.cos, self.sin))
+            by_cos, by_sin = self._sums(xp.concatenate([shares * cos, shares * sin], axis=-2))
+            real, imaginary = by_cos[..., 0, :] + by_sin[..., 1, :], by_sin[..., 0, :] - by_cos[..., 1, :]
+            # Scores lie between -1 and 1, so this puts a curve behind all that are still unlike.
+            score = score - 4 * (real * real + imaginary * imaginary > _ALIKE**2)
+            chosen.append(xp.argmax(score, axis=-1, keepdims=True))
         return xp.concatenate(chosen, axis=-1)
 
-    def best(self, chance: Chance, weights: Array, rank: Array) -> tuple[Params, Array]:
+    def best(self, stream: RandomStream, weights: Floats, rank: Integers) -> tuple[Params, Floats]:
         """For each set of weights, its best curve, or for an informed start that of this `rank`; and the residuals."""
         xp = self.xp
-        choice = ranked = self.ranking[..., rank % self.ranked]
+        choice = xp.zeros((*self.points.angle.shape[:-1], len(stream.numbers)), int)
         if self.size > 1:
-            choice = chance.when(
-                set(Kind) - {Kind.INFORMED, Kind.BLIND}, lambda: xp.argmax(self._scores(weights), axis=-1), ranked
-            )
-            choice = chance.when(Kind.BLIND, lambda: 0 * ranked + (self.size * chance.uniform()).astype(int), choice)
+            choice = stream.when(Kind.INFORMED, lambda: self._ranking[..., rank % RANKED_CURVES], choice)
+            choice = stream.when(LATE - {Kind.BLIND}, lambda: xp.argmax(self._scores(weights), axis=-1), choice)
+            choice = stream.when(Kind.BLIND, lambda: 0 * choice + stream.choice("curve", self.size), choice)
         return self._rotated(choice, weights)
 
-    def through_rows(self, chance: Chance, width: Array, watched: Any) -> tuple[Params, Array]:
+    def through_rows(self, stream: RandomStream, width: Floats, watched: Arcs | None) -> tuple[Params, Floats]:
         """The best of a few curves that each pass through as many rows as they can, for a peak of this width.
 
         With heavy tails the other rows cost little, so there is a maximum wherever one more row lies close by.
@@ -98,54 +120,58 @@ class Curves:
         """
         xp, weights = self.xp, self.points.weights[..., None, :]
         free = [p for p in self.term.parameters if p.name not in self.fixed]
-        rows = chance.rows(weights, CANDIDATES * max(len(free), 1))
-        rows = rows.reshape(*rows.shape[:-2], len(chance.numbers) * CANDIDATES, -1)
-        passed = rows.shape[-1] * (1.0 if watched is None else 1.5 * xp.repeat(chance.uniform(), CANDIDATES)[:, None])
-        rows = xp.where(np.arange(rows.shape[-1]) < passed, rows, rows[..., :1])
-        chosen = xp.any(rows[..., None] == np.arange(weights.shape[-1]), axis=-2) + 1e-9 * weights
-        choice = xp.argmax(self._scores(chosen), axis=-1)
+        count = max(len(free), 1)
+        # The shape is (..., starts times candidates, rows passed through).
+        rows = stream.rows("rows passed", weights, CANDIDATES * count)
+        rows = rows.reshape(*rows.shape[:-2], len(stream.numbers) * CANDIDATES, count)
         if watched is not None:
-            any_curve = (self.size * chance.uniform(CANDIDATES)).astype(int).ravel()
-            choice = xp.where(passed[:, 0] < rows.shape[-1] - 1, any_curve, choice)
-        params = self._rotated(choice, chosen)[0]
+            passed = 1.5 * count * xp.repeat(stream.uniform("number passed"), CANDIDATES)
+            rows = xp.where(np.arange(count) < passed[:, None], rows, rows[..., :1])
+        emphasis = xp.any(rows[..., None] == np.arange(weights.shape[-1]), axis=-2) + 1e-9 * weights
+        choice = xp.argmax(self._scores(emphasis), axis=-1)
+        if watched is not None:
+            choice = xp.where(passed < count - 1, stream.choice("free curve", self.size, CANDIDATES).ravel(), choice)
+        params = self._rotated(choice, emphasis)[0]
 
         angle = xp.take_along_axis(self.points.angle[..., None, :], rows, -1)
         covariate = self.covariates[self.term.key]
         index = rows.reshape(rows.shape + (1,) * (covariate.ndim - rows.ndim))
-        own = {self.term.key: xp.take_along_axis(covariate, index, rows.ndim - 1)}
-        for _ in range(3 * bool(free)):
-            params = self._gauss_newton_step(params, free, angle, own)
+        own_covariates = {self.term.key: xp.take_along_axis(covariate, index, rows.ndim - 1)}
+        for _ in range(_GAUSS_NEWTON_STEPS if free else 0):
+            params = self._gauss_newton_step(params, free, angle, own_covariates)
 
-        by_start = (*rows.shape[:-2], len(chance.numbers), CANDIDATES)
+        # Each candidate is judged by its Cauchy log-likelihood.
+        by_start = (*rows.shape[:-2], len(stream.numbers), CANDIDATES)
         residual, width = self._residuals(params).reshape(*by_start, -1), width[:, None, None]
         cost = xp.log1p((signed(residual) / width) ** 2)
         if watched is not None:
             cost = cost + xp.log(share_seen(self.points.angle[..., None, None, :] - residual, width, watched))
-        score = -xp.sum(weights[..., None, :] * cost, axis=-1)
-        winners = chance.winner(xp.nan_to_num(score, nan=-np.inf), *(v.reshape(by_start) for v in params.values()))
+        score = xp.nan_to_num(-xp.sum(weights[..., None, :] * cost, axis=-1), nan=-np.inf)
+        winners = stream.best_candidate("curve passed", score, *(v.reshape(by_start) for v in params.values()))
         params = dict(zip(params, winners, strict=True))
         return params, self._residuals(params)
 
-    def _gauss_newton_step(self, params: Params, free: list[Parameter], angle: Array, covariates: Params) -> Params:
+    def _gauss_newton_step(self, params: Params, free: list[Parameter], angle: Floats, covariates: Params) -> Params:
         """By differences, as NumPy has no derivatives. No parameter moves by more than its own size."""
         xp, by_row = self.xp, {name: values[..., None] for name, values in params.items()}
         here, nudge = self.term(by_row, covariates), xp.finfo(angle.dtype).eps ** 0.5
         sizes = {p.name: 1.0 if p.is_angle else abs(by_row[p.name]) + 1 / self.scales.get(p.name, 1.0) for p in free}
         nudged = (self.term(by_row | {name: by_row[name] + nudge * size}, covariates) for name, size in sizes.items())
-        slopes = xp.stack([signed(there - here) / nudge for there in nudged], axis=-1)
-        step = least_squares(slopes, xp.ones_like(here), signed(angle - here))
+        jacobian = xp.stack([signed(there - here) / nudge for there in nudged], axis=-1)
+        step = least_squares(jacobian, xp.ones_like(here), signed(angle - here))
         step = step / xp.maximum(xp.max(abs(step), axis=-1, keepdims=True), 1.0)
         moved = (p.inside(by_row[p.name] + step[..., j, None] * sizes[p.name]) for j, p in enumerate(free))
         return params | {p.name: values[..., 0] for p, values in zip(free, moved, strict=True)}
 
-    def _rotated(self, choice: Array, weights: Array) -> tuple[Params, Array]:
+    def _rotated(self, choice: Integers, weights: Floats) -> tuple[Params, Floats]:
         """These curves of the grid, each with the rotations that suit its weights; and the residuals."""
         xp = self.xp
         params = {name: xp.take_along_axis(values, choice, axis=-1) for name, values in self.grid.items()}
-        residual, cells = self._residuals(params), self._cells(self.covariates)
-        for name, column, own in cells:
-            cos, sin = cosine_and_sine(residual)
-            counted = weights * xp.abs(column) * xp.where(own, 1.0, 1e-6)
+        residual = self._residuals(params)
+        for name, column, is_own in self._cells:
+            cos, sin = rough_unit_vectors(residual)
+            # The other rows decide only if the weights leave the cell's own empty.
+            counted = weights * xp.abs(column) * xp.where(is_own, 1.0, 1e-6)
             turn = xp.arctan2(xp.sum(counted * sin * xp.sign(column), axis=-1), xp.sum(counted * cos, axis=-1))
             params[name], residual = params[name] + turn, residual - turn[..., None] * column
         return params, residual

@@ -10,37 +10,43 @@ import numpy as np
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array
-from circjax.solver.starts.chance import Chance
+from circjax.numerics.arrays import Floats
+from circjax.solver.starts.stream import RandomStream
+
+# A start is up to this many standard errors away, but no more than this far on a bounded parameter's link.
+_FARTHEST, _FARTHEST_ON_A_LINK = 10.0, 2.0
+# A concentration moves further, by this much on its link's scale: rival maxima are more often sharper than flatter.
+_FLATTER, _SHARPER = -1.5, 2.5
 
 
 class Best(NamedTuple):
-    """The free parameters, and R with R R^T their covariance."""
+    values: Floats
+    """The free parameters."""
+    factor: Floats
+    """R, with R R' their covariance."""
 
-    values: Array
-    root: Array
 
+def nearby(structure: Structure, stream: RandomStream, best: Best) -> Params:
+    """A few standard errors away, and with each concentration moved further."""
+    xp, values = stream.xp, best.values[..., None, :]
+    noise = stream.jitter("nearby", best.factor.shape[-1]) * stream.log_uniform("distance", 1, _FARTHEST)[:, None]
+    steps = xp.nan_to_num(noise @ xp.swapaxes(best.factor, -1, -2), posinf=0.0, neginf=0.0)
 
-def nearby(structure: Structure, chance: Chance, best: Best) -> Params:
-    """A few standard errors away, and with each concentration moved further, more often up than down."""
-    xp = chance.xp
-    noise = (2 * chance.uniform(best.root.shape[-1]) - 1) * chance.between(1, 10)[:, None]
-    steps = xp.nan_to_num(noise @ xp.swapaxes(best.root, -1, -2), posinf=0.0, neginf=0.0)
-    values = best.values[..., None, :]
-    # On a boundary the errors are huge. Coefficients are reined in together, as their columns may nearly cancel.
-    is_open = np.array([not p.is_angle and math.isinf(p.low) and math.isinf(p.high) for p in structure.free])
+    # On a boundary the errors are huge. No coefficient moves by more than twice its size, and all are reined in
+    # together, as their columns may nearly cancel.
+    is_coefficient = np.array([not p.is_angle and math.isinf(p.low) and math.isinf(p.high) for p in structure.free])
     sizes = abs(values) + 1 / xp.array([structure.scales.get(p.name, 1.0) for p in structure.free])
-    excess = xp.maximum(xp.max(is_open * abs(steps) / (2 * sizes), axis=-1), 1.0)
+    excess = xp.maximum(xp.max(is_coefficient * abs(steps) / (2 * sizes), axis=-1), 1.0)
 
     starts = {}
     for j, p in enumerate(structure.free):
-        value, step = values[..., j], steps[..., j]
-        if is_open[j]:
-            starts[p.name] = value + step / excess
+        if is_coefficient[j]:
+            starts[p.name] = values[..., j] + steps[..., j] / excess
             continue
-        is_sharpness = p.role == "concentration" and p.high >= 1
-        value = p.inside(value, 1e-4 if is_sharpness else 0.01)
-        step = xp.clip(step * p.link_slope(value), -2.0, 2.0) + is_sharpness * (4 * chance.uniform() - 1.5)
+        value = p.inside(values[..., j], 1e-4 if p.can_make_a_point else 0.01)
+        step = xp.clip(steps[..., j] * p.link_slope(value), -_FARTHEST_ON_A_LINK, _FARTHEST_ON_A_LINK)
+        if p.can_make_a_point:
+            step = step + _FLATTER + (_SHARPER - _FLATTER) * stream.uniform(f"nearby {p.name}")
         starts[p.name] = p.unlink(p.link(value) + step)
     return starts
 
@@ -51,10 +57,11 @@ def group_angles(structure: Structure, rows: Rows) -> list[str]:
     return [p.name for p, _ in direction.rotations(rows.covariates) if p.name not in structure.fixed]
 
 
-def one_group_turned(structure: Structure, rows: Rows, chance: Chance, best: Best) -> Params:
+def one_group_turned(structure: Structure, rows: Rows, stream: RandomStream, best: Best) -> Params:
+    """Turning the first group moves the intercept, so the others' differences take that back."""
     starts = {p.name: p.inside(best.values[..., j, None], 1e-3) for j, p in enumerate(structure.free)}
     angles = group_angles(structure, rows)
-    group, turn = (len(angles) * chance.uniform()).astype(int), math.pi * chance.scatter()
+    group, turn = stream.choice("turned group", len(angles)), math.pi * stream.jitter("turn")
     for j, name in enumerate(angles):
         starts[name] = starts[name] + turn * (group == j) - turn * ((group == 0) & (j > 0))
     return starts

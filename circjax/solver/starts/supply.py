@@ -9,124 +9,209 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from circjax.models.links.formulas import LinearTerm
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.angles import signed, tied, times_covered
-from circjax.numerics.arrays import Array, namespace
-from circjax.solver.starts.chance import MOST_STARTS, Chance, Kind
-from circjax.solver.starts.components import Components, has_guesses
+from circjax.numerics.arrays import Booleans, Floats, Integers, concatenated, namespace, take
+from circjax.numerics.programs import BRISK, ONE_CORE, compiled
+from circjax.solver.degeneracy import has_one_peak, peak_width, shared_arguments, unbounded
+from circjax.solver.diagnose import Evidence
+from circjax.solver.starts.clusters import INFORMED_CLUSTERINGS
+from circjax.solver.starts.components import Components
+from circjax.solver.starts.curves import RANKED_CURVES
 from circjax.solver.starts.mixtures import mixture_starts
 from circjax.solver.starts.nearby import Best, group_angles, nearby, one_group_turned
+from circjax.solver.starts.stream import FROM_THE_BEST, Kind, RandomStream
+from circjax.solver.stopping import end_of_round
 
-# A direction and a concentration alone have few maxima.
-_MOST_IN_A_PLANE = 64
+# Starts are made from an even selection of at most this many rows.
+_MOST_ROWS = 2048
+# On the host, the data sets whose starts are made together have about this many rows, which bounds the memory.
+_ROWS_AT_ONCE = 4096
+# The narrowest peak, in radians, that the fine grid of a Fourier series resolves with room to spare.
+# Heavy tails have harmonics that fall off far more slowly.
+_RESOLVED_WIDTH, _RESOLVED_WITH_HEAVY_TAILS = 0.08, 0.25
+# A start on a point that all the rows share has this mean resultant length.
+_NEARLY_A_POINT = 0.9975
+# A random effect starts with this standard deviation: clear of 0, where the likelihood is flat in its log.
+_FIRST_SPREAD = 0.4
 
 
-def on_spike(kind: str, shape: dict[str, Array], rows: Rows) -> Array:
-    """The rows that would be taken for a spike's at first sight."""
-    xp = namespace(rows.start, *shape.values())
-    if kind == "calm":
-        return xp.zeros(rows.start.shape, bool) if rows.calm is None else rows.calm
-    near = tied(rows.start, shape["at"])
-    if kind in ("kappa", "rho"):
-        reach = shape["kappa"] ** -0.5 if kind == "kappa" else 1 - shape["rho"]
-        near = abs(signed(rows.start - shape["at"])) < xp.minimum(2 * reach, 0.3)
-    covers = (times_covered(shape["at"], rows.start, rows.width) > 0) & (rows.width < 1)
-    return rows.directed & xp.where(rows.width > 0, covers, near)
+def informed_count(structure: Structure) -> int:
+    """How many different starts all the rows suggest. They make the first round of a search."""
+    shapes = len(structure.traits.guesses(0.0, 0.5)) if structure.has_guesses else 1
+    curves = RANKED_CURVES if any(term.has_curves for term in structure.terms) else 1
+    return max(shapes, curves, INFORMED_CLUSTERINGS if structure.weights else 1)
+
+
+def towards_common_point(structure: Structure, starts: Floats, point: Floats) -> Floats:
+    """Starts moved onto the point that all the rows share, if there is one, and made sharp."""
+    xp = namespace(starts, point)
+    if not has_one_peak(structure) or structure.has_free_shape or (xp is np and np.isnan(point).all()):
+        return starts
+    sharp = {p.name: _NEARLY_A_POINT if p.high == 1 else 0.5 / (1 - _NEARLY_A_POINT) for p in unbounded(structure)}
+    guess = next(iter(structure.traits.guesses(0.0, _NEARLY_A_POINT)), {})
+    moved = sharp | guess | {structure.direction_name: point[..., None]}
+    columns = [
+        xp.broadcast_to(moved.get(p.name, starts[..., j]), starts.shape[:-1]) for j, p in enumerate(structure.free)
+    ]
+    return xp.where(xp.isnan(point)[..., None, None], starts, xp.stack(columns, axis=-1).astype(starts.dtype))
 
 
 def blunted(structure: Structure, starts: np.ndarray) -> np.ndarray:
-    """Within reach of the fast path's fine grid. A sharper start would compile the exact kernel, mostly for nothing."""
-    if not structure.is_built_in:
-        return starts
-    psi = {p.component: starts[..., j] for j, p in enumerate(structure.free) if p.stem == "psi"}
-    lowered = starts.copy()
-    for j, p in enumerate(structure.free):
-        # Jones-Pewsey's peak narrows exponentially in kappa psi.
-        kappa: Array = 1 / np.maximum(1 / 150, np.abs(psi.get(p.component, 0.0)) / 2.2)
-        lowered[..., j] = np.minimum(starts[..., j], {"kappa": kappa, "rho": 0.8}.get(p.stem, np.inf))
-    return lowered
+    """With each peak widened until a Fourier series resolves it.
+
+    A sharper start would compile the exact integrals too, mostly for nothing.
+    """
+    starts = starts.copy()
+    resolved = _RESOLVED_WITH_HEAVY_TAILS if structure.traits.heavy_tailed else _RESOLVED_WIDTH
+    for p in unbounded(structure):
+        column = starts[..., structure.free.index(p)]
+        named = {q.name: starts[..., j] for j, q in enumerate(structure.free)}
+        for _ in range(60):
+            width = peak_width(structure, shared_arguments(structure, named, p.component or 0))
+            if width is None or not (is_narrow := width < resolved).any():
+                break
+            column[is_narrow] = p.unlink(p.link(p.inside(column[is_narrow])) - 0.25)
+    return starts
 
 
 def late_kinds(structure: Structure, rows: Rows) -> list[Kind]:
-    """The kinds that the starts after the informed ones go through."""
-    if structure.is_smooth or structure.effects or not structure.free:
+    """The kinds that the starts after the informed ones go through in turn. One that finds more comes more often."""
+    has_window, heavy_tailed = rows.watched is not None, structure.traits.heavy_tailed
+    if structure.effects or structure.has_free_shape or not structure.free:
         return [Kind.FEW_ROWS]
     if structure.weights:
-        swaps = [Kind.SWAP] * (len(structure.weights) - 1)
-        edges = [] if rows.watched is None else [Kind.EDGE] * 2
+        swaps, edges = [Kind.SWAP] * (len(structure.weights) - 1), [Kind.EDGE] * (2 if has_window else 0)
         return [Kind.FEW_ROWS, Kind.SHARP, Kind.FEW_ROWS, Kind.NEARBY, Kind.SHARP, *swaps, *edges]
-    if not has_guesses(structure):
+    if not structure.has_guesses:
         return [Kind.FEW_ROWS, Kind.BLIND, Kind.FEW_ROWS, Kind.NEARBY]
-    has_formula = any(isinstance(term, LinearTerm) for _, term in structure.components[0])
     kinds = [Kind.FEW_ROWS, Kind.BLIND, Kind.SHARP, Kind.FEW_ROWS, Kind.NEARBY]
-    if len(group_angles(structure, rows)) > 1 and (structure.family.heavy_tailed or rows.watched is not None):
+    if len(group_angles(structure, rows)) > 1 and (heavy_tailed or has_window):
         kinds += [Kind.TURN] * 2
-    kinds += [Kind.BLIND] * (rows.watched is not None)
-    return kinds + [Kind.SHARP] * (2 * structure.family.heavy_tailed) + [Kind.STEEP] * (5 * has_formula)
+    if has_window:
+        kinds += [Kind.BLIND]
+    if heavy_tailed:
+        kinds += [Kind.SHARP] * 2
+    if any(term.is_linked_formula for _, term in structure.components[0]):
+        kinds += [Kind.STEEP] * 5
+    return kinds
+
+
+def kinds_of_start(structure: Structure, rows: Rows, most: int) -> np.ndarray:
+    """The kind of each start, up to the end of the round in which there are `most`."""
+    informed = informed_count(structure)
+    room = int(end_of_round(np.array(most - 1), informed))
+    return np.concatenate(
+        [np.full(informed, int(Kind.INFORMED)), np.resize(late_kinds(structure, rows), room - informed)]
+    )
 
 
 class Starts:
-    """Call it with the numbers of the starts that are wanted."""
+    """Call it with the numbers of the starts that are wanted. They must be within a round of `most`."""
 
-    def __init__(self, structure: Structure, rows: Rows) -> None:
-        self.structure, self.rows = structure, rows
+    def __init__(self, structure: Structure, evidence: Evidence, most: int) -> None:
+        step = -(-evidence.rows.start.shape[-1] // _MOST_ROWS)
+        rows = take(evidence.rows, (slice(None),) * evidence.weight.ndim + (slice(None, None, step),))
+        self.structure, self.rows, self.common_point = structure, rows, evidence.common_point
         self.xp = xp = namespace(*jax.tree.leaves((structure, rows)))
         self.on_spikes = [
-            on_spike(kind, shape, rows)
-            for (kind, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True)
+            form.apparent_rows(shape, rows)
+            for (form, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True)
         ]
         off_spikes = functools.reduce(lambda so_far, on: so_far & ~on, self.on_spikes, rows.directed)
         self.components = Components(structure, rows, off_spikes, xp)
-        self.informed = max(self.components.informed, 2 * bool(structure.weights))
-        most = MOST_STARTS if len(structure.parameters) > 2 or not structure.is_built_in else _MOST_IN_A_PLANE
-        late = np.resize(late_kinds(structure, rows), most - self.informed)
-        self.kinds = np.concatenate([np.full(self.informed, int(Kind.INFORMED)), late])
-        self.independent = ~np.isin(self.kinds, [Kind.NEARBY, Kind.SWAP, Kind.TURN])
+        self.kinds = kinds_of_start(structure, rows, most)
 
-    def __call__(self, numbers: Array, best: Best | None = None) -> Array:
-        """The free parameters on the last axis. Traced `numbers` must be of length 1."""
-        if not isinstance(numbers, np.ndarray):
+    def is_independent(self, numbers: Integers) -> Booleans:
+        return namespace(numbers).asarray(~np.isin(self.kinds, list(FROM_THE_BEST)))[numbers]
+
+    def _stream(self, numbers: Integers, kind: Any, possible: Any) -> RandomStream:
+        return RandomStream(numbers, kind, [Kind(one) for one in possible], self.xp, len(self.kinds))
+
+    def __call__(self, numbers: Integers, best: Best | None = None) -> Floats:
+        """The free parameters on the last axis. Traced `numbers` must be of length 1, and not of an informed start."""
+        if isinstance(numbers, np.ndarray):
+            kinds = self.kinds[numbers]
+            parts = [self._made(self._stream(numbers[kinds == kind], kind, [kind]), best) for kind in np.unique(kinds)]
+            order = np.argsort(np.argsort(kinds, kind="stable"))
+            starts = parts[0] if len(parts) == 1 else self.xp.concatenate(parts, axis=-2)[..., order, :]
+        else:
             kind = self.xp.asarray(self.kinds)[numbers[0]]
-            return self._made(Chance(numbers, kind, frozenset(map(Kind, self.kinds)), self.xp), best)
-        kinds = self.kinds[numbers]
-        if best is None:
-            kinds = np.where(self.independent[numbers], kinds, Kind.FEW_ROWS)
-        parts = [
-            self._made(Chance(numbers[kinds == kind], kind, frozenset([Kind(kind)]), self.xp), best)
-            for kind in np.unique(kinds)
-        ]
-        order = np.argsort(np.argsort(kinds, kind="stable"))
-        return parts[0] if len(parts) == 1 else self.xp.concatenate(parts, axis=-2)[..., order, :]
+            starts = self._made(self._stream(numbers, kind, late_kinds(self.structure, self.rows)), best)
+        return towards_common_point(self.structure, starts, self.common_point)
 
-    def _made(self, chance: Chance, best: Any) -> Array:
+    def _made(self, stream: RandomStream, best: Any) -> Floats:
         structure, xp = self.structure, self.xp
         starts: Params = {p.name: 0.0 for p in structure.free}
-        starts = chance.when(set(Kind) - {Kind.NEARBY, Kind.TURN}, lambda: self._afresh(chance, best), starts)
-        starts = chance.when(Kind.NEARBY, lambda: nearby(structure, chance, best), starts)
-        starts = chance.when(Kind.TURN, lambda: one_group_turned(structure, self.rows, chance, best), starts)
+        starts = stream.when(set(Kind) - {Kind.NEARBY, Kind.TURN}, lambda: self._afresh(stream, best), starts)
+        starts = stream.when(Kind.NEARBY, lambda: nearby(structure, stream, best), starts)
+        starts = stream.when(Kind.TURN, lambda: one_group_turned(structure, self.rows, stream, best), starts)
         if free := [p.name for p in structure.weights if p.name in starts]:
             room = 1 - sum(structure.fixed.get(p.name, 0.0) for p in structure.weights)
             starts |= {name: starts[name] * room / sum(starts[other] for other in free) for name in free}
-        shape = (*self.rows.start.shape[:-1], len(chance.numbers))
+        shape = (*self.rows.start.shape[:-1], len(stream.numbers))
         columns = [xp.broadcast_to(starts[p.name], shape) for p in structure.free]
         return xp.stack(columns, axis=-1).astype(self.rows.start.dtype) if columns else xp.zeros((*shape, 0))
 
-    def _afresh(self, chance: Chance, best: Any) -> Params:
+    def _afresh(self, stream: RandomStream, best: Any) -> Params:
         structure, xp, weights = self.structure, self.xp, self.rows.weights
-        starts = mixture_starts(self.components, chance, best) if structure.weights else self.components.single(chance)
-        for (kind, term), on in zip(structure.spikes, self.on_spikes, strict=True):
+        starts = mixture_starts(self.components, stream, best) if structure.weights else self.components.single(stream)
+        for (form, term), on in zip(structure.spikes, self.on_spikes, strict=True):
             seen = xp.sum(weights * on, -1, keepdims=True) / xp.maximum(xp.sum(weights, -1, keepdims=True), 1e-30)
-            share = xp.clip(seen, 0.02, 0.95) * (1 if kind == "calm" else 0.9 - 0.8 * chance.scatter() ** 2)
-            if self.rows.watched is not None and kind != "calm":
+            share = xp.clip(seen, 0.02, 0.95)
+            if not form.is_calm:  # some of the rows that look like the spike's belong to the rest
+                share = share * (0.9 - 0.8 * stream.jitter(f"{term.target.name} share") ** 2)
+            if self.rows.watched is not None and not form.is_calm and stream.is_late:
                 # The rest of the distribution may lie mostly outside the window, where the spike is then far rarer.
-                share = share * xp.where(chance.is_late, xp.minimum(chance.between(1e-3, 30), 1.0), 1.0)
-            starts |= self.components.level(chance, term, share)
+                share = share * xp.minimum(stream.log_uniform(f"{term.target.name} rarity", 1e-3, 30), 1.0)
+            starts |= self.components.level(stream, term, share)
         given = {name: value for name, value in structure.start.items() if name in starts}
-        starts |= {name: xp.where(chance.numbers == 0, value, starts[name]) for name, value in given.items()}
-        starts |= {p.name: 0.4 * 3 ** chance.scatter() for _, p in structure.effects}
+        starts |= {name: xp.where(stream.numbers == 0, value, starts[name]) for name, value in given.items()}
+        starts |= {p.name: _FIRST_SPREAD * 3 ** stream.jitter(p.name) for _, p in structure.effects}
         return {p.name: starts[p.name] for p in structure.free}
+
+
+def _informed_starts(structure: Structure, evidence: Evidence) -> jax.Array:
+    return jnp.asarray(Starts(structure, evidence, informed_count(structure))(np.arange(informed_count(structure))))
+
+
+class HostSupply:
+    """`Starts` for data sets along a leading axis, a few at a time.
+
+    Args:
+        is_compiled: Whether the data sets are so many that it pays to compile a costly first round.
+    """
+
+    def __init__(self, structure: Structure, most: int, is_compiled: bool) -> None:
+        self.structure, self.most = structure, most
+        self.is_costly = bool(structure.weights) or any(term.has_curves for term in structure.terms)
+        self.is_compiled = is_compiled and self.is_costly
+        self._latest: tuple[np.ndarray, Starts] | None = None
+
+    def _starts_for(self, sets: np.ndarray, evidence: Evidence) -> Starts:
+        if self._latest is None or not np.array_equal(self._latest[0], sets):
+            self._latest = sets, Starts(self.structure, evidence, self.most)
+        return self._latest[1]
+
+    def __call__(
+        self, sets: np.ndarray, evidence: Evidence, numbers: np.ndarray, best: Best
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The starts, of shape (sets, numbers, free parameters), and whether each is independent of the best."""
+        is_first = numbers[0] == 0
+        at_once = (
+            len(sets) if is_first and not self.is_costly else max(_ROWS_AT_ONCE // evidence.rows.start.shape[-1], 1)
+        )
+        parts = []
+        for first in range(0, len(sets), at_once):
+            if is_first and self.is_compiled:
+                arguments = self.structure, take(evidence, np.minimum(first + np.arange(at_once), len(sets) - 1))
+                parts.append(np.asarray(compiled(_informed_starts, arguments, ONE_CORE + BRISK)(*arguments)))
+            else:
+                some = slice(first, first + at_once)
+                parts.append(np.asarray(self._starts_for(sets[some], take(evidence, some))(numbers, take(best, some))))
+        kinds = kinds_of_start(self.structure, evidence.rows, self.most)[numbers]
+        return concatenated(parts)[: len(sets)], ~np.isin(kinds, list(FROM_THE_BEST))

@@ -1,0 +1,44 @@
+"""The methods that a fit and a posterior share. Each works from an `Ensemble` of values of the parameters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from circjax.data.reports import Report
+from circjax.data.sample import Sample
+from circjax.fitting import prediction
+from circjax.fitting.quantities import Quantities
+from circjax.fitting.random_effects import effects_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Answers(Quantities):
+    data: Sample
+
+    def summary(self, level: float = 0.95) -> Report:
+        raise NotImplementedError
+
+    def predict(self, covariates: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The distribution's parameters for each row of new covariates, or of the data.
+
+        Each has a column, with `_low` and `_high` for its interval: a fit's by the delta method, a posterior's from its
+        draws. `low` and `high` are the central arc that holds `level` of new directions: at a fit's estimates, or under
+        the posterior predictive distribution. A row that lacks a covariate is NaN. A new group, or none, gets no
+        random effect and a wider arc.
+        """
+        return prediction.predict(self.ensemble, self.data, covariates, level)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's predicted effect, with its standard error and a normal interval.
+
+        It is a rotation, or on the link's scale. A posterior gives the effect's mean and standard deviation.
+        """
+        return effects_table(self.ensemble.model, level)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,118 @@
+"""The winning run of a search, as an estimate."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from circjax.models.parameters import Params
+from circjax.models.structure import Structure
+from circjax.numerics.angles import wrap
+from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
+from circjax.solver.diagnose import Diagnosis
+from circjax.solver.local import Optimum
+from circjax.solver.smoothness import Smoothing
+from circjax.solver.status import Status
+from circjax.solver.tally import Tally
+from circjax.units import Unit
+
+# So few starts were given, or were cut short, and their disagreement is no news.
+_FEW_STARTS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """What `mle` returns: a pytree, in radians.
+
+    Attributes:
+        names: The free parameters, in the order of `cov`.
+        values: Their estimates. One that the data leave undefined is NaN, and one without a finite
+            maximum is at the end of its range.
+        cov: The inverse of the observed information, NaN where it does not hold.
+        status: A `Status`, as an integer.
+        steps: How many steps the optimiser took from the winning start.
+        reached: Where it stopped, whatever the status.
+        passed_over: Nonzero if a rule preferred this maximum to a higher one that it suspected.
+        lead: How far the log-likelihood is above that of the next maximum found.
+        smoothing: For a penalised curve, its `strength` and its effective `df`.
+        unsure: Whether the search gave up although few of its starts had reached this maximum.
+        starts: How many starting values the search tried.
+    """
+
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    values: Floats
+    cov: Floats
+    loglik: Floats
+    status: Integers
+    steps: Integers
+    reached: Floats
+    passed_over: Integers | int = 0
+    lead: Floats | float = np.inf
+    smoothing: Smoothing | None = None
+    unsure: Booleans | bool = False
+    starts: Integers | int = 1
+
+    @property
+    def params(self) -> Params:
+        return {name: self.values[..., j] for j, name in enumerate(self.names)}
+
+    @property
+    def se(self) -> Params:
+        return {name: self.cov[..., j, j] ** 0.5 for j, name in enumerate(self.names)}
+
+    @property
+    def converged(self) -> Booleans:
+        return self.status == int(Status.CONVERGED)
+
+
+def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, weight: Floats) -> Estimate:
+    """With a mixture's components in order, and NaN for whatever the status leaves unknown."""
+    xp, free, status = namespace(best.loss), structure.free, diagnosis.status
+
+    def has(wanted: Status) -> Booleans:
+        return (status == int(wanted))[..., None]
+
+    # A regular maximum gets the Newton step that was not taken.
+    reached = best.values + xp.where(has(Status.CONVERGED), best.last_step, 0.0)
+    loglik = -weight * (best.loss - xp.where(status == int(Status.CONVERGED), best.decrement / 2, 0.0))
+    factor, running, undefined = best.factor, diagnosis.running, diagnosis.undefined
+    if (order := structure.label_order(reached)) is not None:
+        reached, running, undefined = (xp.take_along_axis(v, order, -1) for v in (reached, running, undefined))
+        factor = xp.take_along_axis(factor, order[..., None], -2)
+    reached = xp.where(np.array([p.is_angle for p in free], bool), wrap(reached), reached)
+
+    # If some parameters are at an end of their range and the rest are regular, the errors of the rest hold.
+    is_partly_regular = has(Status.BOUNDARY) & (xp.any(running != 0, axis=-1) & (best.lowest > 1e-9))[..., None]
+    has_error = has(Status.CONVERGED) | (is_partly_regular & (running == 0))
+    if best.smoothing is None:
+        cov = factor @ xp.swapaxes(factor, -1, -2) / weight[..., None, None]
+    else:
+        cov = best.smoothing.cov
+
+    tops = np.array([p.high for p in free], reached.dtype)
+    values = xp.where((running > 0) & has(Status.NO_FINITE_MAXIMUM), tops, reached)
+    return Estimate(
+        names=tuple(p.name for p in free),
+        values=xp.where(undefined | (status >= int(Status.COLLAPSED))[..., None], xp.nan, values),
+        cov=xp.where(has_error[..., None] & has_error[..., None, :], cov, xp.nan),
+        loglik=xp.where(status == int(Status.NOT_FINITE), xp.nan, loglik),
+        status=status,
+        steps=best.steps,
+        reached=reached,
+        passed_over=tally.passed_over,
+        lead=tally.lead,
+        smoothing=best.smoothing,
+        unsure=~tally.has_agreed & (tally.made > _FEW_STARTS),
+        starts=tally.made,
+    )
+
+
+def in_unit(structure: Structure, found: Estimate, unit: Unit) -> Estimate:
+    """An estimate with its directions, and their rows of the covariance, in the data's unit."""
+    is_angle = np.array([p.is_angle for p in structure.free], bool)
+    scale = np.where([p.in_radians for p in structure.free], unit.from_radians(1.0), 1.0)
+    values = np.where(is_angle, unit.direction(np.where(is_angle, found.values, 0.0)), found.values * scale)
+    return dataclasses.replace(found, values=values, cov=found.cov * scale * scale[:, None])

@@ -1,0 +1,115 @@
+"""Local optimisation for a search that is driven from the host.
+
+One program serves every model of a skeleton. So holding a parameter, renaming a covariate, profiling, the bootstrap
+and simulated nulls all reuse what the fit compiled.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from circjax.models.coordinates import Restriction
+from circjax.models.layouts import Blocks, blocks_in_use, total_weight
+from circjax.models.objective import prepared, series_points
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Floats, concatenated, take, to_host
+from circjax.numerics.programs import BRISK, ONE_CORE, compiled
+from circjax.solver.local import NEWTON, Job, Method, Optimum, optimise_queue
+from circjax.solver.loss import DataSets
+
+# The most runs in one call for a single data set, and the most numbers in their covariance factors.
+_RUNS_A_CALL, _FACTOR_CELLS = 32, 250_000
+
+
+class Width(NamedTuple):
+    """The shape of a program that holds many data sets and steps several runs together."""
+
+    sets: int
+    lanes: int
+
+
+def with_bare_keys(structure: Structure, blocks: Blocks) -> Blocks:
+    """With the covariates named as the skeleton names them."""
+    keys = structure.skeleton[1]
+    return tuple(
+        rows.replace(covariates={keys.get(key, key): values for key, values in rows.covariates.items()})
+        for rows in blocks
+    )
+
+
+class Runner:
+    """Makes runs of one model on the data sets that lie along the leading axis of `blocks`.
+
+    With a `width` they are all in one program, which has room for that many. Otherwise they take turns in the program
+    of a single fit.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        blocks: Blocks,
+        rows_worth: Floats,
+        method: Method = NEWTON,
+        width: Width | None = None,
+    ) -> None:
+        self.method, self.width, self.restriction = method, width, Restriction.of(structure)
+        self.data = DataSets(with_bare_keys(structure, blocks), total_weight(blocks), rows_worth, blocks_in_use(blocks))
+        self.points = series_points(structure, blocks, side_by_side=width is not None) if method == NEWTON else 0
+        self._loaded: dict[int, tuple[int, DataSets]] = {}
+        runs_afforded = max(_FACTOR_CELLS // max(self.restriction.skeleton.df, 1) ** 2, 1)
+        self._room = min(_RUNS_A_CALL if width is None else max(width.sets, 8 * width.lanes), runs_afforded)
+
+    def holding(self, structure: Structure) -> Runner:
+        """One that shares the loaded data, for another model of the same skeleton."""
+        held = copy.copy(self)
+        held.restriction = Restriction.of(structure)
+        return held
+
+    def __call__(self, owners: np.ndarray, jobs: Job, chosen: np.ndarray, so_far: Optimum) -> Optimum:
+        """`so_far`, with the `chosen` runs made. All have the shape (sets, runs), and `owners` numbers the sets."""
+        found = jax.tree.map(np.copy, so_far)
+        for points in {0, self.points}:
+            sets, runs = np.nonzero(chosen & (np.where(jobs.is_exact, 0, self.points) == points))
+            if self.width is not None:  # runs that step together all take as long as the one with most blocks
+                order = np.argsort(sum(self.data.in_use or [])[owners[sets]], kind="stable")  # type: ignore[index]
+                sets, runs = sets[order], runs[order]
+            if len(sets):
+                own = take(jobs, (sets, runs))
+                made = self._optimise(owners[sets], own._replace(start=self.restriction.completed(own.start)), points)
+                made = made.of_the_model(self.restriction, self.data.weight[owners[sets]], own.strength)
+                for column, values in zip(jax.tree.leaves(found), jax.tree.leaves(made), strict=True):
+                    column[sets, runs] = values
+        return found
+
+    def _optimise(self, owners: np.ndarray, jobs: Job, points: int) -> Optimum:
+        """For a list of jobs. Unless they run side by side, they must be in the order of their owners."""
+        capacity, parts, first = 1 if self.width is None else self.width.sets, [], 0
+        while first < len(owners):
+            lowest = int(owners[first]) // capacity * capacity
+            count = int(np.sum(owners[first : first + self._room] < lowest + capacity))
+            index = first + np.minimum(np.arange(self._room), count - 1)
+            inputs = self._load(points, lowest, capacity), owners[index] - lowest, take(jobs, index), np.int64(count)
+            parts.append(take(to_host(self._call(points, self.restriction, *inputs)), slice(count)))
+            first += count
+        return concatenated(parts)
+
+    def _call(self, points: int, *arguments: object) -> Optimum:
+        # Only a batch repays a program that is made for one choice of held parameters.
+        lanes = 1 if self.width is None else min(self.width.lanes, self._room)
+        held = None if self.width is None else tuple(self.restriction.held.tolist())
+        static = {"method": self.method, "points": points, "lanes": lanes, "held": held}
+        return compiled(optimise_queue, arguments, ONE_CORE + BRISK, **static)(*arguments)
+
+    def _load(self, points: int, lowest: int, capacity: int) -> DataSets:
+        """The data sets from number `lowest` on, on the device. The last repeats to fill the program."""
+        if self._loaded.get(points, (None,))[0] != lowest:
+            sets = len(self.data.weight)
+            data = (
+                self.data if sets == capacity else take(self.data, np.minimum(lowest + np.arange(capacity), sets - 1))
+            )
+            self._loaded[points] = lowest, jax.device_put(data._replace(blocks=prepared(data.blocks, points)))
+        return self._loaded[points][1]

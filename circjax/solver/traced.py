@@ -1,0 +1,77 @@
+"""The search as one loop in pure JAX, for `jit`, `vmap` and accelerators."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from circjax.models.coordinates import Coordinates, Restriction, Whitening
+from circjax.models.layouts import Blocks
+from circjax.models.rows import Rows
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Booleans, Floats, overall_max, take
+from circjax.solver.diagnose import Evidence
+from circjax.solver.estimate import Estimate
+from circjax.solver.local import Job, Method, Optimum, optimise_one
+from circjax.solver.loss import DataSets
+from circjax.solver.runner import with_bare_keys
+from circjax.solver.search import Search, Subject
+from circjax.solver.starts.nearby import Best
+from circjax.solver.starts.supply import Starts, informed_count
+from circjax.solver.stopping import Effort
+
+
+class Winner(NamedTuple):
+    """An estimate, with the anchor and coordinates at which it was found."""
+
+    estimate: Estimate
+    anchor: Floats
+    x: Floats
+
+
+def search_in_jax(
+    structure: Structure,
+    whitening: tuple[Whitening | None, ...],
+    blocks: Blocks,
+    rows: Rows,
+    refusal: jax.Array,
+    method: Method,
+    effort: Effort,
+    room: int,
+) -> Winner:
+    """For one data set, given both as `blocks` and as plain `rows`.
+
+    Args:
+        whitening: The restriction's, which is found on the host.
+        refusal: A status that the rows alone settle, or 0.
+        room: The most that `effort.most` can be, as that may be traced.
+    """
+    restriction = Restriction.of(structure, whitening)
+    coordinates, evidence = Coordinates(restriction), Evidence.of(structure, blocks, rows)
+    # A refused data set gets no finite loss, so its loop ends at once and holds up no other.
+    evidence = evidence._replace(weight=jnp.where(refusal == 0, evidence.weight, jnp.nan))
+    data = DataSets(with_bare_keys(structure, blocks), evidence.weight, evidence.rows_worth).ready_for(coordinates)
+
+    def optimise(_: Any, jobs: Job, __: Any, ___: Optimum) -> Optimum:
+        job = take(jobs._replace(start=restriction.completed(jobs.start)), 0)
+        found = optimise_one(coordinates, data, job, method)
+        return take(found.of_the_model(restriction, evidence.weight, job.strength), None)
+
+    starts, informed = Starts(structure, evidence, room), informed_count(structure)
+    first_round = starts(np.arange(informed))
+
+    def supply(_: Subject, numbers: jax.Array, best: Best) -> tuple[Floats, Booleans]:
+        early, is_late = first_round[jnp.minimum(numbers, informed - 1)], numbers[0] >= informed
+        # Under `vmap` this skips the work unless some data set needs it.
+        late = jax.lax.cond(overall_max(is_late.astype(int)) > 0, lambda: starts(numbers, best), lambda: early)
+        return jnp.where(is_late, late, early), starts.is_independent(numbers)
+
+    search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), evidence)
+    progress = search.in_rounds(subject, supply, informed, effort)
+    found = search.result(progress, subject)
+    found = dataclasses.replace(found, status=jnp.where(refusal == 0, found.status, refusal))
+    return Winner(found, progress.best.anchor, progress.best.x)

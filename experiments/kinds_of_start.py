@@ -1,0 +1,81 @@
+"""What each kind of start adds: the same hostile fits with that kind removed, and the others taking its places.
+
+"Lost" counts the fits that were lower without the kind, and "gained" those that were higher.
+HOSTILE_SEED sets the first seed. Each model's results are kept in runs/, so a run resumes.
+"""
+
+import itertools
+import json
+import os
+from unittest import mock
+
+import jax
+import numpy as np
+import pandas as pd
+from hostile_cases import SLACK, Case, Design, usable_batch
+from shared_steps import QUICK, RUNS, keep
+
+from circjax.models.rows import Rows
+from circjax.solver.many import estimate_many
+from circjax.solver.starts import supply
+from circjax.solver.starts.stream import LATE
+from circjax.solver.stopping import Effort
+
+FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 30_000))
+FITS_A_KIND, FITS_A_MODEL, COSTLIEST = (8, 4, 3) if QUICK else (1000, 128, 16)
+# Few enough that a kind which finds maxima sooner than the others shows it.
+STARTS = 24
+FOLDER = RUNS / f"kinds_{FIRST_SEED}"
+
+
+def searched(bound, data, without=None):
+    usual = supply.late_kinds
+
+    def remaining(*arguments):
+        return [kind for kind in usual(*arguments) if kind != without]
+
+    with jax.enable_x64(True), mock.patch.object(supply, "late_kinds", remaining):
+        return estimate_many(bound.structure, data, effort=Effort(STARTS, STARTS))
+
+
+def is_beaten(one, other):
+    """Whether a fit reports convergence below a regular maximum that another found, and that no rule passes over."""
+    is_comparable = one.converged & other.converged & (one.passed_over <= other.passed_over)
+    return is_comparable & (one.loglik < other.loglik - SLACK)
+
+
+def found_so_far():
+    rows = [row for path in FOLDER.glob("*.json") for row in json.loads(path.read_text() or "[]")]
+    return pd.DataFrame(rows, columns=["kind", "fits", "lost", "gained"]).groupby("kind").sum()
+
+
+def compare():
+    """Designs as they come, each for the kinds that it uses and that still lack fits."""
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for seed in itertools.count(FIRST_SEED):
+        fits = found_so_far()["fits"]
+        if not (lacking := {kind for kind in LATE if fits.get(kind.name, 0) < FITS_A_KIND}):
+            return found_so_far()
+        design, path = Design.drawn(np.random.default_rng([seed, 1])), FOLDER / f"{seed}.json"
+        if design.form == "plain" or design.cost > COSTLIEST or design.sizes[0] > 33 or path.exists():
+            continue
+        case = Case(design, np.random.default_rng(seed))
+        bound, data, _ = usable_batch(case, 8)
+        if not len(data) or not (kinds := lacking & set(supply.late_kinds(bound.structure, Rows.of(data)))):
+            continue
+        path.touch()
+        bound, data, _ = usable_batch(case, FITS_A_MODEL)
+        whole, rows = searched(bound, data), []
+        for kind in sorted(kinds):
+            partial = searched(bound, data, without=kind)
+            rows.append(
+                [kind.name, len(data), int(is_beaten(partial, whole).sum()), int(is_beaten(whole, partial).sum())]
+            )
+        path.write_text(json.dumps(rows))
+        print(seed, design, rows, flush=True)
+
+
+if __name__ == "__main__":
+    found = compare().reset_index()
+    keep("kinds_of_start", found)
+    print(found.to_string(index=False))
