@@ -17,6 +17,7 @@ from .distributions.base import CircularDistribution as CircularDistribution
 from .distributions.families.cardioid import Cardioid as Cardioid
 from .distributions.families.jones_pewsey import JonesPewsey as JonesPewsey
 from .distributions.families.kato_jones import KatoJones as KatoJones
+from .distributions.families.projected_normal import ProjectedNormal as ProjectedNormal
 from .distributions.families.smooth import Smooth as Smooth
 from .distributions.families.von_mises import VonMises as VonMises
 from .distributions.families.wrapped_cauchy import WrappedCauchy as WrappedCauchy

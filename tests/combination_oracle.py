@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 from oracles import TAU, mobius
-from scipy.special import expit, logit, logsumexp, ndtri
+from scipy.special import expit, logit, logsumexp, ndtr, ndtri
 
 import circjax as cj
 
@@ -40,6 +40,11 @@ def _wrapped_normal(t, rho):
     return sum(np.exp((t % TAU + TAU * k) ** 2 / (4 * np.log(rho))) for k in range(-3, 3))
 
 
+def _projected_normal(t, kappa):
+    along = kappa * np.cos(t)
+    return 1 + along * ndtr(along) * np.exp(along**2 / 2) * np.sqrt(TAU)
+
+
 def _kato_jones(t, gamma, rho, lam):
     lam = np.radians(lam)
     return 1 + 2 * gamma * (np.cos(t) - rho * np.cos(lam)) / (1 + rho**2 - 2 * rho * np.cos(t - lam))
@@ -57,6 +62,7 @@ FAMILIES = {
         {"kappa": 2.5, "psi": -0.6},
     ),
     "Kato-Jones": (cj.KatoJones, _kato_jones, {"gamma": 0.55, "rho": 0.65, "lam": 10.0}),
+    "projected normal": (cj.ProjectedNormal, _projected_normal, {"kappa": 2.0}),
     "own family": (Skewed, lambda t, kappa: np.exp(kappa * np.cos(t)) * (1 + 0.5 * np.sin(t)), {"kappa": 5.0}),
     "own function": (
         axial,

@@ -32,6 +32,7 @@ FEATURES = {
     "cardioid": Feature("family", freedom=1),
     "Jones-Pewsey": Feature("family", cost=3, freedom=1),
     "Kato-Jones": Feature("family", cost=1, freedom=1),
+    "projected normal": Feature("family", cost=3),
     "Smooth": Feature("family", cost=1),
     "own family": Feature("family", cost=3),
     "own function": Feature("family", cost=1),

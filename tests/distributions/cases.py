@@ -29,6 +29,7 @@ CASES = {
     "cardioid": cj.Cardioid,
     "Jones-Pewsey": lambda mu, s: cj.JonesPewsey(mu, 5 * s, -s),
     "Kato-Jones": lambda mu, s: cj.KatoJones(mu, s, 0.5, s),
+    "projected normal": lambda mu, s: cj.ProjectedNormal(mu, 5 * s),
     "smooth": lambda mu, s: cj.Smooth(
         *(s * jnp.stack([3 * wave(mu), 2 * wave(2 * mu + 1)], axis=-1) for wave in (jnp.cos, jnp.sin))
     ),

@@ -23,6 +23,11 @@ def wrapped_normal(t, rho):
     return sum(mpmath.exp(-((t + 2 * mpmath.pi * k) ** 2) / (2 * variance)) for k in range(-8, 9))
 
 
+def projected_normal(t, kappa):
+    along = kappa * mpmath.cos(t)
+    return mpmath.npdf(kappa * mpmath.sin(t)) * (mpmath.npdf(along) + along * mpmath.ncdf(along))
+
+
 def jones_pewsey(t, kappa, psi):
     if psi == 0:
         return mpmath.exp(kappa * (mpmath.cos(t) - 1))
@@ -40,6 +45,7 @@ FAMILIES = {
         wrapped_normal,
         [((0.01,), 1), ((0.549,), 1), ((0.551,), 1), ((0.99,), 0.1), ((1 - 1e-10,), 1e-5)],
     ),
+    cj.ProjectedNormal: (projected_normal, [((0.0,), 1), ((1.5,), 0.5), ((12.0,), 0.05), ((30.0,), 0.02)]),
     cj.KatoJones: (
         lambda t, gamma, rho, lam: (
             1 + 2 * gamma * (mpmath.cos(t) - rho * mpmath.cos(lam)) / (1 + rho**2 - 2 * rho * mpmath.cos(t - lam))

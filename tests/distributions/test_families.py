@@ -100,3 +100,11 @@ def test_a_window_far_in_the_tail_has_moments_in_float32():
     assert float(cj.Truncated(cj.VonMises(0.0, 100.0), 2.0, 2.5).mean) == pytest.approx(
         2 + 1 / (100 * np.sin(2)), abs=5e-4
     )
+
+
+@pytest.mark.parametrize("kappa", [0.0, 0.4, 3.0])
+def test_the_projected_normal_is_numpyros(kappa, x64):
+    angles = np.linspace(-3, 3, 25)
+    theirs = nd.ProjectedNormal(kappa * np.array([np.cos(1.0), np.sin(1.0)]))
+    expected = theirs.log_prob(np.column_stack([np.cos(angles), np.sin(angles)]))
+    np.testing.assert_allclose(cj.ProjectedNormal(1.0, kappa).log_prob(angles), expected, atol=1e-9)
