@@ -7,7 +7,7 @@ from numpyro.distributions import Distribution
 
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.truncated import Restricted
-from circjax.numerics.angles import times_covered
+from circjax.numerics.arcs import Arcs
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.logspace import log_add, log_sum, safe_log
 
@@ -33,18 +33,18 @@ class Watched(CircularDistribution):
             log_seen = log_add(log_seen, base.log_calm) if base.has_calm else log_seen
         self.log_seen = log_seen
 
+    @property
+    def _effort(self) -> Arcs:
+        return Arcs(*floats(self.start, self.width, self.level))
+
     def _parts(self, *values: Array) -> tuple[Restricted, Array]:
         """`base` on each arc, and the log of the effort there, along a new axis in front of these values."""
         rank = len(jnp.broadcast_shapes(self.batch_shape, *map(jnp.shape, values)))
-        start, width, level = (
-            jnp.moveaxis(part.reshape((1,) * (rank + 1 - part.ndim) + part.shape), -1, 0)
-            for part in floats(self.start, self.width, self.level)
-        )
+        start, width, level = self._effort.in_front(rank)
         return Restricted(self.base, start, width), safe_log(level)
 
     def _log_gain(self, value: Array) -> Array:
-        effort = jnp.sum(self.level * times_covered(*floats(jnp.asarray(value)[..., None], self.start, self.width)), -1)
-        return safe_log(effort) - self.log_seen
+        return safe_log(self._effort.at(*floats(value))) - self.log_seen
 
     def log_density(self, value: Array) -> Array:
         return self.base.log_density(value) + self._log_gain(value)

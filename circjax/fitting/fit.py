@@ -27,13 +27,9 @@ from circjax.progress import progress_bar
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
 from circjax.solver.sandwich import (
+    Sandwich,
     check_clusters,
     check_no_effects,
-    design_effect,
-    row_scores,
-    score_products,
-    smoothed_for_clusters,
-    with_sandwich,
 )
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
@@ -102,13 +98,10 @@ def quiet_fit(
         found = search(bound.structure)
         model_cov, effect, leverage = found.cov, 1.0, None
         if covariance == "sandwich" and np.isfinite(found.cov).any():
-            structure, found = smoothed_for_clusters(bound.structure, found, numeric, search)
-            bound, scores = (
-                dataclasses.replace(bound, structure=structure),
-                row_scores(structure, found.reached, numeric),
-            )
-            effect = max(float(design_effect(found, score_products(scores, numeric), bound.df)), 1e-3)
-            model_cov, leverage, found = found.cov, scores.leverage, with_sandwich(structure, found, scores, numeric)
+            sandwich = Sandwich.of(bound.structure, found, numeric, search)
+            bound = dataclasses.replace(bound, structure=sandwich.structure)
+            found, model_cov, leverage = sandwich.estimate, sandwich.plain.cov, sandwich.leverage
+            effect = max(float(sandwich.design_effect), 1e-3)
     if found.status != Status.NOT_FINITE:
         checks.check_integrals(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
     if bound.structure.effects and found.status <= Status.MAX_STEPS:

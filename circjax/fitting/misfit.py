@@ -118,7 +118,7 @@ def quick_misfit(fit: Result) -> float:
     values = np.vstack([values, values[:1]])
     running = np.vstack([0 * values[:1], np.cumsum(values[1:] + values[:-1], axis=0) * fine[1] / 2])
 
-    def look_up(table: np.ndarray, at: np.ndarray) -> np.ndarray:
+    def look_up(table: np.ndarray, at: Floats) -> np.ndarray:
         return np.stack([np.interp(at % TAU, fine, column) for column in table.T], axis=-1)
 
     def over(start: Any, width: Any) -> np.ndarray:
@@ -129,7 +129,7 @@ def quick_misfit(fit: Result) -> float:
     start, width, level = rows.watched or (np.zeros((1, 1)), np.full((1, 1), TAU), np.ones((1, 1)))
     seen = (level[..., None] * over(start, width)).sum(axis=-2)
 
-    def watched_part(first: np.ndarray, length: np.ndarray) -> np.ndarray:
+    def watched_part(first: Floats, length: Floats) -> np.ndarray:
         turns, rest = split_turns(length[:, None])
         return (level[..., None] * over(*intersect(first[:, None], rest, start, width))).sum(
             axis=(0, -2)

@@ -46,7 +46,7 @@ class Calibration(NamedTuple):
             # A smooth curve's covariance allows for its own flexibility.
             return cls.of_rows(numeric.weights.sum(), 2 if structure.penalised else df)
         units = Units.of(numeric, labels, None if structure.effects else CountTable.of(numeric))
-        count, spare = int(units.count), int(units.spare)
+        count, spare = int(units.present), int(units.spare)
         return cls(spare, math.sqrt(count / spare) if structure.effects else 1.0, count)
 
     @property

@@ -23,7 +23,7 @@ from circjax.models.parameters import Params
 from circjax.models.places import with_numbers
 from circjax.models.specification import Specification
 from circjax.models.structure import Structure, wants_covariates
-from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.numerics.arrays import Floats, is_traced, namespace
 from circjax.spelling.doubts import doubt_about_sliver
 from circjax.units import Unit
 
@@ -104,10 +104,10 @@ def _doubt_units(sources: list[Source], data: Sample) -> None:
 
 def _covariates_read(model: Specification, data: Sample) -> list[str]:
     """The covariates that a user's function asks for. Only a row that lacks one of those is dropped."""
-    read: dict[str, Array] = {}
+    read: dict[str, Floats] = {}
 
-    class Watched(Mapping[str, Array]):
-        def __getitem__(self, name: str) -> Array:
+    class Watched(Mapping[str, Floats]):
+        def __getitem__(self, name: str) -> Floats:
             encoding.require_covariates([name], data.covariates)
             return read.setdefault(name, jnp.ones(data.shape[-1]))
 
@@ -137,10 +137,10 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
     for name in origins.keys() & covariates.keys():
         covariates[days_key(name)] = as_days(covariates[name], origins[name], f"The covariate {name!r}")
 
-    def numbers(name: str) -> Array:
+    def numbers(name: str) -> Floats:
         return as_numbers(covariates.get(days_key(name), covariates[name]), f"The covariate {name!r}")
 
-    lacking: Array = np.zeros(data.shape, bool)
+    lacking: Floats = np.zeros(data.shape, bool)
     impossible = lacking
     for j, source in enumerate(sources):
         key = source if isinstance(source, str) else source.key

@@ -26,7 +26,7 @@ from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import GROUP, Structure
 from circjax.numerics.angles import TAU
-from circjax.numerics.arrays import Array, is_traced
+from circjax.numerics.arrays import Floats, is_traced
 from circjax.numerics.logspace import log_sum
 
 _MOST_PASSES = 10
@@ -56,7 +56,7 @@ class Grouping:
     """Once it is fitted: covariates that follow from the group, with a last entry for a new one."""
     key = GROUP
 
-    def encode(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Grouping, np.ndarray]:
+    def encode(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Grouping, np.ndarray]:
         """Each row's group as a number: -1 for a new group, and NaN at binding for a row without one."""
         import pandas as pd
 
@@ -77,12 +77,12 @@ class Grouping:
 class Nodes(NamedTuple):
     """A quadrature of each group's likelihood over its effects."""
 
-    effects: Array
+    effects: Floats
     """In standard units, of shape (nodes, groups, effects)."""
-    log_mass: Array
+    log_mass: Floats
     """Each node's share of the group's marginal likelihood."""
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Floats, Floats]:
         """The mean and standard deviation of each group's effects, given its rows."""
         shares = jax.nn.softmax(self.log_mass, axis=0)[..., None]
         mean = jnp.sum(shares * self.effects, axis=0)
@@ -97,7 +97,7 @@ def _rule(structure: Structure) -> tuple[np.ndarray, float, int]:
     return np.array(list(itertools.product(side, repeat=len(structure.effects)))), reach, count
 
 
-def _nodes(structure: Structure, params: Params, rows: Rows, centre: Array, scale: Array) -> Nodes:
+def _nodes(structure: Structure, params: Params, rows: Rows, centre: Floats, scale: Floats) -> Nodes:
     (points, reach, count), group = _rule(structure), rows.covariates[GROUP].astype(int)
     sd = jnp.stack([(structure.fixed | params)[p.name] for _, p in structure.effects]).astype(centre.dtype)
     rotates = np.array([is_angle for is_angle, _ in structure.effects])
@@ -108,7 +108,7 @@ def _nodes(structure: Structure, params: Params, rows: Rows, centre: Array, scal
     log_weight = (log_sum(-(images**2) / 2) + jnp.log(2 * half / count / math.sqrt(TAU))).sum(axis=-1)
 
     @jax.checkpoint
-    def by_group(standard: Array) -> Array:
+    def by_group(standard: Floats) -> Floats:
         shifts = {effect_key(p.stem): (sd[j] * standard[:, j])[group] for j, (_, p) in enumerate(structure.effects)}
         scores = row_log_likelihood(rows, structure.distribution(params, rows.covariates | shifts))
         return jax.ops.segment_sum(rows.weights * scores, group, structure.groups)
@@ -137,6 +137,6 @@ def adapted_nodes(structure: Structure, params: Params, rows: Rows) -> Nodes:
     return _nodes(structure, params, rows, *state[1:3])
 
 
-def marginal_log_likelihood(structure: Structure, params: Params, rows: Rows) -> Array:
+def marginal_log_likelihood(structure: Structure, params: Params, rows: Rows) -> Floats:
     """Each group's term of the log-likelihood. A group without rows has 0."""
     return log_sum(adapted_nodes(structure, params, rows).log_mass)

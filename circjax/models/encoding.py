@@ -16,7 +16,7 @@ from circjax.data.labels import Coding
 from circjax.data.moments import is_timeline
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.models.mentions import Mention, mentions
-from circjax.numerics.arrays import Array, is_traced
+from circjax.numerics.arrays import Floats, is_traced
 from circjax.spelling.doubts import doubt_about_covariate
 from circjax.units import Unit, UnitLike, as_unit
 
@@ -28,14 +28,14 @@ def days_key(name: str) -> str:
     return f"days({name})"
 
 
-def require_covariates(names: Iterable[str], covariates: dict[str, Array]) -> None:
+def require_covariates(names: Iterable[str], covariates: dict[str, Floats]) -> None:
     for name in names:
         if name not in covariates:
             remedy = suggest(name, covariates) if covariates else "Pass it in covariates=."
             raise ModelError(f"The model uses the covariate {name!r}, which the data do not have. {remedy}")
 
 
-def radians(values: Any, unit: Unit, name: str) -> Array:
+def radians(values: Any, unit: Unit, name: str) -> Floats:
     """A circular covariate in radians: the middle of a label's arc, and NaN where missing or calm."""
     column = as_column(values, unit, f"the covariate {name!r}")
     if not is_traced(column) and (doubt := doubt_about_covariate(column, unit, name)):
@@ -43,7 +43,7 @@ def radians(values: Any, unit: Unit, name: str) -> Array:
     return unit.to_radians(column.middle)
 
 
-def check_varies(name: str, angle: Array, used: Array) -> None:
+def check_varies(name: str, angle: Floats, used: Floats) -> None:
     """A Möbius link has three parameters, and needs as many different values of its covariate."""
     if not is_traced(angle, used) and used.any():
         distinct = len(np.unique(np.round(np.exp(1j * np.asarray(angle)[np.asarray(used)][:100_000]), 9)))
@@ -68,7 +68,7 @@ class Design:
     """The variables that hold dates, which are taken as days wherever the formula needs a number."""
 
     @classmethod
-    def of(cls, formula: str, unit: Unit, covariates: dict[str, Array]) -> Design:
+    def of(cls, formula: str, unit: Unit, covariates: dict[str, Floats]) -> Design:
         """A formula that has learnt nothing yet but which of its words are these covariates."""
         as_numbers = {one.name for one in mentions(formula, covariates) if one.use in ("term", "transform")}
         dates = frozenset(name for name in as_numbers if is_timeline(covariates.get(name)))
@@ -144,7 +144,7 @@ class Design:
         in_arithmetic = bool(uses & {"transform", "arithmetic"})
         return Coding.learn(values, as_term="term" in uses, in_c="C" in uses, in_arithmetic=in_arithmetic)
 
-    def _frame(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Any, dict[str, Coding | None]]:
+    def _frame(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Any, dict[str, Coding | None]]:
         """The wanted rows that have every variable, coded as when the formula was first bound; and those codings."""
         import pandas as pd
 
@@ -180,7 +180,7 @@ class Design:
         angle = radians(values, self.unit if unit is None else as_unit(unit), name)
         return {"cos": np.cos(angle), "sin": np.sin(angle)}
 
-    def encode(self, covariates: dict[str, Array], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
+    def encode(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
         """The design as it has learnt, and its matrix: NaN where a value is missing, infinite where impossible."""
         import formulaic
 

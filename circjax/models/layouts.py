@@ -14,7 +14,7 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.models.rows import Kind, Layout, Rows
-from circjax.numerics.arrays import Array, Floats, Integers, namespace, overall_max, take
+from circjax.numerics.arrays import Floats, Integers, namespace, overall_max, take
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ def total(
     return functools.reduce(add, map(over, blocks, in_use or blocks_in_use(blocks)))
 
 
-def in_chunks(function: Callable[[Rows], Array], rows: Rows) -> np.ndarray:
+def in_chunks(function: Callable[[Rows], Floats], rows: Rows) -> np.ndarray:
     """A function with a result for each row, applied to a few sizes of chunk so that few programs serve."""
     count = len(rows.start)
     size = _padded_size(min(count, 512))
@@ -89,7 +89,7 @@ def flatten(blocks: Blocks, most: int | None = None) -> Rows:
     stride = 1 if most is None else -(-sum(math.prod(group.start.shape[sets:]) for group in blocks) // most)
 
     def flat(group: Rows) -> Rows:
-        def one(leaf: Array) -> Array:
+        def one(leaf: Floats) -> Floats:
             trailing = leaf.shape[sets + 2 :]
             leaf = xp.broadcast_to(leaf, group.start.shape + trailing).reshape(*leaf.shape[:sets], -1, *trailing)
             return leaf[(slice(None),) * sets + (slice(None, None, stride),)]
@@ -177,9 +177,11 @@ def _compacted(rows: Rows, room: int) -> Rows:
 
 
 class BatchLayout(NamedTuple):
-    """How data sets of so many `rows` are laid out to be fitted side by side. It does not depend on their values.
+    """How data sets of so many `rows` are laid out to be fitted side by side.
 
-    Exact values and arcs are in separate groups, each with room for all the rows. Blocks without weight cost nothing.
+    Exact values and arcs are in separate groups, each with room for all the rows, so the layout does not depend on how
+    many there are of each. Blocks without weight cost nothing. It depends on the values in three ways alone: whether
+    the batch has any exact values or any arcs, whether rows share their window or effort, and whether most repeat.
     """
 
     rows: int
@@ -234,7 +236,7 @@ def _shared_by_rows(rows: Rows | Sample, axis: int) -> tuple[str, ...]:
     return tuple(
         name
         for name, parts in given.items()
-        if parts is not None and all((part == part.take([0], axis)).all() for part in parts)
+        if parts is not None and all((part == np.take(part, [0], axis)).all() for part in parts)
     )
 
 

@@ -27,7 +27,7 @@ from circjax.errors import DataError
 from circjax.models.rows import Rows
 from circjax.numerics.angles import split_turns
 from circjax.numerics.arcs import Arcs
-from circjax.numerics.arrays import Array, Booleans, Floats, broadcasting, floats, is_traced, spoilt_where
+from circjax.numerics.arrays import Booleans, Floats, broadcasting, floats, is_traced, spoilt_where
 from circjax.numerics.logspace import log_add, log_sum, safe_log
 
 
@@ -87,12 +87,15 @@ def log_ratio(rows: Rows, numerator: Floats, denominator: Floats | float) -> jax
 
 def _log_integral(dist: CircularDistribution, arcs: Arcs) -> jax.Array:
     """That of f e over the circle."""
-    rank = max(len(dist.batch_shape), *(jnp.ndim(part) - 1 for part in arcs))
-    start, width, level = (
-        jnp.moveaxis(part.reshape((1,) * (rank + 1 - part.ndim) + part.shape), -1, 0) for part in floats(*arcs)
-    )
+    start, width, level = Arcs(*floats(*arcs)).in_front(len(dist.batch_shape))
     terms = safe_log(level) + dist.log_arc_prob(start, width)
     return terms[0] if len(terms) == 1 else log_sum(terms)
+
+
+def _integrals_seen(rows: Rows, dist: CircularDistribution) -> Integrals:
+    """Those that the denominator needs. `own` is a placeholder."""
+    circle = None if rows.watched is None else _log_integral(dist, rows.watched)
+    return Integrals(np.zeros(()), circle, dist.log_calm if dist.has_calm else None)
 
 
 def exact_integrals(rows: Rows, dist: CircularDistribution, atom: Booleans | None = None) -> Integrals:
@@ -115,13 +118,13 @@ def exact_integrals(rows: Rows, dist: CircularDistribution, atom: Booleans | Non
         start, width = floats(rows.start, rows.width)
         return _log_integral(dist, effort.within(start, split_turns(width)[1]))
 
-    circle = None if effort is None else _log_integral(dist, effort)
-    return Integrals(by_kind(rows, at_value, along_arc), circle, dist.log_calm if dist.has_calm else None)
+    shared = _integrals_seen(rows, dist)
+    return shared._replace(own=by_kind(rows, at_value, along_arc))
 
 
 def log_chance_seen(rows: Rows, dist: CircularDistribution) -> Floats | float:
     """`Integrals.seen` alone."""
-    return exact_integrals(rows.replace(kind="exact"), dist).seen
+    return _integrals_seen(rows, dist).seen
 
 
 def on_atom(rows: Rows, dist: CircularDistribution) -> jax.Array:
@@ -168,7 +171,7 @@ def _is_matched(data: Sample, dist: Distribution) -> bool:
 
 
 @broadcasting
-def pointwise_log_likelihood(data: Sample, dist: Distribution) -> Array:
+def pointwise_log_likelihood(data: Sample, dist: Distribution) -> Floats:
     """Each row's term of `log_likelihood`, its weight included. An impossible row gives NaN."""
     require_sample(data, "log_likelihood")
     circular, counted = unwrapped(dist)
@@ -177,7 +180,7 @@ def pointwise_log_likelihood(data: Sample, dist: Distribution) -> Array:
     return spoilt_where(data.flags & Flag.IMPOSSIBLE > 0, rows.weights * row_log_likelihood(rows, circular))
 
 
-def log_likelihood(data: Sample, dist: Distribution) -> Array:
+def log_likelihood(data: Sample, dist: Distribution) -> Floats:
     """The sum over rows of weight * (log f(x), or log P(arc within window), minus log P(window)).
 
     Densities are per radian whatever the unit. An arc of k whole turns and a remainder has mass

@@ -10,7 +10,7 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.numerics.arcs import Arcs
-from circjax.numerics.arrays import Array, fresh, namespace
+from circjax.numerics.arrays import Booleans, Floats, fresh, namespace
 
 Layout: TypeAlias = Literal["any", "whole", "by pattern"]
 """Random effects need the data whole. A smooth curve is quicker where a block's rows share their covariates."""
@@ -22,15 +22,15 @@ Kind: TypeAlias = Literal["exact", "arcs", "mixed"]
 class Rows:
     """Rows in radians. `kind` lets the likelihood skip the work that none of them needs."""
 
-    start: Array
-    width: Array
-    weights: Array
-    window: tuple[Array, Array] | None
-    calm: Array | None
-    covariates: dict[str, Array]
-    effort: tuple[Array, Array, Array] | None = None
+    start: Floats
+    width: Floats
+    weights: Floats
+    window: tuple[Floats, Floats] | None
+    calm: Booleans | None
+    covariates: dict[str, Floats]
+    effort: tuple[Floats, Floats, Floats] | None = None
     """The starts, widths and levels of the arcs that were watched, along a last axis. It takes in the window."""
-    series: tuple[Array, Array | None] | None = None
+    series: tuple[Floats, Floats | None] | None = None
     """If masses are to come from a Fourier series: each harmonic's integral over what was recorded and was watched."""
     kind: Kind = dataclasses.field(default="mixed", metadata={"static": True})
 
@@ -63,7 +63,7 @@ class Rows:
         return Arcs(start, width, namespace(width).ones_like(width))
 
     @property
-    def sharpness(self) -> Array:
+    def sharpness(self) -> Floats:
         """How much of a direction each row gives, |sin(w / 2)| / (w / 2): 1 if it is exact, and 0 for whole turns."""
         xp = namespace(self.width)
         if self.kind == "exact":
@@ -73,7 +73,7 @@ class Rows:
         return xp.maximum(abs(xp.sin(half)) / half * (1 + 1e-6) - 1e-6, 0.0).astype(self.width.dtype)
 
     @property
-    def directed(self) -> Array:
+    def directed(self) -> Booleans:
         """Which rows count and have a direction."""
         return self.weights > 0 if self.calm is None else (self.weights > 0) & ~self.calm
 

@@ -99,11 +99,10 @@ def row_log_likelihood_by_series(rows: Rows, dist: CircularDistribution) -> tupl
     error = aliasing + shortfall + 4 * jnp.finfo(own.dtype).eps * jnp.max(density)
 
     own_mass = jnp.where(rows.directed, own @ coefficients, 1.0)
-    circle_mass = None if circle is None else circle @ coefficients
 
     def terms(added: jax.Array | float) -> tuple[Floats, Floats | float]:
         """With a constant added to the density. The first harmonic is that constant."""
-        log_circle = None if circle is None else safe_log(circle_mass + added * circle[..., 0])
+        log_circle = None if circle is None else safe_log(circle @ coefficients + added * circle[..., 0])
         return log_terms(rows, Integrals(safe_log(own_mass + added * own[..., 0]), log_circle, calm))
 
     (recorded, seen), (most_recorded, most_seen) = terms(0.0), terms(error)

@@ -22,7 +22,7 @@ from circjax.models.parameters import Parameter, Params
 from circjax.models.rows import Layout
 from circjax.models.spikes import SpikeForm
 from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array, Floats, namespace
+from circjax.numerics.arrays import Floats, Integers, namespace
 
 GROUP = "group number"
 """The covariate by which a bound sample groups its random effects."""
@@ -42,7 +42,7 @@ class Structure:
     spikes: tuple[tuple[SpikeForm, Term], ...] = dataclasses.field(metadata=_STATIC)
     """Each spike's form, and the term for its probability."""
     exchangeable: bool = dataclasses.field(metadata=_STATIC)
-    spike_shapes: tuple[dict[str, Array], ...]
+    spike_shapes: tuple[Params, ...]
     fixed: Params
     scales: Params
     """For each coefficient, one over the size at which it matters."""
@@ -59,9 +59,9 @@ class Structure:
     """The coefficients that bear a penalty."""
     roughness: Floats | None = None
     """L, of shape (parameters, rank), such that the penalty on their values v is |L'v|^2 / 2."""
-    penalty: Array = 0.0
+    penalty: Floats | float = 0.0
     """The smoothing parameter, which multiplies that penalty, or NaN if it is to be chosen."""
-    dispersion: Array = 1.0
+    dispersion: Floats | float = 1.0
     """How many rows count as one in that choice, or in the choice between maxima."""
 
     @functools.cached_property
@@ -104,7 +104,7 @@ class Structure:
         """The number that the data must determine alone."""
         return self.df - (0 if self.roughness is None else self.roughness.shape[1])
 
-    def named(self, values: Array) -> Params:
+    def named(self, values: Floats) -> Params:
         """The free parameters by name, from a vector of them."""
         return dict(zip((p.name for p in self.free), jnp.unstack(values), strict=True))
 
@@ -141,7 +141,7 @@ class Structure:
         return "whole" if self.effects else "by pattern" if self.has_free_shape else "any"
 
     @property
-    def roughness_matrix(self) -> Array:
+    def roughness_matrix(self) -> Floats:
         """`roughness` with a row for each free parameter."""
         assert self.roughness is not None
         return self.roughness[np.flatnonzero(self.is_free)]
@@ -181,7 +181,7 @@ class Structure:
             exchangeable=self.exchangeable and not labelled,
         )
 
-    def arguments(self, params: Params, covariates: dict[str, Array], component: int) -> Params:
+    def arguments(self, params: Params, covariates: dict[str, Floats], component: int) -> Params:
         """What the family is called with, for one component."""
         terms = dict(self.components[component])
         values = {name: term(self.fixed | params, covariates) for name, term in terms.items()}
@@ -189,7 +189,7 @@ class Structure:
             values[name] = values[name] * self.family.ceiling(values)
         return values
 
-    def spike_probabilities(self, params: Params, covariates: dict[str, Array]) -> list[Array]:
+    def spike_probabilities(self, params: Params, covariates: dict[str, Floats]) -> list[Floats]:
         """Each spike's `p`. Those with formulas share what the others leave, by a multinomial logit."""
         params, terms = self.fixed | params, [term for _, term in self.spikes]
         shares = {j: term(params, covariates) for j, term in enumerate(terms) if term.is_constant}
@@ -205,7 +205,7 @@ class Structure:
         """The spikes' numbers, innermost first."""
         return sorted(range(len(self.spikes)), key=lambda j: self.spikes[j][0].depth)
 
-    def distribution(self, params: Params, covariates: dict[str, Array]) -> CircularDistribution:
+    def distribution(self, params: Params, covariates: dict[str, Floats]) -> CircularDistribution:
         extra = {"covariates": covariates} if self.reads_covariates else {}
         parts = [self.family(**self.arguments(params, covariates, k), **extra) for k in range(len(self.components))]
         dist = as_circular(parts[0])
@@ -217,7 +217,7 @@ class Structure:
             dist = Spiked(dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0].is_calm)
         return dist
 
-    def label_order(self, values: Array) -> Array | None:
+    def label_order(self, values: Floats) -> Integers | None:
         """The order of the free parameters that sorts interchangeable components, usually by direction.
 
         `values` are the free parameters, along the last axis.

@@ -20,6 +20,12 @@ class Arcs(NamedTuple):
         covered = times_covered(namespace(angle).asarray(angle)[..., None], self.start, self.width)
         return (self.level * covered).sum(axis=-1)
 
+    def in_front(self, rank: int) -> Arcs:
+        """With the arcs along a leading axis, so that each broadcasts against arrays of up to this rank."""
+        rank = max(rank, *(part.ndim - 1 for part in self))
+        padded = (part.reshape((1,) * (rank + 1 - part.ndim) + part.shape) for part in self)
+        return Arcs(*(namespace(part).moveaxis(part, -1, 0) for part in padded))
+
     def within(self, start: Floats, width: Floats) -> Arcs:
         """e(t) on one more arc of at most a turn, and 0 off it. That cuts each arc into at most two pieces."""
         starts, widths = intersect(start[..., None], width[..., None], self.start, self.width)

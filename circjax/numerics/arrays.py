@@ -91,6 +91,17 @@ def take(tree: T, index: object) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def put(tree: T, index: object, values: T) -> None:
+    """Write `values` into the same places of every NumPy array of a tree."""
+    for leaf, own in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        leaf[index] = own
+
+
+def writable(tree: T) -> T:
+    """A NumPy copy of every array."""
+    return jax.tree.map(np.array, tree)
+
+
 def concatenated(trees: Sequence[T]) -> T:
     """NumPy trees of one structure, joined along their leading axes."""
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)

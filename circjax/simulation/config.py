@@ -10,8 +10,8 @@ import tomllib
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families import family_named
-from circjax.distributions.families.smooth import Smooth
 from circjax.errors import CircjaxError, ModelError, suggest
 from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
@@ -106,16 +106,17 @@ def _model(table: Any, where: str) -> Model:
         raise ModelError(f"In {where}: {error}") from None
 
 
-def _truth(table: Any) -> Model | Smooth:
+def _truth(table: Any) -> Model | CircularDistribution:
     """A smooth curve is given by its coefficients, and anything else as a model."""
     table = _table(table, "[truth]")
-    if not isinstance(family := table.get("family"), str) or family_named(family) is not Smooth:
+    if not isinstance(name := table.get("family"), str) or not (family := family_named(name)).has_free_shape:
         return _model(table, "[truth]")
-    _check_keys(table, "a smooth [truth]", ("family", "cos", "sin"), ("cos", "sin"))
-    for key in ("cos", "sin"):
+    waves = tuple(family.arg_constraints)
+    _check_keys(table, "a smooth [truth]", ("family", *waves), waves)
+    for key in waves:
         if not (isinstance(table[key], list) and all(isinstance(one, int | float) for one in table[key])):
             raise ModelError(f"In [truth], {key}={table[key]!r} must be a list with a number for each harmonic.")
-    return Smooth(table["cos"], table["sin"], validate_args=True)
+    return family(*(table[key] for key in waves), validate_args=True)
 
 
 def _listed(value: Any) -> list[Any]:

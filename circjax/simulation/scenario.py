@@ -17,9 +17,8 @@ from numpyro.distributions import Distribution
 
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
-from circjax.distributions.adapted import as_circular
+from circjax.distributions.adapted import as_circular, traits_of
 from circjax.distributions.base import is_angle
-from circjax.distributions.families.smooth import Smooth
 from circjax.errors import ModelError
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
@@ -34,6 +33,8 @@ from circjax.units import Unit, UnitLike, as_unit
 
 # Replicates are drawn in groups that depend on n alone, so that each comes out the same to the last bit.
 _ROWS_A_GROUP = 6400
+# An estimator is any function and declares nothing, so its results of these names are taken for directions.
+_USUAL_DIRECTIONS = ("mu", "theta0", "alpha", "beta", "lam")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,14 +106,14 @@ class Scenario:
 
     def known(self) -> tuple[dict[str, float], set[str]]:
         """The quantities' true values in the study's unit, and the names of those that are directions."""
-        unit, values, angles = as_unit(self.unit), {}, {"mu", "theta0", "alpha", "beta", "lam", *self.angles}
+        unit, values, angles = as_unit(self.unit), {}, {*_USUAL_DIRECTIONS, *self.angles}
         rates = set()
         if isinstance(self.truth, Model):
             structure = self._bound_truth.structure
             values, angles = structure.fixed, angles | {p.name for p in structure.parameters if p.is_angle}
             rates = {p.name for p in structure.parameters if p.role == "rate"}
-        elif isinstance(self.truth, Smooth):
-            waves = {"cos": self.truth.cos, "sin": self.truth.sin}
+        elif traits_of(type(self.truth)).has_free_shape:
+            waves = {name: getattr(self.truth, name) for name in traits_of(type(self.truth)).arg_constraints}
             values = {f"{wave}{k}": v for wave, row in waves.items() if row.ndim == 1 for k, v in enumerate(row, 1)}
         elif isinstance(self.truth, Distribution):
             values = {

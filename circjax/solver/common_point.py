@@ -18,7 +18,7 @@ def common_point(rows: Rows) -> Floats:
     if namespace(rows.start, rows.width, rows.weights) is not np or rows.start.ndim < 2:
         return _common_point(rows)
     # Two exact values that differ settle it, which on the host spares nearly every data set the search.
-    is_exact = rows.directed & (rows.width == 0)
+    is_exact = np.asarray(rows.directed & (rows.width == 0))
     first = np.take_along_axis(rows.start, is_exact.argmax(axis=-1, keepdims=True), -1)
     last = np.take_along_axis(rows.start[..., ::-1], is_exact[..., ::-1].argmax(axis=-1, keepdims=True), -1)
     is_open = ~is_exact.any(axis=-1) | (abs(signed(first - last))[..., 0] < 4 * tie_tolerance(first))

@@ -13,7 +13,7 @@ from circjax.models.coordinates import whitening_of
 from circjax.models.layouts import BatchLayout, Blocks
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import concatenated, take, to_host
+from circjax.numerics.arrays import concatenated, put, take, to_host
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled, on_cpu
 from circjax.progress import progress_bar
 from circjax.solver.estimate import Estimate
@@ -76,8 +76,7 @@ def estimate_on_devices(
     found = search(np.arange(len(data)), _STARTS_IN_FIRST_PASS)
     hard = np.flatnonzero((np.asarray(found.starts) >= _STARTS_IN_FIRST_PASS) & (refusals == 0))
     if len(hard):
-        for column, values in zip(*map(jax.tree.leaves, (found, search(hard, int(effort.most)))), strict=True):
-            column[hard] = values
+        put(found, hard, search(hard, int(effort.most)))
     return found
 
 

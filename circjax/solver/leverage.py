@@ -13,7 +13,7 @@ in showing something, and nothing shows how much that varies.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.numerics.arrays import Booleans, Floats, Integers, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
 
 # A cluster gets a factor of its own once that exceeds the common one by this much.
@@ -35,16 +35,17 @@ _ALONE = 1e-4
 class Units(NamedTuple):
     """The clusters, or the groups of a random effect, as the independent units of one data set."""
 
-    number: Array
+    number: Integers
     room: int
-    weights: Array
+    weights: Floats
     """How much each row says. In a table of counts that is 1 for each bin, whatever it happens to hold."""
-    count: Array
-    spare: Array
+    present: Integers
+    """How many units have rows."""
+    spare: Integers
     """How many units are left over once the columns that are constant within units have been fitted."""
 
     @classmethod
-    def of(cls, data: Sample, labels: Array, table: CountTable | None) -> Units:
+    def of(cls, data: Sample, labels: Integers, table: CountTable | None) -> Units:
         (number, room), is_table = numbered(labels), False if table is None else table.is_table
         xp = namespace(labels, is_table, data.weights, *data.covariates.values())
         weights = xp.where(is_table, listed(data), data.weights)
@@ -65,18 +66,18 @@ class Block(NamedTuple):
 
     positions: np.ndarray
     """Among the free parameters, of shape (times over, columns)."""
-    root: Array
+    root: Floats
     """R, with R R' = X'WX."""
-    inverse_root: Array
-    leverages: Array
+    inverse_root: Floats
+    leverages: Floats
     """Of shape (clusters, columns)."""
-    axes: Array
+    axes: Floats
     """Of shape (clusters, columns, columns), an axis in each column."""
-    common: Array
+    common: Floats
     """The factor on the variance that every cluster gets: G / (G - the columns that are constant within clusters)."""
 
     @classmethod
-    def of(cls, positions: np.ndarray, design: Array, units: Units) -> Block:
+    def of(cls, positions: np.ndarray, design: Floats, units: Units) -> Block:
         xp = namespace(design, units.weights, units.number)
         sizes = xp.sqrt(units.weights @ design**2) + 1e-30
         scaled = design / sizes
@@ -91,30 +92,30 @@ class Block(NamedTuple):
         else:
             products = group_sums(jnp.einsum("n,ni,nj->nij", units.weights, rows, rows), units.number, units.room)
         leverages, axes = xp.linalg.eigh(products)
-        return cls(positions, root, inverse_root, leverages, axes, units.count / units.spare)
+        return cls(positions, root, inverse_root, leverages, axes, units.present / units.spare)
 
     @property
-    def is_alone(self) -> Array:
+    def is_alone(self) -> Booleans:
         return self.leverages > 1 - _ALONE
 
     @property
-    def is_notable(self) -> Array:
+    def is_notable(self) -> Booleans:
         return (1 - self.leverages) * self.common * _NOTABLE < 1
 
     @property
-    def stretches(self) -> Array:
+    def stretches(self) -> Floats:
         """What each cluster's score is multiplied by along each axis, beyond the common factor."""
         xp = namespace(self.leverages)
         is_stretched = self.is_notable & ~self.is_alone
         return xp.where(is_stretched, (1 - self.leverages) * self.common, 1.0) ** -0.5
 
-    def stretched(self, totals: Array) -> Array:
+    def stretched(self, totals: Floats) -> Floats:
         """The clusters' scores for this term, of shape (clusters, times over, columns), as if they had no leverage."""
         xp = namespace(totals, self.leverages)
         along_axes = totals @ self.inverse_root.T @ self.axes
         return totals + (along_axes * (self.stretches - 1)[:, None, :]) @ xp.swapaxes(self.axes, 1, 2) @ self.root.T
 
-    def rests_on_one(self, contrasts: Array) -> Array:
+    def rests_on_one(self, contrasts: Floats) -> Booleans:
         """For combinations of the columns, of shape (contrasts, columns): whether a lone cluster decides each."""
         directions = contrasts @ self.inverse_root.T
         lone_part = ((directions @ self.axes) ** 2 * self.is_alone[:, None, :]).sum(axis=(0, 2))
@@ -135,11 +136,11 @@ class Block(NamedTuple):
         return float((own.sum() - overlap.sum()) ** 2 / max(square, 1e-300))
 
 
-def designs(structure: Structure, covariates: dict[str, Array], count: int) -> Iterator[tuple[np.ndarray, Array]]:
+def designs(structure: Structure, covariates: Mapping[str, Floats], count: int) -> Iterator[tuple[np.ndarray, Floats]]:
     """For each term, the positions of its free parameters and the design that they share."""
     position = {p.name: j for j, p in enumerate(structure.free)}
     for term in structure.terms:
-        design = term.regressors(covariates)
+        design = term.regressors(dict(covariates))
         design = np.ones((count, 1), np.float32) if design is None else design
         positions = np.array([position.get(p.name, -1) for p in term.parameters]).reshape(-1, design.shape[-1])
         for free in np.unique(positions >= 0, axis=0):
@@ -154,10 +155,11 @@ class Leverage(NamedTuple):
     blocks: list[Block]
 
     @classmethod
-    def of(cls, structure: Structure, data: Sample, table: CountTable, scores: Array) -> Leverage:
+    def of(cls, structure: Structure, data: Sample, table: CountTable, scores: Floats) -> Leverage:
         """A user's function of covariates has no design, so the rows' `scores` stand in for one."""
         if is_traced(data, scores):
             data, scores = jax.lax.stop_gradient((data, scores))
+        assert data.clusters is not None
         units = Units.of(data, data.clusters, table)
         found = designs(structure, data.covariates, len(data))
         if structure.reads_covariates and structure.free:
@@ -165,18 +167,18 @@ class Leverage(NamedTuple):
         like = functools.partial(namespace(units.weights, scores).asarray, dtype=scores.dtype)
         return cls(units, [Block.of(positions, like(design), units) for positions, design in found])
 
-    def _in_order(self, parts: list[Array]) -> Array:
+    def _in_order(self, parts: list[Floats]) -> Floats:
         """Arrays whose last axes run over the blocks' parameters, as one whose last axis runs over the free ones."""
         order = np.argsort(np.concatenate([block.positions.ravel() for block in self.blocks]))
         return namespace(*parts).concatenate(parts, axis=-1)[..., order]
 
-    def stretched(self, totals: Array) -> Array:
+    def stretched(self, totals: Floats) -> Floats:
         """From and to the clusters' scores, of shape (clusters, free parameters)."""
         parts = [block.stretched(totals[:, block.positions]).reshape(len(totals), -1) for block in self.blocks]
         return self._in_order(parts) if parts else totals
 
     @property
-    def rests_on_one(self) -> Array:
+    def rests_on_one(self) -> Booleans:
         """For each free parameter, whether its variance cannot be estimated."""
         lone = [block.rests_on_one(np.eye(block.positions.shape[1], dtype=np.float32)) for block in self.blocks]
         parts = [namespace(one).tile(one, len(block.positions)) for one, block in zip(lone, self.blocks, strict=True)]

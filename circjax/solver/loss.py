@@ -61,14 +61,14 @@ class DataSets(NamedTuple):
         return jax.tree.map(jnp.asarray, ready)
 
 
-def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+def _product(left: Floats, right: Floats) -> jax.Array:
     """The sum over the last axis, for shapes (a, n) and (b, n)."""
     if min(len(left), len(right)) <= _FEW_COLUMNS:
         return jnp.sum(left[:, None, :] * right, axis=-1)
-    return left @ right.T
+    return jnp.matmul(left, right.T)
 
 
-def _hessian_block(first: jax.Array, second_derivatives: jax.Array, second: jax.Array) -> jax.Array:
+def _hessian_block(first: Floats, second_derivatives: jax.Array, second: Floats) -> jax.Array:
     """Z1' diag(w12) Z2 for predictors with a and b values a row: from (p, n), (a, b, n) and (q, n) to (a p, b q)."""
     (a, b, rows), p, q = second_derivatives.shape, len(first), len(second)
     if a == b == 1:

@@ -19,7 +19,7 @@ from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.objective import FINE_GRID, MOST_CELLS_KEPT
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import concatenated, in_float64, is_traced, take
+from circjax.numerics.arrays import concatenated, in_float64, is_traced, put, take, writable
 from circjax.numerics.programs import cores, on_cpu
 from circjax.progress import progress_bar
 from circjax.solver.devices import estimate_on_devices
@@ -166,7 +166,7 @@ def with_clusters(
     """A batch's estimates as `fit` would make each, allowing for any clusters."""
     if data.clusters is None:
         return found
-    found = jax.tree.map(np.array, found)
+    found = writable(found)
     for j in np.flatnonzero(np.isfinite(found.cov).any(axis=(1, 2))):
         one = data[j]
 
@@ -175,8 +175,7 @@ def with_clusters(
 
         with np.errstate(all="ignore"):
             own = allowing_for_clusters(structure, take(found, j), one, refit)
-        for column, value in zip(jax.tree.leaves(found), jax.tree.leaves(own), strict=True):
-            column[j] = value
+        put(found, j, own)
     return found
 
 

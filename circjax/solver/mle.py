@@ -16,7 +16,7 @@ from circjax.models.layouts import one_block
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, broadcasting, fresh, namespace
+from circjax.numerics.arrays import Integers, broadcasting, fresh, namespace
 from circjax.numerics.programs import program
 from circjax.solver.estimate import Estimate
 from circjax.solver.implicit import differentiable
@@ -95,7 +95,7 @@ def check_method(structure: Structure, optimizer: Any, method: str | None) -> Me
     return Method(optimizer, method == "em")
 
 
-def precheck(structure: Structure, data: Sample) -> Array:
+def precheck(structure: Structure, data: Sample) -> Integers:
     """For each data set, the status that its rows alone settle, or 0."""
     xp = namespace(data.weights, data.flags)
     too_few = xp.sum(data.weights > 0, axis=-1) < max(structure.unpenalised_df, 1)
@@ -106,7 +106,7 @@ def precheck(structure: Structure, data: Sample) -> Array:
 
 @program
 def _estimate(
-    structure: Structure, rows: Rows, whitening: Any, refusal: jax.Array, *, method: Method, effort: Effort
+    structure: Structure, rows: Rows, whitening: Any, refusal: Integers, *, method: Method, effort: Effort
 ) -> Estimate:
     structure, rows, whitening = jax.tree.map(jnp.asarray, (structure, rows, whitening))
     inputs = jax.lax.stop_gradient((structure, whitening, one_block(rows), rows))

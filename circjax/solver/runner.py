@@ -16,7 +16,7 @@ from circjax.models.coordinates import Restriction
 from circjax.models.layouts import Blocks, blocks_in_use, total_weight
 from circjax.models.objective import prepared, series_points
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Floats, concatenated, take, to_host
+from circjax.numerics.arrays import Floats, concatenated, put, take, to_host, writable
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.solver.local import NEWTON, Job, Method, Optimum, optimise_queue
 from circjax.solver.loss import DataSets
@@ -71,7 +71,7 @@ class Runner:
 
     def __call__(self, owners: np.ndarray, jobs: Job, chosen: np.ndarray, so_far: Optimum) -> Optimum:
         """`so_far`, with the `chosen` runs made. All have the shape (sets, runs), and `owners` numbers the sets."""
-        found = jax.tree.map(np.copy, so_far)
+        found = writable(so_far)
         for points in {0, self.points}:
             sets, runs = np.nonzero(chosen & (np.where(jobs.is_exact, 0, self.points) == points))
             if self.width is not None:  # runs that step together all take as long as the one with most blocks
@@ -81,8 +81,7 @@ class Runner:
                 own = take(jobs, (sets, runs))
                 made = self._optimise(owners[sets], own._replace(start=self.restriction.completed(own.start)), points)
                 made = made.of_the_model(self.restriction, self.data.weight[owners[sets]], own.strength)
-                for column, values in zip(jax.tree.leaves(found), jax.tree.leaves(made), strict=True):
-                    column[sets, runs] = values
+                put(found, (sets, runs), made)
         return found
 
     def _optimise(self, owners: np.ndarray, jobs: Job, points: int) -> Optimum:

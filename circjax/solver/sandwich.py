@@ -17,7 +17,7 @@ from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, is_traced, namespace
+from circjax.numerics.arrays import Booleans, Floats, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
 from circjax.numerics.programs import BRISK, program
 from circjax.solver.estimate import Estimate
@@ -26,9 +26,13 @@ from circjax.solver.leverage import Leverage
 # The design effect hardly depends on the curve, so it has settled after this many refits.
 _ROUNDS = 2
 
+Refit = Callable[[Structure], Estimate]
+_Round = tuple[Floats | float, Estimate]
+"""A dispersion, and the fit with it."""
 
-def _scores(structure: Structure, values: Array, rows: Rows) -> Array:
-    def score(values: Array, row: Rows) -> Array:
+
+def _scores(structure: Structure, values: Floats, rows: Rows) -> Floats:
+    def score(values: Floats, row: Rows) -> Floats:
         params = structure.named(values)
         return row_log_likelihood(row, structure.distribution(params, row.covariates))[0]
 
@@ -42,15 +46,15 @@ _scores_program = program(_scores, BRISK)
 
 
 class RowScores(NamedTuple):
-    slopes: Array
+    slopes: Floats
     """The derivative of each row's log-likelihood by each free parameter, unweighted."""
-    excess: Array
+    excess: Floats
     """What is random in each row's weight: all of it, or in a table of counts, what exceeds the expected count."""
     leverage: Leverage | None = None
     """That of the clusters, if there are any."""
 
 
-def row_scores(structure: Structure, values: Array, data: Sample) -> RowScores:
+def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
     check_no_effects(structure)
     if is_traced(structure, values, data):
         data = jax.tree.map(jnp.asarray, data)
@@ -75,14 +79,14 @@ def check_no_effects(structure: Structure) -> None:
         )
 
 
-def cluster_totals(values: Array, excess: Array, data: Sample) -> tuple[Array, Array]:
+def cluster_totals(values: Floats, excess: Floats, data: Sample) -> tuple[Floats, Floats]:
     """Each cluster's sum of some columns times the rows' `excess`, and the number of clusters."""
     number, room = numbered(data.clusters)
     count = namespace(excess, number).count_nonzero(group_sums(abs(excess), number, room))
     return group_sums(excess[:, None] * values, number, room), count
 
 
-def score_products(scores: RowScores, data: Sample) -> Array:
+def score_products(scores: RowScores, data: Sample) -> Floats:
     """The variance of the total score: from rows, or from clusters with factors for their number and leverage."""
     if scores.leverage is None:
         return scores.slopes.T @ (data.weights[:, None] * scores.slopes)
@@ -90,11 +94,11 @@ def score_products(scores: RowScores, data: Sample) -> Array:
     totals = group_sums(scores.excess[:, None] * scores.slopes, units.number, units.room)
     is_used = group_sums(units.weights, units.number, units.room) > 0
     # Under a penalty the scores do not add up to 0.
-    centred = scores.leverage.stretched(totals - is_used[:, None] * totals.sum(axis=0) / xp.maximum(units.count, 1))
-    return centred.T @ centred * (units.count / units.spare).astype(centred.dtype)
+    centred = scores.leverage.stretched(totals - is_used[:, None] * totals.sum(axis=0) / xp.maximum(units.present, 1))
+    return centred.T @ centred * (units.present / units.spare).astype(centred.dtype)
 
 
-def has_one_cluster(data: Sample) -> Array:
+def has_one_cluster(data: Sample) -> Booleans | bool:
     """For each data set, whether all its rows are in one cluster."""
     if data.clusters is None:
         return False
@@ -108,32 +112,15 @@ def check_clusters(data: Sample) -> None:
         raise DataError("All the rows are in one cluster, so nothing shows how much they vary. Give finer clusters=.")
 
 
-def design_effect(found: Estimate, products: Array, df: int = 1) -> Array:
+def _design_effect(found: Estimate, products: Floats, df: int = 1) -> Floats:
     """How many rows count as one, on average over the `df` parameters or a curve's effective ones."""
     if found.smoothing is None:
         return np.nansum(found.cov * products) / max(df, 1)
     return (found.smoothing.inverse * products).sum() / found.smoothing.df
 
 
-def with_sandwich(structure: Structure, found: Estimate, scores: RowScores, data: Sample) -> Estimate:
-    """I^-1 Var(score) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2). A smooth curve keeps its allowance for bias."""
-    products = score_products(scores, data)
-    xp, smoothing = namespace(found.cov, products), found.smoothing
-    bread = xp.nan_to_num(found.cov if smoothing is None else smoothing.inverse)
-    cov = bread @ products @ bread
-    if smoothing is not None:
-        shrunk = bread @ structure.roughness_matrix
-        assumed = structure.dispersion * (bread - smoothing.strength * shrunk @ shrunk.T)
-        values, vectors = xp.linalg.eigh(xp.nan_to_num(found.cov) - assumed)
-        cov = cov + (vectors * xp.maximum(values, 0.0)) @ vectors.T
-    unknown = xp.isnan(found.cov)
-    if scores.leverage is not None:
-        unknown = unknown | scores.leverage.rests_on_one | scores.leverage.rests_on_one[:, None]
-    return dataclasses.replace(found, cov=xp.where(unknown, xp.nan, cov))
-
-
-def smoothed_for_clusters(
-    structure: Structure, found: Estimate, data: Sample, refit: Callable[[Structure], Estimate]
+def _smoothed_for_clusters(
+    structure: Structure, found: Estimate, data: Sample, refit: Refit
 ) -> tuple[Structure, Estimate]:
     """Clusters say less than their rows, so a curve's penalty is chosen again with rows counted by the design effect.
 
@@ -142,29 +129,67 @@ def smoothed_for_clusters(
     if data.clusters is None or found.smoothing is None:
         return structure, found
 
-    def next_round(state: tuple[Array, Estimate], _: None) -> tuple[tuple[Array, Estimate], None]:
+    def next_round(state: _Round, _: None) -> tuple[_Round, None]:
         dispersion, found = state
-        effect = design_effect(found, score_products(row_scores(structure, found.reached, data), data))
+        effect = _design_effect(found, score_products(row_scores(structure, found.reached, data), data))
         xp = namespace(effect)
         dispersion = xp.where(found.converged, xp.maximum(effect, 1.0), dispersion)[()]
         # As for the penalty itself, derivatives hold it at what was chosen. A plain float keeps the fit's program.
         dispersion = jax.lax.stop_gradient(dispersion) if is_traced(dispersion) else float(dispersion)
         return (dispersion, refit(dataclasses.replace(structure, dispersion=dispersion))), None
 
-    state = structure.dispersion, found
+    state: _Round = structure.dispersion, found
     if is_traced(found):  # in a loop the search is compiled once for all the rounds
-        state = jax.lax.scan(next_round, (jnp.asarray(state[0], found.loglik.dtype), found), length=_ROUNDS)[0]
+        state = jnp.asarray(state[0], found.loglik.dtype), found
+        state = jax.lax.scan(next_round, state, length=_ROUNDS)[0]
     else:
         for _ in range(_ROUNDS):
             state = next_round(state, None)[0]
     return dataclasses.replace(structure, dispersion=state[0]), state[1]
 
 
-def allowing_for_clusters(
-    structure: Structure, found: Estimate, data: Sample, refit: Callable[[Structure], Estimate]
-) -> Estimate:
-    """For one data set. `refit` is the search that made `found`."""
-    if data.clusters is None:
-        return found
-    structure, found = smoothed_for_clusters(structure, found, data, refit)
-    return with_sandwich(structure, found, row_scores(structure, found.reached, data), data)
+class Sandwich(NamedTuple):
+    """A fit of one data set, with what its rows or clusters say of its variance."""
+
+    structure: Structure
+    """With the dispersion that the clusters call for."""
+    plain: Estimate
+    """With the covariance that the likelihood itself gives."""
+    leverage: Leverage | None
+    products: Floats
+    """The variance of the total score."""
+
+    @classmethod
+    def of(cls, structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Sandwich:
+        """`refit` is the search that made `found`."""
+        structure, found = _smoothed_for_clusters(structure, found, data, refit)
+        scores = row_scores(structure, found.reached, data)
+        return cls(structure, found, scores.leverage, score_products(scores, data))
+
+    @property
+    def design_effect(self) -> Floats:
+        return _design_effect(self.plain, self.products, self.structure.df)
+
+    @property
+    def estimate(self) -> Estimate:
+        """With the covariance I^-1 Var(score) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2).
+
+        A smooth curve keeps its allowance for bias.
+        """
+        structure, found, smoothing = self.structure, self.plain, self.plain.smoothing
+        xp = namespace(found.cov, self.products)
+        bread = xp.nan_to_num(found.cov if smoothing is None else smoothing.inverse)
+        cov = bread @ self.products @ bread
+        if smoothing is not None:
+            shrunk = bread @ structure.roughness_matrix
+            assumed = structure.dispersion * (bread - smoothing.strength * shrunk @ shrunk.T)
+            values, vectors = xp.linalg.eigh(xp.nan_to_num(found.cov) - assumed)
+            cov = cov + (vectors * xp.maximum(values, 0.0)) @ vectors.T
+        unknown = xp.isnan(found.cov)
+        if self.leverage is not None:
+            unknown = unknown | self.leverage.rests_on_one | self.leverage.rests_on_one[:, None]
+        return dataclasses.replace(found, cov=xp.where(unknown, xp.nan, cov))
+
+
+def allowing_for_clusters(structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Estimate:
+    return found if data.clusters is None else Sandwich.of(structure, found, data, refit).estimate

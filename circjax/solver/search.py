@@ -17,7 +17,7 @@ import numpy as np
 from circjax.models.series import promised_error
 from circjax.models.structure import Structure
 from circjax.numerics.angles import signed
-from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, select, take
+from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, put, select, take, writable
 from circjax.solver.diagnose import Diagnosis, Evidence, diagnose
 from circjax.solver.estimate import Estimate, estimate_from
 from circjax.solver.local import NEWTON, Job, Method, Optimum
@@ -87,9 +87,8 @@ def _until_finished(
         if len(sets) == len(subject.number):
             state = step(state, subject)
             continue
-        state, stepped = jax.tree.map(np.array, state), step(take(state, sets), take(subject, sets))
-        for column, values in zip(jax.tree.leaves(state), jax.tree.leaves(stepped), strict=True):
-            column[sets] = values
+        state = writable(state)
+        put(state, sets, step(take(state, sets), take(subject, sets)))
     return state
 
 
@@ -98,7 +97,7 @@ def _first_alike(structure: Structure, starts: Floats) -> np.ndarray | None:
     if not (isinstance(starts, np.ndarray) and structure.weights and 1 < starts.shape[-2] <= _MOST_COMPARED):
         return None
     order = structure.label_order(starts)
-    labelled = starts if order is None else np.take_along_axis(starts, order, -1)
+    labelled = starts if order is None else np.take_along_axis(starts, np.asarray(order), -1)
     is_alike = np.ones(starts.shape[:-1] + starts.shape[-2:-1], bool)
     for j, p in enumerate(structure.free):
         linked = p.link(labelled[..., j]) * structure.scales.get(p.name, 1.0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Booleans, Floats, namespace
 
 # The strengths that are tried, for each row of data.
 _STRENGTHS = np.geomspace(1e-9, 10.0, 201)
@@ -21,30 +21,30 @@ _VALLEY, _LONGEST_MOVE = 3.0, 1.0
 
 
 class Smoothing(NamedTuple):
-    strength: Array
-    cost: Array
+    strength: Floats
+    cost: Floats
     """The penalty at the estimate."""
-    df: Array
+    df: Floats
     """The effective number of parameters."""
-    inverse: Array
+    inverse: Floats
     """The inverse of the penalised information."""
-    cov: Array
+    cov: Floats
     """The covariance of the parameters, with the doubt about the strength included."""
-    better: Array
+    better: Floats
     """The strength at which to fit next."""
 
     @property
-    def settled(self) -> Array:
+    def settled(self) -> Booleans:
         return ~(abs(namespace(self.better).log(self.better / self.strength)) > 0.15)
 
 
-def first_strength(structure: Structure, weight: Array) -> Array:
+def first_strength(structure: Structure, weight: Floats) -> Floats:
     return namespace(weight, structure.penalty).where(
         structure.penalty >= 0, structure.penalty, FIRST_STRENGTH * weight
     )
 
 
-def _within_reach(evidence: Array, moves: Array) -> Array:
+def _within_reach(evidence: Floats, moves: Floats) -> Floats:
     """The evidence at each strength, or minus infinity where it is an artefact. `moves` are those of the coefficients.
 
     Wide arcs say next to nothing of high harmonics, and the observed information about them is noise. Where that is
@@ -57,7 +57,7 @@ def _within_reach(evidence: Array, moves: Array) -> Array:
     return xp.where(beyond_a_valley & ((moves**2).sum(-1) > _LONGEST_MOVE**2), -np.inf, evidence)
 
 
-def smoothing_at(structure: Structure, values: Array, root: Array, weight: Array, strength: Array) -> Smoothing:
+def smoothing_at(structure: Structure, values: Floats, root: Floats, weight: Floats, strength: Floats) -> Smoothing:
     """From a fit at this strength: its `values`, and the `root` of their covariance for one row."""
     xp, rough, dispersion = namespace(values, root, strength), structure.roughness_matrix, structure.dispersion
     inverse = xp.nan_to_num(root @ xp.swapaxes(root, -1, -2) / weight[..., None, None])

@@ -13,7 +13,7 @@ from circjax.models.coordinates import Coordinates, Restriction, Whitening
 from circjax.models.layouts import Blocks
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Booleans, Floats, overall_max, take
+from circjax.numerics.arrays import Booleans, Floats, Integers, overall_max, take
 from circjax.solver.diagnose import Evidence
 from circjax.solver.estimate import Estimate
 from circjax.solver.local import Job, Method, Optimum, optimise_one
@@ -21,7 +21,7 @@ from circjax.solver.loss import DataSets
 from circjax.solver.runner import with_bare_keys
 from circjax.solver.search import Search, Subject
 from circjax.solver.starts.nearby import Best
-from circjax.solver.starts.supply import Starts, informed_count
+from circjax.solver.starts.supply import Starts, informed_count, is_independent
 from circjax.solver.stopping import Effort
 
 
@@ -38,7 +38,7 @@ def search_in_jax(
     whitening: tuple[Whitening | None, ...],
     blocks: Blocks,
     rows: Rows,
-    refusal: jax.Array,
+    refusal: Integers,
     method: Method,
     effort: Effort,
     room: int,
@@ -68,7 +68,7 @@ def search_in_jax(
         early, is_late = first_round[jnp.minimum(numbers, informed - 1)], numbers[0] >= informed
         # Under `vmap` this skips the work unless some data set needs it.
         late = jax.lax.cond(overall_max(is_late.astype(int)) > 0, lambda: starts(numbers, best), lambda: early)
-        return jnp.where(is_late, late, early), starts.is_independent(numbers)
+        return jnp.where(is_late, late, early), jnp.asarray(is_independent(starts.kinds))[numbers]
 
     search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), evidence)
     progress = search.in_rounds(subject, supply, informed, effort)

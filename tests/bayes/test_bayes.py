@@ -188,7 +188,7 @@ def test_a_random_effect_has_no_funnel():
     rng = np.random.default_rng(0)
     data = radians(rng.vonmises(rng.normal(0, 0.3, 12)[site], 5) % TAU, covariates={"site": site})
     model = cj.Model(mu="~ (1|site)")
-    posterior, fit = cj.posterior(data, model, seed=0, chains=2, draws=500), cj.fit(data, model)
+    posterior, fit = cj.posterior(data, model, seed=0, chains=2, draws=1500), cj.fit(data, model)
     assert (posterior.diagnostics["divergences"], posterior.problems) == (0, [])
     assert apart(posterior.params["mu:Intercept"], fit.params["mu:Intercept"]) < 0.03
     assert np.corrcoef(posterior.random_effects()["mu"], fit.random_effects()["mu"])[0, 1] > 0.99

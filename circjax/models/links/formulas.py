@@ -13,7 +13,7 @@ from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.links.terms import Points, Term
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import TAU
-from circjax.numerics.arrays import Array, Floats, highest, namespace, spread_points
+from circjax.numerics.arrays import Floats, highest, namespace, spread_points
 from circjax.numerics.trig import arctangent, doubled
 
 _SIZES = np.geomspace(0.05, 300.0, 60)
@@ -26,7 +26,7 @@ def effect_key(argument: str) -> str:
     return f"effect({argument})"
 
 
-def least_squares(design: Array, weights: Array, weighted_target: Array) -> Array:
+def least_squares(design: Floats, weights: Floats, weighted_target: Floats) -> Floats:
     """Coefficients, for rows on the last axis of `weights`. A column that the weights leave empty gets 0."""
     xp = namespace(design, weights, weighted_target)
     gram = xp.swapaxes(design * weights[..., None], -1, -2) @ design
@@ -147,7 +147,7 @@ def _even_slopes(count: int) -> np.ndarray:
     return np.vstack([np.zeros(count), sizes * directions / np.linalg.norm(directions, axis=1, keepdims=True)])
 
 
-def _linearised_slopes(z: Array, points: Points) -> Array:
+def _linearised_slopes(z: Floats, points: Points) -> Floats:
     """For each of some intercepts, the slopes that fit best, which a grid would miss in many dimensions.
 
     With h half the angle from the intercept, 1 - cos(residual) = 2 (sin h - eta cos h)^2 / (1 + eta^2). Holding the
@@ -165,7 +165,7 @@ def _linearised_slopes(z: Array, points: Points) -> Array:
     return slopes
 
 
-def _slopes_through_outliers(z: Array, points: Points) -> Array:
+def _slopes_through_outliers(z: Floats, points: Points) -> Floats:
     """Steep curves whose jump lies on a row that a constant direction fits badly."""
     xp = namespace(z, points.angle, points.weights)
     mean = points.resultant(points.weights)[0][..., None]

@@ -10,14 +10,14 @@ import numpy as np
 from circjax.models.links.terms import Link, Points
 from circjax.models.parameters import Parameter
 from circjax.numerics.angles import TAU, resultant
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Floats, namespace
 
 # Slopes are tried this many times for each turn that the direction makes over the covariate's range.
 _TRIES_A_TURN = 6
 _MOST_TRIES = 6000
 
 
-def _step(x: Array, used: Array, usual_gap: Array) -> Array:
+def _step(x: Floats, used: Floats, usual_gap: Floats) -> Floats:
     """The usual gap, or a half or a third of it if only then nearly all the values lie whole steps apart."""
     xp = namespace(x, used)
     steps = xp.maximum(usual_gap, 1e-30)[..., None] / np.arange(1, 4)[:, None]
@@ -49,14 +49,14 @@ class Linear(Link):
         return Parameter("theta0", "angle", component=component), slope
 
     @staticmethod
-    def direction(x: Array, theta0: Array, slope: Array) -> Array:  # type: ignore[override]
+    def direction(x: Floats, theta0: Floats, slope: Floats) -> Floats:  # type: ignore[override]
         return theta0 + slope * x
 
-    def columns(self, x: Array) -> Array:
+    def columns(self, x: Floats) -> Floats:
         xp = namespace(x)
         return xp.stack([xp.ones_like(x), x], axis=-1)
 
-    def grid(self, x: Array, points: Points) -> tuple[Array, ...]:
+    def grid(self, x: Floats, points: Points) -> tuple[Floats, ...]:
         xp, used = namespace(x, points.weights), points.weights > 0
         low = xp.min(xp.where(used, x, np.inf), axis=-1, keepdims=True)
         ordered = xp.sort(xp.where(used, x, low), axis=-1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.parameters import Parameter, Params
-from circjax.numerics.arrays import Array, Floats, namespace
+from circjax.numerics.arrays import Floats, namespace
 from circjax.numerics.trig import rough_unit_vectors
 from circjax.units import Unit
 
@@ -150,7 +150,7 @@ class Link:
         raise NotImplementedError
 
     @staticmethod
-    def direction(x: Array, *values: Array, **named: Array) -> Array:
+    def direction(x: Floats, *values: Floats, **named: Floats) -> Floats:
         """The direction in radians, at these values of the parameters."""
         raise NotImplementedError
 
@@ -158,11 +158,11 @@ class Link:
         """The covariate's unit if it is circular, and None if it is a plain number."""
         return None
 
-    def grid(self, x: Array, points: Points) -> tuple[Array, ...]:
+    def grid(self, x: Floats, points: Points) -> tuple[Floats, ...]:
         """`Term.grid`, a parameter at a time."""
         raise NotImplementedError
 
-    def columns(self, x: Array) -> Array | None:
+    def columns(self, x: Floats) -> Floats | None:
         """If the direction is linear in the parameters, what each multiplies."""
         return None
 

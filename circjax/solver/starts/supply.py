@@ -15,7 +15,7 @@ import numpy as np
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Booleans, Floats, Integers, concatenated, namespace, take
+from circjax.numerics.arrays import Floats, Integers, concatenated, namespace, take
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.solver.degeneracy import has_one_peak, peak_width, shared_arguments, unbounded
 from circjax.solver.diagnose import Evidence
@@ -110,6 +110,11 @@ def kinds_of_start(structure: Structure, rows: Rows, most: int) -> np.ndarray:
     )
 
 
+def is_independent(kinds: np.ndarray) -> np.ndarray:
+    """Whether starts of these kinds are made without looking at the best maximum so far."""
+    return ~np.isin(kinds, list(FROM_THE_BEST))
+
+
 class Starts:
     """Call it with the numbers of the starts that are wanted. They must be within a round of `most`."""
 
@@ -125,9 +130,6 @@ class Starts:
         off_spikes = functools.reduce(lambda so_far, on: so_far & ~on, self.on_spikes, rows.directed)
         self.components = Components(structure, rows, off_spikes, xp)
         self.kinds = kinds_of_start(structure, rows, most)
-
-    def is_independent(self, numbers: Integers) -> Booleans:
-        return namespace(numbers).asarray(~np.isin(self.kinds, list(FROM_THE_BEST)))[numbers]
 
     def _stream(self, numbers: Integers, kind: Any, possible: Any) -> RandomStream:
         return RandomStream(numbers, kind, [Kind(one) for one in possible], self.xp, len(self.kinds))
@@ -214,4 +216,4 @@ class HostSupply:
                 some = slice(first, first + at_once)
                 parts.append(np.asarray(self._starts_for(sets[some], take(evidence, some))(numbers, take(best, some))))
         kinds = kinds_of_start(self.structure, evidence.rows, self.most)[numbers]
-        return concatenated(parts)[: len(sets)], ~np.isin(kinds, list(FROM_THE_BEST))
+        return concatenated(parts)[: len(sets)], is_independent(kinds)
