@@ -47,16 +47,13 @@ def floats(*values: Array) -> list[Array]:
     return [array.astype(dtype) for array in arrays]
 
 
-@jax.custom_jvp
 def computed_once(value: Array) -> Array:
-    """The value, unchanged, behind a loop that XLA will not fuse across.
+    """The value, unchanged, behind a division by 1. Its derivatives pass through the same division.
 
-    Otherwise XLA may copy the arithmetic behind a parameter into the loop over rows, and redo it for each.
+    XLA copies cheap arithmetic into every loop that uses the result, so that what is behind a parameter is redone for
+    each row, and what is behind a row for each derivative. It never copies a division.
     """
-    return jax.lax.fori_loop(0, 2, lambda _, so_far: so_far + value / 2, jnp.zeros_like(value))
-
-
-computed_once.defjvps(lambda tangent, *_: tangent)
+    return value / jnp.where(jnp.isnan(value), 2, 1).astype(value.dtype)
 
 
 @jax.custom_batching.custom_vmap

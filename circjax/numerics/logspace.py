@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 
-from circjax.numerics.arrays import Array, broadcasting
+from circjax.numerics.arrays import Array, broadcasting, computed_once
 
 # log 2 as a head that whole numbers multiply exactly, and the rest.
 _LOG_TWO_HEAD, _LOG_TWO_TAIL = 0.693359375, -2.1219444005469058e-4
@@ -55,10 +55,18 @@ def log_add(*terms: Array) -> Array:
     return top + safe_log(sum(jnp.exp(term - top) for term in terms))
 
 
+@jax.custom_jvp
 def _ratio(log_numerator: Array, log_denominator: Array) -> Array:
     """A term whose weight is 0 can be far above the total, so the ratio is capped where its powers stay finite."""
     difference = log_numerator - jnp.where(jnp.isfinite(log_denominator), log_denominator, jnp.inf)
     return jnp.exp(jnp.minimum(difference, math.log(jnp.finfo(difference.dtype).max) / 4))
+
+
+@_ratio.defjvp
+@broadcasting
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    ratio = _ratio(*primals)
+    return ratio, ratio * (tangents[0] - tangents[1])
 
 
 @jax.custom_jvp
@@ -71,7 +79,7 @@ def log_weighted_sum(weights: list[Array], terms: list[Array]) -> Array:
     present = [one for weight, term in pairs for one in jnp.where(weight > 0, term, -jnp.inf)]
     top = functools.reduce(jnp.maximum, present)
     top = jnp.where(jnp.isfinite(top), top, 0.0)
-    return top + safe_log(sum(one for weight, term in pairs for one in weight * _ratio(term, top)))
+    return computed_once(top + safe_log(sum(one for weight, term in pairs for one in weight * _ratio(term, top))))
 
 
 @log_weighted_sum.defjvp
