@@ -12,7 +12,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 # Nearly all of the suite's time is compilation, so it is told to hurry. Set XLA_FLAGS= to test as users run.
 OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLDER_GENERATOR)
+HURRY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", HURRY + OLDER_GENERATOR)
 
 
 @pytest.fixture(scope="session")

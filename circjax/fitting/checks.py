@@ -52,8 +52,7 @@ def check_estimable(bound: BoundModel, data: Sample) -> None:
             "All rows are on the spike or calm, so nothing is left from which to estimate the rest of the "
             "distribution. Check the spike's place and the calm code."
         )
-    turns, rest = split_turns(data.width[data.directed], data.period)
-    if size and data.calm is None and (turns > 0).all() and not rest.any():
+    if size and data.calm is None and _are_whole_turns(data.width[data.directed], data.period):
         raise DataError(
             "Every arc covers whole turns, so no row says anything about direction. Dates without times do that "
             "in hours: give the times too, or use 'weekdays', 'months' or 'year'."
@@ -63,6 +62,10 @@ def check_estimable(bound: BoundModel, data: Sample) -> None:
             f"The model has {size} parameters, more than {used.sum()} usable row{'s' * int(used.sum() > 1)} can "
             "bear. Use a simpler model, fix a parameter, or add rows."
         )
+
+
+def _are_whole_turns(width: np.ndarray, period: float) -> bool:
+    return bool((width > period / 2).all() and not split_turns(width, period)[1].any())
 
 
 def _holds(spike: Spike, data: Sample) -> np.ndarray:

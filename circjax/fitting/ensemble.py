@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from circjax.models.coordinates import Coordinates, Restriction, whitening_of
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, signed, times_covered
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, Floats
 from circjax.numerics.groups import equal_rows
 from circjax.numerics.programs import BRISK, compiled, quick_program
 from circjax.solver.leverage import Leverage
@@ -152,7 +153,7 @@ class Ensemble:
     def is_fit(self) -> bool:
         return self.posterior is None
 
-    def degrees_of_freedom(self, encoded: dict[str, np.ndarray], count: int) -> Array:
+    def degrees_of_freedom(self, encoded: Mapping[str, Floats], count: int) -> Array:
         """For each of some rows. They are fewer than the fit's where a few clusters carry the row's covariates."""
         if self.leverage is None or not self.leverage.is_notable:
             return self.calibration.dof

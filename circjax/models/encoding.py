@@ -16,6 +16,7 @@ from circjax.data.labels import Coding
 from circjax.data.moments import is_timeline
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.models.mentions import Mention, mentions
+from circjax.numerics.angles import tied
 from circjax.numerics.arrays import Floats, is_traced
 from circjax.spelling.doubts import doubt_about_covariate
 from circjax.units import Unit, UnitLike, as_unit
@@ -46,9 +47,10 @@ def radians(values: Any, unit: Unit, name: str) -> Floats:
 def check_varies(name: str, angle: Floats, used: Floats) -> None:
     """A Möbius link has three parameters, and needs as many different values of its covariate."""
     if not is_traced(angle, used) and used.any():
-        distinct = len(np.unique(np.round(np.exp(1j * np.asarray(angle)[np.asarray(used)][:100_000]), 9)))
-        if distinct < 3:
-            problem = "is constant" if distinct == 1 else "takes only two values"
+        values = np.asarray(angle)[np.asarray(used)]
+        others = values[~tied(values, values[0])]
+        if not len(others) or tied(others, others[0]).all():
+            problem = "takes only two values" if len(others) else "is constant"
             raise ModelError(f"The covariate {name!r} {problem}, so the link cannot be estimated. Leave it out.")
 
 

@@ -159,5 +159,6 @@ def rough_unit_vectors(angle: Array) -> tuple[Array, Array]:
 
 def doubled(x: Array, y: Array) -> tuple[Array, Array]:
     """The cosine and sine of twice the angle of the point (x, y)."""
-    scale = 1 / (x * x + y * y + 1e-30)
-    return (x * x - y * y) * scale, 2 * x * y * scale
+    x_squared = x * x
+    scale = 2 / (x_squared + y * y + 1e-30)
+    return x_squared * scale - 1, x * y * scale

@@ -31,7 +31,7 @@ _BEYOND_RETURN = 20
 HIGHEST_PREDICTOR, _JUMP = 22.0, 1e5
 _NOTHING_HELD = Frame({}, {})
 
-Flags = Booleans | bool
+Flags = Booleans | np.bool_ | bool
 
 
 def any_of(flags: Iterable[Flags]) -> Flags:

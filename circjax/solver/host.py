@@ -64,7 +64,6 @@ class HostSearch:
 
     def in_rounds(self, effort: Effort = USUAL_EFFORT) -> Progress:
         structure = self.search.structure
-        supply = HostSupply(structure, int(effort.most), is_compiled=self.runner.width is not None)
         is_on_fine_grid = self.runner.points == FINE_GRID and self.subject.evidence.rows.start.shape[-1] > _MANY_ROWS
 
         def starts(subject: Subject, numbers: np.ndarray, best: Best) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +71,7 @@ class HostSearch:
             return blunted(structure, values) if is_on_fine_grid else values, is_independent
 
         with np.errstate(all="ignore"):
+            supply = HostSupply(structure, self.subject.evidence, int(effort.most), self.runner.width is not None)
             return self.search.in_rounds(self.subject, starts, informed_count(structure), effort)
 
     def from_starts(self, starts: np.ndarray) -> Progress:

@@ -207,7 +207,7 @@ class Leverage(NamedTuple):
         contrast = 1.0 * (block.positions == position).any(axis=0)
         return min(block.degrees_of_freedom(contrast), float(self.units.spare))
 
-    def of_rows(self, structure: Structure, covariates: dict[str, np.ndarray], count: int) -> np.ndarray:
+    def of_rows(self, structure: Structure, covariates: Mapping[str, Floats], count: int) -> np.ndarray:
         """For each of some rows, the fewest degrees of freedom that any term has there."""
         fewest = np.full(count, float(self.units.spare))
         if structure.reads_covariates:

@@ -129,22 +129,22 @@ def _smoothed_for_clusters(
     if data.clusters is None or found.smoothing is None:
         return structure, found
 
-    def next_round(state: _Round, _: None) -> tuple[_Round, None]:
+    def next_round(_: int, state: _Round) -> _Round:
         dispersion, found = state
         effect = _design_effect(found, score_products(row_scores(structure, found.reached, data), data))
         xp = namespace(effect)
         dispersion = xp.where(found.converged, xp.maximum(effect, 1.0), dispersion)[()]
         # As for the penalty itself, derivatives hold it at what was chosen. A plain float keeps the fit's program.
         dispersion = jax.lax.stop_gradient(dispersion) if is_traced(dispersion) else float(dispersion)
-        return (dispersion, refit(dataclasses.replace(structure, dispersion=dispersion))), None
+        return dispersion, refit(dataclasses.replace(structure, dispersion=dispersion))
 
     state: _Round = structure.dispersion, found
     if is_traced(found):  # in a loop the search is compiled once for all the rounds
         state = jnp.asarray(state[0], found.loglik.dtype), found
-        state = jax.lax.scan(next_round, state, length=_ROUNDS)[0]
+        state = jax.lax.fori_loop(0, _ROUNDS, next_round, state)
     else:
-        for _ in range(_ROUNDS):
-            state = next_round(state, None)[0]
+        for number in range(_ROUNDS):
+            state = next_round(number, state)
     return dataclasses.replace(structure, dispersion=state[0]), state[1]
 
 

@@ -104,3 +104,9 @@ def test_whole_number_levels_are_named_alike_with_or_without_gaps():
     assert "mu:C(zone)[T.2]" in [p.name for p in bound.structure.free]
     with pytest.raises(cj.ModelError, match=r"levels .*3.* were not in the data"):
         bound.bind(radians(X, covariates={"zone": zone + 1}))
+
+
+def test_a_link_needs_three_places_on_the_circle():
+    data = cj.Sample([10, 50, 200, 300], unit="degrees", covariates={"x": [0, 90, 360, 90]})
+    with pytest.raises(cj.ModelError, match="'x' takes only two values"):
+        cj.Model(mu=cj.Mobius("x")).bind(data)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from compilations import nothing_compiled
 from oracles import TAU, censored, censored_loglik, hide, radians
+from scipy import stats
 
 import circjax as cj
 from circjax.models.layouts import BatchLayout, total
@@ -61,6 +62,23 @@ def test_the_layout_of_a_batch_keeps_every_row(rows, rounded, x64):
 
     expected = [weights[j] @ censored_loglik(start[j], width[j], 1.0, 2.0) for j in range(3)]
     np.testing.assert_allclose(jax.jit(jax.vmap(loglik))(layout(Rows.of(data))), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize(("shape", "is_shared"), [((), True), ((4, 1), True), ((4,), False), ((4, 4), False)], ids=str)
+def test_a_window_is_shared_only_if_each_data_sets_rows_have_the_same(shape, is_shared, x64):
+    """With as many rows as data sets, so that the axes could be confused."""
+    rng = np.random.default_rng(0)
+    value, opens = rng.uniform(1, 2, (4, 4)), rng.uniform(0, 1, shape)
+    data = radians(value, window=(opens, 3.0))
+    layout = BatchLayout.of(data, "any")
+    assert layout.shared == ("window",) * is_shared
+
+    def loglik(blocks):
+        return total(lambda rows: rows.weights @ row_log_likelihood(rows, cj.VonMises(1.0, 2.0)), blocks)
+
+    law = stats.vonmises(2.0, 1.0)
+    expected = (law.logpdf(value) - np.log(law.cdf(3.0) - law.cdf(opens))).sum(axis=-1)
+    np.testing.assert_allclose(jax.jit(jax.vmap(loglik))(layout(Rows.of(data))), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("count", [1, 3, 100, 2048, 5000])

@@ -31,6 +31,8 @@ from circjax.solver.stopping import end_of_round
 _MOST_ROWS = 2048
 # On the host, the data sets whose starts are made together have about this many rows, which bounds the memory.
 _ROWS_AT_ONCE = 4096
+# Their residuals under all of a link's curves are at most this many numbers, which then stay in the cache.
+_RESIDUALS_AT_ONCE = 1_000_000
 # The narrowest peak, in radians, that the fine grid of a Fourier series resolves with room to spare.
 # Heavy tails have harmonics that fall off far more slowly.
 _RESOLVED_WIDTH, _RESOLVED_WITH_HEAVY_TAILS = 0.08, 0.25
@@ -188,11 +190,14 @@ class HostSupply:
         is_compiled: Whether the data sets are so many that it pays to compile a costly first round.
     """
 
-    def __init__(self, structure: Structure, most: int, is_compiled: bool) -> None:
+    def __init__(self, structure: Structure, evidence: Evidence, most: int, is_compiled: bool) -> None:
         self.structure, self.most = structure, most
         self.is_costly = bool(structure.weights) or any(term.has_curves for term in structure.terms)
         self.is_compiled = is_compiled and self.is_costly
         self._latest: tuple[np.ndarray, Starts] | None = None
+        curves = self._starts_for(np.arange(1), take(evidence, slice(1))).components.curves.values()
+        rows_at_once = min([_ROWS_AT_ONCE, *(_RESIDUALS_AT_ONCE // one.size for one in curves)])
+        self.sets_at_once = max(rows_at_once // evidence.rows.start.shape[-1], 1)
 
     def _starts_for(self, sets: np.ndarray, evidence: Evidence) -> Starts:
         if self._latest is None or not np.array_equal(self._latest[0], sets):
@@ -204,9 +209,7 @@ class HostSupply:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The starts, of shape (sets, numbers, free parameters), and whether each is independent of the best."""
         is_first = numbers[0] == 0
-        at_once = (
-            len(sets) if is_first and not self.is_costly else max(_ROWS_AT_ONCE // evidence.rows.start.shape[-1], 1)
-        )
+        at_once = len(sets) if is_first and not self.is_costly else self.sets_at_once
         parts = []
         for first in range(0, len(sets), at_once):
             if is_first and self.is_compiled:
