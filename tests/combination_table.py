@@ -62,8 +62,9 @@ REFUSED = {
     ("clusters", "posterior"): "random effect instead",
     ("exact", "effort a row"): "Give effort as a Sample",
 }
-# A mixture of cardioids is a cardioid, so its curve is right but its parameters have no one value. A warning says so.
-UNIDENTIFIED = [("cardioid", "mixture")]
+# These densities are linear in their concentration, so a component's weight can be traded for it. The curve is right,
+# but the parameters have no one value. A warning says so.
+UNIDENTIFIED = [("cardioid", "mixture"), ("Kato-Jones", "mixture")]
 # Arcs with a number a row are bins, so that pair is another's name.
 _SAME_AS_ANOTHER = [("arcs", "effort a row")]
 # Beyond the pair that it starts from, a case stays within these, so that it is quick and has one clear maximum.

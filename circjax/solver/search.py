@@ -36,6 +36,9 @@ _MOST_ATTEMPTS = 9
 _MOST_STEPS = 5 * NEWTON_STEPS
 # A run that outgrew its Fourier series this far below the best is not worth finishing.
 _HOPELESS = 3.0
+# A ridge is allowed to bend this sharply, as one does that runs far out along a log scale. That lends the Hessian at
+# most about the second number as an eigenvalue.
+_RIDGE_BEND, _NEARLY_SINGULAR = 1e4, 1e-3
 # Starts this close on every link's scale reach the same maximum. Only informed ones, which are few, come so close.
 _ALIKE, _MOST_COMPARED = 0.02, 4
 
@@ -147,12 +150,19 @@ class Search:
         can_go_on = (optima.steps < _MOST_STEPS) & (self.method == NEWTON)
         is_pending = needs_exact | (is_unfinished & can_go_on & (merit > best_among(~is_unfinished)))
 
+        # Beside a curved ridge, the gradient that is left lends the Hessian an eigenvalue in proportion. The last
+        # Newton step removes that gradient, and then shows whether the maximum is a single point.
+        may_be_a_ridge = optima.lowest < xp.minimum(_RIDGE_BEND * abs(optima.decrement) ** 0.5, _NEARLY_SINGULAR)
+        needs_last_step = may_be_a_ridge & (diagnosis.status == int(Status.CONVERGED))
+        is_pending = is_pending | needs_last_step
+
         strength = jobs.strength
         if (smoothing := optima.smoothing) is not None:
             is_moving = ~smoothing.settled & ~optima.diverged & xp.isfinite(optima.loss + optima.error_bound)
             is_pending, strength = is_pending | is_moving, xp.where(is_moving, smoothing.better, strength)
 
-        start = xp.where(xp.isfinite(optima.loss)[..., None], optima.values, jobs.start)
+        reached = optima.values + xp.where(needs_last_step[..., None], optima.last_step, 0.0)
+        start = xp.where(xp.isfinite(optima.loss)[..., None], reached, jobs.start)
         jobs = Job(start, jobs.to_beat, strength, jobs.is_exact | needs_exact)
         is_pending = is_pending & (attempts.made + 1 < _MOST_ATTEMPTS)[..., None]
         return Attempts(jobs, optima, diagnosis, merit, is_pending, attempts.made + 1)

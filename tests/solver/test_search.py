@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from numpyro.distributions import constraints
 from oracles import TAU, apart, arc_mass, censored_loglik, maximise, radians, von_mises
 from scipy import stats
 from strictness import exhaustive
@@ -276,3 +277,14 @@ def test_a_fast_drift_over_days_of_which_most_are_missing(day):
     slopes = np.linspace(-np.pi, np.pi, 20_001)
     resultants = abs(np.exp(1j * (value - slopes[:, None] * day)).sum(axis=1))
     assert fit.params["slope"] == pytest.approx(slopes[resultants.argmax()], abs=1e-3)
+
+
+def test_no_point_of_a_curved_ridge_passes_for_a_maximum():
+    """Only the sum is identified, and the search works in the logs of its parts."""
+    ranges = {"mu": constraints.circular, "one": constraints.positive, "other": constraints.positive}
+    model = cj.Model.custom(lambda mu, one, other: cj.VonMises(mu, one + other), ranges)
+    values = np.random.default_rng(0).vonmises(1, 3, (20, 30)) % TAU
+    fits = cj.fit_many(radians(values), model)
+    assert not fits.converged.any()
+    kappa = [stats.vonmises.fit(row, fscale=1)[0] for row in values]
+    np.testing.assert_allclose(fits.params["one"] + fits.params["other"], kappa, rtol=1e-4)
