@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column
+from circjax.data.effort import group_numbers
 from circjax.data.labels import Coding
 from circjax.data.moments import is_timeline
 from circjax.errors import DataWarning, ModelError, suggest, warn
@@ -52,6 +53,17 @@ def check_varies(name: str, angle: Floats, used: Floats) -> None:
         if not len(others) or tied(others, others[0]).all():
             problem = "takes only two values" if len(others) else "is constant"
             raise ModelError(f"The covariate {name!r} {problem}, so the link cannot be estimated. Leave it out.")
+
+
+def _stand_ins(columns: list[Floats], wanted: np.ndarray) -> np.ndarray:
+    """Each row's own number; or if it is not wanted, that of a wanted row with the same values, where there is one.
+
+    A formula learns nothing from a row without weight. But a count of 0 is still a bin of its stratum's table.
+    """
+    kind = group_numbers([np.ravel(column) for column in columns]) + 1  # 0 where a value is missing
+    example = np.full(kind.max() + 1, -1)
+    example[kind[wanted]] = np.flatnonzero(wanted)
+    return np.where(wanted | (example[kind] < 0), np.arange(len(kind)), example[kind])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -214,6 +226,8 @@ class Design:
         calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
         matrix = np.full((wanted.size, values.shape[1]), np.nan)
         matrix[frame.index] = np.where((unusable & ~calm)[:, None], np.inf, values)
+        if not wanted.all() and self._aliases:
+            matrix = matrix[_stand_ins([covariates[name] for name in self._aliases], np.ravel(wanted))]
         learnt = dataclasses.replace(self, spec=built.model_spec, codings=codings)
         return learnt, matrix.reshape(*wanted.shape, -1)
 

@@ -267,3 +267,18 @@ def test_a_weight_of_nought_is_a_boundary_estimate():
     assert fit.summary().rows[-1][:2] == ("p", "0.000")
     title = fit.plot().title
     assert (title.get_text(), title.get_color()) == ("Boundary estimate", "black")
+
+
+@pytest.mark.parametrize("effort", [None, pytest.param(np.resize([1.0, 3.0, 2.0], 48), marks=exhaustive)])
+def test_a_count_of_0_stays_in_its_table_under_a_formula(effort):
+    """It must be the limit of a tiny count."""
+    hour, night = np.tile(2.0 * np.arange(12), 4), np.repeat(np.arange(4), 12)
+    counts = np.random.default_rng(0).poisson(3 * np.exp(2 * np.cos((hour - night) * TAU / 24)))
+    assert (counts == 0).sum() > 5
+    rows = {"width": 2, "unit": "hours", "effort": effort, "covariates": {"odd": night % 2, "night": night}}
+    exactly, nearly = (
+        cj.fit(cj.Sample(hour, weights=weights, clusters=np.arange(48), **rows), cj.Model(mu="~ C(odd)"))
+        for weights in (counts, counts + 1e-12)
+    )
+    np.testing.assert_allclose(exactly.cov, nearly.cov, rtol=1e-6, atol=1e-12)
+    assert cj.goodness_of_fit(exactly).p_value == pytest.approx(cj.goodness_of_fit(nearly).p_value, rel=1e-5)
