@@ -10,7 +10,6 @@ from typing import Any
 
 from circjax.data.arguments import as_column
 from circjax.errors import DataError, ModelError, suggest
-from circjax.models.links.terms import Link
 from circjax.models.specification import Specification, amended
 from circjax.models.spikes import Spike
 from circjax.units import Unit
@@ -21,9 +20,6 @@ _PLACE = re.compile(r"(?P<stem>\w+)(\[\d+\])?(:Intercept|:.*\])?")
 
 def with_numbers(model: Specification, unit: Unit, covariates: Collection[str]) -> Specification:
     """The model with each place that was given as text in `unit`. A span, such as a day, stands for its middle."""
-    entries = [one for value in model.given.values() for one in _each(value)]
-    parameters = [p for link in entries if isinstance(link, Link) for p in link.parameters(None)]
-    angles = {p.stem for p in (*model.arguments.values(), *parameters) if p.is_angle}
 
     def is_place(value: Any) -> bool:
         """A formula may lack its tilde, if it is the intercept alone or names a covariate."""
@@ -33,7 +29,7 @@ def with_numbers(model: Specification, unit: Unit, covariates: Collection[str]) 
 
     given = {}
     for name, value in model.given.items():
-        if (found := _PLACE.fullmatch(name)) and found["stem"] in angles and any(map(is_place, _each(value))):
+        if (found := _PLACE.fullmatch(name)) and found["stem"] in model.directions and any(map(is_place, _each(value))):
             places = tuple(_direction(name, one, unit, covariates) if is_place(one) else one for one in _each(value))
             given[name] = places if isinstance(value, tuple) else places[0]
     spikes = tuple(_spike(spike, unit) for spike in model.spikes)

@@ -48,6 +48,13 @@ class Specification:
                 raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
 
     @property
+    def directions(self) -> frozenset[str]:
+        """The stems of the parameters that are angles, its links' among them."""
+        entries = (one for value in self.given.values() for one in (value if isinstance(value, tuple) else (value,)))
+        of_links = [p for link in entries if isinstance(link, Link) for p in link.parameters(None)]
+        return frozenset(p.stem for p in (*self.arguments.values(), *of_links) if p.is_angle)
+
+    @property
     def _name(self) -> str:
         return getattr(self.family, "__name__", type(self.family).__name__)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
 
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
@@ -23,8 +22,8 @@ from circjax.errors import ModelError
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
 from circjax.models.places import read_place
-from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.simulation.directions import CONVENTIONAL_DIRECTIONS, Directions, declared_by, matched_to
 from circjax.simulation.estimators import Batch, Estimator, mle
 from circjax.simulation.questions import Questions
 from circjax.simulation.schemes import GROUP, Records, Scheme, compose, steps_of
@@ -33,8 +32,6 @@ from circjax.units import Unit, UnitLike, as_unit
 
 # Replicates are drawn in groups that depend on n alone, so that each comes out the same to the last bit.
 _ROWS_A_GROUP = 6400
-# An estimator is any function and declares nothing, so its results of these names are taken for directions.
-_USUAL_DIRECTIONS = ("mu", "theta0", "alpha", "beta", "lam")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +48,8 @@ class Scenario:
         scheme: A censoring scheme, or a list of them to apply in turn.
         covariates: By name: `"uniform"` on the circle, `"normal"`, or any NumPyro distribution.
         targets: True values of quantities, beyond those that follow from `truth`.
-        angles: Which further quantities are directions. `mu`, its intercept and its levels always are.
+        angles: Which further quantities are directions. A model's own angles always are, and of one's own
+            estimator's results `mu`, `theta0`, `alpha`, `beta` and `lam`.
         holdout: How many more rows to draw, for scoring predictions.
     """
 
@@ -106,8 +104,7 @@ class Scenario:
 
     def known(self) -> tuple[dict[str, float], set[str]]:
         """The quantities' true values in the study's unit, and the names of those that are directions."""
-        unit, values, angles = as_unit(self.unit), {}, {*_USUAL_DIRECTIONS, *self.angles}
-        rates = set()
+        unit, values, angles, rates = as_unit(self.unit), {}, set(self.angles), set()
         if isinstance(self.truth, Model):
             structure = self._bound_truth.structure
             values, angles = structure.fixed, angles | {p.name for p in structure.parameters if p.is_angle}
@@ -121,13 +118,24 @@ class Scenario:
                 for name in self.truth.arg_constraints
                 if np.ndim(getattr(self.truth, name)) == 0
             }
-            angles |= {name for name, constraint in self.truth.arg_constraints.items() if is_angle(constraint)}
+            # As in a model, a real `mu` or `loc` is taken for the direction.
+            angles |= {
+                name
+                for name, constraint in self.truth.arg_constraints.items()
+                if is_angle(constraint) or (constraint is constraints.real and name in ("mu", "loc"))
+            }
         known = {name: float(unit.from_radians(v) if name in angles | rates else v) for name, v in values.items()}
         if effect := dict(steps_of(self.scheme)).get("random_effect"):
             known |= {f"mu:sd({GROUP})": effect["sd"]} | ({"mu:Intercept": known["mu"]} if "mu" in known else {})
         targets = {name: read_place(v, unit, name) if isinstance(v, str) else v for name, v in self.targets.items()}
-        angles |= {name for questions in self._questions for name in questions.directions}
-        return known | self._true_answers | targets, angles
+        return known | self._true_answers | targets, angles.union(*map(declared_by, self.estimators.values()))
+
+    def directions_of(self, estimator: str) -> Directions:
+        """Among the results of the estimator of this name."""
+        declared = declared_by(self.estimators[estimator])
+        return Directions(
+            declared | self.known()[1] if declared is CONVENTIONAL_DIRECTIONS else declared | {*self.angles}
+        )
 
     @property
     def _questions(self) -> list[Questions]:
@@ -178,6 +186,7 @@ class Scenario:
     def analyse(self, batch: Batch) -> dict[str, np.ndarray]:
         """Every estimator's results, as columns named `estimator/key`, each estimator with a `status`."""
         columns: dict[str, np.ndarray] = {}
+        truths, period = self.known()[0], as_unit(self.unit).period
         for name, estimator in self.estimators.items():
             results: Mapping[str, Array] = (mle(estimator) if isinstance(estimator, Model) else estimator)(batch)
             if (
@@ -194,34 +203,12 @@ class Scenario:
                     **results,
                     "status": np.where(np.isfinite(quantities).all(axis=0), 0, int(Status.NOT_FINITE)),
                 }
-            results = _matched_to(self.known()[0], results, as_unit(self.unit).period)
+            results = matched_to(truths, results, self.directions_of(name), period)
             columns |= {
                 f"{name}/{key}": np.asarray(values, int if key == "status" else float)
                 for key, values in results.items()
             }
         return columns
-
-
-def _matched_to(truths: dict[str, float], results: Mapping[str, Array], period: float) -> Mapping[str, Array]:
-    """A mixture's results with each replicate's components renamed after the true ones nearest in direction."""
-    count = sum(re.fullmatch(r"mu\[\d+\]", name) is not None for name in results)
-    templates = {name.replace("[0]", "[#]", 1) for name in results if re.match(r"(?!p\[)\w+\[0\]", name)}
-    names = [[template.replace("#", str(k), 1) for k in range(count)] for template in templates]
-    if (
-        count < 2
-        or any(f"mu[{k}]" not in truths for k in range(count))
-        or any(n not in results for row in names for n in row)
-    ):
-        return results
-    found, true = (np.array([source[f"mu[{k}]"] for k in range(count)]).T for source in (results, truths))
-    orders = np.array(list(itertools.permutations(range(count))))
-    order = orders[np.argmin(np.sum(signed(found[:, orders] - true, period) ** 2, axis=-1), axis=-1)]
-    renamed = dict(results)
-    for row in names:
-        renamed |= zip(
-            row, np.take_along_axis(np.stack([results[name] for name in row], axis=1), order, 1).T, strict=True
-        )
-    return renamed
 
 
 def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:

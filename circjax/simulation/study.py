@@ -12,7 +12,6 @@ import itertools
 import json
 import numbers
 import os
-import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -35,7 +34,6 @@ from circjax.units import as_unit
 if TYPE_CHECKING:
     import pandas as pd
 
-_DIRECTION = re.compile(r"mu(\[\d+\])?(:Intercept|:[^:]*\[T\.[^:]*\])?")
 _ROWS_A_CHUNK, _LARGEST_CHUNK = 204_800, 2048
 
 
@@ -174,7 +172,7 @@ def _missing(store: Store, scenarios: list[Scenario], replicates: int, chunk_siz
 
 def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -> list[dict[str, Any]]:
     """Columns wait on disk and are summarised one at a time, so that memory holds only one quantity."""
-    (truths, angles), unit, rows = scenario.known(), as_unit(scenario.unit), []
+    truths, unit, rows = scenario.known()[0], as_unit(scenario.unit), []
     with writing("a temporary file"), tempfile.TemporaryDirectory() as scratch:
         files: dict[str, Path] = {}
         for table in tables:
@@ -194,16 +192,13 @@ def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -
                 if f"{name}.high" in files
                 else None
             )
-            status, angular = (
-                np.fromfile(files[f"{estimator}/status"]),
-                quantity in angles or bool(_DIRECTION.fullmatch(quantity)),
-            )
+            status = np.fromfile(files[f"{estimator}/status"])
             found = summaries.summarize(
                 np.fromfile(path),
                 status,
                 interval,
                 truths.get(quantity),
-                unit if angular else None,
+                unit if quantity in scenario.directions_of(estimator) else None,
                 quantity == "p_value",
             )
             rows.append({"estimator": estimator, "quantity": quantity} | found)

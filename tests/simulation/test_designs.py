@@ -1,14 +1,19 @@
 """Clusters, effort, random effects and smooth curves in studies."""
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import constraints
 from scipy.integrate import quad
 from scipy.stats import vonmises
 from strictness import exhaustive
 
 import circjax as cj
 from circjax.errors import ModelError
+from circjax.simulation.directions import Directions, matched_to
 
 KEY = jax.random.key(0)
 
@@ -117,3 +122,31 @@ def test_a_smooth_study_from_a_config(tmp_path):
 def test_designs_that_cannot_work(build, words):
     with pytest.raises(ModelError, match=words):
         build()
+
+
+def test_a_study_takes_its_directions_from_its_models_whatever_their_names(tmp_path):
+    class Renamed(cj.CircularDistribution):
+        arg_constraints = {"phase": constraints.circular, "beta": constraints.positive}
+
+        def log_kernel(self, value):
+            return self.beta * jnp.cos(value - self.phase)
+
+    # Taken the short way round a day, 30 would be 6; and taken on a line, times about midnight would average noon.
+    def own(batch):
+        sides = np.resize([-1.0, 1.0], len(batch.seeds))
+        return {"phase": sides % 24, "beta": 30 + 14 * sides, "status": 0 * batch.seeds}
+
+    estimators = {"own": functools.partial(lambda batch, model: own(batch), model=cj.Model(Renamed))}
+    scenario = cj.Scenario(Renamed(0.0, 30.0), 3, estimators, unit="hours")
+    summary = cj.Study(scenario, replicates=4).run(tmp_path).set_index("quantity")
+    assert summary.loc["beta", ["truth", "rmse"]].tolist() == pytest.approx([30, 14])
+    assert summary.loc["phase", ["truth", "rmse"]].tolist() == pytest.approx([0, 1])
+    directions = scenario.directions_of("own")
+    assert [name in directions for name in ("phase:Intercept", "phase[1]", "phase:x")] == [True, True, False]
+
+
+def test_components_are_matched_by_the_first_direction_that_has_a_truth():
+    results = {"lam[0]": [0.0, 1.0], "lam[1]": [1.0, 0.0], "phase[0]": [23.0, 12.0], "phase[1]": [12.0, 1.0]}
+    results = {name: np.array(values) for name, values in results.items()}
+    matched = matched_to({"phase[0]": 0.0, "phase[1]": 12.0}, results, Directions(frozenset({"lam", "phase"})), 24)
+    assert [matched[name].tolist() for name in ("phase[0]", "lam[0]")] == [[23, 1], [0, 0]]
