@@ -1,6 +1,7 @@
 """What each kind of start adds: the same hostile fits with that kind removed, and the others taking its places.
 
-"Lost" counts the fits that were lower without the kind, and "gained" those that were higher.
+The search stops by its usual rule. Only a "hard" fit, whose maximum the informed starts miss, can be lost, so only those are
+redone. "Lost" counts the ones that were lower without the kind, and "gained" those that were higher.
 HOSTILE_SEED sets the first seed. Each model's results are kept in runs/, so a run resumes.
 """
 
@@ -16,26 +17,25 @@ from hostile_cases import SLACK, Case, Design, usable_batch
 from shared_steps import QUICK, RUNS, keep
 
 from circjax.models.rows import Rows
+from circjax.numerics.arrays import take
 from circjax.solver.many import estimate_many
 from circjax.solver.starts import supply
 from circjax.solver.starts.stream import LATE
-from circjax.solver.stopping import Effort
+from circjax.solver.stopping import USUAL_EFFORT, Effort
 
 FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 30_000))
 FITS_A_KIND, FITS_A_MODEL, COSTLIEST = (8, 4, 3) if QUICK else (1000, 128, 16)
-# Few enough that a kind which finds maxima sooner than the others shows it.
-STARTS = 24
 FOLDER = RUNS / f"kinds_{FIRST_SEED}"
 
 
-def searched(bound, data, without=None):
+def searched(bound, data, without=None, effort=USUAL_EFFORT):
     usual = supply.late_kinds
 
     def remaining(*arguments):
         return [kind for kind in usual(*arguments) if kind != without]
 
     with jax.enable_x64(True), mock.patch.object(supply, "late_kinds", remaining):
-        return estimate_many(bound.structure, data, effort=Effort(STARTS, STARTS))
+        return estimate_many(bound.structure, data, effort=effort, side_by_side_from=1)
 
 
 def is_beaten(one, other):
@@ -46,11 +46,11 @@ def is_beaten(one, other):
 
 def found_so_far():
     rows = [row for path in FOLDER.glob("*.json") for row in json.loads(path.read_text() or "[]")]
-    return pd.DataFrame(rows, columns=["kind", "fits", "lost", "gained"]).groupby("kind").sum()
+    return pd.DataFrame(rows, columns=["kind", "fits", "hard", "lost", "gained"]).groupby("kind").sum()
 
 
 def compare():
-    """Designs as they come, each for the kinds that it uses and that still lack fits."""
+    """Designs as they come, while any kind that they use still lacks fits. Each is tried without each of its kinds."""
     FOLDER.mkdir(parents=True, exist_ok=True)
     for seed in itertools.count(FIRST_SEED):
         fits = found_so_far()["fits"]
@@ -61,16 +61,17 @@ def compare():
             continue
         case = Case(design, np.random.default_rng(seed))
         bound, data, _ = usable_batch(case, 8)
-        if not len(data) or not (kinds := lacking & set(supply.late_kinds(bound.structure, Rows.of(data)))):
+        if not len(data) or not lacking & (kinds := set(supply.late_kinds(bound.structure, Rows.of(data)))):
             continue
         path.touch()
         bound, data, _ = usable_batch(case, FITS_A_MODEL)
-        whole, rows = searched(bound, data), []
+        whole, informed = searched(bound, data), searched(bound, data, effort=Effort(most=1))
+        is_hard = whole.converged & ~(informed.converged & (informed.loglik > whole.loglik - SLACK))
+        whole, rows = take(whole, is_hard), []
         for kind in sorted(kinds):
-            partial = searched(bound, data, without=kind)
-            rows.append(
-                [kind.name, len(data), int(is_beaten(partial, whole).sum()), int(is_beaten(whole, partial).sum())]
-            )
+            partial = searched(bound, data[is_hard], without=kind) if is_hard.any() else whole
+            lost, gained = int(is_beaten(partial, whole).sum()), int(is_beaten(whole, partial).sum())
+            rows.append([kind.name, len(data), int(is_hard.sum()), lost, gained])
         path.write_text(json.dumps(rows))
         print(seed, design, rows, flush=True)
 

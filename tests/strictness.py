@@ -1,6 +1,7 @@
 """JAX's strict settings, finite differences, and the mark for checks that are too slow to run every time."""
 
 import contextlib
+import gc
 import os
 
 import jax
@@ -18,9 +19,17 @@ def case(*values, usual):
 
 @contextlib.contextmanager
 def strict(leaks=True):
-    """Checking for leaks turns off JAX's caches, which a large program cannot afford."""
-    with jax.numpy_rank_promotion("raise"), jax.debug_nans(True), jax.check_tracer_leaks(leaks):
-        yield
+    """Checking for leaks turns off JAX's caches, which a large program cannot afford.
+
+    It also scans the heap after each trace. What was there before holds none of that trace's tracers, and is frozen.
+    """
+    if leaks:
+        gc.freeze()
+    try:
+        with jax.numpy_rank_promotion("raise"), jax.debug_nans(True), jax.check_tracer_leaks(leaks):
+            yield
+    finally:
+        gc.unfreeze()
 
 
 def difference(function, x, direction, step=1e-5):

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from circjax.bayes.blocks import Ring, direction_of
-from circjax.bayes.scales import Radius, Wiggles
+from circjax.bayes.scales import Radius, SmoothingPrior
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
@@ -100,7 +100,7 @@ def _plane(chart: Plane, anchor: Params) -> Site:
 def _curve(structure: Structure, anchor: Params) -> Site:
     """A smooth curve's penalised coefficients, with the smoothness."""
     root, names = structure.roughness_matrix, [p.name for p in structure.free]
-    prior = Wiggles(anchor.get(INFORMATION, jnp.zeros(root.shape[1])), structure.penalty**-0.5)
+    prior = SmoothingPrior(anchor.get(INFORMATION, jnp.zeros(root.shape[1])), structure.penalty**-0.5)
     first = -jnp.log(jnp.reshape(jnp.clip(anchor.get(PENALTY, 1.0), None, 30.0), (1,))) / 2
     initial = jnp.stack([anchor[name] for name in names]) @ root / prior.unit(first)
     to_coefficients = jnp.linalg.pinv(root)

@@ -25,7 +25,8 @@ from circjax.models.rows import Rows
 from circjax.models.series import promised_error
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
-from circjax.numerics.programs import ONE_CORE, cores, on_cpu, program
+from circjax.numerics.programs import ONE_CORE, on_cpu, program
+from circjax.numerics.threads import cores
 from circjax.progress import progress_bar
 from circjax.solver.status import Status
 

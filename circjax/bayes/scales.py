@@ -50,7 +50,7 @@ class Radius(Distribution):
         return r[..., None] * jnp.stack([jnp.cos(TAU * v), jnp.sin(TAU * v)], axis=-1) if self.planar else r
 
 
-class Wiggles(Distribution):
+class SmoothingPrior(Distribution):
     """The log of a smooth curve's roughness, and then its penalised coefficients, which are normal with that spread.
 
     Each coefficient is measured in what its posterior spread would be, given the `information` about it. So there is

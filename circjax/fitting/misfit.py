@@ -52,7 +52,7 @@ def score_test(
     data: Sample, below: np.ndarray, own: np.ndarray, fitted: RowScores, orders: np.ndarray
 ) -> GoodnessOfFit:
     """From each row's stretch of quantiles, `own` wide from `below`, and its scores for the parameters."""
-    slopes, excess = fitted.slopes, fitted.excess
+    slopes, excess = fitted.gradients, fitted.excess
     used = excess != 0
     waves = np.exp(1j * TAU * orders * (below + own / 2)[:, None]) * np.sinc(orders * own[:, None])
     scores = np.where((used & listed(data))[:, None], np.hstack([waves.real, waves.imag]), 0.0)

@@ -71,7 +71,7 @@ def to_unit(parameter: Parameter, low: Array, high: Array, unit: Unit) -> tuple[
     return np.where(whole, 0.0, unit.direction(low)), np.where(whole, unit.period, unit.direction(high))
 
 
-def steadied(parameter: Parameter, value: Array) -> tuple[Array, Array]:
+def variance_stabilised(parameter: Parameter, value: Array) -> tuple[Array, Array]:
     """A concentration on a scale where its standard error hardly depends on it, even near 0; and the slope of that."""
     if math.isinf(parameter.high):
         return np.arcsinh(value), 1 / np.hypot(1.0, value)
@@ -80,7 +80,7 @@ def steadied(parameter: Parameter, value: Array) -> tuple[Array, Array]:
     return np.arctanh(value), 1 / (1 - value**2)
 
 
-def unsteadied(parameter: Parameter, real: Array) -> Array:
+def from_stabilised(parameter: Parameter, real: Array) -> Array:
     value = np.sinh(real) if math.isinf(parameter.high) else real if parameter.high < 1 else np.tanh(real)
     return np.clip(value, parameter.low, parameter.high)
 
@@ -107,9 +107,12 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
         low = np.maximum(parameter.unlink(centre - reach), value - 2 * plain)
         high = np.minimum(parameter.unlink(centre + reach), value + 2 * plain)
         if is_concentration(parameter):
-            (centre, slope), unsure = steadied(parameter, value), calibration.is_small | (plain > 0.5 * value)
+            (centre, slope), unsure = (
+                variance_stabilised(parameter, value),
+                calibration.is_small | (plain > 0.5 * value),
+            )
             # The estimate is too high on average, by the square of the inflation.
             bias = 0.5 * np.log(calibration.inflation) * np.minimum(value * slope, 1.0)
-            low = np.where(unsure, unsteadied(parameter, centre - 2 * bias - plain * slope), low)
-            high = np.where(unsure, unsteadied(parameter, centre + plain * slope / calibration.inflation), high)
+            low = np.where(unsure, from_stabilised(parameter, centre - 2 * bias - plain * slope), low)
+            high = np.where(unsure, from_stabilised(parameter, centre + plain * slope / calibration.inflation), high)
     return np.where(se == 0, value, low), np.where(se == 0, value, high)

@@ -168,8 +168,8 @@ def _contrasts(null: Result, alternative: Result, scores: RowScores) -> np.ndarr
 
     # The two name their parameters differently. The null's scores, regressed on the others, show how it can move.
     root, weights = axes_of(alternative), np.sqrt(alternative.data.weights)[:, None]
-    null_scores = row_scores(null.structure, null.estimate.reached, null.numeric).slopes @ axes_of(null)
-    within_null = np.linalg.lstsq(weights * scores.slopes @ root, weights * null_scores)[0]
+    null_scores = row_scores(null.structure, null.estimate.reached, null.numeric).gradients @ axes_of(null)
+    within_null = np.linalg.lstsq(weights * scores.gradients @ root, weights * null_scores)[0]
     ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :] if null.model.df else np.eye(root.shape[1])
     return (inverse_of(alternative.model_cov) @ root @ ruled_out).T
 

@@ -24,7 +24,7 @@ from circjax.models.specification import Specification
 from circjax.models.spikes import Spike
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TIE, signed
-from circjax.numerics.arrays import Array, is_traced
+from circjax.numerics.arrays import Reals, is_traced
 
 
 def _scale_of_coefficient(column: str | None) -> float:
@@ -192,7 +192,7 @@ class Builder:
             return AngularTerm(parameters, design.key)
         return LinearTerm(parameters, design.key, argument=target)
 
-    def _radians(self, parameter: Parameter, value: Any) -> Array:
+    def _radians(self, parameter: Parameter, value: Any) -> Reals:
         return self.unit.to_radians(value) if parameter.in_radians else value * 1.0
 
     def _fix(self, parameter: Parameter, value: Any) -> None:
@@ -239,7 +239,7 @@ class Builder:
                     goal = "to 1" if complete else "to less than 1"
                     raise ModelError(f"The fixed values of {', '.join(members)} must add up {goal}, not {sum(held):g}.")
 
-    def _spike_shapes(self) -> tuple[dict[str, Array], ...]:
+    def _spike_shapes(self) -> tuple[Params, ...]:
         spikes, period = self.model.spikes, self.unit.period
         for one, other in itertools.combinations(spikes, 2):
             apart = abs(signed((one.at or 0.0) - (other.at or 0.0), period))
@@ -249,7 +249,7 @@ class Builder:
                 raise ModelError(f"{one} and {other} overlap, so their probabilities cannot be told apart. Drop one.")
         return tuple(self._spike_shape(spike) for spike in spikes)
 
-    def _spike_shape(self, spike: Spike) -> dict[str, Array]:
+    def _spike_shape(self, spike: Spike) -> Params:
         if spike.calm:
             return {}
         shape = {"at": self.unit.to_radians(spike.at or 0.0)}

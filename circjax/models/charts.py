@@ -18,22 +18,22 @@ import numpy as np
 from circjax.models.links.mobius import Mobius
 from circjax.models.parameters import Parameter, Params
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array, namespace
+from circjax.numerics.arrays import Booleans, Flags, Floats, Reals, namespace
 
 
 class Frame(NamedTuple):
     """Where the coordinates are laid."""
 
     anchor: Params
-    held: dict[str, Array]
+    held: dict[str, Flags]
     """For the free parameters that may be held at their anchors, whether each is."""
 
     @property
     def xp(self) -> Any:
         return namespace(*self.anchor.values(), *self.held.values())
 
-    def holds(self, *parameters: Parameter) -> Array:
-        found: Array = False
+    def holds(self, *parameters: Parameter) -> Flags:
+        found: Flags = False
         for p in parameters:
             found = found | self.held.get(p.name, False)
         return found
@@ -45,17 +45,17 @@ class Chart(Protocol):
     @property
     def size(self) -> int: ...
 
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
         """`known` holds the fixed parameters and those of the charts before this one."""
 
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
+    def origin(self, frame: Frame, known: Params) -> list[Reals]:
         """The coordinates of the anchor."""
 
-    def idle(self, frame: Frame) -> list[Array]:
+    def idle(self, frame: Frame) -> list[Flags]:
         """Which coordinates have no effect, as their parameters are held."""
 
 
-def _nudged(x: Array, y: Array) -> Array:
+def _nudged(x: jax.Array, y: jax.Array) -> jax.Array:
     """`x`, moved off the origin of the plane, where polar coordinates have no derivatives."""
     tiny = jnp.finfo(x.dtype).eps ** 0.6
     return x + jnp.where(x * x + y * y < tiny * tiny, 2 * tiny, 0.0)
@@ -68,15 +68,15 @@ class Line:
     parameter: Parameter
     size = 1
 
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
         p = self.parameter
         return {p.name: frame.anchor[p.name] + u[0] if p.is_angle else p.unlink(u[0])}
 
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
+    def origin(self, frame: Frame, known: Params) -> list[Reals]:
         p = self.parameter
         return [0.0 if p.is_angle else p.link(p.inside(frame.anchor[p.name], 1e-9))]
 
-    def idle(self, frame: Frame) -> list[Array]:
+    def idle(self, frame: Frame) -> list[Flags]:
         return [frame.holds(self.parameter)]
 
 
@@ -90,13 +90,13 @@ class _Joint:
     def size(self) -> int:
         return len(self.parameters)
 
-    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
+    def joint_params(self, u: jax.Array, anchor: Params) -> list[Reals]:
         raise NotImplementedError
 
-    def joint_origin(self, anchor: Params) -> list[Array]:
+    def joint_origin(self, anchor: Params) -> list[Reals]:
         raise NotImplementedError
 
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
         apart, names = frame.holds(*self.parameters), [p.name for p in self.parameters]
         if apart is False:
             return dict(zip(names, self.joint_params(u, frame.anchor), strict=True))
@@ -104,7 +104,7 @@ class _Joint:
         alone = (Line(p).to_params(on_lines[j:], frame, known)[p.name] for j, p in enumerate(self.parameters))
         return {name: jnp.where(apart, *values) for name, *values in zip(names, alone, joint, strict=True)}
 
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
+    def origin(self, frame: Frame, known: Params) -> list[Reals]:
         apart, joint = frame.holds(*self.parameters), self.joint_origin(frame.anchor)
         if apart is False:
             return joint
@@ -113,7 +113,7 @@ class _Joint:
             for p, u in zip(self.parameters, joint, strict=True)
         ]
 
-    def idle(self, frame: Frame) -> list[Array]:
+    def idle(self, frame: Frame) -> list[Flags]:
         return [frame.holds(p) for p in self.parameters]
 
 
@@ -129,7 +129,7 @@ class Plane(_Joint):
     def direction(self) -> Parameter:
         return self.parameters[1]
 
-    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
+    def joint_params(self, u: jax.Array, anchor: Params) -> list[Reals]:
         x, high = _nudged(u[0], u[1]), self.radius.high
         radius = jnp.sqrt(x * x + u[1] * u[1])
         return [
@@ -137,7 +137,7 @@ class Plane(_Joint):
             anchor[self.direction.name] + jnp.arctan2(u[1], x),
         ]
 
-    def joint_origin(self, anchor: Params) -> list[Array]:
+    def joint_origin(self, anchor: Params) -> list[Reals]:
         xp, high = namespace(*anchor.values()), self.radius.high
         value = xp.maximum(anchor[self.radius.name], 1e-3)
         return [value if math.isinf(high) else xp.arctanh(xp.minimum(value / high, 1 - 1e-6)), 0.0]
@@ -149,19 +149,20 @@ class Sphere(_Joint):
 
     link: Mobius
 
-    def _polar(self, params: Params) -> tuple[Array, Array, Array, Array]:
+    def _polar(self, params: Params) -> tuple[Reals, Reals, Reals, Floats]:
         alpha, beta, omega = self.link.to_polar(*(params[p.name] for p in self.parameters))
         return alpha, beta, omega, namespace(omega).where(omega < 0, -1.0, 1.0)
 
-    def joint_params(self, u: Array, anchor: Params) -> list[Array]:
+    def joint_params(self, u: jax.Array, anchor: Params) -> list[Reals]:
         alpha, beta, _, side = self._polar(anchor)
         turn, _, omega = Mobius.to_polar(0.0, _nudged(u[1], u[2]), u[2])
         # Where the chart has crossed the unit circle omega changes sign, and stays within [-1, 1].
         return list(self.link.from_polar(alpha + turn, beta + u[0] + side * turn, side * omega))
 
-    def joint_origin(self, anchor: Params) -> list[Array]:
-        omega = abs(self._polar(anchor)[2])
-        return [0.0, namespace(omega).maximum((1 - omega) / (1 + omega), 1e-3), 0.0]
+    def joint_origin(self, anchor: Params) -> list[Reals]:
+        _, _, omega, side = self._polar(anchor)
+        radius = (1 - side * omega) / (1 + side * omega)
+        return [0.0, namespace(radius).maximum(radius, 1e-3), 0.0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,7 +180,7 @@ class Shares:
     def size(self) -> int:
         return len(self.names) - self.exhaustive
 
-    def _anchored(self, frame: Frame, known: Params) -> tuple[Array, Array, Array, Array]:
+    def _anchored(self, frame: Frame, known: Params) -> tuple[Reals, Floats, Booleans, Booleans]:
         """What there is to share; the shares at the anchor; which are held; and which is the reference."""
         whole = 1 - sum(known[name] for name in self.fixed)
         shares = [frame.anchor[name] for name in self.names]
@@ -188,19 +189,19 @@ class Shares:
         positions = np.arange(self.size + 1)
         return whole, frame.xp.stack(shares, axis=-1), held, positions == frame.xp.where(held, 0, positions).max()
 
-    def to_params(self, u: Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
         whole, anchored, held, reference = self._anchored(frame, known)
         log_odds = jnp.where(held, -1e30, jnp.where(reference, 0.0, jnp.append(u, 0.0)))
         shares = (whole - jnp.sum(jnp.where(held, anchored, 0.0))) * jax.nn.softmax(log_odds)
         return dict(zip(self.names, jnp.unstack(shares), strict=False))
 
-    def origin(self, frame: Frame, known: Params) -> list[Array]:
+    def origin(self, frame: Frame, known: Params) -> list[Reals]:
         _, anchored, _, reference = self._anchored(frame, known)
         logs = frame.xp.log(frame.xp.maximum(anchored, 1e-4))
         log_odds = logs - (logs * reference).sum(axis=-1, keepdims=True)
         return [log_odds[..., j] for j in range(self.size)]
 
-    def idle(self, frame: Frame) -> list[Array]:
+    def idle(self, frame: Frame) -> list[Flags]:
         _, _, held, reference = self._anchored(frame, dict.fromkeys(self.fixed, 0.0))
         return list(held | reference)[: self.size]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.models.rows import Kind, Layout, Rows
-from circjax.numerics.arrays import Floats, Integers, namespace, overall_max, take
+from circjax.numerics.arrays import Floats, Integers, concatenated, namespace, overall_max, take
 
 T = TypeVar("T")
 
@@ -148,16 +149,25 @@ def _by_pattern(rows: Rows) -> Rows | None:
 def arrange_each(data: Sample, layout: Layout = "any") -> Iterator[Blocks]:
     """A batch as `arrange` would lay out each data set, so that the program of a single fit serves.
 
-    Data sets whose layouts are sure to have one shape come together, along a leading axis.
+    Neighbouring data sets whose layouts have one shape come together, along a leading axis.
     """
     rows = Rows.of(data)
     rows = _merged_in_each(rows) if _has_many_equal_rows(rows) else rows
     most = int(np.count_nonzero(rows.weights, axis=-1).max())
-    if most > BLOCK or (layout == "by pattern" and data.covariates):
-        for own in (take(rows, j) for j in range(len(data))):
-            yield take(lay_out(own, layout) if own.weights.any() else one_block(own), None)
-    else:
+    if most <= BLOCK and not (layout == "by pattern" and data.covariates):
         yield (_shared(take(_compacted(rows, _padded_size(most)), (slice(None), None)), rows),)
+        return
+    each = (take(rows, j) for j in range(len(data)))
+    laid_out = (take(lay_out(own, layout) if own.weights.any() else one_block(own), None) for own in each)
+    if most > BLOCK:  # one at a time, which bounds the memory
+        yield from laid_out
+    else:
+        yield from (concatenated(list(alike)) for _, alike in itertools.groupby(laid_out, _shapes))
+
+
+def _shapes(blocks: Blocks) -> tuple[object, list[tuple[int, ...]]]:
+    leaves, tree = jax.tree.flatten(blocks)
+    return tree, [leaf.shape for leaf in leaves]
 
 
 def _has_many_equal_rows(rows: Rows) -> bool:

@@ -16,6 +16,9 @@ Array: TypeAlias = Any
 Floats: TypeAlias = jax.Array | np.ndarray
 Integers: TypeAlias = jax.Array | np.ndarray
 Booleans: TypeAlias = jax.Array | np.ndarray
+# The same, or a plain number.
+Reals: TypeAlias = Floats | float
+Flags: TypeAlias = Booleans | np.bool_ | bool
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -185,7 +185,7 @@ def _cut(first: jax.Array, last: jax.Array, width: jax.Array, knots: jax.Array) 
     other = select(single, head_after, select(tail_before.length > 0, tail_before, tail_after))
     length = jnp.stack([one.length, other.length])
     ends = _Piece(jnp.where(length > 0, jnp.stack([one.near, other.near]), nearest), length)
-    return _Cut(ends, sum(part.astype(width.dtype) for part in (in_head, in_tail, has_half)), nearest)
+    return _Cut(ends, in_head.astype(width.dtype) + in_tail + has_half, nearest)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

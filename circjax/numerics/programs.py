@@ -31,15 +31,13 @@ QUICK: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_em
 BRISK: Options = (("xla_backend_optimization_level", 2), ("xla_cpu_use_fusion_emitters", False))
 """It compiles in under half the time, and runs at most half as long again."""
 ONE_CORE: Options = (
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
+    ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_cpu_experimental_ynn_fusion_type", ""),
 )
-"""Handing operations of a few microseconds to other cores, or to a library of kernels, costs more than it saves."""
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+"""Handing operations of a few microseconds to other cores, or to a library of kernels, costs more than it saves. So
+does splitting a sum into a tree, which stores its terms first. The widest vectors that the core has are used."""
 
 
 def on_cpu() -> bool:

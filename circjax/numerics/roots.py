@@ -12,7 +12,9 @@ from circjax.numerics.arrays import Array, broadcasting
 _MAX_STEPS = 120
 
 
-def solve_increasing(function: Callable[[Array], tuple[Array, Array]], low: Array, high: Array) -> Array:
+def solve_increasing(
+    function: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, guess: jax.Array | None = None
+) -> Array:
     """The least x in [low, high] at which a non-decreasing function reaches zero.
 
     `function` returns its value and slope. Newton steps are taken while they stay in the bracket and
@@ -36,7 +38,8 @@ def solve_increasing(function: Callable[[Array], tuple[Array, Array]], low: Arra
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MAX_STEPS) & jnp.any(state[4] > tolerance)
 
-    return jax.lax.while_loop(unfinished, step, (0, (low + high) / 2, low, high, high - low))[1]
+    first = (low + high) / 2 if guess is None else guess
+    return jax.lax.while_loop(unfinished, step, (0, first, low, high, high - low))[1]
 
 
 def as_root(function: Callable[[Array], Array], root: Array) -> Array:

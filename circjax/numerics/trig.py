@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.numerics.angles import TAU, signed
-from circjax.numerics.arrays import Array, floats, namespace
+from circjax.numerics.arrays import Array, Floats, floats, namespace
 
 
 def _pade(taylor: list[float], below: int) -> Callable[[Array, Array], Array]:
@@ -157,8 +157,16 @@ def rough_unit_vectors(angle: Array) -> tuple[Array, Array]:
     return cosine_and_sine(signed(angle).astype(np.float32))
 
 
-def doubled(x: Array, y: Array) -> tuple[Array, Array]:
-    """The cosine and sine of twice the angle of the point (x, y)."""
-    x_squared = x * x
-    scale = 2 / (x_squared + y * y + 1e-30)
-    return x_squared * scale - 1, x * y * scale
+def doubled(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The cosine and sine of twice the angle of the point (x, y), for arrays of one shape.
+
+    On the host they are large, and working in place saves half the time.
+    """
+    cos, sin, half_square = x * x, x * y, y * y
+    half_square += cos
+    half_square *= 0.5
+    half_square += 1e-30
+    cos /= half_square
+    cos -= 1
+    sin /= half_square
+    return cos, sin

@@ -19,7 +19,7 @@ from circjax.models.links.terms import Term
 from circjax.models.parameters import Parameter, Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Booleans, Floats, namespace
+from circjax.numerics.arrays import Booleans, Flags, Floats, namespace
 
 # A Möbius link is on the boundary when |omega| is below this: it is constant but for a jump.
 ON_THE_EDGE = 2e-4
@@ -30,8 +30,6 @@ _BEYOND_RETURN = 20
 # On its link's scale, a concentration beyond the first is infinite, and 2 atan beyond the second is a jump.
 HIGHEST_PREDICTOR, _JUMP = 22.0, 1e5
 _NOTHING_HELD = Frame({}, {})
-
-Flags = Booleans | np.bool_ | bool
 
 
 def any_of(flags: Iterable[Flags]) -> Flags:

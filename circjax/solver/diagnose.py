@@ -14,10 +14,10 @@ from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, wrap
-from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
+from circjax.numerics.arrays import Booleans, Flags, Floats, Integers, namespace
 from circjax.solver import degeneracy
 from circjax.solver.common_point import common_point
-from circjax.solver.degeneracy import Flags, any_of, negated
+from circjax.solver.degeneracy import any_of, negated
 from circjax.solver.local import Optimum
 from circjax.solver.optimiser.loop import tolerance
 from circjax.solver.status import Status

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -20,7 +20,8 @@ from circjax.models.objective import FINE_GRID, MOST_CELLS_KEPT
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import concatenated, in_float64, is_traced, put, take, writable
-from circjax.numerics.programs import cores, on_cpu
+from circjax.numerics.programs import on_cpu
+from circjax.numerics.threads import cores, map_over_cores
 from circjax.progress import progress_bar
 from circjax.solver.devices import estimate_on_devices
 from circjax.solver.estimate import Estimate, in_unit
@@ -183,12 +184,11 @@ def _in_threads(solve: Callable[[slice], Estimate], count: int, most_at_once: in
     """Each core takes an equal share of the data sets, in equal parts."""
     parts = cores() * -(-count // (cores() * most_at_once))
     edges = np.unique(np.linspace(0, count, parts + 1).round().astype(int))
-    with progress_bar("Fitting", count) as advance, ThreadPoolExecutor(cores()) as pool:
+    with progress_bar("Fitting", count) as advance:
 
-        @in_float64
-        def tracked(first: int, last: int) -> Estimate:
-            found = solve(slice(first, last))
-            advance(last - first)
+        def tracked(sets: slice) -> Estimate:
+            found = solve(sets)
+            advance(sets.stop - sets.start)
             return found
 
-        return concatenated(list(pool.map(tracked, edges[:-1].tolist(), edges[1:].tolist())))
+        return concatenated(map_over_cores(tracked, [slice(*ends) for ends in itertools.pairwise(edges.tolist())]))

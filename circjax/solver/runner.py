@@ -7,6 +7,7 @@ and simulated nulls all reuse what the fit compiled.
 from __future__ import annotations
 
 import copy
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -18,11 +19,15 @@ from circjax.models.objective import prepared, series_points
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, concatenated, put, take, to_host, writable
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled
+from circjax.numerics.threads import cores, map_over_cores
 from circjax.solver.local import NEWTON, Job, Method, Optimum, optimise_queue
 from circjax.solver.loss import DataSets
 
 # The most runs in one call for a single data set, and the most numbers in their covariance factors.
 _RUNS_A_CALL, _FACTOR_CELLS = 32, 250_000
+# From this many rows on, a run takes far longer than starting a thread, and one data set's runs share the cores.
+# They are dealt in a few calls for each core, as some runs take many times the steps of others.
+_ROWS_WORTH_THREADS, _CALLS_A_CORE = 512, 4
 
 
 class Width(NamedTuple):
@@ -62,6 +67,9 @@ class Runner:
         self._loaded: dict[int, tuple[int, DataSets]] = {}
         runs_afforded = max(_FACTOR_CELLS // max(self.restriction.skeleton.df, 1) ** 2, 1)
         self._room = min(_RUNS_A_CALL if width is None else max(width.sets, 8 * width.lanes), runs_afforded)
+        is_alone = width is None and len(self.data.weight) == 1
+        is_slow = bool(structure.effects) or sum(rows.start.size for rows in blocks) >= _ROWS_WORTH_THREADS
+        self._shares_cores = is_alone and is_slow
 
     def holding(self, structure: Structure) -> Runner:
         """One that shares the loaded data, for another model of the same skeleton."""
@@ -86,15 +94,23 @@ class Runner:
 
     def _optimise(self, owners: np.ndarray, jobs: Job, points: int) -> Optimum:
         """For a list of jobs. Unless they run side by side, they must be in the order of their owners."""
-        capacity, parts, first = 1 if self.width is None else self.width.sets, [], 0
-        while first < len(owners):
-            lowest = int(owners[first]) // capacity * capacity
-            count = int(np.sum(owners[first : first + self._room] < lowest + capacity))
-            index = first + np.minimum(np.arange(self._room), count - 1)
-            inputs = self._load(points, lowest, capacity), owners[index] - lowest, take(jobs, index), np.int64(count)
-            parts.append(take(to_host(self._call(points, self.restriction, *inputs)), slice(count)))
-            first += count
-        return concatenated(parts)
+        capacity = 1 if self.width is None else self.width.sets
+        most = min(self._room, -(-len(owners) // (_CALLS_A_CORE * cores()))) if self._shares_cores else self._room
+
+        def make(runs: range) -> Optimum:
+            lowest = int(owners[runs.start]) // capacity * capacity
+            index = np.minimum(runs.start + np.arange(self._room), runs[-1])
+            data, count = self._load(points, lowest, capacity), np.int64(len(runs))
+            made = self._call(points, self.restriction, data, owners[index] - lowest, take(jobs, index), count)
+            return take(to_host(made), slice(len(runs)))
+
+        # A call takes runs whose data sets are on the device together.
+        edges = [0, *(np.flatnonzero(np.diff(owners // capacity)) + 1).tolist(), len(owners)]
+        calls = [range(j, min(j + most, end)) for begin, end in pairwise(edges) for j in range(begin, end, most)]
+        if not self._shares_cores:
+            return concatenated([make(runs) for runs in calls])
+        self._load(points, 0, capacity)
+        return concatenated(map_over_cores(make, calls))
 
     def _call(self, points: int, *arguments: object) -> Optimum:
         # Only a batch repays a program that is made for one choice of held parameters.

@@ -36,17 +36,17 @@ def _scores(structure: Structure, values: Floats, rows: Rows) -> Floats:
         params = structure.named(values)
         return row_log_likelihood(row, structure.distribution(params, row.covariates))[0]
 
-    loglik, slopes = jax.vmap(jax.value_and_grad(score), (None, 0))(
+    loglik, gradients = jax.vmap(jax.value_and_grad(score), (None, 0))(
         values, jax.tree.map(lambda leaf: leaf[:, None], rows)
     )
-    return jnp.column_stack([loglik, jnp.where(jnp.isfinite(slopes), slopes, 0.0)])
+    return jnp.column_stack([loglik, jnp.where(jnp.isfinite(gradients), gradients, 0.0)])
 
 
 _scores_program = program(_scores, BRISK)
 
 
 class RowScores(NamedTuple):
-    slopes: Floats
+    gradients: Floats
     """The derivative of each row's log-likelihood by each free parameter, unweighted."""
     excess: Floats
     """What is random in each row's weight: all of it, or in a table of counts, what exceeds the expected count."""
@@ -61,15 +61,15 @@ def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
         found = _scores(structure, values, Rows.of(data))
     else:
         found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
-    loglik, slopes = found[:, 0], found[:, 1:]
+    loglik, gradients = found[:, 0], found[:, 1:]
     if data.clusters is None:
-        return RowScores(slopes, data.weights)
+        return RowScores(gradients, data.weights)
     xp, table = namespace(found), CountTable.of(data)
     chances = table.share * xp.exp(xp.where(table.is_table & listed(data), loglik, 0.0))
     totals, norms = (group_sums(part, table.stratum, table.room) for part in (data.weights * listed(data), chances))
     expected = chances * (totals / xp.where(norms > 0, norms, 1.0))[table.stratum]
     excess = data.weights - xp.where(table.is_table, expected, 0.0)
-    return RowScores(slopes, excess, Leverage.of(structure, data, table, slopes))
+    return RowScores(gradients, excess, Leverage.of(structure, data, table, gradients))
 
 
 def check_no_effects(structure: Structure) -> None:
@@ -89,9 +89,9 @@ def cluster_totals(values: Floats, excess: Floats, data: Sample) -> tuple[Floats
 def score_products(scores: RowScores, data: Sample) -> Floats:
     """The variance of the total score: from rows, or from clusters with factors for their number and leverage."""
     if scores.leverage is None:
-        return scores.slopes.T @ (data.weights[:, None] * scores.slopes)
-    units, xp = scores.leverage.units, namespace(scores.slopes)
-    totals = group_sums(scores.excess[:, None] * scores.slopes, units.number, units.room)
+        return scores.gradients.T @ (data.weights[:, None] * scores.gradients)
+    units, xp = scores.leverage.units, namespace(scores.gradients)
+    totals = group_sums(scores.excess[:, None] * scores.gradients, units.number, units.room)
     is_used = group_sums(units.weights, units.number, units.room) > 0
     # Under a penalty the scores do not add up to 0.
     centred = scores.leverage.stretched(totals - is_used[:, None] * totals.sum(axis=0) / xp.maximum(units.present, 1))

@@ -100,16 +100,17 @@ class Smooth(CircularDistribution):
         top = log_heights.max(axis=(0, 1))
         masses = jnp.tensordot(weights * TAU / _CELLS, jnp.exp(log_heights - top), 1)
         below = jnp.cumsum(masses, axis=0)
-        is_passed = below[:-1] < share * below[-1]
-        start = is_passed.sum(axis=0).astype(share.dtype) * TAU / _CELLS
-        wanted = share * below[-1] - jnp.sum(masses[:-1] * is_passed, axis=0)
+        cell = jnp.sum(below[:-1] < share * below[-1], axis=0)
+        up_to_its_end, in_cell = (jnp.take_along_axis(part, cell[None], axis=0)[0] for part in (below, masses))
+        start, wanted = cell.astype(share.dtype) * TAU / _CELLS, share * below[-1] - (up_to_its_end - in_cell)
 
         def excess(angle: Array) -> tuple[Array, Array]:
             inside = start + (angle - start) * on_leading_axis(np.append(places, 1.0), share)
             heights = jnp.exp(self.log_kernel(inside) - top)
             return (angle - start) * jnp.tensordot(weights, heights[:-1], 1) - wanted, heights[-1]
 
-        return solve_increasing(lambda angle: jax.lax.stop_gradient(excess(angle)), start, start + TAU / _CELLS)
+        if_level = jax.lax.stop_gradient(start + jnp.clip(wanted / in_cell, 0.0, 1.0) * TAU / _CELLS)
+        return solve_increasing(lambda t: jax.lax.stop_gradient(excess(t)), start, start + TAU / _CELLS, if_level)
 
     def moment(self, order: int = 1) -> Array:
         grid = np.linspace(0, TAU, _POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))

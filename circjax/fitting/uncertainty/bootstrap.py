@@ -15,7 +15,7 @@ from circjax.data.sample import Sample, repeated
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import replicate
 from circjax.fitting.result import Result
-from circjax.fitting.wald import FEW_CARRIERS, is_concentration, steadied, unsteadied, wald
+from circjax.fitting.wald import FEW_CARRIERS, from_stabilised, is_concentration, variance_stabilised, wald
 from circjax.models.layouts import Blocks, arrange_each, lay_out
 from circjax.models.parameters import Parameter
 from circjax.models.rows import Rows
@@ -114,14 +114,14 @@ def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarra
         return value - reach, value + reach
 
     def linked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return steadied(p, values) if is_concentration(p) else (p.link(values), p.link_slope(values))
+        return variance_stabilised(p, values) if is_concentration(p) else (p.link(values), p.link_slope(values))
 
     (centre, slope), (moved, slopes) = linked(value), linked(draws)
     pivots = (moved - centre) / (errors * slopes)
     if np.mean(np.isfinite(pivots)) < 0.9:  # many refits ended on a boundary, where there is no pivot
         return _percentile(fit, p, draws, level)
     ends = centre - se * slope * np.quantile(pivots[np.isfinite(pivots)], [(1 + level) / 2, (1 - level) / 2])
-    low, high = unsteadied(p, ends) if is_concentration(p) else p.unlink(ends)
+    low, high = from_stabilised(p, ends) if is_concentration(p) else p.unlink(ends)
     if is_concentration(p) and centre < 4 * se * slope:  # so near 0 the pivot depends on the truth, and is not enough
         plain = wald(p, value, se, level, fit.calibration)
         return min(low, plain[0]), max(high, plain[1])

@@ -112,7 +112,8 @@ class AngularTerm(Term):
     def curve_vectors(self, params: Params, covariates: Covariates) -> tuple[Floats, Floats]:
         if self.slopes is None:
             return super().curve_vectors(params, covariates)
-        return doubled(1.0, self.slopes(params, covariates).clip(-1e15, 1e15).astype(np.float32))
+        tangent = self.slopes(params, covariates).clip(-1e15, 1e15).astype(np.float32)
+        return doubled(namespace(tangent).ones_like(tangent), tangent)
 
     def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
         return [(p, covariates[self.key][..., j]) for j, p in enumerate(self.parameters) if p.is_angle]

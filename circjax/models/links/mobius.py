@@ -9,7 +9,7 @@ import numpy as np
 from circjax.models.links.terms import Link, Points
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import TAU
-from circjax.numerics.arrays import Array, Floats, highest, namespace
+from circjax.numerics.arrays import Floats, Reals, highest, namespace
 from circjax.numerics.trig import arctangent, cosine_and_sine, doubled, rough_unit_vectors, versine
 from circjax.units import Unit, UnitLike, as_unit
 
@@ -51,15 +51,14 @@ class Mobius(Link):
         return (Parameter("theta0", "angle", component=component), *coefficients)
 
     @staticmethod
-    def direction(x: Array, theta0: Array, b1: Array, b2: Array) -> Array:  # type: ignore[override]
+    def direction(x: Floats, theta0: Floats, b1: Floats, b2: Floats) -> Floats:  # type: ignore[override]
         # 1 + conj(beta1) x is x conj(x + beta1) on the unit circle, which leaves one arctangent.
         cos, sin = cosine_and_sine(x)
         return theta0 - x + 2 * arctangent(sin + b2, cos + b1)
 
     def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
         (cos, sin), (b1, b2) = rough_unit_vectors(x), (value.astype(np.float32) for value in values[1:])
-        real, imaginary = doubled(cos + b1, sin + b2)
-        return real * cos + imaginary * sin, imaginary * cos - real * sin
+        return doubled(cos + b1, sin + b2)
 
     @property
     def angles(self) -> list[str]:
@@ -69,22 +68,26 @@ class Mobius(Link):
     def covariate_unit(self, response: Unit) -> Unit:
         return response if self.unit is None else as_unit(self.unit)
 
-    def grid(self, x: Array, points: Points) -> tuple[Array, ...]:
+    def grid(self, x: Floats, points: Points) -> tuple[Floats, ...]:
         xp = namespace(x, points.angle, points.weights)
         mean = points.resultant(points.weights)[0][..., None]
         worst = xp.take_along_axis(x, highest(points.weights * versine(points.angle - mean), _WORST_ROWS), axis=-1)
         beside = (-xp.exp(1j * worst)[..., None] * _BESIDE).reshape(*x.shape[:-1], -1)
         beta1 = xp.concatenate([xp.broadcast_to(_GRID, (*x.shape[:-1], len(_GRID))), beside], axis=-1)
-        return self.from_polar(*Mobius.to_polar(0.0, beta1.real, beta1.imag))
+        return self._from_beta1(beta1.real, beta1.imag)
+
+    def _from_beta1(self, b1: Floats, b2: Floats) -> tuple[Floats, ...]:
+        """This link's parameters, with beta0 = 1."""
+        return np.zeros(1), b1, b2
 
     @staticmethod
-    def from_polar(alpha: Array, beta: Array, omega: Array) -> tuple[Array, Array, Array]:
+    def from_polar(alpha: Reals, beta: Reals, omega: Reals) -> tuple[Reals, Reals, Reals]:
         """This link's parameters, from those of Downs and Mardia."""
         xp, radius = namespace(alpha, beta, omega), (1 - omega) / (1 + omega)
         return beta - alpha, radius * xp.cos(alpha), radius * xp.sin(alpha)
 
     @staticmethod
-    def to_polar(theta0: Array, b1: Array, b2: Array) -> tuple[Array, Array, Array]:
+    def to_polar(theta0: Reals, b1: Reals, b2: Reals) -> tuple[Reals, Reals, Reals]:
         xp = namespace(theta0, b1, b2)
         alpha, radius = xp.arctan2(b2, b1), xp.hypot(b1, b2)
         return alpha, theta0 + alpha, (1 - radius) / (1 + radius)
@@ -106,9 +109,12 @@ class DownsMardia(Mobius):
         return (*angles, Parameter("omega", "mobius", -1.0, 1.0, component))
 
     @staticmethod
-    def direction(x: Array, alpha: Array, beta: Array, omega: Array) -> Array:  # type: ignore[override]
+    def direction(x: Floats, alpha: Floats, beta: Floats, omega: Floats) -> Floats:  # type: ignore[override]
         cos, sin = cosine_and_sine((x - alpha) / 2)
         return beta + 2 * arctangent(omega * sin, cos)
+
+    def _from_beta1(self, b1: Floats, b2: Floats) -> tuple[Floats, ...]:
+        return tuple(map(namespace(b1).asarray, Mobius.to_polar(0.0, b1, b2)))
 
     def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
         (cos, sin), (cos_alpha, sin_alpha) = rough_unit_vectors(x / 2), rough_unit_vectors(values[0] / 2)
@@ -116,20 +122,20 @@ class DownsMardia(Mobius):
         return doubled(cos * cos_alpha + sin * sin_alpha, omega * (sin * cos_alpha - cos * sin_alpha))
 
     @staticmethod
-    def from_polar(alpha: Array, beta: Array, omega: Array) -> tuple[Array, Array, Array]:
+    def from_polar(alpha: Reals, beta: Reals, omega: Reals) -> tuple[Reals, Reals, Reals]:
         return alpha, beta, omega
 
     to_polar = from_polar  # type: ignore[assignment]
 
     @staticmethod
-    def from_mobius(theta0: Array, b1: Array, b2: Array, *, unit: UnitLike) -> Params:
+    def from_mobius(theta0: Reals, b1: Reals, b2: Reals, *, unit: UnitLike) -> Params:
         """`alpha`, `beta` and `omega` for a Möbius link. Angles go in and come out in `unit`."""
         scale = as_unit(unit)
         alpha, beta, omega = Mobius.to_polar(scale.to_radians(theta0), b1, b2)
         return {"alpha": scale.direction(alpha)[()], "beta": scale.direction(beta)[()], "omega": omega}
 
     @staticmethod
-    def to_mobius(alpha: Array, beta: Array, omega: Array, *, unit: UnitLike) -> Params:
+    def to_mobius(alpha: Reals, beta: Reals, omega: Reals, *, unit: UnitLike) -> Params:
         """`theta0`, `b1` and `b2` for a Downs-Mardia link. Angles go in and come out in `unit`."""
         scale = as_unit(unit)
         theta0, b1, b2 = Mobius.from_polar(scale.to_radians(alpha), scale.to_radians(beta), omega)

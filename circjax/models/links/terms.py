@@ -96,7 +96,10 @@ class Term:
         return {p.name: np.zeros(1) for p in self.parameters}
 
     def curve_vectors(self, params: Params, covariates: Covariates) -> tuple[Floats, Floats]:
-        """Roughly the cosine and sine of a direction whose `rotations` are 0. Some terms need no trigonometry."""
+        """Roughly the cosine and sine of a direction whose `rotations` are 0. Some terms need no trigonometry.
+
+        Any part of the direction that does not depend on the parameters may be left out.
+        """
         return rough_unit_vectors(self(params, covariates))
 
     def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,19 @@ def one_at_a_time(solve: Callable[[jax.Array], T], like: T, count: jax.Array, ro
     return jax.vmap(unflatten)(jax.lax.fori_loop(0, count, solve_next, jnp.zeros((room, len(flat)), flat.dtype)))
 
 
+class _Lanes(NamedTuple):
+    numbers: jax.Array
+    """The place in the queue of each lane's run."""
+    runs: Run
+    log: jax.Array
+    """A row for each run that has finished, in the order of finishing: its number, and then its state."""
+    logged: jax.Array
+
+
 def side_by_side(
     begin: Callable[[jax.Array], Run], step: Callable[[jax.Array, Run], Run], count: jax.Array, room: int, lanes: int
 ) -> Run:
-    """The same, with `lanes` runs stepping together under `vmap`.
+    """`one_at_a_time`, with `lanes` runs stepping together under `vmap`.
 
     A lane whose run is done takes the next from the queue, so that no run waits for a slower one.
     """
@@ -38,16 +47,22 @@ def side_by_side(
         """Once the queue is empty, a lane repeats the first step of the last run."""
         return jnp.minimum(numbers, count - 1)
 
-    def step_all(state: tuple[jax.Array, Run, jax.Array]) -> tuple[jax.Array, Run, jax.Array]:
-        numbers, runs, table = state
-        runs = jax.vmap(step)(in_range(numbers), runs)
+    def step_all(state: _Lanes) -> _Lanes:
+        numbers = state.numbers
+        runs = jax.vmap(step)(in_range(numbers), state.runs)
         finished = runs.done & (numbers < count)
-        results = jax.vmap(lambda run: ravel_pytree(run)[0])(runs)
-        table = table.at[jnp.where(finished, numbers, room)].set(results, mode="drop")
-        numbers = jnp.where(finished, numbers.max() + jnp.cumsum(finished), numbers)
-        return numbers, select(finished | (numbers >= count), jax.vmap(begin)(in_range(numbers)), runs), table
 
-    first = jnp.arange(lanes)
-    state = first, jax.vmap(begin)(in_range(first)), jnp.zeros((room, len(flat)), flat.dtype)
-    table = jax.lax.while_loop(lambda state: state[0].min() < count, step_all, state)[2]
-    return jax.vmap(unflatten)(table)
+        # Every lane is appended, the finished first, and the next step overwrites the rest. Writing each to a place of
+        # its own would be a scatter, which costs as much as a small likelihood.
+        entries = jnp.column_stack([numbers.astype(flat.dtype), jax.vmap(lambda run: ravel_pytree(run)[0])(runs)])
+        log = jax.lax.dynamic_update_slice_in_dim(state.log, entries[jnp.argsort(~finished)], state.logged, 0)
+
+        numbers = jnp.where(finished, numbers.max() + jnp.cumsum(finished), numbers)
+        runs = select(finished | (numbers >= count), jax.vmap(begin)(in_range(numbers)), runs)
+        return _Lanes(numbers, runs, log, state.logged + finished.sum())
+
+    first, empty_log = jnp.arange(lanes), jnp.zeros((room + lanes, 1 + len(flat)), flat.dtype)
+    state = _Lanes(first, jax.vmap(begin)(in_range(first)), empty_log, jnp.zeros((), int))
+    log = jax.lax.while_loop(lambda state: state.logged < count, step_all, state).log[:room]
+    order = jnp.argsort(jnp.where(jnp.arange(room) < count, log[:, 0], room))
+    return jax.vmap(unflatten)(log[order, 1:])

@@ -36,7 +36,7 @@ class _Cell(NamedTuple):
 
 
 class Curves:
-    """The residuals under every curve of a term's grid, as unit vectors of shape (..., rows, curves)."""
+    """Every curve of a term's grid, as unit vectors of shape (..., rows, curves), beside the `observed` directions."""
 
     def __init__(self, term: Term, points: Points, fixed: Params, scales: Params) -> None:
         self.term, self.points, self.fixed, self.scales = term, points, fixed, scales
@@ -52,10 +52,14 @@ class Curves:
         # The curves are many more than the rows, so loops over them are the ones to vectorise.
         by_curve = {name: values[..., None, :] for name, values in (self.grid | no_rotation).items()}
         by_row = {term.key: xp.expand_dims(points.covariates[term.key], points.angle.ndim)}
-        curve_cos, curve_sin = term.curve_vectors(by_curve, by_row)
+        self.cos, self.sin = term.curve_vectors(by_curve, by_row)
+
+        # The first curve shows what turn of each row the term has left out of its vectors.
+        first = {name: values[..., :1] for name, values in (self.grid | no_rotation).items()}
         angle = points.angle - sum(fixed[p.name] * column for p, column in rotations if p.name in fixed)
-        cos, sin = rough_unit_vectors(angle[..., None])
-        self.cos, self.sin = cos * curve_cos + sin * curve_sin, sin * curve_cos - cos * curve_sin
+        cos, sin = rough_unit_vectors(angle - term(first, points.covariates))
+        first_cos, first_sin = self.cos[..., 0], self.sin[..., 0]
+        self.observed = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
 
     def _residuals(self, params: Params) -> Floats:
         by_row = {name: values[..., None] for name, values in params.items()}
@@ -71,20 +75,26 @@ class Curves:
                 is_taken = is_taken | is_turned
         return cells[::-1]
 
-    def _sums(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The resultants of the residuals: from (..., sets of weights, rows) to (..., sets of weights, curves)."""
-        weights = weights.astype(np.float32)
-        return weights @ self.cos, weights @ self.sin
+    def _resultants(self, weights: Floats, directions: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        """The sum over rows of weight * exp(i (direction - curve)), as its real and imaginary parts.
+
+        Shapes: `weights` (..., sets of weights, rows); the directions' cosines and sines (..., rows); and each result
+        (..., sets of weights, curves).
+        """
+        weights, count = weights.astype(np.float32), weights.shape[-2]
+        weighted = self.xp.concatenate([weights * wave[..., None, :] for wave in directions], axis=-2)
+        by_cos, by_sin = weighted @ self.cos, weighted @ self.sin
+        return by_cos[..., :count, :] + by_sin[..., count:, :], by_cos[..., count:, :] - by_sin[..., :count, :]
 
     def _scores(self, weights: Floats) -> Floats:
         """For each set of weights and each curve, the mean cosine of the residuals once each cell is rotated."""
         xp, score = self.xp, 0.0
         weights = weights / xp.maximum(xp.sum(weights, axis=-1, keepdims=True), 1e-30)
         for cell in self._cells:
-            cos, sin = self._sums(weights * cell.is_own)
+            cos, sin = self._resultants(weights * cell.is_own, self.observed)
             score, weights = score + xp.sqrt(cos * cos + sin * sin), weights * ~cell.is_own
         turns_every_row = any(np.ndim(cell.column) == 0 for cell in self._cells)
-        return xp.asarray(score) if turns_every_row else score + self._sums(weights)[0]
+        return xp.asarray(score) if turns_every_row else score + self._resultants(weights, self.observed)[0]
 
     @functools.cached_property
     def _ranking(self) -> Integers:
@@ -94,11 +104,11 @@ class Curves:
         score = self._scores(weights)[..., 0, :]
         chosen = [xp.argmax(score, axis=-1, keepdims=True)]
         while len(chosen) < RANKED_CURVES:
-            cos, sin = (xp.take_along_axis(wave, chosen[-1][..., None], -1).mT for wave in (self.cos, self.sin))
-            by_cos, by_sin = self._sums(xp.concatenate([shares * cos, shares * sin], axis=-2))
-            real, imaginary = by_cos[..., 0, :] + by_sin[..., 1, :], by_sin[..., 0, :] - by_cos[..., 1, :]
+            cos, sin = (xp.take_along_axis(wave, chosen[-1][..., None], -1)[..., 0] for wave in (self.cos, self.sin))
+            real, imaginary = self._resultants(shares, (cos, sin))
+            is_alike = (real * real + imaginary * imaginary)[..., 0, :] > _ALIKE**2
             # Scores lie between -1 and 1, so this puts a curve behind all that are still unlike.
-            score = score - 4 * (real * real + imaginary * imaginary > _ALIKE**2)
+            score = score - np.float32(4) * is_alike
             chosen.append(xp.argmax(score, axis=-1, keepdims=True))
         return xp.concatenate(chosen, axis=-1)
 
