@@ -32,6 +32,16 @@ class Skewed(cj.CircularDistribution):
         return self.kappa * jnp.cos(value - self.mu) + jnp.log1p(0.5 * jnp.sin(value - self.mu))
 
 
+class QuickSkewed(Skewed):
+    """A random effect makes a distribution for each row and node, too many to search each for its peak."""
+
+    quadrature_nodes = 32
+
+    @property
+    def peak(self):
+        return jnp.broadcast_to(self.mu, self.batch_shape)
+
+
 def axial(mu, kappa):
     return cj.Mixture([0.8, 0.2], [cj.VonMises(mu, kappa), cj.VonMises(mu + np.pi, kappa)])
 
@@ -86,6 +96,7 @@ class Case:
     def __init__(self, features):
         self.features = features
         self.family, self.kernel, self.shape = next(FAMILIES[name] for name in features if name in FAMILIES)
+        self.family = QuickSkewed if self.family is Skewed and "random effect" in self else self.family
         self.spike = next((name for name in features if name in SPIKES), None)
         self.is_linked = "Mobius" in self or "Linear" in self
         self.labels = ["[0]", "[1]"] if "mixture" in self else [""]

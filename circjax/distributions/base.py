@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, constraints, kl_divergence
 from circjax.distributions import trust
 from circjax.distributions.compiling import compiled
 from circjax.distributions.information import expected_log_ratio
+from circjax.distributions.rotation import unturned
 from circjax.distributions.support import angle, is_angle
 from circjax.distributions.traits import Traits
 from circjax.errors import FitWarning, ModelError, warn
@@ -106,8 +107,9 @@ class CircularDistribution(Traits, Distribution):
 
     @property
     def _log_normaliser(self) -> Array:
-        peak = self.peak
-        return log_arc_integral(self.log_kernel, peak, TAU, peak, self.quadrature_nodes)
+        shape = unturned(self)[0]
+        peak = jnp.broadcast_to(shape.peak, shape.batch_shape)
+        return log_arc_integral(shape.log_kernel, peak, TAU, peak, self.quadrature_nodes)
 
     def on_grid(self, grid: Array) -> Array:
         """The density at equally spaced angles on the leading axis, which normalise a kernel by themselves."""
@@ -192,8 +194,10 @@ class CircularDistribution(Traits, Distribution):
     @property
     def peak(self) -> Array:
         """Where the density is highest, or sharpest: the generic integrals concentrate their nodes there."""
-        own = type(self).log_kernel is not CircularDistribution.log_kernel
-        return find_peak(self.log_kernel if own else self.log_density, jnp.zeros(self.batch_shape))
+        if type(self).log_kernel is CircularDistribution.log_kernel:
+            return find_peak(self.log_density, jnp.zeros(self.batch_shape))
+        shape, turn = unturned(self)
+        return find_peak(shape.log_kernel, jnp.zeros(shape.batch_shape)) + jax.lax.stop_gradient(turn)
 
     def highest_of(self, *angles: Array) -> Array:
         """Whichever of these angles has the highest density; the first if they tie."""

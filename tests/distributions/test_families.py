@@ -1,12 +1,15 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
 import pytest
+from numpyro.distributions import constraints
 from oracles import TAU, arc_mass, von_mises
 from scipy import stats
 
 import circjax as cj
 from circjax.distributions.adapted import as_circular
+from circjax.distributions.rotation import unturned
 
 T = np.linspace(-7, 7, 41)
 
@@ -108,3 +111,27 @@ def test_the_projected_normal_is_numpyros(kappa, x64):
     theirs = nd.ProjectedNormal(kappa * np.array([np.cos(1.0), np.sin(1.0)]))
     expected = theirs.log_prob(np.column_stack([np.cos(angles), np.sin(angles)]))
     np.testing.assert_allclose(cj.ProjectedNormal(1.0, kappa).log_prob(angles), expected, atol=1e-9)
+
+
+class Leaning(cj.CircularDistribution):
+    arg_constraints = {"mu": constraints.circular, "kappa": constraints.positive}
+
+    def log_kernel(self, value):
+        return self.kappa * jnp.cos(value - self.mu) + 0.5 * jnp.sin(2 * (value - self.mu))
+
+
+class Anchored(Leaning):
+    """Its second wave stays where it is as the direction turns."""
+
+    def log_kernel(self, value):
+        return self.kappa * jnp.cos(value - self.mu) + 0.5 * jnp.sin(2 * value)
+
+
+@pytest.mark.parametrize(("family", "follows"), [(Leaning, 1), (Anchored, 0)])
+def test_a_normaliser_is_shared_by_rows_only_if_the_direction_just_turns_the_density(family, follows, x64):
+    mu, grid = np.array([0.3, 1.0, 4.0]), np.linspace(0, TAU, 20_000, endpoint=False)[:, None]
+    kernel = np.exp(2 * np.cos(grid - mu) + 0.5 * np.sin(2 * (grid - follows * mu)))
+    found, peak = jax.jit(lambda mu: (family(mu, 2.0).log_prob(0.0), family(mu, 2.0).peak))(mu)
+    np.testing.assert_allclose(np.exp(found), kernel[0] / kernel.mean(axis=0) / TAU, rtol=1e-10)
+    np.testing.assert_allclose(peak % TAU, grid[kernel.argmax(axis=0), 0], atol=1e-3)
+    assert unturned(family(mu, 2.0))[0].batch_shape == (() if follows else (3,))
