@@ -16,6 +16,7 @@ import pandas as pd
 from hostile_cases import SLACK, Case, Design, usable_batch
 from shared_steps import QUICK, RUNS, keep
 
+from circjax import Status
 from circjax.models.rows import Rows
 from circjax.numerics.arrays import take
 from circjax.solver.many import estimate_many
@@ -24,7 +25,9 @@ from circjax.solver.starts.stream import LATE
 from circjax.solver.stopping import USUAL_EFFORT, Effort
 
 FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 30_000))
-FITS_A_KIND, FITS_A_MODEL, COSTLIEST = (8, 4, 3) if QUICK else (1000, 128, 16)
+HARD_FITS_A_KIND, FITS_A_MODEL, COSTLIEST = (1, 8, 3) if QUICK else (100, 128, 16)
+# A kind that has lost this many maxima has shown its worth.
+ENOUGH_LOST = 2
 FOLDER = RUNS / f"kinds_{FIRST_SEED}"
 
 
@@ -39,8 +42,8 @@ def searched(bound, data, without=None, effort=USUAL_EFFORT):
 
 
 def is_beaten(one, other):
-    """Whether a fit reports convergence below a regular maximum that another found, and that no rule passes over."""
-    is_comparable = one.converged & other.converged & (one.passed_over <= other.passed_over)
+    """Whether a fit reports convergence below where another ended, unless a rule passes that place over."""
+    is_comparable = one.converged & (other.status < Status.COLLAPSED) & (one.passed_over <= other.passed_over)
     return is_comparable & (one.loglik < other.loglik - SLACK)
 
 
@@ -50,23 +53,24 @@ def found_so_far():
 
 
 def compare():
-    """Designs as they come, while any kind that they use still lacks fits. Each is tried without each of its kinds."""
+    """Designs as they come, each for the kinds that it uses and whose worth is still open."""
     FOLDER.mkdir(parents=True, exist_ok=True)
     for seed in itertools.count(FIRST_SEED):
-        fits = found_so_far()["fits"]
-        if not (lacking := {kind for kind in LATE if fits.get(kind.name, 0) < FITS_A_KIND}):
-            return found_so_far()
+        found = found_so_far()
+        settled = found.index[(found["hard"] >= HARD_FITS_A_KIND) | (found["lost"] >= ENOUGH_LOST)]
+        if not (lacking := {kind for kind in LATE if kind.name not in settled}):
+            return found
         design, path = Design.drawn(np.random.default_rng([seed, 1])), FOLDER / f"{seed}.json"
         if design.form == "plain" or design.cost > COSTLIEST or design.sizes[0] > 33 or path.exists():
             continue
         case = Case(design, np.random.default_rng(seed))
         bound, data, _ = usable_batch(case, 8)
-        if not len(data) or not lacking & (kinds := set(supply.late_kinds(bound.structure, Rows.of(data)))):
+        if not len(data) or not (kinds := lacking & set(supply.late_kinds(bound.structure, Rows.of(data)))):
             continue
         path.touch()
         bound, data, _ = usable_batch(case, FITS_A_MODEL)
         whole, informed = searched(bound, data), searched(bound, data, effort=Effort(most=1))
-        is_hard = whole.converged & ~(informed.converged & (informed.loglik > whole.loglik - SLACK))
+        is_hard = (whole.status < Status.COLLAPSED) & ~(abs(informed.loglik - whole.loglik) < SLACK)
         whole, rows = take(whole, is_hard), []
         for kind in sorted(kinds):
             partial = searched(bound, data[is_hard], without=kind) if is_hard.any() else whole

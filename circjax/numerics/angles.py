@@ -13,6 +13,8 @@ TAU = 2 * math.pi
 # Two positions closer than this share of a turn are the same position.
 TIE = 1e-10
 TIE_FLOAT32 = 1e-6
+# For more angles than this, it pays to look whether they are reduced already.
+_MANY = 1000
 
 
 def tie_tolerance(like: Array, period: float = TAU) -> float:
@@ -23,6 +25,8 @@ def tie_tolerance(like: Array, period: float = TAU) -> float:
 def wrap(angle: Array, period: float = TAU) -> Array:
     """Reduce to `[0, period)`."""
     xp = namespace(angle)
+    if isinstance(angle, np.ndarray) and angle.size > _MANY and 0 <= angle.min() <= angle.max() < period:
+        return angle + 0.0
     reduced = angle - period * xp.floor(angle / period)
     # Rounding can leave the result a hair outside at either end.
     reduced = xp.where(reduced >= period, reduced - period, reduced)

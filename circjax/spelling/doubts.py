@@ -149,9 +149,11 @@ def doubt_about_unit(values: np.ndarray, unit: Unit, all_exact: bool) -> str | N
 
 def doubt_about_sectors(values: np.ndarray, weights: np.ndarray, unit: Unit) -> str | None:
     """Whether these finite numbers fill a smaller turn, as sectors 1 to 16 do. A sharp peak thins out at its ends."""
+    if not (parts := _PARTS.get(unit.name or "")):
+        return None
     is_place = values != _VARIABLE
-    values, weights, parts = values[is_place], weights[is_place], _PARTS.get(unit.name or "", {})
-    if weights.sum() < _FEWEST_VALUES or values.min() < 0 or values.max() > max(parts, default=-1):
+    values, weights = values[is_place], weights[is_place]
+    if weights.sum() < _FEWEST_VALUES or values.min() < 0 or values.max() > max(parts):
         return None
     low, high = float(values.min()), float(values.max())
     count, noun = min((count, noun) for count, noun in parts.items() if count >= high)

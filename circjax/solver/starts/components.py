@@ -16,7 +16,7 @@ from circjax.numerics.arrays import Booleans, Floats, Integers, spread_points
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
 from circjax.numerics.trig import versine
 from circjax.solver.starts.curves import Curves
-from circjax.solver.starts.formulas import Cut, Formula
+from circjax.solver.starts.formulas import Formula
 from circjax.solver.starts.peaks import Peak, likely_peak
 from circjax.solver.starts.stream import WITH_A_PEAK, Kind, RandomStream
 
@@ -42,7 +42,9 @@ class Components:
         directions = (term for term in structure.terms if term.gives_angle and not term.is_constant)
         self.curves = {term: Curves(term, self.points, structure.fixed, structure.scales) for term in directions}
         self.formulas = {
-            term: Formula(term, self.points, rows.weights > 0) for term in structure.terms if term.is_linked_formula
+            term: Formula(term, rows.covariates[term.key], rows.weights > 0)
+            for term in structure.terms
+            if term.is_linked_formula
         }
 
     def likely_peak(
@@ -56,13 +58,9 @@ class Components:
         """Weight on up to about twice as many rows as there are parameters."""
         return stream.subset_weights(purpose, self.points.weights[..., None, :], 4 + 2 * len(self.structure.free))
 
-    def level(self, stream: RandomStream, term: Term, value: Floats, cut: Cut | None = None) -> Params:
+    def level(self, stream: RandomStream, term: Term, value: Floats) -> Params:
         """Starting values that give the rows about this value."""
-        if term not in self.formulas:
-            return {term.target.name: value}
-        formula = self.formulas[term]
-        gentle = formula.tilted(stream, value)
-        return gentle if cut is None else stream.when(Kind.STEEP, lambda: formula.steep(stream, cut, value), gentle)
+        return self.formulas[term].tilted(stream, value) if term in self.formulas else {term.target.name: value}
 
     def _direction(self, stream: RandomStream, term: Term, weights: Floats, rank: Integers) -> tuple[Params, Floats]:
         """The parameters of a direction that suit these weights, and each row's residual under them."""
@@ -117,17 +115,14 @@ class Components:
             found[name] = value
         return found
 
-    def _from_guess(
-        self, stream: RandomStream, terms: dict[str, Term], guess: Params, weights: Floats, cut: Cut | None = None
-    ) -> Params:
-        """The parameters that give each argument its guess. A `cut` applies to the first formula."""
+    def _from_guess(self, stream: RandomStream, terms: dict[str, Term], guess: Params, weights: Floats) -> Params:
+        """The parameters that give each argument its guess."""
         starts: Params = {}
         for name, term in terms.items():
             if term in self.curves:
                 starts |= self._direction(stream, term, weights, stream.numbers)[0]
             else:
-                starts |= self.level(stream, term, guess[name], cut)
-                cut = None if term in self.formulas else cut
+                starts |= self.level(stream, term, guess[name])
         return starts
 
     def single(self, stream: RandomStream) -> Params:
@@ -140,18 +135,13 @@ class Components:
         if not structure.has_guesses:
             return self._unguided(stream, terms, weights, stream.numbers)
 
-        cut = None
-        if Kind.STEEP in stream.possible:
-            cut = next(self.formulas[term] for term in terms.values() if term in self.formulas).cut(stream)
-            is_beyond = cut.beyond > 0
-            weights = stream.when(Kind.STEEP, lambda: all_rows * (is_beyond + 1e-9), weights)
         direction = terms.pop(structure.direction_name or "")
         starts, residual = self._direction(stream, direction, weights, stream.numbers)
         length = self._resultant_length(residual, weights)
         length = self._tempered(stream, length, residual) if stream.is_late else self._without_blur(length)
         broad = starts, self._guess(stream, terms, length)
         starts, guess = stream.when(Kind.SHARP, lambda: self._sharp(stream, direction, residual, *broad), broad)
-        return starts | self._from_guess(stream, terms, guess, weights, cut)
+        return starts | self._from_guess(stream, terms, guess, weights)
 
     def _sharp(
         self, stream: RandomStream, direction: Term, residual: Floats, curve: Params, guess: Params

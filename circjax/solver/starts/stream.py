@@ -30,15 +30,13 @@ class Kind(enum.IntEnum):
     """A narrow peak where rows crowd, or where the ends of arcs meet."""
     BLIND = 3
     """Any curve, turned any way. Through a window, the best can be far from every row."""
-    STEEP = 4
-    """A formula that is high only for the rows at one end of its covariates."""
-    NEARBY = 5
+    NEARBY = 4
     """A few standard errors from the best so far."""
-    SWAP = 6
+    SWAP = 5
     """The best mixture so far, with one component replaced by a narrow one."""
-    EDGE = 7
+    EDGE = 6
     """A mixture with a narrow component at an edge of the window, from where it can leave only its tail inside."""
-    TURN = 8
+    TURN = 7
     """The best so far, with one group turned. Through a window or with heavy tails, each has its own maxima."""
 
 

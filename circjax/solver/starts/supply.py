@@ -98,8 +98,6 @@ def late_kinds(structure: Structure, rows: Rows) -> list[Kind]:
         kinds += [Kind.BLIND]
     if heavy_tailed:
         kinds += [Kind.SHARP] * 2
-    if any(term.is_linked_formula for _, term in structure.components[0]):
-        kinds += [Kind.STEEP] * 5
     return kinds
 
 
