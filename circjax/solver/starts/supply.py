@@ -31,8 +31,8 @@ from circjax.solver.stopping import end_of_round
 _MOST_ROWS = 2048
 # On the host, the data sets whose starts are made together have about this many rows, which bounds the memory.
 _ROWS_AT_ONCE = 4096
-# Their residuals under all of a link's curves are at most this many numbers, which then stay in the cache.
-_RESIDUALS_AT_ONCE = 500_000
+# Their residuals under all of a link's curves are at most this many numbers. Fewer spend longer in Python.
+_RESIDUALS_AT_ONCE = 2_000_000
 # The narrowest peak, in radians, that the fine grid of a Fourier series resolves with room to spare.
 # Heavy tails have harmonics that fall off far more slowly.
 _RESOLVED_WIDTH, _RESOLVED_WITH_HEAVY_TAILS = 0.08, 0.25
@@ -185,13 +185,13 @@ class HostSupply:
     """`Starts` for data sets along a leading axis, a few at a time.
 
     Args:
-        is_compiled: Whether the data sets are so many that it pays to compile a mixture's first round, for its EM.
+        is_compiled: Whether the data sets are so many that it pays to compile a costly first round.
     """
 
     def __init__(self, structure: Structure, evidence: Evidence, most: int, is_compiled: bool) -> None:
         self.structure, self.most = structure, most
         self.is_costly = bool(structure.weights) or any(term.has_curves for term in structure.terms)
-        self.is_compiled = is_compiled and bool(structure.weights)
+        self.is_compiled = is_compiled and self.is_costly
         self._latest: tuple[np.ndarray, Starts] | None = None
         curves = self._starts_for(np.arange(1), take(evidence, slice(1))).components.curves.values()
         rows_at_once = min([_ROWS_AT_ONCE, *(_RESIDUALS_AT_ONCE // one.size for one in curves)])
