@@ -160,7 +160,7 @@ def _run(loss: Loss, start: jax.Array, to_beat: jax.Array, method: Method) -> Ru
     return run._replace(optimizer=None)
 
 
-def _loss_to_beat(job: Job, weight: jax.Array) -> jax.Array:
+def loss_to_beat(job: Job, weight: jax.Array) -> jax.Array:
     """With one unit of log-likelihood to spare."""
     return (1 - job.to_beat) / weight
 
@@ -169,7 +169,7 @@ def optimise_one(coordinates: Coordinates, data: DataSets, job: Job, method: Met
     """On a single data set that is `ready_for` the coordinates. The job starts from the skeleton's parameters."""
     anchor = jnp.asarray(job.start)
     loss = Loss(coordinates, anchor, data, strength=jnp.asarray(job.strength))
-    run = _run(loss, coordinates.origin(anchor), _loss_to_beat(job, jnp.asarray(data.weight)), method)
+    run = _run(loss, coordinates.origin(anchor), loss_to_beat(job, jnp.asarray(data.weight)), method)
     return Optimum.of(run, coordinates, anchor)
 
 
@@ -199,7 +199,7 @@ def optimise_queue(
     def problem(number: jax.Array) -> tuple[Loss, jax.Array]:
         job, owner = take(jobs, number), owners[number] if len(data.weight) > 1 else 0
         loss = Loss(coordinates, jnp.asarray(job.start), data, (owner,), job.strength, points)
-        return loss, _loss_to_beat(job, data.weight[owner])
+        return loss, loss_to_beat(job, data.weight[owner])
 
     def solve(number: jax.Array) -> Run:
         loss, to_beat = problem(number)

@@ -22,6 +22,7 @@ from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.numerics.threads import cores, map_over_cores
 from circjax.solver.local import NEWTON, Job, Method, Optimum, optimise_queue
 from circjax.solver.loss import DataSets
+from circjax.solver.split_rows import count_of_parts, optimise_in_parts, split
 
 # The most runs in one call for a single data set, and the most numbers in their covariance factors.
 _RUNS_A_CALL, _FACTOR_CELLS = 32, 250_000
@@ -70,6 +71,8 @@ class Runner:
         is_alone = width is None and len(self.data.weight) == 1
         is_slow = bool(structure.effects) or sum(rows.start.size for rows in blocks) >= _ROWS_WORTH_THREADS
         self._shares_cores = is_alone and is_slow
+        self._part_count = count_of_parts(self.data) if is_alone and method == NEWTON else 1
+        self._parts: dict[int, list[DataSets]] = {}
 
     def holding(self, structure: Structure) -> Runner:
         """One that shares the loaded data, for another model of the same skeleton."""
@@ -94,6 +97,8 @@ class Runner:
 
     def _optimise(self, owners: np.ndarray, jobs: Job, points: int) -> Optimum:
         """For a list of jobs. Unless they run side by side, they must be in the order of their owners."""
+        if self._part_count > 1:
+            return self._optimise_in_parts(jobs, points)
         capacity = 1 if self.width is None else self.width.sets
         most = min(self._room, -(-len(owners) // (_CALLS_A_CORE * cores()))) if self._shares_cores else self._room
 
@@ -111,6 +116,13 @@ class Runner:
             return concatenated([make(runs) for runs in calls])
         self._load(points, 0, capacity)
         return concatenated(map_over_cores(make, calls))
+
+    def _optimise_in_parts(self, jobs: Job, points: int) -> Optimum:
+        if points not in self._parts:
+            self._parts[points] = split(self.data, self._part_count, points)
+        each = (take(jobs, j) for j in range(len(jobs.start)))
+        made = [optimise_in_parts(self.restriction, self._parts[points], job, points) for job in each]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *made)
 
     def _call(self, points: int, *arguments: object) -> Optimum:
         # Only a batch repays a program that is made for one choice of held parameters.

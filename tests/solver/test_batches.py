@@ -11,11 +11,13 @@ import pytest
 from compilations import nothing_compiled
 from oracles import TAU, censored, censored_loglik, hide, radians
 from scipy import stats
+from strictness import case
 
 import circjax as cj
 from circjax.models.layouts import BatchLayout, total
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows
+from circjax.solver import runner, split_rows
 from circjax.solver.devices import call_shape, dealt
 from circjax.solver.many import SIDE_BY_SIDE, estimate_many
 
@@ -133,3 +135,20 @@ def test_there_are_at_least_as_many_starts_as_were_asked_for(starts):
 def test_a_number_of_starts_that_cannot_be_is_refused(route, shape, starts):
     with pytest.raises(cj.ModelError, match="whole number from 1"):
         route(radians(*censored(shape)), starts=starts)
+
+
+@pytest.mark.parametrize(
+    "model", [case(cj.Model(kappa="~ x"), usual=False), cj.Model(cj.Smooth, harmonics=3, penalty=500.0)], ids=repr
+)
+def test_a_large_fit_is_the_same_on_any_number_of_cores(model, monkeypatch):
+    start, width = censored(36_000)
+    data = radians(start, width, covariates={"x": np.linspace(-1, 1, len(start))})
+    fits, counts, split = [], [], runner.split
+    monkeypatch.setattr(runner, "split", lambda *arguments: counts.append(arguments[1]) or split(*arguments))
+    for cores in (1, 3):
+        monkeypatch.setattr(split_rows, "cores", lambda cores=cores: cores)
+        fits.append(cj.fit(data, model))
+    assert counts == [2]
+    assert fits[1].params == pytest.approx(fits[0].params, abs=1e-9)
+    assert fits[1].se == pytest.approx(fits[0].se, rel=1e-6)
+    assert fits[1].loglik == pytest.approx(fits[0].loglik, abs=1e-6)

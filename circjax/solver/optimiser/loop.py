@@ -65,8 +65,13 @@ class Point(NamedTuple):
 
     @classmethod
     def at(cls, x: jax.Array, objective: Objective, curvature: Curvature | None = None) -> Point:
-        """Given a `curvature`, the Hessian is not found. Idle coordinates get one that keeps them where they are."""
-        found, idle = objective.with_hessian(x) if curvature is None else objective.with_gradient(x), objective.idle
+        """Given a `curvature`, the Hessian is not found."""
+        found = objective.with_hessian(x) if curvature is None else objective.with_gradient(x)
+        return cls.of(x, found, objective.idle, curvature)
+
+    @classmethod
+    def of(cls, x: jax.Array, found: Evaluation, idle: jax.Array | None, curvature: Curvature | None = None) -> Point:
+        """The `idle` coordinates get a curvature that keeps them where they are."""
         gradient, is_finite = found.gradient if idle is None else jnp.where(idle, 0.0, found.gradient), True
         if curvature is None:
             hessian: Any = found.hessian
