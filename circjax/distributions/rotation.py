@@ -58,7 +58,8 @@ def _rotation_of(family: Any) -> str | None:
 
 def unturned(dist: D) -> tuple[D, Reals]:
     """A distribution, and the angle by which to turn it into `dist`. It has a smaller batch shape where it can."""
-    family, parameters = type(dist), dist.arg_constraints.keys()
+    family: type = type(dist)
+    parameters = dist.arg_constraints.keys()
     is_plain = all(key in parameters or key in ("_batch_shape", "_event_shape", "_validate_args") for key in vars(dist))
     varies = any(is_angle(dist.arg_constraints[key]) and jnp.size(getattr(dist, key)) > 1 for key in parameters)
     if not (is_plain and varies) or (name := _rotation_of(family)) is None:

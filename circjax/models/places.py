@@ -10,7 +10,7 @@ from typing import Any
 
 from circjax.data.arguments import as_column
 from circjax.errors import DataError, ModelError, suggest
-from circjax.models.specification import Specification, amended
+from circjax.models.specification import Specification, amended, angle_stems
 from circjax.models.spikes import Spike
 from circjax.units import Unit
 
@@ -29,7 +29,11 @@ def with_numbers(model: Specification, unit: Unit, covariates: Collection[str]) 
 
     given = {}
     for name, value in model.given.items():
-        if (found := _PLACE.fullmatch(name)) and found["stem"] in model.directions and any(map(is_place, _each(value))):
+        if (
+            (found := _PLACE.fullmatch(name))
+            and found["stem"] in angle_stems(model)
+            and any(map(is_place, _each(value)))
+        ):
             places = tuple(_direction(name, one, unit, covariates) if is_place(one) else one for one in _each(value))
             given[name] = places if isinstance(value, tuple) else places[0]
     spikes = tuple(_spike(spike, unit) for spike in model.spikes)

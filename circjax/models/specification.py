@@ -48,13 +48,6 @@ class Specification:
                 raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
 
     @property
-    def directions(self) -> frozenset[str]:
-        """The stems of the parameters that are angles, its links' among them."""
-        entries = (one for value in self.given.values() for one in (value if isinstance(value, tuple) else (value,)))
-        of_links = [p for link in entries if isinstance(link, Link) for p in link.parameters(None)]
-        return frozenset(p.stem for p in (*self.arguments.values(), *of_links) if p.is_angle)
-
-    @property
     def _name(self) -> str:
         return getattr(self.family, "__name__", type(self.family).__name__)
 
@@ -74,6 +67,13 @@ class Specification:
         if self.spikes:
             parts.append(f"spike={self.spikes[0] if len(self.spikes) == 1 else list(self.spikes)}")
         return f"Model({', '.join(parts)})"
+
+
+def angle_stems(model: Specification) -> frozenset[str]:
+    """The stems of the parameters that are angles, those of the model's links among them."""
+    entries = (one for value in model.given.values() for one in (value if isinstance(value, tuple) else (value,)))
+    of_links = [p for link in entries if isinstance(link, Link) for p in link.parameters(None)]
+    return frozenset(p.stem for p in (*model.arguments.values(), *of_links) if p.is_angle)
 
 
 def _check_smooth(components: int, given: Mapping[str, Any]) -> None:

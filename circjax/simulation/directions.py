@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from circjax.models.specification import Specification
+from circjax.models.specification import Specification, angle_stems
 from circjax.numerics.angles import signed
 
 # A parameter itself, one component's, or a formula's intercept or level; but not a slope.
@@ -32,12 +32,12 @@ class Directions:
 def declared_by(estimator: object) -> frozenset[str]:
     """The directions among an estimator's results: its model's if it has one, and the answers to its questions."""
     if isinstance(estimator, Specification):
-        return estimator.directions
+        return angle_stems(estimator)
     given = getattr(estimator, "keywords", {})
     if "questions" in given:
         return frozenset(given["questions"].directions)
     if isinstance(model := given.get("model"), Specification):
-        return model.directions
+        return angle_stems(model)
     return declared_by(given["estimator"]) if "estimator" in given else CONVENTIONAL_DIRECTIONS
 
 

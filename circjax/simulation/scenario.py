@@ -130,13 +130,6 @@ class Scenario:
         targets = {name: read_place(v, unit, name) if isinstance(v, str) else v for name, v in self.targets.items()}
         return known | self._true_answers | targets, angles.union(*map(declared_by, self.estimators.values()))
 
-    def directions_of(self, estimator: str) -> Directions:
-        """Among the results of the estimator of this name."""
-        declared = declared_by(self.estimators[estimator])
-        return Directions(
-            declared | self.known()[1] if declared is CONVENTIONAL_DIRECTIONS else declared | {*self.angles}
-        )
-
     @property
     def _questions(self) -> list[Questions]:
         asked = (getattr(estimator, "keywords", {}).get("questions") for estimator in self.estimators.values())
@@ -203,12 +196,18 @@ class Scenario:
                     **results,
                     "status": np.where(np.isfinite(quantities).all(axis=0), 0, int(Status.NOT_FINITE)),
                 }
-            results = matched_to(truths, results, self.directions_of(name), period)
+            results = matched_to(truths, results, directions_of(self, name), period)
             columns |= {
                 f"{name}/{key}": np.asarray(values, int if key == "status" else float)
                 for key, values in results.items()
             }
         return columns
+
+
+def directions_of(scenario: Scenario, estimator: str) -> Directions:
+    """Among the results of the estimator of this name. One that declares none goes by the rest of the scenario too."""
+    declared = declared_by(scenario.estimators[estimator])
+    return Directions(declared.union(scenario.known()[1] if declared is CONVENTIONAL_DIRECTIONS else scenario.angles))
 
 
 def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:

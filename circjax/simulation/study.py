@@ -27,7 +27,7 @@ from circjax.progress import progress_bar
 from circjax.simulation import executors, summaries
 from circjax.simulation.estimators import Batch
 from circjax.simulation.identity import fingerprint
-from circjax.simulation.scenario import Scenario
+from circjax.simulation.scenario import Scenario, directions_of
 from circjax.simulation.store import Chunk, Store, StoreError, encode, writing
 from circjax.units import as_unit
 
@@ -198,7 +198,7 @@ def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -
                 status,
                 interval,
                 truths.get(quantity),
-                unit if quantity in scenario.directions_of(estimator) else None,
+                unit if quantity in directions_of(scenario, estimator) else None,
                 quantity == "p_value",
             )
             rows.append({"estimator": estimator, "quantity": quantity} | found)

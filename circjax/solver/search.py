@@ -152,7 +152,7 @@ class Search:
 
         # Beside a curved ridge, the gradient that is left lends the Hessian an eigenvalue in proportion. The last
         # Newton step removes that gradient, and then shows whether the maximum is a single point.
-        may_be_a_ridge = optima.lowest < xp.minimum(_RIDGE_BEND * abs(optima.decrement) ** 0.5, _NEARLY_SINGULAR)  # type: ignore[operator]
+        may_be_a_ridge = optima.lowest < xp.minimum(_RIDGE_BEND * xp.abs(optima.decrement) ** 0.5, _NEARLY_SINGULAR)
         needs_last_step = may_be_a_ridge & (diagnosis.status == int(Status.CONVERGED))
         is_pending = is_pending | needs_last_step
 

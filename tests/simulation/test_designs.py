@@ -14,6 +14,7 @@ from strictness import exhaustive
 import circjax as cj
 from circjax.errors import ModelError
 from circjax.simulation.directions import Directions, matched_to
+from circjax.simulation.scenario import directions_of
 
 KEY = jax.random.key(0)
 
@@ -141,7 +142,7 @@ def test_a_study_takes_its_directions_from_its_models_whatever_their_names(tmp_p
     summary = cj.Study(scenario, replicates=4).run(tmp_path).set_index("quantity")
     assert summary.loc["beta", ["truth", "rmse"]].tolist() == pytest.approx([30, 14])
     assert summary.loc["phase", ["truth", "rmse"]].tolist() == pytest.approx([0, 1])
-    directions = scenario.directions_of("own")
+    directions = directions_of(scenario, "own")
     assert [name in directions for name in ("phase:Intercept", "phase[1]", "phase:x")] == [True, True, False]
 
 
