@@ -11,6 +11,7 @@ import numpy as np
 
 from circjax.models.specification import Specification, angle_stems
 from circjax.numerics.angles import signed
+from circjax.simulation.questions import Questions
 
 # A parameter itself, one component's, or a formula's intercept or level; but not a slope.
 _PLACE = re.compile(r"(?P<stem>\w+)(\[\d+\])?(:Intercept|:[^:]*\[T\.[^:]*\])?")
@@ -34,8 +35,8 @@ def declared_by(estimator: object) -> frozenset[str]:
     if isinstance(estimator, Specification):
         return angle_stems(estimator)
     given = getattr(estimator, "keywords", {})
-    if "questions" in given:
-        return frozenset(given["questions"].directions)
+    if isinstance(questions := given.get("questions"), Questions):
+        return frozenset(questions.directions)
     if isinstance(model := given.get("model"), Specification):
         return angle_stems(model)
     return declared_by(given["estimator"]) if "estimator" in given else CONVENTIONAL_DIRECTIONS

@@ -151,3 +151,8 @@ def test_components_are_matched_by_the_first_direction_that_has_a_truth():
     results = {name: np.array(values) for name, values in results.items()}
     matched = matched_to({"phase[0]": 0.0, "phase[1]": 12.0}, results, Directions(frozenset({"lam", "phase"})), 24)
     assert [matched[name].tolist() for name in ("phase[0]", "lam[0]")] == [[23, 1], [0, 0]]
+
+
+def test_ones_own_estimator_may_have_a_keyword_called_questions():
+    own = functools.partial(lambda batch, questions: {"mu": batch.data.start[:, 0]}, questions=["peak"])
+    assert "mu" in directions_of(cj.Scenario(cj.VonMises(0.0, 1.0), 3, {"own": own}), "own")
