@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Mapping
@@ -11,7 +12,6 @@ import numpy as np
 
 from circjax.models.specification import Specification, angle_stems
 from circjax.numerics.angles import signed
-from circjax.simulation.questions import Questions
 
 # A parameter itself, one component's, or a formula's intercept or level; but not a slope.
 _PLACE = re.compile(r"(?P<stem>\w+)(\[\d+\])?(:Intercept|:[^:]*\[T\.[^:]*\])?")
@@ -30,16 +30,22 @@ class Directions:
         return quantity in self.names or (place is not None and place["stem"] in self.names)
 
 
-def declared_by(estimator: object) -> frozenset[str]:
-    """The directions among an estimator's results: its model's if it has one, and the answers to its questions."""
+class Declaring(functools.partial):
+    """A built-in estimator of a model. Its directions are the model's, or those that its questions ask for."""
+
+    @property
+    def directions(self) -> frozenset[str]:
+        given = self.keywords
+        if "estimator" in given:
+            return given["estimator"].directions
+        return frozenset(given["questions"].directions) if "questions" in given else angle_stems(given["model"])
+
+
+def declared_by(estimator: object) -> frozenset[str] | None:
+    """The directions among an estimator's results, or None if it does not say."""
     if isinstance(estimator, Specification):
         return angle_stems(estimator)
-    given = getattr(estimator, "keywords", {})
-    if isinstance(questions := given.get("questions"), Questions):
-        return frozenset(questions.directions)
-    if isinstance(model := given.get("model"), Specification):
-        return angle_stems(model)
-    return declared_by(given["estimator"]) if "estimator" in given else CONVENTIONAL_DIRECTIONS
+    return estimator.directions if isinstance(estimator, Declaring) else None
 
 
 def matched_to(

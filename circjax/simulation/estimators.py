@@ -31,6 +31,7 @@ from circjax.nonparametric.npmle import quiet_npmle
 from circjax.nonparametric.summaries import midpoint_estimate
 from circjax.numerics.arrays import Array
 from circjax.numerics.programs import program
+from circjax.simulation.directions import Declaring
 from circjax.simulation.questions import Questions
 from circjax.solver.estimate import in_unit
 from circjax.solver.many import estimate_many, with_clusters
@@ -102,7 +103,8 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
 
     def slow_intervals(j: int) -> Results:
         with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
-            ends = quiet_fit(data[j], bound).conf_int(level, interval, seed=int(batch.seeds[j]), replicates=resamples)
+            fit = quiet_fit(data[j], bound)
+            ends = intervals.conf_int(fit, level, interval, int(batch.seeds[j]), resamples, is_one_of_many=True)
         return {
             f"{name}.{side}": end
             for name, pair in ends.items()
@@ -141,8 +143,8 @@ def mle(
     check_level(level)
     if interval not in intervals.METHODS:
         raise ModelError(f"interval={interval!r} is unknown. {suggest(interval, intervals.METHODS)}")
-    own = functools.partial(_mle, model=model, complete=complete, interval=interval, level=level, resamples=resamples)
-    return functools.partial(_as_if_independent_and_even, estimator=own) if naive else own
+    own = Declaring(_mle, model=model, complete=complete, interval=interval, level=level, resamples=resamples)
+    return Declaring(_as_if_independent_and_even, estimator=own) if naive else own
 
 
 def _quantities(batch: Batch, model: Model, questions: Questions, level: float) -> Results:
@@ -179,7 +181,7 @@ def quantities(
     """
     check_level(level)
     pair: Any = tuple(share) if isinstance(share, list) else share
-    return functools.partial(_quantities, model=model, questions=Questions(pair, busiest), level=level)
+    return Declaring(_quantities, model=model, questions=Questions(pair, busiest), level=level)
 
 
 def _midpoint(batch: Batch) -> Results:

@@ -128,7 +128,9 @@ class Scenario:
         if effect := dict(steps_of(self.scheme)).get("random_effect"):
             known |= {f"mu:sd({GROUP})": effect["sd"]} | ({"mu:Intercept": known["mu"]} if "mu" in known else {})
         targets = {name: read_place(v, unit, name) if isinstance(v, str) else v for name, v in self.targets.items()}
-        return known | self._true_answers | targets, angles.union(*map(declared_by, self.estimators.values()))
+        declared = (declared_by(estimator) for estimator in self.estimators.values())
+        angles = angles.union(*(CONVENTIONAL_DIRECTIONS if names is None else names for names in declared))
+        return known | self._true_answers | targets, angles
 
     @property
     def _questions(self) -> list[Questions]:
@@ -207,7 +209,7 @@ class Scenario:
 def directions_of(scenario: Scenario, estimator: str) -> Directions:
     """Among the results of the estimator of this name. One that declares none goes by the rest of the scenario too."""
     declared = declared_by(scenario.estimators[estimator])
-    return Directions(declared.union(scenario.known()[1] if declared is CONVENTIONAL_DIRECTIONS else scenario.angles))
+    return Directions(frozenset(scenario.known()[1]) if declared is None else declared.union(scenario.angles))
 
 
 def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:

@@ -97,9 +97,10 @@ def estimate_sets(
     method: Method = NEWTON,
     effort: Effort = USUAL_EFFORT,
     starts: np.ndarray | None = None,
+    width: Width | None = None,
 ) -> Estimate:
     """`estimate` for data sets along a leading axis. `starts`, as for `from_starts`, replace the search."""
-    search = HostSearch(structure, blocks, method)
+    search = HostSearch(structure, blocks, method, width)
     if starts is not None:
         return search.result(search.from_starts(starts))
     is_large = len(blocks[0].start) == 1 and sum(rows.start.size for rows in blocks) > _LARGE

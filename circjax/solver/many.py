@@ -16,7 +16,6 @@ from circjax.errors import DataError
 from circjax.models.binding import BoundModel
 from circjax.models.layouts import BatchLayout, arrange, arrange_each
 from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.objective import FINE_GRID, MOST_CELLS_KEPT
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import concatenated, in_float64, is_traced, put, take, writable
@@ -28,18 +27,11 @@ from circjax.solver.estimate import Estimate, in_unit
 from circjax.solver.host import HostSearch, estimate, estimate_sets
 from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
-from circjax.solver.runner import Width
+from circjax.solver.runner import SIDE_BY_SIDE, Width
 from circjax.solver.sandwich import allowing_for_clusters, check_no_effects
 from circjax.solver.status import Status
 from circjax.solver.stopping import USUAL_EFFORT, Effort
 
-# From this many data sets on, a program that steps them side by side repays its longer compilation.
-SIDE_BY_SIDE = 64
-# The rows that such a program holds: enough to share the host's work.
-_ROWS_HELD, _MOST_SETS_HELD = 131_072, 1024
-# The runs that step together have about this many second derivatives of rows, which then stay in the cache. A row has
-# one for each parameter, but with many coefficients only for its few predictors.
-_DERIVATIVES_STEPPED, _MOST_ARGUMENTS = 12_800, 8
 # The data sets that a thread searches together when they take turns in the program of a single fit.
 _SETS_IN_TURN = 128
 
@@ -141,24 +133,11 @@ def estimate_many(
     if len(data) < side_by_side_from or (structure.layout == "by pattern" and data.covariates):
         found = _in_threads(in_turn, len(data), _SETS_IN_TURN)
     else:
-        width = _width(structure, data.shape[-1])
+        width = Width.of(structure, data.shape[-1])
         found = _in_threads(
             functools.partial(side_by_side, BatchLayout.of(data, structure.layout)), len(data), width.sets
         )
     return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
-
-
-def _width(structure: Structure, rows: int) -> Width:
-    """It depends on the model and the number of rows alone, so that batches of any length share a program."""
-
-    def power_of_two(most: float) -> int:
-        return 2 ** int(np.log2(np.clip(most, 1, _MOST_SETS_HELD)))
-
-    lanes = _DERIVATIVES_STEPPED / rows / np.clip(structure.df, 1, _MOST_ARGUMENTS)
-    if structure.traits.has_cheap_arcs and not structure.effects:
-        return Width(power_of_two(_ROWS_HELD / rows), max(power_of_two(lanes), 2))
-    # Here a row has a Fourier series or a quadrature of its own, which takes far more room.
-    return Width(power_of_two(MOST_CELLS_KEPT / 4 / FINE_GRID / rows), max(power_of_two(lanes / 16), 2))
 
 
 def with_clusters(

@@ -15,7 +15,7 @@ import numpy as np
 
 from circjax.models.coordinates import Restriction
 from circjax.models.layouts import Blocks, blocks_in_use, total_weight
-from circjax.models.objective import prepared, series_points
+from circjax.models.objective import FINE_GRID, MOST_CELLS_KEPT, prepared, series_points
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, concatenated, put, take, to_host, writable
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled
@@ -29,6 +29,13 @@ _RUNS_A_CALL, _FACTOR_CELLS = 32, 250_000
 # From this many rows on, a run takes far longer than starting a thread, and one data set's runs share the cores.
 # They are dealt in a few calls for each core, as some runs take many times the steps of others.
 _ROWS_WORTH_THREADS, _CALLS_A_CORE = 512, 4
+# From this many data sets on, a program that steps them side by side repays its longer compilation.
+SIDE_BY_SIDE = 64
+# The rows that such a program holds: enough to share the host's work.
+_ROWS_HELD, _MOST_SETS_HELD = 131_072, 1024
+# The runs that step together have about this many second derivatives of rows, which then stay in the cache. A row has
+# one for each parameter, but with many coefficients only for its few predictors.
+_DERIVATIVES_STEPPED, _MOST_ARGUMENTS = 12_800, 8
 
 
 class Width(NamedTuple):
@@ -36,6 +43,19 @@ class Width(NamedTuple):
 
     sets: int
     lanes: int
+
+    @classmethod
+    def of(cls, structure: Structure, rows: int) -> Width:
+        """It depends on the model and the number of rows alone, so that batches of any length share a program."""
+
+        def power_of_two(most: float) -> int:
+            return 2 ** int(np.log2(np.clip(most, 1, _MOST_SETS_HELD)))
+
+        lanes = _DERIVATIVES_STEPPED / rows / np.clip(structure.df, 1, _MOST_ARGUMENTS)
+        if structure.traits.has_cheap_arcs and not structure.effects:
+            return cls(power_of_two(_ROWS_HELD / rows), max(power_of_two(lanes), 2))
+        # Here a row has a Fourier series or a quadrature of its own, which takes far more room.
+        return cls(power_of_two(MOST_CELLS_KEPT / 4 / FINE_GRID / rows), max(power_of_two(lanes / 16), 2))
 
 
 def with_bare_keys(structure: Structure, blocks: Blocks) -> Blocks:

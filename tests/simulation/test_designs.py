@@ -13,7 +13,7 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax.errors import ModelError
-from circjax.simulation.directions import Directions, matched_to
+from circjax.simulation.directions import Declaring, Directions, matched_to
 from circjax.simulation.scenario import directions_of
 
 KEY = jax.random.key(0)
@@ -137,7 +137,7 @@ def test_a_study_takes_its_directions_from_its_models_whatever_their_names(tmp_p
         sides = np.resize([-1.0, 1.0], len(batch.seeds))
         return {"phase": sides % 24, "beta": 30 + 14 * sides, "status": 0 * batch.seeds}
 
-    estimators = {"own": functools.partial(lambda batch, model: own(batch), model=cj.Model(Renamed))}
+    estimators = {"own": Declaring(lambda batch, model: own(batch), model=cj.Model(Renamed))}
     scenario = cj.Scenario(Renamed(0.0, 30.0), 3, estimators, unit="hours")
     summary = cj.Study(scenario, replicates=4).run(tmp_path).set_index("quantity")
     assert summary.loc["beta", ["truth", "rmse"]].tolist() == pytest.approx([30, 14])
@@ -153,6 +153,20 @@ def test_components_are_matched_by_the_first_direction_that_has_a_truth():
     assert [matched[name].tolist() for name in ("phase[0]", "lam[0]")] == [[23, 1], [0, 0]]
 
 
-def test_ones_own_estimator_may_have_a_keyword_called_questions():
-    own = functools.partial(lambda batch, questions: {"mu": batch.data.start[:, 0]}, questions=["peak"])
-    assert "mu" in directions_of(cj.Scenario(cj.VonMises(0.0, 1.0), 3, {"own": own}), "own")
+@pytest.mark.parametrize("keywords", [{"questions": ["peak"]}, {"model": cj.Model()}, {"estimator": cj.Model()}])
+def test_ones_own_estimator_keeps_the_conventional_directions_whatever_its_keywords(keywords):
+    own = functools.partial(lambda batch, **_: {"theta0": batch.data.start[:, 0]}, **keywords)
+    scenario = cj.Scenario(cj.VonMises(0.0, 1.0), 3, {"own": own, "built_in": cj.estimators.mle(naive=True)})
+    assert "theta0" in directions_of(scenario, "own")
+    assert [name in directions_of(scenario, "built_in") for name in ("mu", "theta0")] == [True, False]
+
+
+@exhaustive
+@pytest.mark.parametrize("n", [20, 120], ids=["simulated", "resampled"])
+def test_a_study_makes_the_bootstrap_of_a_single_fit_side_by_side(n):
+    estimator = cj.estimators.mle(interval="bootstrap", resamples=99)
+    batch = cj.Study(cj.Scenario(cj.VonMises(2.0, 2.0), n, {"own": estimator}, cj.schemes.random_arcs(3.0))).draw()
+    found = estimator(batch)
+    alone = cj.fit(batch.data[0]).conf_int(method="bootstrap", seed=int(batch.seeds[0]), replicates=99)
+    for name, ends in alone.items():
+        assert (found[f"{name}.low"][0], found[f"{name}.high"][0]) == pytest.approx(ends, abs=1e-6)

@@ -19,7 +19,8 @@ from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows
 from circjax.solver import runner, split_rows
 from circjax.solver.devices import call_shape, dealt
-from circjax.solver.many import SIDE_BY_SIDE, estimate_many
+from circjax.solver.many import estimate_many
+from circjax.solver.runner import SIDE_BY_SIDE
 
 
 def sloped(sets, rows=30, seed=0):

@@ -20,9 +20,11 @@ from circjax.models.layouts import Blocks, arrange_each, lay_out
 from circjax.models.parameters import Parameter
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, signed
+from circjax.numerics.arrays import concatenated
 from circjax.progress import progress_bar
 from circjax.solver.estimate import Estimate
 from circjax.solver.host import estimate_sets
+from circjax.solver.runner import SIDE_BY_SIDE, Width
 from circjax.solver.sandwich import row_scores
 from circjax.solver.status import Status
 
@@ -60,7 +62,7 @@ def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
             )
 
 
-def _refits(fit: Result, seed: int, replicates: int) -> Estimate:
+def _refits(fit: Result, seed: int, replicates: int, is_one_of_many: bool) -> Estimate:
     # Refits start from the estimate and keep its labels.
     structure = dataclasses.replace(fit.settled_structure, exchangeable=False)
     starts = np.array(
@@ -78,9 +80,11 @@ def _refits(fit: Result, seed: int, replicates: int) -> Estimate:
     parts = []
     with progress_bar("Bootstrap", replicates) as advance:
         for blocks in batches:
-            parts.append(estimate_sets(structure, blocks, starts=starts))
-            advance(len(parts[-1].status))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            sets, rows = len(blocks[0].start), sum(group.start[0].size for group in blocks)
+            width = Width.of(structure, rows) if is_one_of_many and sets >= SIDE_BY_SIDE else None
+            parts.append(estimate_sets(structure, blocks, starts=starts, width=width))
+            advance(sets)
+    return concatenated(parts)
 
 
 def _percentile(fit: Result, p: Parameter, draws: np.ndarray, level: float) -> tuple[float, float]:
@@ -128,11 +132,14 @@ def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarra
     return min(low, float(value)), max(high, float(value))
 
 
-def bootstrap_intervals(fit: Result, level: float, seed: int, replicates: int) -> list[tuple[float, float]]:
+def bootstrap_intervals(
+    fit: Result, level: float, seed: int, replicates: int, is_one_of_many: bool = False
+) -> list[tuple[float, float]]:
+    """One bootstrap reuses the program of its fit. Many, as in a study, repay one that makes refits side by side."""
     check_count("replicates", replicates, 2)
     if not fit.converged:
         warn(f"The bootstrap does not hold for a {fit.status.name} fit. Use method='profile'.", FitWarning)
-    found = _refits(fit, seed, replicates)
+    found = _refits(fit, seed, replicates, is_one_of_many)
     usable = (found.status <= Status.NO_FINITE_MAXIMUM) & (found.status != Status.MAX_STEPS)
     if not usable.all():
         warn(

@@ -16,7 +16,7 @@ METHODS = ("wald", "profile", "bootstrap")
 
 @in_float64
 def conf_int(
-    fit: Result, level: float, method: str, seed: int = 0, replicates: int = 999
+    fit: Result, level: float, method: str, seed: int = 0, replicates: int = 999, is_one_of_many: bool = False
 ) -> dict[str, tuple[float, float]]:
     check_level(level)
     if method not in METHODS:
@@ -31,7 +31,7 @@ def conf_int(
                 ends.append(profile_interval(fit, p, level, refit))
                 advance(1)
     else:
-        ends = list(bootstrap_intervals(fit, level, seed, replicates))
+        ends = bootstrap_intervals(fit, level, seed, replicates, is_one_of_many)
     arcs = (to_unit(p, *pair, fit.unit) for p, pair in zip(free, ends, strict=True))
     return {p.name: (float(low), float(high)) for p, (low, high) in zip(free, arcs, strict=True)}
 
