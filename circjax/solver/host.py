@@ -62,7 +62,9 @@ class HostSearch:
             held.subject = self.subject._replace(evidence=evidence._replace(common_point=evidence.weight * np.nan))
         return held
 
-    def in_rounds(self, effort: Effort = USUAL_EFFORT) -> Progress:
+    def in_rounds(
+        self, effort: Effort = USUAL_EFFORT, so_far: Progress | None = None, pause_at: float = np.inf
+    ) -> Progress:
         structure = self.search.structure
         is_on_fine_grid = self.runner.points == FINE_GRID and self.subject.evidence.rows.start.shape[-1] > _MANY_ROWS
 
@@ -72,7 +74,7 @@ class HostSearch:
 
         with np.errstate(all="ignore"):
             supply = HostSupply(structure, self.subject.evidence, int(effort.most), self.runner.width is not None)
-            return self.search.in_rounds(self.subject, starts, informed_count(structure), effort)
+            return self.search.in_rounds(self.subject, starts, informed_count(structure), effort, so_far, pause_at)
 
     def from_starts(self, starts: np.ndarray) -> Progress:
         """With no search beyond these, of shape (starts, free parameters) or with an axis for the data sets too."""

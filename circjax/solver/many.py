@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -29,11 +30,16 @@ from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
 from circjax.solver.runner import SIDE_BY_SIDE, Width
 from circjax.solver.sandwich import allowing_for_clusters, check_no_effects
+from circjax.solver.search import Progress
 from circjax.solver.status import Status
 from circjax.solver.stopping import USUAL_EFFORT, Effort
 
+T = TypeVar("T")
+
 # The data sets that a thread searches together when they take turns in the program of a single fit.
 _SETS_IN_TURN = 128
+# A smaller share of the data sets spends its later rounds mostly in Python, where threads only wait for each other.
+_SHARE_WORTH_THREADS = 1 / 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,20 +130,46 @@ def estimate_many(
             parts.append(estimate_sets(structure, blocks, method, effort, None if starts is None else starts[own]))
         return concatenated(parts)
 
-    def side_by_side(layout: BatchLayout, sets: slice) -> Estimate:
-        rows = Rows.of(data[sets])
-        search = HostSearch(structure, layout(rows), method, width, rows)
-        return search.result(search.in_rounds(effort) if starts is None else search.from_starts(starts[sets]))
-
     # Rows that share their covariates are found for each data set alone, and save more than a batch would.
     if len(data) < side_by_side_from or (structure.layout == "by pattern" and data.covariates):
         found = _in_threads(in_turn, len(data), _SETS_IN_TURN)
     else:
-        width = Width.of(structure, data.shape[-1])
-        found = _in_threads(
-            functools.partial(side_by_side, BatchLayout.of(data, structure.layout)), len(data), width.sets
-        )
+        found = _side_by_side(structure, data, method, effort, starts)
     return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
+
+
+def _side_by_side(
+    structure: Structure, data: Sample, method: Method, effort: Effort, starts: np.ndarray | None
+) -> Estimate:
+    """The first round for all the data sets. Those that need more are gathered, and share the later rounds."""
+    layout, width = BatchLayout.of(data, structure.layout), Width.of(structure, data.shape[-1])
+
+    def search_of(sets: slice | np.ndarray) -> HostSearch:
+        rows = Rows.of(data[sets])
+        return HostSearch(structure, layout(rows), method, width, rows)
+
+    def from_starts(given: np.ndarray, sets: slice) -> Estimate:
+        search = search_of(sets)
+        return search.result(search.from_starts(given[sets]))
+
+    def first_round(sets: slice) -> tuple[Estimate, np.ndarray, Progress]:
+        search = search_of(sets)
+        progress = search.in_rounds(effort, pause_at=1)
+        unfinished = np.flatnonzero(~progress.is_done)
+        return search.result(progress), sets.start + unfinished, take(progress, unfinished)
+
+    def later_rounds(some: slice) -> Estimate:
+        search = search_of(hard[some])
+        return search.result(search.in_rounds(effort, so_far=take(paused, some)))
+
+    if starts is not None:
+        return _in_threads(functools.partial(from_starts, starts), len(data), width.sets)
+    found, hard, paused = _in_threads(first_round, len(data), width.sets)
+    if len(hard):
+        threads = 1 if len(hard) < _SHARE_WORTH_THREADS * min(len(data), cores() * width.sets) else cores()
+        found = writable(found)
+        put(found, hard, _in_threads(later_rounds, len(hard), width.sets, threads, "Searching further"))
+    return found
 
 
 def with_clusters(
@@ -159,13 +191,16 @@ def with_clusters(
     return found
 
 
-def _in_threads(solve: Callable[[slice], Estimate], count: int, most_at_once: int) -> Estimate:
-    """Each core takes an equal share of the data sets, in equal parts."""
-    parts = cores() * -(-count // (cores() * most_at_once))
+def _in_threads(
+    solve: Callable[[slice], T], count: int, most_at_once: int, threads: int | None = None, label: str = "Fitting"
+) -> T:
+    """Each thread, by default one a core, takes an equal share of the data sets, in equal parts."""
+    threads = threads or cores()
+    parts = threads * -(-count // (threads * most_at_once))
     edges = np.unique(np.linspace(0, count, parts + 1).round().astype(int))
-    with progress_bar("Fitting", count) as advance:
+    with progress_bar(label, count) as advance:
 
-        def tracked(sets: slice) -> Estimate:
+        def tracked(sets: slice) -> T:
             found = solve(sets)
             advance(sets.stop - sets.start)
             return found

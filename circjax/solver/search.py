@@ -196,8 +196,19 @@ class Search:
         tally = progress.tally.with_runs(loglik, runs.merit, runs.diagnosis, is_independent, weight)
         return progress._replace(best=best, diagnosis=diagnosis, tally=tally)
 
-    def in_rounds(self, subject: Subject, supply: Supply, informed: int, effort: Effort) -> Progress:
-        """Rounds of starts until each data set has had enough. The first round holds the `informed` ones."""
+    def in_rounds(
+        self,
+        subject: Subject,
+        supply: Supply,
+        informed: int,
+        effort: Effort,
+        so_far: Progress | None = None,
+        pause_at: float = np.inf,
+    ) -> Progress:
+        """Rounds of starts until each data set has had enough. The first round holds the `informed` ones.
+
+        A search pauses after the round that reaches `pause_at` starts, and can go on from what it had `so_far`.
+        """
         xp = namespace(subject.evidence.weight)
 
         def step(progress: Progress, subject: Subject) -> Progress:
@@ -216,7 +227,10 @@ class Search:
                 is_done=(is_at_end & is_enough) | xp.isnan(weight),
             )
 
-        return _until_finished(lambda progress: ~progress.is_done, step, self.begin(subject), subject)
+        def goes_on(progress: Progress) -> Booleans:
+            return ~progress.is_done & (progress.tally.made < pause_at)
+
+        return _until_finished(goes_on, step, self.begin(subject) if so_far is None else so_far, subject)
 
     def result(self, progress: Progress, subject: Subject) -> Estimate:
         return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.evidence.weight)
