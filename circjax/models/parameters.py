@@ -104,6 +104,11 @@ def bounds(constraint: Any) -> tuple[float, float]:
     return float(getattr(constraint, "lower_bound", -math.inf)), float(getattr(constraint, "upper_bound", math.inf))
 
 
+def is_direction(name: str, constraint: Any) -> bool:
+    """Whether an argument is an angle. NumPyro's own families give theirs as a real `mu` or `loc`."""
+    return is_angle(constraint) or (constraint is constraints.real and name in ("mu", "loc"))
+
+
 def from_constraint(name: str, constraint: Any, family: type[CircularDistribution]) -> Parameter:
     """The parameter that a NumPyro constraint describes, with the role that its family gives it.
 
@@ -111,7 +116,7 @@ def from_constraint(name: str, constraint: Any, family: type[CircularDistributio
     """
     declared: Any = family.roles.get(name)
     real = constraint is constraints.real
-    if is_angle(constraint) or (real and name in ("mu", "loc")):
+    if is_direction(name, constraint):
         return Parameter(name, declared or "angle")
     if not real and (getattr(constraint, "is_discrete", True) or bounds(constraint) == (-math.inf, math.inf)):
         raise ModelError(

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
 from circjax.distributions.adapted import as_circular, traits_of
-from circjax.distributions.base import is_angle
 from circjax.errors import ModelError
 from circjax.models.binding import BoundModel
 from circjax.models.model import Model
+from circjax.models.parameters import is_direction
 from circjax.models.places import read_place
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.simulation.directions import CONVENTIONAL_DIRECTIONS, Directions, declared_by, matched_to
@@ -118,12 +118,7 @@ class Scenario:
                 for name in self.truth.arg_constraints
                 if np.ndim(getattr(self.truth, name)) == 0
             }
-            # As in a model, a real `mu` or `loc` is taken for the direction.
-            angles |= {
-                name
-                for name, constraint in self.truth.arg_constraints.items()
-                if is_angle(constraint) or (constraint is constraints.real and name in ("mu", "loc"))
-            }
+            angles |= {name for name, kind in self.truth.arg_constraints.items() if is_direction(name, kind)}
         known = {name: float(unit.from_radians(v) if name in angles | rates else v) for name, v in values.items()}
         if effect := dict(steps_of(self.scheme)).get("random_effect"):
             known |= {f"mu:sd({GROUP})": effect["sd"]} | ({"mu:Intercept": known["mu"]} if "mu" in known else {})

@@ -106,7 +106,8 @@ class Runner:
         for points in {0, self.points}:
             sets, runs = np.nonzero(chosen & (np.where(jobs.is_exact, 0, self.points) == points))
             if self.width is not None:  # runs that step together all take as long as the one with most blocks
-                order = np.argsort(sum(self.data.in_use or [])[owners[sets]], kind="stable")  # type: ignore[index]
+                blocks_used = np.sum(self.data.in_use or [], axis=0)
+                order = np.argsort(blocks_used[owners[sets]], kind="stable")
                 sets, runs = sets[order], runs[order]
             if len(sets):
                 own = take(jobs, (sets, runs))
