@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Two fits that end on the same boundary differ by less than this in twice their log-likelihoods.
+_ROUNDING = 1e-4
+
 
 class SimulatedNull(NamedTuple):
     made: int = 0
@@ -17,6 +20,8 @@ class SimulatedNull(NamedTuple):
     """How many of those were at least as extreme as the data's."""
     total: float = 0.0
     """The sum of their statistics."""
+    positive: int = 0
+    """How many of those were above 0, by more than rounding."""
 
     @property
     def p_value(self) -> float:
@@ -36,7 +41,8 @@ def simulated_null(
     null = SimulatedNull()
     for statistics in batches:
         usable = statistics[~np.isnan(statistics)]
-        added = len(statistics), len(usable), int(np.sum(usable >= least)), float(usable.sum())
+        reached, positive = int(np.sum(usable >= least)), int(np.sum(usable > _ROUNDING))
+        added = len(statistics), len(usable), reached, float(usable.sum()), positive
         null = SimulatedNull._make(so_far + more for so_far, more in zip(null, added, strict=True))
         if is_enough(null):
             break

@@ -104,7 +104,9 @@ def simulated_as_needed(null: Result, alternative: Result, statistic: float, df:
             usable = counted[-1]
 
     def scaled_tail(found: SimulatedNull) -> float:
-        return float(chdtrc(df, statistic * df / max(found.total / found.usable, 1e-9)))
+        """Where the null is at an end of a range, many statistics are 0, and only the rest are chi-squared."""
+        positive = max(found.positive, 1)
+        return positive / found.usable * float(chdtrc(df, statistic * df / max(found.total / positive, 1e-9)))
 
     def mostly_failed(found: SimulatedNull) -> bool:
         return found.usable < found.made / 10

@@ -41,7 +41,7 @@ class Suspicion(enum.IntEnum):
     SATURATED = 1
     """With a huge slope 2 atan, or a logit, is flat but for a jump, which can be laid on a few outliers."""
     NARROW_PEAK = 2
-    """A formula or a shape parameter has put a very narrow peak on a handful of rows."""
+    """A formula, a shape parameter or a smooth spike has let a very narrow peak sit on a handful of rows."""
     COLLAPSED = 3
     """Part of the distribution has shrunk onto tied values or a handful of rows."""
 
@@ -207,13 +207,23 @@ class _Examination:
         past_start = wrap(peak - self.rows.start)
         return self.xp.maximum(self.xp.minimum(past_start - self.rows.width, TAU - past_start), 0.0)
 
+    def _is_broad(self, component: int) -> bool:
+        """Whether in every run a component is known to be broad, without a look at the rows."""
+        shared = degeneracy.shared_arguments(self.structure, self._named(self.optimum.values), component)
+        width = degeneracy.peak_width(self.structure, shared)
+        return width is not None and not np.any(width < _NARROW_PEAK)
+
     def has_narrow_peak(self) -> Flags:
-        """Whether a formula or a shape parameter has put a component's peak on a few rows only."""
+        """Whether a component's peak is on a few rows only, as a formula, a shape or a smooth spike can let it be."""
         structure, rows, xp, found = self.structure, self.rows, self.xp, []
         direction = structure.direction_name or ""
+        leaves_rows_to_a_spike = structure.has_rival_peaks and not structure.weights
         for k, terms in enumerate(map(dict, structure.components) if direction else ()):
             concentration = terms.get(structure.concentration_name or "")
-            if len(terms) <= 2 and not (concentration is not None and concentration.is_linked_formula):
+            has_formula = concentration is not None and concentration.is_linked_formula
+            if len(terms) <= 2 and not has_formula and not leaves_rows_to_a_spike:
+                continue
+            if xp is np and self._is_broad(k):
                 continue
             arguments = self._arguments(k)
             if (width := degeneracy.peak_width(structure, arguments)) is None:
