@@ -12,14 +12,12 @@ from numpyro.distributions import Distribution, constraints
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.von_mises import VonMises
 from circjax.errors import ModelError
+from circjax.numerics import wave_kernel
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array, floats, is_traced
-from circjax.numerics.logspace import log_sum
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
 from circjax.numerics.roots import solve_increasing
-from circjax.numerics.trig import cosine_and_sine
 
-_POINTS, _PANELS, _NODES = 512, 16, 16
 # For draws. A cell is under three standard deviations of the sharpest peak wide.
 _CELLS, _NODES_A_CELL = 128, 8
 SHARPEST = 3000.0
@@ -68,28 +66,22 @@ class Smooth(CircularDistribution):
     def peak_width(cls, params: dict[str, Array]) -> Array:
         return (1 + cls.sharpness(params["cos"], params["sin"])) ** -0.5
 
+    def _with_coefficients(self, *values: Array) -> list[Array]:
+        """The cosines' and then the sines' along one axis, and these values in the same precision."""
+        cos, sin, *others = floats(self.cos, self.sin, *values)
+        return [jnp.concatenate(jnp.broadcast_arrays(cos, sin), -1), *others]
+
     def log_kernel(self, value: Array) -> Array:
-        value, cos, sin = floats(value, self.cos, self.sin)
-        waves = cosine_and_sine(value[..., None] * np.arange(1, cos.shape[-1] + 1, dtype=value.dtype))
-        return jnp.einsum(
-            "...k,...k->...", jnp.concatenate(waves, -1), jnp.concatenate(jnp.broadcast_arrays(cos, sin), -1)
-        )
+        return wave_kernel.log_kernel(*self._with_coefficients(value))
 
     @property
     def _log_normaliser(self) -> Array:
-        grid = np.linspace(0, TAU, _POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))
-        return log_sum(self.log_kernel(grid)) + math.log(TAU / _POINTS)
+        return wave_kernel.log_integral(*self._with_coefficients())
 
     def _log_short_arc(self, start: Array, width: Array) -> Array:
-        start, width, _ = jnp.broadcast_arrays(*floats(start, width), jnp.zeros(self.batch_shape))
-        places, weights = (on_leading_axis(part, width) for part in gauss_legendre(_NODES))
-
-        @jax.checkpoint
-        def panel(number: Array) -> Array:
-            return log_sum(self.log_kernel(start + width * (number + places) / _PANELS) + np.log(weights))
-
-        panels = jax.lax.map(panel, jnp.arange(_PANELS, dtype=width.dtype))
-        return log_sum(panels) + jnp.log(width / _PANELS) - self._log_normaliser
+        coefficients, start, width = self._with_coefficients(start, width)
+        start, width = jnp.broadcast_arrays(start, width)
+        return wave_kernel.log_integral(coefficients, (start, width)) - wave_kernel.log_integral(coefficients)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """By inverting the distribution function: a table gives the cell, and Newton's method the place in it."""
@@ -113,7 +105,7 @@ class Smooth(CircularDistribution):
         return solve_increasing(lambda t: jax.lax.stop_gradient(excess(t)), start, start + TAU / _CELLS, if_level)
 
     def moment(self, order: int = 1) -> Array:
-        grid = np.linspace(0, TAU, _POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))
+        grid = np.linspace(0, TAU, wave_kernel.POINTS, endpoint=False).reshape(-1, *(1,) * len(self.batch_shape))
         return jnp.mean(self.on_grid(grid) * np.exp(1j * order * grid), axis=0) * TAU
 
     @property
