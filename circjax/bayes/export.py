@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from circjax.bayes.draws import Chains, unwrapped
-from circjax.models.effects import marginal_log_likelihood
+from circjax.models.effects.penalties import EFFECTS
+from circjax.models.effects.quadrature import marginal_log_likelihood
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.parameters import Params, in_the_unit
 from circjax.models.rows import Rows
-from circjax.models.structure import GROUP, Structure
+from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import program
 
@@ -21,7 +23,7 @@ _MOST_OBSERVATIONS = 20_000
 
 @program
 def _pointwise(structure: Structure, draws: Params, rows: Rows) -> Array:
-    if structure.effects:
+    if structure.is_marginal:
         return jax.lax.map(lambda params: marginal_log_likelihood(structure, params, rows), draws)
     return jax.lax.map(lambda params: row_log_likelihood(rows, structure.distribution(params, rows.covariates)), draws)
 
@@ -35,10 +37,14 @@ def to_arviz(posterior: Chains) -> Any:
 
     structure, unit, draws = posterior.model.structure, posterior.model.unit, posterior.draws
     data = posterior.numeric[posterior.numeric.weights > 0]
-    terms = np.asarray(_pointwise(structure, jax.tree.map(np.ravel, draws), Rows.of(data)))
+    pooled = jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), draws)
+    if (penalties := structure.penalties) is not None and penalties.is_one_random_intercept:
+        structure = dataclasses.replace(structure, is_marginal=True)
+        del pooled[EFFECTS]
+    terms = np.asarray(_pointwise(structure, pooled, Rows.of(data)))
     repeats, observed = np.ones(len(data), int), np.where(data.directed, data.midpoint, np.nan)
-    if structure.effects:  # only the groups are independent, so each is one observation
-        observed = np.unique(data.covariates[GROUP]).astype(int)
+    if penalties is not None and structure.is_marginal:  # only the groups are independent, so each is one observation
+        observed = np.unique(data.covariates[penalties.factors[0].key]).astype(int)
         terms = terms[:, observed]
     else:
         if (data.weights == np.round(data.weights)).all() and data.weights.sum() <= _MOST_OBSERVATIONS:

@@ -15,7 +15,7 @@ from numpyro import handlers
 from circjax import plots
 from circjax.bayes.draws import Chains, aligned, summarize
 from circjax.bayes.export import to_arviz
-from circjax.bayes.priors import INFORMATION, PENALTY, STRAIGHT, Priors, checked_priors, sample_parameters
+from circjax.bayes.priors import INFORMATION, SCORES, STRAIGHT, Priors, checked_priors, sample_parameters
 from circjax.bayes.sampler import Target, run_chains
 from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_count, check_level
@@ -26,14 +26,15 @@ from circjax.fitting.answers import Answers
 from circjax.fitting.drawing import draw, flag
 from circjax.fitting.ensemble import DRAWS, Ensemble
 from circjax.fitting.heaps import can_follow_a_heap, heap_in
-from circjax.fitting.random_effects import with_predicted_effects
 from circjax.fitting.replicates import replicate
 from circjax.fitting.reporting import (
     FORMAT,
     curve_quantities,
     curve_rows,
+    curves_note,
     days_note,
     design_note,
+    groups_note,
     interval_entries,
     is_a_wave,
     quantity_entries,
@@ -41,8 +42,9 @@ from circjax.fitting.reporting import (
     show_interval,
     show_spread,
 )
-from circjax.models.binding import BoundModel
-from circjax.models.layouts import Blocks, arrange
+from circjax.models.binding import BoundModel, without_quadrature
+from circjax.models.effects.penalties import EFFECTS, PRECISIONS
+from circjax.models.layouts import Blocks, arrange, total_weight
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.parameters import Params, in_the_unit
 from circjax.models.structure import Structure
@@ -51,6 +53,7 @@ from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import program
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind
+from circjax.solver.smoothing.working import Working
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:
@@ -92,6 +95,7 @@ def posterior(
         raise ModelError(f"target_accept={target_accept!r} must lie between 0 and 1.")
     data = require_single(data, "posterior")
     bound, numeric = bind(model, data)
+    bound = without_quadrature(bound)
     structure, chosen = bound.structure, checked_priors(bound.structure, priors)
     if not structure.free:
         raise ModelError(f"{bound!r} has no free parameter, so there is nothing to sample.")
@@ -110,11 +114,9 @@ def posterior(
     found, stats = run(target_accept, progress)
     if stats["diverging"].any() and STRAIGHT in anchor and _USUAL_ACCEPT <= target_accept < _CAREFUL_ACCEPT:
         found, stats = run(_CAREFUL_ACCEPT, progress)
-    if structure.exchangeable and not any("[" in name and not name.startswith("p[") for name in priors or {}):
+    can_be_aligned = structure.exchangeable and not (structure.has_effects or structure.log_odds)
+    if can_be_aligned and not any("[" in name and not name.startswith("p[") for name in priors or {}):
         found = aligned(structure, found, anchor)
-    if structure.effects:
-        bound = with_predicted_effects(bound, {name: _thinned(values, 100) for name, values in found.items()}, numeric)
-        numeric = bound.bind(numeric)[1]
     result = Posterior(numeric._replace(covariates=data.covariates), bound, numeric, found, stats, status)
     for problem in result.problems:
         warn(problem, FitWarning)
@@ -136,21 +138,36 @@ def _anchor(structure: Structure, blocks: Blocks) -> tuple[Params, Status]:
         }
     if blocks[0].watched is not None and structure.concentration_name:
         anchor[STRAIGHT] = np.float64(_STRAIGHT)
-    if found.smoothing is not None:
-        root = structure.roughness_matrix
-        variances = np.diag(root.T @ found.smoothing.inverse @ root)
-        information = np.nan_to_num(1 / np.maximum(variances, 1e-300) - found.smoothing.strength).clip(0, 1e9)
-        anchor |= {INFORMATION: information, PENALTY: found.smoothing.strength}
+    if found.smoothing is not None and structure.penalties is not None:
+        penalties, working = structure.penalties, Working(structure, found.smoothing.quadratic, total_weight(blocks))
+        with np.errstate(all="ignore"):
+            precision = np.nan_to_num(1 / working.as_fitted.variances(working.integrated)).clip(working.diagonal, 1e15)
+        precisions = np.nan_to_num(found.smoothing.generous, nan=1.0)
+        anchor |= {
+            INFORMATION: precision - working.diagonal,
+            SCORES: precision * working.penalised,
+            PRECISIONS: precisions,
+        }
+        spreads = zip(penalties.members, precisions**-0.5 / penalties.column_sizes, strict=True)
+        anchor |= {
+            member.spread.name: sd for member, sd in spreads if member.spread in structure.free and member.spread
+        }
     return anchor, status
 
 
 def _thinned(values: np.ndarray, most: int) -> np.ndarray:
-    return values.ravel()[:: -(-values.size // most)]
+    """From shape (chains, draws, ...)."""
+    values = _pooled(values)
+    return values[:: -(-len(values) // most)]
+
+
+def _pooled(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, *values.shape[2:])
 
 
 def _in_unit(model: BoundModel, draws: Params) -> dict[str, np.ndarray]:
     found = {p.name: np.array(in_the_unit(p, draws[p.name], model.unit)).ravel() for p in model.structure.free}
-    return found | ({PENALTY: np.array(draws[PENALTY]).ravel()} if model.structure.penalised else {})
+    return found | ({"penalty": np.array(draws[PRECISIONS][..., 0]).ravel()} if model.structure.penalised else {})
 
 
 class Predictive(NamedTuple):
@@ -199,11 +216,12 @@ class Posterior(Chains, Answers):
     @functools.cached_property
     def ensemble(self) -> Ensemble:
         free = self.model.structure.free
-        draws = np.column_stack([_thinned(self.draws[p.name], DRAWS) for p in free])
-        centre = [
-            resultant(column)[0] if p.is_angle else column.mean() for p, column in zip(free, draws.T, strict=True)
-        ]
-        return Ensemble(self.model, self.numeric, np.array(centre), posterior=draws)
+        names = [p.name for p in free] + [PRECISIONS, EFFECTS] * self.model.structure.has_effects
+        draws = np.column_stack([_thinned(self.draws[name], DRAWS) for name in names])
+        centre = draws.mean(axis=0)
+        for j in (j for j, p in enumerate(free) if p.is_angle):
+            centre[j] = resultant(draws[:, j])[0]
+        return Ensemble(self.model, self.numeric, centre, posterior=draws)
 
     @property
     def chains(self) -> int:
@@ -275,11 +293,11 @@ class Posterior(Chains, Answers):
 
     @in_float64
     def predictive(self, replicates: int = 500, *, seed: int) -> Predictive:
-        """Posterior draws, and for each a data set recorded like the real one."""
+        """Posterior draws, and for each a data set recorded like the real one. Each group has its drawn effect."""
         check_count("replicates", replicates)
         size = self.stats["lp"].size
         picks = np.random.default_rng([seed, 1]).choice(size, replicates, replace=replicates > size)
-        params = {name: values.ravel()[picks] for name, values in self.draws.items()}
+        params = {name: _pooled(values)[picks] for name, values in self.draws.items()}
         return Predictive(_in_unit(self.model, params), replicate(self.model, params, self.data, seed, replicates))
 
     def summary(self, level: float = 0.95) -> Report:
@@ -295,8 +313,11 @@ class Posterior(Chains, Answers):
                 show_interval(p, row["low"], row["high"], unit),
             )
             rows.append((p.name, *shown, f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"))
-        heading = [f"Posterior of {self.model!r}, in {unit}", describe_rows(self.data.counts, self.data.weights.sum())]
-        heading += [*design_note(self.data), *days_note(self.model)]
+        heading = [
+            f"Posterior of {self.model!r}, in {unit}",
+            describe_rows(self.data.counts, self.data.weights.sum()) + groups_note(self.model),
+        ]
+        heading += [*design_note(self.data), *days_note(self.model), *curves_note(self)]
         heading += [
             line for problem in self.problems for line in ("", *textwrap.wrap(f"NOT CONVERGED. {problem}", 100))
         ]
@@ -345,9 +366,10 @@ class Posterior(Chains, Answers):
         label: str | None = None,
         color: Any = None,
         covariates: Any = None,
+        along: str | None = None,
     ) -> Axes:
         """The density or regression curve with its band over the data, as `Fit.plot`; or one parameter's draws."""
-        return _plot(self, ax, polar, parameter, label, color, covariates)
+        return _plot(self, ax, polar, parameter, label, color, covariates, along)
 
 
 @in_float64
@@ -359,12 +381,15 @@ def _plot(
     label: str | None,
     color: Any,
     covariates: Any,
+    along: str | None,
 ) -> Axes:
     free = {p.name: p for p in posterior.model.structure.free}
     if parameter is None:
-        ax = draw(posterior, ax, polar, label, color, covariates)
-    elif any(given is not None for given in (label, color, covariates)):
-        raise ModelError("label, color and covariates apply to curves, not to one parameter's draws. Leave them out.")
+        ax = draw(posterior, ax, polar, label, color, covariates, along)
+    elif any(given is not None for given in (label, color, covariates, along)):
+        raise ModelError(
+            "label, color, covariates and along apply to curves, not to one parameter's draws. Leave them out."
+        )
     elif parameter in free:
         values = posterior.samples[parameter].reshape(posterior.chains, -1)
         ax = plots.draws(values, ax, name=parameter, unit=posterior.model.unit if free[parameter].is_angle else None)

@@ -15,22 +15,26 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from circjax.bayes.blocks import Ring, direction_of
-from circjax.bayes.scales import Radius, SmoothingPrior
+from circjax.bayes.scales import Radius
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
 from circjax.models.charts import Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
+from circjax.models.effects.penalties import EFFECTS, PRECISIONS, Penalties
 from circjax.models.links.predictors import Predictor
 from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, bounds
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
+from circjax.solver.smoothing.setting import LEAST_SPREAD
 
 Priors = dict[str, Distribution]
 
 
 # Besides the free parameters, an anchor may hold these hints for shaping the coordinates.
-STRAIGHT, INFORMATION, PENALTY = "straight up to", "information", "penalty"
+STRAIGHT, INFORMATION, SCORES = "straight up to", "information", "scores"
+# The scales of the half-Cauchy priors for the standard deviation that a penalty stands for: a curve's own, and others.
+_ROUGHNESS_OF_A_CURVE, _ROUGHNESS_OF_A_TERM = 3.0, 1.0
 
 
 def _concentration(p: Parameter, prior: Radius, r: Array) -> Array:
@@ -52,6 +56,8 @@ class Site(NamedTuple):
     initial: Array
     to_params: Callable[[Array, Params], Params]
     """From the site's value, and the parameters known so far."""
+    given: Callable[[Params], Distribution] | None = None
+    """The prior, if it depends on those parameters. `prior` then has its support."""
 
 
 def _direction(p: Parameter, prior: Distribution | None, anchor: Params) -> Site:
@@ -67,7 +73,7 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
         radius, initial = _radius(p, False, anchor)
         return Site(p.name, radius, initial, lambda r, _: {p.name: _concentration(p, radius, r)})
     if prior is None and p.role in ("spread", "turn spread"):
-        prior = dist.HalfNormal(1.0)
+        prior = dist.HalfNormal(1.0 / scale)
     if prior is None and math.isinf(p.low) != math.isinf(p.high):
         initial = p.link(p.inside(anchor[p.name], 1e-3))
         return Site(p.name, dist.Normal(0.0, WIDE_PRIOR), initial, lambda real, _: {p.name: p.unlink(real)})
@@ -97,20 +103,47 @@ def _plane(chart: Plane, anchor: Params) -> Site:
     return Site(f"{mu.name}, {concentration.name}", prior, jnp.stack([initial, 0.0]), to_params)
 
 
-def _curve(structure: Structure, anchor: Params) -> Site:
-    """A smooth curve's penalised coefficients, with the smoothness."""
-    root, names = structure.roughness_matrix, [p.name for p in structure.free]
-    prior = SmoothingPrior(anchor.get(INFORMATION, jnp.zeros(root.shape[1])), structure.penalty**-0.5)
-    first = -jnp.log(jnp.reshape(jnp.clip(anchor.get(PENALTY, 1.0), None, 30.0), (1,))) / 2
-    initial = jnp.stack([anchor[name] for name in names]) @ root / prior.unit(first)
-    to_coefficients = jnp.linalg.pinv(root)
+def _penalised(structure: Structure, penalties: Penalties, anchor: Params) -> Iterator[Site]:
+    """The smoothing parameters that have no name, and then the penalised values, which are normal given all of them.
 
-    def to_params(value: Array, _: Params) -> Params:
-        values = jnp.unstack((value[1:] * prior.unit(value[:1])) @ to_coefficients)
-        penalised = {p.name: v for p, v in zip(structure.free, values, strict=True) if p.name in structure.penalised}
-        return penalised | {PENALTY: prior.roughness(value[0]) ** -2}
+    Each value is measured from where its posterior mean would be, and in what its posterior spread would be, given the
+    anchor's information about it. So there is no funnel, whether it is the data or the prior that decides it.
+    """
+    members, size = penalties.members, penalties.weights.shape[1]
+    unnamed = np.flatnonzero([member.spread is None and not member.is_given for member in members])
+    if len(unnamed):
+        is_of_curve = jnp.any(penalties.weights[unnamed, : penalties.rank] > 0, axis=1)
+        prior = dist.HalfCauchy(jnp.where(is_of_curve, _ROUGHNESS_OF_A_CURVE, _ROUGHNESS_OF_A_TERM)).to_event(1)
+        first = anchor.get(PRECISIONS, jnp.ones(len(members)))[unnamed] ** -0.5
+        yield Site("roughness", prior, first, lambda spreads, _: {"roughness": spreads})
 
-    return Site("curve", prior, jnp.append(first, initial), to_params)
+    def precisions(known: Params) -> Array:
+        found = jnp.asarray(penalties.strengths)
+        found = found.at[unnamed].set(known["roughness"] ** -2) if len(unnamed) else found
+        for k, member in enumerate(members):
+            if member.spread is not None:
+                found = found.at[k].set(
+                    jnp.maximum(known[member.spread.name] * penalties.column_sizes[k], LEAST_SPREAD) ** -2
+                )
+        return found
+
+    information, scores = (anchor.get(hint, jnp.zeros(size)) for hint in (INFORMATION, SCORES))
+
+    def given(known: Params) -> Distribution:
+        prior = precisions(known) @ penalties.weights
+        unit = jax.lax.rsqrt(prior + information)
+        return dist.Normal(-scores * unit, jax.lax.rsqrt(prior) / unit, validate_args=False).to_event(1)
+
+    def to_params(standard: Array, known: Params) -> Params:
+        unit = jax.lax.rsqrt(precisions(known) @ penalties.weights + information)
+        rough, effects = jnp.split((scores * unit + standard) * unit, [penalties.rank])
+        found = {PRECISIONS: precisions(known)} | ({EFFECTS: effects} if structure.has_effects else {})
+        if structure.penalised:
+            values = jnp.unstack(rough @ jnp.linalg.pinv(structure.roughness_matrix))
+            found |= {p.name: v for p, v in zip(structure.free, values, strict=True) if p.name in structure.penalised}
+        return found
+
+    yield Site("penalised values", dist.Normal(jnp.zeros(size)).to_event(1), jnp.zeros(size), to_params, given)
 
 
 def _drift(structure: Structure, predictor: Predictor, design_root: Array, anchor: Params) -> Iterator[Site]:
@@ -150,8 +183,6 @@ def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Pa
 def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site]:
     """`priors` is from `checked_priors`. `anchor` places the chains' starts, and changes no prior."""
     by_name = {p.name: p for p in structure.free}
-    if structure.penalised:
-        yield _curve(structure, anchor)
     for predictor, design_root in zip(structure.predictors, structure.design_roots, strict=True):
         left = [p for p in predictor.parameters if p.name in by_name and p.name not in structure.penalised]
         if [p.role for p in left] == ["angle", "rate"] and not any(p.name in priors for p in left):
@@ -174,6 +205,8 @@ def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site
                 yield from (_scalar(p, priors.get(p.name), anchor) for p in members)
             else:
                 yield from [_plane(chart, anchor)] if isinstance(chart, Plane) else _sphere(chart, anchor)
+    if structure.penalties is not None:
+        yield from _penalised(structure, structure.penalties, anchor)
 
 
 def _is_lone_share(chart: Shares) -> bool:
@@ -184,11 +217,15 @@ def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> P
     """The NumPyro model of the prior. It returns the free parameters, in radians."""
     params = dict(structure.fixed)
     for site in sites(structure, priors, anchor):
-        params |= site.to_params(numpyro.sample(site.name, site.prior), params)
+        params |= site.to_params(
+            numpyro.sample(site.name, site.prior if site.given is None else site.given(params)), params
+        )
     for chart in charts_of(structure):
         if chart.size == 0:  # the one weight that the fixed ones leave
             params |= chart.to_params(jnp.zeros(0), Frame(anchor, {}), params)
-    sampled = {name: params[name] for name in (*(p.name for p in structure.free), PENALTY) if name in params}
+    sampled = {
+        name: params[name] for name in (*(p.name for p in structure.free), PRECISIONS, EFFECTS) if name in params
+    }
     return under_ceilings(structure, sampled, Frame(anchor, {}))
 
 

@@ -32,6 +32,8 @@ from circjax.solver.status import Status
 
 _STEPS_A_CALL = 100
 _JITTER = 0.1
+# Up to this many coordinates the mass matrix is dense. Effects are tied to their intercept, which repays a larger one.
+_MOST_DENSE, _MOST_DENSE_WITH_EFFECTS = 40, 80
 
 
 class Target(NamedTuple):
@@ -57,7 +59,7 @@ def _log_likelihood(target: Target, params: Params, points: int) -> Array:
     if points:
         found = jax.lax.cond(error_bound <= promised_error(total_weight(target.blocks)), lambda: found, lambda: by(0))
     (value, _), gradient = found
-    return value + sum(gradient[name] * (params[name] - held[name]) for name in params)
+    return value + sum(jnp.sum(gradient[name] * (params[name] - held[name])) for name in params)
 
 
 def _model(target: Target, points: int | None) -> None:
@@ -119,7 +121,10 @@ def run_chains(
     """The parameters in radians, and the sampler's statistics, each of shape (chains, draws)."""
     points = series_points(target.structure, target.blocks, long_run=True)
     target = target._replace(blocks=jax.device_put(prepared(target.blocks, points)))
-    advance = functools.partial(_advance_program, warmup=warmup, dense=len(target.structure.free) <= 40, points=points)
+    is_dense = len(target.structure.free) + target.structure.effects_fitted <= (
+        _MOST_DENSE_WITH_EFFECTS if target.structure.has_effects else _MOST_DENSE
+    )
+    advance = functools.partial(_advance_program, warmup=warmup, dense=is_dense, points=points)
     calls, stop, compiled = -(-(warmup + draws) // _STEPS_A_CALL), threading.Event(), threading.Event()
 
     @in_float64

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, HalfCauchy, Normal, constraints
+from numpyro.distributions import Distribution, constraints
 
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
-
-_ROUGHNESS = 3.0
 
 
 class Radius(Distribution):
@@ -48,37 +46,3 @@ class Radius(Distribution):
         u, v = jax.random.uniform(key, (2, *sample_shape))
         r = self.radius_of(jnp.sqrt(u * (2 - u)) / (1 - u))
         return r[..., None] * jnp.stack([jnp.cos(TAU * v), jnp.sin(TAU * v)], axis=-1) if self.planar else r
-
-
-class SmoothingPrior(Distribution):
-    """The log of a smooth curve's roughness, and then its penalised coefficients, which are normal with that spread.
-
-    Each coefficient is measured in what its posterior spread would be, given the `information` about it. So there is
-    no funnel, whether it is the data or the prior that decides it. If `fixed` is a number, that is the roughness.
-    """
-
-    support = constraints.real_vector
-    pytree_data_fields = ("information", "fixed")
-
-    def __init__(self, information: Array, fixed: Array) -> None:
-        self.information, self.fixed = information, fixed
-        super().__init__(event_shape=(len(information) + 1,))
-
-    def roughness(self, first: Array) -> Array:
-        return jnp.where(jnp.isnan(self.fixed), jnp.exp(first), jnp.nan_to_num(self.fixed, nan=1.0))
-
-    def unit(self, first: Array) -> Array:
-        return jax.lax.rsqrt(self.roughness(first) ** -2 + self.information)
-
-    def log_prob(self, value: Array) -> Array:
-        first, rest = value[..., :1], value[..., 1:]
-        spread = HalfCauchy(_ROUGHNESS, validate_args=False).log_prob(jnp.exp(first)) + first
-        return spread.sum(-1) + Normal(0.0, self.roughness(first) / self.unit(first), validate_args=False).log_prob(
-            rest
-        ).sum(-1)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        keys = jax.random.split(key)
-        first = jnp.log(HalfCauchy(_ROUGHNESS).sample(keys[0], (*sample_shape, 1)))
-        rest = jax.random.normal(keys[1], (*sample_shape, len(self.information)))
-        return jnp.concatenate([first, rest * self.roughness(first) / self.unit(first)], axis=-1)

@@ -80,6 +80,7 @@ def fit(
     sandwich: Annotated[bool, output_option("Use the sandwich covariance.", None, "--sandwich")] = False,
     interval: Annotated[Literal["wald", "profile", "bootstrap"], output_option("Wald by default.")] = "wald",
     level: Annotated[float, output_option("Of the intervals; 0.95 by default.", "L", min=0.01, max=0.9999)] = 0.95,
+    along: Annotated[str | None, output_option("Draw how the fit changes with this covariate.", "COL")] = None,
 ) -> None:
     """Fit a model by maximum likelihood, or sample its posterior."""
     if bayes and (method or sandwich or interval != "wald"):
@@ -88,13 +89,15 @@ def fit(
         )
     if seed is not None and not bayes and interval != "bootstrap":
         raise typer.BadParameter("--seed is for --bayes or --interval bootstrap. Nothing else is random.")
+    if along is not None and output.plot is None:
+        raise typer.BadParameter("--along says how to draw a figure. Add --plot FILE.")
     _start_jax()
     from circjax.cli import commands
 
     if bayes:
-        commands.posterior(data, model, questions, output, seed or 0, level)
+        commands.posterior(data, model, questions, output, seed or 0, level, along)
     else:
-        commands.fit(data, model, questions, output, method, sandwich, interval, seed or 0, level)
+        commands.fit(data, model, questions, output, method, sandwich, interval, seed or 0, level, along)
 
 
 @app.command()

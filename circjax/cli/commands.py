@@ -123,6 +123,7 @@ def fit(
     interval: str,
     seed: int,
     level: float,
+    along: str | None,
 ) -> None:
     asked = read_questions(questions, data)
 
@@ -139,13 +140,19 @@ def fit(
         notes = [*([] if found.converged else [verdict(found)]), *as_dict["notes"], *answers.notes]
         notes += days_note(found.model)
         sound = found.converged or found.is_boundary_estimate
-        return Outcome(report, as_dict, partial(found.plot, polar=output.polar), sound, notes)
+        return Outcome(report, as_dict, partial(found.plot, polar=output.polar, along=along), sound, notes)
 
     _run(analyse, inputs.load(data, model), data, output)
 
 
 def posterior(
-    data: DataOptions, model: ModelOptions, questions: QuestionOptions, output: OutputOptions, seed: int, level: float
+    data: DataOptions,
+    model: ModelOptions,
+    questions: QuestionOptions,
+    output: OutputOptions,
+    seed: int,
+    level: float,
+    along: str | None,
 ) -> None:
     asked = read_questions(questions, data)
 
@@ -155,7 +162,7 @@ def posterior(
         as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
         as_dict |= _quantities(draws, as_dict, answers, level)
         report, notes = answers.added_to(draws.summary(level)), [*draws.problems, *answers.notes]
-        return Outcome(report, as_dict, partial(draws.plot, polar=output.polar), draws.converged, notes)
+        return Outcome(report, as_dict, partial(draws.plot, polar=output.polar, along=along), draws.converged, notes)
 
     _run(analyse, inputs.load(data, model), data, output)
 

@@ -11,7 +11,7 @@ from circjax.distributions.families import FAMILY_FILES
 _ARGUMENTS = (
     *("unit", "start", "end", "width", "end_step", "weights", "window", "resolution", "calm", "calm_speed", "tz"),
     *("clusters", "effort", "where", "missing", "numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
-    *("family", "components", "harmonics", "penalty", "method", "closed", "bins", "level", "seed"),
+    *("family", "components", "harmonics", "penalty", "cycles", "along", "method", "closed", "bins", "level", "seed"),
 )
 _FAMILIES = "|".join(FAMILY_FILES)
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
@@ -30,6 +30,7 @@ _PHRASES = [
         (r"\bhalf_width=", "--spike-half-width "),
         (r"""\bmethod=['"](wald|profile|bootstrap)['"]""", r"--interval \1"),
         (r"\b(mu|kappa|rho|shape)=('~[^'\n]*')", r"--\1 \2"),
+        (r"\bweight=('~[^'\n]*')", r"--mixture-weight \1"),
         (r"\bUse profile intervals\b", "Use --interval profile"),
         (r"""\bcovariance=['"]sandwich['"]""", "--sandwich"),
         (r"\bcj\.posterior\b(?:\(\))?", "--bayes"),

@@ -14,7 +14,7 @@ from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
 from circjax.distributions.families import family_named
 from circjax.errors import DataError, DataWarning, ModelError, warn
-from circjax.models.effects import split_formula
+from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
 from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
@@ -63,12 +63,12 @@ def _labels(values: np.ndarray) -> np.ndarray:
 def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     unit, wanted = unit_of(options), _pairs("--where", options.where)
     model = model or ModelOptions()
-    formulas = [split_formula(text) for text in _entries(model).values() if "~" in text]
-    designs = [Design(formula, unit) for formula, _ in formulas]
+    formulas = [parts_of(text) for text in _entries(model).values() if "~" in text]
+    designs = [Design(formula, unit) for parts in formulas for formula in parts.formulas]
     variables = [name for design in designs for name in design.variables] + ([model.linear] if model.linear else [])
     circular = [name for design in designs for name in design.angles]
     circular += [name for name in (model.mobius, model.downs_mardia) if name]
-    labels = [*(options.by or []), *(group for _, group in formulas if group is not None)]
+    labels = [*(options.by or []), *(name for parts in formulas for term in parts.random for name in term.groups)]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
     # A code such as 1.10 is a level of its own, so a column that is never a number is read as it was typed.
@@ -121,6 +121,7 @@ def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
 
 def _entries(options: ModelOptions) -> dict[str, str]:
     named = {"mu": options.mu, "kappa": options.kappa, "rho": options.rho, "p": options.p, "shape": options.shape}
+    named |= {"weight": options.mixture_weight}
     return {name: text for name, text in (named | dict(_pairs("--fix", options.fix))).items() if text is not None}
 
 
@@ -138,14 +139,14 @@ def _number_or_formula(name: str, text: str, position: Callable[[str, str], floa
 
 def _smoothness(options: ModelOptions) -> dict[str, Any]:
     """The numbers that a smooth curve takes. Options of a curve with a family, or the reverse, are refused."""
-    of_curve = {"harmonics": options.harmonics, "penalty": options.penalty}
+    of_curve = {"harmonics": options.harmonics, "penalty": options.penalty, "cycles": options.cycles}
     smooth = family_named(options.family).has_free_shape
     idle = ("mu", "kappa", "rho", "mobius", "downs_mardia", "linear") if smooth else (*of_curve, "shape")
     for name in idle:
         if getattr(options, name) is not None:
             raise ModelError(
-                f"A smooth curve takes no --{name.replace('_', '-')}. For covariates use --shape '~ C(season)', and "
-                "for sites or subjects --clusters."
+                f"A smooth curve takes no --{name.replace('_', '-')}. For covariates, sites or subjects use "
+                "--shape '~ C(season) + (1|site)'."
                 if smooth
                 else f"--{name} is for a smooth curve. Add --family smooth."
             )

@@ -97,8 +97,10 @@ class ModelOptions:
     ] = "von-mises"
     harmonics: Annotated[int | None, model_option("Of a smooth curve; chosen from the data by default.", "K")] = None
     penalty: Annotated[float | None, model_option("On its roughness; chosen by default, and 0 for none.", "X")] = None
-    shape: Annotated[str | None, model_option("Let it depend on covariates: '~ C(season)'.", "FORMULA")] = None
+    cycles: Annotated[int | None, model_option("A shorter cycle repeats this often; 7 for weekdays.", "N")] = None
+    shape: Annotated[str | None, model_option("Let it depend on covariates: '~ s(day) + (1|site)'.", "FORMULA")] = None
     components: Annotated[int, model_option("Mix this many.", "K", min=1)] = 1
+    mixture_weight: Annotated[str | None, model_option("A formula for their weights: '~ C(load)'.", "FORMULA")] = None
     spike: Annotated[list[str] | None, model_option("Extra probability on this value. Repeatable.", "AT")] = None
     spike_kappa: Annotated[float | None, model_option("Make the spikes smooth, von Mises.", "KAPPA")] = None
     spike_rho: Annotated[float | None, model_option("Make the spikes smooth, wrapped Cauchy.", "RHO")] = None
@@ -107,7 +109,7 @@ class ModelOptions:
     downs_mardia: Annotated[str | None, model_option("The same, in Downs and Mardia's parameters.", "COL")] = None
     linear: Annotated[str | None, model_option("Let the direction drift steadily with this number.", "COL")] = None
     mu: Annotated[
-        str | None, model_option("Fix the direction, or give a formula: '~ C(station)', '~ (1|subject)'.", "X")
+        str | None, model_option("Fix the direction, or give a formula: '~ C(station)', '~ s(age) + (1|subject)'.", "X")
     ] = None
     kappa: Annotated[str | None, model_option("Fix kappa, or give a formula: '~ speed'.", "X")] = None
     rho: Annotated[str | None, model_option("Fix rho, or give a formula.", "X")] = None

@@ -11,7 +11,8 @@ from circjax.cli.options import DataOptions, QuestionOptions
 from circjax.data.reports import Report
 from circjax.errors import DataError
 from circjax.fitting.reporting import quantity_entries, quantity_row
-from circjax.models.encoding import Design
+from circjax.fitting.subsets import Subset, averaged_over, covariates_of, distinct_rows, only_groups
+from circjax.models.links.terms import Link
 from circjax.reading.column_roles import given_position
 
 _MOST_CURVES = 12
@@ -42,19 +43,17 @@ def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question
     return questions
 
 
-def _curves(fitted: Any) -> dict[str, dict[str, Any] | None]:
-    """The covariates of each curve by its name, if formulas make only a few. Otherwise None, for their average."""
-    import pandas as pd
-
-    sources, used = fitted.model.sources, fitted.data.weights > 0
-    if not all(isinstance(source, Design) for source in sources):
-        return {"": None}
-    names = list(dict.fromkeys(name for design in sources for name in design.variables))
-    table = pd.DataFrame({name: fitted.data.covariates[name][used] for name in names})
-    distinct = table.drop_duplicates().sort_values(names).to_dict("records") if names else []
-    if not 0 < len(distinct) <= _MOST_CURVES:
-        return {"": None}
-    return {", ".join(map(str, row.values())) + ": ": row for row in distinct}
+def _curves(fitted: Any) -> tuple[list[str], dict[str, Any]]:
+    """The covariates that set a few curves apart, and each curve by its name. It is averaged over any others."""
+    model = fitted.model
+    names = [name for name in covariates_of(model) if name not in only_groups(model)]
+    if model.structure.has_effects:
+        names = [name for name in names if len(distinct_rows(fitted.data, [name], _MOST_CURVES)) > 1]
+    has_formulas_alone = not any(isinstance(source, Link | str) for source in model.sources)
+    subsets = distinct_rows(fitted.data, names if has_formulas_alone else [], _MOST_CURVES)
+    if not subsets[0][0]:
+        return [], {"": fitted}
+    return names, {", ".join(map(str, values.values())) + ": ": Subset.of(fitted, rows) for values, rows in subsets}
 
 
 class Answers(NamedTuple):
@@ -69,15 +68,15 @@ class Answers(NamedTuple):
         answers = cls([], {}, [])
         if not questions:
             return answers
-        curves = _curves(fitted)
-        for curve, covariates in curves.items():
+        held, curves = _curves(fitted)
+        for curve, part in curves.items():
             for question in questions:
-                found = getattr(fitted, question.method)(*question.arguments, covariates, level)
+                found = getattr(part, question.method)(*question.arguments, None, level)
                 is_place = question.method == "busiest"
                 answers.rows.append(quantity_row(curve + question.label, found, fitted.model.unit, is_place))
                 answers.entries.update(quantity_entries({curve + question.key: found}))
-        if fitted.model.sources and "" in curves:
-            answers.notes.append("--share and --busiest are of the curve averaged over the rows' covariates.")
+        if averaged := averaged_over(fitted.model, held):
+            answers.notes.append(f"--share and --busiest are of the curve {averaged}.")
         if interval != "wald":
             answers.notes.append(f"The intervals of --share and --busiest rest on the covariance, not the {interval}.")
         return answers

@@ -26,16 +26,19 @@ class Answers(Quantities):
         Each has a column, with `_low` and `_high` for its interval: a fit's by the delta method, a posterior's from its
         draws. `low` and `high` are the central arc that holds `level` of new directions: at a fit's estimates, or under
         the posterior predictive distribution. A row that lacks a covariate is NaN. A new group, or none, gets no
-        random effect and a wider arc.
+        random effect and a wider arc. For a new group the parameters' intervals also allow for its unknown effect.
         """
         return prediction.predict(self.ensemble, self.data, covariates, level)
 
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def random_effects(self, level: float = 0.95, *, by: str | None = None) -> pd.DataFrame:
         """Each group's predicted effect, with its standard error and a normal interval.
 
         It is a rotation, or on the link's scale. A posterior gives the effect's mean and standard deviation.
+
+        Args:
+            by: One of several groupings. Without it, theirs are stacked under the index levels `by` and `group`.
         """
-        return effects_table(self.ensemble.model, level)
+        return effects_table(self.ensemble, level, by)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -32,6 +32,7 @@ _STEEP = 0.01
 _TINY_SHARE = 0.02
 _FEW_CLUSTERS = 15
 _CLEAR_MISFIT = 1e-3
+_NEARLY_ALL = 0.92
 # Halfway between what clusters give, even a few, and what rows in order of time do.
 _IN_TIME_ORDER = 0.6
 _PASSED_OVER = {
@@ -60,7 +61,7 @@ def _coverage(fit: Result) -> tuple[float, str | None] | None:
     rows = Rows.of(used[first])
     assert rows.watched is not None
     start, width, level = rows.watched
-    if ((width * (level > 0)).sum(axis=-1) > TAU * (1 - 1e-9)).all() or fit.structure.effects:
+    if ((width * (level > 0)).sum(axis=-1) > TAU * (1 - 1e-9)).all() or fit.between:
         return None
     rows = rows if rows.effort is None else rows.replace(effort=(start, width, 1.0 * (level > 0)))
     chances = np.exp(in_chunks(functools.partial(_chance_seen, fit.structure, fit.point), rows))
@@ -103,7 +104,7 @@ def warnings_about(fit: Result) -> list[str]:
 def _no_direction(fit: Result) -> Iterator[str]:
     structure = fit.structure
     pair = structure.constants(0, structure.direction_name, structure.concentration_name)
-    if not pair or structure.weights or not fit.estimate.se[pair[0].name] > 0.25:
+    if not pair or structure.weights or structure.has_effects or not fit.estimate.se[pair[0].name] > 0.25:
         return
     held = {p.name: 0.0 for _, term in structure.components[0] for p in term.parameters if p.name in fit.point}
     uniform = refitter(fit)(held, np.array([[value for name, value in fit.point.items() if name not in held]]))
@@ -139,7 +140,7 @@ def _coarse_grid(fit: Result) -> Iterator[str]:
 
 def _alike_neighbours(fit: Result) -> Iterator[str]:
     data, structure = fit.numeric, fit.structure
-    if data.clusters is not None or structure.effects or data.directed.sum() < 50:
+    if data.clusters is not None or fit.between or data.directed.sum() < 50:
         return
     angle = fit.unit.to_radians(data.midpoint)
     steps = signed(np.diff(angle[data.directed]))
@@ -147,9 +148,8 @@ def _alike_neighbours(fit: Result) -> Iterator[str]:
     if min(np.mean(steps > 1e-9), np.mean(steps < -1e-9)) < 0.04 and np.abs(steps).sum() < 12 * TAU:
         return
     if structure.direction_name and not structure.weights:
-        angle = angle - dict(structure.components[0])[structure.direction_name](
-            structure.fixed | fit.point, data.covariates
-        )
+        direction = dict(structure.components[0])[structure.direction_name]
+        angle = angle - direction(structure.fixed | fit.point, structure.with_effects(fit.point, data.covariates))
     vectors = np.exp(1j * wrap(angle[data.directed]))
     vectors -= vectors.mean()
     correlation = np.vdot(vectors[:-1], vectors[1:]).real / max(np.vdot(vectors, vectors).real, 1e-300)
@@ -173,8 +173,10 @@ def _one_way(vectors: np.ndarray) -> float:
 
 def _thin_evidence(fit: Result) -> Iterator[str]:
     units, spare = fit.calibration.units, fit.n / max(fit.df, 1)
-    if 0 < units < _FEW_CLUSTERS or (fit.data.clusters is not None and 0 < units < 2 * fit.df):
-        kind = "groups" if fit.structure.effects else "clusters"
+    if 0 < units < _FEW_CLUSTERS or (
+        fit.data.clusters is not None and 0 < units < 2 * fit.df and not fit.structure.has_effects
+    ):
+        kind = "groups" if fit.data.clusters is None else "clusters"
         yield (
             f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
             f"Gather more {kind}, or report them as approximate."
@@ -200,6 +202,23 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
         )
 
 
+def _of_effects(fit: Result) -> Iterator[str]:
+    yield from (note for source in fit.model.sources for note in getattr(source, "notes", ()))
+    penalties, smoothing = fit.structure.penalties, fit.estimate.smoothing
+    if penalties is None or smoothing is None:
+        return
+    if vanished := [
+        p.name for p in fit.structure.spreads if p in fit.structure.free and p.is_at_an_end(fit.point[p.name])
+    ]:
+        yield f"{', '.join(vanished)} has shrunk to 0: the groups differ no more than chance would make them."
+    is_of_splines = ~penalties.is_random & (np.arange(len(penalties.is_random)) >= penalties.rank)
+    for label in dict.fromkeys(member.label for member in penalties.members):
+        own = np.array([member.label == label for member in penalties.members])
+        size = np.sum(np.any(penalties.weights[own], axis=0) & is_of_splines)
+        if size > 3 and smoothing.df_by_penalty[own].sum() > _NEARLY_ALL * size:
+            yield f"{label} uses nearly all of its basis, so it may be too stiff. Try a larger k."
+
+
 @in_float64
 def cautions(fit: Result) -> list[str]:
     """Everything that a reader of the summary should know before trusting it."""
@@ -212,7 +231,7 @@ def cautions(fit: Result) -> list[str]:
             "simpler model, or more starts with fit(..., starts=2000)."
         )
     if fit.converged:
-        found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit)]
+        found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit), *_of_effects(fit)]
         if (p_value := quick_misfit(fit)) < _CLEAR_MISFIT:
             found.append(
                 f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from circjax import plots
 from circjax.data.binning import natural_edges, spread_evenly
-from circjax.data.effort import comparable_labels, group_numbers
+from circjax.data.effort import comparable_labels
 from circjax.data.moments import as_days, day_words
 from circjax.data.resampling import check_level
 from circjax.data.row_builder import Flag
@@ -19,20 +18,31 @@ from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, suggest
 from circjax.fitting.ensemble import Ensemble, rows_for
-from circjax.fitting.quantities import Quantities
+from circjax.fitting.quantities import density_at, density_table
 from circjax.fitting.result import Result
+from circjax.fitting.subsets import (
+    Subset,
+    averaged_over,
+    covariates_of,
+    distinct_rows,
+    listed,
+    only_groups,
+    typical_columns,
+)
 from circjax.fitting.uncertainty import profiles
 from circjax.models.binding import BoundModel, variables
-from circjax.models.effects import Grouping, split_formula
+from circjax.models.effects.groups import Grouping
+from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design, radians
 from circjax.models.links.terms import Link
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.numerics.angles import times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
-from circjax.plots.densities import data_behind, masses
+from circjax.plots.densities import BAND_LABEL, data_behind, is_gentle, masses, show_gentle_curves
 from circjax.plots.frames import ACCENT, circle_axes, is_polar, new_axes, plain
 from circjax.plots.layers import PALETTE, curves_on, legend, pick_color
 from circjax.plots.rates import RATE_LABEL, gains, is_uneven
+from circjax.plots.surfaces import density_map
 from circjax.solver.status import Status
 from circjax.units import Unit
 
@@ -40,6 +50,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS, _BINS_A_WEEK = 721, 28
+# Along a number with more values than the first, a picture has a heat map, or curves for as many as the second.
+_MOST_VALUES_DRAWN, _CURVES_ALONG = 6, 4
+# The cells of a heat map, and the rows of the data that each of its columns is averaged over.
+_MAP_COLUMNS, _MAP_ROWS, _ROWS_A_COLUMN = 49, 145, 96
 
 
 class Curve(NamedTuple):
@@ -53,19 +67,14 @@ class Curve(NamedTuple):
     """Whether the user gave those values. Otherwise it stands for its rows."""
 
 
-@dataclasses.dataclass(frozen=True)
-class _Part(Quantities):
-    """A fitted model as it is for some of its rows."""
-
-    ensemble: Ensemble
-
-
 @in_float64
-def plot_fit(fit: Result, ax: Axes | None, polar: bool | None, label: str | None, color: Any, covariates: Any) -> Axes:
+def plot_fit(
+    fit: Result, ax: Axes | None, polar: bool | None, label: str | None, color: Any, covariates: Any, along: str | None
+) -> Axes:
     if fit.status > Status.MAX_STEPS:
         ax = plots.observations(fit.data, ax, polar=bool(polar))
     else:
-        ax = draw(fit, ax, polar, label, color, covariates)
+        ax = draw(fit, ax, polar, label, color, covariates, along)
     if fit.is_boundary_estimate:
         flag(ax, label, "Boundary estimate", color=None)
     elif not fit.converged:
@@ -102,20 +111,37 @@ def plot_profile(fit: Result, name: str, ax: Axes | None, level: float) -> Axes:
     )
 
 
-def draw(fitted: Any, ax: Axes | None, polar: bool | None, label: str | None, color: Any, covariates: Any) -> Axes:
+def draw(
+    fitted: Any,
+    ax: Axes | None,
+    polar: bool | None,
+    label: str | None,
+    color: Any,
+    covariates: Any,
+    along: str | None = None,
+) -> Axes:
     """A fit's or a posterior's curves over its data: directions along a covariate if it has one, or else densities."""
     model, unit = fitted.model, fitted.data.unit
     asked = None if covariates is None else _asked_curves(fitted, covariates)
-    leading, on_a_circle = _leading_covariate(model, fitted.data), polar if ax is None else is_polar(ax)
-    if leading is None or on_a_circle or (asked and leading[0] in asked[0].values):
+    on_a_circle = polar if ax is None else is_polar(ax)
+    if along is not None:
+        _check_along(model, along, asked)
+    leading = _leading_covariate(model, fitted.data, along)
+    if leading is not None and not on_a_circle and not (asked and leading[0] in asked[0].values):
+        curves = asked or _group_curves(fitted.data, _factors(_direction_sources(model)))
+    elif along is None:
         leading, curves = None, asked or _group_curves(fitted.data, _factors(model.sources))
+    elif on_a_circle or label is not None or color is not None or _is_discrete(fitted, along):
+        leading, curves = None, _curves_along(fitted, along, asked)
     else:
-        curves = asked or _group_curves(fitted.data, _factors([_direction_source(model)]))
+        return _draw_map(fitted, along, asked[0].values if asked else {}, ax)
     colors = _colors(color, len(curves))
-    if leading is None:
-        ax = circle_axes(unit, ax, unit.name in ("radians", "degrees", "compass") if polar is None else polar)
-    else:
+    if leading is not None:
         ax = new_axes(ax, size=(6.2, 5.4))
+    elif polar is None and ax is None and unit.name in ("radians", "degrees", "compass"):
+        ax = circle_axes(unit, ax, len(curves) > 1 or not is_gentle(density_table(fitted)[1]))
+    else:
+        ax = circle_axes(unit, ax, bool(polar))
     for curve, given in zip(curves, colors, strict=True):
         name = ", ".join(filter(None, (label, _describe(curve.values))))
         if leading is None:
@@ -124,8 +150,76 @@ def draw(fitted: Any, ax: Axes | None, polar: bool | None, label: str | None, co
             _draw_regression(fitted, curve, *leading, ax, name or _model_words(fitted), given)
     if leading is None:
         plots.windows(fitted.data[np.any([curve.rows for curve in curves], axis=0)], ax)
+        show_gentle_curves(ax)
+        note = averaged_over(model, curves[0].values)
+    else:
+        others = {name for source in _direction_sources(model) for name in variables(source)} - {
+            leading[0],
+            *curves[0].values,
+        }
+        note = f"for a typical {listed(sorted(others))}" * bool(others)
+    if note:
+        ax.plot([], [], " ", label=plain(note))
     legend(ax)
     return ax
+
+
+def _check_along(model: BoundModel, along: str, asked: list[Curve] | None) -> None:
+    if not isinstance(along, str) or along not in (read := covariates_of(model)):
+        remedy = suggest(along, read) if isinstance(along, str) and read else "Name a covariate of one of its formulas."
+        raise ModelError(f"along={along!r} is not a covariate of {model!r}. {remedy}")
+    if asked and (len(asked) > 1 or along in asked[0].values):
+        raise ModelError(f"With along={along!r}, covariates must give one value each of some other covariates.")
+
+
+def _is_discrete(fitted: Any, name: str) -> bool:
+    values = fitted.data.covariates[name][fitted.data.weights > 0]
+    return name in _labels(fitted.model) or len(np.unique(values)) <= _MOST_VALUES_DRAWN
+
+
+def _curves_along(fitted: Any, name: str, asked: list[Curve] | None) -> list[Curve]:
+    """For each of a few values of a covariate: its labels with the most rows, or numbers across its range."""
+    data, held = fitted.data, asked[0] if asked else Curve({}, fitted.data.weights > 0)
+    if not _is_discrete(fitted, name):
+        values = np.sort(data.covariates[name][data.weights > 0])
+        chosen = dict.fromkeys(values[(len(values) * (np.arange(_CURVES_ALONG) + 0.5) / _CURVES_ALONG).astype(int)])
+        return [Curve(held.values | {name: value}, held.rows, True) for value in chosen]
+    subsets = distinct_rows(data, [name], len(data))
+    largest = np.sort(np.argsort([-data.weights[rows].sum() for _, rows in subsets], kind="stable")[: len(PALETTE)])
+    largest = largest if len(subsets) <= len(PALETTE) else largest[:_CURVES_ALONG]
+    return [Curve(held.values | subsets[j][0], held.rows & subsets[j][1], True) for j in largest]
+
+
+def _axis_for(fitted: Any, name: str, x_unit: Unit | None) -> tuple[np.ndarray, str]:
+    """A covariate as numbers, and what to call them."""
+    x, origins = fitted.data.covariates[name], fitted.model.origins
+    if x_unit is not None:
+        return np.asarray(x_unit.direction(radians(x, x_unit, name)), float), name
+    if name in origins:
+        return np.asarray(as_days(x, origins[name], name), float), f"{name} ({day_words(origins[name])})"
+    return np.asarray(x, float), name
+
+
+def _draw_map(fitted: Any, name: str, held: dict[str, Any], ax: Axes | None) -> Axes:
+    model, unit = fitted.model, fitted.data.unit
+    is_angle = any(name in getattr(source, "angles", ()) for source in model.sources)
+    x, x_label = _axis_for(fitted, name, unit if is_angle else None)
+    places = np.linspace(*_span(x[fitted.data.weights > 0]), _MAP_COLUMNS)
+    others = {key: np.tile(column, _MAP_COLUMNS) for key, column in typical_columns(fitted, _ROWS_A_COLUMN).items()}
+    count = _ROWS_A_COLUMN * _MAP_COLUMNS
+    columns = (
+        others | {key: np.array([value] * count) for key, value in held.items()} | {name: places.repeat(_ROWS_A_COLUMN)}
+    )
+    at = np.linspace(0, unit.period, _MAP_ROWS)
+    densities = fitted.ensemble.estimated(density_at, (unit.to_radians(at),), columns)
+    note = ", ".join(filter(None, (_describe(held), averaged_over(model, [name, *held]))))
+    return density_map(places, at, densities.reshape(_MAP_COLUMNS, -1, _MAP_ROWS).mean(axis=1), unit, ax, x_label, note)
+
+
+def _span(x: np.ndarray) -> tuple[float, float]:
+    """The range, unless a few outliers would take up most of it."""
+    low, high = np.quantile(x, [0.001, 0.999])
+    return (low, high) if 0 < high - low < np.ptp(x) / 3 else (x.min(), x.max())
 
 
 def _colors(color: Any, count: int) -> list[Any]:
@@ -157,31 +251,24 @@ def _factors(sources: Any) -> list[str]:
     return [name for name, c in codings.items() if c is not None and (c.levels is not None or c.number_type is bool)]
 
 
+def _labels(model: BoundModel) -> set[str]:
+    """The factors, and what random effects are grouped by."""
+    return {*_factors(model.sources), *(name for s in model.sources if isinstance(s, Grouping) for name in s.variables)}
+
+
 def _group_curves(data: Sample, factors: list[str]) -> list[Curve]:
     """A curve for each combination of the factors, or one for all the rows if there are more groups than colours."""
-    used = data.weights > 0
-    numbers = group_numbers([data.covariates[name] for name in factors]) if factors else np.zeros(len(data), int)
-    groups = [used & (numbers == number) for number in np.unique(numbers[used])[: len(PALETTE) + 1]]
-    if len(groups) > len(PALETTE):
-        return [Curve({}, used)]
-    curves = [Curve({name: data.covariates[name][rows][0] for name in factors}, rows) for rows in groups]
-    return sorted(curves, key=lambda curve: [_rank(value) for value in curve.values.values()])
-
-
-def _rank(label: Any) -> tuple[float, str]:
-    return getattr(label, "rank", 0 if isinstance(label, str) else label), str(label)
+    return [Curve(*subset) for subset in distinct_rows(data, factors, len(PALETTE))]
 
 
 def _asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
     """A curve for each row of `covariates`, with the data that share its labels."""
-    data, sources = fitted.data, fitted.model.sources
-    given = rows_for(fitted.model, covariates)
-    read = [name for s in sources for name in variables(s)]
+    data, given, read = fitted.data, rows_for(fitted.model, covariates), covariates_of(fitted.model)
     for name in given.covariates:
         if name not in read:
             remedy = suggest(name, read) if read else "Put it in a formula, or fit each group on its own."
             raise ModelError(f"covariates gives {name!r}, which {fitted.model!r} does not use. {remedy}")
-    labelled = {*_factors(sources), *(source.covariate for source in sources if isinstance(source, Grouping))}
+    labelled = _labels(fitted.model)
     own = {name: comparable_labels(data.covariates[name]) for name in given.covariates if name in labelled}
     curves = []
     for j in range(len(given)):
@@ -207,26 +294,27 @@ def _atoms_and_calm(ensemble: Ensemble, covariates: Any) -> tuple[dict[float, fl
 
 
 def _draw_density(fitted: Any, curve: Curve, ax: Axes, name: str, color: Any) -> None:
-    data, unit, ensemble = fitted.data, fitted.data.unit, fitted.ensemble
-    covariates = curve.values if curve.asked else None
-    if not curve.asked:
-        ensemble = dataclasses.replace(ensemble, numeric=ensemble.numeric[curve.rows])
+    data, unit = fitted.data, fitted.data.unit
+    is_complete = curve.asked and set(covariates_of(fitted.model)) - only_groups(fitted.model) <= set(curve.values)
+    covariates = curve.values if is_complete else None
+    part = (
+        fitted
+        if is_complete
+        else Subset.holding(fitted, curve.values)
+        if curve.asked
+        else Subset.of(fitted, curve.rows)
+    )
     at = np.linspace(0, unit.period, _POINTS)
-    density = _Part(ensemble).density(at, covariates)
-    atoms, calm = _atoms_and_calm(ensemble, covariates)
+    density = part.density(at, covariates)
+    atoms, calm = _atoms_and_calm(part.ensemble, covariates)
     alone, bands = not curves_on(ax) and not name, len(ax.collections)
     band, label = (density.low, density.high), name or _model_words(fitted)
     plots.density(at, density.value, unit, ax, band=band, label=label, color=color)
     _name_band(ax, bands)
     # No rows stand for one value of a number.
-    if (curve.rows & data.directed).any() and (not curve.asked or _is_of_labels(fitted.model, curve)):
+    if (curve.rows & data.directed).any() and (not curve.asked or set(curve.values) <= _labels(fitted.model)):
         data_behind(ax, unit, *_binned(data[curve.rows]._replace(covariates={}), at, density.value, atoms), color)
     masses(ax, unit, atoms, calm, "" if alone else label, ACCENT if alone else color)
-
-
-def _is_of_labels(model: BoundModel, curve: Curve) -> bool:
-    groups = [source.covariate for source in model.sources if isinstance(source, Grouping)]
-    return set(curve.values) <= {*_factors(model.sources), *groups}
 
 
 def _name_band(ax: Axes, collections_before: int) -> None:
@@ -234,7 +322,7 @@ def _name_band(ax: Axes, collections_before: int) -> None:
 
     for collection in ax.collections[collections_before:]:
         if isinstance(collection, PolyCollection):
-            collection.set_label("95% band")
+            collection.set_label(BAND_LABEL)
 
 
 def _binned(
@@ -263,27 +351,28 @@ def _binned(
     return edges, np.maximum(mass - in_atoms, 0.0), label
 
 
-def _direction_source(model: BoundModel) -> Link | Design | None:
-    """What the direction follows, if there is one component."""
+def _direction_sources(model: BoundModel) -> list[Any]:
+    """What the direction follows, if there is one component: a link, or the parts of a formula."""
     structure = model.structure
     given = None if structure.weights else model.model.given.get(structure.direction_name or "")
-    if isinstance(given, str):
-        return next(s for s in model.sources if isinstance(s, Design) and s.formula == split_formula(given)[0])
-    return given if isinstance(given, Link) else None
+    if not isinstance(given, str):
+        return [given] if isinstance(given, Link) else []
+    parts, designs = parts_of(given), {s.formula: s for s in model.sources if isinstance(s, Design)}
+    groups = [s for s in model.sources if isinstance(s, Grouping) and s.name in (term.factor for term in parts.random)]
+    return [*(designs[formula] for formula in parts.formulas), *groups]
 
 
-def _leading_covariate(model: BoundModel, data: Sample) -> tuple[str, Unit | None] | None:
-    """The first circular or numeric covariate of the direction, and its unit if it is circular."""
-    source = _direction_source(model)
-    if isinstance(source, Link):
-        return source.covariate, source.covariate_unit(model.unit)
-    if source is None:
-        return None
-    for name in source.variables:
-        if name in source.angles:
-            return name, model.unit
-        if name in model.origins or (data.covariates[name].dtype.kind in "fiu" and name not in _factors([source])):
-            return name, None
+def _leading_covariate(model: BoundModel, data: Sample, along: str | None) -> tuple[str, Unit | None] | None:
+    """The first circular or numeric covariate of the direction, or the one asked for, with its unit if it has one."""
+    sources = _direction_sources(model)
+    for source in (source for source in sources if not isinstance(source, Grouping)):
+        for name in (name for name in variables(source) if along in (None, name)):
+            if isinstance(source, Link):
+                return name, source.covariate_unit(model.unit)
+            if name in source.angles:
+                return name, model.unit
+            if name in model.origins or (data.covariates[name].dtype.kind in "fiu" and name not in _factors(sources)):
+                return name, None
     return None
 
 
@@ -299,19 +388,14 @@ def _draw_regression(
     fitted: Any, curve: Curve, name: str, x_unit: Unit | None, ax: Axes, label: str, color: Any
 ) -> None:
     data, model, used = fitted.data, fitted.model, fitted.data.weights > 0
-    x = data.covariates[name] if x_unit is None else x_unit.direction(radians(data.covariates[name], x_unit, name))
-    x_label = name
-    if x_unit is None and name in model.origins:
-        x = as_days(x, model.origins[name], name)
-        x_label = f"{name} ({day_words(model.origins[name])})"
-    x, points = np.asarray(x, float), 241
-    if x_unit is None and isinstance(_direction_source(model), Link):  # it may turn by half between two rows
+    (x, x_label), points = _axis_for(fitted, name, x_unit), 241
+    if x_unit is None and isinstance(_direction_sources(model)[0], Link):  # it may turn by half between two rows
         points = int(np.clip(4 * len(np.unique(x[used])), points, 4001))
     first, last = (x[used].min(), x[used].max()) if x_unit is None else (0.0, x_unit.period)
     at = np.linspace(first, last, points)
     # Without its group, a row has no random effect.
-    groups = {source.covariate for source in model.sources if isinstance(source, Grouping)} - {*_factors(model.sources)}
-    held = {key: _typical(values[used]) for key, values in data.covariates.items() if key not in groups} | curve.values
+    held = {key: _typical(values[used]) for key, values in data.covariates.items() if key not in only_groups(model)}
+    held |= curve.values
     found = fitted.predict({key: np.array([value] * points) for key, value in held.items()} | {name: at})
     centre, low, high = (found[model.structure.direction_name + end].to_numpy() for end in ("", "_low", "_high"))
     bands, style = len(ax.collections), {"x_unit": x_unit, "x_label": x_label, "label": label, "color": color}

@@ -15,22 +15,18 @@ from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks, drawing, prediction, reporting
 from circjax.fitting.answers import Answers
 from circjax.fitting.cautions import cautions, warnings_about
-from circjax.fitting.random_effects import with_predicted_effects
 from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
+from circjax.fitting.terms import terms_table
 from circjax.fitting.uncertainty import intervals, profiles
-from circjax.models.binding import BoundModel
+from circjax.models.binding import BoundModel, without_quadrature
 from circjax.models.layouts import arrange
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
-from circjax.solver.sandwich import (
-    Sandwich,
-    check_clusters,
-    check_no_effects,
-)
+from circjax.solver.sandwich import Sandwich, check_clusters
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
 
@@ -90,8 +86,7 @@ def quiet_fit(
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
-    if covariance == "sandwich" or numeric.clusters is not None:
-        check_no_effects(bound.structure)
+    bound = without_quadrature(bound) if covariance == "sandwich" else bound
     covariance = covariance if numeric.clusters is None else "sandwich"
     search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, effort=effort)
     with progress_bar("Fitting", None):
@@ -104,9 +99,6 @@ def quiet_fit(
             effect = max(float(sandwich.design_effect), 1e-3)
     if found.status != Status.NOT_FINITE:
         checks.check_integrals(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
-    if bound.structure.effects and found.status <= Status.MAX_STEPS:
-        bound = with_predicted_effects(bound, dict(zip(found.names, found.reached[:, None], strict=True)), numeric)
-        numeric = bound.bind(numeric)[1]
     as_given = numeric._replace(covariates=data.covariates)
     return Fit(as_given, bound, numeric, covariance, found, np.asarray(model_cov), effect, leverage)
 
@@ -157,6 +149,13 @@ class Fit(Result, Answers):
         """Reasons to doubt this fit, each with its remedy. The summary shows them."""
         return cautions(self)
 
+    def terms(self) -> pd.DataFrame:
+        """For each term of each formula, its effective `df`, and the `statistic` and `p_value` of a test of no effect.
+
+        The index holds names such as `mu:s(x)`. Each test allows for the other terms, and for clusters.
+        """
+        return terms_table(self)
+
     def memberships(self) -> pd.DataFrame:
         """Each row's probability of belonging to each component and spike."""
         return prediction.row_memberships(self)
@@ -177,6 +176,9 @@ class Fit(Result, Answers):
         By default they are recorded like the real rows: same windows and covariates, arcs as wide, and a
         row for each unit of weight. With `size` or `covariates` they are exact and have no window.
         `replicates` gives a batch.
+
+        Data like the real rows have new random effects. In `covariates`, a known group keeps its own effect, drawn
+        within its uncertainty; each new label gets a new one, and so does each row that names no group.
         """
         return simulate(self, size, seed, covariates, replicates)
 
@@ -198,6 +200,7 @@ class Fit(Result, Answers):
         label: str | None = None,
         color: Any = None,
         covariates: Any = None,
+        along: str | None = None,
     ) -> Axes:
         """The fitted density, or a regression's curve, with its 95% band over the data. Returns the axes.
 
@@ -206,8 +209,10 @@ class Fit(Result, Answers):
                 `color` is a list.
             covariates: Draw a curve for each of these rows; `{}` draws one for all the data. By default there is a
                 curve for each of the model's groups.
+            along: Show how the fit changes with this covariate: as a direction's curve, a heat map of the density, or
+                a few densities with their bands. Other covariates are averaged over, unless `covariates` holds them.
         """
-        return drawing.plot_fit(self, ax, polar, label, color, covariates)
+        return drawing.plot_fit(self, ax, polar, label, color, covariates, along)
 
     def plot_profile(self, name: str, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """The profile log-likelihood of one parameter, with its interval. Returns the axes."""

@@ -101,7 +101,7 @@ def _on_grid(structure: Structure, values: Floats) -> jax.Array:
 
 def quick_misfit(fit: Result) -> float:
     """The test's p-value from the density on a grid, which compiles little; NaN for a model beyond this."""
-    structure, data = fit.structure, fit.refittable
+    structure, data = fit.structure, fit.numeric
     has_one_density = not (data.covariates or structure.has_free_shape or structure.has_placed_spikes)
     if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not has_one_density:
         return math.nan

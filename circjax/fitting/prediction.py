@@ -14,19 +14,21 @@ from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.watched import Watched
 from circjax.errors import CircjaxError, DataError, suggest
+from circjax.fitting import unknown_groups
+from circjax.fitting.between_groups import widest
 from circjax.fitting.ensemble import Ensemble, rows_for
-from circjax.fitting.random_effects import spread_key
 from circjax.fitting.result import Result
-from circjax.fitting.wald import to_unit, wald
+from circjax.fitting.wald import Calibration, to_unit, wald
 from circjax.models.binding import BoundModel
+from circjax.models.effects.groups import UNNAMED
 from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import as_seen, log_chance_seen
-from circjax.models.links.formulas import effect_key
+from circjax.models.links.predictors import Covariates
 from circjax.models.parameters import Parameter, Params, in_the_unit
 from circjax.models.rows import Rows
-from circjax.models.structure import GROUP, Structure
+from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, resultant, signed, wrap
-from circjax.numerics.arrays import Array, in_float64
+from circjax.numerics.arrays import Array, concatenated, in_float64, take
 from circjax.numerics.programs import program, quick_program
 from circjax.numerics.roots import solve_increasing
 from circjax.solver.optimiser.em import memberships
@@ -37,6 +39,10 @@ if TYPE_CHECKING:
 
 # The draws of a posterior whose mixture gives the arc of a new direction.
 _DRAWS_MIXED = 100
+# With effects a row takes far more room, so this many are predicted at a time.
+_ROWS_WITH_EFFECTS = 256
+# In standard deviations: the step of the difference by a new group's effect.
+_SMALL_EFFECT = 1e-5
 
 
 def _targets(model: BoundModel) -> list[Parameter]:
@@ -56,7 +62,7 @@ def row_arguments(structure: Structure, params: Params, covariates: dict[str, Ar
     """The values of `_targets`."""
     each = [structure.arguments(params, covariates, k) for k in range(len(structure.components))]
     each = [{"mean": main_direction(structure, params, covariates)}] if structure.has_free_shape else each
-    weights = [(structure.fixed | params)[p.name] for p in structure.weights]
+    weights = structure.mixture_weights(params, covariates)
     return [
         *(one[name] for name in each[0] for one in each),
         *weights,
@@ -71,47 +77,65 @@ def main_direction(structure: Structure, params: Params, covariates: dict[str, A
     return dataclasses.replace(structure, spikes=(), spike_shapes=()).distribution(params, covariates).mean
 
 
-def _arguments(structure: Structure, values: Array, rows: Rows) -> Array:
-    named = structure.named(values)
-    return jnp.stack([value + jnp.zeros_like(rows.start) for value in row_arguments(structure, named, rows.covariates)])
-
-
 @quick_program
-def _arguments_of_members(structure: Structure, members: Array, rows: Rows) -> Array:
+def _arguments_of_members(structure: Structure, members: Array, by_member: Covariates, rows: Rows) -> Array:
     """Of shape (members, targets, rows)."""
-    return jax.vmap(lambda values: _arguments(structure, values, rows))(members)
+
+    def arguments(values: Array, own: Covariates) -> Array:
+        each = row_arguments(structure, structure.named(values), rows.covariates | own)
+        return jnp.stack([value + jnp.zeros_like(rows.start) for value in each])
+
+    return jax.vmap(arguments)(members, by_member)
 
 
 def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -> tuple[np.ndarray, np.ndarray]:
     """The arguments at a fit's estimate, and their standard errors, both of shape (targets, rows)."""
     structure, nearby = ensemble.model.structure, ensemble.members(local=True)
-    members = np.vstack([nearby, ensemble.moved_without_errors()[1:]])
-    found = np.asarray(_arguments_of_members(structure, members, rows))
-    is_angle = np.array([target.is_angle for target in targets])[:, None]
-    changes = np.where(is_angle, signed(found - found[0]), found - found[0])
-    variance = ensemble.delta_se(changes[: len(nearby)]) ** 2
-    for _, p in structure.effects:  # the effect of a known group is uncertain too
-        key, spread = effect_key(p.stem), rows.covariates[spread_key(p.stem)] * (rows.covariates[GROUP] >= 0)
-        moved = rows.replace(covariates=rows.covariates | {key: rows.covariates[key] + spread})
-        variance = variance + (np.asarray(_arguments_of_members(structure, members, moved))[0] - found[0]) ** 2
-    is_unknown = (abs(changes[len(nearby) :]) > 1e-14 * abs(found[0])).any(axis=0)
+    found = np.asarray(
+        _arguments_of_members(structure, np.vstack([nearby, ensemble.moved_without_errors()[1:]]), {}, rows)
+    )
+
+    def changes_of(values: np.ndarray) -> np.ndarray:
+        return np.where([[target.is_angle] for target in targets], signed(values - found[0]), values - found[0])
+
+    def at_estimate(by_member: Covariates) -> np.ndarray:
+        members = np.tile(ensemble.estimate, (len(next(iter(by_member.values()))), 1))
+        return changes_of(np.asarray(_arguments_of_members(structure, members, by_member, rows)))
+
+    variance = ensemble.delta_se(changes_of(found[: len(nearby)])) ** 2
+    if ensemble.errors is not None:
+        variance = variance + ensemble.variance_by_effects(at_estimate, rows.covariates)
+    for factor in unknown_groups.unknown_factors(structure, rows.covariates):
+        steps = _SMALL_EFFECT * np.eye(factor.width)[:, None] * (rows.covariates[factor.key] < UNNAMED)[:, None]
+        variance = variance + ((at_estimate({factor.standard_key: steps}) / _SMALL_EFFECT) ** 2).sum(axis=0)
+    is_unknown = (abs(changes_of(found[len(nearby) :])) > 1e-14 * abs(found[0])).any(axis=0)
     return found[0], np.where(is_unknown, np.nan, np.sqrt(variance))
 
 
-@program
-def _central_arc(structure: Structure, draws: Array, rows: Rows, level: float) -> Array:
-    """The arc that holds `level` of new directions, under the mixture of these parameter values and of any effects."""
-    places, shares = np.polynomial.hermite_e.hermegauss(9) if structure.effects else (np.zeros(1), np.ones(1))
+def _mixed_for_a_fit(ensemble: Ensemble, covariates: Covariates) -> tuple[np.ndarray, Covariates]:
+    """The estimate, once for each node of a rule for what is unknown of the rows' random effects."""
+    structure = ensemble.model.structure
+    if not unknown_groups.factors_of(structure):
+        return ensemble.estimate[None], {}
+    spread = np.moveaxis(ensemble.spread_of_effects(covariates), 0, -1)
+    variances, axes = np.linalg.eigh(spread @ spread.mT)
+    unknown, count = unknown_groups.unknown_factors(structure, covariates), len(variances[0])
+    nodes = unknown_groups.normal_nodes(count + sum(factor.width for factor in unknown))[:, :count]
+    offsets = np.einsum("rvw,nw->nrv", axes * np.sqrt(variances.clip(0))[:, None], nodes)
+    of_unknown = unknown_groups.at_nodes(unknown, covariates, np.arange(len(nodes))[:, None], count)
+    return np.tile(ensemble.estimate, (len(nodes), 1)), ensemble.as_offsets(offsets) | of_unknown
 
-    def distribution(values: Array, place: Array) -> tuple[CircularDistribution, Array]:
-        params, covariates = structure.named(values), dict(rows.covariates)
-        for _, p in structure.effects:
-            covariates[effect_key(p.stem)] += place * covariates[spread_key(p.stem)]
+
+@program
+def _central_arc(structure: Structure, draws: Array, by_draw: Covariates, rows: Rows, level: float) -> Array:
+    """The arc that holds `level` of new directions, under the mixture of these draws."""
+
+    def distribution(values: Array, own: Covariates) -> tuple[CircularDistribution, Array]:
+        params, covariates = structure.named(values), rows.covariates | own
         return structure.distribution(params, covariates), main_direction(structure, params, covariates)
 
     def averaged(function: Any) -> Array:
-        each = jax.vmap(lambda values: jax.vmap(lambda place: function(*distribution(values, place)))(places))(draws)
-        return jnp.tensordot(shares / shares.sum(), each.mean(axis=0), 1)
+        return jax.vmap(lambda *draw: function(*distribution(*draw)))(draws, by_draw).mean(axis=0)
 
     origin = (
         jnp.angle(averaged(lambda _, direction: jnp.exp(1j * direction))) - jnp.pi + jnp.zeros((2, len(rows.start)))
@@ -125,35 +149,58 @@ def _central_arc(structure: Structure, draws: Array, rows: Rows, level: float) -
     return solve_increasing(excess, origin, origin + TAU)
 
 
+def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]:
+    model, structure, unit = ensemble.model, ensemble.model.structure, ensemble.model.unit
+    unknown, targets, table = unknown_groups.unknown_factors(structure, rows.covariates), _targets(model), {}
+    if ensemble.is_fit:
+        draws, by_draw = _mixed_for_a_fit(ensemble, rows.covariates)
+        values, errors = _standard_errors(ensemble, rows, targets)
+        calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
+        for factor in sorted(unknown, key=lambda factor: -ensemble.of_groups[factor.key].dof):
+            own = widest(ensemble.calibration, ensemble.of_groups[factor.key])
+            is_wider = (rows.covariates[factor.key] <= UNNAMED) & (own.dof <= calibration.dof)
+            calibration = Calibration._make(np.where(is_wider, *pair) for pair in zip(own, calibration, strict=True))
+    else:
+        draws = ensemble.members()[1:]
+        by_draw = unknown_groups.drawn(unknown, rows.covariates, len(draws), np.random.default_rng(0))
+        of_new = {
+            f.standard_key: by_draw[f.standard_key] * (rows.covariates[f.key] < UNNAMED)[:, None] for f in unknown
+        }
+        each = np.asarray(_arguments_of_members(structure, draws, of_new, rows))
+        draws = draws[:: -(-len(draws) // _DRAWS_MIXED)]
+        if unknown:
+            nodes = np.arange(unknown_groups.NODES)
+            draws, by_draw = (
+                draws[nodes * len(draws) // len(nodes)],
+                unknown_groups.at_nodes(unknown, rows.covariates, nodes[:, None]),
+            )
+    for j, target in enumerate(targets):
+        if ensemble.is_fit:
+            value, (low, high) = values[j], wald(target, values[j], errors[j], level, calibration)
+        else:
+            value = resultant(each[:, j], axis=0)[0] if target.is_angle else each[:, j].mean(axis=0)
+            nearest = value + signed(each[:, j] - value) if target.is_angle else each[:, j]
+            low, high = np.quantile(nearest, ensemble.tails(level), axis=0)
+        table[target.name] = in_the_unit(target, value, unit)
+        table[f"{target.name}_low"], table[f"{target.name}_high"] = to_unit(target, low, high, unit)
+    table["low"], table["high"] = unit.direction(np.asarray(_central_arc(structure, draws, by_draw, rows, level)))
+    return table
+
+
 @in_float64
 def predict(ensemble: Ensemble, data: Sample, covariates: Any, level: float) -> pd.DataFrame:
     import pandas as pd
 
     check_level(level)
-    model, structure, unit = ensemble.model, ensemble.model.structure, ensemble.model.unit
-    given = data.covariates if covariates is None else covariates
+    model, given = ensemble.model, data.covariates if covariates is None else covariates
     numeric = model.bind(rows_for(model, given, len(data) if covariates is None else None))[1]
     rows = Rows.of(numeric if numeric.covariates else numeric[:1])
-    if not ensemble.is_fit:
-        draws = ensemble.members()[1:]
-        each = np.asarray(_arguments_of_members(structure, draws, rows))
-        draws = draws[:: -(-len(draws) // _DRAWS_MIXED)]
-    else:
-        draws = ensemble.estimate[None]
-        values, errors = _standard_errors(ensemble, rows, _targets(model))
-        calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
-    table = {}
-    for j, target in enumerate(_targets(model)):
-        if not ensemble.is_fit:
-            value = resultant(each[:, j], axis=0)[0] if target.is_angle else each[:, j].mean(axis=0)
-            nearest = value + signed(each[:, j] - value) if target.is_angle else each[:, j]
-            low, high = np.quantile(nearest, ensemble.tails(level), axis=0)
-        else:
-            value, (low, high) = values[j], wald(target, values[j], errors[j], level, calibration)
-        table[target.name] = in_the_unit(target, value, unit)
-        table[f"{target.name}_low"], table[f"{target.name}_high"] = to_unit(target, low, high, unit)
-    table["low"], table["high"] = unit.direction(np.asarray(_central_arc(structure, draws, rows, level)))
-    frame = pd.DataFrame({name: np.where(numeric.weights > 0, column, np.nan) for name, column in table.items()})
+    count = len(rows.start)
+    at_once = min(count, _ROWS_WITH_EFFECTS) if model.structure.has_effects else count
+    chunks = (take(rows, (first + np.arange(at_once)) % count) for first in range(0, count, at_once))
+    table = concatenated([_predicted(ensemble, chunk, level) for chunk in chunks])
+    names = [target.name + end for target in _targets(model) for end in ("", "_low", "_high")] + ["low", "high"]
+    frame = pd.DataFrame({name: np.where(numeric.weights > 0, table[name][:count], np.nan) for name in names})
     return frame.set_axis(covariates.index) if isinstance(covariates, pd.DataFrame) else frame
 
 
@@ -166,9 +213,10 @@ def _stretches(structure: Structure, params: Params, rows: Rows) -> Array:
     return jnp.stack([jnp.exp(below), jnp.exp(own)], axis=-1) / -jnp.expm1(seen.log_calm)[..., None]
 
 
-def quantile_stretches(fit: Result) -> np.ndarray:
+def quantile_stretches(fit: Result, values: np.ndarray | None = None) -> np.ndarray:
     """For each row, where its quantiles start, counted from the opposite direction, and how far they reach."""
-    return in_chunks(lambda rows: _stretches(fit.structure, fit.point, rows), Rows.of(fit.numeric)).T
+    params = fit.point if values is None else fit.structure.named(values)
+    return in_chunks(lambda rows: _stretches(fit.structure, params, rows), Rows.of(fit.numeric)).T
 
 
 @in_float64

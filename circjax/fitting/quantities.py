@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,8 @@ _POINTS = 720
 _STEP = TAU / _POINTS
 _GRID = np.arange(_POINTS) * _STEP
 # Beyond this reach on the log or logit scale, the delta method is in a trough, where a curve's draws know better.
-_TRUSTED_REACH = 1.5
+# That is so for up to this many values, whose draws take 160 MB.
+_TRUSTED_REACH, _MOST_DRAWN = 1.5, 10_000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,7 +63,7 @@ def _quantity(value: Array, se: Array, low: Array, high: Array, unit: Unit | Non
     return Quantity(value, se, low, high, unit)
 
 
-def _density(dist: CircularDistribution, at: Array) -> Array:
+def density_at(dist: CircularDistribution, at: Array) -> Array:
     return jnp.exp(log_density_at(dist, at))
 
 
@@ -78,13 +79,13 @@ def _atoms(dist: CircularDistribution) -> tuple[Array, Array]:
 
 def _densities(ensemble: Ensemble, at: np.ndarray, covariates: Any, local: bool = False) -> np.ndarray:
     """Of shape (values of the parameters, ..., angles), with an axis for the covariates' rows if there are several."""
-    return ensemble.by_row(_density, (at,), covariates, local)
+    return ensemble.by_row(density_at, (at,), covariates, local)
 
 
 @in_float64
 def density_table(fitted: Any) -> tuple[np.ndarray, np.ndarray]:
     """Angles all round the circle, and the density there at the estimate."""
-    return _GRID, _densities(fitted.ensemble, _GRID, None, local=True)[0]
+    return _GRID, fitted.ensemble.averaged_at_estimate(density_at, (_GRID,))
 
 
 def _summit(table: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,19 +132,32 @@ def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity
     return _quantity(unit.direction(value), unit.from_radians(se), *ends, unit)
 
 
-def _smooth_quantity(
-    ensemble: Ensemble, evaluate: Callable[[bool], np.ndarray], level: float, top: float, unseen: float = 0.0
-) -> Quantity:
-    """A positive quantity below `top`, by the delta method on the log or logit scale; or from a posterior's draws.
+class _Asked(NamedTuple):
+    """A function of the distribution and some inputs, which have this `shape` for the user."""
+
+    function: Any
+    inputs: tuple[Array, ...]
+    covariates: Any
+    shape: tuple[int, ...]
+
+
+def _smooth_quantity(ensemble: Ensemble, asked: _Asked, level: float, top: float, unseen: float = 0.0) -> Quantity:
+    """A positive quantity below `top`, by the delta method on the log or logit scale; or from draws.
 
     Args:
-        evaluate: Its value for each member, or for each local one.
         unseen: As much of it as could have gone without a single event.
     """
-    values = evaluate(True)
-    if not ensemble.is_fit:
-        return _quantity(*_summary(ensemble, values, level))
-    value, se = np.minimum(values[0], top), ensemble.delta_se(values)
+
+    def shaped(values: np.ndarray) -> np.ndarray:
+        return values.reshape(values.shape[:-1] + asked.shape)
+
+    def by_draws() -> tuple[Array, ...]:
+        return _summary(ensemble, shaped(ensemble.by_row(*asked[:3])), level)
+
+    if not ensemble.is_linear_at(asked.covariates):
+        return _quantity(*by_draws())
+    value, se = map(shaped, ensemble.linearised(*asked[:3]))
+    value = np.minimum(value, top)
 
     def ends(reach: np.ndarray) -> np.ndarray:
         odds = value / (1 - value / top) * np.exp(np.stack([-reach, reach]))
@@ -152,8 +166,8 @@ def _smooth_quantity(
     with np.errstate(all="ignore"):
         reach = np.minimum(ensemble.calibration.quantile(level) * se / (value * (1 - value / top)), 50.0)
         low, high = ends(reach)
-        if ensemble.model.structure.has_free_shape and (reach > _TRUSTED_REACH).any():
-            trusted, drawn = ends(np.minimum(reach, _TRUSTED_REACH)), _summary(ensemble, evaluate(False), level)[2:]
+        if ensemble.model.structure.has_free_shape and (reach > _TRUSTED_REACH).any() and value.size <= _MOST_DRAWN:
+            trusted, drawn = ends(np.minimum(reach, _TRUSTED_REACH)), by_draws()[2:]
             lowest, highest = (
                 np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
                 np.fmax(trusted[1], np.fmax(drawn[1], unseen)),
@@ -185,7 +199,9 @@ def _busiest_start(table: np.ndarray, width: float, atoms: tuple[np.ndarray, np.
 class Quantities:
     """Each method takes new `covariates`, as a mapping or data frame, and gives a result for each of their rows.
 
-    Without them, a model with covariates is averaged over the rows of its data.
+    Without them, a model with covariates is averaged over the rows of its data. Where no group is named, a result
+    is that of groups at large: it is integrated over their random effects. A new label gets the same value, with an
+    interval that holds that one group's own.
     """
 
     if TYPE_CHECKING:
@@ -201,11 +217,9 @@ class Quantities:
         if not np.isfinite(angles).all():
             raise DataError("at must be a value or a list of values, with none missing.")
 
-        def evaluate(local: bool) -> np.ndarray:
-            values = _densities(ensemble, angles.ravel(), covariates, local)
-            return values.reshape(values.shape[:-1] + angles.shape)
-
-        return _smooth_quantity(ensemble, evaluate, level, math.inf)
+        return _smooth_quantity(
+            ensemble, _Asked(density_at, (angles.ravel(),), covariates, angles.shape), level, math.inf
+        )
 
     @in_float64
     def share(self, start: Any, end: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
@@ -221,12 +235,9 @@ class Quantities:
         if not arcs.weights.all() or np.isnan(last.value).any():
             raise DataError("start and end must each be a value or a list of values, with none missing.")
 
-        def evaluate(local: bool) -> np.ndarray:
-            values = ensemble.by_row(_probability, (arcs.start, np.minimum(arcs.width, TAU)), covariates, local)
-            return values.reshape(values.shape[:-1] + shape)
-
+        asked = _Asked(_probability, (arcs.start, np.minimum(arcs.width, TAU)), covariates, shape)
         unseen = -math.log((1 - level) / 2) / ensemble.numeric.weights.sum()
-        return _smooth_quantity(ensemble, evaluate, level, 1.0, unseen)
+        return _smooth_quantity(ensemble, asked, level, 1.0, unseen)
 
     @in_float64
     def peak(self, covariates: Any = None, level: float = 0.95) -> Quantity:
@@ -283,7 +294,7 @@ class Quantities:
             )
         ensemble = self.ensemble.ready_for(covariates, level)
         value, se, low, high = _summary(ensemble, ensemble.of_rows(function, covariates), level)
-        if ensemble.is_fit:
+        if ensemble.is_fit and ensemble.errors is None:
             se = ensemble.if_known(
                 value, ensemble.delta_se(ensemble.of_rows(function, covariates, local=True)), low, high
             )[1]

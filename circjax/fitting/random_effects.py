@@ -1,70 +1,62 @@
-"""Each group's predicted random effects."""
+"""Each group's predicted random effects, as a table."""
 
 from __future__ import annotations
 
-import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
 from circjax.data.resampling import check_level
-from circjax.data.sample import Sample
-from circjax.errors import ModelError
-from circjax.models.binding import BoundModel
-from circjax.models.effects import Grouping, adapted_nodes
-from circjax.models.links.formulas import effect_key
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
-from circjax.numerics.arrays import Array
-from circjax.numerics.programs import program
+from circjax.errors import ModelError, suggest
+from circjax.fitting.ensemble import Ensemble
+from circjax.models.effects.groups import Grouping
+from circjax.models.effects.penalties import Factor
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def spread_key(argument: str) -> str:
-    """The covariate that holds the standard deviation of each row's effect, given the data."""
-    return f"sd of {effect_key(argument)}"
+def _columns(ensemble: Ensemble, factor: Factor) -> Iterator[tuple[str, float]]:
+    """For each of a group's effects: its name, and what takes it to the data's unit."""
+    structure, penalties = ensemble.model.structure, ensemble.model.structure.penalties
+    assert penalties is not None
+    terms = {term.effects_key: term for term in structure.terms if term.key}
+    for block in factor.blocks:
+        spread, target = penalties.members[block.penalty].spread, penalties.targets[block.target]
+        assert spread is not None and spread.column is not None
+        slope = spread.column.removeprefix("sd(").rpartition("|")[0] if block.design else ""
+        scale = float(penalties.multiplier(factor, block)) * (
+            ensemble.model.unit.from_radians(1.0) if spread.in_radians else 1
+        )
+        stems = list(dict.fromkeys(p.stem for p in terms[target.key].parameters))
+        for value in block.values:
+            argument = stems[value] if target.shape else spread.name.removesuffix(f":{spread.column}")
+            yield f"{argument}:{slope}" if slope else argument, scale
 
 
-@program
-def _moments(structure: Structure, draws: Params, rows: Rows) -> tuple[Array, Array]:
-    def given(params: Params) -> tuple[Array, Array]:
-        sd = jnp.stack([(structure.fixed | params)[p.name] for _, p in structure.effects])
-        mean, spread = adapted_nodes(structure, params, rows).moments()
-        return sd * jnp.vstack([mean, jnp.zeros_like(sd)]), sd * jnp.vstack([spread, jnp.ones_like(sd)])
-
-    means, spreads = jax.lax.map(given, draws)
-    return means.mean(axis=0), jnp.sqrt(means.var(axis=0) + (spreads**2).mean(axis=0))
-
-
-def with_predicted_effects(model: BoundModel, draws: Params, numeric: Sample) -> BoundModel:
-    """The model, knowing the effects of the groups in its data, averaged over these values of its parameters."""
-    if not model.structure.effects:
-        return model
-    means, spreads = map(np.asarray, _moments(model.structure, draws, Rows.of(numeric)))
-    predicted: dict[str, np.ndarray] = {}
-    for j, (_, p) in enumerate(model.structure.effects):
-        predicted |= {effect_key(p.stem): means[:, j], spread_key(p.stem): spreads[:, j]}
-    sources = (dataclasses.replace(s, predicted=predicted) if isinstance(s, Grouping) else s for s in model.sources)
-    return dataclasses.replace(model, sources=tuple(sources))
-
-
-def effects_table(model: BoundModel, level: float) -> pd.DataFrame:
+def effects_table(ensemble: Ensemble, level: float, by: str | None) -> pd.DataFrame:
     import pandas as pd
 
     check_level(level)
-    grouping = next((source for source in model.sources if isinstance(source, Grouping) and source.predicted), None)
-    if grouping is None or grouping.labels is None:
+    model, penalties = ensemble.model, ensemble.model.structure.penalties
+    groupings = {source.name: source for source in model.sources if isinstance(source, Grouping)}
+    if not groupings or penalties is None:
         raise ModelError(f"{model!r} has no fitted random effect. Add one to a formula, as in mu='~ (1|site)'.")
-    table: dict[str, np.ndarray] = {}
-    z = ndtri((1 + level) / 2)
-    for rotates, p in model.structure.effects:
-        scale = model.unit.from_radians(1.0) if rotates else 1.0
-        mean, sd = (scale * grouping.predicted[key(p.stem)][: len(grouping.labels)] for key in (effect_key, spread_key))
-        table |= {p.stem: mean, f"{p.stem}_se": sd, f"{p.stem}_low": mean - z * sd, f"{p.stem}_high": mean + z * sd}
-    return pd.DataFrame(table, index=pd.Index(grouping.labels, name=grouping.covariate))
+    if by is not None and by not in groupings:
+        raise ModelError(f"by={by!r} is no grouping of {model!r}. {suggest(by, groupings)}")
+    estimates, errors, z = ensemble.estimate[-penalties.size :], ensemble.effect_errors(), ndtri((1 + level) / 2)
+
+    def table(grouping: Grouping) -> pd.DataFrame:
+        factor, labels = next(one for one in penalties.factors if one.key == grouping.key), grouping.labels or ()
+        means, sds = (part[factor.span].reshape(factor.room, -1)[: len(labels)] for part in (estimates, errors))
+        columns: dict[str, np.ndarray] = {}
+        for j, (name, scale) in enumerate(_columns(ensemble, factor)):
+            mean, sd = scale * means[:, j], scale * sds[:, j]
+            columns |= {name: mean, f"{name}_se": sd, f"{name}_low": mean - z * sd, f"{name}_high": mean + z * sd}
+        return pd.DataFrame(columns, index=pd.Index(labels, name=grouping.name))
+
+    if by is not None or len(groupings) == 1:
+        return table(groupings[by or next(iter(groupings))])
+    return pd.concat({name: table(grouping) for name, grouping in groupings.items()}, names=["by", "group"])

@@ -10,36 +10,37 @@ import numpy as np
 from circjax.data.resampling import check_count, unit_rows
 from circjax.data.sample import Flag, Sample, repeated
 from circjax.errors import DataError
+from circjax.fitting import unknown_groups
 from circjax.fitting.ensemble import rows_for
 from circjax.fitting.result import Result
 from circjax.models.binding import BoundModel
+from circjax.models.effects.groups import UNNAMED
+from circjax.models.effects.penalties import EFFECTS, PRECISIONS
 from circjax.models.likelihood import as_seen
-from circjax.models.links.formulas import effect_key
+from circjax.models.links.predictors import Covariates
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
-from circjax.models.structure import GROUP, Structure
+from circjax.models.structure import Structure
 from circjax.numerics.angles import split_turns, wrap
 from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import BRISK, compiled
 
 
-def _draws(structure: Structure, params: Params, rows: Rows, keys: Array) -> Array:
-    """Values for the rows, in radians. `params` and `keys` have one entry a data set, whose random effects are new."""
+def _draws(structure: Structure, params: Params, effects: Covariates, rows: Rows, keys: Array) -> Array:
+    """Values for the rows, in radians. All but the `rows` have one entry a data set."""
 
-    def one(inputs: tuple[Params, Array]) -> Array:
-        (params, key), covariates = inputs, dict(rows.covariates)
-        for j, (_, p) in enumerate(structure.effects):
-            effects = (structure.fixed | params)[p.name] * jax.random.normal(
-                jax.random.fold_in(key, j), (structure.groups + 1,)
-            )
-            covariates[effect_key(p.stem)] = effects[covariates[GROUP].astype(int)]
-        return wrap(as_seen(rows, structure.distribution(params, covariates)).draw(key, rows.start.shape))
+    def one(inputs: tuple[Params, Covariates, Array]) -> Array:
+        params, own, key = inputs
+        return wrap(as_seen(rows, structure.distribution(params, rows.covariates | own)).draw(key, rows.start.shape))
 
-    return jax.lax.map(one, (params, keys))
+    return jax.lax.map(one, (params, effects, keys))
 
 
-def replicate(model: BoundModel, params: Params, template: Sample, seed: int, count: int) -> Sample:
-    """A batch of data sets recorded like `template`, one for each entry of `params`."""
+def replicate(model: BoundModel, params: Params, template: Sample, seed: int, count: int, anew: bool = False) -> Sample:
+    """A batch of data sets recorded like `template`, one for each entry of `params`.
+
+    A group that the model does not know gets a new effect in each, as with `anew` do those that it knows.
+    """
     check_count("seed", seed, 0)
     covariates = template.covariates
     template = model.bind(template)[1]
@@ -47,9 +48,16 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
     generator, unit = np.random.default_rng(seed), template.unit
     template = template[unit_rows(model.bind(template)[1].weights, generator)]
     shape = (count, *template.shape)
-    params = {name: np.broadcast_to(value, (count,)) for name, value in params.items()}
+    params = {
+        name: np.broadcast_to(value, (count, *np.shape(value)[-1:] * (name in (EFFECTS, PRECISIONS))))
+        for name, value in params.items()
+    }
     rows = Rows.of(model.bind(template)[1])
-    arguments = model.structure, params, rows, jax.random.split(jax.random.key(seed), count)
+    for factor in unknown_groups.factors_of(model.structure) if anew else ():
+        rows = rows.replace(covariates=rows.covariates | {factor.key: UNNAMED - 1 - rows.covariates[factor.key]})
+    unknown = unknown_groups.unknown_factors(model.structure, rows.covariates)
+    effects = unknown_groups.drawn(unknown, rows.covariates, count, generator)
+    arguments = model.structure, params, effects, rows, jax.random.split(jax.random.key(seed), count)
     value = unit.from_radians(np.asarray(compiled(_draws, arguments, BRISK)(*arguments)))
     calm = np.isnan(value)
     start, width = _recorded_like(np.nan_to_num(value), template, generator)
@@ -93,5 +101,10 @@ def simulate(fit: Result, size: int | None, seed: int, covariates: Any, replicat
     template = fit.data if like_data else rows_for(fit.model, covariates, size)
     if not like_data and not fit.model.bind(template)[1].weights.all():
         raise DataError("Some rows of covariates have a missing or calm value, so nothing can be drawn for them.")
-    batch = replicate(fit.model, fit.point, template, seed, replicates or 1)
+    params, count = fit.point, replicates or 1
+    if not like_data and fit.between and (errors := fit.ensemble.errors) is not None:
+        check_count("seed", seed, 0)
+        normal = np.random.default_rng([seed, 1]).normal(size=(count, errors.scatter.shape[1]))
+        params = params | {EFFECTS: params[EFFECTS] + normal @ errors.scatter.T}
+    batch = replicate(fit.model, params, template, seed, count, anew=like_data)
     return batch[0] if replicates is None else batch

@@ -7,14 +7,20 @@ import re
 import textwrap
 from typing import Any
 
+import numpy as np
+
 from circjax.data.moments import day_words
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
 from circjax.data.sample import Sample, has_given_effort
 from circjax.fitting.cautions import cautions, truncation_note
 from circjax.fitting.quantities import Quantity, clear_peaks
 from circjax.fitting.result import Result
+from circjax.fitting.subsets import Subset, averaged_over, distinct_rows
+from circjax.fitting.terms import terms_table
 from circjax.fitting.uncertainty.intervals import conf_int, interval_name
 from circjax.models.binding import BoundModel
+from circjax.models.effects.groups import Grouping
+from circjax.models.encoding import Design
 from circjax.models.parameters import Parameter
 from circjax.models.structure import Structure
 from circjax.solver.status import Status
@@ -58,7 +64,7 @@ def _is_offset(parameter: Parameter) -> bool:
 def verdict(fit: Result) -> str:
     """The status in words, with the parameters that are on the boundary if only some are."""
     names = [name for name, se in fit.se.items() if math.isnan(se) and name not in fit.resting_on_one_cluster]
-    spreads = [p.name for _, p in fit.structure.effects]
+    spreads = [p.name for p in fit.structure.spreads]
     if fit.status is Status.BOUNDARY and names and set(names) <= set(spreads):
         return (
             f"{', '.join(names)} reached the boundary at 0: the groups differ no more than chance would make them. The "
@@ -80,33 +86,29 @@ def quantity_row(name: str, found: Quantity, unit: Unit, direction: bool = False
     )
 
 
-def curves(fitted: Any) -> dict[str, dict[str, Any] | None]:
-    """The covariates of each of a smooth model's curves, by name; or its average curve, if they are many."""
-    import pandas as pd
+def _curves(fitted: Any) -> tuple[list[str], dict[str, np.ndarray]]:
+    """The covariates that set a smooth model's few curves apart, and each curve's rows by its name."""
+    key = fitted.model.structure.terms[0].key
+    names = [name for s in fitted.model.sources if isinstance(s, Design) and s.key == key for name in s.variables]
+    subsets = distinct_rows(fitted.data, names, _MOST_CURVES)
+    return list(subsets[0][0]), {", ".join(map(str, values.values())): rows for values, rows in subsets}
 
-    keys = {term.key for _, term in fitted.model.structure.components[0]}
-    names = [
-        name for source in fitted.model.sources if getattr(source, "key", None) in keys for name in source.variables
-    ]
-    rows = pd.DataFrame(
-        {name: fitted.data.covariates[name][fitted.data.weights > 0] for name in fitted.data.covariates}
-    )
-    distinct = rows.drop_duplicates(names).sort_values(names).to_dict("records") if names else []
-    return (
-        {", ".join(str(row[name]) for name in names): row for row in distinct}
-        if 0 < len(distinct) <= _MOST_CURVES
-        else {"": None}
-    )
+
+def curves_note(fitted: Any) -> list[str]:
+    """What the quantities of a smooth model's summary are averaged over."""
+    averaged = averaged_over(fitted.model, _curves(fitted)[0]) if fitted.model.structure.has_free_shape else ""
+    return [f"The peaks and levels are of the curve {averaged}."] * bool(averaged)
 
 
 def curve_quantities(fitted: Any, level: float) -> dict[str, Quantity]:
     """What a smooth model's summary shows in place of its coefficients."""
     found: dict[str, Quantity] = {}
-    for label, covariates in curves(fitted).items():
-        peaks = clear_peaks(fitted, level, covariates)
+    for label, rows in _curves(fitted)[1].items():
+        part = Subset.of(fitted, rows) if label else fitted
+        peaks = clear_peaks(part, level)
         named = {"peak" + f" {j}" * (len(peaks) > 1): peak for j, peak in enumerate(peaks, 1)}
-        named["peak to trough"] = fitted.peak_to_trough(covariates, level)
-        named["activity level"] = fitted.activity_level(covariates, level)
+        named["peak to trough"] = part.peak_to_trough(None, level)
+        named["activity level"] = part.activity_level(None, level)
         found |= {f"{label}: {name}" if label else name: quantity for name, quantity in named.items()}
     return found
 
@@ -134,6 +136,25 @@ def days_note(model: BoundModel) -> list[str]:
     return [f"{name} is counted in {day_words(origin)}." for name, origin in model.origins.items()]
 
 
+def groups_note(model: BoundModel) -> str:
+    groupings = [source for source in model.sources if isinstance(source, Grouping)]
+    return "".join(
+        f"; {len(one.labels or ()):,} groups" + f" by {one.name}" * (len(groupings) > 1) for one in groupings
+    )
+
+
+def _term_lines(fit: Result) -> list[str]:
+    """For a model with effects, whose table of parameters does not show them."""
+    if not (fit.structure.has_effects and fit.status.at_maximum):
+        return []
+    table = terms_table(fit)
+    width = max(map(len, table.index))
+    rows = (
+        f"  {row.Index:{width}}  {row.df:6.1f} df  p = {max(row.p_value, 1e-300):.2g}" for row in table.itertuples()
+    )
+    return ["Terms, each with a test of no effect:", *rows]
+
+
 def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
     unit, params, se, structure = fit.unit, fit.params, fit.se, fit.structure
     if fit.is_boundary_estimate:  # the optimiser stops a hair short of the end
@@ -146,12 +167,13 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
         for p in structure.parameters
         if not is_a_wave(structure, p)
     ]
-    units = f"; {fit.calibration.units:,} {'groups' if structure.effects else 'clusters'}" * bool(fit.calibration.units)
+    units = f"; {fit.calibration.units:,} clusters" * (fit.data.clusters is not None) + groups_note(fit.model)
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
-    heading += [*design_note(fit.data), *truncation_note(fit), *days_note(fit.model)]
-    effective = f" on {fit.df:.1f} effective parameters" * bool(structure.penalised)
+    heading += [*design_note(fit.data), *truncation_note(fit), *days_note(fit.model), *curves_note(fit)]
+    effective = f" on {fit.df:.1f} effective parameters" * (structure.smoothing is not None)
     criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if fit.data.clusters is None else ""  # they ignore clusters
     notes = [f"log-likelihood {fit.loglik:.3f}{effective}{criteria}"] * fit.status.at_maximum
+    notes += _term_lines(fit)
     notes += [f"Note: {caution}" for caution in cautions(fit)]
     if fit.is_boundary_estimate:
         heading += ["", *textwrap.wrap(f"Boundary estimate: {verdict(fit)}", 100)]
@@ -183,7 +205,11 @@ def fit_dict(fit: Result) -> dict[str, Any]:
         results["days_since"] = {
             name: None if origin is None else str(origin) for name, origin in fit.model.origins.items()
         }
-    if fit.calibration.units:
-        results["groups" if fit.structure.effects else "clusters"] = fit.calibration.units
+    if fit.data.clusters is not None:
+        results["clusters"] = fit.calibration.units
+    if fit.between:
+        results["groups"] = min(one.calibration.units for one in fit.between.values())
+    if fit.structure.has_effects and fit.status.at_maximum:
+        results["terms"] = terms_table(fit).to_dict("index")
     ending = {"converged": fit.converged, "status": fit.status.name, "message": fit.status.message}
     return json_ready(described | results | ending | {"df": fit.df, "n": fit.n, "counts": fit.data.counts})

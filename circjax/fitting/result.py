@@ -11,11 +11,13 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import CircjaxError
+from circjax.fitting.between_groups import Between, between_groups, calibration_of, widest
+from circjax.fitting.effects import effect_errors, values_with_effects
 from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
 from circjax.models.layouts import Blocks, arrange
-from circjax.models.parameters import Parameter, in_the_unit
+from circjax.models.parameters import Parameter, Params, in_the_unit
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import fresh
 from circjax.solver.degeneracy import near_unit_circle
@@ -70,12 +72,17 @@ class Result(Fitted):
     leverage: Leverage | None = None
     """That of the clusters, if there are any."""
 
-    @property
-    def point(self) -> dict[str, float]:
-        """The parameters in radians, for a fit that has some worth using."""
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The free parameters in radians, and any effects, for a fit that has some worth using."""
         if self.status > Status.MAX_STEPS:
             raise CircjaxError(f"This fit has no estimate to work from. {self.status.message}")
-        return dict(zip(self.estimate.names, self.estimate.reached.tolist(), strict=True))
+        return values_with_effects(self.structure, self.estimate, self.numeric)
+
+    @property
+    def point(self) -> Params:
+        """The same by name."""
+        return self.structure.named(self.values) | dict(zip(self.estimate.names, self.values.tolist(), strict=False))
 
     @property
     def params(self) -> dict[str, float]:
@@ -119,13 +126,14 @@ class Result(Fitted):
 
     @property
     def df(self) -> float:
-        """The number of parameters that vary freely; for a smooth curve, the effective number."""
+        """The number of parameters that vary freely; with smooth curves or terms, the effective number."""
         return self.model.df if self.estimate.smoothing is None else float(self.estimate.smoothing.df)
 
     @property
     def penalty(self) -> float:
         """The strength of a smooth curve's penalty, and 0 for any other model."""
-        return 0.0 if self.estimate.smoothing is None else float(self.estimate.smoothing.strength)
+        smoothing = self.estimate.smoothing
+        return float(smoothing.strength) if smoothing is not None and self.structure.penalised else 0.0
 
     @property
     def penalty_cost(self) -> float:
@@ -133,28 +141,42 @@ class Result(Fitted):
 
     @property
     def settled_structure(self) -> Structure:
-        """For refits, which keep the penalty that was chosen."""
-        return dataclasses.replace(self.structure, penalty=self.penalty)
-
-    @property
-    def refittable(self) -> Sample:
-        """The numeric sample as it was fitted, without what was predicted from it."""
-        given = {source.key if hasattr(source, "key") else source for source in self.model.sources}
-        return self.numeric._replace(covariates={key: v for key, v in self.numeric.covariates.items() if key in given})
+        """For refits, which start from these effects and keep the strengths of curves. Spreads are fitted anew."""
+        penalties, smoothing = self.structure.penalties, self.estimate.smoothing
+        if penalties is None or smoothing is None:
+            return self.structure
+        members = tuple(member._replace(is_given=not member.is_random) for member in penalties.members)
+        settled = dataclasses.replace(
+            penalties, members=members, strengths=smoothing.strengths, effects=smoothing.effects
+        )
+        return dataclasses.replace(self.structure, penalties=settled)
 
     @functools.cached_property
     def blocks(self) -> Blocks:
-        return arrange(self.refittable, self.structure.layout)
+        return arrange(self.numeric, self.structure.layout)
 
     @functools.cached_property
-    def calibration(self) -> Calibration:
+    def calibration_of_rows(self) -> Calibration:
+        """Or of their clusters."""
         return Calibration.of(self.structure, self.numeric, self.df)
 
+    @functools.cached_property
+    def between(self) -> dict[str, Between]:
+        return between_groups(self.structure, self.numeric)
+
+    @property
+    def calibration(self) -> Calibration:
+        """That of the clusters, or else of the fewest groups, or else of the rows."""
+        if self.numeric.clusters is not None or not self.between:
+            return self.calibration_of_rows
+        return widest(*(one.calibration for one in self.between.values()))
+
     def calibration_of(self, parameter: Parameter) -> Calibration:
-        """With fewer degrees of freedom if a few clusters carry this parameter."""
-        if self.leverage is None:
-            return self.calibration
-        return self.calibration._replace(dof=self.leverage.of_parameter(self.structure.free.index(parameter)))
+        """With fewer degrees of freedom if a few clusters or groups carry this parameter."""
+        own = self.calibration_of_rows
+        if self.leverage is not None:
+            own = own._replace(dof=self.leverage.of_parameter(self.structure.free.index(parameter)))
+        return calibration_of(parameter, own, self.between)
 
     @property
     def resting_on_one_cluster(self) -> list[str]:
@@ -172,7 +194,7 @@ class Result(Fitted):
 
     @functools.cached_property
     def ensemble(self) -> Ensemble:
-        estimate, cov = np.array(list(self.point.values())), self.estimate.cov
+        estimate, cov = self.values, self.estimate.cov
         # As in the summary, the other parameters' uncertainty stands if some are on their boundary.
         known, cov = bool(np.isfinite(cov).any()) or not cov.size, np.nan_to_num(cov)
         known = known and not self.resting_on_one_cluster
@@ -182,7 +204,9 @@ class Result(Fitted):
             self.numeric,
             estimate,
             factor[:, variances > 1e-13],
-            calibration=self.calibration,
+            errors=effect_errors(self.structure, self.estimate, self.numeric),
+            calibration=self.calibration_of_rows,
+            of_groups={key: one.calibration for key, one in self.between.items()},
             known=known,
             leverage=self.leverage,
             without_errors=np.isnan(np.diag(self.estimate.cov)),

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable
 from circjax.models.parameters import Parameter
-from circjax.models.structure import GROUP, Structure
+from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
 from circjax.solver.leverage import Units
@@ -41,13 +41,12 @@ class Calibration(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, numeric: Sample, df: float) -> Calibration:
-        labels = numeric.covariates[GROUP] if structure.effects else numeric.clusters
-        if labels is None:
+        """For the rows, or their clusters."""
+        if numeric.clusters is None:
             # A smooth curve's covariance allows for its own flexibility.
             return cls.of_rows(numeric.weights.sum(), 2 if structure.penalised else df)
-        units = Units.of(numeric, labels, None if structure.effects else CountTable.of(numeric))
-        count, spare = int(units.present), int(units.spare)
-        return cls(spare, math.sqrt(count / spare) if structure.effects else 1.0, count)
+        units = Units.of(numeric, numeric.clusters, CountTable.of(numeric))
+        return cls(int(units.spare), 1.0, int(units.present))
 
     @property
     def is_small(self) -> Array:

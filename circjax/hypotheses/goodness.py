@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from circjax.errors import ModelError
 from circjax.fitting.fit import Fit
 from circjax.fitting.misfit import HARMONICS, GoodnessOfFit, score_test
 from circjax.fitting.prediction import quantile_stretches
@@ -19,13 +18,17 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
 
     It holds under censoring, truncation and uneven effort, and allows for clusters. The harmonics are those of the
     rows' fitted quantiles, so they suit sharp and flat fits alike.
+
+    Rows lie closer to their estimated effects than to the true ones. So smooth terms and random effects are taken at
+    one fixed draw from their posterior, at which the rows are distributed as at the truth (Waagepetersen, 2006).
     """
     require_comparable([fit])
-    if fit.structure.effects:
-        raise ModelError("goodness_of_fit does not cover random effects. Fit the model with clusters= in their place.")
     harmonics = np.arange(1, HARMONICS + max(len(fit.structure.weights), 1))
     if fit.structure.has_free_shape:  # its own harmonics are fitted, and shrunk on purpose
         harmonics += fit.structure.terms[0].harmonics  # type: ignore[attr-defined]
-    stretches = quantile_stretches(fit)
-    scores = row_scores(fit.structure, fit.estimate.reached, fit.numeric)
+    values = fit.values.copy()
+    if fit.structure.has_effects and (errors := fit.ensemble.errors) is not None:
+        values[-len(errors.scatter) :] += errors.scatter @ np.random.default_rng(0).normal(size=errors.scatter.shape[1])
+    stretches = quantile_stretches(fit, values)
+    scores = row_scores(fit.structure, values, fit.numeric)
     return score_test(fit.numeric, stretches[0], stretches[1], scores, harmonics)

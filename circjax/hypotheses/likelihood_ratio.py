@@ -8,15 +8,18 @@ from typing import Any
 from circjax.data.sample import Sample, column_for, require_single
 from circjax.errors import ModelError, suggest
 from circjax.fitting.fit import Fit, quiet_fit
+from circjax.fitting.terms import test_of
 from circjax.hypotheses.nesting import nesting, require_comparable
 from circjax.hypotheses.null_distributions import (
     SLACK,
+    added_terms,
     as_if_independent,
     chi_squared_fails,
     clustered_tail,
     design_effects,
     simulated,
     simulated_as_needed,
+    tail_between_groups,
 )
 from circjax.hypotheses.null_distributions import chi_squared_tail as chi_squared_tail
 from circjax.models.encoding import require_covariates
@@ -51,6 +54,15 @@ class LikelihoodRatio:
         )
 
 
+def _size(fit: Fit) -> tuple[int, int]:
+    """The number of smooth terms, and of coefficients but for random effects."""
+    penalties = fit.structure.penalties
+    if penalties is None:
+        return 0, fit.model.df
+    smooth = {member.label for member in penalties.members if not member.is_random} - {"shape"}
+    return len(smooth), fit.model.df + penalties.dense_size - penalties.dense_random_size
+
+
 def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
     """Test a fit against a larger one that contains it. The result's `reference` names the null distribution.
 
@@ -58,17 +70,27 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     Where neither holds, as for K against K + 1 components, in a small sample or with a weak direction, it comes from
     refitting both models to data simulated from the null fit. With clusters the statistic is rescaled for them.
 
+    What differs only between the groups of a random effect is tested on their number. Terms that are added to a model
+    with smooth terms or several random effects are tested as by `Fit.terms`, which needs no simulation.
+
     Args:
         null, alternative: Fits to the same data. The one with fewer parameters is taken as the null.
         replicates: Use this many simulated data sets, even where a chi-squared null would do.
     """
     require_comparable([null, alternative])
-    null, alternative = sorted((null, alternative), key=lambda one: one.model.df)
-    df, statistic = alternative.model.df - null.model.df, 2 * (alternative.loglik - null.loglik)
-    if df == 0:
+    null, alternative = sorted((null, alternative), key=_size)
+    df, statistic = _size(alternative)[1] - _size(null)[1], 2 * (alternative.loglik - null.loglik)
+    if _size(null) == _size(alternative):
         raise ModelError(f"Both models have {null.df:g} parameters, so neither is nested in the other. Use cj.compare.")
     how = nesting(null, alternative)
-    if statistic < -SLACK * max(1.0, null.n / 100) and not how.irregular:
+    if replicates is None and (added := added_terms(null, alternative)) is not None:
+        test = test_of(alternative, added)
+        reference = "a test of the added terms within the larger fit, as in Fit.terms"
+        return LikelihoodRatio(max(statistic, 0.0), max(round(test.df), 1), test.p_value, reference, null, alternative)
+    if alternative.structure.effects_fitted and df < 1:
+        raise ModelError(f"{null.model!r} is not {alternative.model!r} less some of its terms. Use cj.compare.")
+    is_exact = not how.irregular and not alternative.structure.effects_fitted  # penalties are chosen for each fit
+    if statistic < -SLACK * max(1.0, null.n / 100) and is_exact:
         raise ModelError(
             f"{null.model!r} fits better than the larger {alternative.model!r}, so either it is not nested in it, "
             "or that fit stopped at a lesser maximum. Use cj.compare."
@@ -92,6 +114,8 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
         reference += f", on {effects.dof:.2g} df as few of them carry it" * (
             effects.dof < alternative.calibration.dof / 2
         )
+    elif not how.on_boundary and (between := tail_between_groups(null, alternative, statistic, df)):
+        p_value, reference = between
     elif reason := chi_squared_fails(null, alternative):
         p_value, reference = simulated_as_needed(null, alternative, statistic, df, seed)
         reference += f"; {reason}"

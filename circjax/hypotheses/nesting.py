@@ -9,6 +9,7 @@ import numpy as np
 
 from circjax.errors import ModelError
 from circjax.fitting.result import Result
+from circjax.fitting.terms import terms_of
 from circjax.models.likelihood import on_atom
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
@@ -131,10 +132,11 @@ def nesting(null: Result, alternative: Result) -> Nesting:
     if spikes:
         raise refuse("it has a spike that the other lacks")
 
-    for _, spread in small.effects:
-        if spread not in [p for _, p in large.effects]:
-            raise refuse("it has a random effect that the other lacks")
-    for _, spread in large.effects:
+    for label in (
+        label for label, own in terms_of(null).items() if own.penalties and label not in terms_of(alternative)
+    ):
+        raise refuse(f"it has the smooth term or random effect {label}, which the other lacks")
+    for spread in large.spreads:
         found.on_boundary += spread.name not in large.fixed and (
             spread not in small.parameters or small.fixed.get(spread.name) == 0
         )
@@ -143,7 +145,8 @@ def nesting(null: Result, alternative: Result) -> Nesting:
     if large.has_free_shape and (
         small.has_free_shape or (small.family in large.traits.special_cases and not small.weights)
     ):
-        if small.has_free_shape and small.terms[0].harmonics > large.terms[0].harmonics:  # type: ignore[attr-defined]
+        is_rough = small.has_free_shape and not (small.penalised and large.has_effects)  # which set their own number
+        if is_rough and small.terms[0].harmonics > large.terms[0].harmonics:  # type: ignore[attr-defined]
             raise refuse("it has more harmonics")
         if reason := next(filter(None, (_term_within(null, a, alternative, b, found) for a, b in pairs)), None):
             raise refuse(reason)

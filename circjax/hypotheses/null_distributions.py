@@ -14,6 +14,8 @@ from circjax.data.simulated_nulls import SimulatedNull, simulated_null
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result, covariance_factor, inverse_of
+from circjax.fitting.terms import Coefficients, terms_of
+from circjax.models.structure import Structure
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.many import estimate_many
@@ -48,10 +50,57 @@ def needs_simulation(n: float, parameters: float, direction_errors: list[float])
 
 
 def chi_squared_fails(null: Result, alternative: Result) -> str | None:
-    if alternative.structure.effects or not alternative.df + 1 <= null.n:  # the weights are then no counts
+    if alternative.between or not alternative.df + 1 <= null.n:  # the weights are then no counts
         return None
     directions = (p for p in null.structure.free if p.is_angle and p.stem == null.structure.direction_name)
     return needs_simulation(null.n, alternative.df, [null.estimate.se[p.name] for p in directions])
+
+
+def _for_independent_rows(structure: Structure) -> Structure:
+    penalties = structure.penalties and dataclasses.replace(
+        structure.penalties, dispersion=structure.penalties.dispersion**0
+    )
+    return dataclasses.replace(structure, dispersion=1.0, penalties=penalties)
+
+
+def tail_between_groups(null: Result, alternative: Result, statistic: float, df: int) -> tuple[float, str] | None:
+    """If the null holds coefficients that only differences between groups can show, the p-value and its reference.
+
+    With G balanced groups the statistic is G log(1 + df F / spare), as in least squares on their means. If other
+    coefficients are held too, it is scaled to the mean that this gives it.
+    """
+    if not alternative.between:
+        return None
+    between, kept = min(alternative.between.values(), key=lambda one: one.calibration.dof), _kept_names(null)
+    count = sum(p in between.parameters and p.name not in kept for p in alternative.structure.free)
+    groups, spare = between.calibration.units, between.calibration.dof
+    if not count:
+        return None
+    if count >= df:
+        p_value = fdtrc(df, spare, np.expm1(min(statistic / groups, 700.0)) * spare / df)
+        return float(p_value), f"F on {spare} df between {groups} groups"
+    mean = df - count + count * groups / max(spare + count / 2 - 1, 0.5)
+    return float(chdtrc(df, statistic * df / mean)), f"chi-squared, scaled for {groups} groups"
+
+
+def _kept_names(null: Result) -> set[str]:
+    """The null's free parameters, as a model with formulas might name them."""
+    return {name for p in null.structure.free for name in (p.name, f"{p.name}:Intercept")}
+
+
+def added_terms(null: Result, alternative: Result) -> Coefficients | None:
+    """The coefficients that the null holds at 0, if that is all that sets it apart from a fit with effects."""
+    small, large = null.structure, alternative.structure
+    if not large.effects_fitted or small.family is not large.family or len(small.components) != len(large.components):
+        return None
+    of_null, kept = terms_of(null), _kept_names(null)
+    added = [own for label, own in terms_of(alternative).items() if label not in of_null]
+    named = tuple(p for own in added for p in own.named)
+    # A curve with smooth terms may have fewer harmonics by default.
+    others = [p for p in large.free if p.name not in kept and p not in (*named, *large.spreads)]
+    if not added or any(p.name not in large.penalised for p in others):
+        return None
+    return Coefficients(named, tuple(k for own in added for k in own.penalties))
 
 
 @in_float64
@@ -60,7 +109,7 @@ def simulated_statistics(null: Result, alternative: Result, count: int, seed: in
     # The simulated rows must carry the covariates of both models.
     data = null.data._replace(covariates=null.data.covariates | alternative.data.covariates, clusters=None)
     drawn = simulate(dataclasses.replace(null, data=data), None, seed, None, count)
-    structures = (dataclasses.replace(one.structure, dispersion=1.0) for one in (null, alternative))
+    structures = (_for_independent_rows(one.structure) for one in (null, alternative))
     small, large = (
         estimate_many(
             structure,
@@ -134,13 +183,22 @@ class DesignEffects(NamedTuple):
     """Whether they are a mean over all the parameters, for want of a regular fit to find the directions from."""
 
 
+def pooled_design_effect(fit: Result) -> float:
+    """The mean over a fit's degrees of freedom."""
+    penalties, smoothing = fit.structure.penalties, fit.estimate.smoothing
+    of_named = float(fit.structure.dispersion) if fit.structure.penalised else fit.mean_design_effect
+    if penalties is None or smoothing is None or not penalties.splines:
+        return of_named
+    df = np.maximum(smoothing.df_by_penalty, 0.0) * [not member.is_random for member in penalties.members]
+    return float(np.average([of_named, *penalties.dispersion], weights=[max(fit.df - df.sum(), 1.0), *df]))
+
+
 @in_float64
 def design_effects(null: Result, alternative: Result) -> DesignEffects:
     same_order = np.array_equal(null.data.start, alternative.data.start)
     is_regular = alternative.converged and np.isfinite(null.model_cov).all() and same_order
-    if not is_regular or alternative.structure.penalised or null.structure.penalised:
-        source = alternative if np.isfinite(alternative.model_cov).any() else null
-        effect = source.structure.dispersion if source.structure.penalised else source.mean_design_effect
+    if not is_regular or alternative.structure.penalties or null.structure.penalties:
+        effect = pooled_design_effect(alternative if np.isfinite(alternative.model_cov).any() else null)
         is_lone = len(alternative.resting_on_one_cluster) > len(null.resting_on_one_cluster)
         count = max(alternative.model.df - null.model.df, 1)
         return DesignEffects(np.full(count, effect), 0.0 if is_lone else alternative.calibration.dof, True)
@@ -159,8 +217,7 @@ def design_effects(null: Result, alternative: Result) -> DesignEffects:
 def _contrasts(null: Result, alternative: Result, scores: RowScores) -> np.ndarray:
     """The combinations of the alternative's free parameters that the null holds, one in each row."""
     free = alternative.structure.free
-    kept = {name for p in null.structure.free for name in (p.name, f"{p.name}:Intercept")}
-    dropped = [j for j, p in enumerate(free) if p.name not in kept]
+    dropped = [j for j, p in enumerate(free) if p.name not in _kept_names(null)]
     if len(dropped) == alternative.model.df - null.model.df:
         return np.eye(len(free))[dropped]
 

@@ -17,7 +17,7 @@ from circjax.errors import DataError, ModelError, RowError
 from circjax.fitting.fit import Fit
 from circjax.fitting.wald import Calibration
 from circjax.hypotheses.nesting import require_comparable
-from circjax.hypotheses.null_distributions import design_effects
+from circjax.hypotheses.null_distributions import design_effects, pooled_design_effect
 from circjax.models.likelihood import as_seen, rows_under
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, floats, in_float64, is_traced
@@ -72,7 +72,7 @@ def _allowance_for_clusters(fits: list[Fit]) -> tuple[float, np.ndarray]:
 
     def effect_of(fit: Fit) -> float:
         if fit.model.df <= smallest.model.df:
-            return fit.mean_design_effect
+            return pooled_design_effect(fit) if fit.structure.has_effects else fit.mean_design_effect
         effects = design_effects(smallest, fit)
         if not effects.dof:
             raise ModelError(

@@ -16,7 +16,9 @@ from circjax.data.sample import Flag, Sample, matched_on, require_sample
 from circjax.errors import DataWarning, ModelError, RowError, warn
 from circjax.models import encoding
 from circjax.models.builder import Builder
-from circjax.models.effects import Grouping, split_formula
+from circjax.models.effects.groups import Grouping
+from circjax.models.effects.splines import Splines
+from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design, days_key
 from circjax.models.links.terms import Link
 from circjax.models.parameters import Params
@@ -25,9 +27,9 @@ from circjax.models.specification import Specification
 from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.arrays import Floats, is_traced, namespace
 from circjax.spelling.doubts import doubt_about_sliver
-from circjax.units import Unit
+from circjax.units import Unit, as_unit
 
-Source: TypeAlias = Design | Link | Grouping | str
+Source: TypeAlias = Design | Link | Grouping | Splines | str
 Origins: TypeAlias = dict[str, np.datetime64 | None]
 """For each covariate that is counted in days, the day from which; None for durations."""
 
@@ -40,7 +42,7 @@ class BoundModel:
     model: Specification
     unit: Unit
     sources: tuple[Source, ...]
-    """What the structure reads from each row: a design, a link's covariate, a group, or a plain covariate."""
+    """What the structure reads from each row: a design, a link's covariate, a group, splines, or a plain covariate."""
     structure: Structure
     origins: Origins = dataclasses.field(default_factory=dict)
 
@@ -49,7 +51,8 @@ class BoundModel:
         require_sample(data, "bind")
         if data.period != self.unit.period:
             raise ModelError(f"The model was bound to data in {self.unit}, not {data.unit}. Bind it again.")
-        return self, _encode(self.sources, data, self.origins)[1]
+        bound = self if data.clusters is None else without_quadrature(self)
+        return bound, _encode(self.sources, data, self.origins)[1]
 
     @property
     def df(self) -> int:
@@ -60,22 +63,34 @@ class BoundModel:
         return repr(self.model)
 
 
+def without_quadrature(model: BoundModel) -> BoundModel:
+    """For whatever needs the likelihood to be a sum over rows."""
+    structure = model.structure
+    return dataclasses.replace(model, structure=structure.without_quadrature) if structure.is_marginal else model
+
+
+def _formula_sources(formulas: list[str], data: Sample) -> list[Source]:
+    """Designs first, since splines read theirs."""
+    parts = {formula: parts_of(formula) for formula in formulas}
+    smooth = [term for one in parts.values() for term in one.smooth]
+    cyclic = {formula for term in smooth for formula, period in zip(term.formulas, term.periods, strict=True) if period}
+    # A covariate that has a period of its own is no angle in the data's unit that was taken for a number.
+    designs = [
+        Design.of(formula, as_unit("radians") if formula in cyclic else data.unit, data.covariates)
+        for formula in dict.fromkeys(formula for one in parts.values() for formula in one.formulas)
+    ]
+    groups = dict.fromkeys(term.groups for one in parts.values() for term in one.random)
+    splines = [Splines(formula, one.smooth) for formula, one in parts.items() if one.smooth]
+    return [*designs, *(Grouping(list(names)) for names in groups), *splines]
+
+
 def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     require_sample(data, "bind")
     model = with_numbers(model, data.unit, data.covariates)
     given = [v for value in model.given.values() for v in (value if isinstance(value, tuple) else (value,))]
     given += [spike.p for spike in model.spikes]
-    formulas = [split_formula(v) for v in given if isinstance(v, str)]
-    groups = {group for _, group in formulas if group is not None}
-    if len(groups) > 1:
-        raise ModelError(
-            f"Random effects can be grouped by one column, not by {' and '.join(sorted(groups))}. Keep one."
-        )
     sources: list[Source] = [v for v in given if isinstance(v, Link)]
-    sources += [
-        Design.of(formula, data.unit, data.covariates) for formula in dict.fromkeys(formula for formula, _ in formulas)
-    ]
-    sources += map(Grouping, groups)
+    sources += _formula_sources([v for v in given if isinstance(v, str)], data)
     if not isinstance(model.family, type) and wants_covariates(model.family):
         sources += _covariates_read(model, data)
     origins = {name: first_day(data.covariates[name], f"The covariate {name!r}") for name in _timelines(sources, data)}
@@ -126,14 +141,15 @@ def _covariates_read(model: Specification, data: Sample) -> list[str]:
 
 def variables(source: Any) -> list[str]:
     """The covariates that a source reads."""
-    return source.variables if isinstance(source, Design) else [getattr(source, "covariate", source)]
+    return [source] if isinstance(source, str) else [source.covariate] if isinstance(source, Link) else source.variables
 
 
 def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tuple[tuple[Any, ...], Sample]:
     """The sample with only numeric covariates, and without weight on rows that lack one."""
     read = [name for source in sources for name in variables(source) if name in data.covariates]
     data = matched_on(data, {repr(name): data.covariates[name] for name in read})
-    covariates, encoded, learnt = dict(data.covariates), {}, list(sources)
+    covariates, learnt = dict(data.covariates), list(sources)
+    encoded: dict[str, Floats] = {}
     for name in origins.keys() & covariates.keys():
         covariates[days_key(name)] = as_days(covariates[name], origins[name], f"The covariate {name!r}")
 
@@ -147,12 +163,15 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
         if isinstance(source, str):
             encoding.require_covariates([source], covariates)
             values = numbers(source)
-        elif key in covariates and not (isinstance(source, Design) and source.spec is None):
+        elif key in covariates and (isinstance(source, Link) or source.is_learnt):
             values = covariates[key]
         elif isinstance(source, Link):
             encoding.require_covariates([source.covariate], covariates)
             name, unit = source.covariate, source.covariate_unit(data.unit)
             values = numbers(name) if unit is None else encoding.radians(covariates[name], unit, name)
+        elif isinstance(source, Splines):
+            designs = {one.formula: one for one in learnt if isinstance(one, Design)}
+            learnt[j], values = source.encode(encoded, np.where(lacking, 0.0, data.weights), designs)
         else:
             learnt[j], values = source.encode(covariates, (data.weights > 0) & ~lacking)
         encoded[key] = values
@@ -169,8 +188,6 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
     xp = namespace(lacking, data.weights)
     for key, values in encoded.items():
         encoded[key] = namespace(values).where(namespace(values).isfinite(values), values, 0.0)
-    for source in (source for source in learnt if isinstance(source, Grouping)):
-        encoded |= {key: values[encoded[source.key].astype(int)] for key, values in source.predicted.items()}
     flags = data.flags | (lacking & (data.weights > 0)).astype(np.int8) * np.int8(Flag.NO_COVARIATE)
     flags = flags | impossible.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
     return tuple(learnt), data._replace(covariates=encoded, weights=xp.where(lacking, 0.0, data.weights), flags=flags)

@@ -13,14 +13,17 @@ from circjax.data.sample import Sample
 from circjax.data.tables import rough_design_effect
 from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.models import encoding
-from circjax.models.effects import Grouping, split_formula
+from circjax.models.curves import CurveSettings
+from circjax.models.effects.assembly import Argument, Assembly
+from circjax.models.effects.penalties import Target
+from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
 from circjax.models.links.formulas import AngularTerm, LinearTerm
 from circjax.models.links.predictors import Predictor
 from circjax.models.links.terms import Constant, Link, LinkTerm, Term
-from circjax.models.links.waves import MOST_HARMONICS, Waves, allowance_for_ties, roughness_root
+from circjax.models.links.waves import Waves
 from circjax.models.parameters import WIDE_PRIOR, Parameter, Params
-from circjax.models.specification import Specification
+from circjax.models.specification import OF_A_CURVE, Specification
 from circjax.models.spikes import Spike
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TIE, signed
@@ -45,20 +48,26 @@ class Builder:
         self.designs = {source.formula: source for source in sources if isinstance(source, Design)}
         self.fixed: Params = {}
         self.scales: Params = {}
-        self.effects: list[tuple[bool, Parameter]] = []
-        self.groups = next((len(source.labels or ()) for source in sources if isinstance(source, Grouping)), 0)
+        self.assembly = Assembly(sources, data)
 
     def structure(self) -> Structure:
         model, count = self.model, self.model.components
         indices = [None] if count == 1 else list(range(count))
-        components = tuple(
-            tuple(
-                (name, self._term(dataclasses.replace(target, component=k), self._given(name, k)))
-                for name, target in model.arguments.items()
+        curve = CurveSettings.of(model, self.data) if model.traits.has_free_shape else None
+        components = (
+            (self._waves(curve),)
+            if curve
+            else tuple(
+                tuple(
+                    (name, self._term(dataclasses.replace(target, component=k), self._given(name, k)))
+                    for name, target in model.arguments.items()
+                )
+                for k in indices
             )
-            for k in indices
         )
         weights = tuple(Parameter("weight", "weight", 0.0, 1.0, k) for k in indices if k is not None)
+        formula = model.given.get("weight")
+        log_odds = tuple(self._term(p, formula) for p in weights[1:]) if isinstance(formula, str) else ()
         numbers = [None] if len(model.spikes) == 1 else range(len(model.spikes))
         spikes = tuple(
             (spike.form, self._term(Parameter("p", "spike", 0.0, 1.0, j), spike.p))
@@ -69,19 +78,7 @@ class Builder:
         structure = Structure(
             model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, (), start
         )
-        if structure.has_free_shape:
-            structure = self._with_curve(structure)
-        elif self.data.clusters is not None and self.data.shape[-1]:
-            structure = dataclasses.replace(structure, dispersion=rough_design_effect(self.data))
-        if (
-            len(self.effects) > 2
-            or (self.effects and count > 1)
-            or len({p.stem for _, p in self.effects}) < len(self.effects)
-        ):
-            raise ModelError("Random effects fit one component, in at most two formulas. Simplify, or use clusters=.")
-        # With room to spare, other data with about as many groups can share the compiled program.
-        room = 2 ** math.ceil(math.log2(max(self.groups, 16))) if self.effects else 0
-        structure = dataclasses.replace(structure, effects=tuple(self.effects), groups=room)
+        structure = self._with_penalties(dataclasses.replace(structure, log_odds=log_odds), curve)
         names = [p.name for p in structure.parameters]
         if clashes := {name for name in names if names.count(name) > 1}:
             raise ModelError(f"The name {min(clashes)!r} is both your parameter's and the spike's. Rename yours.")
@@ -90,37 +87,50 @@ class Builder:
         self._check_shares(structure)
         return dataclasses.replace(structure, design_roots=tuple(map(self._design_root, structure.predictors)))
 
-    def _with_curve(self, structure: Structure) -> Structure:
-        """The terms and the penalty of a `Smooth` model."""
-        given: dict[str, Any] = self.model.given
-        design = self.designs.get(given.get("shape", ""))
-        spikes = [spike.at or 0.0 for spike in self.model.spikes if not spike.calm]
-        most, tied = (MOST_HARMONICS, 1.0) if is_traced(self.data) else allowance_for_ties(self.data, spikes)
-        harmonics, penalty = int(given.get("harmonics", most)), float(given.get("penalty", math.nan))
+    def _with_penalties(self, structure: Structure, curve: CurveSettings | None) -> Structure:
+        """And with the first guess of how many rows count as one."""
+        has_clusters = self.data.clusters is not None and bool(self.data.shape[-1])
+        of_clusters = rough_design_effect(self.data) if has_clusters and (self.assembly.splines or not curve) else 1.0
+        of_ties = curve.ties if curve else 1.0
+        of_splines = max(of_ties, float(of_clusters)) if self.assembly.splines else of_ties
+        penalties = self.assembly.finished(len(structure.parameters), (of_ties, of_splines))
+        if penalties is None:
+            return dataclasses.replace(structure, dispersion=1.0 if curve else of_clusters)
+        sizes = zip(penalties.members, penalties.column_sizes, strict=True)
+        self.scales.update({member.spread.name: size for member, size in sizes if member.spread is not None})
+        is_rough = np.any(penalties.roughness, axis=1)
+        return dataclasses.replace(
+            structure,
+            penalties=penalties,
+            penalised=frozenset(p.name for p, flag in zip(structure.parameters, is_rough, strict=False) if flag),
+            is_marginal=penalties.is_one_random_intercept and not has_clusters,
+            dispersion=of_ties if curve else of_clusters,
+        )
+
+    def _waves(self, curve: CurveSettings) -> tuple[tuple[str, Term], ...]:
+        """The cosines and the sines of a `Smooth` model."""
+        formula: Any = self.model.given.get("shape")
+        design = None if formula is None else self.designs[parts_of(formula).parametric]
         matrix = np.ones((1, 1)) if design is None else self.data.covariates[design.key][self.data.weights > 0]
         columns = [None] if design is None else design.columns
         if design is not None:
+            encoding.check_size(2 * curve.harmonics * len(columns), f"shape={formula!r}")
             design.check_rank(matrix)
-        terms = []
+        terms = {}
         for wave in ("cos", "sin"):
-            orders = itertools.product(range(1, harmonics + 1), columns)
+            orders = itertools.product(range(1, curve.harmonics + 1), columns)
             parameters = tuple(
                 Parameter(f"{wave}{k}", "coefficient", column=column, prior_scale=_scale_of_harmonic(k, column))
                 for k, column in orders
             )
-            terms.append((wave, Waves(parameters, "" if design is None else design.key, harmonics=harmonics)))
-            self.scales.update(
-                zip((p.name for p in parameters), np.tile(encoding.scales(matrix), harmonics), strict=True)
-            )
-        structure = dataclasses.replace(structure, components=(tuple(terms),))
-        if penalty == 0 or harmonics == 1:
-            return structure
-        of_waves = np.kron(np.eye(2), roughness_root(harmonics, matrix))
-        roughness = np.pad(of_waves, ((0, len(structure.parameters) - len(of_waves)), (0, 0)))
-        penalised = frozenset(p.name for p, row in zip(structure.parameters, roughness, strict=True) if row.any())
-        return dataclasses.replace(
-            structure, roughness=roughness, penalised=penalised, penalty=penalty, dispersion=tied
-        )
+            terms[wave] = Waves(parameters, "" if design is None else design.key, harmonics=curve.harmonics)
+            sizes = np.tile(encoding.scales(matrix), curve.harmonics)
+            self.scales.update(zip((p.name for p in parameters), sizes, strict=True))
+        curve.add_own_penalties(self.assembly, matrix)
+        if formula is not None:
+            targets = tuple(Target(term.effects_key, (curve.harmonics,)) for term in terms.values())
+            self.assembly.add_formula(formula, Argument(Parameter("shape"), targets, curve.of_splines, curve.of_groups))
+        return tuple(terms.items())
 
     def _design_root(self, predictor: Predictor) -> np.ndarray | None:
         """R, with R'R the mean cross-products of the predictor's columns over the rows that count."""
@@ -156,14 +166,21 @@ class Builder:
         if isinstance(given, str):
             if target.stem in (self.model.traits.shape_pair or ()):
                 raise ModelError(f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it.")
-            formula, group = split_formula(given)
-            if group is not None:
-                role: Any = "turn spread" if target.is_angle else "spread"
-                self.effects.append((target.is_angle, Parameter(target.stem, role, 0.0, column=f"sd({group})")))
-            return self._formula(target, self.designs[formula])
+            term = self._formula(target, self.designs[parts_of(given).parametric])
+            self.assembly.add_formula(
+                given, Argument(self._as_named_in_spreads(target), (Target(term.effects_key, ()),))
+            )
+            return term
         if given is not None:
             self._fix(target, given)
         return Constant((target,))
+
+    def _as_named_in_spreads(self, target: Parameter) -> Parameter:
+        """If only one spike has a random effect, its standard deviation is `p:sd(g)`, without the spike's number."""
+        with_effects = [spike for spike in self.model.spikes if isinstance(spike.p, str) and parts_of(spike.p).random]
+        return (
+            dataclasses.replace(target, component=None) if target.role == "spike" and len(with_effects) == 1 else target
+        )
 
     def _formula(self, target: Parameter, design: Design) -> Term:
         matrix = self.data.covariates[design.key][self.data.weights > 0]
@@ -210,7 +227,8 @@ class Builder:
 
     def _fix_by_name(self, structure: Structure) -> None:
         for name in self.model.given:
-            if name in self.model.arguments or (structure.has_free_shape and name in ("harmonics", "penalty", "shape")):
+            is_setting = name in OF_A_CURVE if structure.has_free_shape else name == "weight" and structure.log_odds
+            if name in self.model.arguments or is_setting:
                 continue
             named = [p for p in structure.parameters if name in (p.name, dataclasses.replace(p, component=None).name)]
             if not named:

@@ -116,7 +116,9 @@ class Coordinates:
 
     def __init__(self, restriction: Restriction) -> None:
         self.structure = structure = restriction.skeleton
-        self.held = restriction.held
+        # The spreads of penalised random effects are found with the smoothing parameters, and not along coordinates.
+        is_spread = np.array([p in structure.spreads and not structure.is_marginal for p in structure.free], bool)
+        self.held = restriction.held | is_spread if is_spread.any() else restriction.held
         self.charts = charts_of(structure)
         self.chart_size = sum(chart.size for chart in self.charts)
 

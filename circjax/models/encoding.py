@@ -23,6 +23,21 @@ from circjax.spelling.doubts import doubt_about_covariate
 from circjax.units import Unit, UnitLike, as_unit
 
 _ALIAS = re.compile(r"_column(\d+)_")
+MOST_COEFFICIENTS = 5000
+"""Apart from the effects of a model's largest grouping. Their Hessian then takes 200 MB, and seconds to factorise."""
+
+
+def check_size(count: int, owner: str) -> None:
+    if count > MOST_COEFFICIENTS:
+        raise ModelError(
+            f"There are at least {count:,} coefficients in {owner}, and the limit is {MOST_COEFFICIENTS:,}. Use a "
+            "smaller k or fewer harmonics, or make a factor with many levels a random effect, as in (1|site)."
+        )
+
+
+def design_key(formula: str) -> str:
+    """The covariate that holds a formula's design matrix."""
+    return f"design({formula})"
 
 
 def days_key(name: str) -> str:
@@ -94,7 +109,11 @@ class Design:
 
     @property
     def key(self) -> str:
-        return f"design({self.formula})"
+        return design_key(self.formula)
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.spec is not None
 
     def _source(self, mention: Mention) -> str:
         """The covariate that a mention reads."""
@@ -170,6 +189,7 @@ class Design:
         codings = self.codings or {name: self._learn(name, values) for name, values in columns.items()}
         for name, coding in codings.items():
             if coding is not None:
+                check_size(len(coding.levels or ()) * coding.is_factor, repr(self.formula))
                 columns[name] = coding.apply(columns[name], name, self.formula)
         return pd.DataFrame(columns, index=np.flatnonzero(complete)).infer_objects(), codings
 
@@ -235,19 +255,34 @@ class Design:
     def columns(self) -> list[str]:
         return [self._as_typed(str(name)) for name in self.spec.column_names]
 
-    def levels(self, matrix: np.ndarray) -> list[bool]:
-        """Which columns are the intercept or indicate a category, and so can add as angles."""
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term, by its name as typed."""
+        return {self._as_typed(str(term)): list(indices) for term, indices in self.spec.term_indices.items()}
+
+    @property
+    def _numeric_columns(self) -> set[int]:
         kinds = {expression: state[0].value for expression, state in self.spec.encoder_state.items()}
-        numeric = set()
+        numeric: set[int] = set()
         for term, indices in self.spec.term_indices.items():
             if any(kinds.get(factor.expr) == "numerical" for factor in term.factors):
                 numeric.update(indices)
+        return numeric
+
+    @property
+    def is_one_number(self) -> bool:
+        return len(self.columns) == 1 and bool(self._numeric_columns)
+
+    def levels(self, matrix: np.ndarray) -> list[bool]:
+        """Which columns are the intercept or indicate a category, and so can add as angles."""
+        numeric = self._numeric_columns
         return [j not in numeric and bool(np.isin(column, (-1, 0, 1)).all()) for j, column in enumerate(matrix.T)]
 
     def check_rank(self, matrix: np.ndarray) -> None:
         """Refuse a column that the ones before it already account for."""
         if not self.columns:
             raise ModelError(f"The formula {self.formula!r} has no terms. Use '~ 1', or fix the parameter.")
+        check_size(len(self.columns), repr(self.formula))
         for variable, indices in self.spec.variable_indices.items():
             if not indices and _ALIAS.fullmatch(variable):
                 raise ModelError(

@@ -116,10 +116,10 @@ def lay_out(rows: Rows, layout: Layout = "any") -> Blocks:
         return (_shared(_padded(rows, np.arange(count), 1, _padded_size(count)), rows),)
     members = {"exact": np.flatnonzero(rows.width == 0), "arcs": np.flatnonzero(rows.width > 0)}
     # Blocks without weight are skipped, so generous padding costs no time and saves compilations.
-    blocks = 4
-    while blocks * BLOCK < max(map(len, members.values())):
+    blocks, size = 4, BLOCK // 4 if layout == "small blocks" else BLOCK
+    while blocks * size < max(map(len, members.values())):
         blocks *= 4
-    groups = (_padded(rows.replace(kind=kind), index, blocks, BLOCK) for kind, index in members.items() if len(index))
+    groups = (_padded(rows.replace(kind=kind), index, blocks, size) for kind, index in members.items() if len(index))
     return tuple(_shared(group, rows) for group in groups)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from circjax.models.effects import marginal_log_likelihood
+from circjax.models.effects.quadrature import marginal_log_likelihood
 from circjax.models.layouts import Blocks
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.parameters import Params
@@ -33,7 +33,7 @@ def series_points(structure: Structure, blocks: Blocks, long_run: bool = False, 
     """
     axis, (count, size) = blocks[0].start.ndim - 1, blocks[0].start.shape[-2:]
     is_shared = all(values.shape[axis] == 1 for rows in blocks for values in rows.covariates.values())
-    if not is_shared or structure.has_placed_spikes or structure.effects or not any(map(_has_integrals, blocks)):
+    if not is_shared or structure.has_placed_spikes or structure.has_effects or not any(map(_has_integrals, blocks)):
         return 0
     if not structure.traits.has_cheap_arcs:
         return FINE_GRID
@@ -55,7 +55,7 @@ def block_log_likelihood(
 ) -> tuple[jax.Array, jax.Array]:
     """That of one block of rows; and a bound on the error that a Fourier series on `points` has added."""
     no_error = jnp.zeros((), rows.start.dtype)
-    if structure.effects:
+    if structure.is_marginal:
         return jnp.sum(marginal_log_likelihood(structure, params, rows)), no_error
     dist = structure.distribution(params, rows.covariates)
     if not (points and _has_integrals(rows)):

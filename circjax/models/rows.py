@@ -12,8 +12,9 @@ from circjax.data.sample import Sample
 from circjax.numerics.arcs import Arcs
 from circjax.numerics.arrays import Booleans, Floats, fresh, namespace
 
-Layout: TypeAlias = Literal["any", "whole", "by pattern"]
-"""Random effects need the data whole. A smooth curve is quicker where a block's rows share their covariates."""
+Layout: TypeAlias = Literal["any", "whole", "by pattern", "small blocks"]
+"""A quadrature needs the data whole. A smooth curve is quicker where a block's rows share their covariates; or with
+smooth terms, whose rows each take thousands of numbers, where the blocks are small."""
 Kind: TypeAlias = Literal["exact", "arcs", "mixed"]
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import numbers
-import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -15,6 +14,9 @@ from circjax.models.parameters import from_constraint
 from circjax.models.spikes import Spike
 
 S = TypeVar("S", bound="Specification")
+OF_A_CURVE = ("harmonics", "penalty", "shape", "cycles")
+"""What a family with a free shape takes in place of its arguments."""
+MOST_HARMONICS = 48
 
 
 class Specification:
@@ -36,7 +38,7 @@ class Specification:
         self.given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None}
         stems = {*self.arguments, "weight"} | ({"p"} if spikes else set())
         if smooth:
-            stems |= {"harmonics", "penalty", "shape"}
+            stems |= set(OF_A_CURVE)
             _check_smooth(self.components, self.given)
         for value in (value for name, value in self.given.items() if name in self.arguments):
             for link in value if isinstance(value, tuple) else (value,):
@@ -46,6 +48,8 @@ class Specification:
                 raise ModelError(f"{self._name} has no parameter {name!r}. {suggest(name, sorted(stems - {'weight'}))}")
             if isinstance(value, tuple) and len(value) != self.components:
                 raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
+        if "weight" not in self.arguments:
+            _check_weights(self.components, self.given.get("weight"))
 
     @property
     def _name(self) -> str:
@@ -76,21 +80,34 @@ def angle_stems(model: Specification) -> frozenset[str]:
     return frozenset(p.stem for p in (*model.arguments.values(), *of_links) if p.is_angle)
 
 
+def _check_weights(components: int, weight: Any) -> None:
+    if isinstance(weight, tuple) and any(isinstance(one, str) for one in weight):
+        raise ModelError(f"weight={list(weight)!r} cannot be used: the weights share one formula. Give it alone.")
+    if isinstance(weight, str) and components == 1:
+        raise ModelError(f"weight={weight!r} is for a mixture. Give components= too.")
+
+
 def _check_smooth(components: int, given: Mapping[str, Any]) -> None:
     harmonics, penalty, shape = given.get("harmonics", 1), given.get("penalty", 0), given.get("shape", "~ 1")
     if components > 1:
         raise ModelError(
             "A Smooth curve has as many peaks as the data show, so it takes no components=. Leave that out."
         )
-    if isinstance(harmonics, bool) or not (isinstance(harmonics, numbers.Integral) and 1 <= int(harmonics) <= 48):
+    if isinstance(harmonics, bool) or not (
+        isinstance(harmonics, numbers.Integral) and 1 <= int(harmonics) <= MOST_HARMONICS
+    ):
         raise ModelError(
-            f"harmonics={harmonics!r} must be a whole number from 1 to 48. Leave it out to have it chosen."
+            f"harmonics={harmonics!r} must be a whole number from 1 to {MOST_HARMONICS}. Leave it out for the default."
         )
     if isinstance(penalty, bool) or not (isinstance(penalty, numbers.Real) and 0 <= float(penalty) < float("inf")):
         raise ModelError(f"penalty={penalty!r} must be a finite number, 0 or more. Leave it out to have it chosen.")
-    if not isinstance(shape, str) or "|" in re.sub("`[^`]*`", "", shape):
+    if not isinstance(shape, str):
+        raise ModelError(f"shape={shape!r} must be a formula such as '~ C(season)'.")
+    cycles, most = given.get("cycles", 1), given.get("harmonics", MOST_HARMONICS)
+    if isinstance(cycles, bool) or not (isinstance(cycles, numbers.Integral) and 1 <= int(cycles) <= most):
         raise ModelError(
-            f"shape={shape!r} must be a formula such as '~ C(season)'. For sites or subjects, use clusters=."
+            f"cycles={cycles!r} must be a whole number from 1 to {most}, the highest harmonic: how many times a "
+            "shorter cycle repeats in a turn, as 7 for the days of a week."
         )
 
 

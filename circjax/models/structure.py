@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from circjax.distributions.adapted import as_circular, traits_of
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.mixture import Mixture
 from circjax.distributions.spiked import Spiked
+from circjax.models.effects.penalties import EFFECTS, PRECISIONS, Penalties
 from circjax.models.links.predictors import Predictor
 from circjax.models.links.terms import Constant, Term
 from circjax.models.parameters import Parameter, Params
@@ -24,9 +25,28 @@ from circjax.models.spikes import SpikeForm
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Floats, Integers, namespace
 
-GROUP = "group number"
-"""The covariate by which a bound sample groups its random effects."""
 _STATIC = {"static": True}
+
+
+class Relabelling(NamedTuple):
+    """A new order of a mixture's components. Its arrays index the free parameters, or with -1 stand for 0."""
+
+    source: Integers
+    reference: Integers | None
+    """What to subtract: log odds are against the first component, which may now be another."""
+
+    def __call__(self, values: Floats) -> Floats:
+        """Along the last axis."""
+        if self.reference is None:
+            return self.moved(values)
+        return self.moved(values) - self._replace(source=self.reference).moved(values)
+
+    def moved(self, values: Floats) -> Floats:
+        """For what belongs to a parameter but is no linear function of it, such as a flag."""
+        xp = namespace(values, self.source)
+        source = xp.expand_dims(self.source, tuple(range(self.source.ndim - 1, values.ndim - 1)))
+        found = xp.take_along_axis(values, source, -1)
+        return found if self.reference is None else xp.where(source < 0, xp.zeros_like(found), found)
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +59,7 @@ class Structure:
     components: tuple[tuple[tuple[str, Term], ...], ...] = dataclasses.field(metadata=_STATIC)
     """For each component, the family's arguments and the terms that give them."""
     weights: tuple[Parameter, ...] = dataclasses.field(metadata=_STATIC)
+    """A mixture's. They are parameters unless there are `log_odds`."""
     spikes: tuple[tuple[SpikeForm, Term], ...] = dataclasses.field(metadata=_STATIC)
     """Each spike's form, and the term for its probability."""
     exchangeable: bool = dataclasses.field(metadata=_STATIC)
@@ -51,25 +72,48 @@ class Structure:
     start: Params
     held: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
     """The fixed parameters that `fix` added."""
-    effects: tuple[tuple[bool, Parameter], ...] = dataclasses.field(default=(), metadata=_STATIC)
-    """For each random effect, whether it is a rotation, and its standard deviation."""
-    groups: int = dataclasses.field(default=0, metadata=_STATIC)
-    """Room for this many groups."""
+    log_odds: tuple[Term, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    """If the weights have a formula, a term for each component but the first, against that one."""
+    penalties: Penalties | None = None
     penalised: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
-    """The coefficients that bear a penalty."""
-    roughness: Floats | None = None
-    """L, of shape (parameters, rank), such that the penalty on their values v is |L'v|^2 / 2."""
-    penalty: Floats | float = 0.0
-    """The smoothing parameter, which multiplies that penalty, or NaN if it is to be chosen."""
+    """The named coefficients that bear a penalty."""
+    is_marginal: bool = dataclasses.field(default=False, metadata=_STATIC)
+    """Whether its only effect is a random intercept, which the likelihood integrates out by quadrature."""
     dispersion: Floats | float = 1.0
-    """How many rows count as one in that choice, or in the choice between maxima."""
+    """How many rows count as one in the choice between maxima, and in the variance of a penalised fit."""
 
     @functools.cached_property
     def terms(self) -> list[Term]:
         """Every term, with the components' arguments side by side as in a summary."""
         by_argument = [term for same in zip(*self.components, strict=True) for _, term in same]
-        weights, spreads = ([Constant((p,)) for p in part] for part in (self.weights, [p for _, p in self.effects]))
-        return [*by_argument, *weights, *(term for _, term in self.spikes), *spreads]
+        weights, spreads = ([Constant((p,)) for p in part] for part in (self.weights, self.spreads))
+        return [*by_argument, *(self.log_odds or weights), *(term for _, term in self.spikes), *spreads]
+
+    @functools.cached_property
+    def spreads(self) -> list[Parameter]:
+        """The standard deviations of the random effects."""
+        members = () if self.penalties is None else self.penalties.members
+        return [member.spread for member in members if member.spread is not None]
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether it has smooth terms or random effects."""
+        return self.penalties is not None and bool(self.penalties.targets)
+
+    @property
+    def smoothing(self) -> Penalties | None:
+        """The penalties that a fit adds to the likelihood, and whose strengths it chooses."""
+        return None if self.is_marginal else self.penalties
+
+    @property
+    def effects_fitted(self) -> int:
+        """The number of effects that the optimiser finds beside the named parameters."""
+        return 0 if self.smoothing is None else self.smoothing.size
+
+    @property
+    def without_quadrature(self) -> Structure:
+        """The same model, with any random effect as penalised coefficients."""
+        return dataclasses.replace(self, is_marginal=False) if self.is_marginal else self
 
     @functools.cached_property
     def parameters(self) -> list[Parameter]:
@@ -97,16 +141,21 @@ class Structure:
     @property
     def df(self) -> int:
         """The number of parameters that vary freely. A mixture's weights add up to 1."""
-        return len(self.free) - any(p.name not in self.fixed for p in self.weights)
+        return len(self.free) - any(p.role == "weight" for p in self.free)
 
     @property
     def unpenalised_df(self) -> int:
         """The number that the data must determine alone."""
-        return self.df - (0 if self.roughness is None else self.roughness.shape[1])
+        return self.df - (0 if self.penalties is None else self.penalties.rank)
 
     def named(self, values: Floats) -> Params:
-        """The free parameters by name, from a vector of them."""
-        return dict(zip((p.name for p in self.free), jnp.unstack(values), strict=True))
+        """From a vector of the free parameters, which may go on with the penalties' precisions and the effects."""
+        count = len(self.free)
+        params = dict(zip((p.name for p in self.free), namespace(values).unstack(values[:count]), strict=True))
+        if len(values) > count and self.penalties is not None:
+            end = count + len(self.penalties.members)
+            params |= {PRECISIONS: values[count:end], EFFECTS: values[end:]}
+        return params
 
     @property
     def is_function(self) -> bool:
@@ -138,13 +187,17 @@ class Structure:
 
     @property
     def layout(self) -> Layout:
-        return "whole" if self.effects else "by pattern" if self.has_free_shape else "any"
+        if self.is_marginal:
+            return "whole"
+        if self.penalties is not None and self.has_effects:
+            return "small blocks" if self.has_free_shape and self.penalties.splines else "any"
+        return "by pattern" if self.has_free_shape else "any"
 
     @property
     def roughness_matrix(self) -> Floats:
-        """`roughness` with a row for each free parameter."""
-        assert self.roughness is not None
-        return self.roughness[np.flatnonzero(self.is_free)]
+        """`Penalties.roughness` with a row for each free parameter."""
+        assert self.penalties is not None
+        return self.penalties.roughness[np.flatnonzero(self.is_free)]
 
     @property
     def direction_name(self) -> str | None:
@@ -181,9 +234,16 @@ class Structure:
             exchangeable=self.exchangeable and not labelled,
         )
 
+    def with_effects(self, params: Params, covariates: dict[str, Floats]) -> dict[str, Floats]:
+        """The covariates with what any effects among the `params` add to each argument, on top of what they had."""
+        if EFFECTS not in params or self.penalties is None:
+            return covariates
+        offsets = self.penalties.as_covariates(self.penalties.offsets(params[EFFECTS], covariates, self.fixed | params))
+        return covariates | {key: values + covariates.get(key, 0.0) for key, values in offsets.items()}
+
     def arguments(self, params: Params, covariates: dict[str, Floats], component: int) -> Params:
         """What the family is called with, for one component."""
-        terms = dict(self.components[component])
+        terms, covariates = dict(self.components[component]), self.with_effects(params, covariates)
         values = {name: term(self.fixed | params, covariates) for name, term in terms.items()}
         if (name := self.concentration_name) and terms[name].is_linked_formula:
             values[name] = values[name] * self.family.ceiling(values)
@@ -192,6 +252,7 @@ class Structure:
     def spike_probabilities(self, params: Params, covariates: dict[str, Floats]) -> list[Floats]:
         """Each spike's `p`. Those with formulas share what the others leave, by a multinomial logit."""
         params, terms = self.fixed | params, [term for _, term in self.spikes]
+        covariates = self.with_effects(params, covariates)
         shares = {j: term(params, covariates) for j, term in enumerate(terms) if term.is_constant}
         logits = {j: term.linked(params, covariates) for j, term in enumerate(terms) if term.is_linked_formula}
         if logits:
@@ -199,6 +260,14 @@ class Structure:
             softmax = jax.nn.softmax(jnp.concatenate([stacked, jnp.zeros_like(stacked[:1])]), axis=0)
             shares |= dict(zip(logits, (1 - sum(shares.values())) * softmax[:-1], strict=True))
         return [shares[j] for j in range(len(terms))]
+
+    def mixture_weights(self, params: Params, covariates: dict[str, Floats]) -> list[Floats]:
+        """With a formula, weight[k] is proportional to exp(log odds[k]), and the first log odds are 0."""
+        params, covariates = self.fixed | params, self.with_effects(params, covariates)
+        if not self.log_odds:
+            return [params[p.name] for p in self.weights]
+        log_odds = jnp.broadcast_arrays(0.0, *(term.linked(params, covariates) for term in self.log_odds))
+        return list(jax.nn.softmax(jnp.stack(log_odds), axis=0))
 
     @property
     def nesting(self) -> list[int]:
@@ -210,33 +279,34 @@ class Structure:
         parts = [self.family(**self.arguments(params, covariates, k), **extra) for k in range(len(self.components))]
         dist = as_circular(parts[0])
         if self.weights:
-            dist = Mixture(jnp.stack([(self.fixed | params)[p.name] for p in self.weights]), parts)
+            dist = Mixture(jnp.stack(self.mixture_weights(params, covariates), axis=-1), parts)
         shares = self.spike_probabilities(params, covariates)
         for depth, j in enumerate(self.nesting):
             outer = sum(shares[i] for i in self.nesting[depth + 1 :])
             dist = Spiked(dist, shares[j] / (1 - outer), **self.spike_shapes[j], calm=self.spikes[j][0].is_calm)
         return dist
 
-    def label_order(self, values: Floats) -> Integers | None:
-        """The order of the free parameters that sorts interchangeable components, usually by direction.
-
-        `values` are the free parameters, along the last axis.
-        """
+    def relabelling(self, values: Floats) -> Relabelling | None:
+        """What sorts interchangeable components, usually by direction. `values` are the free parameters, last."""
         if not self.exchangeable or not self.free:
             return None
         xp, position = namespace(values), {p.name: j for j, p in enumerate(self.free)}
         count, first = len(self.components), self.free[0]
+        of_log_odds = {p for term in self.log_odds for p in term.parameters}
 
         def peers(p: Parameter) -> np.ndarray:
-            labelled = p.component is not None and p in self.main_free
-            return np.array(
-                [position[dataclasses.replace(p, component=k).name if labelled else p.name] for k in range(count)]
-            )
+            is_labelled = p.component is not None and p in self.main_free
+            is_labelled = is_labelled and not (p in self.spreads and p.stem == self.weights[0].stem)
+            names = (dataclasses.replace(p, component=k).name if is_labelled else p.name for k in range(count))
+            return np.array([position.get(name, -1) for name in names])
 
         keys = values[..., peers(first)]
         order = xp.argsort(wrap(keys) if first.is_angle else keys, axis=-1)
-        moved = (xp.asarray(peers(p))[order[..., (p.component or 0) % count]] for p in self.free)
-        return xp.stack(list(moved), axis=-1)
+        source = [xp.asarray(peers(p))[order[..., (p.component or 0) % count]] for p in self.free]
+        if not of_log_odds:
+            return Relabelling(xp.stack(source, axis=-1), None)
+        reference = [xp.asarray(np.where(p in of_log_odds, peers(p), -1))[order[..., 0]] for p in self.free]
+        return Relabelling(xp.stack(source, axis=-1), xp.stack(reference, axis=-1))
 
     @functools.cached_property
     def skeleton(self) -> tuple[Structure, dict[str, str]]:
@@ -250,8 +320,9 @@ class Structure:
             tuple((name, t.anonymous(keys.get(t.key, ""))) for name, t in terms) for terms in self.components
         )
         spikes = tuple((form, term.anonymous(keys.get(term.key, ""))) for form, term in self.spikes)
-        effects = tuple((rotates, dataclasses.replace(p, column="sd")) for rotates, p in self.effects)
-        bare = dataclasses.replace(self, components=components, spikes=spikes, effects=effects)
+        log_odds = tuple(term.anonymous(keys[term.key]) for term in self.log_odds)
+        penalties = self.penalties and self.penalties.anonymous(keys)
+        bare = dataclasses.replace(self, components=components, spikes=spikes, log_odds=log_odds, penalties=penalties)
         names = {old.name: new.name for old, new in zip(self.parameters, bare.parameters, strict=True)}
 
         coefficients = {p.name for predictor in self.predictors for p in predictor.parameters}

@@ -7,7 +7,8 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -27,7 +28,14 @@ def cores() -> int:
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (a library is found only once it is loaded)
+
     return ThreadpoolController()
+
+
+def on_one_thread() -> AbstractContextManager[Any]:
+    """For BLAS. NumPy and SciPy each have their own threads, which wait by spinning and so slow each other and XLA."""
+    return nullcontext() if _cores_in_use.locked() else _libraries().limit(limits=1, user_api="blas")
 
 
 def map_over_cores(function: Callable[[S], T], parts: Sequence[S]) -> list[T]:

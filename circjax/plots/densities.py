@@ -13,7 +13,7 @@ from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import in_float64
 from circjax.plots.frames import ACCENT, DATA, along, circle_axes, is_polar, plain
-from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, legend, pick_color, pick_label
+from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, curves_on, legend, pick_color, pick_label
 from circjax.plots.rates import RATE_LABEL, is_uneven, rate_shares
 from circjax.plots.records import windows
 from circjax.units import Unit, UnitLike, as_unit
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 # Labels that start with an underscore stay out of legends.
 _DOTS = "_bins"
+BAND_LABEL = "95% band"
+# A rhythm is gentle if its peak is below this many times its trough.
+_GENTLE = 1.6
 
 
 def _height(ax: Axes, per_radian: Any) -> np.ndarray:
@@ -81,12 +84,47 @@ def data_behind(ax: Axes, unit: Unit, edges: np.ndarray, mass: np.ndarray, label
         for number, bars in enumerate(ax.containers[before:]):
             bars[0].set_gid(f"{_DOTS}{number}")
         return
-    earlier[0].set_visible(True)
-    for bars in [bars for bars in ax.containers if len(bars) and str(bars[0].get_gid()).startswith(_DOTS)]:
-        bars.remove()
-    if not any(line.get_label() == label for line in ax.lines):
-        ax.plot([], [], "o", ms=3.5, color="0.4", markeredgewidth=0, label=label)
+    _as_dots(ax, label)
     _finish(ax, np.nanmax(heights))
+
+
+def _as_dots(ax: Axes, label: str | None = None) -> None:
+    """Show the bins behind the curves as dots, and no longer as bars."""
+    for line in (line for line in ax.lines if line.get_label() == _DOTS):
+        line.set_visible(True)
+    for bars in [bars for bars in ax.containers if len(bars) and str(bars[0].get_gid()).startswith(_DOTS)]:
+        label = label or bars.get_label()
+        bars.remove()
+    if label and not any(line.get_label() == label for line in ax.lines):
+        ax.plot([], [], "o", ms=3.5, color="0.4", markeredgewidth=0, label=label)
+
+
+def is_gentle(heights: np.ndarray) -> bool:
+    """Whether on an axis from 0 a curve would look all but flat."""
+    return bool(np.max(heights) < _GENTLE * np.min(heights))
+
+
+def show_gentle_curves(ax: Axes) -> None:
+    """If all the curves are gentle, the axis leaves 0 out. Bars would then mislead, so the data become dots."""
+    curves = [line.get_ydata() for line in curves_on(ax)]
+    if (
+        is_polar(ax)
+        or not curves
+        or not is_gentle(np.concatenate(curves))
+        or any(line.get_marker() == "o" and line.get_linestyle() == "-" for line in ax.lines)
+    ):
+        return
+    bands = [
+        np.asarray(path.vertices)[:, 1]
+        for one in ax.collections
+        if one.get_label() == BAND_LABEL
+        for path in one.get_paths()
+    ]
+    shown = np.concatenate([*curves, *bands, *(line.get_ydata() for line in ax.lines if line.get_label() == _DOTS)])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    if high / 3 < low < high:
+        _as_dots(ax)
+        ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
 
 
 def rose(data: Sample, ax: Axes | None = None, *, bins: Any = None, polar: bool = True) -> Axes:

@@ -18,6 +18,8 @@ import numpy as np
 from circjax.data.resampling import check_level
 from circjax.data.sample import Flag, Sample
 from circjax.errors import CircjaxError, CircjaxWarning, ModelError, suggest
+from circjax.fitting.between_groups import between_groups, calibration_of
+from circjax.fitting.effects import values_with_effects
 from circjax.fitting.fit import quiet_fit
 from circjax.fitting.uncertainty import intervals
 from circjax.fitting.wald import Calibration, to_unit, wald
@@ -29,11 +31,11 @@ from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.nonparametric import medians
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.nonparametric.summaries import midpoint_estimate
-from circjax.numerics.arrays import Array
+from circjax.numerics.arrays import Array, take
 from circjax.numerics.programs import program
 from circjax.simulation.directions import Declaring
 from circjax.simulation.questions import Questions
-from circjax.solver.estimate import in_unit
+from circjax.solver.estimate import Estimate, all_values, in_unit
 from circjax.solver.many import estimate_many, with_clusters
 from circjax.solver.sandwich import row_scores
 from circjax.solver.status import Status
@@ -77,15 +79,18 @@ def _each(function: Callable[[int], Results], count: int, names: list[str]) -> R
     return table
 
 
-def _calibrations_by_units(bound: BoundModel, numeric: Sample, values: np.ndarray) -> list[Calibration]:
+def _calibrations_by_units(bound: BoundModel, numeric: Sample, found: Estimate) -> list[Calibration]:
     """For each free parameter, that of every replicate, whose clusters or groups may differ in number and leverage."""
-    structure, table = bound.structure, []
+    structure, values, table = bound.structure, all_values(bound.structure, found), []
+    dfs = np.full(len(numeric), bound.df) if found.smoothing is None else np.nan_to_num(found.smoothing.df)
     for j in range(len(numeric)):
-        common, dofs = Calibration.of(structure, numeric[j], bound.df), None
-        if not structure.effects and np.isfinite(values[j]).all():
+        common, dofs = Calibration.of(structure, numeric[j], dfs[j]), None
+        if numeric.clusters is not None and np.isfinite(values[j]).all():
             leverage = row_scores(structure, values[j], numeric[j]).leverage
             dofs = leverage and [leverage.of_parameter(k) for k in range(len(structure.free))]
-        table.append([common._replace(dof=dof) for dof in dofs or [common.dof] * len(structure.free)])
+        pairs = zip(structure.free, dofs or [common.dof] * len(structure.free), strict=True)
+        between = between_groups(structure, numeric[j])
+        table.append([calibration_of(p, common._replace(dof=dof), between) for p, dof in pairs])
     return [Calibration(*columns) for columns in np.transpose(table, (1, 2, 0))]
 
 
@@ -95,8 +100,8 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
     results = in_unit(bound.structure, found, data.unit).params
     calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.penalised else bound.df)
     calibrations = [calibration] * len(bound.structure.free)
-    if data.clusters is not None or bound.structure.effects:
-        calibrations = _calibrations_by_units(bound, bound.bind(data)[1], found.reached)
+    if data.clusters is not None or bound.structure.has_effects:
+        calibrations = _calibrations_by_units(bound, bound.bind(data)[1], found)
     for p, own in zip(bound.structure.free, calibrations, strict=True):
         ends = wald(p, found.params[p.name], found.se[p.name], level, own)
         results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
@@ -238,7 +243,7 @@ def npmle() -> Estimator:
 
 def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> Results:
     small, large = (model.bind(batch.data)[0] for model in (null, alternative))
-    if large.df <= small.df:
+    if large.df <= small.df and not large.structure.effects_fitted:
         raise ModelError(f"The null {null!r} must have fewer parameters than the alternative {alternative!r}.")
 
     def calibrated(j: int) -> Results:
@@ -246,7 +251,7 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
             fits = quiet_fit(batch.data[j], null), quiet_fit(batch.data[j], alternative)
             return {"p_value": likelihood_ratio.lr_test(*fits, seed=int(batch.seeds[j])).p_value}
 
-    if batch.data.clusters is not None or large.structure.penalised:
+    if batch.data.clusters is not None or large.structure.penalties is not None:
         return _each(calibrated, len(batch.data), ["p_value"])
     at_null, at_best = (_fitted(model, batch.data)[1] for model in (null, alternative))
     statistic = 2 * (at_best.loglik - at_null.loglik)
@@ -258,16 +263,17 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
 def lr_test(null: Model, alternative: Model, *, boundary: bool = False) -> Estimator:
     """The chi-squared p-value of nested models; with `boundary`, from the half-and-half null for p = 0.
 
-    That null does not hold for clusters or a penalised curve. Each replicate then goes through `cj.lr_test`.
+    That null does not hold for clusters, smooth curves or random effects. Each replicate then goes through
+    `cj.lr_test`.
     """
     return functools.partial(_lr_test, null=null, alternative=alternative, boundary=boundary)
 
 
 @program
-def _total_score(structure: Any, params: Any, holdout: Sample) -> Array:
+def _total_score(structure: Any, values: Any, holdout: Sample) -> Array:
     return jax.lax.map(
-        lambda one: jax.numpy.nansum(score(structure.distribution(one[0], one[1].covariates), one[1])),
-        (params, holdout),
+        lambda one: jax.numpy.nansum(score(structure.distribution(structure.named(one[0]), one[1].covariates), one[1])),
+        (values, holdout),
     )
 
 
@@ -275,8 +281,14 @@ def _crps(batch: Batch, model: Model) -> Results:
     if batch.holdout is None:
         raise ModelError("The crps estimator scores held-out rows. Give the scenario holdout=.")
     bound, found = _fitted(model, batch.data)
+    values = np.asarray(found.values)
+    if bound.structure.has_effects:
+        numeric = bound.bind(batch.data)[1]
+        values = np.array(
+            [values_with_effects(bound.structure, take(found, j), numeric[j]) for j in range(len(numeric))]
+        )
     return {
-        "crps": np.asarray(_total_score(bound.structure, found.params, bound.bind(batch.holdout)[1])),
+        "crps": np.asarray(_total_score(bound.structure, values, bound.bind(batch.holdout)[1])),
         "status": found.status,
     }
 

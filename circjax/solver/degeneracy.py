@@ -127,7 +127,7 @@ def has_degenerate_component(
     """Whether a narrow component sits on a handful of the `rows`, which are counted by `rows_worth`."""
     terms = [dict(terms).get(structure.concentration_name or "") for terms in structure.components]
     free = [term.target for term in terms if term is not None and term.is_constant and term.target.name in params]
-    if not structure.weights or len(free) < len(terms):
+    if not structure.weights or structure.log_odds or len(free) < len(terms):
         return False
     widths = []
     for k, p in enumerate(free):
@@ -167,7 +167,7 @@ def signs_of_divergence(structure: Structure, params: Params, frame: Frame, rows
 
 def has_one_peak(structure: Structure) -> bool:
     """Whether every row has the same single peak, with a free direction and a concentration that can be infinite."""
-    if len(structure.components) > 1 or structure.has_placed_spikes or structure.effects:
+    if len(structure.components) > 1 or structure.has_placed_spikes or structure.has_effects:
         return False
     if structure.has_free_shape:
         return not structure.terms[0].key

@@ -102,6 +102,9 @@ class _Examination:
 
     def __init__(self, structure: Structure, optimum: Optimum, evidence: Evidence) -> None:
         self.structure, self.optimum, self.evidence, self.rows = structure, optimum, evidence, evidence.rows
+        if optimum.quadratic is not None and (penalties := structure.smoothing) is not None and penalties.targets:
+            offsets = penalties.as_covariates(penalties.offsets(optimum.quadratic.effects, self.rows.covariates))
+            self.rows = self.rows.replace(covariates=self.rows.covariates | offsets)
         self.xp, self.eps = namespace(optimum.loss), np.finfo(optimum.loss.dtype).eps
         self.position = {p.name: j for j, p in enumerate(structure.free)}
         self.here = self._named(optimum.fractions)
@@ -217,11 +220,12 @@ class _Examination:
         """Whether a component's peak is on a few rows only, as a formula, a shape or a smooth spike can let it be."""
         structure, rows, xp, found = self.structure, self.rows, self.xp, []
         direction = structure.direction_name or ""
-        leaves_rows_to_a_spike = structure.has_rival_peaks and not structure.weights
+        # Components with constant weights have a rule of their own.
+        has_rival = structure.has_rival_peaks and bool(structure.log_odds or not structure.weights)
         for k, terms in enumerate(map(dict, structure.components) if direction else ()):
             concentration = terms.get(structure.concentration_name or "")
             has_formula = concentration is not None and concentration.is_linked_formula
-            if len(terms) <= 2 and not has_formula and not leaves_rows_to_a_spike:
+            if len(terms) <= 2 and not has_formula and not has_rival:
                 continue
             if xp is np and self._is_broad(k):
                 continue

@@ -13,7 +13,7 @@ from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.solver.diagnose import Diagnosis
 from circjax.solver.local import Optimum
-from circjax.solver.smoothness import Smoothing
+from circjax.solver.smoothing.outcome import Smoothing, common_dispersion, smoothing_of
 from circjax.solver.status import Status
 from circjax.solver.tally import Tally
 from circjax.units import Unit
@@ -37,7 +37,7 @@ class Estimate:
         reached: Where it stopped, whatever the status.
         passed_over: Nonzero if a rule preferred this maximum to a higher one that it suspected.
         lead: How far the log-likelihood is above that of the next maximum found.
-        smoothing: For a penalised curve, its `strength` and its effective `df`.
+        smoothing: For a penalised model, its `strengths`, its `effects` and its effective `df`.
         unsure: Whether the search gave up although few of its starts had reached this maximum.
         starts: How many starting values the search tried.
     """
@@ -68,6 +68,16 @@ class Estimate:
         return self.status == int(Status.CONVERGED)
 
 
+def _with_spreads(structure: Structure, smoothing: Smoothing, values: Floats) -> tuple[Floats, Floats]:
+    """The free parameters and their covariance, with the standard deviations that the strengths stand for."""
+    assert structure.penalties is not None
+    xp, members = namespace(values), structure.penalties.members
+    is_for = np.array([[member.spread == p for p in structure.free] for member in members], values.dtype)
+    variances = (smoothing.spread_errors**2 @ is_for)[..., None] * np.eye(len(structure.free), dtype=values.dtype)
+    cov = common_dispersion(structure) * smoothing.inverse + smoothing.doubt + variances
+    return xp.where(is_for.any(axis=0), smoothing.spreads @ is_for, values), cov.astype(values.dtype)
+
+
 def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, weight: Floats) -> Estimate:
     """With a mixture's components in order, and NaN for whatever the status leaves unknown."""
     xp, free, status = namespace(best.loss), structure.free, diagnosis.status
@@ -79,18 +89,20 @@ def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tal
     reached = best.values + xp.where(has(Status.CONVERGED), best.last_step, 0.0)
     loglik = -weight * (best.loss - xp.where(status == int(Status.CONVERGED), best.decrement / 2, 0.0))
     factor, running, undefined = best.factor, diagnosis.running, diagnosis.undefined
-    if (order := structure.label_order(reached)) is not None:
-        reached, running, undefined = (xp.take_along_axis(v, order, -1) for v in (reached, running, undefined))
-        factor = xp.take_along_axis(factor, order[..., None], -2)
+    if not structure.effects_fitted and (relabelling := structure.relabelling(reached)) is not None:
+        reached, running, undefined = relabelling(reached), relabelling.moved(running), relabelling.moved(undefined)
+        factor = relabelling(factor.mT).mT
     reached = xp.where(np.array([p.is_angle for p in free], bool), wrap(reached), reached)
 
     # If some parameters are at an end of their range and the rest are regular, the errors of the rest hold.
     is_partly_regular = has(Status.BOUNDARY) & (xp.any(running != 0, axis=-1) & (best.lowest > 1e-9))[..., None]
     has_error = has(Status.CONVERGED) | (is_partly_regular & (running == 0))
-    if best.smoothing is None:
-        cov = factor @ xp.swapaxes(factor, -1, -2) / weight[..., None, None]
+    if best.quadratic is None:
+        smoothing, cov = None, factor @ xp.swapaxes(factor, -1, -2) / weight[..., None, None]
     else:
-        cov = best.smoothing.cov
+        smoothing = smoothing_of(structure, best.quadratic, weight)
+        loglik = loglik + smoothing.cost + best.quadratic.setting.occam
+        reached, cov = _with_spreads(structure, smoothing, reached)
 
     tops = np.array([p.high for p in free], reached.dtype)
     values = xp.where((running > 0) & has(Status.NO_FINITE_MAXIMUM), tops, reached)
@@ -104,10 +116,18 @@ def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tal
         reached=reached,
         passed_over=tally.passed_over,
         lead=tally.lead,
-        smoothing=best.smoothing,
-        unsure=~tally.has_agreed & (tally.made > _FEW_STARTS),
+        smoothing=smoothing,
+        unsure=~tally.has_agreed & (tally.made > _FEW_STARTS) & (not structure.has_free_shape),
         starts=tally.made,
     )
+
+
+def all_values(structure: Structure, found: Estimate) -> Floats:
+    """Where a fit stopped, with any effects that it found, as `Structure.named` takes them."""
+    if found.smoothing is None or structure.penalties is None or not structure.has_effects:
+        return found.reached
+    precisions = found.smoothing.strengths / structure.penalties.dispersion
+    return namespace(found.reached).concatenate([found.reached, precisions, found.smoothing.effects], axis=-1)
 
 
 def in_unit(structure: Structure, found: Estimate, unit: Unit) -> Estimate:

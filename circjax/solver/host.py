@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, concatenated, take
+from circjax.numerics.threads import on_one_thread
 from circjax.solver.degeneracy import has_one_peak
 from circjax.solver.diagnose import Evidence
 from circjax.solver.estimate import Estimate
@@ -85,12 +87,19 @@ class HostSearch:
 
     def result(self, progress: Progress) -> Estimate:
         with np.errstate(all="ignore"):
-            return self.search.result(progress, self.subject)
+            return self.search.estimate(self.search.smoothed(progress, self.subject), self.subject)
 
 
-def estimate(structure: Structure, blocks: Blocks, method: Method = NEWTON, effort: Effort = USUAL_EFFORT) -> Estimate:
-    """The best maximum for one data set."""
-    return take(estimate_sets(structure, take(blocks, None), method, effort), 0)
+def estimate(
+    structure: Structure,
+    blocks: Blocks,
+    method: Method = NEWTON,
+    effort: Effort = USUAL_EFFORT,
+    start: Floats | None = None,
+) -> Estimate:
+    """The best maximum for one data set, or the one nearest a `start`."""
+    starts = None if start is None else np.asarray(start)[None]
+    return take(estimate_sets(structure, take(blocks, None), method, effort, starts), 0)
 
 
 def estimate_sets(
@@ -103,11 +112,10 @@ def estimate_sets(
 ) -> Estimate:
     """`estimate` for data sets along a leading axis. `starts`, as for `from_starts`, replace the search."""
     search = HostSearch(structure, blocks, method, width)
-    if starts is not None:
-        return search.result(search.from_starts(starts))
     is_large = len(blocks[0].start) == 1 and sum(rows.start.size for rows in blocks) > _LARGE
-    if not is_large or structure.effects:
-        return search.result(search.in_rounds(effort))
+    if starts is not None or not is_large or structure.has_effects:
+        with nullcontext() if structure.smoothing is None else on_one_thread():
+            return search.result(search.in_rounds(effort) if starts is None else search.from_starts(starts))
     finalists, rough = _search_of_subsample(structure, blocks, method, effort)
     found = search.result(search.from_starts(finalists))
     return dataclasses.replace(

@@ -27,8 +27,9 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
     coordinates = Coordinates(restriction)
     anchor = jnp.where(restriction.held, restriction.values, winner.anchor).astype(winner.anchor.dtype)
     data = DataSets(with_bare_keys(structure, blocks), weight, weight).ready_for(coordinates)
-    smoothing = winner.estimate.smoothing  # its strength is held
-    loss = Loss(coordinates, anchor, data, strength=0.0 if smoothing is None else smoothing.strength)
+    smoothing = winner.estimate.smoothing  # its strengths are held, and so the spreads of random effects have no slope
+    loss = Loss(coordinates, anchor, data, setting=smoothing and smoothing.quadratic.setting)
+    is_held_spread = np.array([p in structure.spreads and not structure.is_marginal for p in structure.free], bool)
 
     def pinned(x: jax.Array) -> jax.Array:
         """The loss, with a curvature that keeps the idle coordinates at 0."""
@@ -36,10 +37,10 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
             return loss.plain(x)
         return loss.plain(jnp.where(loss.idle, 0.0, x)) + jnp.sum(jnp.where(loss.idle, x, 0.0) ** 2)
 
-    def values(x: jax.Array) -> jax.Array:
+    def values(x: jax.Array) -> Any:
         found = coordinates.vectors(x, anchor)[0, np.flatnonzero(~restriction.held)]
-        order = structure.label_order(found)
-        return found if order is None else found[order]
+        relabelling = None if structure.effects_fitted else structure.relabelling(found)
+        return found if relabelling is None else relabelling(found)
 
     def solve(linear: Any, change: jax.Array) -> jax.Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(change), change)
@@ -48,9 +49,14 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
     if len(x):
         x = jax.lax.custom_root(broadcasting(jax.grad(pinned)), x, lambda _, x: x, solve)
     if field == "loglik":
-        return dataclasses.replace(loss, strength=0.0).plain(x) * -weight
+        if loss.setting is not None and (penalties := structure.penalties) is not None:
+            is_random = np.array([member.is_random for member in penalties.members])
+            loss = dataclasses.replace(
+                loss, setting=loss.setting._replace(strengths=loss.setting.strengths * is_random)
+            )
+        return loss.plain(x) * -weight
     if field == "values":
-        return values(x)
+        return values(x) * np.where(is_held_spread, np.nan, 1.0) if is_held_spread.any() else values(x)
     hessian, jacobian = jax.hessian(pinned)(x), jax.jacfwd(values)(x)
     return jacobian @ jnp.linalg.solve(hessian, jacobian.T) / weight
 

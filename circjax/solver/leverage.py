@@ -33,7 +33,7 @@ _ALONE = 1e-4
 
 
 class Units(NamedTuple):
-    """The clusters, or the groups of a random effect, as the independent units of one data set."""
+    """The clusters, as the independent units of one data set."""
 
     number: Integers
     room: int
@@ -45,8 +45,8 @@ class Units(NamedTuple):
     """How many units are left over once the columns that are constant within units have been fitted."""
 
     @classmethod
-    def of(cls, data: Sample, labels: Integers, table: CountTable | None) -> Units:
-        (number, room), is_table = numbered(labels), False if table is None else table.is_table
+    def of(cls, data: Sample, labels: Integers, table: CountTable) -> Units:
+        (number, room), is_table = numbered(labels), table.is_table
         xp = namespace(labels, is_table, data.weights, *data.covariates.values())
         weights = xp.where(is_table, listed(data), data.weights)
         sizes = group_sums(1.0 * (weights > 0), number, room)
@@ -56,8 +56,8 @@ class Units(NamedTuple):
             means = group_sums(design * used, number, room) / xp.maximum(sizes, 1)[:, None]
             varies = used & (abs(design - means[number]) > 1e-5 * abs(design - design[xp.argmax(used)]).max(axis=0))
             spent = xp.maximum(spent, xp.sum(~varies.any(axis=0)))
-        if table is not None:  # if each bin is a unit: each stratum's total, and a direction and its concentration
-            spent = xp.where(is_table & (count == sizes.sum()), table.count + 2, spent)
+        # If each bin is a unit: each stratum's total, and a direction and its concentration.
+        spent = xp.where(is_table & (count == sizes.sum()), table.count + 2, spent)
         return cls(number, room, weights, count, xp.maximum(count - spent, 1))
 
 

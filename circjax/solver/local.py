@@ -13,12 +13,13 @@ import optax
 from circjax.models.coordinates import Coordinates, Restriction
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, take
-from circjax.solver.loss import DataSets, Loss
+from circjax.solver.loss import DataSets, Loss, groups_of
 from circjax.solver.optimiser import loop, queue
+from circjax.solver.optimiser.arrow import ArrowCurvature
 from circjax.solver.optimiser.em import em
-from circjax.solver.optimiser.loop import Point, Run
+from circjax.solver.optimiser.loop import Goal, Point, Run
 from circjax.solver.optimiser.newton import newton, shortened, stride
-from circjax.solver.smoothness import Smoothing, smoothing_at
+from circjax.solver.smoothing.setting import Quadratic, Setting
 
 
 class Method(NamedTuple):
@@ -38,8 +39,8 @@ class Job(NamedTuple):
     """The free parameters."""
     to_beat: Floats
     """A slow run is left unfinished if its log-likelihood will stay well below this."""
-    strength: Floats
-    """The smoothing parameter, if the model has a penalty."""
+    setting: Setting | None
+    """If the model has penalties."""
     is_exact: Booleans
     """Whether its integrals must not come from a Fourier series."""
 
@@ -63,7 +64,7 @@ class Optimum(NamedTuple):
     x: Floats
     """The coordinates, laid around that anchor."""
     loss: Floats
-    """Minus the mean log-likelihood."""
+    """Minus the mean log-likelihood, plus any penalty."""
     decrement: Floats
     lowest: Floats
     """That of the `Curvature`."""
@@ -73,19 +74,25 @@ class Optimum(NamedTuple):
     steps: Integers
     error_bound: Floats
     """That of the log-likelihood: 0 for exact integrals, and infinite for a run that outgrew its Fourier series."""
-    smoothing: Smoothing | None = None
+    quadratic: Quadratic | None = None
 
     @classmethod
-    def of(cls, run: Run, coordinates: Coordinates, anchor: jax.Array) -> Optimum:
-        best = run.best
+    def of(cls, run: Run, coordinates: Coordinates, job: Job) -> Optimum:
+        best, anchor, named = run.best, jnp.asarray(job.start), coordinates.size
+        x, step, curvature = best.x[:named], shortened(best.step, best.x), best.curvature.of_first(named)
 
         def carried_over(change: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(lambda x: coordinates.vectors(x, anchor), (best.x,), (change,))
+            return jax.jvp(lambda x: coordinates.vectors(x, anchor), (x,), (change,))
 
         # At a stationary point the delta method carries the information over exactly.
-        changes = jnp.column_stack([shortened(best.step, best.x), best.curvature.factor])
+        changes = jnp.column_stack([step[:named], curvature.factor])
         (values, fractions), moved = jax.vmap(carried_over, 1, (None, -1))(changes)
-        bend = abs(best.curvature.diagonal) * stride(best.x) ** 2
+        bend, quadratic = abs(curvature.diagonal) * stride(x) ** 2, None
+        if job.setting is not None and isinstance(best.curvature, ArrowCurvature):
+            jacobian = jax.jacfwd(lambda x: coordinates.vectors(x, anchor)[0])(x)
+            roughness = coordinates.structure.roughness_matrix.T
+            penalised = jnp.concatenate([roughness @ (values + moved[0, :, 0]), (best.x + step)[named:]])
+            quadratic = Quadratic(job.setting, best.curvature.hessian, jacobian, roughness @ jacobian, penalised)
         return cls(
             values=values,
             last_step=moved[0, :, 0],
@@ -97,11 +104,12 @@ class Optimum(NamedTuple):
             x=best.x,
             loss=best.value,
             decrement=best.decrement,
-            lowest=best.curvature.lowest,
+            lowest=curvature.lowest,
             is_flat=jnp.any(bend < jnp.finfo(bend.dtype).eps ** 0.7),
             diverged=best.diverged,
             steps=run.steps,
             error_bound=run.error_bound,
+            quadratic=quadratic,
         )
 
     @classmethod
@@ -112,7 +120,6 @@ class Optimum(NamedTuple):
         def zeros(*shape: int, dtype: object = like.dtype) -> Floats:
             return xp.zeros((*like.shape, *shape), dtype)
 
-        smoothing = Smoothing(zeros(), zeros(), zeros(), zeros(free, free), zeros(free, free), zeros())
         return cls(
             values=zeros(free),
             last_step=zeros(free),
@@ -121,7 +128,7 @@ class Optimum(NamedTuple):
             factor=zeros(free, skeleton.df),
             fraction_errors=zeros(free),
             anchor=zeros(len(skeleton.free)),
-            x=zeros(skeleton.df),
+            x=zeros(skeleton.df + structure.effects_fitted),
             loss=zeros() + np.inf,
             decrement=zeros(),
             lowest=zeros(),
@@ -129,26 +136,25 @@ class Optimum(NamedTuple):
             diverged=zeros(dtype=bool),
             steps=zeros(dtype=int),
             error_bound=zeros(),
-            smoothing=smoothing if structure.penalised else None,
+            quadratic=Quadratic.blank(structure, like),
         )
 
-    def of_the_model(self, restriction: Restriction, weight: Floats, strength: Floats) -> Optimum:
-        """From the skeleton's parameters to the model's own, with any penalty taken out of the loss."""
-        found, free = self, np.flatnonzero(~restriction.held)
-        if restriction.skeleton.penalised:
-            smoothing = smoothing_at(restriction.skeleton, self.values + self.last_step, self.factor, weight, strength)
-            square = {name: getattr(smoothing, name)[..., free[:, None], free] for name in ("inverse", "cov")}
-            smoothing = smoothing._replace(df=smoothing.df - int(restriction.held.sum()), **square)
-            found = found._replace(loss=self.loss - smoothing.cost / weight, smoothing=smoothing)
+    def of_the_model(self, restriction: Restriction) -> Optimum:
+        """From the skeleton's parameters to the model's own."""
         if not restriction.held.any():
-            return found
-        vectors = ("values", "last_step", "fractions", "fraction_step", "fraction_errors")
-        return found._replace(
-            factor=self.factor[..., free, :], **{name: getattr(self, name)[..., free] for name in vectors}
+            return self
+        free, vectors = (
+            np.flatnonzero(~restriction.held),
+            ("values", "last_step", "fractions", "fraction_step", "fraction_errors"),
+        )
+        return self._replace(
+            factor=self.factor[..., free, :],
+            quadratic=self.quadratic and self.quadratic._replace(jacobian=self.quadratic.jacobian[..., free, :]),
+            **{name: getattr(self, name)[..., free] for name in vectors},
         )
 
 
-def _run(loss: Loss, start: jax.Array, to_beat: jax.Array, method: Method) -> Run:
+def _run(loss: Loss, start: jax.Array, goal: Goal, method: Method) -> Run:
     """The run, without the optimiser's own state."""
     if method.optimizer is not None:
         run = loop.minimize_preconditioned(loss, start, method.optimizer)
@@ -156,21 +162,26 @@ def _run(loss: Loss, start: jax.Array, to_beat: jax.Array, method: Method) -> Ru
         steps = em(lambda current: dataclasses.replace(loss, expected_at=current))
         run = loop.minimize(loss, start, steps, loop.OTHER_STEPS)
     else:
-        run = loop.minimize(loss, start, to_beat=to_beat)
+        run = loop.minimize(loss, start, goal=goal)
     return run._replace(optimizer=None)
 
 
-def loss_to_beat(job: Job, weight: jax.Array) -> jax.Array:
-    """With one unit of log-likelihood to spare."""
-    return (1 - job.to_beat) / weight
+def goal_of(job: Job, weight: jax.Array) -> Goal:
+    """The loss to beat has one unit of log-likelihood to spare."""
+    return Goal((1 - job.to_beat) / weight, None if job.setting is None else job.setting.enough)
+
+
+def origin_of(coordinates: Coordinates, job: Job) -> jax.Array:
+    """Where a run starts: the coordinates of the named parameters, and then any effects."""
+    named = coordinates.origin(jnp.asarray(job.start))
+    return named if job.setting is None else jnp.concatenate([named, job.setting.effects])
 
 
 def optimise_one(coordinates: Coordinates, data: DataSets, job: Job, method: Method) -> Optimum:
     """On a single data set that is `ready_for` the coordinates. The job starts from the skeleton's parameters."""
-    anchor = jnp.asarray(job.start)
-    loss = Loss(coordinates, anchor, data, strength=jnp.asarray(job.strength))
-    run = _run(loss, coordinates.origin(anchor), loss_to_beat(job, jnp.asarray(data.weight)), method)
-    return Optimum.of(run, coordinates, anchor)
+    loss = Loss(coordinates, jnp.asarray(job.start), data, setting=job.setting)
+    run = _run(loss, origin_of(coordinates, job), goal_of(job, jnp.asarray(data.weight)), method)
+    return Optimum.of(run, coordinates, job)
 
 
 def optimise_queue(
@@ -194,26 +205,26 @@ def optimise_queue(
     """
     coordinates = Coordinates(restriction if held is None else restriction._replace(held=np.array(held, bool)))
     data, room = data.ready_for(coordinates), len(owners)
-    origins = jax.vmap(coordinates.origin)(jnp.asarray(jobs.start))
+    origins, groups = jax.vmap(lambda job: origin_of(coordinates, job))(jobs), groups_of(coordinates)
 
-    def problem(number: jax.Array) -> tuple[Loss, jax.Array]:
+    def problem(number: jax.Array) -> tuple[Loss, Goal]:
         job, owner = take(jobs, number), owners[number] if len(data.weight) > 1 else 0
-        loss = Loss(coordinates, jnp.asarray(job.start), data, (owner,), job.strength, points)
-        return loss, loss_to_beat(job, data.weight[owner])
+        loss = Loss(coordinates, jnp.asarray(job.start), data, (owner,), job.setting, points)
+        return loss, goal_of(job, data.weight[owner])
 
     def solve(number: jax.Array) -> Run:
-        loss, to_beat = problem(number)
-        return _run(loss, origins[number], to_beat, method)
+        loss, goal = problem(number)
+        return _run(loss, origins[number], goal, method)
 
     def begin(number: jax.Array) -> Run:
-        return Run.begin(origins[number], newton().init(origins[number]))
+        return Run.begin(origins[number], newton().init(origins[number]), groups)
 
     def step(number: jax.Array, run: Run) -> Run:
-        loss, to_beat = problem(number)
-        return loop.advance(run, Point.at(run.x, loss), loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, to_beat))
+        loss, goal = problem(number)
+        return loop.advance(run, Point.at(run.x, loss), loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal))
 
     if lanes > 1 and method == NEWTON:
         runs = queue.side_by_side(begin, step, count, room, lanes)
     else:
-        runs = queue.one_at_a_time(solve, Run.begin(origins[0], None), count, room)
-    return jax.vmap(lambda run, anchor: Optimum.of(run, coordinates, anchor))(runs, jobs.start)
+        runs = queue.one_at_a_time(solve, Run.begin(origins[0], None, groups), count, room)
+    return jax.vmap(lambda run, job: Optimum.of(run, coordinates, job))(runs, jobs)

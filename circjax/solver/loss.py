@@ -12,6 +12,7 @@ So the cost is that of a weighted least squares, and the program does not grow w
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -19,20 +20,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from circjax.models.charts import under_ceilings
 from circjax.models.coordinates import Block, Coordinates
+from circjax.models.effects.penalties import Penalties
 from circjax.models.layouts import Blocks, blocks_in_use, total
 from circjax.models.objective import block_log_likelihood
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.numerics.arrays import Floats, Integers
+from circjax.numerics.products import product, weighted_products
 from circjax.solver.degeneracy import signs_of_divergence
+from circjax.solver.optimiser.arrow import Arrow
 from circjax.solver.optimiser.em import expected_log_likelihood
-from circjax.solver.optimiser.loop import Evaluation
-
-# Up to this many columns, products summed over the rows are quicker than a call to a matrix routine.
-_FEW_COLUMNS = 4
+from circjax.solver.optimiser.loop import Evaluation, Groups
+from circjax.solver.smoothing.cubature import Cubature
+from circjax.solver.smoothing.derivatives import Dense, bordered, gradient_of, parts_of_effects
+from circjax.solver.smoothing.setting import Setting
 
 
 class DataSets(NamedTuple):
@@ -61,26 +66,22 @@ class DataSets(NamedTuple):
         return jax.tree.map(jnp.asarray, ready)
 
 
-def _product(left: Floats, right: Floats) -> jax.Array:
-    """The sum over the last axis, for shapes (a, n) and (b, n)."""
-    if min(len(left), len(right)) <= _FEW_COLUMNS:
-        return jnp.sum(left[:, None, :] * right, axis=-1)
-    return jnp.matmul(left, right.T)
-
-
-def _hessian_block(first: Floats, second_derivatives: jax.Array, second: Floats) -> jax.Array:
-    """Z1' diag(w12) Z2 for predictors with a and b values a row: from (p, n), (a, b, n) and (q, n) to (a p, b q)."""
-    (a, b, rows), p, q = second_derivatives.shape, len(first), len(second)
-    if a == b == 1:
-        return _product(first * second_derivatives[0], second)
-    pairs_of_columns = (first[:, None, :] * second).reshape(p * q, rows)
-    sums = _product(second_derivatives.reshape(a * b, rows), pairs_of_columns)
-    return sums.reshape(a, b, p, q).transpose(0, 2, 1, 3).reshape(a * p, b * q)
-
-
 class _Extras(NamedTuple):
     error_bound: jax.Array
     signs_of_divergence: jax.Array
+
+
+class _ByRows(NamedTuple):
+    """A block's value with its derivatives: by the direct coordinates, and by each argument in each row."""
+
+    value: jax.Array
+    extras: _Extras
+    by_direct: jax.Array
+    by_rows: list[jax.Array]
+    """Each of shape (values, rows)."""
+    of_direct: jax.Array | None = None
+    of_rows: list[jax.Array] | None = None
+    """Those of `by_rows` in turn, of shape (direct coordinates and all values, values, rows)."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,27 +94,56 @@ class Loss:
     """From `ready_for`."""
     index: tuple[Any, ...] = ()
     """That of the data set, if `data` holds several."""
-    strength: Floats | float = 0.0
-    """The smoothing parameter, if the model has a penalty."""
+    setting: Setting | None = None
+    """If the model has penalties. Its effects then follow the coordinates of the named parameters."""
     points: int = 0
     """The grid of a Fourier series, if the integrals are to come from one."""
     expected_at: jax.Array | None = None
     """For EM: the point whose memberships turn the log-likelihood into Q."""
 
     @property
+    def _penalties(self) -> Penalties | None:
+        return self.coordinates.structure.smoothing
+
+    @property
+    def groups(self) -> Groups:
+        return groups_of(self.coordinates)
+
+    @property
     def idle(self) -> jax.Array | None:
-        return self.coordinates.idle(self.anchor)
+        return idle_of(self.coordinates, self.anchor)
 
     @property
     def _by_rows(self) -> list[Block]:
-        """Under a random effect the log-likelihood is no sum over rows, so all is differentiated directly."""
-        is_sum = not self.coordinates.structure.effects
+        """Under a quadrature the log-likelihood is no sum over rows, so all is differentiated directly."""
+        is_sum = not self.coordinates.structure.is_marginal
         return [block for block in self.coordinates.blocks if block.predictor.key and is_sum]
+
+    @functools.cached_property
+    def _carriers(self) -> list[int]:
+        """For each target of effects, the number of the argument by rows that carries them.
+
+        That is the predictor which they add to. A direction with slopes alone has none, so it gets a further argument.
+        """
+        predictors, further = [block.predictor for block in self._by_rows], itertools.count(len(self._by_rows))
+        additive = {term.effects_key: term.additive for term in self.coordinates.structure.terms if term.key}
+        own = [additive[target.key] for target in self._penalties.targets] if self._penalties else []
+        return [next(further) if predictor is None else predictors.index(predictor) for predictor in own]
 
     def _predictor(self, block: Block, x: jax.Array, rows: Rows) -> jax.Array:
         """Of shape (values a row, rows)."""
         gamma = jnp.atleast_2d(block.whitened_coefficients(x, self.anchor))
-        return _product(gamma, rows.covariates[block.predictor.name].T) if block.predictor.key else gamma
+        return product(gamma, rows.covariates[block.predictor.name].T) if block.predictor.key else gamma
+
+    def _arguments(self, x: jax.Array, rows: Rows) -> list[jax.Array]:
+        """What is differentiated by rows, with the effects added. Each has the shape (values a row, rows)."""
+        arguments = dict(enumerate(self._predictor(block, x, rows) for block in self._by_rows))
+        if self._penalties is not None:
+            offsets = self._penalties.offsets(x[self.coordinates.size :], rows.covariates)
+            arguments |= {
+                j: jnp.add(arguments.get(j, 0.0), one.T) for j, one in zip(self._carriers, offsets, strict=True)
+            }
+        return list(arguments.values())
 
     def _params(self, x: jax.Array, predictors: list[jax.Array], rows: Rows) -> tuple[Params, Params]:
         """What the terms read, and the same with `fractions`. `predictors` are the values of those taken by rows."""
@@ -124,8 +154,12 @@ class Loss:
             fractions[block.predictor.name] = values.T if block.predictor.shape else values[0]
         return under_ceilings(self.coordinates.structure, fractions, frame), fractions
 
-    def _of_block(self, x: jax.Array, predictors: list[jax.Array], rows: Rows) -> tuple[jax.Array, _Extras]:
-        structure, (params, fractions) = self.coordinates.structure, self._params(x, predictors, rows)
+    def _of_block(self, x: jax.Array, arguments: list[jax.Array], rows: Rows) -> tuple[jax.Array, _Extras]:
+        structure, count = self.coordinates.structure, len(self._by_rows)
+        params, fractions = self._params(x, arguments[:count], rows)
+        if self._penalties is not None:
+            carried = zip(self._penalties.targets, self._carriers, strict=True)
+            rows = rows.replace(covariates=rows.covariates | {t.key: arguments[j][0] for t, j in carried if j >= count})
         if self.expected_at is None:
             loglik, error_bound = block_log_likelihood(structure, params, rows, self.points)
         else:
@@ -136,60 +170,84 @@ class Loss:
         signs = signs_of_divergence(structure, jax.lax.stop_gradient(fractions), frame, rows, rows_worth)
         return -loglik, _Extras(error_bound, signs)
 
-    def _derivatives_of_block(self, x: jax.Array, rows: Rows, with_hessian: bool) -> tuple[Any, ...]:
-        blocks = self._by_rows
-        direct = blocks[0].span.start if blocks else len(x)
-        designs = [rows.covariates[block.predictor.name] for block in blocks]
-        predictors = [self._predictor(block, x, rows) for block in blocks]
-        edges = list(itertools.accumulate(map(len, predictors), initial=direct))
+    def _cubature(self, rows: Rows) -> Cubature | None:
+        if self._penalties is None or self.setting is None or not self._penalties.averaged_targets:
+            return None
+        return Cubature.of(self._penalties, self.setting.scatter, rows.covariates, self._carriers)
+
+    def _derivatives_of_rows(self, x: jax.Array, arguments: list[jax.Array], rows: Rows, with_hessian: bool) -> _ByRows:
+        """`x` holds the coordinates that act on all rows alike."""
+        edges = list(itertools.accumulate(map(len, arguments), initial=len(x)))
         spans = [slice(*pair) for pair in itertools.pairwise(edges)]
 
-        def first_derivatives(arguments: jax.Array) -> tuple[Any, Any]:
-            """The arguments are the direct coordinates, and a shift of each predictor in all rows at once."""
-            shifted = [values + arguments[span, None] for values, span in zip(predictors, spans, strict=True)]
+        def first_derivatives(place: jax.Array) -> tuple[Any, Any]:
+            """The place is `x`, and a shift of each argument in all rows at once."""
+            shifted = [values + place[span, None] for values, span in zip(arguments, spans, strict=True)]
             differentiate = jax.value_and_grad(self._of_block, argnums=(0, 1), has_aux=True)
-            (value, extras), derivatives = differentiate(arguments[:direct], shifted, rows)
-            return derivatives, (value, extras, derivatives)
+            (value, extras), derivatives = differentiate(place[: len(x)], shifted, rows)
+            return derivatives, (value, extras, *derivatives)
 
-        here = jnp.pad(x[:direct], (0, edges[-1] - direct))
-        if with_hessian:
-            (of_direct, of_rows), found = _jacobian(first_derivatives, here)
-        else:
-            found = first_derivatives(here)[1]
-        value, extras, (by_direct, by_rows) = found
-        gradient = jnp.concatenate(
-            [by_direct, *(_product(w, z).ravel() for w, z in zip(by_rows, designs, strict=True))]
-        )
+        here = jnp.pad(x, (0, edges[-1] - len(x)))
         if not with_hessian:
-            return value, extras, gradient, None
-
+            return _ByRows(*first_derivatives(here)[1])
         # Rows are independent, so shifting them all at once gives each its own second derivatives.
-        parts = {(0, 0): of_direct[:direct]}
-        for j, (w, z) in enumerate(zip(of_rows, designs, strict=True), 1):
-            size = w.shape[1] * len(z)
-            parts[0, j] = _product(w[:direct].reshape(-1, w.shape[-1]), z).reshape(direct, size)
-            parts |= {(i, j): _hessian_block(designs[i - 1], w[spans[i - 1]], z) for i in range(1, j + 1)}
-        order = range(len(blocks) + 1)
-        return (
-            value,
-            extras,
-            gradient,
-            jnp.block([[parts[i, j] if i <= j else parts[j, i].T for j in order] for i in order]),
-        )
+        (of_direct, of_rows), found = _jacobian(first_derivatives, here)
+        return _ByRows(*found)._replace(of_direct=of_direct[: len(x)], of_rows=of_rows)
+
+    def _derivatives_of_block(self, x: jax.Array, rows: Rows, with_hessian: bool) -> tuple[Any, ...]:
+        blocks, arguments = self._by_rows, self._arguments(x, rows)
+        direct = blocks[0].span.start if blocks else self.coordinates.size
+
+        def at(arguments: list[jax.Array]) -> _ByRows:
+            return self._derivatives_of_rows(x[:direct], arguments, rows, with_hessian)
+
+        found = at(arguments) if (cubature := self._cubature(rows)) is None else cubature.mean(at, arguments)
+        designs = [rows.covariates[block.predictor.name] for block in blocks]
+        by_blocks = (product(w, z).ravel() for w, z in zip(found.by_rows, designs, strict=False))
+        gradient = jnp.concatenate([found.by_direct, *by_blocks])
+        hessian: Any = _named_hessian(found, designs) if with_hessian else None
+        if self._penalties is None:
+            return found.value, found.extras, gradient, hessian
+
+        edges = list(itertools.accumulate(map(len, arguments), initial=direct))
+        effects = parts_of_effects(self._penalties, [edges[j] for j in self._carriers], rows.covariates)
+        if effects:
+            first = jnp.pad(jnp.concatenate(found.by_rows), ((direct, 0), (0, 0)))
+            gradient = jnp.concatenate([gradient, *(gradient_of(part, first) for part in effects)])
+        if with_hessian:
+            named = [Dense(np.arange(*edges[j : j + 2]), z) for j, z in enumerate(designs)]
+            named = [Dense(np.arange(direct), jnp.ones_like(rows.start)[None])] * bool(direct) + named
+            hessian = bordered(hessian, named, effects, _by_all_arguments(found) if effects else hessian)
+        return found.value, found.extras, gradient, hessian
+
+    def _rough_penalty(self, x: jax.Array, diagonal: jax.Array) -> jax.Array:
+        """That on the named coefficients."""
+        rough = self.coordinates.vectors(x, self.anchor)[0] @ self.coordinates.structure.roughness_matrix
+        return jnp.sum(diagonal[: len(rough)] * rough**2) / 2
 
     def _penalty(self, x: jax.Array) -> jax.Array:
-        rough = self.coordinates.vectors(x, self.anchor)[0] @ self.coordinates.structure.roughness_matrix
-        return jnp.dot(rough, rough) * self.strength / 2
+        assert self._penalties is not None and self.setting is not None
+        named, diagonal = self.coordinates.size, jnp.matmul(self.setting.strengths, self._penalties.weights)
+        return self._rough_penalty(x[:named], diagonal) + jnp.sum(diagonal[self._penalties.rank :] * x[named:] ** 2) / 2
+
+    def _with_penalty(self, x: jax.Array, hessian: Arrow) -> Arrow:
+        assert self._penalties is not None and self.setting is not None
+        named, diagonal = self.coordinates.size, jnp.matmul(self.setting.strengths, self._penalties.weights)
+        hessian = hessian.plus_diagonal(jnp.pad(diagonal[self._penalties.rank :], (named, 0)))
+        if not self._penalties.rank:
+            return hessian
+        of_named = jax.hessian(self._rough_penalty)(x[:named], diagonal)
+        return hessian._replace(dense=hessian.dense + jnp.pad(of_named, (0, self._penalties.dense_size)))
 
     def _evaluate(self, x: jax.Array, with_hessian: bool) -> Evaluation:
         def of_block(rows: Rows) -> tuple[Any, ...]:
             return self._derivatives_of_block(x, rows, with_hessian)
 
         value, extras, gradient, hessian = total(of_block, self.data.blocks, self.data.in_use, self.index)
-        if self.coordinates.structure.penalised:
+        if self.setting is not None:
             penalty, pull = jax.value_and_grad(self._penalty)(x)
             value, gradient = value + penalty, gradient + pull
-            hessian = hessian + jax.hessian(self._penalty)(x) if with_hessian else None
+            hessian = self._with_penalty(x, hessian) if with_hessian else None
         weight = self.data.weight[self.index]
         value, gradient, hessian = jax.tree.map(lambda part: part / weight, (value, gradient, hessian))
         return Evaluation(value, extras.error_bound, jnp.any(extras.signs_of_divergence > 0), gradient, hessian)
@@ -208,8 +266,49 @@ class Loss:
 
     def plain(self, x: jax.Array) -> jax.Array:
         """The value for data in a single block, with every derivative by everything."""
-        value = total(lambda rows: self._of_block(x, [], rows)[0], self.data.blocks, self.data.in_use)
-        return (value + self._penalty(x) if self.coordinates.structure.penalised else value) / self.data.weight
+
+        def of_block(rows: Rows) -> jax.Array:
+            def at(arguments: list[jax.Array]) -> jax.Array:
+                return self._of_block(x, arguments, rows)[0]
+
+            arguments, cubature = self._arguments(x, rows), self._cubature(rows)
+            return at(arguments) if cubature is None else cubature.differentiable_mean(at, arguments)
+
+        value = total(of_block, self.data.blocks, self.data.in_use)
+        return (value if self.setting is None else value + self._penalty(x)) / self.data.weight
+
+
+def groups_of(coordinates: Coordinates) -> Groups:
+    penalties = coordinates.structure.smoothing
+    return None if penalties is None else penalties.by_group
+
+
+def idle_of(coordinates: Coordinates, anchor: jax.Array) -> jax.Array | None:
+    """No effect is ever idle."""
+    idle, effects = coordinates.idle(anchor), coordinates.structure.effects_fitted
+    return jnp.pad(idle, (0, effects)) if idle is not None and effects else idle
+
+
+def _named_hessian(found: _ByRows, designs: list[Floats]) -> jax.Array:
+    assert found.of_direct is not None and found.of_rows is not None
+    direct, parts = len(found.of_direct), {(0, 0): found.of_direct}
+    edges = list(itertools.accumulate(map(len, found.by_rows), initial=direct))
+    for j, (w, z) in enumerate(zip(found.of_rows, designs, strict=False), 1):
+        parts[0, j] = product(w[:direct].reshape(-1, w.shape[-1]), z).reshape(direct, w.shape[1] * len(z))
+        parts |= {(i, j): weighted_products(designs[i - 1], w[edges[i - 1] : edges[i]], z) for i in range(1, j + 1)}
+    order = range(len(designs) + 1)
+    return jnp.block([[parts[i, j] if i <= j else parts[j, i].T for j in order] for i in order])
+
+
+def _by_all_arguments(found: _ByRows) -> jax.Array:
+    """The rows' second derivatives, with the direct coordinates as further arguments in front.
+
+    The block for two of those is left at 0: it is known only as a sum over the rows.
+    """
+    assert found.of_rows is not None
+    second, direct = jnp.concatenate(found.of_rows, axis=1), len(found.by_direct)
+    by_direct = jnp.pad(jnp.swapaxes(second[:direct], 0, 1), ((direct, 0), (0, 0), (0, 0)))
+    return jnp.concatenate([by_direct, second], axis=1)
 
 
 def _jacobian(function: Callable[[jax.Array], tuple[Any, Any]], x: jax.Array) -> tuple[Any, Any]:

@@ -29,15 +29,17 @@ from circjax.solver.host import HostSearch, estimate, estimate_sets
 from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
 from circjax.solver.runner import SIDE_BY_SIDE, Width
-from circjax.solver.sandwich import allowing_for_clusters, check_no_effects
+from circjax.solver.sandwich import allowing_for_clusters
 from circjax.solver.search import Progress
+from circjax.solver.smoothing.setting import cells_of_a_run
 from circjax.solver.status import Status
 from circjax.solver.stopping import USUAL_EFFORT, Effort
 
 T = TypeVar("T")
 
-# The data sets that a thread searches together when they take turns in the program of a single fit.
-_SETS_IN_TURN = 128
+# The data sets that a thread searches together when they take turns in the program of a single fit; and the most
+# numbers in their Hessians.
+_SETS_IN_TURN, _CELLS_IN_TURN = 128, 2_000_000
 # A smaller share of the data sets spends its later rounds mostly in Python, where threads only wait for each other.
 _SHARE_WORTH_THREADS = 1 / 32
 
@@ -115,8 +117,6 @@ def estimate_many(
         side_by_side_from: Fewer data sets than this take turns in the program of a single fit.
         starts: Of shape (data sets, starts, free parameters). They replace the search.
     """
-    if data.clusters is not None:
-        check_no_effects(structure)
     refusals = np.asarray(precheck(structure, data))
     if refusals.any():
         data = data._replace(weights=np.where(refusals[:, None] == 0, data.weights, 0.0))
@@ -131,8 +131,12 @@ def estimate_many(
         return concatenated(parts)
 
     # Rows that share their covariates are found for each data set alone, and save more than a batch would.
-    if len(data) < side_by_side_from or (structure.layout == "by pattern" and data.covariates):
-        found = _in_threads(in_turn, len(data), _SETS_IN_TURN)
+    # Effects make a run so large that it gains nothing from others beside it.
+    is_alone = structure.effects_fitted or (structure.layout == "by pattern" and data.covariates)
+    if len(data) < side_by_side_from or is_alone:
+        found = _in_threads(
+            in_turn, len(data), int(np.clip(_CELLS_IN_TURN // cells_of_a_run(structure), 1, _SETS_IN_TURN))
+        )
     else:
         found = _side_by_side(structure, data, method, effort, starts)
     return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
@@ -149,8 +153,7 @@ def _side_by_side(
         return HostSearch(structure, layout(rows), method, width, rows)
 
     def from_starts(given: np.ndarray, sets: slice) -> Estimate:
-        search = search_of(sets)
-        return search.result(search.from_starts(given[sets]))
+        return estimate_sets(structure, layout(Rows.of(data[sets])), method, starts=given[sets], width=width)
 
     def first_round(sets: slice) -> tuple[Estimate, np.ndarray, Progress]:
         search = search_of(sets)
@@ -182,9 +185,7 @@ def with_clusters(
     for j in np.flatnonzero(np.isfinite(found.cov).any(axis=(1, 2))):
         one = data[j]
 
-        def refit(structure: Structure, one: Sample = one) -> Estimate:
-            return estimate(structure, arrange(one, structure.layout), method, effort)
-
+        refit = functools.partial(estimate, blocks=arrange(one, structure.layout), method=method, effort=effort)
         with np.errstate(all="ignore"):
             own = allowing_for_clusters(structure, take(found, j), one, refit)
         put(found, j, own)

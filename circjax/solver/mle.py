@@ -16,12 +16,12 @@ from circjax.models.layouts import one_block
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Integers, broadcasting, fresh, namespace
+from circjax.numerics.arrays import Floats, Integers, broadcasting, fresh, namespace
 from circjax.numerics.programs import program
 from circjax.solver.estimate import Estimate
 from circjax.solver.implicit import differentiable
 from circjax.solver.local import Method
-from circjax.solver.sandwich import allowing_for_clusters, check_no_effects, has_one_cluster
+from circjax.solver.sandwich import allowing_for_clusters, has_one_cluster
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
 from circjax.solver.traced import search_in_jax
@@ -61,15 +61,13 @@ def mle(
         raise DataError(f"mle takes one data set, not shape {data.shape}. Use jax.vmap(mle) or fit_many.")
     bound, data = bind(model, data)
     chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
-    if data.clusters is not None:
-        check_no_effects(bound.structure)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
     structure = fresh(bound.structure)
     inputs = Rows.of(data), whitening_of(structure), precheck(structure, data)
 
-    def search(structure: Structure) -> Estimate:
-        return _estimate(structure, *inputs, method=chosen, effort=effort)
+    def search(structure: Structure, *, start: Floats | None = None) -> Estimate:
+        return _estimate(structure, *inputs, start, method=chosen, effort=effort)
 
     return allowing_for_clusters(structure, search(structure), data, search)
 
@@ -90,8 +88,8 @@ def check_method(structure: Structure, optimizer: Any, method: str | None) -> Me
         raise ModelError("method='em' is itself the optimiser. Give either it or optimizer=.")
     if method == "em" and not (structure.spikes or structure.weights or structure.is_function):
         raise ModelError("method='em' is for spikes and mixtures, and this model has neither. Leave it out.")
-    if method == "em" and (structure.effects or structure.penalised):
-        raise ModelError("method='em' does not cover random effects or a penalised curve. Leave it out.")
+    if method == "em" and structure.penalties is not None:
+        raise ModelError("method='em' does not cover random effects or smooth curves. Leave it out.")
     return Method(optimizer, method == "em")
 
 
@@ -106,9 +104,16 @@ def precheck(structure: Structure, data: Sample) -> Integers:
 
 @program
 def _estimate(
-    structure: Structure, rows: Rows, whitening: Any, refusal: Integers, *, method: Method, effort: Effort
+    structure: Structure,
+    rows: Rows,
+    whitening: Any,
+    refusal: Integers,
+    start: Floats | None,
+    *,
+    method: Method,
+    effort: Effort,
 ) -> Estimate:
     structure, rows, whitening = jax.tree.map(jnp.asarray, (structure, rows, whitening))
     inputs = jax.lax.stop_gradient((structure, whitening, one_block(rows), rows))
-    winner = search_in_jax(*inputs, refusal, method, effort, int(effort.most))
+    winner = search_in_jax(*inputs, refusal, method, effort, int(effort.most), start)
     return differentiable(winner, whitening, structure, one_block(rows))

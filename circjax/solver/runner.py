@@ -22,6 +22,7 @@ from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.numerics.threads import cores, map_over_cores
 from circjax.solver.local import NEWTON, Job, Method, Optimum, optimise_queue
 from circjax.solver.loss import DataSets
+from circjax.solver.smoothing.setting import cells_of_a_run
 from circjax.solver.split_rows import count_of_parts, optimise_in_parts, split
 
 # The most runs in one call for a single data set, and the most numbers in their covariance factors.
@@ -52,7 +53,7 @@ class Width(NamedTuple):
             return 2 ** int(np.log2(np.clip(most, 1, _MOST_SETS_HELD)))
 
         lanes = _DERIVATIVES_STEPPED / rows / np.clip(structure.df, 1, _MOST_ARGUMENTS)
-        if structure.traits.has_cheap_arcs and not structure.effects:
+        if structure.traits.has_cheap_arcs and not structure.is_marginal:
             return cls(power_of_two(_ROWS_HELD / rows), max(power_of_two(lanes), 2))
         # Here a row has a Fourier series or a quadrature of its own, which takes far more room.
         return cls(power_of_two(MOST_CELLS_KEPT / 4 / FINE_GRID / rows), max(power_of_two(lanes / 16), 2))
@@ -86,12 +87,12 @@ class Runner:
         self.data = DataSets(with_bare_keys(structure, blocks), total_weight(blocks), rows_worth, blocks_in_use(blocks))
         self.points = series_points(structure, blocks, side_by_side=width is not None) if method == NEWTON else 0
         self._loaded: dict[int, tuple[int, DataSets]] = {}
-        runs_afforded = max(_FACTOR_CELLS // max(self.restriction.skeleton.df, 1) ** 2, 1)
+        runs_afforded = max(_FACTOR_CELLS // cells_of_a_run(structure), 1)
         self._room = min(_RUNS_A_CALL if width is None else max(width.sets, 8 * width.lanes), runs_afforded)
         is_alone = width is None and len(self.data.weight) == 1
-        is_slow = bool(structure.effects) or sum(rows.start.size for rows in blocks) >= _ROWS_WORTH_THREADS
+        is_slow = structure.has_effects or sum(rows.start.size for rows in blocks) >= _ROWS_WORTH_THREADS
         self._shares_cores = is_alone and is_slow
-        self._part_count = count_of_parts(self.data) if is_alone and method == NEWTON else 1
+        self._part_count = count_of_parts(structure, self.data) if is_alone and method == NEWTON else 1
         self._parts: dict[int, list[DataSets]] = {}
 
     def holding(self, structure: Structure) -> Runner:
@@ -112,8 +113,7 @@ class Runner:
             if len(sets):
                 own = take(jobs, (sets, runs))
                 made = self._optimise(owners[sets], own._replace(start=self.restriction.completed(own.start)), points)
-                made = made.of_the_model(self.restriction, self.data.weight[owners[sets]], own.strength)
-                put(found, (sets, runs), made)
+                put(found, (sets, runs), made.of_the_model(self.restriction))
         return found
 
     def _optimise(self, owners: np.ndarray, jobs: Job, points: int) -> Optimum:

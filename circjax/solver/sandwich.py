@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +12,45 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
-from circjax.errors import DataError, ModelError
+from circjax.errors import DataError
 from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Booleans, Floats, is_traced, namespace
+from circjax.numerics.arrays import Booleans, Floats, Reals, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
 from circjax.numerics.programs import BRISK, program
-from circjax.solver.estimate import Estimate
+from circjax.solver.estimate import Estimate, all_values
 from circjax.solver.leverage import Leverage
+from circjax.solver.smoothing.dispersion import ClusterScores
+from circjax.solver.smoothing.outcome import common_dispersion
+from circjax.solver.smoothing.working import Working
 
-# The design effect hardly depends on the curve, so it has settled after this many refits.
-_ROUNDS = 2
+# The design effect hardly depends on the curve, so it has settled after this many refits. Each is made only for a
+# change by at least its factor here.
+_NOTABLE = (1.1, 1.5)
 
-Refit = Callable[[Structure], Estimate]
-_Round = tuple[Floats | float, Estimate]
-"""A dispersion, and the fit with it."""
+
+class Refit(Protocol):
+    def __call__(self, structure: Structure, *, start: Floats) -> Estimate: ...
+
+
+_Round = tuple[Structure, Estimate]
 
 
 def _scores(structure: Structure, values: Floats, rows: Rows) -> Floats:
-    def score(values: Floats, row: Rows) -> Floats:
-        params = structure.named(values)
-        return row_log_likelihood(row, structure.distribution(params, row.covariates))[0]
+    """For each row: its log-likelihood, and its derivatives by the free parameters and then the targets of effects."""
+    targets = () if structure.penalties is None else structure.penalties.targets
+    covariates = structure.with_effects(structure.named(values), rows.covariates)
 
-    loglik, gradients = jax.vmap(jax.value_and_grad(score), (None, 0))(
-        values, jax.tree.map(lambda leaf: leaf[:, None], rows)
-    )
+    def score(free: Floats, offsets: list[Floats], row: Rows) -> Floats:
+        own = row.covariates | {target.key: offset for target, offset in zip(targets, offsets, strict=True)}
+        return row_log_likelihood(row, structure.distribution(structure.named(free), own))[0]
+
+    by_row = jax.tree.map(lambda leaf: leaf[:, None], ([covariates[target.key] for target in targets], rows))
+    differentiate = jax.vmap(jax.value_and_grad(score, argnums=(0, 1)), (None, 0, 0))
+    loglik, (by_free, by_targets) = differentiate(values[: len(structure.free)], *by_row)
+    gradients = jnp.hstack([by_free, *(one.reshape(len(loglik), -1) for one in by_targets)])
     return jnp.column_stack([loglik, jnp.where(jnp.isfinite(gradients), gradients, 0.0)])
 
 
@@ -52,31 +64,28 @@ class RowScores(NamedTuple):
     """What is random in each row's weight: all of it, or in a table of counts, what exceeds the expected count."""
     leverage: Leverage | None = None
     """That of the clusters, if there are any."""
+    by_targets: Sequence[Floats] = ()
+    """Its derivatives by each target of effects, of shape (rows, values)."""
 
 
 def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
-    check_no_effects(structure)
+    """At `values` as `Structure.named` takes them, with any effects."""
     if is_traced(structure, values, data):
         data = jax.tree.map(jnp.asarray, data)
         found = _scores(structure, values, Rows.of(data))
     else:
         found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
-    loglik, gradients = found[:, 0], found[:, 1:]
+    xp, targets = namespace(found), () if structure.penalties is None else structure.penalties.targets
+    edges = np.cumsum([len(structure.free), *(target.size for target in targets)])
+    loglik, (gradients, *by_targets) = found[:, 0], xp.split(found[:, 1:], edges[:-1], axis=1)
     if data.clusters is None:
-        return RowScores(gradients, data.weights)
-    xp, table = namespace(found), CountTable.of(data)
+        return RowScores(gradients, data.weights, None, by_targets)
+    table = CountTable.of(data)
     chances = table.share * xp.exp(xp.where(table.is_table & listed(data), loglik, 0.0))
     totals, norms = (group_sums(part, table.stratum, table.room) for part in (data.weights * listed(data), chances))
     expected = chances * (totals / xp.where(norms > 0, norms, 1.0))[table.stratum]
     excess = data.weights - xp.where(table.is_table, expected, 0.0)
-    return RowScores(gradients, excess, Leverage.of(structure, data, table, gradients))
-
-
-def check_no_effects(structure: Structure) -> None:
-    if structure.effects:
-        raise ModelError(
-            "A random effect already allows for its groups. Leave it out, or clusters= and covariance='sandwich'."
-        )
+    return RowScores(gradients, excess, Leverage.of(structure, data, table, gradients), by_targets)
 
 
 def cluster_totals(values: Floats, excess: Floats, data: Sample) -> tuple[Floats, Floats]:
@@ -112,79 +121,145 @@ def check_clusters(data: Sample) -> None:
         raise DataError("All the rows are in one cluster, so nothing shows how much they vary. Give finer clusters=.")
 
 
-def _design_effect(found: Estimate, products: Floats, df: int = 1) -> Floats:
-    """How many rows count as one, on average over the `df` parameters or a curve's effective ones."""
-    if found.smoothing is None:
-        return np.nansum(found.cov * products) / max(df, 1)
-    return (found.smoothing.inverse * products).sum() / found.smoothing.df
+class _Variation(NamedTuple):
+    """How much the equations that a fit solves would vary between data sets. Any effects are profiled out."""
+
+    leverage: Leverage | None
+    products: Floats
+    """The variance of the total score."""
+    of_priors: Floats | float
+    """That of the penalty's gradient, if the truth were drawn from the prior. It is the allowance for bias."""
+    of_effects: Floats | float
+    """For each penalty on effects, how many rows count as one."""
+
+    @classmethod
+    def of(cls, structure: Structure, found: Estimate, data: Sample) -> _Variation:
+        scores, penalties = row_scores(structure, all_values(structure, found), data), structure.smoothing
+        if found.smoothing is None or penalties is None:
+            return cls(scores.leverage, score_products(scores, data), 0.0, 1.0)
+        xp, quadratic, weight = namespace(scores.gradients), found.smoothing.quadratic, data.weights.sum()
+        carried = structure.roughness_matrix.T
+        of_effects: Reals = 1.0
+        if penalties.targets:
+            working = Working(structure, quadratic, weight)
+            following = working.following(working.as_fitted)
+            if data.clusters is not None:
+                by_cluster = ClusterScores.of(penalties, [scores.excess[:, None] * w for w in scores.by_targets], data)
+                of_effects = by_cluster.design_effects(penalties, quadratic, weight)
+                # An effect that lies within a cluster varies with it, and its score and its prior's cancel.
+                following = following * ~by_cluster.is_within_one[:, None]
+            pairs = zip(penalties.offsets(following.T, data.covariates), scores.by_targets, strict=True)
+            scores = scores._replace(gradients=scores.gradients + sum(xp.einsum("mna,na->nm", *pair) for pair in pairs))
+            carried = xp.vstack([carried, following])
+        variances = (found.smoothing.strengths * penalties.dispersion) @ penalties.weights
+        return cls(
+            scores.leverage, score_products(scores, data), carried.T @ (variances[:, None] * carried), of_effects
+        )
+
+    def design_effect(self, structure: Structure, found: Estimate) -> Floats:
+        """How many rows count as one, on average over the named parameters or a curve's effective ones."""
+        if found.smoothing is None or structure.penalties is None:
+            return namespace(found.cov, self.products).nansum(found.cov * self.products) / max(structure.df, 1)
+        rough, inverse = structure.roughness_matrix, found.smoothing.inverse
+        diagonal = found.smoothing.strengths @ structure.penalties.weights[:, : structure.penalties.rank]
+        count = structure.df - sum(p in structure.free for p in structure.spreads)
+        return (inverse * self.products).sum() / (max(count, 1) - (diagonal * rough * (inverse @ rough)).sum())
+
+
+def _for_clusters(
+    structure: Structure, found: Estimate, variation: _Variation, notable: Reals
+) -> tuple[Structure, Booleans]:
+    """The model with its rows counted by the design effects, to start where this fit ended; and whether that is news.
+
+    A strength that was given stays, and only the allowance for bias follows the design effect.
+    """
+    assert structure.penalties is not None and found.smoothing is not None
+    penalties, xp = structure.penalties, namespace(variation.products)
+    of_named = xp.maximum(xp.nan_to_num(variation.design_effect(structure, found), nan=1.0), 1.0)
+    wanted = xp.where(xp.any(penalties.weights[:, : penalties.rank] > 0, axis=1), of_named, variation.of_effects)
+    ratios = xp.append(
+        wanted / penalties.dispersion, of_named / structure.dispersion if structure.has_free_shape else 1.0
+    )
+    is_news = found.converged & (abs(xp.log(ratios)).max() > xp.log(notable))
+    ratios = xp.where(is_news, ratios, 1.0)
+    leaves = {
+        "strengths": found.smoothing.strengths,
+        "dispersion": penalties.dispersion * ratios[:-1],
+        "effects": found.smoothing.effects,
+    }
+    # A plain float keeps the fit's program.
+    dispersion = structure.dispersion * ratios[-1]
+    dispersion = type(structure.dispersion)(dispersion) if xp is np else dispersion
+    return dataclasses.replace(
+        structure, penalties=dataclasses.replace(penalties, **leaves), dispersion=dispersion
+    ), is_news
 
 
 def _smoothed_for_clusters(
     structure: Structure, found: Estimate, data: Sample, refit: Refit
-) -> tuple[Structure, Estimate]:
-    """Clusters say less than their rows, so a curve's penalty is chosen again with rows counted by the design effect.
+) -> tuple[Structure, Estimate, _Variation]:
+    """Clusters say less than their rows, so the smoothing parameters are chosen again."""
 
-    A penalty that was given stays, and only the curve's allowance for bias follows the design effect.
-    """
-    if data.clusters is None or found.smoothing is None:
-        return structure, found
+    def again(structure: Structure, start: Floats) -> Estimate:
+        of_search = {name: getattr(found, name) for name in ("passed_over", "lead", "unsure", "starts")}
+        return dataclasses.replace(refit(structure, start=start), **of_search)
 
-    def next_round(_: int, state: _Round) -> _Round:
-        dispersion, found = state
-        effect = _design_effect(found, score_products(row_scores(structure, found.reached, data), data))
-        xp = namespace(effect)
-        dispersion = xp.where(found.converged, xp.maximum(effect, 1.0), dispersion)[()]
-        # As for the penalty itself, derivatives hold it at what was chosen. A plain float keeps the fit's program.
-        dispersion = jax.lax.stop_gradient(dispersion) if is_traced(dispersion) else float(dispersion)
-        return dispersion, refit(dataclasses.replace(structure, dispersion=dispersion))
+    def next_round(number: int, state: _Round) -> _Round:
+        """As for the strengths themselves, derivatives hold the dispersions at what was chosen."""
+        held = jax.lax.stop_gradient(state)
+        new = _for_clusters(*held, _Variation.of(*held, jax.lax.stop_gradient(data)), jnp.array(_NOTABLE)[number])[0]
+        new = dataclasses.replace(state[0], penalties=new.penalties, dispersion=new.dispersion)
+        return new, again(new, held[1].reached)
 
-    state: _Round = structure.dispersion, found
-    if is_traced(found):  # in a loop the search is compiled once for all the rounds
-        state = jnp.asarray(state[0], found.loglik.dtype), found
-        state = jax.lax.fori_loop(0, _ROUNDS, next_round, state)
-    else:
-        for number in range(_ROUNDS):
-            state = next_round(number, state)
-    return dataclasses.replace(structure, dispersion=state[0]), state[1]
+    is_smoothed = data.clusters is not None and found.smoothing is not None
+    if is_smoothed and is_traced(found):  # in a loop the search is compiled once for all the rounds
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, found.loglik.dtype), structure), found
+        structure, found = jax.lax.fori_loop(0, len(_NOTABLE), next_round, state)
+        return structure, found, _Variation.of(structure, found, data)
+    variation = _Variation.of(structure, found, data)
+    for notable in _NOTABLE if is_smoothed else ():
+        new, is_news = _for_clusters(structure, found, variation, notable)
+        if not is_news:
+            break
+        structure, found = new, again(new, found.reached)
+        variation = _Variation.of(structure, found, data)
+    return structure, found, variation
 
 
 class Sandwich(NamedTuple):
     """A fit of one data set, with what its rows or clusters say of its variance."""
 
     structure: Structure
-    """With the dispersion that the clusters call for."""
+    """With the dispersions that the clusters call for."""
     plain: Estimate
     """With the covariance that the likelihood itself gives."""
-    leverage: Leverage | None
-    products: Floats
-    """The variance of the total score."""
+    variation: _Variation
 
     @classmethod
     def of(cls, structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Sandwich:
         """`refit` is the search that made `found`."""
-        structure, found = _smoothed_for_clusters(structure, found, data, refit)
-        scores = row_scores(structure, found.reached, data)
-        return cls(structure, found, scores.leverage, score_products(scores, data))
+        return cls(*_smoothed_for_clusters(structure, found, data, refit))
+
+    @property
+    def leverage(self) -> Leverage | None:
+        return self.variation.leverage
 
     @property
     def design_effect(self) -> Floats:
-        return _design_effect(self.plain, self.products, self.structure.df)
+        return self.variation.design_effect(self.structure, self.plain)
 
     @property
     def estimate(self) -> Estimate:
         """With the covariance I^-1 Var(score) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2).
 
-        A smooth curve keeps its allowance for bias.
+        A penalised fit keeps its allowances for bias and for the choice of the strengths.
         """
-        structure, found, smoothing = self.structure, self.plain, self.plain.smoothing
-        xp = namespace(found.cov, self.products)
+        found, smoothing, variation = self.plain, self.plain.smoothing, self.variation
+        xp = namespace(found.cov, variation.products)
         bread = xp.nan_to_num(found.cov if smoothing is None else smoothing.inverse)
-        cov = bread @ self.products @ bread
+        cov = bread @ (variation.products + variation.of_priors) @ bread
         if smoothing is not None:
-            shrunk = bread @ structure.roughness_matrix
-            assumed = structure.dispersion * (bread - smoothing.strength * shrunk @ shrunk.T)
-            values, vectors = xp.linalg.eigh(xp.nan_to_num(found.cov) - assumed)
-            cov = cov + (vectors * xp.maximum(values, 0.0)) @ vectors.T
+            cov = cov + xp.nan_to_num(found.cov - common_dispersion(self.structure) * bread)
         unknown = xp.isnan(found.cov)
         if self.leverage is not None:
             unknown = unknown | self.leverage.rests_on_one | self.leverage.rests_on_one[:, None]

@@ -22,7 +22,8 @@ from circjax.solver.diagnose import Diagnosis, Evidence, diagnose
 from circjax.solver.estimate import Estimate, estimate_from
 from circjax.solver.local import NEWTON, Job, Method, Optimum
 from circjax.solver.optimiser.loop import NEWTON_STEPS, tolerance
-from circjax.solver.smoothness import first_strength
+from circjax.solver.smoothing.rounds import MOST_ROUNDS, History, is_smoothed, next_run, rough_decrement
+from circjax.solver.smoothing.setting import Setting
 from circjax.solver.starts.nearby import Best
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort, end_of_round, has_had_enough
@@ -30,7 +31,7 @@ from circjax.solver.tally import Tally, log_likelihood_of, merit_of
 
 S = TypeVar("S")
 
-# A run is started again from where it stopped at most this often: enough for a smoothing parameter to settle.
+# A run is started again from where it stopped at most this often.
 _MOST_ATTEMPTS = 9
 # A run that is still crawling after this many steps in all is left as it is.
 _MOST_STEPS = 5 * NEWTON_STEPS
@@ -80,6 +81,16 @@ class Attempts(NamedTuple):
     """How many times the optimiser has been called."""
 
 
+class _Smoothed(NamedTuple):
+    """A data set's best maximum while its smoothing parameters are being chosen."""
+
+    best: Optimum
+    diagnosis: Diagnosis
+    history: History
+    is_done: Booleans
+    made: Integers
+
+
 def _until_finished(
     is_unfinished: Callable[[S], Any], step: Callable[[S, Subject], S], state: S, subject: Subject
 ) -> S:
@@ -99,8 +110,8 @@ def _first_alike(structure: Structure, starts: Floats) -> np.ndarray | None:
     """For each of a mixture's few starts on the host, the first that is all but the same. Its run serves for both."""
     if not (isinstance(starts, np.ndarray) and structure.weights and 1 < starts.shape[-2] <= _MOST_COMPARED):
         return None
-    order = structure.label_order(starts)
-    labelled = starts if order is None else np.take_along_axis(starts, np.asarray(order), -1)
+    relabelling = structure.relabelling(starts)
+    labelled = starts if relabelling is None else relabelling(starts)
     is_alike = np.ones(starts.shape[:-1] + starts.shape[-2:-1], bool)
     for j, p in enumerate(structure.free):
         linked = p.link(labelled[..., j]) * structure.scales.get(p.name, 1.0)
@@ -148,6 +159,8 @@ class Search:
         # maximum. It gets new coordinates, as it may have stalled only at the far end of its old ones.
         is_unfinished = was_cut_short | (diagnosis.status == int(Status.MAX_STEPS))
         can_go_on = (optima.steps < _MOST_STEPS) & (self.method == NEWTON)
+        if jobs.setting is not None:
+            can_go_on = can_go_on & ~(optima.decrement < jobs.setting.enough)
         is_pending = needs_exact | (is_unfinished & can_go_on & (merit > best_among(~is_unfinished)))
 
         # Beside a curved ridge, the gradient that is left lends the Hessian an eigenvalue in proportion. The last
@@ -156,28 +169,35 @@ class Search:
         needs_last_step = may_be_a_ridge & (diagnosis.status == int(Status.CONVERGED))
         is_pending = is_pending | needs_last_step
 
-        strength = jobs.strength
-        if (smoothing := optima.smoothing) is not None:
-            is_moving = ~smoothing.settled & ~optima.diverged & xp.isfinite(optima.loss + optima.error_bound)
-            is_pending, strength = is_pending | is_moving, xp.where(is_moving, smoothing.better, strength)
-
         reached = optima.values + xp.where(needs_last_step[..., None], optima.last_step, 0.0)
         start = xp.where(xp.isfinite(optima.loss)[..., None], reached, jobs.start)
-        jobs = Job(start, jobs.to_beat, strength, jobs.is_exact | needs_exact)
+        setting = jobs.setting
+        if setting is not None and optima.quadratic is not None:
+            effects = optima.x[..., optima.factor.shape[-1] :]
+            effects = xp.where(needs_last_step[..., None], optima.quadratic.effects, effects)
+            setting = setting._replace(effects=xp.where(xp.isfinite(optima.loss)[..., None], effects, setting.effects))
+        jobs = Job(start, jobs.to_beat, setting, jobs.is_exact | needs_exact)
         is_pending = is_pending & (attempts.made + 1 < _MOST_ATTEMPTS)[..., None]
         return Attempts(jobs, optima, diagnosis, merit, is_pending, attempts.made + 1)
+
+    def _finished(self, subject: Subject, jobs: Job, is_wanted: Booleans) -> Attempts:
+        xp = namespace(jobs.to_beat)
+        zeros = xp.zeros_like(jobs.to_beat)
+        blank = Optimum.blank(self.structure, zeros)
+        first = Attempts(jobs, blank, Diagnosis.blank(blank), zeros, is_wanted, xp.zeros(zeros.shape[:-1], int))
+        return _until_finished(lambda attempts: attempts.is_pending.any(axis=-1), self._attempt, first, subject)
 
     def runs(self, subject: Subject, starts: Floats, to_beat: Floats) -> Attempts:
         """A finished run from each of the `starts`, of shape (..., starts, free parameters)."""
         weight, xp = subject.evidence.weight, namespace(subject.evidence.weight)
         zeros, no = xp.zeros(starts.shape[:-1], weight.dtype), xp.zeros(starts.shape[:-1], bool)
-        strength = zeros + first_strength(self.structure, weight)[..., None].astype(weight.dtype)
-        blank = Optimum.blank(self.structure, zeros)
-        jobs = Job(starts, zeros + to_beat[..., None], strength, no)
+        setting = Setting.first(self.structure, zeros + weight[..., None])
+        if setting is not None and self.structure.has_free_shape and is_smoothed(self.structure):  # it has no rivals
+            setting = setting._replace(enough=zeros + rough_decrement(self.structure, weight)[..., None])
+        jobs = Job(starts, zeros + to_beat[..., None], setting, no)
         twins = _first_alike(self.structure, starts)
         is_distinct = ~no if twins is None else twins == np.arange(starts.shape[-2])
-        first = Attempts(jobs, blank, Diagnosis.blank(blank), zeros, is_distinct, xp.zeros(weight.shape, int))
-        runs = _until_finished(lambda attempts: attempts.is_pending.any(axis=-1), self._attempt, first, subject)
+        runs = self._finished(subject, jobs, is_distinct)
         if twins is None or is_distinct.all():
             return runs
         optima, diagnosis, merit = take(runs[1:4], (np.arange(len(twins))[:, None], twins))
@@ -232,5 +252,34 @@ class Search:
 
         return _until_finished(goes_on, step, self.begin(subject) if so_far is None else so_far, subject)
 
-    def result(self, progress: Progress, subject: Subject) -> Estimate:
+    def smoothed(self, progress: Progress, subject: Subject) -> Progress:
+        """The search compares maxima at the first smoothing parameters. Here its winner gets those that suit it."""
+        structure, xp = self.structure, namespace(subject.evidence.weight)
+        if not is_smoothed(structure):
+            return progress
+
+        def can_go_on(best: Optimum) -> Booleans:
+            return ~best.diverged & xp.isfinite(best.loss + best.error_bound)
+
+        def step(state: _Smoothed, subject: Subject) -> _Smoothed:
+            weight = subject.evidence.weight
+            start, setting, history, is_last = next_run(structure, state.best, weight, state.history)
+            job = Job(start, xp.full_like(weight, -np.inf), setting, state.best.error_bound == 0)
+            if structure.has_effects and (relabelling := structure.relabelling(start)) is not None:
+                # Components that are out of order start again in order, as their effects could not follow them later.
+                is_moved = (relabelling.source != np.arange(start.shape[-1])).any(axis=-1) & (state.made == 0)
+                afresh = job._replace(start=relabelling(start), setting=Setting.first(structure, weight))
+                job, is_last = select(is_moved, afresh, job), is_last & ~is_moved
+            one_run = (slice(None),) * weight.ndim + (None,)
+            runs = self._finished(subject, take(job, one_run), xp.ones((*weight.shape, 1), bool))
+            best, diagnosis = take((runs.optima, runs.diagnosis), (*one_run[:-1], 0))
+            return _Smoothed(best, diagnosis, history, is_last | ~can_go_on(best), state.made + 1)
+
+        best = progress.best
+        state = _Smoothed(best, progress.diagnosis, History.none(best), ~can_go_on(best), 0 * best.steps)
+        state = _until_finished(lambda state: ~state.is_done & (state.made < MOST_ROUNDS), step, state, subject)
+        status = xp.where(state.is_done, state.diagnosis.status, int(Status.MAX_STEPS))
+        return progress._replace(best=state.best, diagnosis=state.diagnosis._replace(status=status))
+
+    def estimate(self, progress: Progress, subject: Subject) -> Estimate:
         return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.evidence.weight)

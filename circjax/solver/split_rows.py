@@ -15,22 +15,26 @@ import numpy as np
 from circjax.models.coordinates import Coordinates, Restriction
 from circjax.models.layouts import BLOCK, blocks_in_use
 from circjax.models.objective import prepared
+from circjax.models.structure import Structure
 from circjax.numerics.arrays import take, to_host
-from circjax.numerics.programs import BRISK, ONE_CORE, compiled, on_cpu, quick_program
+from circjax.numerics.programs import BRISK, ONE_CORE, QUICK, compiled, on_cpu, quick_program
 from circjax.numerics.threads import cores, map_over_cores
-from circjax.solver.local import Job, Optimum, loss_to_beat
-from circjax.solver.loss import DataSets, Loss
+from circjax.solver.local import Job, Optimum, goal_of, origin_of
+from circjax.solver.loss import DataSets, Loss, groups_of, idle_of
 from circjax.solver.optimiser import loop
 from circjax.solver.optimiser.loop import Evaluation, Point, Run
 from circjax.solver.optimiser.newton import newton
 
 # With fewer rows than this for each core, a pass takes little longer than handing it out.
 _FEWEST_ROWS_A_PART = 8 * BLOCK
+# So many effects of smooth terms cost about as much as the rest of a row.
+_EFFECTS_A_ROW = 32
 
 
-def count_of_parts(data: DataSets) -> int:
+def count_of_parts(structure: Structure, data: DataSets) -> int:
     """How many the rows of a single data set are worth splitting into. It divides each group's number of blocks."""
     used = sum(int(count[0]) * rows.start.shape[-1] for rows, count in zip(data.blocks, data.in_use or (), strict=True))
+    used *= 1 + (0 if structure.smoothing is None else structure.smoothing.dense_size) // _EFFECTS_A_ROW
     most = min(cores() if on_cpu() else 1, max(used // _FEWEST_ROWS_A_PART, 1))
     return math.gcd(2 ** int(math.log2(most)), *(rows.start.shape[-2] for rows in data.blocks))
 
@@ -47,37 +51,39 @@ def split(data: DataSets, count: int, points: int) -> list[DataSets]:
 
 def _evaluate(restriction: Restriction, part: DataSets, job: Job, x: jax.Array, *, points: int) -> Evaluation:
     coordinates = Coordinates(restriction)
-    loss = Loss(coordinates, jnp.asarray(job.start), part.ready_for(coordinates), (0,), job.strength, points)
+    loss = Loss(coordinates, jnp.asarray(job.start), part.ready_for(coordinates), (0,), job.setting, points)
     return loss.with_hessian(x)
 
 
 @quick_program
 def _begin(restriction: Restriction, job: Job) -> Run:
-    origin = Coordinates(restriction).origin(jnp.asarray(job.start))
-    return Run.begin(origin, newton().init(origin))
+    coordinates = Coordinates(restriction)
+    origin = origin_of(coordinates, job)
+    return Run.begin(origin, newton().init(origin), groups_of(coordinates))
 
 
-@quick_program
 def _step(
     restriction: Restriction, job: Job, weight: jax.Array, run: Run, parts: list[Evaluation]
 ) -> tuple[Run, Optimum]:
     """The run after one more step, and its result if it should stop there."""
     coordinates, anchor = Coordinates(restriction), jnp.asarray(job.start)
     total = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)  # for flags, whether any is set
-    rules = loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, loss_to_beat(job, weight))
-    run = loop.advance(run, Point.of(run.x, total, coordinates.idle(anchor)), rules)
-    return run, Optimum.of(run, coordinates, anchor)
+    rules = loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal_of(job, weight))
+    run = loop.advance(run, Point.of(run.x, total, idle_of(coordinates, anchor)), rules)
+    return run, Optimum.of(run, coordinates, job)
 
 
 def optimise_in_parts(restriction: Restriction, parts: list[DataSets], job: Job, points: int) -> Optimum:
     """One run. Each part bears an equal share of any penalty."""
-    run, shared_job = _begin(restriction, job), job._replace(strength=job.strength / len(parts))
+    share = job.setting and job.setting._replace(strengths=job.setting.strengths / len(parts))
+    run, shared_job = _begin(restriction, job), job._replace(setting=share)
 
     def evaluate(part: DataSets) -> Evaluation:
         arguments = restriction, part, shared_job, run.x
         return to_host(compiled(_evaluate, arguments, ONE_CORE + BRISK, points=points)(*arguments))
 
     while True:
-        run, optimum = _step(restriction, job, np.asarray(parts[0].weight)[0], run, map_over_cores(evaluate, parts))
+        arguments = restriction, job, np.asarray(parts[0].weight)[0], run, map_over_cores(evaluate, parts)
+        run, optimum = compiled(_step, arguments, BRISK if restriction.skeleton.has_effects else QUICK)(*arguments)
         if run.done:
             return to_host(optimum)

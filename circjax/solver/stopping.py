@@ -38,9 +38,9 @@ _PLAIN = 0.5  # a direction and a concentration have little room for rivals
 _RIVAL = 6.0
 # Without guesses from the family, or with heavy tails that may settle on any of several peaks, ample rows are no help.
 _FEWEST_UNASSURED = 12
-# The most starts: for a plain model; under a random effect, whose steps cost fifty times as much; and for the rest as
-# many as make this many rows in all, within these limits.
-_MOST_PLAIN, _MOST_WITH_EFFECTS = 32, 8
+# The most starts: for a plain model; under a quadrature, whose steps cost fifty times as much; with other effects,
+# which smooth most rivals away; and for the rest as many as make this many rows in all, within these limits.
+_MOST_PLAIN, _MOST_WITH_QUADRATURE, _MOST_WITH_EFFECTS = 32, 8, 16
 _ROWS_AFFORDED, _ALWAYS_AFFORDED, MOST_STARTS = 24_576, 64, 512
 _MOST_ASKED = 100_000
 # Each round adds a third or a half, so little is wasted on the last: 4, 6, 8, 12, 16, 24 and so on.
@@ -134,6 +134,8 @@ def has_had_enough(structure: Structure, evidence: Evidence, best: Optimum, tall
     needed = xp.where(rivals > 0, xp.maximum(needed, _ROUND_ENDS[0]) * (1 + rivals), needed)
 
     afforded = _ROWS_AFFORDED // xp.maximum(xp.count_nonzero(evidence.rows.weights, axis=-1), 1)
-    most = _MOST_WITH_EFFECTS if structure.effects else xp.clip(afforded, _ALWAYS_AFFORDED, MOST_STARTS)
+    most = xp.clip(afforded, _ALWAYS_AFFORDED, MOST_STARTS)
+    if structure.has_effects:
+        most = _MOST_WITH_QUADRATURE if structure.is_marginal else _MOST_WITH_EFFECTS
     most = xp.minimum(most, _MOST_PLAIN) if is_plain else most
     return _is_settled_at_once(structure, evidence) | ((tally.made >= needed) & tally.has_agreed) | (tally.made >= most)

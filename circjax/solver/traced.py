@@ -19,7 +19,7 @@ from circjax.solver.estimate import Estimate
 from circjax.solver.local import Job, Method, Optimum, optimise_one
 from circjax.solver.loss import DataSets
 from circjax.solver.runner import with_bare_keys
-from circjax.solver.search import Search, Subject
+from circjax.solver.search import Progress, Search, Subject
 from circjax.solver.starts.nearby import Best
 from circjax.solver.starts.supply import Starts, informed_count, is_independent
 from circjax.solver.stopping import Effort
@@ -42,6 +42,7 @@ def search_in_jax(
     method: Method,
     effort: Effort,
     room: int,
+    start: Floats | None = None,
 ) -> Winner:
     """For one data set, given both as `blocks` and as plain `rows`.
 
@@ -49,6 +50,7 @@ def search_in_jax(
         whitening: The restriction's, which is found on the host.
         refusal: A status that the rows alone settle, or 0.
         room: The most that `effort.most` can be, as that may be traced.
+        start: Free parameters that replace the search.
     """
     restriction = Restriction.of(structure, whitening)
     coordinates, evidence = Coordinates(restriction), Evidence.of(structure, blocks, rows)
@@ -59,8 +61,21 @@ def search_in_jax(
     def optimise(_: Any, jobs: Job, __: Any, ___: Optimum) -> Optimum:
         job = take(jobs._replace(start=restriction.completed(jobs.start)), 0)
         found = optimise_one(coordinates, data, job, method)
-        return take(found.of_the_model(restriction, evidence.weight, job.strength), None)
+        return take(found.of_the_model(restriction), None)
 
+    search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), evidence)
+    if start is None:
+        progress = _in_rounds(search, subject, effort, room)
+    else:
+        progress = search.with_starts(search.begin(subject), subject, start[None], jnp.array(True))
+    progress = search.smoothed(progress, subject)
+    found = search.estimate(progress, subject)
+    found = dataclasses.replace(found, status=jnp.where(refusal == 0, found.status, refusal))
+    return Winner(found, progress.best.anchor, progress.best.x)
+
+
+def _in_rounds(search: Search, subject: Subject, effort: Effort, room: int) -> Progress:
+    structure, evidence = search.structure, subject.evidence
     starts, informed = Starts(structure, evidence, room), informed_count(structure)
     first_round = starts(np.arange(informed))
 
@@ -70,8 +85,4 @@ def search_in_jax(
         late = jax.lax.cond(overall_max(is_late.astype(int)) > 0, lambda: starts(numbers, best), lambda: early)
         return jnp.where(is_late, late, early), jnp.asarray(is_independent(starts.kinds))[numbers]
 
-    search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), evidence)
-    progress = search.in_rounds(subject, supply, informed, effort)
-    found = search.result(progress, subject)
-    found = dataclasses.replace(found, status=jnp.where(refusal == 0, found.status, refusal))
-    return Winner(found, progress.best.anchor, progress.best.x)
+    return search.in_rounds(subject, supply, informed, effort)

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from circjax.data.resampling import check_count, resampled_weights
 from circjax.data.sample import Sample, repeated
-from circjax.errors import FitWarning, warn
+from circjax.errors import FitWarning, ModelError, warn
 from circjax.fitting.replicates import replicate
 from circjax.fitting.result import Result
 from circjax.fitting.wald import FEW_CARRIERS, from_stabilised, is_concentration, variance_stabilised, wald
@@ -35,15 +35,17 @@ _ROWS_AT_ONCE = 32_768
 
 
 def is_parametric(fit: Result) -> bool:
-    few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not fit.structure.has_free_shape
-    return bool(fit.structure.effects) or (few and fit.converged and fit.data.clusters is None)
+    few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not (
+        fit.structure.has_free_shape or fit.structure.has_effects
+    )
+    return bool(fit.between) or (few and fit.converged and fit.data.clusters is None)
 
 
 def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
     """In the fit's own layout, so that its program serves."""
-    data: Sample = fit.refittable
+    data: Sample = fit.numeric
     if data.clusters is not None:
-        excess = row_scores(fit.structure, fit.estimate.reached, data).excess
+        excess = row_scores(fit.structure, fit.values, data).excess
         used = (data.weights > 0) | (excess != 0)
         rows, excess, number = Rows.of(data[used]), excess[used], np.unique(data.clusters[used], return_inverse=True)[1]
         # In a table of counts the bins stay where they are, and it is what they hold beyond the fit that is resampled.
@@ -69,19 +71,23 @@ def _refits(fit: Result, seed: int, replicates: int, is_one_of_many: bool) -> Es
         [
             [
                 p.inside(value, 1e-3 * (not fit.converged))
-                for p, value in zip(structure.free, fit.point.values(), strict=True)
+                for p, value in zip(structure.free, fit.estimate.reached, strict=True)
             ]
         ]
     )
     batches = _resamples(fit, seed, replicates)
     if is_parametric(fit):
-        simulated = replicate(fit.model, fit.point, fit.data, seed, replicates)
+        simulated = replicate(fit.model, fit.point, fit.data, seed, replicates, anew=True)
         batches = arrange_each(fit.model.bind(simulated)[1], structure.layout)
     parts = []
     with progress_bar("Bootstrap", replicates) as advance:
         for blocks in batches:
             sets, rows = len(blocks[0].start), sum(group.start[0].size for group in blocks)
-            width = Width.of(structure, rows) if is_one_of_many and sets >= SIDE_BY_SIDE else None
+            width = (
+                Width.of(structure, rows)
+                if is_one_of_many and sets >= SIDE_BY_SIDE and not structure.effects_fitted
+                else None
+            )
             parts.append(estimate_sets(structure, blocks, starts=starts, width=width))
             advance(sets)
     return concatenated(parts)
@@ -137,6 +143,10 @@ def bootstrap_intervals(
 ) -> list[tuple[float, float]]:
     """One bootstrap reuses the program of its fit. Many, as in a study, repay one that makes refits side by side."""
     check_count("replicates", replicates, 2)
+    if fit.between and fit.data.clusters is not None:
+        raise ModelError(
+            "The bootstrap can draw new groups or resample clusters, but not both. Use method='wald' or 'profile'."
+        )
     if not fit.converged:
         warn(f"The bootstrap does not hold for a {fit.status.name} fit. Use method='profile'.", FitWarning)
     found = _refits(fit, seed, replicates, is_one_of_many)

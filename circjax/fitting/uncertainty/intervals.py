@@ -44,6 +44,8 @@ def interval_name(fit: Result, method: str) -> str:
         )
     name, dof = "Wald" if method == "wald" else method, fit.calibration.dof
     fewest = min((own for p in fit.structure.free if (own := fit.calibration_of(p).dof) > 0), default=dof)
+    if fit.between and fit.data.clusters is None:
+        return name if dof > 200 else f"{name}, t on {dof:.0f} df between groups"
     if fewest < dof - 0.5:
         return f"{name}, t on {fewest:.{int(fewest < 10)}f} to {dof:.0f} df"
     return name if dof > 200 else f"{name}, t on {dof:.0f} df"

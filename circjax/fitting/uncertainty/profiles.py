@@ -36,7 +36,7 @@ def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[f
     Each refit starts from the estimate, from the nearest refit so far, and from where the covariance expects the
     others to go, which may be far: with years as a covariate, a small change of slope moves the intercept a long way.
     """
-    free, best = fit.structure.free, np.array(list(fit.point.values()))
+    free, best = fit.structure.free, fit.values[: len(fit.structure.free)]
     j, others = free.index(parameter), np.array([p != parameter for p in free])
     column = np.nan_to_num(fit.model_cov[:, j])
     follow = column / column[j] if column[j] > 0 else np.zeros(len(free))
@@ -74,7 +74,9 @@ def design_effect(fit: Result, parameter: Parameter) -> float:
     j = fit.structure.free.index(parameter)
     # A curve's own covariance has been widened already, for clusters or for ties, but its likelihood has not.
     unwidened = fit.model_cov if fit.estimate.smoothing is None else fit.estimate.smoothing.inverse
-    ratio = fit.estimate.cov[j, j] / unwidened[j, j] if fit.data.clusters is not None else 1.0
+    if fit.data.clusters is None or parameter in fit.structure.spreads:
+        return 1.0
+    ratio = fit.estimate.cov[j, j] / unwidened[j, j]
     return float(ratio) if ratio > 0 else fit.mean_design_effect
 
 

@@ -21,11 +21,6 @@ _INTERCEPTS_TRIED = 24
 _WORST_ROWS = 6
 
 
-def effect_key(argument: str) -> str:
-    """The covariate that holds each row's random effect on an argument, if it has one."""
-    return f"effect({argument})"
-
-
 def least_squares(design: Floats, weights: Floats, weighted_target: Floats) -> Floats:
     """Coefficients, for rows on the last axis of `weights`. A column that the weights leave empty gets 0."""
     xp = namespace(design, weights, weighted_target)
@@ -60,7 +55,7 @@ class LinearTerm(Term):
         return self.target.role in ("concentration", "resultant") and not self.target.can_make_a_point
 
     def linked(self, params: Params, covariates: Covariates) -> Floats:
-        return self.predictors[0](params, covariates) + covariates.get(effect_key(self.target.stem), 0.0)
+        return self.predictors[0](params, covariates) + covariates.get(self.effects_key, 0.0)
 
     def __call__(self, params: Params, covariates: Covariates) -> Floats:
         return self.target.unlink(self.linked(params, covariates))
@@ -68,7 +63,7 @@ class LinearTerm(Term):
 
 @dataclasses.dataclass(frozen=True)
 class AngularTerm(Term):
-    """A formula for a direction: mu = levels + 2 atan(slopes).
+    """A formula for a direction: mu = levels + effects + 2 atan(slopes).
 
     The levels are the intercept and the categories, which add as angles. The slopes are those of the numeric columns.
     """
@@ -90,6 +85,10 @@ class AngularTerm(Term):
         return tuple(filter(None, (self.levels, self.slopes)))
 
     @property
+    def additive(self) -> Predictor | None:
+        return self.levels
+
+    @property
     def can_jump(self) -> bool:
         return self.slopes is not None
 
@@ -98,7 +97,7 @@ class AngularTerm(Term):
         return self.slopes(params, covariates)
 
     def __call__(self, params: Params, covariates: Covariates) -> Floats:
-        direction: Any = covariates.get(effect_key(self.target.stem), 0.0)
+        direction: Any = covariates.get(self.effects_key, 0.0)
         if self.levels is not None:
             direction = direction + self.levels(params, covariates)
         if self.slopes is not None:

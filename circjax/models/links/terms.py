@@ -68,6 +68,16 @@ class Term:
         return ()
 
     @property
+    def effects_key(self) -> str:
+        """The covariate that holds what its smooth terms and random effects add to each row, if it has any."""
+        return f"effects({self.target.stem}, {self.target.component})"
+
+    @property
+    def additive(self) -> Predictor | None:
+        """The predictor that those effects add to, if there is one."""
+        return self.predictors[0] if self.predictors else None
+
+    @property
     def is_linked_formula(self) -> bool:
         """Whether it is a formula behind the link of its target's range, with the value `linked` on that scale."""
         return False

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
-from circjax.numerics.arrays import select
+from circjax.numerics.arrays import Reals, select
+from circjax.solver.optimiser.arrow import Arrow, ArrowCurvature
 from circjax.solver.optimiser.newton import Curvature, newton, stride
 
 # A run of Newton's method that needs more steps is crawling. The search starts it afresh if it could still win.
@@ -26,6 +27,11 @@ _GRACE_STEPS, _OPTIMISM = 20, 20
 _TOLERABLE_ERROR, _MOST_REFUSED = 1e-3, 3
 
 
+Groups: TypeAlias = tuple[int, int] | None
+"""If the Hessian is an `Arrow`, the number of its groups and the coordinates of each."""
+AnyCurvature: TypeAlias = Curvature | ArrowCurvature
+
+
 class Evaluation(NamedTuple):
     """A function to minimise at one point. It is of order one: a mean rather than a sum."""
 
@@ -34,7 +40,7 @@ class Evaluation(NamedTuple):
     diverged: jax.Array
     """Whether the point is so far out that going on is useless."""
     gradient: jax.Array
-    hessian: jax.Array | None
+    hessian: jax.Array | Arrow | None
 
 
 class Objective(Protocol):
@@ -48,6 +54,9 @@ class Objective(Protocol):
     def idle(self) -> jax.Array | None:
         """The coordinates that it ignores."""
 
+    @property
+    def groups(self) -> Groups: ...
+
 
 class Point(NamedTuple):
     """A point with its derivatives and its Newton step."""
@@ -57,23 +66,28 @@ class Point(NamedTuple):
     error_bound: jax.Array
     diverged: jax.Array
     gradient: jax.Array
-    curvature: Curvature
+    curvature: AnyCurvature
     step: jax.Array
     decrement: jax.Array
     """Twice what the Newton step would gain: the squared distance to the minimum, in standard errors of one row.
     It is NaN if any derivative is not finite."""
 
     @classmethod
-    def at(cls, x: jax.Array, objective: Objective, curvature: Curvature | None = None) -> Point:
+    def at(cls, x: jax.Array, objective: Objective, curvature: AnyCurvature | None = None) -> Point:
         """Given a `curvature`, the Hessian is not found."""
         found = objective.with_hessian(x) if curvature is None else objective.with_gradient(x)
         return cls.of(x, found, objective.idle, curvature)
 
     @classmethod
-    def of(cls, x: jax.Array, found: Evaluation, idle: jax.Array | None, curvature: Curvature | None = None) -> Point:
+    def of(
+        cls, x: jax.Array, found: Evaluation, idle: jax.Array | None, curvature: AnyCurvature | None = None
+    ) -> Point:
         """The `idle` coordinates get a curvature that keeps them where they are."""
         gradient, is_finite = found.gradient if idle is None else jnp.where(idle, 0.0, found.gradient), True
-        if curvature is None:
+        if curvature is None and isinstance(found.hessian, Arrow):
+            arrow = found.hessian if idle is None else found.hessian.without(idle)
+            curvature, is_finite = ArrowCurvature.of(arrow), jnp.isfinite(sum(part.sum() for part in arrow))  # type: ignore[assignment]
+        elif curvature is None:
             hessian: Any = found.hessian
             if idle is not None:
                 hessian = jnp.where(idle | idle[:, None], jnp.eye(len(x), dtype=x.dtype), hessian)
@@ -83,10 +97,10 @@ class Point(NamedTuple):
         return cls(x, found.value, found.error_bound, found.diverged, gradient, curvature, step, decrement)
 
     @classmethod
-    def unseen(cls, x: jax.Array) -> Point:
+    def unseen(cls, x: jax.Array, groups: Groups) -> Point:
         """One that any other will beat."""
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        curvature = Curvature(jnp.zeros(2 * x.shape, x.dtype), zero, zeros)
+        curvature = Curvature.blank(x) if groups is None else ArrowCurvature.blank(x, *groups)
         return cls(x, zero + jnp.inf, zero, jnp.zeros((), bool), zeros, curvature, zeros, zero)
 
 
@@ -109,15 +123,27 @@ class Run(NamedTuple):
     done: jax.Array
 
     @classmethod
-    def begin(cls, start: jax.Array, optimizer: Any) -> Run:
+    def begin(cls, start: jax.Array, optimizer: Any, groups: Groups = None) -> Run:
         count = jnp.zeros((), int)
-        return cls(start, optimizer, Point.unseen(start), count, count, count, jnp.zeros((), bool))
+        return cls(start, optimizer, Point.unseen(start, groups), count, count, count, jnp.zeros((), bool))
 
     @property
     def error_bound(self) -> jax.Array:
         """That of the best point, or infinite if the run gave up for want of precision."""
         fell_short = (self.best.decrement >= tolerance(self.x.dtype)) | (self.best.value == jnp.inf)
         return jnp.where((self.refused > 0) & fell_short, jnp.inf, self.best.error_bound)
+
+
+class Goal(NamedTuple):
+    """What lets a run stop before it has converged."""
+
+    to_beat: Reals = jnp.inf
+    """A value that it is not going to reach."""
+    enough: Reals | None = None
+    """A decrement that will do."""
+
+
+TO_THE_END = Goal()
 
 
 class Rules(NamedTuple):
@@ -127,16 +153,16 @@ class Rules(NamedTuple):
     """From the run, its latest and best points, and whether they are one: the update, and the optimiser's state."""
     max_steps: int
     has_hessians: bool = True
-    to_beat: jax.Array | float = jnp.inf
+    goal: Goal = TO_THE_END
 
     @classmethod
-    def on_the_point(cls, transformation: Any, max_steps: int, to_beat: jax.Array | float = jnp.inf) -> Rules:
+    def on_the_point(cls, transformation: Any, max_steps: int, goal: Goal = TO_THE_END) -> Rules:
         """For an optimiser that works on the coordinates as they are, as Newton's method and EM do."""
 
         def move(run: Run, here: Point, best: Point, improved: jax.Array) -> tuple[jax.Array, Any]:
             return transformation.update(here.gradient, run.optimizer, run.x, best=best, improved=improved)
 
-        return cls(move, max_steps, to_beat=to_beat)
+        return cls(move, max_steps, goal=goal)
 
 
 def advance(run: Run, here: Point, rules: Rules) -> Run:
@@ -155,8 +181,9 @@ def advance(run: Run, here: Point, rules: Rules) -> Run:
 
     # Without fresh Hessians the decrement is only roughly right, so it must be smaller.
     converged = best.decrement < tolerance(dtype) * (1 if rules.has_hessians else 1e-2)
+    converged = converged if rules.goal.enough is None else converged | (best.decrement < rules.goal.enough)
     stuck = (stale >= (_STUCK_WITH_HESSIANS if rules.has_hessians else _STUCK_WITHOUT)) | (refused >= _MOST_REFUSED)
-    hopeless = (steps >= _GRACE_STEPS) & (best.value - _OPTIMISM * best.decrement / 2 > rules.to_beat)
+    hopeless = (steps >= _GRACE_STEPS) & (best.value - _OPTIMISM * best.decrement / 2 > rules.goal.to_beat)
     done = converged | stuck | hopeless | best.diverged | (best.value == jnp.inf) | (steps >= rules.max_steps)
     return Run(run.x + update, optimizer, best, steps, stale, refused, done)
 
@@ -170,12 +197,12 @@ def minimize(
     start: jax.Array,
     transformation: optax.GradientTransformation | None = None,
     max_steps: int = NEWTON_STEPS,
-    to_beat: jax.Array | float = jnp.inf,
+    goal: Goal = TO_THE_END,
 ) -> Run:
     """Run an optimiser that works on the coordinates as they are; by default, Newton's method."""
     transformation = newton() if transformation is None else optax.with_extra_args_support(transformation)
-    rules = Rules.on_the_point(transformation, max_steps, to_beat)
-    first = Run.begin(start, transformation.init(start))
+    rules = Rules.on_the_point(transformation, max_steps, goal)
+    first = Run.begin(start, transformation.init(start), objective.groups)
     return until_done(first, lambda run: advance(run, Point.at(run.x, objective), rules))
 
 
@@ -204,6 +231,6 @@ def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: o
         return damping * (basis @ update), (inner, jnp.where(is_impatient, damping / 2, damping))
 
     rules = Rules(move, OTHER_STEPS, has_hessians=False)
-    first = Run.begin(start, (transformation.init(jnp.zeros_like(start)), jnp.ones((), start.dtype)))
+    first = Run.begin(start, (transformation.init(jnp.zeros_like(start)), jnp.ones((), start.dtype)), objective.groups)
     run = until_done(first, lambda run: advance(run, Point.at(run.x, objective, curvature), rules))
     return run._replace(best=Point.at(run.best.x, objective))

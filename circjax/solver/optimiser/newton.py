@@ -35,6 +35,14 @@ class Curvature(NamedTuple):
         factor, lowest = decompose(scaled, eps**0.75)
         return cls(scale[:, None] * factor, lowest, diagonal)
 
+    @classmethod
+    def blank(cls, x: jax.Array) -> Curvature:
+        return cls(jnp.zeros(2 * x.shape, x.dtype), jnp.zeros((), x.dtype), jnp.zeros_like(x))
+
+    def of_first(self, count: int) -> Curvature:
+        """That of the first coordinates, which here are all."""
+        return self
+
     def step(self, gradient: jax.Array) -> jax.Array:
         """-R R' gradient."""
         along_axes = jnp.sum(gradient[:, None] * self.factor, axis=0)

@@ -84,7 +84,7 @@ def blunted(structure: Structure, starts: np.ndarray) -> np.ndarray:
 def late_kinds(structure: Structure, rows: Rows) -> list[Kind]:
     """The kinds that the starts after the informed ones go through in turn. One that finds more comes more often."""
     has_window, heavy_tailed = rows.watched is not None, structure.traits.heavy_tailed
-    if structure.effects or structure.has_free_shape or not structure.free:
+    if structure.is_marginal or structure.has_free_shape or not structure.free:
         return [Kind.FEW_ROWS]
     if structure.weights:
         swaps, edges = [Kind.SWAP] * (len(structure.weights) - 1), [Kind.EDGE] * (2 if has_window else 0)
@@ -162,6 +162,9 @@ class Starts:
     def _afresh(self, stream: RandomStream, best: Any) -> Params:
         structure, xp, weights = self.structure, self.xp, self.rows.weights
         starts = mixture_starts(self.components, stream, best) if structure.weights else self.components.single(stream)
+        for weight, term in zip(structure.weights[1:], structure.log_odds, strict=False):
+            own, first = starts[weight.name], starts[structure.weights[0].name]
+            starts |= self.components.level(stream, term, own / (own + first))
         for (form, term), on in zip(structure.spikes, self.on_spikes, strict=True):
             seen = xp.sum(weights * on, -1, keepdims=True) / xp.maximum(xp.sum(weights, -1, keepdims=True), 1e-30)
             share = xp.clip(seen, 0.02, 0.95)
@@ -173,7 +176,7 @@ class Starts:
             starts |= self.components.level(stream, term, share)
         given = {name: value for name, value in structure.start.items() if name in starts}
         starts |= {name: xp.where(stream.numbers == 0, value, starts[name]) for name, value in given.items()}
-        starts |= {p.name: _FIRST_SPREAD * 3 ** stream.jitter(p.name) for _, p in structure.effects}
+        starts |= {p.name: _FIRST_SPREAD * 3 ** stream.jitter(p.name) for p in structure.spreads}
         return {p.name: starts[p.name] for p in structure.free}
 
 

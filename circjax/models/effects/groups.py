@@ -1,0 +1,66 @@
+"""The groups of a random effect, as numbers."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from circjax.data.effort import comparable_labels
+from circjax.errors import ModelError
+from circjax.models.encoding import require_covariates
+from circjax.numerics.arrays import Floats, is_traced
+
+UNNAMED = -1
+"""The number of a row that names no group, and so stands for all of them. New groups are numbered downwards from it."""
+
+
+def groups_key(factor: str) -> str:
+    return f"groups({factor})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grouping:
+    """The columns that random effects are grouped by, with the labels that they had when the model was bound."""
+
+    variables: list[str]
+    labels: tuple[str, ...] | None = None
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.variables)
+
+    @property
+    def key(self) -> str:
+        return groups_key(self.name)
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.labels is not None
+
+    def encode(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Grouping, np.ndarray]:
+        """Each row's group as a number. At binding it is NaN for a row without one."""
+        import pandas as pd
+
+        if self.is_learnt and not covariates.keys() >= set(self.variables):
+            return self, np.full(wanted.shape, float(UNNAMED))
+        require_covariates(self.variables, covariates)
+        if is_traced([covariates[name] for name in self.variables], wanted):
+            raise ModelError("Groups are numbered on the host. Call model.bind(data) first, outside jit and vmap.")
+        columns = [pd.Series(comparable_labels(np.ravel(covariates[name])), dtype=object) for name in self.variables]
+        is_missing = np.logical_or.reduce([column.isna() for column in columns])
+        # A colon within a label must not make two combinations alike.
+        escaped = (column.astype(str).str.replace(":", "::", regex=False) for column in columns)
+        given = (
+            columns[0].to_numpy()
+            if len(columns) == 1
+            else np.array([*map(":".join, zip(*escaped, strict=True))], object)
+        )
+        labels = tuple(pd.unique(given[np.ravel(wanted) & ~is_missing])) if self.labels is None else self.labels
+        if len(labels) < 2:
+            raise ModelError(f"(1|{self.name}) needs at least two groups. Take it out of the formula.")
+        numbers = pd.Index(labels, dtype=object).get_indexer(given).astype(float)
+        is_new = (numbers < 0) & ~is_missing
+        numbers[is_new] = UNNAMED - 1 - pd.factorize(given[is_new])[0]
+        numbers[is_missing] = UNNAMED if self.is_learnt else np.nan
+        return dataclasses.replace(self, labels=labels), numbers.reshape(wanted.shape)

@@ -1,0 +1,1 @@
+"""Fitting under penalties: derivatives by the effects, and the choice of the smoothing parameters."""

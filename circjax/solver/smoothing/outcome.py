@@ -1,0 +1,95 @@
+"""What a penalised fit adds to an estimate: its effective size, its covariance, and its random effects' spreads."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from circjax.models.structure import Structure
+from circjax.numerics.arrays import Floats
+from circjax.solver.smoothing.choice import Evidence, maximised
+from circjax.solver.smoothing.rounds import weakest
+from circjax.solver.smoothing.setting import LEAST_SPREAD, Quadratic, is_chosen
+from circjax.solver.smoothing.working import Working
+
+# The power of the prior that keeps a generous choice from shrinking any term quite away. A term without an effect then
+# keeps about this many degrees of freedom. The choice need not be precise.
+_GENEROSITY, _ROUGHLY = 1.0, 0.05
+# A random effect with fewer degrees of freedom than this has shrunk away.
+VANISHED = 0.02
+
+
+class Smoothing(NamedTuple):
+    """Any leading axes are over data sets."""
+
+    quadratic: Quadratic
+    generous: Floats
+    """Strengths as weak as the data leave plausible. The uncertainty is that at these."""
+    cost: Floats
+    """The penalty at the estimate, on all but the random effects."""
+    df: Floats
+    """The effective number of parameters. A random effect counts as its standard deviation."""
+    df_by_penalty: Floats
+    inverse: Floats
+    """The inverse of the penalised information, for the free parameters."""
+    doubt: Floats
+    """What the doubt about the strengths adds to their covariance."""
+    spreads: Floats
+    """The standard deviation that each penalty stands for."""
+    spread_errors: Floats
+
+    @property
+    def strengths(self) -> Floats:
+        return self.quadratic.setting.strengths
+
+    @property
+    def strength(self) -> Floats:
+        """The first, which for a `Smooth` curve is its own."""
+        return self.strengths[..., 0]
+
+    @property
+    def effects(self) -> Floats:
+        return self.quadratic.effects
+
+
+def common_dispersion(structure: Structure) -> Floats | float:
+    """What the covariance of the named parameters is multiplied by. Only a curve has ties to allow for."""
+    return structure.dispersion if structure.has_free_shape else 1.0
+
+
+def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> Smoothing:
+    working = Working(structure, quadratic, weight)
+    xp, penalties, chosen = working.xp, working.penalties, Evidence.as_fitted(working)
+    is_fixed_effect = ~penalties.is_random
+    shrinkage = xp.minimum(working.diagonal * working.as_fitted.variances(), 1.0)
+    df = structure.df + is_fixed_effect[penalties.rank :].sum() - xp.sum(shrinkage * is_fixed_effect, axis=-1)
+
+    lowest = xp.minimum(weakest(weight), chosen.log_strengths)
+    limits = xp.where(is_chosen(structure), lowest, chosen.log_strengths), chosen.log_strengths
+    generous = xp.exp(maximised(working, chosen, limits, _ROUGHLY, _GENEROSITY).log_strengths)
+    # The doubt about a random effect's spread is left to Student's t.
+    of_curves = xp.where(np.array([member.is_random for member in penalties.members]), working.strengths, generous)
+    normal = working.at(of_curves)
+    shift = working.moved(normal, of_curves, working.penalised)[1]
+    wider = working.named_covariance(normal) - working.named_covariance(working.at(working.strengths))
+
+    def spreads_at(strengths: Floats) -> Floats:
+        return (penalties.dispersion / strengths) ** 0.5 / penalties.column_sizes
+
+    # Near 0 the information vanishes with the spread, and the generous one shows how large that may be.
+    information = xp.nan_to_num(chosen.information) + 1e-6 * np.eye(len(penalties.members), dtype=working.dtype)
+    log_errors = abs(xp.diagonal(xp.linalg.inv(information), axis1=-2, axis2=-1)) ** 0.5 / 2
+    errors = xp.minimum(spreads_at(working.strengths) * log_errors, spreads_at(generous) / 2)
+    has_vanished = (chosen.df < VANISHED) & (chosen.slope > 0)
+    return Smoothing(
+        quadratic=quadratic,
+        generous=generous,
+        cost=xp.sum(working.diagonal * working.penalised**2 * is_fixed_effect, axis=-1) / 2,
+        df=df,
+        df_by_penalty=chosen.df,
+        inverse=working.named_covariance(working.as_fitted),
+        doubt=xp.nan_to_num(common_dispersion(structure) * wider + shift[..., None] * shift[..., None, :]),
+        spreads=xp.where(has_vanished, LEAST_SPREAD, spreads_at(working.strengths)).astype(working.dtype),
+        spread_errors=xp.where(has_vanished, spreads_at(generous) / 2, errors).astype(working.dtype),
+    )
