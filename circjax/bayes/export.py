@@ -10,8 +10,8 @@ import numpy as np
 
 from circjax.bayes.draws import Chains, unwrapped
 from circjax.models.effects.penalties import EFFECTS
-from circjax.models.effects.quadrature import marginal_log_likelihood
 from circjax.models.likelihood import row_log_likelihood
+from circjax.models.marginal import marginal_log_likelihood
 from circjax.models.parameters import Params, in_the_unit
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure

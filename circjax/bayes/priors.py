@@ -26,7 +26,7 @@ from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, bounds
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
-from circjax.solver.smoothing.setting import LEAST_SPREAD
+from circjax.solver.penalised.setting import LEAST_SPREAD
 
 Priors = dict[str, Distribution]
 

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from circjax.data.sample import Sample
 from circjax.models.effects.penalties import Penalties
-from circjax.models.effects.quadrature import adapted_nodes
+from circjax.models.marginal import adapted_nodes
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, in_float64, to_host

@@ -194,8 +194,8 @@ class Ensemble:
             count = max(map(len, encoded.values()), default=1)
             calibration = calibration._replace(dof=float(np.min(self.degrees_of_freedom(encoded, count))))
         if self.of_groups:
-            encoded = self._patterns.covariates if covariates is None else self._encoded(covariates)
-            unknown = unknown_groups.unknown_factors(self.model.structure, encoded)
+            rows = self._patterns.covariates if covariates is None else self._encoded(covariates)
+            unknown = unknown_groups.unknown_factors(self.model.structure, rows)
             calibration = widest(calibration, *(self.of_groups[factor.key] for factor in unknown))
         stretch = float(np.fmax(calibration.quantile(level) / max(_FARTHEST_TAIL, ndtri((1 + level) / 2)), 1.0))
         if calibration == self.calibration and stretch == self.stretch:

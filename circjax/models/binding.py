@@ -135,7 +135,8 @@ def _covariates_read(model: Specification, data: Sample) -> list[str]:
     def call(params: Params) -> None:
         model.family(**params, covariates=Watched())
 
-    jax.eval_shape(call, dict.fromkeys(model.arguments, 0.5))
+    by_row = {name for name, value in model.given.items() if isinstance(value, str | Link)}
+    jax.eval_shape(call, {name: np.full(data.shape[-1], 0.5) if name in by_row else 0.5 for name in model.arguments})
     return list(read)
 
 

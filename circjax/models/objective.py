@@ -5,9 +5,9 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from circjax.models.effects.quadrature import marginal_log_likelihood
 from circjax.models.layouts import Blocks
 from circjax.models.likelihood import row_log_likelihood
+from circjax.models.marginal import marginal_log_likelihood
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.series import row_log_likelihood_by_series, with_series

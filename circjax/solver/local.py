@@ -19,7 +19,7 @@ from circjax.solver.optimiser.arrow import ArrowCurvature
 from circjax.solver.optimiser.em import em
 from circjax.solver.optimiser.loop import Goal, Point, Run
 from circjax.solver.optimiser.newton import newton, shortened, stride
-from circjax.solver.smoothing.setting import Quadratic, Setting
+from circjax.solver.penalised.setting import Quadratic, Setting
 
 
 class Method(NamedTuple):

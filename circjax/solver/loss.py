@@ -35,9 +35,9 @@ from circjax.solver.degeneracy import signs_of_divergence
 from circjax.solver.optimiser.arrow import Arrow
 from circjax.solver.optimiser.em import expected_log_likelihood
 from circjax.solver.optimiser.loop import Evaluation, Groups
-from circjax.solver.smoothing.cubature import Cubature
-from circjax.solver.smoothing.derivatives import Dense, bordered, gradient_of, parts_of_effects
-from circjax.solver.smoothing.setting import Setting
+from circjax.solver.penalised.cubature import Cubature
+from circjax.solver.penalised.derivatives import Dense, bordered, gradient_of, parts_of_effects
+from circjax.solver.penalised.setting import Setting
 
 
 class DataSets(NamedTuple):

@@ -28,10 +28,10 @@ from circjax.solver.estimate import Estimate, in_unit
 from circjax.solver.host import HostSearch, estimate, estimate_sets
 from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
+from circjax.solver.penalised.setting import cells_of_a_run
 from circjax.solver.runner import SIDE_BY_SIDE, Width
 from circjax.solver.sandwich import allowing_for_clusters
 from circjax.solver.search import Progress
-from circjax.solver.smoothing.setting import cells_of_a_run
 from circjax.solver.status import Status
 from circjax.solver.stopping import USUAL_EFFORT, Effort
 

@@ -22,7 +22,7 @@ from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.numerics.threads import cores, map_over_cores
 from circjax.solver.local import NEWTON, Job, Method, Optimum, optimise_queue
 from circjax.solver.loss import DataSets
-from circjax.solver.smoothing.setting import cells_of_a_run
+from circjax.solver.penalised.setting import cells_of_a_run
 from circjax.solver.split_rows import count_of_parts, optimise_in_parts, split
 
 # The most runs in one call for a single data set, and the most numbers in their covariance factors.

@@ -22,8 +22,8 @@ from circjax.solver.diagnose import Diagnosis, Evidence, diagnose
 from circjax.solver.estimate import Estimate, estimate_from
 from circjax.solver.local import NEWTON, Job, Method, Optimum
 from circjax.solver.optimiser.loop import NEWTON_STEPS, tolerance
+from circjax.solver.penalised.setting import Setting
 from circjax.solver.smoothing.rounds import MOST_ROUNDS, History, is_smoothed, next_run, rough_decrement
-from circjax.solver.smoothing.setting import Setting
 from circjax.solver.starts.nearby import Best
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort, end_of_round, has_had_enough

@@ -1,5 +1,8 @@
 """What the benchmarks share: the censored data, the SciPy peer, and timing."""
 
+import functools
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -41,6 +44,11 @@ def timed(function, repeats=3):
         result = function()
         best = min(best, time.perf_counter() - begun)
     return best, result
+
+
+@functools.cache
+def seconds_to_import():
+    return timed(lambda: subprocess.run([sys.executable, "-c", "import numpyro, optax"], check=True))[0]
 
 
 def report(what, ratio, target, detail):

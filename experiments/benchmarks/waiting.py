@@ -3,7 +3,6 @@
 python experiments/benchmarks/waiting.py manhattan_burglaries_2019.csv [models] [large_models] [renamed] [smooth] [groups] [thousand]
 """
 
-import functools
 import itertools
 import resource
 import subprocess
@@ -12,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import TAU, censored, report, timed
+from common import TAU, censored, report, seconds_to_import, timed
 
 import circjax as cj
 
@@ -30,11 +29,6 @@ def session():
     fits = [timed(lambda model=model: cj.fit(data, model), 1) for model in models]
     profile = timed(lambda: fits[1][1].conf_int(method="profile"), 1)
     print("seconds:", *(f"{seconds:.1f}" for seconds, _ in (*fits, profile)))
-
-
-@functools.cache
-def seconds_to_import():
-    return timed(lambda: subprocess.run([sys.executable, "-c", "import numpyro, optax"], check=True))[0]
 
 
 def in_a_new_process(job, what, target):

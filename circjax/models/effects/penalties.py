@@ -159,7 +159,7 @@ class Penalties:
 
     @property
     def averaged_targets(self) -> tuple[int, ...]:
-        """Those over whose random effects a fit averages each row's log-likelihood. See `smoothing/cubature.py`."""
+        """Those over whose random effects a fit averages each row's log-likelihood. See `penalised/cubature.py`."""
         with_random_effects = {block.target for factor in self.factors for block in factor.blocks}
         return tuple(sorted(j for j in with_random_effects if not self.targets[j].shape))
 

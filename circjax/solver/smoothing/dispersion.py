@@ -15,7 +15,7 @@ from circjax.data.sample import Sample
 from circjax.models.effects.penalties import Penalties
 from circjax.numerics.arrays import Booleans, Floats, namespace
 from circjax.numerics.groups import equal_rows, group_sums, numbered
-from circjax.solver.smoothing.setting import Quadratic
+from circjax.solver.penalised.setting import Quadratic
 
 # An effect whose rows are this concentrated in one cluster takes up that cluster's dependence itself.
 _WITHIN_ONE = 0.9

@@ -8,9 +8,9 @@ import numpy as np
 
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats
+from circjax.solver.penalised.setting import LEAST_SPREAD, Quadratic, is_chosen
 from circjax.solver.smoothing.choice import Evidence, maximised
 from circjax.solver.smoothing.rounds import weakest
-from circjax.solver.smoothing.setting import LEAST_SPREAD, Quadratic, is_chosen
 from circjax.solver.smoothing.working import Working
 
 # The power of the prior that keeps a generous choice from shrinking any term quite away. A term without an effect then

@@ -9,8 +9,8 @@ import numpy as np
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, namespace
 from circjax.solver.local import Optimum
+from circjax.solver.penalised.setting import Setting, is_chosen
 from circjax.solver.smoothing.choice import Evidence, maximised
-from circjax.solver.smoothing.setting import Setting, is_chosen
 from circjax.solver.smoothing.working import Normal, Working
 
 MOST_ROUNDS = 80

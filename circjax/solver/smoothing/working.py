@@ -17,7 +17,7 @@ from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, namespace
 from circjax.numerics.cholesky import inverse_factor
 from circjax.solver.optimiser.arrow import Arrow
-from circjax.solver.smoothing.setting import Quadratic
+from circjax.solver.penalised.setting import Quadratic
 
 
 def _named_order(structure: Structure) -> tuple[np.ndarray, int]:

@@ -1,0 +1,1 @@
+"""One run of the optimiser on a model with effects, at given smoothing parameters."""
