@@ -31,11 +31,12 @@ from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import FitWarning as FitWarning
 from .errors import ModelError as ModelError
+from .fitting.arithmetic import Quantity as Quantity
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
 from .fitting.misfit import GoodnessOfFit as GoodnessOfFit
-from .fitting.quantities import Quantity as Quantity
 from .fitting.quantities import overlap as overlap
+from .hypotheses.cross_validation import cross_validate as cross_validate
 from .hypotheses.goodness import goodness_of_fit as goodness_of_fit
 from .hypotheses.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from .hypotheses.likelihood_ratio import group_test as group_test

@@ -64,14 +64,11 @@ def bands(rng, rows, cluster_size=1):
     return outcomes | {"test of a term with no effect": fit.terms()["p_value"]["mu:s(z)"] < 0.05}
 
 
-def two_peaks(first, second):
-    """On the grid, for rows of a first and a second harmonic's cosine."""
-    return special.softmax(first[:, None] * np.cos(GRID - 1) + second[:, None] * np.cos(2 * GRID), axis=-1)
-
-
 def shapes(rng):
     def truth(x):
-        return two_peaks(0.9 * np.sin(TAU * x), 0.7 + 0.4 * np.cos(TAU * x))
+        """A peak that moves to and fro, beside one that stays."""
+        moving = stats.vonmises.pdf(GRID, 3, 1 + 0.8 * np.sin(TAU * x)[:, None])
+        return (0.6 * moving + 0.4 * stats.vonmises.pdf(GRID, 2, 4)) * TAU / len(GRID)
 
     x, z = rng.random((2, 1000))
     data = arcs(rng, drawn(rng, truth(x)), 1.0, covariates={"x": x, "z": z})
@@ -122,7 +119,7 @@ def crossed(rng):
     value = rng.vonmises(1 + turns[subject] + items[item], np.exp(log_kappas[subject]))
     data = arcs(rng, value, covariates={"subject": subject, "item": item, "day": rng.integers(12, size=len(value))})
     fit = cj.fit(data, cj.Model(mu="~ (1|subject) + (1|item) + (1|day)", kappa="~ (1|subject)"))
-    found, ends = fit.predict({"subject": np.arange(30), "item": np.arange(30) % 15}), fit.conf_int()
+    found, ends = fit.predict({"subject": np.arange(30), "item": np.arange(30) % 15, "day": np.arange(30) % 12}), fit.conf_int()
     return {
         "mu of a subject and an item": holds_angle(found["mu_low"], found["mu_high"], 1 + turns + np.tile(items, 2)),
         "kappa of a subject": holds(found["kappa_low"], found["kappa_high"], np.exp(log_kappas)),

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circjax.data.categories import Level
-from circjax.errors import ModelError, suggest
+from circjax.errors import ModelError, name_rows, suggest
 from circjax.spelling.numerals import label_text
 
 _TRUTHS = {"true": 1, "false": 0}
@@ -59,8 +59,8 @@ class Coding(NamedTuple):
             labels = pd.Categorical(labels).categories.to_list()
         return cls(tuple(labels), is_factor=as_term or in_c)
 
-    def apply(self, values: np.ndarray, name: str, formula: str) -> Any:
-        """Some values, none missing, as the numbers or levels that the formula knows."""
+    def apply(self, values: np.ndarray, name: str, formula: str, rows: np.ndarray) -> Any:
+        """The values of these `rows`, none missing, as the numbers or levels that the formula knows."""
         import pandas as pd
 
         if self.levels is None and values.dtype.kind in "fiub":
@@ -73,7 +73,7 @@ class Coding(NamedTuple):
         given = [_plain(value) for value in distinct]
         if self.levels is None:
             numbers = np.array([self._number(value, name, formula) for value in given])
-            return self.apply(numbers[codes], name, formula)
+            return self.apply(numbers[codes], name, formula, rows)
         known = _Known(self.levels)
         labels = [known.find(value, name) for value in given]
         if not self.is_factor:
@@ -81,9 +81,11 @@ class Coding(NamedTuple):
             return np.array(kept, object)[codes]
         if new := [value for value, label in zip(given, labels, strict=True) if label is None]:
             listed = ", ".join(map(repr, new[:_LEVELS_LISTED]))
+            at_fault = name_rows(rows[np.array([label is None for label in labels])[codes]].tolist())
             raise ModelError(
-                f"The levels {{{listed}}} of {name!r} were not in the data to which {formula!r} was fitted. "
-                f"Correct them, or leave those rows out. {suggest(new[0], self.levels[:_LEVELS_LISTED])}"
+                f"{at_fault} (counting from 0): the levels {{{listed}}} of {name!r} were not in the data to which "
+                f"{formula!r} was fitted. Correct them, or leave those rows out. "
+                f"{suggest(new[0], self.levels[:_LEVELS_LISTED])}"
             )
         ranks = {level: rank for rank, level in enumerate(self.levels)}
         return pd.Categorical.from_codes(np.array([ranks[label] for label in labels])[codes], list(self.levels))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from circjax.data.reports import Report
 from circjax.data.sample import Sample
-from circjax.fitting import prediction
+from circjax.fitting import prediction, single_rows
 from circjax.fitting.quantities import Quantities
 from circjax.fitting.random_effects import effects_table
 
@@ -29,6 +29,23 @@ class Answers(Quantities):
         random effect and a wider arc. For a new group the parameters' intervals also allow for its unknown effect.
         """
         return prediction.predict(self.ensemble, self.data, covariates, level)
+
+    def locate(self, data: Sample | None = None, level: float = 0.8) -> pd.DataFrame:
+        """For each row of new data, or of the fit's own: where in its arc the value lay, in the data's unit.
+
+        The columns are the `mode`, the `median`, and the central arc from `low` to `high` that holds `level`. They
+        allow for the row's covariates, window and effort. An arc of a turn or more is cut where the value was least
+        likely. An exact row has its own value in all four, and a calm or dropped one NaN.
+        """
+        return single_rows.locate(self.ensemble, self.data if data is None else data, level)
+
+    def log_score(self, data: Sample) -> float:
+        """The mean log-likelihood of new rows, by weight. Densities are per radian, and higher is better.
+
+        A fit is taken at its estimate, and a posterior averaged over its draws. Each row is averaged over what is
+        unknown of its random effects, which for a new group is all of them.
+        """
+        return single_rows.log_score(self.ensemble, data)
 
     def random_effects(self, level: float = 0.95, *, by: str | None = None) -> pd.DataFrame:
         """Each group's predicted effect, with its standard error and a normal interval.

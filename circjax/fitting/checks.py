@@ -19,18 +19,18 @@ from circjax.numerics.arrays import Array
 from circjax.numerics.programs import quick_program
 
 
-def check_rows(bound: BoundModel, data: Sample) -> None:
+def check_rows(bound: BoundModel, data: Sample, are_new: bool = False) -> None:
     """Refuse rows that the model cannot produce."""
     spikes, used = bound.model.spikes, data.weights > 0
     if not used.any():
-        raise DataError("No row is left to fit: every one lacks a covariate. Check for an empty column.")
+        raise DataError("No row is left: every one lacks a covariate. Check for an empty column.")
     calm = used & ~data.directed
     if calm.any() and not any(spike.calm for spike in spikes) and not bound.structure.is_function:
         raise ModelError(
             f"{calm.sum()} rows are calm, which the model cannot produce. Use cj.Model(spike=cj.Spike(calm=True)), "
             "or leave them out."
         )
-    if data.calm is None and any(spike.calm for spike in spikes):
+    if data.calm is None and not are_new and any(spike.calm for spike in spikes):
         raise ModelError("The model has Spike(calm=True), but no row is marked. Pass calm= to Sample or read.")
     for spike in spikes:
         if spike.half_width is not None and (hidden := _inside_band(spike, data)).any():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -170,6 +171,8 @@ class Ensemble:
     """How much wider than the covariance the draws are spread."""
     keeps_groups: bool = False
     """Whether an average over the rows leaves each in its own group, and not in groups at large."""
+    source: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
+    """Ensembles that share it have the same draws, and so their quantities vary together."""
 
     @property
     def is_fit(self) -> bool:
@@ -201,6 +204,10 @@ class Ensemble:
         if calibration == self.calibration and stretch == self.stretch:
             return self
         return dataclasses.replace(self, calibration=calibration, stretch=stretch)
+
+    def drawn_close(self) -> Ensemble:
+        """With a fit's draws so near its estimate that every smooth function of them is linear."""
+        return dataclasses.replace(self, stretch=_STEP)
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from circjax.errors import CircjaxError, DataError, suggest
 from circjax.fitting import unknown_groups
 from circjax.fitting.between_groups import widest
 from circjax.fitting.ensemble import Ensemble, rows_for
+from circjax.fitting.predictive import Predictive, in_pieces
 from circjax.fitting.result import Result
 from circjax.fitting.wald import Calibration, to_unit, wald
 from circjax.models.binding import BoundModel
@@ -28,7 +29,7 @@ from circjax.models.parameters import Parameter, Params, in_the_unit
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU, resultant, signed, wrap
-from circjax.numerics.arrays import Array, concatenated, in_float64, take
+from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import program, quick_program
 from circjax.numerics.roots import solve_increasing
 from circjax.solver.optimiser.em import memberships
@@ -37,10 +38,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-# The draws of a posterior whose mixture gives the arc of a new direction.
-_DRAWS_MIXED = 100
-# With effects a row takes far more room, so this many are predicted at a time.
-_ROWS_WITH_EFFECTS = 256
 # In standard deviations: the step of the difference by a new group's effect.
 _SMALL_EFFECT = 1e-5
 
@@ -112,30 +109,15 @@ def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -
     return found[0], np.where(is_unknown, np.nan, np.sqrt(variance))
 
 
-def _mixed_for_a_fit(ensemble: Ensemble, covariates: Covariates) -> tuple[np.ndarray, Covariates]:
-    """The estimate, once for each node of a rule for what is unknown of the rows' random effects."""
-    structure = ensemble.model.structure
-    if not unknown_groups.factors_of(structure):
-        return ensemble.estimate[None], {}
-    spread = np.moveaxis(ensemble.spread_of_effects(covariates), 0, -1)
-    variances, axes = np.linalg.eigh(spread @ spread.mT)
-    unknown, count = unknown_groups.unknown_factors(structure, covariates), len(variances[0])
-    nodes = unknown_groups.normal_nodes(count + sum(factor.width for factor in unknown))[:, :count]
-    offsets = np.einsum("rvw,nw->nrv", axes * np.sqrt(variances.clip(0))[:, None], nodes)
-    of_unknown = unknown_groups.at_nodes(unknown, covariates, np.arange(len(nodes))[:, None], count)
-    return np.tile(ensemble.estimate, (len(nodes), 1)), ensemble.as_offsets(offsets) | of_unknown
-
-
 @program
-def _central_arc(structure: Structure, draws: Array, by_draw: Covariates, rows: Rows, level: float) -> Array:
-    """The arc that holds `level` of new directions, under the mixture of these draws."""
-
-    def distribution(values: Array, own: Covariates) -> tuple[CircularDistribution, Array]:
-        params, covariates = structure.named(values), rows.covariates | own
-        return structure.distribution(params, covariates), main_direction(structure, params, covariates)
+def _central_arc(structure: Structure, predictive: Predictive, rows: Rows, level: float) -> Array:
+    """The arc that holds `level` of new directions."""
 
     def averaged(function: Any) -> Array:
-        return jax.vmap(lambda *draw: function(*distribution(*draw)))(draws, by_draw).mean(axis=0)
+        def of_a_part(params: Params, covariates: Covariates) -> Array:
+            return function(structure.distribution(params, covariates), main_direction(structure, params, covariates))
+
+        return predictive.each(structure, rows, of_a_part).mean(axis=0)
 
     origin = (
         jnp.angle(averaged(lambda _, direction: jnp.exp(1j * direction))) - jnp.pi + jnp.zeros((2, len(rows.start)))
@@ -153,7 +135,6 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
     model, structure, unit = ensemble.model, ensemble.model.structure, ensemble.model.unit
     unknown, targets, table = unknown_groups.unknown_factors(structure, rows.covariates), _targets(model), {}
     if ensemble.is_fit:
-        draws, by_draw = _mixed_for_a_fit(ensemble, rows.covariates)
         values, errors = _standard_errors(ensemble, rows, targets)
         calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
         for factor in sorted(unknown, key=lambda factor: -ensemble.of_groups[factor.key].dof):
@@ -167,13 +148,6 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
             f.standard_key: by_draw[f.standard_key] * (rows.covariates[f.key] < UNNAMED)[:, None] for f in unknown
         }
         each = np.asarray(_arguments_of_members(structure, draws, of_new, rows))
-        draws = draws[:: -(-len(draws) // _DRAWS_MIXED)]
-        if unknown:
-            nodes = np.arange(unknown_groups.NODES)
-            draws, by_draw = (
-                draws[nodes * len(draws) // len(nodes)],
-                unknown_groups.at_nodes(unknown, rows.covariates, nodes[:, None]),
-            )
     for j, target in enumerate(targets):
         if ensemble.is_fit:
             value, (low, high) = values[j], wald(target, values[j], errors[j], level, calibration)
@@ -183,7 +157,8 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
             low, high = np.quantile(nearest, ensemble.tails(level), axis=0)
         table[target.name] = in_the_unit(target, value, unit)
         table[f"{target.name}_low"], table[f"{target.name}_high"] = to_unit(target, low, high, unit)
-    table["low"], table["high"] = unit.direction(np.asarray(_central_arc(structure, draws, by_draw, rows, level)))
+    ends = _central_arc(structure, Predictive.of(ensemble, rows.covariates), rows, level)
+    table["low"], table["high"] = unit.direction(np.asarray(ends))
     return table
 
 
@@ -195,12 +170,9 @@ def predict(ensemble: Ensemble, data: Sample, covariates: Any, level: float) -> 
     model, given = ensemble.model, data.covariates if covariates is None else covariates
     numeric = model.bind(rows_for(model, given, len(data) if covariates is None else None))[1]
     rows = Rows.of(numeric if numeric.covariates else numeric[:1])
-    count = len(rows.start)
-    at_once = min(count, _ROWS_WITH_EFFECTS) if model.structure.has_effects else count
-    chunks = (take(rows, (first + np.arange(at_once)) % count) for first in range(0, count, at_once))
-    table = concatenated([_predicted(ensemble, chunk, level) for chunk in chunks])
+    table = in_pieces(ensemble, rows, lambda piece: _predicted(ensemble, piece, level))
     names = [target.name + end for target in _targets(model) for end in ("", "_low", "_high")] + ["low", "high"]
-    frame = pd.DataFrame({name: np.where(numeric.weights > 0, table[name][:count], np.nan) for name in names})
+    frame = pd.DataFrame({name: np.where(numeric.weights > 0, table[name], np.nan) for name in names})
     return frame.set_axis(covariates.index) if isinstance(covariates, pd.DataFrame) else frame
 
 

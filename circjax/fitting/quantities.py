@@ -6,6 +6,7 @@ the normal approximation to a fit. `Fit` and `Posterior` both get their methods 
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import math
@@ -21,6 +22,7 @@ from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
+from circjax.fitting.arithmetic import Quantity, origin_in_draws, quantity
 from circjax.fitting.ensemble import Ensemble, log_density_at, mean_effort
 from circjax.fitting.troughs import unseen_trough
 from circjax.models.rows import Rows
@@ -36,31 +38,11 @@ _GRID = np.arange(_POINTS) * _STEP
 _TRUSTED_REACH, _MOST_DRAWN = 1.5, 10_000
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Quantity:
-    """An estimate with its standard error and interval, which are arrays where the input is.
-
-    For a direction all four are in the data's unit, and the interval is the arc from `low` towards larger values to
-    `high`; `(0, period)` is the whole circle. They are NaN where a fit has no standard errors.
-    """
-
-    value: Any
-    se: Any
-    low: Any
-    high: Any
-    _unit: Unit | None = None
-
-    def __repr__(self) -> str:
-        if np.ndim(self.value):
-            return f"Quantity(value={self.value}, se={self.se}, low={self.low}, high={self.high})"
-        if self._unit is None:
-            return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g})"
-        return f"{self._unit.format(self.value)} ({self._unit.format_arc(self.low, self.high)})"
-
-
-def _quantity(value: Array, se: Array, low: Array, high: Array, unit: Unit | None = None) -> Quantity:
-    value, se, low, high = (np.asarray(part, float)[()] for part in (value, se, low, high))
-    return Quantity(value, se, low, high, unit)
+def _drawn(
+    ensemble: Ensemble, level: float, parts: tuple[Array, ...], values: np.ndarray, unit: Unit | None = None
+) -> Quantity:
+    """A quantity that varies as these `values` of the members do."""
+    return quantity(parts, origin_in_draws(level, parts[1], {ensemble.source: lambda: values[1:]}), unit)
 
 
 def density_at(dist: CircularDistribution, at: Array) -> Array:
@@ -116,7 +98,8 @@ def _summary(ensemble: Ensemble, values: np.ndarray, level: float, extreme: bool
 def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity:
     """The shortest arc that holds the estimate and this share of the draws."""
     value = angles[0] if ensemble.is_fit else np.angle(np.exp(1j * angles[1:]).mean(axis=0))
-    offsets, unit = signed(angles[1:] - value), ensemble.model.unit
+    of_members, unit = signed(angles - value), ensemble.model.unit
+    offsets = of_members[1:]
     share = float(np.diff(ensemble.tails(level))[0])
     around = np.sort(np.concatenate([offsets - TAU, offsets, offsets + TAU]), axis=0)
     kept = min(math.ceil(share * len(offsets)), len(offsets)) - 1
@@ -129,7 +112,8 @@ def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity
     value, se, low, high = ensemble.if_known(value, np.sqrt(np.mean(offsets**2, axis=0)) / ensemble.stretch, low, high)
     whole = high - low > 0.9 * TAU
     ends = np.where(whole, 0.0, unit.direction(value + low)), np.where(whole, unit.period, unit.direction(value + high))
-    return _quantity(unit.direction(value), unit.from_radians(se), *ends, unit)
+    parts = unit.direction(value), unit.from_radians(se), *ends
+    return _drawn(ensemble, level, parts, of_members, unit)
 
 
 class _Asked(NamedTuple):
@@ -151,11 +135,9 @@ def _smooth_quantity(ensemble: Ensemble, asked: _Asked, level: float, top: float
     def shaped(values: np.ndarray) -> np.ndarray:
         return values.reshape(values.shape[:-1] + asked.shape)
 
-    def by_draws() -> tuple[Array, ...]:
-        return _summary(ensemble, shaped(ensemble.by_row(*asked[:3])), level)
-
     if not ensemble.is_linear_at(asked.covariates):
-        return _quantity(*by_draws())
+        values = shaped(ensemble.by_row(*asked[:3]))
+        return _drawn(ensemble, level, _summary(ensemble, values, level), values)
     value, se = map(shaped, ensemble.linearised(*asked[:3]))
     value = np.minimum(value, top)
 
@@ -167,14 +149,21 @@ def _smooth_quantity(ensemble: Ensemble, asked: _Asked, level: float, top: float
         reach = np.minimum(ensemble.calibration.quantile(level) * se / (value * (1 - value / top)), 50.0)
         low, high = ends(reach)
         if ensemble.model.structure.has_free_shape and (reach > _TRUSTED_REACH).any() and value.size <= _MOST_DRAWN:
-            trusted, drawn = ends(np.minimum(reach, _TRUSTED_REACH)), by_draws()[2:]
+            trusted = ends(np.minimum(reach, _TRUSTED_REACH))
+            drawn = _summary(ensemble, shaped(ensemble.by_row(*asked[:3])), level)[2:]
             lowest, highest = (
                 np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
                 np.fmax(trusted[1], np.fmax(drawn[1], unseen)),
             )
             low = np.where(value > top / 2, np.maximum(low, lowest), low)
             high = np.where(value > top / 2, high, np.minimum(high, highest))
-    return _quantity(*ensemble.if_known(value, se, low, high))
+    draws = functools.partial(_close_draws, ensemble.drawn_close(), copy.deepcopy(asked), np.shape(value))
+    return quantity(ensemble.if_known(value, se, low, high), origin_in_draws(level, se, {ensemble.source: draws}))
+
+
+@in_float64
+def _close_draws(ensemble: Ensemble, asked: _Asked, shape: tuple[int, ...]) -> np.ndarray:
+    return dataclasses.replace(ensemble).by_row(*asked[:3])[1:].reshape(-1, *shape)
 
 
 def _busiest_start(table: np.ndarray, width: float, atoms: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
@@ -259,15 +248,18 @@ class Quantities:
             at_least = np.minimum(_summary(ensemble, log_peaks, level, extreme=True)[2] - np.log(trough), value)
             low, high = np.where(is_unseen, at_least, low), np.where(is_unseen, np.inf, high)
         with np.errstate(over="ignore"):
-            return _quantity(np.exp(value), np.exp(value) * se, np.exp(np.maximum(low, 0.0)), np.exp(high))
+            parts = np.exp(value), np.exp(value) * se, np.exp(np.maximum(low, 0.0)), np.exp(high)
+        return _drawn(ensemble, level, parts, logs)
 
     @in_float64
     def activity_level(self, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The mean density over the highest: the share of the cycle spent active (Rowcliffe et al., 2014)."""
         ensemble = self.ensemble.ready_for(covariates, level)
         table = _densities(ensemble, _GRID, covariates)
-        value, se, low, high = _summary(ensemble, np.log(table.mean(axis=-1) / _highest(table)[1]), level, True)
-        return _quantity(np.exp(value), np.exp(value) * se, np.exp(low), np.exp(np.minimum(high, 0.0)))
+        logs = np.log(table.mean(axis=-1) / _highest(table)[1])
+        value, se, low, high = _summary(ensemble, logs, level, extreme=True)
+        parts = np.exp(value), np.exp(value) * se, np.exp(low), np.exp(np.minimum(high, 0.0))
+        return _drawn(ensemble, level, parts, logs)
 
     @in_float64
     def busiest(self, width: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
@@ -293,12 +285,13 @@ class Quantities:
                 f"function={function!r} must take a distribution, as in lambda dist: dist.resultant_length."
             )
         ensemble = self.ensemble.ready_for(covariates, level)
-        value, se, low, high = _summary(ensemble, ensemble.of_rows(function, covariates), level)
+        values = ensemble.of_rows(function, covariates)
+        value, se, low, high = _summary(ensemble, values, level)
         if ensemble.is_fit and ensemble.errors is None:
             se = ensemble.if_known(
                 value, ensemble.delta_se(ensemble.of_rows(function, covariates, local=True)), low, high
             )[1]
-        return _quantity(value, se, low, high)
+        return _drawn(ensemble, level, (value, se, low, high), values)
 
 
 def _atom_part(j: int, dist: CircularDistribution) -> Array:
@@ -366,15 +359,25 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
         raise DataError(f"The fits are in {one.model.unit} and in {other.model.unit}. Fit both in one unit.")
     first, second = (_densities(each, _GRID, rows) for each, rows in zip((one, other), pair, strict=True))
     first[0], second[0] = one.centre(first), other.centre(second)
-    if a is not b:  # two fits' draws come from the same normal numbers
-        second = second[np.append(0, 1 + np.random.default_rng(0).permutation(len(first) - 1) % (len(second) - 1))]
     first, second = (
         table.reshape(len(table), -1, _POINTS) if first.ndim != second.ndim else table for table in (first, second)
     )
-    shared = np.minimum(first / first.sum(-1, keepdims=True), second / second.sum(-1, keepdims=True)).sum(axis=-1)
+    first, second = (table / table.sum(axis=-1, keepdims=True) for table in (first, second))
+
+    def shared_by(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.asarray(np.minimum(first, second).sum(axis=-1))
+
+    if a is b:
+        shared = shared_by(first, second)
+        by_fit = {one.source: shared[1:]}
+    else:  # two fits' draws come from the same normal numbers
+        shuffled = np.append(0, 1 + np.random.default_rng(0).permutation(len(first) - 1) % (len(second) - 1))
+        shared = shared_by(first, second[shuffled])
+        by_fit = {one.source: shared_by(first[1:], second[0]), other.source: shared_by(first[0], second[1:])}
     wider = max(one, other, key=lambda each: each.calibration.quantile(level))
     value, draws = shared[0], shared[1:]
     low, high = np.quantile(draws, wider.tails(level), axis=0)
     # Noise lowers the overlap, and does so again in each draw, so the interval takes in its mirror image.
     low, high = np.minimum(low, 2 * value - high).clip(0, 1), np.maximum(high, 2 * value - low).clip(0, 1)
-    return _quantity(*one.if_known(*other.if_known(value, draws.std(axis=0) / wider.stretch, low, high)))
+    parts = one.if_known(*other.if_known(value, draws.std(axis=0) / wider.stretch, low, high))
+    return quantity(parts, origin_in_draws(level, parts[1], {fit: own.copy for fit, own in by_fit.items()}))

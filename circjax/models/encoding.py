@@ -190,7 +190,7 @@ class Design:
         for name, coding in codings.items():
             if coding is not None:
                 check_size(len(coding.levels or ()) * coding.is_factor, repr(self.formula))
-                columns[name] = coding.apply(columns[name], name, self.formula)
+                columns[name] = coding.apply(columns[name], name, self.formula, np.flatnonzero(complete))
         return pd.DataFrame(columns, index=np.flatnonzero(complete)).infer_objects(), codings
 
     def _doubt_linear_angles(self, frame: Any) -> None:

@@ -29,7 +29,7 @@ def wind_rows(folder, airport):
     table = pd.read_csv(Path(folder) / "nyc_airports_wind_2013.csv")
     time = (pd.to_datetime(table["time_utc"]) - pd.Timedelta(hours=5)).dt
     rows = pd.DataFrame({"direction": table[f"{airport}_dir"], "speed": table[f"{airport}_kt"], "hour": time.hour})
-    rows = rows.assign(day=time.dayofyear, month=time.month, week=(time.dayofyear - 1) // 7)
+    rows = rows.assign(day=time.day_of_year, month=time.month, week=(time.day_of_year - 1) // 7)
     return rows.assign(fold=rows["week"] % 5).query("direction > 0").dropna()
 
 
@@ -49,7 +49,7 @@ def wind(folder):
         for fold in range(5):
             kept, held_out = (wind_sample(rows[mask]) for mask in (rows["fold"] != fold, rows["fold"] == fold))
             seconds, fit = timed(lambda kept=kept: cj.fit(kept, SEA_BREEZE), 2)
-            ours.append([seconds, float(cj.log_likelihood(held_out, fit.distribution(held_out.covariates)))])
+            ours.append([seconds, fit.log_score(held_out) * len(held_out)])
         (our_time, our_score), (their_time, their_score) = np.sum(ours, axis=0), theirs.sum(axis=0)
         print(f"{airport}, held out: {our_score / len(rows):.4f} against {their_score / len(rows):.4f}")
         report("a warm fit", our_time / their_time, "at most 3", f"{our_time / 5:.1f} against {their_time / 5:.1f} s")

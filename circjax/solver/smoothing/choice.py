@@ -58,14 +58,14 @@ class Evidence(NamedTuple):
     def as_fitted(cls, working: Working) -> Evidence:
         return cls.at(working, working.xp.log(working.strengths), working.strengths)
 
-    def with_prior(self, working: Working, weight: float) -> Evidence:
-        """Times a power of the half-Cauchy density of each log standard deviation."""
+    def with_prior(self, working: Working, weight: Floats) -> Evidence:
+        """Times the half-Cauchy density of each log standard deviation, to the power of its `weight`."""
         xp = working.xp
         squared = working.penalties.dispersion.astype(working.dtype) * xp.exp(-self.log_strengths) / _WIDEST**2
         share = squared / (1 + squared)
         bend = weight * share * (1 - share) + xp.maximum(self.slope, 0.0)
         return self._replace(
-            value=self.value + weight * xp.sum(xp.log(squared) / 2 - xp.log1p(squared), axis=-1),
+            value=self.value + xp.sum(weight * (xp.log(squared) / 2 - xp.log1p(squared)), axis=-1),
             slope=self.slope + weight * (share - 0.5),
             information=self.information + bend[..., None] * np.eye(bend.shape[-1], dtype=working.dtype),
             is_stifled=self.is_stifled & False,
@@ -90,13 +90,13 @@ class _State(NamedTuple):
 
 
 def maximised(
-    working: Working, first: Evidence, limits: tuple[Floats, Floats], level: Reals, prior_weight: float = 0.0
+    working: Working, first: Evidence, limits: tuple[Floats, Floats], level: Reals, prior_weight: Floats | None = None
 ) -> Evidence:
     """From `first`, with each log strength between its `limits`, until the slopes are below this `level`."""
     xp, identity = working.xp, np.eye(first.slope.shape[-1], dtype=working.dtype)
 
     def judged(evidence: Evidence) -> Evidence:
-        return evidence.with_prior(working, prior_weight) if prior_weight else evidence
+        return evidence if prior_weight is None else evidence.with_prior(working, prior_weight)
 
     def step(state: _State) -> _State:
         best, moves = state.best, state.best.would_move(working, limits, level)

@@ -14,8 +14,10 @@ from circjax.solver.smoothing.rounds import weakest
 from circjax.solver.smoothing.working import Working
 
 # The power of the prior that keeps a generous choice from shrinking any term quite away. A term without an effect then
-# keeps about this many degrees of freedom. The choice need not be precise.
-_GENEROSITY, _ROUGHLY = 1.0, 0.05
+# keeps about this many degrees of freedom. Smooth terms get the second, as with the first their 95% bands cover 98%.
+_GENEROSITY, _FOR_A_SMOOTH_TERM = 1.0, 0.25
+# That choice need not be precise.
+_ROUGHLY = 0.05
 # A random effect with fewer degrees of freedom than this has shrunk away.
 VANISHED = 0.02
 
@@ -67,7 +69,9 @@ def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> 
 
     lowest = xp.minimum(weakest(weight), chosen.log_strengths)
     limits = xp.where(is_chosen(structure), lowest, chosen.log_strengths), chosen.log_strengths
-    generous = xp.exp(maximised(working, chosen, limits, _ROUGHLY, _GENEROSITY).log_strengths)
+    is_of_term = (penalties.weights * is_fixed_effect)[:, penalties.rank :].any(axis=1)
+    powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _GENEROSITY).astype(working.dtype)
+    generous = xp.exp(maximised(working, chosen, limits, _ROUGHLY, powers).log_strengths)
     # The doubt about a random effect's spread is left to Student's t.
     of_curves = xp.where(np.array([member.is_random for member in penalties.members]), working.strengths, generous)
     normal = working.at(of_curves)
