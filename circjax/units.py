@@ -30,6 +30,7 @@ MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 # The days before each month of a common year, and last the days of the whole year.
 MONTH_EDGES = (0, *itertools.accumulate(MONTH_DAYS))
 COMPASS_POINTS = tuple("N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW".split())  # noqa: SIM905
+SUN_EVENTS = {"sunrise": 6.0, "sunset": 18.0}
 _ZEROS = {"hours": "midnight", "weekdays": "Monday 00:00", "months": "New Year", "year": "New Year", "compass": "north"}
 
 
@@ -41,6 +42,15 @@ class Unit:
     period: float
     zone: datetime.tzinfo | None = field(default=None, compare=False, repr=False)
     """The zone on whose clock the values are, if `tz=` named one."""
+    is_solar: bool = field(default=False, repr=False)
+    """Whether the hours are those of sun time, in which the sun rises at 06:00 and sets at 18:00."""
+    is_signed: bool = field(default=False, compare=False, repr=False)
+    """Whether positions are shown from minus half a turn to plus half."""
+
+    @property
+    def lowest(self) -> float:
+        """Where the turn that is shown begins."""
+        return -self.period / 2 if self.is_signed else 0.0
 
     @property
     def spec(self) -> str | float:
@@ -60,7 +70,15 @@ class Unit:
         return {"hours": 24, "weekdays": 7, "months": 12}.get(self.name or "", 18)
 
     def __str__(self) -> str:
-        return self.name or f"period {self.period:g}"
+        return "hours of sun time" if self.is_solar else self.name or f"period {self.period:g}"
+
+    @property
+    def entries(self) -> dict[str, str | float | bool]:
+        """What a result's JSON says of its unit."""
+        return {"unit": self.spec} | ({"sun_time": True} if self.is_solar else {})
+
+    def is_same_scale(self, other: Unit) -> bool:
+        return (self.period, self.is_solar) == (other.period, other.is_solar)
 
     def to_radians(self, value: Array) -> Array:
         return value * (TAU / self.period)
@@ -77,6 +95,8 @@ class Unit:
         if not math.isfinite(value):
             return "n/a"
         value = float(value) % self.period
+        if self.is_signed:
+            return self.format_offset(value)
         if self.name == "hours":
             return _clock(round(value * 60))
         if self.name == "weekdays":
@@ -92,6 +112,11 @@ class Unit:
         if self.name in ("degrees", "compass"):
             return f"{round(value, 1) % 360:.1f}°"
         return f"{value:.4g}"
+
+    def format_offset(self, value: float) -> str:
+        """A turn either way, within half a period: `+12.5°` or `-40 min`."""
+        offset = (value + self.period / 2) % self.period - self.period / 2
+        return ("+" if offset >= 0 else "") + self.format_width(offset)
 
     def format_width(self, value: float) -> str:
         """A distance along the circle, such as a standard error: `37 min` or `1.75°`."""
@@ -112,8 +137,8 @@ class Unit:
         if end - start >= self.period:
             return "the whole circle"
         text = f"{self.format(start)} to {self.format(end)}"
-        if 0 < end % self.period < start % self.period:
-            return f"{text} (through {_ZEROS.get(self.name or '', '0')})"
+        if 0 < (end - self.lowest) % self.period < (start - self.lowest) % self.period:
+            return f"{text} (through {'a half turn' if self.is_signed else _ZEROS.get(self.name or '', '0')})"
         return text
 
 

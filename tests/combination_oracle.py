@@ -3,6 +3,7 @@
 Every end of an arc, a window or an effort lies on a grid of 48 cells, so every integral is a sum over cells.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
@@ -103,6 +104,10 @@ class Case:
         night = np.arange(NIGHTS)
         self.nights = {"season": np.where(night % 2, "wet", "dry"), "moon": night // 2 % 5 - 2.0, "site": night}
         self.nights |= {"wind": 36.0 * (night * 3 % 10), "camera": np.where(night // 2 % 2, "a", "b")}
+        self.nights |= {"age": night + 0.5, "week": night % 3}
+        self.has_groups = "random effect" in self or "two random effects" in self
+        self.has_formula = "formula" in self or self.has_groups or "smooth term" in self
+        self.has_log_odds = "mixture" in self and "formula" in self
 
     def __contains__(self, feature):
         return feature in self.features
@@ -111,7 +116,9 @@ class Case:
         spikes = [cj.Spike(SPIKE, **SPIKES[self.spike])] if self.spike else []
         given = {"spike": spikes + [cj.Spike(calm=True)] * ("calms" in self)}
         given |= {"components": 2} if "mixture" in self else {}
-        terms = ["C(season)"] * ("formula" in self) + ["(1|site)"] * ("random effect" in self)
+        given |= {"weight": "~ C(season)"} if self.has_log_odds else {}
+        terms = ["C(season)"] * ("formula" in self) + ["s(age, k=4, period=10)"] * ("smooth term" in self)
+        terms += ["(1|site)"] * self.has_groups + ["(1|week)"] * ("two random effects" in self)
         if self.family is cj.Smooth:
             given |= {"harmonics": 3, "shape": "~ " + " + ".join(terms) if terms else None}
         elif terms and self.is_linked:
@@ -128,6 +135,7 @@ class Case:
     def truth(self):
         """By the names that a fit gives. Names that this case's model lacks are never read."""
         truth = {"p": 0.1, "p[0]": 0.1, "p[1]": 0.15, "weight[0]": 0.6, "weight[1]": 0.4}
+        truth |= {"weight[1]:Intercept": -0.6, f"weight[1]:{LEVEL}": 0.5}
         for label, turn in zip(self.labels, (90.0, 230.0), strict=False):
             own = self.shape | {"mu": turn, "theta0": turn, "b1": 0.3, "b2": 0.1, "slope": 12.0}
             truth |= {name + label: value for name, value in own.items()}
@@ -146,20 +154,26 @@ class Case:
     @property
     def spread(self):
         """A cardioid is so flat that only a wide spread of its direction can be seen."""
-        return 0.6 if self.is_linked else 50.0 if self.family is cj.Cardioid else 25.0
+        return 0.6 if self.is_linked or self.family is cj.Smooth else 50.0 if self.family is cj.Cardioid else 25.0
 
     def _by_season(self, params, name):
-        if "formula" not in self and "random effect" not in self:
+        if not self.has_formula:
             return np.full(NIGHTS, params[name])
         return params[f"{name}:Intercept"] + (self.nights["season"] == "wet") * (
             params[f"{name}:{LEVEL}"] if "formula" in self else 0.0
         )
 
     def _kernel(self, params, label, effect, t):
-        """Of one component, with nights on the last axis but one, and the angles `t` on the last."""
+        """Of one component, with nights on the last axis but one, and the angles `t` on the last.
+
+        The `effect` is for each night; or it is a dict of those, for each component or wave.
+        """
+        effects = effect if isinstance(effect, dict) else {label: effect, "cos1": effect}
         if self.family is cj.Smooth:
             waves = {f"{wave.__name__}{k}": wave(k * t) for wave in (np.cos, np.sin) for k in (1, 2, 3)}
-            return np.exp(sum(self._by_season(params, name)[:, None] * wave for name, wave in waves.items()))
+            sizes = {name: self._by_season(params, name) + effects.get(name, 0.0) for name in waves}
+            return np.exp(sum(sizes[name][:, None] * wave for name, wave in waves.items()))
+        effect = effects[label]
         concentration, *others = self.shape
         shape = {name: params[name + label] for name in others}
         if "Mobius" in self:
@@ -170,7 +184,7 @@ class Case:
         else:
             mu = np.radians(self._by_season(params, "mu" + label) + effect)
             mu = mu + (2 * np.arctan(params[f"mu{label}:moon"] * self.nights["moon"]) if "formula" in self else 0.0)
-        if self.is_linked and ("formula" in self or "random effect" in self):
+        if self.is_linked and self.has_formula:
             top = 0.5 if self.family is cj.Cardioid else 1.0
             if self.family is cj.KatoJones:
                 top = (1 - shape["rho"] ** 2) / (2 * (1 - shape["rho"] * np.cos(np.radians(shape["lam"]))))
@@ -180,6 +194,11 @@ class Case:
             shape[concentration] = params[concentration + label]
         return self.kernel(t - mu[..., None], **shape)
 
+    def _weight(self, params, label):
+        if not self.has_log_odds:
+            return params["weight" + label] if label else 1.0
+        return expit(self._by_season(params, "weight[1]") * (1 if label == "[1]" else -1))[:, None]
+
     def parts(self, params, t, effect=0.0):
         """For each night: the density at `t`; the mass of each cell, the atom's included; the atom's; and a calm's."""
         names = ["p[0]", "p[1]"] if self.spike and "calms" in self else ["p", "p"]
@@ -187,7 +206,7 @@ class Case:
         density = on_nodes = 0.0
         for label in self.labels:
             kernel = self._kernel(params, label, effect, NODES)
-            share = (1 - p - calm) * (params["weight" + label] if label else 1.0) / (kernel @ NODE_WEIGHTS)[..., None]
+            share = (1 - p - calm) * self._weight(params, label) / (kernel @ NODE_WEIGHTS)[..., None]
             density, on_nodes = density + share * self._kernel(params, label, effect, t), on_nodes + share * kernel
         if self.spike == "smooth spike":
             own, everywhere = (np.exp(SPIKE_KAPPA * np.cos(at - np.radians(SPIKE))) for at in (t, NODES))
@@ -205,7 +224,8 @@ class Case:
     def strata(self):
         """For each night, a number that it shares with those that the model cannot tell from it."""
         used = {"formula": ["season"] + ["moon"] * (not self.is_linked and self.family is not cj.Smooth)}
-        used |= {"Mobius": ["wind"], "Linear": ["moon"], "random effect": ["site"]}
+        used |= {"Mobius": ["wind"], "Linear": ["moon"], "smooth term": ["age"]}
+        used |= {"random effect": ["site"], "two random effects": ["site"]}
         columns = [self.nights[name].astype(str) for feature in used if feature in self for name in used[feature]]
         return np.unique(np.column_stack([np.full(NIGHTS, ""), *columns]), axis=0, return_inverse=True)[1].ravel()
 
@@ -227,7 +247,10 @@ class Case:
     def simulate(self):
         """The arguments of `Sample`. Each night has a row in each cluster, and one value from each quantile."""
         rng, fine = np.random.default_rng(20), (np.arange(CELLS * 40) + 0.5) * TAU / (CELLS * 40)
-        effects = self.spread * ndtri(rng.permutation(NIGHTS) / NIGHTS + 0.5 / NIGHTS) * ("random effect" in self)
+        effects = self.spread * ndtri(rng.permutation(NIGHTS) / NIGHTS + 0.5 / NIGHTS) * self.has_groups
+        effects = effects + self.spread * np.sin(TAU * self.nights["age"] / 10) * ("smooth term" in self)
+        effects = effects + self.spread * (self.nights["week"] - 1) * ("two random effects" in self)
+        self.true_effects = effects
         density, _, atom, calm = self.parts(self.truth, fine, effects)
         effort = self.effort(pooled=False)
         chances = np.column_stack([density * fine[0] * 2 * effort.repeat(40, 1), atom * effort[:, 0], 0 * atom + calm])
@@ -287,6 +310,19 @@ class Case:
             return np.zeros(1), np.ones(1)
         standard = np.linspace(-6, 6, 161)
         return standard * params[f"{self.effect_on}:sd(site)"], np.exp(-(standard**2) / 2) * 0.075 / np.sqrt(TAU)
+
+    def effects_of(self, fitted, values):
+        """What a model's effects add on each night, as `parts` takes them."""
+        structure, first_rows = fitted.model.structure, np.unique(self.night, return_index=True)[1]
+        with jax.enable_x64(True):
+            found = structure.with_effects(structure.named(values), fitted.numeric.covariates)
+        offsets = np.column_stack([np.asarray(found[target.key])[first_rows] for target in structure.penalties.targets])
+        if self.family is cj.Smooth:
+            return dict(zip(self.shape, offsets.T, strict=True))
+        return dict(zip(self.labels, offsets.T if self.is_linked else np.degrees(offsets.T), strict=True))
+
+    def given_effects(self, params, effects):
+        return self.rows["weights"] @ np.log(self.row_likelihoods(params, effects))
 
     def log_likelihood(self, params):
         effects, chances = self.effects(params)

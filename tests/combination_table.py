@@ -43,7 +43,9 @@ FEATURES = {
     "formula": Feature(freedom=1),
     "Mobius": Feature("link", freedom=1),
     "Linear": Feature("link", freedom=1),
-    "random effect": Feature(cost=4, freedom=1),
+    "random effect": Feature("random", cost=4, freedom=1),
+    "two random effects": Feature("random", cost=1, freedom=2),
+    "smooth term": Feature(freedom=1),
     # Every case goes through `fit`, and through one of these.
     "fit_many and a study": Feature("route"),
     "mle": Feature("route", cost=2),
@@ -55,10 +57,7 @@ REFUSED = {
     ("Smooth", "mixture"): "Leave that out",
     ("Smooth", "Mobius"): "Choose from: harmonics, penalty, shape",
     ("Smooth", "Linear"): "Choose from: harmonics, penalty, shape",
-    ("Smooth", "random effect"): "use clusters=",
     ("own function", "mixture"): "return a cj.Mixture",
-    ("mixture", "random effect"): "use clusters=",
-    ("clusters", "random effect"): "Leave it out",
     ("clusters", "posterior"): "random effect instead",
     ("exact", "effort a row"): "Give effort as a Sample",
 }
@@ -84,6 +83,12 @@ WANTED = {pair for pair in pairs(FEATURES) if _can_meet(*pair)} - set(
 )
 
 
+def is_penalised(case):
+    """Whether its effects are fitted as penalised coefficients. One plain random effect is integrated out instead."""
+    has_more = bool({"Smooth", "mixture", "clusters"} & set(case))
+    return bool({"smooth term", "two random effects"} & set(case)) or ("random effect" in case and has_more)
+
+
 def _lacking(case):
     """The features of which the case still needs one: for its rows, its family and its route in turn."""
     groups = [["exact", "arcs", "bins"]]
@@ -101,7 +106,7 @@ def _excess(case, name):
     return beyond([*case, name]) - beyond(case)
 
 
-def completed(case, unmet=frozenset()):
+def completed(case, unmet=frozenset(), allowed=WANTED):
     """The case with each further feature that meets the most `unmet` pairs, while any does and the cost allows."""
     case = list(case)
 
@@ -110,15 +115,15 @@ def completed(case, unmet=frozenset()):
 
     while True:
         needed = _lacking(case)
-        options = [name for name in needed or FEATURES if all(frozenset((name, other)) in WANTED for other in case)]
+        options = [name for name in needed or FEATURES if all(frozenset((name, other)) in allowed for other in case)]
         options = [name for name in options if needed or (gain(name) and not _excess(case, name))]
         if not options:
             return tuple(name for name in FEATURES if name in case)
         case.append(max(options, key=lambda name: (-_excess(case, name), gain(name))))
 
 
-def _covering():
-    unmet, order = set(WANTED), list(FEATURES)
+def _covering(wanted, allowed):
+    unmet, order = set(wanted), list(FEATURES)
     slots = {
         name: sum(bool(own.slot) and own.slot == other.slot for other in FEATURES.values())
         for name, own in FEATURES.items()
@@ -126,9 +131,11 @@ def _covering():
     while unmet:
         # A pair of features that each fill a slot leaves the least choice, so those go first.
         hardest = max(unmet, key=lambda pair: (sum(slots[n] for n in pair), sorted(map(order.index, pair))))
-        case = completed(sorted(hardest), unmet)
+        case = completed(sorted(hardest), unmet, allowed)
         unmet -= pairs(case)
         yield case
 
 
-CASES = list(_covering())
+# The oracle knows the whole likelihood of the plain pairs, so they meet in cases of their own.
+_PLAIN = {pair for pair in WANTED if not is_penalised(pair)}
+CASES = [*_covering(_PLAIN, _PLAIN), *_covering(WANTED - _PLAIN, WANTED)]

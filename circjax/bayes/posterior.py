@@ -335,7 +335,7 @@ class Posterior(Chains, Answers):
         described = {
             "format": FORMAT,
             "model": repr(self.model),
-            "unit": self.model.unit.spec,
+            **self.model.unit.entries,
             "period": self.data.period,
         }
         results = {"params": self.params, "se": self.se, "loglik": None}

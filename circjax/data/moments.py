@@ -92,9 +92,15 @@ def on_clock(given: Any, zone: datetime.tzinfo, name: str) -> np.ndarray | None:
     return None if column.offset is None else _as_datetimes(on_one_clock({name: column}, HOURS, zone)[0])
 
 
+def has_offsets(sample: Any) -> bool:
+    """Whether it is a sample whose rows are on a known clock."""
+    clock = getattr(sample, "clock", None)
+    return clock is not None and not np.isnan(clock.offset).all()
+
+
 def _are_on_different_clocks(data: Any, log: Any) -> bool:
     """Whether rows and effort that start on the same days never share an offset. Summer time alone cannot do that."""
-    if data.clock is None or log.clock is None or data.unit.name not in ("hours", "weekdays"):
+    if not (has_offsets(data) and has_offsets(log)) or data.unit.name not in ("hours", "weekdays"):
         return False
     days = np.intersect1d(data.clock.turns, log.clock.turns)
     own, other = (clock.offset[np.isin(clock.turns, days)] for clock in (data.clock, log.clock))
@@ -105,7 +111,7 @@ def log_on_clock_of(data: Any, log: Any) -> Any:
     """A log of effort whose date-times carried offsets, on the clock that the data are on."""
     zone = data.unit.zone
     if zone is None:
-        if _are_on_different_clocks(data, log):
+        if not data.unit.is_solar and _are_on_different_clocks(data, log):
             raise DataError(
                 "The rows and the effort have different offsets from UTC, so they are on different clocks. Name the "
                 "one clock for both with tz=, such as tz='Europe/Berlin'."
@@ -113,7 +119,7 @@ def log_on_clock_of(data: Any, log: Any) -> Any:
         return log
     local = {name: on_clock(values, zone, f"the effort's {name!r}") for name, values in log.covariates.items()}
     log = log._replace(covariates=log.covariates | {name: new for name, new in local.items() if new is not None})
-    if log.clock is None or log.period != data.period:
+    if not has_offsets(log) or log.period != data.period or data.unit.is_solar:  # the sun's clock has no zone
         return log
     starts = Column(log.start, turns=log.clock.turns, offset=log.clock.offset)
     return log._replace(start=wrap(on_one_clock({"the effort": starts}, data.unit, zone)[0].value, data.period))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.arguments import as_covariate
+from circjax.data.sun_time import NO_SUNRISE, SunClock
 from circjax.errors import DataError, DataWarning, RowError, warn
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, broadcasting, is_traced
@@ -22,7 +23,7 @@ from circjax.spelling.doubts import (
     doubt_about_sectors,
     doubt_about_unit,
 )
-from circjax.spelling.zones import on_one_clock
+from circjax.spelling.zones import offsets_in, on_one_clock
 from circjax.units import Unit
 
 # The rows at fault, what is wrong with them, and the remedy.
@@ -50,7 +51,7 @@ class Window(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """For rows that were date-times with an offset, what it takes to put them on another clock."""
+    """For rows that had a date or an offset, what it takes to put them on another clock."""
 
     turns: Array
     """As in a `Column`."""
@@ -64,6 +65,7 @@ class RowBuilder:
     def __init__(self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None, by_month: bool) -> None:
         self.columns, self.unit, self.period = dict(columns), unit, unit.period
         self.overlong: Array = False
+        self.sun: SunClock | None = None
         self.xp: Any = jnp if is_traced(columns) else np
         self.shape: tuple[int, ...] = columns["start"].value.shape or (1,)
         for name, column in columns.items():
@@ -92,9 +94,10 @@ class RowBuilder:
     @property
     def clock(self) -> Clock | None:
         first = self.columns["start"]
-        if first.offset is None:
+        if self.unit.is_solar or (first.offset is None and (first.turns is None or self.unit.name != "hours")):
             return None
-        return Clock(self._full(np.nan if first.turns is None else first.turns), self._full(first.offset))
+        turns, offset = (self._full(np.nan if part is None else part) for part in (first.turns, first.offset))
+        return Clock(turns + self.start // self.period, offset)
 
     def _full(self, value: Array) -> Array:
         return self.xp.broadcast_to(value, self.shape)
@@ -118,6 +121,11 @@ class RowBuilder:
             yield xp.isnan(self.weights), "the weight is NaN", "Give a frequency, or 0 to leave the row out."
             yield self.weights < 0, "the weight is negative", "Weights are frequencies: give 0 or more."
         yield from self._arcs()
+        self.start_on_clock = self.start
+        if "latitude" in self.columns:
+            yield from self._by_the_sun()
+        elif self.unit.is_solar and first.turns is not None:
+            raise DataError("The unit is sun time, but start holds dates. Give their place with sun=.")
         self.window: Any = None
         if "window start" in self.columns:
             yield from self._windows()
@@ -146,6 +154,26 @@ class RowBuilder:
             self.start = xp.where(exact, self.start - step / 2, self.start)
             self.width = xp.where(exact, step, self.width)
 
+    def _by_the_sun(self) -> Iterator[Fault]:
+        if self.xp is not np:
+            raise DataError("Sun time is worked out on the host. Build the Sample outside jit and vmap.")
+        first, last = self.columns["start"], self.columns.get("end", self.columns["start"])
+        day, offset = (self._full(np.nan if part is None else part) for part in (first.turns, first.offset))
+        if self.unit.zone is not None and first.span is not None:  # a date alone has had no offset
+            offset = np.where(
+                first.span > 0, offsets_in(self.unit.zone, day, self.start + first.span / 2, offset), offset
+            )
+        self.sun = SunClock(day, offset, *(self._full(self.columns[name].value) for name in ("latitude", "longitude")))
+        first_by_sun, last_by_sun = (self._full(False if end.by_sun is None else end.by_sun) for end in (first, last))
+        remedy = "Give both ends as date-times, or both as sunrise or sunset."
+        yield (first_by_sun != last_by_sun) & ~self.no_end & self.directed, "only one end is in sun time", remedy
+        is_moved = self.directed & ~first_by_sun
+        for at_fault, problem, remedy in self.sun.faults():
+            yield at_fault & is_moved, problem, remedy
+        start, width = self.sun.arcs(self.start, self._full(self.width), is_moved)
+        yield is_moved & np.isnan(width), NO_SUNRISE, "Leave out those days, or sun=."
+        self.start, self.width = np.where(is_moved, start, self.start), np.where(is_moved, width, self.width)
+
     def _between(self, first: Column, last: Column) -> tuple[Array, Array]:
         """The widths from one column to the end of another's labels, and where dates run backwards."""
         xp = self.xp
@@ -170,6 +198,11 @@ class RowBuilder:
         ):
             yield live & at_fault, problem, remedy
         width = xp.where(width > 0, xp.minimum(width, period), period)
+        if self.sun is not None:
+            by_sun = tuple(self._full(False if end.by_sun is None else end.by_sun) for end in (first, last))
+            start, width = self.sun.daily_arcs(start, self._full(width), self.start_on_clock, self.directed, by_sun)
+            yield live & np.isnan(width), f"at an edge of the window {NO_SUNRISE}", "Give its date, or leave it out."
+            width = np.where(width > 0, width, period)
         start = wrap(xp.where(xp.isfinite(start), start, 0.0), period)
         self.window = Window(self._full(start), self._full(width))
         turns, rest = split_turns(self.width, period)
@@ -198,7 +231,7 @@ class RowBuilder:
     def _codes(self) -> Iterator[str]:
         """The columns that seem to hold codes for a missing value, in rows where that matters."""
         for name, column in self.columns.items():
-            if name in ("calm", "resolution"):
+            if name in ("calm", "resolution", "latitude", "longitude"):
                 continue
             is_size = name in ("width", "weights")
             values = bare_values(column, self.directed & (self.weights != 0))

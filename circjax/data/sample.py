@@ -15,9 +15,10 @@ from circjax.data import exposure
 from circjax.data.arguments import as_array, as_column, as_covariate, as_ends, as_numbers, named_columns
 from circjax.data.clusters import cluster_columns, cluster_numbers
 from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set, watched_arcs
-from circjax.data.moments import log_on_clock_of, on_clock
+from circjax.data.moments import has_offsets, log_on_clock_of, on_clock
 from circjax.data.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
 from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row
+from circjax.data.sun_time import effort_by_the_sun, sun_columns
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, is_traced
@@ -63,6 +64,12 @@ class Sample:
         effort: How hard each part of the cycle was watched. Either a `Sample` of the arcs watched, weighted by
             how hard; each row then takes the arcs whose covariates match its own. Or, for counts in bins, a
             number a row, such as the traps set or the people at risk; rows are then matched on the model's covariates.
+        sun: `(latitude, longitude)` in degrees north and east, as numbers, columns or covariates' names. Date-times
+            are then put in sun time, where the sun rises at 06:00 and sets at 18:00, and day and night are each
+            stretched evenly. It needs offsets or `tz`. Arcs, windows and effort move end by end, and `"sunrise"` and
+            `"sunset"` are places.
+        signed: Show positions from minus half a turn to plus half in summaries and plots, as suits errors and turns.
+            The numbers of a result stay in `[0, period)`.
 
     Attributes:
         start, width: Each row's arc in the data's unit, with `start` in `[0, period)` and width 0 if exact.
@@ -74,7 +81,7 @@ class Sample:
         exposure: None, or the effort if it was given as a number a row.
         strata: None, or a number for each set of rows whose exposures were matched, and so are never pooled.
         index: That of the pandas columns, by which later columns are paired with the rows; -1 if there were none.
-        clock: None, or for date-times with offsets, the `turns` since 1970 and the `offset` from UTC in seconds.
+        clock: None, or for date-times on a clock, the `turns` since 1970 and the `offset` from UTC in seconds.
 
     >>> Sample([23, 4.5], [1, None], unit="hours").width
     array([2., 0.])
@@ -110,6 +117,8 @@ class Sample:
         tz: str | datetime.tzinfo | None = None,
         clusters: Any = None,
         effort: Any = None,
+        sun: Any = None,
+        signed: bool = False,
     ) -> None:
         if end is not None and width is not None:
             raise DataError("end and width both say where an arc stops. Give one of them.")
@@ -121,7 +130,12 @@ class Sample:
             raise DataError(f"calm={calm!r} is a code, but Sample takes a mask. Pass calm=values == {calm!r}.")
         unit = as_unit(unit)
         zone = as_zone(tz, unit)
-        self.unit = unit = unit if zone is None else dataclasses.replace(unit, zone=zone)
+        named = named_columns(covariates)
+        place = sun_columns(sun, unit, named)
+        if not isinstance(signed, bool | np.bool_):
+            raise DataError(f"signed={signed!r} must be True or False.")
+        shown = {"is_solar": unit.is_solar or bool(place), "is_signed": unit.is_signed or bool(signed)}
+        self.unit = unit = dataclasses.replace(unit, zone=zone or unit.zone, **shown)
         if start is None:
             raise DataError("start is None. Give the values, or the starts of the arcs.")
         by_month = isinstance(resolution, str) and resolution == "month"
@@ -130,8 +144,7 @@ class Sample:
             window = (window.start, window.start + window.width)
         if window is not None:
             positions |= {"window start": window[0], "window end": window[1]}
-        numbers = {"weights": weights, "calm": calm}
-        named = named_columns(covariates)
+        numbers = {"weights": weights, "calm": calm} | place
         titles = {name: f"the covariate {name!r}" for name in named}
         labels = cluster_columns(clusters, named, start)
         design = labels | {"effort": None if isinstance(effort, Sample) else effort}
@@ -146,7 +159,7 @@ class Sample:
         rows = RowBuilder(columns, unit, zone if isinstance(start, Column) else unit.zone, by_month)
         local = {name: on_clock(given[title], unit.zone, title) for name, title in titles.items() if unit.zone}
         given |= {titles[name]: moments for name, moments in local.items() if moments is not None}
-        if all(moments is None for moments in local.values()) and getattr(effort, "clock", None) is None:
+        if all(moments is None for moments in local.values()) and not has_offsets(effort):
             warn_if_unused(zone, columns.values())
         self.covariates = {
             name: one_a_row(f"The covariate {name!r}", given[titles[name]], rows.shape) for name in named
@@ -168,8 +181,10 @@ class Sample:
             if is_traced(self):
                 raise DataError("A Sample of effort is laid out on the host. Build the data outside jit and vmap.")
             log = None if effort is None else log_on_clock_of(self, effort)
+            # Each data set of a batch takes its own part of these along.
+            on_clock_still = {} if rows.sun is None else {"sun": rows.sun, "events": rows.start_on_clock}
             self.effort = of_each_set(
-                self, lambda one: effort_by_row(one, None if log is None else watched_arcs(log, one), calendar)
+                self._replace(clock=on_clock_still), lambda one: effort_by_row(one, _watched(log, one), calendar)
             )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Unit]:
@@ -292,6 +307,18 @@ def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
 def has_given_effort(data: Sample) -> bool:
     """Whether there is effort beyond that of a window and of months that differ in length."""
     return bool(np.any(data.flags & Flag.EFFORT))
+
+
+def _watched(log: Sample | None, data: Any) -> tuple[Effort, np.ndarray, np.ndarray] | None:
+    """The `watched_arcs` of a log, in sun time if the data are."""
+    if log is None:
+        return None
+    given = watched_arcs(log, data)
+    if log.unit.is_solar == data.unit.is_solar:
+        return given
+    if not data.clock:
+        raise DataError(f"The effort is in {log.unit} and the rows in {data.unit}. Give sun= for the rows.")
+    return effort_by_the_sun(given, log, data.clock["sun"], data.clock["events"] % data.period, data.unit)
 
 
 def _calendar(start: Column, data: Sample) -> Effort | None:

@@ -217,7 +217,7 @@ class _Pair(NamedTuple):
         origins = a.origin, b.origin
         if len(levels := {origin.level for origin in origins} - {None}) > 1:
             raise DataError(f"These quantities have the levels {sorted(levels)}. Ask for both at one level=.")
-        if a.unit and b.unit and a.unit.period != b.unit.period:
+        if a.unit and b.unit and not a.unit.is_same_scale(b.unit):
             raise DataError(f"These directions are in {a.unit} and in {b.unit}. Fit both in one unit.")
         try:
             np.broadcast_shapes(np.shape(a.value), np.shape(b.value))

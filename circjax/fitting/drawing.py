@@ -138,7 +138,7 @@ def draw(
     colors = _colors(color, len(curves))
     if leading is not None:
         ax = new_axes(ax, size=(6.2, 5.4))
-    elif polar is None and ax is None and unit.name in ("radians", "degrees", "compass"):
+    elif polar is None and ax is None and unit.name in ("radians", "degrees", "compass") and not unit.is_signed:
         ax = circle_axes(unit, ax, len(curves) > 1 or not is_gentle(density_table(fitted)[1]))
     else:
         ax = circle_axes(unit, ax, bool(polar))

@@ -355,7 +355,7 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
     one, other = (fitted.ensemble.ready_for(rows, level) for fitted, rows in zip((a, b), pair, strict=True))
     if a is b:  # the two curves must come from the same draws
         one = other = max(one, other, key=lambda each: each.calibration.quantile(level))
-    if one.model.unit.period != other.model.unit.period:
+    if not one.model.unit.is_same_scale(other.model.unit):
         raise DataError(f"The fits are in {one.model.unit} and in {other.model.unit}. Fit both in one unit.")
     first, second = (_densities(each, _GRID, rows) for each, rows in zip((one, other), pair, strict=True))
     first[0], second[0] = one.centre(first), other.centre(second)

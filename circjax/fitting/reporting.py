@@ -12,8 +12,9 @@ import numpy as np
 from circjax.data.moments import day_words
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
 from circjax.data.sample import Sample, has_given_effort
+from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.cautions import cautions, truncation_note
-from circjax.fitting.quantities import Quantity, clear_peaks
+from circjax.fitting.quantities import clear_peaks
 from circjax.fitting.result import Result
 from circjax.fitting.subsets import Subset, averaged_over, distinct_rows
 from circjax.fitting.terms import terms_table
@@ -38,8 +39,7 @@ def show(parameter: Parameter, value: float, unit: Unit) -> str:
     if not parameter.is_angle:
         return number(value)
     if _is_offset(parameter):
-        offset = (value + unit.period / 2) % unit.period - unit.period / 2
-        return ("+" if offset >= 0 else "") + unit.format_width(offset)
+        return unit.format_offset(value)
     return unit.format(value)
 
 
@@ -145,7 +145,7 @@ def groups_note(model: BoundModel) -> str:
 
 def _term_lines(fit: Result) -> list[str]:
     """For a model with effects, whose table of parameters does not show them."""
-    if not (fit.structure.has_effects and fit.status.at_maximum):
+    if not (fit.structure.has_effects and fit.status.at_maximum and math.isfinite(fit.df)):
         return []
     table = terms_table(fit)
     width = max(map(len, table.index))
@@ -172,7 +172,7 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     heading += [*design_note(fit.data), *truncation_note(fit), *days_note(fit.model), *curves_note(fit)]
     effective = f" on {fit.df:.1f} effective parameters" * (structure.smoothing is not None)
     criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if fit.data.clusters is None else ""  # they ignore clusters
-    notes = [f"log-likelihood {fit.loglik:.3f}{effective}{criteria}"] * fit.status.at_maximum
+    notes = [f"log-likelihood {fit.loglik:.3f}{(effective + criteria) * math.isfinite(fit.df)}"] * fit.status.at_maximum
     notes += _term_lines(fit)
     notes += [f"Note: {caution}" for caution in cautions(fit)]
     if fit.is_boundary_estimate:
@@ -193,7 +193,7 @@ def interval_entries(ends: dict[str, tuple[float, float]], level: float, method:
 
 
 def fit_dict(fit: Result) -> dict[str, Any]:
-    described = {"format": FORMAT, "model": repr(fit.model), "unit": fit.unit.spec, "period": fit.unit.period}
+    described = {"format": FORMAT, "model": repr(fit.model), **fit.unit.entries, "period": fit.unit.period}
     results = {
         name: getattr(fit, name) for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
     }

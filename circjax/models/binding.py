@@ -49,7 +49,7 @@ class BoundModel:
     def bind(self, data: Sample) -> tuple[BoundModel, Sample]:
         """The same model, and more data in the numeric form that it reads."""
         require_sample(data, "bind")
-        if data.period != self.unit.period:
+        if not data.unit.is_same_scale(self.unit):
             raise ModelError(f"The model was bound to data in {self.unit}, not {data.unit}. Bind it again.")
         bound = self if data.clusters is None else without_quadrature(self)
         return bound, _encode(self.sources, data, self.origins)[1]

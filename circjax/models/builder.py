@@ -92,7 +92,8 @@ class Builder:
         has_clusters = self.data.clusters is not None and bool(self.data.shape[-1])
         of_clusters = rough_design_effect(self.data) if has_clusters and (self.assembly.splines or not curve) else 1.0
         of_ties = curve.ties if curve else 1.0
-        of_splines = max(of_ties, float(of_clusters)) if self.assembly.splines else of_ties
+        # A smooth term's design effect lies between 1 and that of the mean, and the guess is midway on the log scale.
+        of_splines = max(of_ties, float(of_clusters) ** 0.5) if self.assembly.splines else of_ties
         penalties = self.assembly.finished(len(structure.parameters), (of_ties, of_splines))
         if penalties is None:
             return dataclasses.replace(structure, dispersion=1.0 if curve else of_clusters)

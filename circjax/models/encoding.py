@@ -246,8 +246,9 @@ class Design:
         calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
         matrix = np.full((wanted.size, values.shape[1]), np.nan)
         matrix[frame.index] = np.where((unusable & ~calm)[:, None], np.inf, values)
-        if not wanted.all() and self._aliases:
-            matrix = matrix[_stand_ins([covariates[name] for name in self._aliases], np.ravel(wanted))]
+        if not wanted.all():
+            columns = [covariates[name] for name in self._aliases] or [np.zeros(wanted.size)]
+            matrix = matrix[_stand_ins(columns, np.ravel(wanted))]
         learnt = dataclasses.replace(self, spec=built.model_spec, codings=codings)
         return learnt, matrix.reshape(*wanted.shape, -1)
 

@@ -138,7 +138,7 @@ class Masses:
 
     def to_dict(self) -> dict[str, Any]:
         names = ("support", "mass", "calm", "loglik", "gap", "mean", "resultant_length")
-        described = {"format": 1, "unit": self.data.unit.spec, "counts": self.data.counts}
+        described = {"format": 1, **self.data.unit.entries, "counts": self.data.counts}
         return json_ready(described | {name: getattr(self, name) for name in names})
 
     def plot(self, ax: Axes | None = None, *, bins: Any = None, polar: bool = False) -> Axes:

@@ -93,7 +93,7 @@ class Description:
         return Report.of(heading, ("", "value"), rows, [self.method, *self.notes])
 
     def to_dict(self) -> dict[str, Any]:
-        return json_ready({"format": 1} | vars(self) | {"unit": self.unit.spec})
+        return json_ready({"format": 1} | vars(self) | self.unit.entries)
 
     def __repr__(self) -> str:
         return str(self.summary())

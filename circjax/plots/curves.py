@@ -49,7 +49,7 @@ def regression(
     known = np.isfinite(curve)
     curve[known] = np.unwrap(curve[known], period=period)
     color, label = pick_color(ax, color), plain(pick_label(ax, label))
-    low = ax.get_ylim()[0] if curves_on(ax) else _quiet_seam(shown)
+    low = ax.get_ylim()[0] if curves_on(ax) else response.unit.lowest or _quiet_seam(shown)
     wide, alpha = shown.width > period / 16, float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.7))
     ax.plot(x[~wide], low + (shown.midpoint[~wide] - low) % period, "o", ms=4, color=color, alpha=alpha, mew=0)
     for shift in period * np.arange(-2, 1):

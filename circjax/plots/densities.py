@@ -12,7 +12,7 @@ from circjax.distributions.adapted import as_circular
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import in_float64
-from circjax.plots.frames import ACCENT, DATA, along, circle_axes, is_polar, plain
+from circjax.plots.frames import ACCENT, DATA, along, circle_axes, is_polar, on_turn, plain, unrolled
 from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, curves_on, legend, pick_color, pick_label
 from circjax.plots.rates import RATE_LABEL, is_uneven, rate_shares
 from circjax.plots.records import windows
@@ -53,7 +53,7 @@ def histogram(
     heights = _height(ax, np.asarray(mass) / unit.to_radians(np.diff(edges)))
     for shift in (0.0,) if is_polar(ax) else (-unit.period, 0.0, unit.period):
         places = along(ax, unit, edges + shift)
-        if is_polar(ax) or (places[-1] > 0 and places[0] < unit.period):
+        if is_polar(ax) or (places[-1] > unit.lowest and places[0] < unit.lowest + unit.period):
             ax.bar(
                 places[:-1],
                 heights,
@@ -72,7 +72,7 @@ def histogram(
 def data_behind(ax: Axes, unit: Unit, edges: np.ndarray, mass: np.ndarray, label: str, color: Any) -> None:
     """The bins behind a curve: bars, or once the axes hold several data sets, dots in each one's colour."""
     heights = _height(ax, mass / unit.to_radians(np.diff(edges)))
-    middles = along(ax, unit, (edges[:-1] + edges[1:]) / 2 % unit.period)
+    middles = along(ax, unit, on_turn(unit, (edges[:-1] + edges[1:]) / 2))
     earlier = [line for line in ax.lines if line.get_label() == _DOTS]
     if any(np.array_equal(line.get_xdata(), middles) and np.allclose(line.get_ydata(), heights) for line in earlier):
         return
@@ -150,12 +150,13 @@ def density(
     """A density per radian at positions in `unit`, with a pointwise band if given. Each curve takes a new colour."""
     unit = as_unit(unit)
     ax = circle_axes(unit, ax, polar)
+    at, values, *ends = unrolled(unit, at, values, *(() if band is None else band))
     places, heights, color = along(ax, unit, at), _height(ax, values), pick_color(ax, color)
     ax.plot(places, heights, color=color, linewidth=CURVE_WIDTH, label=label and plain(pick_label(ax, label)))
     top = heights.max()
-    if band is not None and np.isfinite(band).all():
-        ax.fill_between(places, _height(ax, band[0]), _height(ax, band[1]), color=color, alpha=0.2, linewidth=0)
-        top = min(_height(ax, band[1]).max(), 1.5 * top)
+    if ends and np.isfinite(ends).all():
+        ax.fill_between(places, _height(ax, ends[0]), _height(ax, ends[1]), color=color, alpha=0.2, linewidth=0)
+        top = min(_height(ax, ends[1]).max(), 1.5 * top)
     return _finish(ax, top)
 
 
@@ -163,7 +164,7 @@ def masses(ax: Axes, unit: Unit, atoms: dict[float, float], calm: float, owner: 
     """Atoms as stems that reach their probability's share of the axes' height, and the share of calms in words."""
     whose = f"{plain(owner)}: " if owner else ""
     for at, mass in atoms.items():
-        place = float(along(ax, unit, at))
+        place = float(along(ax, unit, on_turn(unit, at)))
         reach = np.sqrt(mass) if is_polar(ax) else mass
         ax.plot(
             [place, place],

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.units import CALENDAR_UNITS, COMPASS_POINTS, MONTH_EDGES, MONTHS, WEEKDAYS, Unit
+from circjax.units import CALENDAR_UNITS, COMPASS_POINTS, MONTH_EDGES, MONTHS, SUN_EVENTS, WEEKDAYS, Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MODEL, DATA, ACCENT, UNSEEN = "#1f5fa8", "#9aa5b1", "#c8501e", "#f3e9d2"
+SUN, SUN_TIME = "#b98a00", "sun time"
+_SUN_NAMES = {hour: name for name, hour in SUN_EVENTS.items()}
+_PARTS_OF_PI = ("0", "π/4", "π/2", "3π/4", "π", "5π/4", "3π/2", "7π/4", "2π")
 _WORDS = {
     "hours": "time of day",
     "weekdays": "day of the week",
@@ -31,7 +34,7 @@ def plain(text: object) -> str:
 
 def in_words(unit: Unit) -> str:
     """What values in this unit are, for an axis."""
-    return _WORDS.get(unit.name or "", "place in the cycle")
+    return SUN_TIME if unit.is_solar else _WORDS.get(unit.name or "", "place in the cycle")
 
 
 def name_values(ax: Axes, column: str) -> None:
@@ -40,7 +43,7 @@ def name_values(ax: Axes, column: str) -> None:
         ax.set_xlabel(plain(column))
         return
     for axis in (ax.yaxis, ax.xaxis):
-        if (words := axis.get_label_text()) in (*_WORDS.values(), in_words(Unit(None, 1.0))):
+        if (words := axis.get_label_text()) in (*_WORDS.values(), SUN_TIME, in_words(Unit(None, 1.0))):
             axis.set_label_text(words if column == words else f"{words} ({plain(column)})")
             return
 
@@ -69,6 +72,12 @@ def add_axes(figure: Any, polar: bool, *place: Any) -> Axes:
 
 def ticks(unit: Unit) -> tuple[np.ndarray, list[str]]:
     """Positions in the unit from 0 to the period, and their labels. A month or day is named at its middle."""
+    if unit.is_signed:
+        steps = np.append(np.arange(4), np.arange(-4, 1))
+        sizes = [_PARTS_OF_PI[abs(j)] if unit.name == "radians" else f"{abs(j) * unit.period / 8:.3g}" for j in steps]
+        mark = "°" if unit.name in ("degrees", "compass") else ""
+        signs = ["±" if j == -4 else "-" if j < 0 else "+" * int(j > 0) for j in steps]
+        return np.linspace(0, unit.period, 9), [sign + size + mark for sign, size in zip(signs, sizes, strict=True)]
     if unit.name == "year":
         edges = np.array(MONTH_EDGES)
         return (edges[:-1] + edges[1:]) / 2, list(MONTHS)
@@ -76,16 +85,17 @@ def ticks(unit: Unit) -> tuple[np.ndarray, list[str]]:
         return np.arange(unit.period) + 0.5, list(MONTHS if unit.name == "months" else WEEKDAYS)
     places = np.linspace(0, unit.period, 9 if unit.name else 7)
     labels = {
-        "hours": [f"{place:02.0f}:00" for place in places],
+        "hours": [(unit.is_solar and _SUN_NAMES.get(place)) or f"{place:02.0f}:00" for place in places],
         "compass": [*COMPASS_POINTS[::2], "N"],
         "degrees": [f"{place:.0f}°" for place in places],
-        "radians": ["0", "π/4", "π/2", "3π/4", "π", "5π/4", "3π/2", "7π/4", "2π"],
+        "radians": list(_PARTS_OF_PI),
     }
     return places, labels.get(unit.name or "", [f"{place:.3g}" for place in places])
 
 
-def label_axis(axis: Any, unit: Unit, low: float = 0.0) -> None:
-    """Mark one turn of a straight axis, from `low`."""
+def label_axis(axis: Any, unit: Unit, low: float | None = None) -> None:
+    """Mark one turn of a straight axis, from `low` or the unit's own start."""
+    low = unit.lowest if low is None else low
     places, labels = ticks(unit)
     once = places < unit.period
     places, names = (
@@ -93,10 +103,21 @@ def label_axis(axis: Any, unit: Unit, low: float = 0.0) -> None:
         np.tile(np.array(labels)[once], 4),
     )
     shown = (places >= low - 1e-9) & (places <= low + unit.period + 1e-9)
+    if unit.is_signed and low == unit.lowest:
+        names[shown] = ["-" + names[shown][0][1:], *names[shown][1:-1], "+" + names[shown][-1][1:]]
     axis.set_ticks(places[shown], names[shown])
+    _mark_the_sun(axis, places[shown & np.isin(names, list(SUN_EVENTS))])
     if axis.axis_name == "x" and _is_crowded(axis.axes, names[shown]):
         axis.set_ticklabels([name if j % 2 == 0 else "" for j, name in enumerate(names[shown])])
     getattr(axis.axes, f"set_{axis.axis_name}lim")(low, low + unit.period)
+
+
+def _mark_the_sun(axis: Any, places: np.ndarray) -> None:
+    ax = axis.axes
+    if not any(line.get_gid() == SUN_TIME for line in ax.lines):
+        for place in places:
+            draw = ax.axhline if axis.axis_name == "y" else ax.axvline
+            draw(place, color=SUN, linestyle="--", linewidth=1.0, zorder=1.5, gid=SUN_TIME)
 
 
 def _is_crowded(ax: Axes, names: np.ndarray) -> bool:
@@ -113,15 +134,32 @@ def circle_axes(unit: Unit, ax: Any, polar: bool) -> Axes:
         return ax
     places, labels = ticks(unit)
     once = places < unit.period
-    if unit.name in ("compass", *CALENDAR_UNITS):
+    if unit.is_signed or unit.name in ("compass", *CALENDAR_UNITS):
         ax.set_theta_zero_location("N")
-        ax.set_theta_direction(-1)
+        ax.set_theta_direction(-1 if unit.name in ("compass", *CALENDAR_UNITS) else 1)
     ax.set_xticks(unit.to_radians(places[once]), np.array(labels)[once])
+    _mark_the_sun(ax.xaxis, unit.to_radians(places[np.isin(labels, list(SUN_EVENTS))]))
     if ax.get_autoscaley_on():
         ax.set_yticks([])
     ax.tick_params(axis="x", pad=7)
     ax.grid(alpha=0.35)
     return ax
+
+
+def on_turn(unit: Unit, values: Any) -> np.ndarray:
+    """Positions moved by whole turns to the turn that is shown."""
+    return np.asarray(unit.lowest + (np.asarray(values, float) - unit.lowest) % unit.period)
+
+
+def unrolled(unit: Unit, at: Any, *curves: Any) -> tuple[np.ndarray, ...]:
+    """Curves over the turn from 0, laid over the turn that is shown. Their places are on their first axis."""
+    at = np.asarray(at, float)
+    if not unit.is_signed or at.min() < 0:
+        return at, *map(np.asarray, curves)
+    half = unit.period / 2
+    before, after = np.flatnonzero(at >= half), np.flatnonzero(at <= half)
+    places = np.append(at[before] - unit.period, at[after])
+    return places, *(np.asarray(curve)[np.append(before, after)] for curve in curves)
 
 
 def along(ax: Axes, unit: Unit, values: Any) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from circjax.data.binning import mass_before
 from circjax.data.sample import Sample, require_single, with_effort
-from circjax.plots.frames import ACCENT, MODEL, UNSEEN, along, circle_axes, is_polar
+from circjax.plots.frames import ACCENT, MODEL, UNSEEN, along, circle_axes, is_polar, on_turn
 from circjax.plots.layers import legend
 from circjax.plots.rates import distinct_efforts
 
@@ -50,7 +51,7 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
     size = float(np.clip(120 / max(len(shown), 1), 0.8, 3.0))
     if exact.any():
         ax.plot(
-            along(ax, data.unit, shown.start[exact]),
+            along(ax, data.unit, on_turn(data.unit, shown.start[exact])),
             track[exact],
             "o",
             ms=1.5 + size,
@@ -61,7 +62,9 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
         np.column_stack(
             [along(ax, data.unit, np.linspace(start, start + min(width, data.period), 60) - shift), np.full(60, height)]
         )
-        for start, width, height in zip(shown.start[~exact], shown.width[~exact], track[~exact], strict=True)
+        for start, width, height in zip(
+            on_turn(data.unit, shown.start[~exact]), shown.width[~exact], track[~exact], strict=True
+        )
         for shift in ((0.0,) if is_polar(ax) else (0.0, data.period))
     ]
     if lines:
@@ -74,9 +77,10 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
 def windows(data: Sample, ax: Axes | None = None, *, polar: bool = False) -> Axes:
     """Shade what lies outside the windows or had no effort, more deeply where more of the rows could not see."""
     ax = circle_axes(data.unit, ax, polar)
-    for low, high, share in _unwatched(with_effort(data)):
+    shifts = (0.0, data.period) if data.unit.is_signed and not is_polar(ax) else (0.0,)
+    for (low, high, share), shift in itertools.product(_unwatched(with_effort(data)), shifts):
         ax.fill_between(
-            along(ax, data.unit, np.linspace(low, high, 60)),
+            along(ax, data.unit, np.linspace(low, high, 60) - shift),
             0,
             1,
             transform=ax.get_xaxis_transform(),

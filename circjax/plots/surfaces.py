@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from circjax.numerics.angles import TAU
-from circjax.plots.frames import in_words, label_axis, new_axes, plain
+from circjax.plots.frames import in_words, label_axis, new_axes, plain, unrolled
 from circjax.units import Unit
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def density_map(
         densities: Per radian, of shape (values of x, places `at`).
         note: What else the reader must know of them.
     """
-    ax, relative = new_axes(ax, size=(7.4, 4.8)), TAU * densities.T
+    ax, (at, relative) = new_axes(ax, size=(7.4, 4.8)), unrolled(unit, at, TAU * densities.T)
     cells = ax.pcolormesh(x, at, relative, cmap="Blues", shading="gouraud", rasterized=True)
     label_axis(ax.yaxis, unit)
     ax.set(xlabel=plain(x_label), ylabel=in_words(unit), xlim=(x[0], x[-1]))

@@ -17,7 +17,8 @@ from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
 from circjax.reading.codes import Codes
 from circjax.reading.header_and_rows import Table, as_label
-from circjax.spelling.bare_numbers import as_months, renumber
+from circjax.spelling.bare_numbers import renumber
+from circjax.spelling.calendar_parts import joined_parts
 from circjax.spelling.cell_kinds import Cells, Kind, Source, is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import in_date_order
@@ -60,7 +61,7 @@ class Interpreter:
     table: Table
     unit: Unit
     resolution: float | None
-    calm: float | str | None
+    calm: Sequence[Any]
     missing: Codes
     numbers: str | None
     date_order: str | None
@@ -69,17 +70,16 @@ class Interpreter:
     coded: dict[str, Cells] = field(default_factory=dict)
     """The columns that have been read as numbers or positions, with the codes struck out."""
 
-    def cells(self, column: str | Source, calm: Any = None) -> Cells:
+    def cells(self, column: str | Source, calm: Sequence[Any] = ()) -> Cells:
         source = self.table.source(column) if isinstance(column, str) else column
         cells = Cells(source, mark=self.table.mark, missing=self.missing.of_column(source.name, self.table), calm=calm)
         self.coded[source.name] = cells
         return cells
 
     def _group(self, names: list[str]) -> list[Cells]:
-        """The cells of one moment: a column, or a date and a time. A year and a month become one column."""
-        group = [self.cells(name, self.calm if index == 0 else None) for index, name in enumerate(names)]
-        months = as_months(*group) if len(group) == 2 and self.unit.name in ("months", "year") else None
-        return group if months is None else [months]
+        """The cells of one moment: a column, or a date and a time."""
+        parts = [self.cells(name, self.calm if index == 0 else ()) for index, name in enumerate(names)]
+        return joined_parts(parts, self.unit)
 
     def _without_dates(self, times: Cells) -> list[Cells]:
         return [Cells(times.source._replace(values=np.full(len(self.table.rows), np.nan))), times]
@@ -90,7 +90,7 @@ class Interpreter:
         halves = split_ranges(cells, HOURS if dates else self.unit, self.numbers)
         if halves is None:
             return [start]
-        first, last = (self.cells(half, None if dates else self.calm) for half in halves)
+        first, last = (self.cells(half, () if dates else self.calm) for half in halves)
         return [[*dates, first], self._without_dates(last) if dates else [last]]
 
     def positions(
@@ -197,12 +197,19 @@ class Interpreter:
         )
         return cells.quantities()
 
-    def calms(self, name: str) -> np.ndarray:
-        """Where a column of speeds is 0, or says `calm`."""
+    def calms(self, name: str, below: float | None) -> np.ndarray:
+        """Where a column of speeds is 0 or `below` a limit, or says `calm`."""
         cells = self.cells(name)
         worded = cells.holds(Kind.CALM)
         cells.kind[worded], cells.number[worded] = Kind.NUMBER, 0.0
-        return cells.quantities() == 0
+        if below is None:
+            return cells.quantities() == 0
+        cells.refuse(cells.number < 0, "is no speed", "Correct it, or list it in missing= (--missing).")
+        return cells.quantities() < below
+
+    def degrees(self, given: Any) -> Any:
+        """A latitude or a longitude: a number as it is, or a column's."""
+        return self.cells(given).quantities() if isinstance(given, str) else given
 
     def covariate(self, name: str, asked_for: bool = True) -> np.ndarray:
         source = self.table.source(name)
@@ -273,7 +280,7 @@ class Interpreter:
 
     def doubt_north(self, column: Column, name: str, calm: np.ndarray | None = None) -> None:
         """Warn of both 0 and 360 among the rows that are not known to be `calm`."""
-        if self.calm is not None or self.unit.name not in ("degrees", "compass"):
+        if self.calm or self.unit.name not in ("degrees", "compass"):
             return
         values = bare_values(column, None if calm is None else ~calm)
         if (values == 0).any() and (values == 360).any() and (2 * values == np.round(2 * values)).all():

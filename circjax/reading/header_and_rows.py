@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from circjax.errors import DataError, DataWarning, suggest, warn
-from circjax.spelling.cell_kinds import Source
+from circjax.spelling.cell_kinds import Cells, Kind, Source
 from circjax.spelling.numerals import as_word, label_text, tidy
 
 # The header must lie within this many rows of the top.
@@ -20,6 +20,8 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
 _UNIT = re.compile(
     r"[(\[]\D*[)\]]|°[cf]?|%|-|deg(rees?)?|rad(ians?)?|h|hours?|hh:mm(:ss)?|[dmy]{2,4}([-/.][dmy]{2,4}){2}.*"
     r"|k?m|[cm]m|kg|m/s|km/h|mph|kts?|knots|h?pa|utc|count|units?"
+    r"|y(ea)?r|mo(nth)?|d[ay]y?|day|hr|mi?n|s(ec(onds?)?)?|deg[ctf]|degrees?[_ ]\w+"
+    r"|(\w+ )*\w+[/ ]\w+-?[12]|\w+/\w+|ft|nmi|mb(ar)?"
 )
 
 
@@ -77,9 +79,19 @@ class Table:
             raise DataError(f"{self.file} has a header but no rows below it. Check the export.")
 
     def _has_units(self) -> bool:
-        """Whether the first row holds only units. One must stand above numbers, since `M` is also a label."""
-        below = [column[1:20].tolist() for column in self.columns if not is_empty(column[0])]
-        return all(map(_UNIT.fullmatch, self._words(0))) and bool(re.search(r"\d", str(below)))
+        """Whether the first row is a second header. One of its cells must stand above numbers, as `M` is also a label.
+
+        It holds only units. Or it starts with `#` or holds mostly units, and has no cell that could be a record's.
+        """
+        words, filled = self._words(0), [column for column in self.columns if not is_empty(column[0])]
+        if not re.search(r"\d", str([column[1:20].tolist() for column in filled])):
+            return False
+        units = sum(bool(_UNIT.fullmatch(word.removeprefix("#"))) for word in words)
+        if units == len(words) or not (words[0].startswith("#") or 2 * units > len(words)):
+            return units == len(words)
+        cells = Cells(Source(np.array([column[0] for column in filled], object), ""))
+        is_word = cells.holds(Kind.UNREADABLE, Kind.MISSING, Kind.WEEKDAY, Kind.COMPASS_POINT)  # as `mo` and `s` are
+        return bool(is_word.all()) and not any((column[1:] == column[0]).any() for column in filled)
 
     def _has_totals(self) -> bool:
         """Whether the last row starts with a word such as `Total` that is not one of its column's labels."""
@@ -108,7 +120,7 @@ def is_empty(cell: Any) -> bool:
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\s_]+", "", tidy(name).casefold())
+    return re.sub(r"^#|[\s_]+", "", tidy(name).casefold())
 
 
 def matches(name: str, header: Sequence[str]) -> list[int]:

@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column
+from circjax.data.moments import has_offsets
 from circjax.data.sample import Sample
+from circjax.data.sun_time import sun_columns
 from circjax.errors import DataError, RowError, name_rows, suggest
 from circjax.reading.codes import Codes, listed_values
 from circjax.reading.column_roles import Interpreter, given_position
 from circjax.reading.file_formats import open_table
 from circjax.reading.header_and_rows import Table
 from circjax.spelling.bare_numbers import NUMBERINGS
+from circjax.spelling.calendar_parts import MOST_PARTS
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
@@ -39,7 +42,7 @@ def read(
     window: Sequence[Any] | None = None,
     resolution: float | str | None = None,
     end_step: float | str | None = None,
-    calm: float | str | None = None,
+    calm: float | str | Sequence[float | str] | None = None,
     calm_speed: str | None = None,
     covariates: str | Sequence[str] | bool | None = None,
     circular: str | Sequence[str] | None = None,
@@ -55,6 +58,9 @@ def read(
     tz: str | datetime.tzinfo | None = None,
     clusters: str | Sequence[str] | None = None,
     effort: str | Sample | None = None,
+    calm_below: float | None = None,
+    sun: Sequence[float | str] | None = None,
+    signed: bool = False,
 ) -> Sample:
     """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
 
@@ -63,16 +69,18 @@ def read(
 
     Args:
         path: The file.
-        start, end: A column each, or a pair of columns `(date, time)` or `(year, month)`. Without `end` and
-            `width`, a cell such as `19:00-20:00` gives both ends.
+        start, end: A column each; or several, from the largest part to the smallest, as in `(date, time)`,
+            `(hour, minute)` or `(year, month, day, hour, minute)`. Without `end` and `width`, a cell such as
+            `19:00-20:00` or `1979-01-15/30` gives both ends.
         unit: As for `Sample`.
         width, weights: A column each.
         window: A pair of values, such as `("18:00", "06:00")`, or of columns.
         resolution: The step to which values were rounded. It is also the width of a compass point.
             `"month"` makes each date stand for its whole month.
         end_step: The end column names the last step of this length, so arcs stop at `end + end_step`.
-        calm: The code for a calm in the direction column, such as `0` or `"C"`.
-        calm_speed: A column of speeds. Rows where it is 0 are calm.
+        calm: The code for a calm in the direction column, such as `0` or `"C"`; or a list of codes for no
+            direction, such as `[0, "VRB"]`.
+        calm_speed, calm_below: A column of speeds. Rows where it is 0, or below that limit, are calm.
         covariates: The columns to keep, or True for all the others.
         circular: Covariates that are angles in `unit`. Each is the middle of its arc, or NaN if calm.
         labels: Covariates to keep as text even if they look like numbers, such as the codes 007 and 1.10.
@@ -87,7 +95,8 @@ def read(
         delimiter: The character between cells.
         encoding: The encoding of a text file.
         sheet: The name of a workbook's sheet.
-        tz: As for `Sample`.
+        tz, signed: As for `Sample`.
+        sun: `(latitude, longitude)` for sun time, as for `Sample`: each a number or a column.
         clusters: A column of labels, or several to combine. Rows that share one are not independent.
         effort: A column with a number for each bin, such as the traps set. Or a `Sample` of the arcs watched, whose
             covariates are then read from the file too, to match the rows on.
@@ -98,15 +107,19 @@ def read(
     """
     unit = as_unit(unit)
     zone = as_zone(tz, unit)
-    unit = unit if zone is None else dataclasses.replace(unit, zone=zone)
+    unit = dataclasses.replace(unit, zone=zone or unit.zone, is_solar=unit.is_solar or sun is not None)
+    of_sun = [name for name in sun if isinstance(name, str)] if isinstance(sun, list | tuple) else []
+    sun_columns(sun, unit, dict.fromkeys(of_sun))
+    calm_codes = [] if calm is None else list(calm) if isinstance(calm, list | tuple) else [calm]
+    _check_calms(calm_codes, calm_speed, calm_below)
     words = {"numbers": numbers, "date_order": date_order, "decimal": decimal, "delimiter": delimiter}
     for option, value in (words | {"encoding": encoding, "sheet": sheet}).items():
         if not isinstance(value, str | None):
             raise DataError(f"{option}={value!r} must be text. Put it in quotation marks.")
     delimiter = "\t" if delimiter in ("tab", r"\t") else " " if delimiter == "space" else delimiter
-    _check_options(path, unit, window, calm, numbers, date_order, decimal, delimiter)
+    _check_options(path, unit, window, numbers, date_order, decimal, delimiter)
     ends = [_moment_names(start, "start", unit), *([] if end is None else [_moment_names(end, "end", unit)])]
-    if numbers == "unix" and any(len(names) == 2 for names in ends):
+    if numbers == "unix" and any(len(names) > 1 for names in ends):
         raise DataError('With numbers="unix" one column holds both the date and the time. Name it alone.')
     singles = {"width": width, "weights": weights, "calm_speed": calm_speed}
     singles["effort"] = None if isinstance(effort, Sample) else effort
@@ -125,7 +138,7 @@ def read(
     as_typed = texts + grouping + _names(list(where or {}), "where")
     table = open_table(
         path,
-        used + kept + angles + as_typed + list(codes.by_column),
+        used + kept + angles + of_sun + as_typed + list(codes.by_column),
         texts=as_typed,
         encoding=encoding,
         delimiter=delimiter,
@@ -134,7 +147,7 @@ def read(
     )
     by_month = isinstance(resolution, str) and resolution == "month"
     step = None if resolution is None or by_month else _length(resolution, unit, "resolution")
-    reader = Interpreter(table, unit, step, calm, codes, numbers, date_order, zone)
+    reader = Interpreter(table, unit, step, calm_codes, codes, numbers, date_order, zone)
     for name, wanted in (where or {}).items():
         reader.keep(name, listed_values(wanted, "where", 'where={"station": ["EWR", "JFK"]}'))
 
@@ -143,10 +156,10 @@ def read(
         arc, window_columns = reader.positions(ends, edges, ranges=end is None and width is None)
     first, last = arc[0], arc[1] if len(arc) == 2 else None
     if end_step is not None:
-        last = _with_last_step(last, end_step, unit, beside_hours=len(ends[-1]) == 2)
+        last = _with_last_step(last, end_step, unit, beside_hours=len(ends[-1]) > 1)
     if calm is not None and first.calm is None:
         first = first._replace(calm=np.zeros(len(table.rows), bool))
-    calms = None if calm_speed is None else reader.calms(calm_speed)
+    calms = None if calm_speed is None else reader.calms(calm_speed, calm_below)
     reader.doubt_north(first, ends[0][0], calms)
     first = reader.doubt_ordinals(first, ends[0][0], all_exact=last is None and width is None)
     if window is not None:
@@ -180,12 +193,11 @@ def read(
             covariates=values,
             clusters=tuple(map(reader.labels, grouping)) or None,
             effort=reader.cells(effort).quantities() if isinstance(effort, str) else effort,
+            sun=None if sun is None else tuple(map(reader.degrees, sun)),
+            signed=signed,
         )
     reader.doubt_codes([*(names[-1] for names in ends), *angles])
-    if (
-        all(sample.covariates[name].dtype == values[name].dtype for name in values)
-        and getattr(effort, "clock", None) is None
-    ):
+    if all(sample.covariates[name].dtype == values[name].dtype for name in values) and not has_offsets(effort):
         warn_if_unused(zone, reader.read_so_far)
     return sample
 
@@ -232,9 +244,9 @@ def _names(given: Any, option: str) -> list[str]:
 
 def _moment_names(given: Any, option: str, unit: Unit) -> list[str]:
     names = _names(given, option)
-    if len(names) not in (1, 2):
-        raise DataError(f"{option}={given!r} must be one column, or a pair of columns (date, time).")
-    if len(names) == 2 and unit.name not in CALENDAR_UNITS:
+    if not 1 <= len(names) <= MOST_PARTS:
+        raise DataError(f"{option}={given!r} must be one column, or up to {MOST_PARTS}, such as (date, time).")
+    if len(names) > 1 and unit.name not in CALENDAR_UNITS:
         raise DataError(f"{option} is a date and a time, which need unit 'hours', 'weekdays', 'months' or 'year'.")
     return names
 
@@ -246,15 +258,22 @@ def _length(given: Any, unit: Unit, option: str) -> float:
     return float(value)
 
 
+def _check_calms(codes: list[Any], speed: str | None, below: Any) -> None:
+    if not all(isinstance(code, str) or is_number(code) for code in codes):
+        raise DataError('calm is the code that the file has for a calm, such as 0 or "C". See also calm_speed.')
+    if below is not None and speed is None:
+        raise DataError("calm_below is a limit for the speed. Name the column of speeds with calm_speed=.")
+    if below is not None and not (is_number(below) and 0 < below < math.inf):
+        raise DataError(f"calm_below={below!r} must be a speed above 0, in the unit of its column.")
+
+
 def _check_options(
-    path: Any, unit: Unit, window: Any, calm: Any, numbers: Any, date_order: Any, decimal: Any, delimiter: Any
+    path: Any, unit: Unit, window: Any, numbers: Any, date_order: Any, decimal: Any, delimiter: Any
 ) -> None:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes a file's path, not {type(path).__name__}. For columns, use cj.Sample.")
     if window is not None and (not isinstance(window, list | tuple) or len(window) != 2):
         raise DataError("window must be a pair (start, end), of values or of column names.")
-    if not (calm is None or isinstance(calm, str) or is_number(calm)):
-        raise DataError('calm is the code that the file has for a calm, such as 0 or "C". See also calm_speed.')
     for option, value, choices in (("numbers", numbers, NUMBERINGS), ("date_order", date_order, DATE_ORDERS)):
         if value is not None and value not in tuple(choices):
             raise DataError(f"{option}={value!r} is unknown. {suggest(value, choices)}")

@@ -17,7 +17,7 @@ from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Booleans, Floats, Reals, is_traced, namespace
+from circjax.numerics.arrays import Booleans, Floats, Reals, is_traced, namespace, select
 from circjax.numerics.groups import group_sums, numbered
 from circjax.numerics.programs import BRISK, program
 from circjax.solver.estimate import Estimate, all_values
@@ -207,9 +207,10 @@ def _smoothed_for_clusters(
     def next_round(number: int, state: _Round) -> _Round:
         """As for the strengths themselves, derivatives hold the dispersions at what was chosen."""
         held = jax.lax.stop_gradient(state)
-        new = _for_clusters(*held, _Variation.of(*held, jax.lax.stop_gradient(data)), jnp.array(_NOTABLE)[number])[0]
+        variation = _Variation.of(*held, jax.lax.stop_gradient(data))
+        new, is_news = _for_clusters(*held, variation, jnp.array(_NOTABLE)[number])
         new = dataclasses.replace(state[0], penalties=new.penalties, dispersion=new.dispersion)
-        return new, again(new, held[1].reached)
+        return select(is_news, (new, again(new, held[1].reached)), state)
 
     is_smoothed = data.clusters is not None and found.smoothing is not None
     if is_smoothed and is_traced(found):  # in a loop the search is compiled once for all the rounds

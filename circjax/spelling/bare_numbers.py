@@ -23,6 +23,7 @@ NUMBERINGS = {
 
 # Spreadsheet day numbers for 1927 to 2119: far from any count of hours, days or months within a period.
 _SERIALS = (10_000, 80_000)
+_YEARS = (1000, 2200)
 _LAST_SECOND = 1e11
 _PLAIN = 'numbers="plain" (--numbers plain)'
 
@@ -31,6 +32,8 @@ def renumber(columns: Sequence[Cells], unit: Unit, numbering: str | None) -> Non
     """Turn the bare numbers of columns that belong together into what they stand for, in place."""
     if numbering == "plain" or unit.name not in CALENDAR_UNITS:
         return
+    if numbering is None and unit.name in ("months", "year"):
+        _from_years(columns)
     columns = [cells for cells in columns if cells.holds(Kind.NUMBER).any()]
     if numbering == "ordinal":
         for cells in columns:
@@ -199,25 +202,17 @@ def _from_unix(cells: Cells) -> None:
     cells.kind[at], cells.offset[at] = Kind.DATE, 0.0
 
 
-def as_months(year: Cells, month: Cells) -> Cells | None:
-    """A column of years and one of months as one of dated months, or None if the first does not hold years."""
-    is_year = year.holds(Kind.NUMBER) & _whole(year.number) & (year.number >= 1000) & (year.number < 3000)
-    if 2 * np.count_nonzero(year.spread(is_year)) <= np.count_nonzero(year.spread(~year.holds(Kind.MISSING))):
-        return None
-    year.refuse(~is_year & ~year.holds(Kind.MISSING), "is not a year", f"Correct it, or {year.source.if_missing}.")
-    is_named = month.holds(Kind.MONTH) & (month.year < 0)
-    is_numbered = month.holds(Kind.NUMBER) & np.isin(month.number, np.arange(1, 13))
-    month.refuse(
-        ~(is_named | is_numbered | month.holds(Kind.MISSING)),
-        "is not a month",
-        f"Beside a column of years, write a name or a number from 1 to 12, or {month.source.if_missing}.",
-    )
-    numbers = month.spread(np.where(is_named, month.month, month.number))
-    joined = Cells(month.source._replace(values=numbers))
-    at = joined.holds(Kind.NUMBER)
-    joined.kind[at], joined.month[at] = Kind.MONTH, numbers[at]
-    joined.year[at] = np.nan_to_num(year.spread(year.number), nan=-1)[at]
-    return joined
+def _from_years(columns: Sequence[Cells]) -> None:
+    """Among dates, 1979 is that whole year."""
+    if any((cells.holds(Kind.DATE, Kind.MONTH) & (cells.year >= 0)).any() for cells in columns):
+        for cells in columns:
+            at = (
+                cells.holds(Kind.NUMBER)
+                & _whole(cells.number)
+                & (cells.number >= _YEARS[0])
+                & (cells.number < _YEARS[1])
+            )
+            cells.kind[at], cells.year[at] = Kind.YEAR, cells.number[at]
 
 
 def _from_ordinals(cells: Cells, noun: str, count: int) -> None:

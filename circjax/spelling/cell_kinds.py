@@ -19,13 +19,17 @@ import numpy as np
 from circjax.errors import DataError, RowError, name_rows
 from circjax.spelling import date_patterns as dates
 from circjax.spelling import numerals
-from circjax.units import COMPASS_POINTS
+from circjax.units import COMPASS_POINTS, SUN_EVENTS
 
 LONGEST_CELL = 80
 _TRIAL_ROWS = 20_000
 _DEGREES = r"\s*(?:°|deg(?:rees?)?)"
 _ANGLE = re.compile(rf"(?P<number>[9.,e+-]+){_DEGREES}\s?t?")
 _SEXAGESIMAL = re.compile(rf"(?P<hour>9{{1,3}}){_DEGREES}\s*(?P<minute>99?)'(?:\s*(?P<second>99?)(?:\"|''))?")
+# A surveyor's bearing, such as N30E: so many degrees from north or south, towards east or west.
+_QUADRANT = re.compile(
+    rf"(?P<pole>[ns])\.?\s*(?P<number>99?(?:[.,]9+)?)(?:{_DEGREES}(?:\s*(?P<minute>99?)')?)?\s*(?P<side>[ew])\.?"
+)
 _DURATION = re.compile(r"pt(?P<number>-?9+\.9+)s")
 # Each point with its opposite, as in NE-SW.
 _AXES = [point + COMPASS_POINTS[index - 8] for index, point in enumerate(COMPASS_POINTS)]
@@ -47,6 +51,8 @@ class Kind(enum.IntEnum):
     DATE = enum.auto()
     MONTH = enum.auto()
     DAY_OF_THE_YEAR = enum.auto()
+    YEAR = enum.auto()
+    SUN_EVENT = enum.auto()
 
 
 class Source(NamedTuple):
@@ -98,7 +104,7 @@ class Cells:
     texts: np.ndarray | None
 
     def __init__(
-        self, source: Source, *, mark: str | None = None, missing: Sequence[Any] = (), calm: Any = None
+        self, source: Source, *, mark: str | None = None, missing: Sequence[Any] = (), calm: Sequence[Any] = ()
     ) -> None:
         self.source = source
         values = source.values.ravel()
@@ -122,8 +128,8 @@ class Cells:
         self.kind[infinite], self.number[infinite] = Kind.UNREADABLE, np.nan
         for code in missing:
             self._recode(code, Kind.MISSING)
-        if calm is not None:
-            self._recode(calm, Kind.CALM)
+        for code in calm:
+            self._recode(code, Kind.CALM)
 
     def spread(self, field: np.ndarray) -> np.ndarray:
         """One entry for each distinct cell as one for each row."""
@@ -184,6 +190,10 @@ class Cells:
             return
         elif word in ("calm", "clm"):
             self.kind[at] = Kind.CALM
+        elif word in SUN_EVENTS:
+            self.kind[at], self.number[at] = Kind.SUN_EVENT, SUN_EVENTS[word]
+        elif bearing := _QUADRANT.fullmatch(shape):
+            self._read_bearings(bearing, at, texts)
         elif (point := _compass_point(word)) in COMPASS_POINTS:
             self.kind[at], self.number[at] = Kind.COMPASS_POINT, COMPASS_POINTS.index(point)
         elif point.replace("/", "") in _AXES:
@@ -199,6 +209,15 @@ class Cells:
                 if match := pattern.fullmatch(shape):
                     self._read_fields(kind, match, at, texts)
                     return
+
+    def _read_bearings(self, match: re.Match[str], at: np.ndarray, texts: list[str]) -> None:
+        degrees, minutes = (
+            np.array([float(text[slice(*match.span(name))].replace(",", ".") or 0) for text in texts])
+            for name in ("number", "minute")
+        )
+        angle, is_clockwise = degrees + minutes / 60, match["pole"] + match["side"] in ("ne", "sw")
+        self.number[at] = (180 * (match["pole"] == "s") + (angle if is_clockwise else -angle)) % 360
+        self.kind[at] = np.where((angle <= 90) & (minutes < 60), Kind.NUMBER_OF_DEGREES, Kind.UNREADABLE)
 
     def _read_numbers(self, shape: str, spelling: numerals.Spelling, at: np.ndarray, texts: list[str]) -> None:
         self.kind[at] = Kind.NUMBER

@@ -30,6 +30,8 @@ class Column(NamedTuple):
     """How many seconds each cell's clock is ahead of UTC; NaN for a cell that does not say."""
     zone_name: Array | None = None
     """For a cell that gives its offset by a name, such as EST, its place in `ZONE_HOURS` from 1; otherwise 0."""
+    by_sun: Array | None = None
+    """Which cells said `sunrise` or `sunset`, and so are in sun time already."""
 
     def reshape(self, shape: tuple[int, ...]) -> Column:
         return Column._make(None if field is None else field.reshape(shape) for field in self)
@@ -78,7 +80,7 @@ def _calendar_position(moments: np.ndarray, unit: Unit) -> tuple[np.ndarray, np.
         turns, value = year.astype(np.int64), (moments - first) / day * (365 * day / length)
     else:
         ticks = np.where(missing, 0, moments.astype(np.int64))
-        turn, before_1970 = _EVEN_TURNS[str(unit)]
+        turn, before_1970 = _EVEN_TURNS[str(unit.name)]
         turns, rest = np.divmod(ticks + before_1970, turn)
         value = rest / (turn / unit.period)
     return np.where(missing, np.nan, turns), np.where(missing, np.nan, value)
@@ -94,7 +96,7 @@ def to_datetimes(turns: np.ndarray, value: np.ndarray, unit: Unit) -> np.ndarray
         share = value / unit.period
         first, length = _extent(whole.astype("datetime64[Y]"))
     else:
-        turn, before_1970 = _EVEN_TURNS[str(unit)]
+        turn, before_1970 = _EVEN_TURNS[str(unit.name)]
         share = value / unit.period
         first, length = (whole * turn - before_1970).astype("datetime64[us]"), np.array(turn)
     return first + np.round(share * length.astype(np.int64)).astype("timedelta64[us]")

@@ -27,6 +27,7 @@ _UNITS_OF: dict[Kind, tuple[str | int | None, ...]] = {
     Kind.DATE: CALENDAR_UNITS,
     Kind.MONTH: ("months", "year"),
     Kind.DAY_OF_THE_YEAR: ("months", "year"),
+    Kind.YEAR: ("months", "year"),
 }
 _EXAMPLES = {
     "degrees": "270 or 270°",
@@ -105,6 +106,8 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     if (at := cells.holds(Kind.MONTH)).any():
         cells.refuse(at & ((cells.month < 1) | (cells.month > 12)), "is no month", "Correct it.")
         value[at], span[at], turns[at] = _whole_months(cells.year[at], cells.month[at], unit)
+    if (at := cells.holds(Kind.YEAR)).any():
+        value[at], span[at], turns[at] = 0.0, unit.period, cells.year[at] - 1970
     if (at := cells.holds(Kind.DAY_OF_THE_YEAR)).any():
         leap_day = (cells.month == 2) & (cells.day == 29)
         length = np.array(MONTH_DAYS)[(cells.month - 1) % 12] + leap_day
@@ -119,13 +122,14 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
         remedy = f"Write it as a date, or {cells.source.if_missing}."
         cells.refuse(cells.holds(Kind.NUMBER), "is a bare number among dates", remedy)
         value[at], span[at], turns[at] = _on_calendar(checked_days(cells, order)[at], cells.clock[at], unit)
-    calm = cells.holds(Kind.CALM)
+    calm, by_sun = cells.holds(Kind.CALM), cells.holds(Kind.SUN_EVENT)
     return Column(
         cells.spread(value),
         cells.spread(span) if span.any() else None,
         None if np.isnan(turns).all() else cells.spread(turns),
         cells.spread(calm) if calm.any() else None,
         **cells.zones(),
+        by_sun=cells.spread(by_sun) if by_sun.any() else None,
     )
 
 
@@ -171,6 +175,11 @@ def _check_kinds(cells: Cells, unit: Unit) -> None:
         cells.holds(Kind.UNREADABLE),
         f"cannot be read with unit={unit.spec!r}",
         f"Write values such as {examples}, or {cells.source.if_missing}.",
+    )
+    cells.refuse(
+        cells.holds(Kind.SUN_EVENT) & (not unit.is_solar),
+        "is a place only in sun time",
+        "Give the data's place with sun=(latitude, longitude), or write a clock time.",
     )
     for kind, units in _UNITS_OF.items():
         if unit.name not in units and unit.spec not in units:

@@ -11,6 +11,8 @@ from circjax.units import Unit
 
 _BETWEEN = re.compile(r"\s*(?:-|\bto\b|\buntil\b|/)\s*")
 _INTERVAL = re.compile(r"\s*[(\[](?P<first>[^,]+),(?P<last>[^,]+)[)\]]\s*")
+# Days, months or years as ISO 8601 joins them. The end may leave out what it shares with the start.
+_ISO_INTERVAL = re.compile(r"9999(-99){0,2}/9999(-99){0,2}|9999-99(-99)?/99|9999-99-99/99-99")
 _TWO_SMALL_NUMBERS = re.compile(r"\s*(\d\d?)-(\d\d?)\s*")
 _TWELVE_HOURS = re.compile(
     r"\s*(?P<hour>0?[1-9]|1[0-2])(?:[:.](?P<minute>\d\d))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*", re.I
@@ -39,9 +41,12 @@ def split_ranges(cells: Cells, unit: Unit, numbering: str | None = None) -> tupl
     for shape, at in by_shape(cells.texts):
         if not unreadable[at].any():
             continue
+        at = at[~coded[at]]
+        if _ISO_INTERVAL.fullmatch(shape.strip()):
+            starts[at], ends[at] = zip(*map(_iso_ends, cells.texts[at]), strict=True)
+            continue
         if (halves := _halves(shape)) is None:
             break  # This cell is an error, so the rest need not be tried.
-        at = at[~coded[at]]
         starts[at], ends[at] = ([text[half] for text in cells.texts[at]] for half in halves)
         if "m" in shape[halves[1]]:
             starts[at] = list(map(_with_half_of_day, starts[at], ends[at]))
@@ -52,6 +57,18 @@ def split_ranges(cells: Cells, unit: Unit, numbering: str | None = None) -> tupl
         _ask_if_dates(cells, is_range, unit)
     first, last = (cells.source._replace(values=cells.spread(texts)) for texts in (starts, ends))
     return first, last
+
+
+def _iso_ends(text: str) -> tuple[str, str]:
+    """Written out. A year is its first month as a start, and its last as an end.
+
+    >>> _iso_ends("1979-01-15/30"), _iso_ends("1970/1984")
+    (('1979-01-15', '1979-01-30'), ('1970-01', '1984-12'))
+    """
+    first, last = text.strip().split("/")
+    if not last[:3].isdigit() or len(last) < 4:
+        last = first[: -len(last)] + last
+    return first + "-01" * (len(first) == 4), last + "-12" * (len(last) == 4)
 
 
 def _halves(shape: str) -> tuple[slice, slice] | None:

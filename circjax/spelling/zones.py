@@ -18,7 +18,7 @@ import numpy as np
 from circjax.errors import DataError, DataWarning, RowError, warn
 from circjax.spelling.column import Column, from_datetimes, to_datetimes
 from circjax.spelling.date_patterns import ZONE_HOURS
-from circjax.units import CALENDAR_UNITS, Unit
+from circjax.units import CALENDAR_UNITS, Unit, as_unit
 
 _NORTH_AMERICAN = ("adt", "est", "edt", "cdt", "mst", "mdt", "pst", "pdt")
 # Names that several zones share, and the company in which each has the offset of `ZONE_HOURS`.
@@ -219,6 +219,13 @@ class _Clocks(NamedTuple):
     def _refuse(self, at_fault: np.ndarray, problem: str, remedy: str) -> None:
         if self.checked and at_fault.any():
             raise RowError(np.unique(np.nonzero(at_fault)[-1]).tolist(), problem, remedy)
+
+
+def offsets_in(zone: datetime.tzinfo, days: np.ndarray, hours: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The `known` offsets, and the zone's own for the other local times. They stay NaN for a time that came twice."""
+    offsets, at = np.array(known), np.isnan(known) & np.isfinite(days + hours)
+    offsets[at] = _offsets_of_local_times(to_datetimes(days[at], hours[at], as_unit("hours")), zone)[0]
+    return offsets
 
 
 def _duration(seconds: np.ndarray) -> np.ndarray:

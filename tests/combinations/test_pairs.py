@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from combination_oracle import BINS, CELL, CELLS, NIGHTS, NODES, Case, cells_of
-from combination_table import CASES, FEATURES, REFUSED, UNIDENTIFIED, WANTED, pairs
+from combination_table import CASES, FEATURES, REFUSED, UNIDENTIFIED, WANTED, is_penalised, pairs
 from oracles import TAU, apart
 from scipy import stats
 from strictness import case as parameters
@@ -16,6 +16,13 @@ import circjax as cj
 
 # This one runs every time.
 USUAL = [("exact", "arcs", "calms", "weights", "clusters", "von Mises", "atom", "formula", "fit_many and a study")]
+# Each route has its own code for effects, so these go beyond the pairs.
+FURTHER = [
+    ("arcs", "Smooth", "formula", "random effect", "posterior"),
+    ("arcs", "von Mises", "mixture", "formula", "random effect", "posterior"),
+    ("bins", "clusters", "von Mises", "random effect", "mle under jit"),
+    ("arcs", "clusters", "Smooth", "smooth term", "mle"),
+]
 ARC = (60.0, 150.0)
 # The step of the finite differences, in standard errors.
 STEP = 0.02
@@ -60,22 +67,71 @@ def check_maximum(case, fit):
         assert found == pytest.approx(1.0, rel=5e-3)
 
 
-def effects_of(case, fitted):
-    return fitted.random_effects()[case.effect_on].to_numpy() if "random effect" in case else 0.0
-
-
 def share(case, params, effects):
-    return case.mean_over_rows(case.parts(params, NODES, effects)[1] @ cells_of(ARC[0], ARC[1] - ARC[0]))
+    """For each night."""
+    return case.parts(params, NODES, effects)[1] @ cells_of(ARC[0], ARC[1] - ARC[0])
+
+
+def at_large(case, params, function):
+    """The mean over the rows and over any random effect of a function of the effect."""
+    return case.mean_over_rows(sum(chance * function(one) for one, chance in zip(*case.effects(params), strict=True)))
+
+
+def mean_share(case, params):
+    return at_large(case, params, lambda effect: share(case, params, effect))
 
 
 def check_quantities(case, fit):
-    effects, found = effects_of(case, fit), fit.share(*ARC)
-    assert found.value == pytest.approx(share(case, fit.params, effects), rel=1e-6)
-    gradient = slopes(lambda params: share(case, params, effects), fit.params, axes_of(fit.cov))
-    assert found.se == pytest.approx(np.linalg.norm(gradient), rel=1e-2)
+    found, rest = fit.share(*ARC), fit.share(*ARC[::-1])
+    # Groups at large are a rule of 64 equally likely effects.
+    assert found.value == pytest.approx(mean_share(case, fit.params), rel=5e-3 if case.has_groups else 1e-6)
+    gradient = slopes(lambda params: mean_share(case, params), fit.params, axes_of(fit.cov))
+    assert found.se == pytest.approx(np.linalg.norm(gradient), rel=2e-2 if case.has_groups else 1e-2)
+    if "calms" not in case:
+        assert (found - rest).se == pytest.approx(2 * found.se, rel=1e-4)
     grid = (np.arange(3600) + 0.5) * TAU / 3600
-    curve = case.mean_over_rows(case.parts(fit.params, grid, effects)[0])
+    curve = at_large(case, fit.params, lambda effect: case.parts(fit.params, grid, effect)[0])
     assert apart(fit.peak().value, np.degrees(grid[curve.argmax()]), 360) < 0.6
+
+
+def check_single_rows(case, fit):
+    """`log_score` is the likelihood, and `locate` cuts each arc's mass where it says."""
+    if case.has_groups:  # each row is then averaged over what is unknown of its effects, which costs a little
+        gain = case.given_effects(fit.params, case.effects_of(fit, fit.values)) - fit.log_score(fit.data) * fit.n
+        assert abs(gain) < 2 * NIGHTS
+        return
+    effects = case.effects_of(fit, fit.values) if "smooth term" in case else 0.0
+    assert fit.log_score(fit.data) * fit.n == pytest.approx(case.given_effects(fit.params, effects), abs=1e-5)
+    rows, places = case.rows, fit.locate(level=0.6)[["low", "median", "high"]].to_numpy()
+    is_arc = (rows["width"] > 0) & (rows["weights"] > 0) & ~rows["calm"]
+    masses = (case.parts(fit.params, NODES[:1], effects)[1] * case.effort())[case.night]
+    masses = (masses * cells_of(rows["start"], rows["width"]))[is_arc]
+    start, along = rows["start"][is_arc, None], (places - rows["start"][:, None] + 1e-9)[is_arc] % 360
+    cells = (cells_of(start, edge(along / CELL) * CELL) for edge in (np.floor, np.ceil))
+    before, after = ((own * masses[:, None]).sum(axis=-1) / masses.sum(axis=-1, keepdims=True) for own in cells)
+    assert ((before - 1e-6 <= [0.2, 0.5, 0.8]) & (after + 1e-6 >= [0.2, 0.5, 0.8])).all()
+
+
+def check_effects(case, fit):
+    """Given its effects a fit has the oracle's likelihood and shares, and those are near the truth."""
+    effects, found = case.effects_of(fit, fit.values), fit.share(*ARC, case.nights)
+    with jax.enable_x64(True):
+        own = float(cj.log_likelihood(fit.numeric, fit.distribution))
+    assert own == pytest.approx(case.given_effects(fit.params, effects), abs=1e-5)
+    np.testing.assert_allclose(found.value, share(case, fit.params, effects), rtol=1e-6)
+    wide, truth = fit.share(*ARC, case.nights, level=0.999), share(case, case.truth, case.true_effects)
+    assert np.mean((wide.low < truth) & (truth < wide.high)) >= 0.8
+    if not case.has_groups:  # whatever the strengths, the unpenalised parameters are at their maximum
+        assert fit.loglik == pytest.approx(own, abs=1e-5)
+        axes = [np.eye(len(fit.se))[j] * se for j, (name, se) in enumerate(fit.se.items()) if is_unpenalised(name)]
+        gradient = slopes(lambda params: case.given_effects(params, effects), fit.params, axes)
+        np.testing.assert_allclose(gradient, 0.0, atol=2e-2)
+    assert np.isfinite(fit.terms().to_numpy()).all()
+
+
+def is_unpenalised(name):
+    """A mixture's weights are left out too, as they cannot move one at a time."""
+    return not name.startswith(("cos2", "cos3", "sin2", "sin3", "weight"))
 
 
 def check_test_and_comparison(case, fit):
@@ -114,7 +170,8 @@ def check_test_of_a_harmonic(case, data):
 def check_simulation(case, fit):
     """The share of calms, and the mean unit vector of the rest, against those of what could be seen."""
     middles, expected = np.exp(1j * np.radians((np.arange(CELLS) + 0.5) * CELL)), 0.0
-    for effect, chance in zip(*case.effects(fit.params), strict=True):
+    rule = zip(*case.effects(fit.params), strict=True) if not is_penalised(case.features) else None
+    for effect, chance in rule or [(case.effects_of(fit, fit.values), 1.0)]:
         _, cells, _, calm = case.parts(fit.params, NODES[:1], effect)
         seen = cells * case.effort()
         by_night = np.column_stack([seen @ middles, np.full(NIGHTS, calm)]) / (seen.sum(axis=1) + calm)[:, None]
@@ -169,8 +226,14 @@ def by_posterior(case, given, fit):
         warnings.filterwarnings("ignore", ".*(chains disagree|effective draws|transitions diverged)")  # it is short
         posterior = cj.posterior(cj.Sample(**given), case.model(), seed=0, chains=1, warmup=60, draws=40)
     draws = [dict(zip(posterior.samples, row, strict=True)) for row in zip(*posterior.samples.values(), strict=True)]
-    found, effects = posterior.share(*ARC), effects_of(case, posterior)
-    assert found.value == pytest.approx(np.mean([share(case, draw, effects) for draw in draws]), rel=1e-5)
+    has_effects = fit.structure.has_effects
+    effects = [case.effects_of(posterior, one) if has_effects else 0.0 for one in posterior.ensemble.members()[1:]]
+    shares = [share(case, *draw) for draw in zip(draws, effects, strict=True)]
+    np.testing.assert_allclose(posterior.share(*ARC, case.nights).value, np.mean(shares, axis=0), rtol=1e-5)
+    if is_penalised(case.features):
+        found = fit.share(*ARC, case.nights)
+        assert (abs(np.mean(shares, axis=0) - found.value) < 2 * np.maximum(found.se, np.std(shares, axis=0))).all()
+        return
     # Draws from the right likelihood lie below its maximum by about half a unit for each parameter.
     if "Smooth" in case:  # a penalised fit is itself below that maximum
         fit = cj.fit(fit.data, case.model(penalty=0))
@@ -203,7 +266,7 @@ def test_every_pair_has_a_case():
     assert {name for name, feature in FEATURES.items() if feature.slot == "route"} == set(ROUTES)
 
 
-@pytest.mark.parametrize("features", [parameters(one, usual=one in USUAL) for one in USUAL + CASES], ids=", ".join)
+@pytest.mark.parametrize("features", [parameters(one, usual=one in USUAL) for one in USUAL + FURTHER + CASES], ids=", ".join)
 def test_a_case(features, monkeypatch):
     # These searches run for longer than they compile, so their programs are optimised as they are for users.
     jax.devices()
@@ -211,7 +274,10 @@ def test_a_case(features, monkeypatch):
     case = Case(features)
     given = case.simulate()
     fit = cj.fit(cj.Sample(**given), case.model())
-    for check in (check_maximum, check_quantities, check_test_and_comparison, check_simulation):
+    checks = [check_effects] if is_penalised(features) else [check_maximum, check_quantities, check_test_and_comparison]
+    # With penalised random effects, simulated rows have effects that the oracle has no rule for.
+    checks += [] if is_penalised(features) and case.has_groups else [check_simulation]
+    for check in (*checks, check_single_rows):
         check(case, fit)
     for route in next(ROUTES[name] for name in features if name in ROUTES):
         route(case, given, fit)
