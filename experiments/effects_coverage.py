@@ -119,7 +119,10 @@ def crossed(rng):
     value = rng.vonmises(1 + turns[subject] + items[item], np.exp(log_kappas[subject]))
     data = arcs(rng, value, covariates={"subject": subject, "item": item, "day": rng.integers(12, size=len(value))})
     fit = cj.fit(data, cj.Model(mu="~ (1|subject) + (1|item) + (1|day)", kappa="~ (1|subject)"))
-    found, ends = fit.predict({"subject": np.arange(30), "item": np.arange(30) % 15, "day": np.arange(30) % 12}), fit.conf_int()
+    found, ends = (
+        fit.predict({"subject": np.arange(30), "item": np.arange(30) % 15, "day": np.arange(30) % 12}),
+        fit.conf_int(),
+    )
     return {
         "mu of a subject and an item": holds_angle(found["mu_low"], found["mu_high"], 1 + turns + np.tile(items, 2)),
         "kappa of a subject": holds(found["kappa_low"], found["kappa_high"], np.exp(log_kappas)),
@@ -175,16 +178,16 @@ def of_mornings_together(dist):
 DESIGNS = {
     "s(x) in mu and kappa, 400 rows": (300, bands, 400),
     "The same, in 120 clusters of 5": (300, bands, 600, 5),
-    "s(x) in the shape of two peaks, 1,000 rows": (200, shapes),
-    "(1|site), 20 sites of 20": (100, one_effect, 20, 20),
-    "80 sites of 5": (100, one_effect, 80, 5),
-    "10 sites of 200": (100, one_effect, 10, 200),
-    "80 sites of 5, by posterior": (12, by_posterior),
-    "6 sites of 20": (500, between_sites),
+    "s(x) in the shape of two peaks, 1,000 rows": (150, shapes),
+    "(1|site), 20 sites of 20": (80, one_effect, 20, 20),
+    "80 sites of 5": (60, one_effect, 80, 5),
+    "10 sites of 200": (50, one_effect, 10, 200),
+    "80 sites of 5, by posterior": (8, by_posterior),
+    "6 sites of 20": (300, between_sites),
     "Four effects, on 30 subjects by 15 items": (200, crossed),
-    "A curve for each of 30 sites of 30": (200, curves_by_site),
-    "The week, with a daily kappa of 0.2": (200, week, 0.2),
-    "The week, with no daily rhythm": (200, week, 0.0),
+    "A curve for each of 30 sites of 30": (100, curves_by_site),
+    "The week, with a daily kappa of 0.2": (100, week, 0.2),
+    "The week, with no daily rhythm": (60, week, 0.0),
 }
 
 

@@ -15,7 +15,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     from circjax.cli.app import app
 
     # A study is described in a file, whose keys are spelled as Python's arguments are.
-    is_study = list(sys.argv[1:] if arguments is None else arguments)[:1] == ["study"]
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    is_study = words[:1] == ["study"]
 
     def tell(kind: str, message: object) -> None:
         print(f"{kind}: {message if is_study else as_flags(str(message))}", file=sys.stderr)
@@ -26,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(sys.stdout, "reconfigure"):  # a degree sign must not crash an ASCII terminal
             sys.stdout.reconfigure(errors="replace")
         try:
-            app(args=arguments, prog_name="circjax")
+            app(args=arguments, prog_name="circjax", obj=words)
         except CircjaxError as error:
             tell("Error", error)
             sys.exit(2)

@@ -9,6 +9,7 @@ import typer
 from circjax.cli.options import (
     CommandWithShares,
     DataOptions,
+    HandoverOptions,
     ModelOptions,
     OutputOptions,
     QuestionOptions,
@@ -70,10 +71,12 @@ def demo(
 @app.command(cls=CommandWithShares)
 @with_option_groups
 def fit(
+    context: typer.Context,
     data: DataOptions,
     model: ModelOptions,
     questions: QuestionOptions,
     output: OutputOptions,
+    handover: HandoverOptions,
     method: Annotated[Literal["direct", "em"] | None, model_option("How to maximise.")] = None,
     bayes: Annotated[bool, model_option("Sample the posterior instead.", None, "--bayes")] = False,
     seed: Annotated[int | None, model_option("For --bayes or the bootstrap; 0 by default.", "N", min=0)] = None,
@@ -89,15 +92,17 @@ def fit(
         )
     if seed is not None and not bayes and interval != "bootstrap":
         raise typer.BadParameter("--seed is for --bayes or --interval bootstrap. Nothing else is random.")
-    if along is not None and output.plot is None:
+    output.check_drawn(handover.report is not None)
+    if along is not None and output.plot is None and handover.report is None:
         raise typer.BadParameter("--along says how to draw a figure. Add --plot FILE.")
     _start_jax()
-    from circjax.cli import commands
+    from circjax.cli.fitting import Request
 
+    request = Request(data, model, questions, output, handover, seed or 0, level, along, context.obj or ())
     if bayes:
-        commands.posterior(data, model, questions, output, seed or 0, level, along)
+        request.posterior()
     else:
-        commands.fit(data, model, questions, output, method, sandwich, interval, seed or 0, level, along)
+        request.fit(method, sandwich, interval)
 
 
 @app.command()
@@ -111,6 +116,7 @@ def npmle(
     bins: Annotated[int | None, output_option("How many equal bins to report.", "N", min=1, max=10_000)] = None,
 ) -> None:
     """Estimate the distribution without a family, beside the aoristic table."""
+    output.check_drawn()
     _start_jax()
     from circjax.cli import commands
 
@@ -127,6 +133,7 @@ def describe(
     ] = True,
 ) -> None:
     """Print the usual circular summaries, and the classical tests."""
+    output.check_drawn()
     _start_jax()
     from circjax.cli import commands
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 import circjax as cj
-from circjax.cli.figures import check_target, write
+from circjax.cli.figures import write
+from circjax.cli.targets import check_target
 from circjax.data.reports import Report
 from circjax.plots.frames import add_axes
 

@@ -3,30 +3,23 @@
 from __future__ import annotations
 
 import inspect
+import io
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from circjax.errors import CircjaxError, DataWarning, warn
+from circjax.cli.targets import writing
+from circjax.errors import DataWarning, warn
 from circjax.plots.frames import add_axes, is_polar, name_values, plain
 from circjax.plots.layers import curves_on, legend
 
-_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _MOST_PANELS = 24
 # More curves than this, with their bands, hide each other.
 _MOST_OVERLAID = 4
 
 
-def check_target(path: Path | None) -> None:
-    """Refuse a figure that cannot be saved, before the work is done."""
-    if path is not None and path.suffix.lower() not in _FORMATS:
-        raise CircjaxError(f"--plot {path} has no known format. End it with one of: {', '.join(_FORMATS)}.")
-    if path is not None and not path.parent.is_dir():
-        raise CircjaxError(f"--plot {path} is in a folder that does not exist. Create {path.parent} first.")
-
-
-def save(panels: dict[str, Callable[..., Any]], path: Path, polar: bool | None = None, response: str = "") -> None:
+def figure_of(panels: dict[str, Callable[..., Any]], polar: bool | None = None, response: str = "") -> Any:
     """Draw each group by its function of the axes. A few share one panel if their functions take a `label`.
 
     Args:
@@ -39,7 +32,7 @@ def save(panels: dict[str, Callable[..., Any]], path: Path, polar: bool | None =
     for ax in axes if response else ():
         name_values(ax, response)
         legend(ax)
-    write(axes[0].figure, path)
+    return axes[0].figure
 
 
 def write(figure: Any, path: Path) -> None:
@@ -47,11 +40,21 @@ def write(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     try:
-        figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise CircjaxError(f"The figure cannot be saved as {path}: {error.strerror}. Give another --plot.") from None
+        with writing(path, "--plot"):
+            figure.savefig(path, dpi=150)
     finally:
         plt.close(figure)
+
+
+def as_svg(figure: Any) -> bytes:
+    """With its labels as text, and the same bytes each time. It closes the figure."""
+    import matplotlib.pyplot as plt
+
+    stream = io.BytesIO()
+    with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "circjax"}):
+        figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None})
+    plt.close(figure)
+    return stream.getvalue()
 
 
 def _overlaid(panels: dict[str, Callable[..., Any]]) -> list[Any]:

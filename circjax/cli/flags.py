@@ -10,6 +10,7 @@ from circjax.distributions.families import FAMILY_FILES
 # The arguments whose flags have their names. Others, such as kappa=2, are as often statements as remedies.
 _ARGUMENTS = (
     *("unit", "start", "end", "width", "end_step", "weights", "window", "resolution", "calm", "calm_speed", "tz"),
+    *("calm_below", "sun"),
     *("clusters", "effort", "where", "missing", "numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
     *("family", "components", "harmonics", "penalty", "cycles", "along", "method", "closed", "bins", "level", "seed"),
 )
@@ -27,6 +28,7 @@ _PHRASES = [
         (r"(?:spike=)?(?:cj\.)?Spike\((kappa|rho)=\.\.\.\)", r"--spike-\1"),
         (rf"(?:spike=)?cj\.Spike\((?:at=)?({_NUMBER})\)", r"--spike \1"),
         (rf"(?:spike=)?cj\.Spike{_CALL}", "--spike"),
+        (r"\bsun=\(latitude, longitude\)", "--sun LAT LON"),
         (r"\bhalf_width=", "--spike-half-width "),
         (r"""\bmethod=['"](wald|profile|bootstrap)['"]""", r"--interval \1"),
         (r"\b(mu|kappa|rho|shape)=('~[^'\n]*')", r"--\1 \2"),
@@ -78,6 +80,6 @@ def _reworded(found: re.Match[str]) -> str:
 def _flag(name: str, value: str) -> str:
     flag = "--" + name.replace("_", "-")
     words = [shlex.quote(word.strip("'\"")) for word in re.findall(_SINGLE, value)]
-    if value.startswith("[") and name == "missing":
+    if value.startswith("[") and name in ("missing", "calm"):
         return " ".join(f"{flag} {word}" for word in words)
     return " ".join([flag, *words])

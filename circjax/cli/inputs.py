@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from circjax.cli.effort_log import read_log
 from circjax.cli.options import UNITS, DataOptions, ModelOptions
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
@@ -21,20 +23,51 @@ from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
 from circjax.reading.column_roles import given_position
+from circjax.reading.header_and_rows import NoColumn
 from circjax.reading.read import read
-from circjax.spelling.numerals import label_text
+from circjax.spelling.numerals import label_text, tidy
 from circjax.units import Unit, as_unit
 
 MOST_GROUPS = 1000
+ROW = "row of the file"
+"""The covariate that holds each row's number."""
 _DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")
 _PASSED_ON = (
-    *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed"),
-    *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz", "clusters", "effort"),
+    *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed", "calm_below"),
+    *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz", "clusters", "signed"),
 )
 
 
 def unit_of(options: DataOptions) -> Unit:
-    return as_unit(options.unit if options.unit in UNITS else float(options.unit))
+    unit = as_unit(_unit_named(options))
+    return dataclasses.replace(unit, is_solar=bool(options.sun) and unit.name == "hours", is_signed=options.signed)
+
+
+def _unit_named(options: DataOptions) -> str | float:
+    return options.unit if options.unit in UNITS else float(options.unit)
+
+
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(tidy(text).replace(",", "."))
+    except ValueError:
+        return text
+
+
+def _read_with_parts(options: DataOptions, **arguments: Any) -> Sample:
+    """`--start hour,minute` names two columns, unless the file has one of that very name."""
+    ends = {"start": [options.start_date, options.start], "end": [options.end_date, options.end]}
+    ends = {which: list(filter(None, names)) for which, names in ends.items() if names[1]}
+    while True:
+        try:
+            return read(options.file, **ends, **arguments)  # type: ignore[arg-type]
+        except NoColumn as error:
+            if "," not in error.name or not any(error.name in names for names in ends.values()):
+                raise
+            parts = {error.name: [part.strip() for part in error.name.split(",")]}
+            ends = {
+                which: [part for name in names for part in parts.get(name, [name])] for which, names in ends.items()
+            }
 
 
 def length(text: str, unit: Unit, flag: str) -> float:
@@ -76,11 +109,12 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
         name for name in variables if all(design.uses(name) <= {"C"} for design in designs) and name != model.linear
     ]
     levels = [name for name in dict.fromkeys(levels) if name not in circular]
-    data = read(
-        options.file,
-        start=(options.start_date, options.start) if options.start_date else options.start,
-        end=(options.end_date, options.end) if options.end_date and options.end else options.end,
+    data = _read_with_parts(
+        options,
         unit=unit,
+        effort=read_log(options, _unit_named(options)),
+        sun=options.sun and tuple(map(_number_or_column, options.sun)),
+        row_numbers=ROW,
         covariates=[name for name in dict.fromkeys(variables) if name not in circular + levels],
         circular=list(dict.fromkeys(circular)),
         labels=[name for name in dict.fromkeys(labels) if name not in variables + circular] + levels,

@@ -42,7 +42,7 @@ class DataOptions:
         Path,
         typer.Argument(help="A CSV, TSV or xlsx file, packed or not.", exists=True, dir_okay=False, metavar="FILE"),
     ]
-    start: Annotated[str, data_option("The values, or the starts of the arcs.", "COL")]
+    start: Annotated[str, data_option("The values, or the starts of the arcs. Or their parts: hour,minute.", "COL")]
     unit: Annotated[str, data_option(f"{', '.join(UNITS)}, or the period.", "U", callback=_unit)]
     end: Annotated[str | None, data_option("The ends of the arcs; empty means exact.", "COL")] = None
     width: Annotated[str | None, data_option("The widths of the arcs, instead of --end.", "COL")] = None
@@ -66,8 +66,22 @@ class DataOptions:
     effort: Annotated[str | None, data_option("How hard each bin was watched: traps set, people at risk.", "COL")] = (
         None
     )
-    calm: Annotated[str | None, data_option("The code for no direction.", "CODE")] = None
+    effort_file: Annotated[
+        Path | None, data_option("A log of when each observer watched.", "FILE", exists=True, dir_okay=False)
+    ] = None
+    effort_start: Annotated[str | None, data_option("The log's starts; by default start, or as --start.", "COL")] = None
+    effort_end: Annotated[str | None, data_option("Its ends.", "COL")] = None
+    effort_by: Annotated[
+        list[str] | None, data_option("Match rows to the log on this; by default on all shared columns.", "COL")
+    ] = None
+    sun: Annotated[
+        tuple[str, str] | None,
+        data_option("Use sun time at this place: degrees north and east, or columns.", "LAT LON"),
+    ] = None
+    signed: Annotated[bool, data_option("Show angles from minus half a turn to plus half.", None, "--signed")] = False
+    calm: Annotated[list[str] | None, data_option("A code for no direction. Repeatable.", "CODE")] = None
     calm_speed: Annotated[str | None, data_option("Rows are calm where this column is 0.", "COL")] = None
+    calm_below: Annotated[float | None, data_option("Or where it is below this.", "SPEED")] = None
     where: Annotated[list[str] | None, data_option("Keep only these rows. Repeatable.", "COL=VALUE")] = None
     by: Annotated[list[str] | None, data_option("Analyse each group, in one table. Repeatable.", "COL")] = None
     missing: Annotated[
@@ -148,9 +162,24 @@ class OutputOptions:
     plot: Annotated[Path | None, output_option("Save a figure: png, pdf or svg.", "FILE", dir_okay=False)] = None
     polar: Annotated[bool | None, output_option("Draw on a circle, or unrolled.", None, "--polar/--unrolled")] = None
 
-    def __post_init__(self) -> None:
-        if self.polar is not None and self.plot is None:
+    def check_drawn(self, is_in_a_report: bool = False) -> None:
+        if self.polar is not None and self.plot is None and not is_in_a_report:
             raise typer.BadParameter("--polar and --unrolled say how to draw a figure. Add --plot FILE.")
+
+
+@dataclasses.dataclass
+class HandoverOptions:
+    report: Annotated[Path | None, output_option("Write one page to hand over.", "FILE.html", dir_okay=False)] = None
+    locate: Annotated[
+        Path | None, output_option("Write where in its arc each row's value lay.", "FILE.csv", dir_okay=False)
+    ] = None
+    locate_level: Annotated[float | None, output_option("Of its arcs; 0.8 by default.", "L", min=0.01, max=0.9999)] = (
+        None
+    )
+
+    def __post_init__(self) -> None:
+        if self.locate_level is not None and self.locate is None:
+            raise typer.BadParameter("--locate-level is for the arcs of --locate. Add --locate FILE.csv.")
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,25 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from circjax.cli.differences import Difference, Question, between
 from circjax.cli.inputs import length, unit_of
 from circjax.cli.options import DataOptions, QuestionOptions
 from circjax.data.reports import Report
 from circjax.errors import DataError
+from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.reporting import quantity_entries, quantity_row
 from circjax.fitting.subsets import Subset, averaged_over, covariates_of, distinct_rows, only_groups
 from circjax.models.links.terms import Link
 from circjax.reading.column_roles import given_position
+from circjax.units import Unit
 
 _MOST_CURVES = 12
-
-
-class Question(NamedTuple):
-    """A method of a fit with its arguments. `key` names it in JSON, in the words that were typed."""
-
-    key: str
-    label: str
-    method: str
-    arguments: tuple[Any, ...]
 
 
 def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question]:
@@ -34,12 +28,15 @@ def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question
         ends = tuple(given_position(text, unit, "--share", data.numbers, data.date_order) for text in (start, end))
         if any(np.isnan(place.value) for place in ends):
             raise DataError(f"--share {start!r} {end!r} needs two places in {unit}: where the arc starts and ends.")
-        questions.append(Question(f"share {start} to {end}", f"share {start} to {end}", "share", ends))
+        words = tuple(
+            text if text[-1:].isalpha() else unit.format(place.value)
+            for text, place in zip((start, end), ends, strict=True)
+        )
+        questions.append(Question(f"share {start} to {end}", f"share {start} to {end}", "share", ends, words))
     for text in options.busiest or []:
         width = length(text, unit, "--busiest")
-        questions.append(
-            Question(f"busiest {text}", f"start of busiest {unit.format_width(width)}", "busiest", (width,))
-        )
+        shown = unit.format_width(width)
+        questions.append(Question(f"busiest {text}", f"start of busiest {shown}", "busiest", (width,), (shown,)))
     return questions
 
 
@@ -53,33 +50,48 @@ def _curves(fitted: Any) -> tuple[list[str], dict[str, Any]]:
     subsets = distinct_rows(fitted.data, names if has_formulas_alone else [], _MOST_CURVES)
     if not subsets[0][0]:
         return [], {"": fitted}
-    return names, {", ".join(map(str, values.values())) + ": ": Subset.of(fitted, rows) for values, rows in subsets}
+    return names, {", ".join(map(str, values.values())): Subset.of(fitted, rows) for values, rows in subsets}
 
 
 class Answers(NamedTuple):
-    """As rows of a summary, as entries for JSON, and what to say of them."""
+    """Of one fit. Without a factor it has one curve, whose name is empty."""
 
-    rows: list[tuple[str, ...]]
-    entries: dict[str, Any]
+    questions: list[Question]
+    unit: Unit
+    curves: dict[str, Any]
+    found: dict[str, dict[str, Quantity]]
+    """For each curve, by the questions' keys."""
+    differences: list[Difference]
+    averaged: str
+    """What the curves are averaged over, in words."""
     notes: list[str]
 
     @classmethod
     def of(cls, fitted: Any, questions: list[Question], level: float, interval: str = "wald") -> Answers:
-        answers = cls([], {}, [])
-        if not questions:
-            return answers
         held, curves = _curves(fitted)
-        for curve, part in curves.items():
-            for question in questions:
-                found = getattr(part, question.method)(*question.arguments, None, level)
-                is_place = question.method == "busiest"
-                answers.rows.append(quantity_row(curve + question.label, found, fitted.model.unit, is_place))
-                answers.entries.update(quantity_entries({curve + question.key: found}))
-        if averaged := averaged_over(fitted.model, held):
-            answers.notes.append(f"--share and --busiest are of the curve {averaged}.")
-        if interval != "wald":
-            answers.notes.append(f"The intervals of --share and --busiest rest on the covariance, not the {interval}.")
-        return answers
+        found = {
+            curve: {one.key: getattr(part, one.method)(*one.arguments, None, level) for one in questions}
+            for curve, part in curves.items()
+        }
+        averaged, notes = averaged_over(fitted.model, held), []
+        if averaged and questions:
+            notes.append(f"--share and --busiest are of the curve {averaged}.")
+        if interval != "wald" and questions:
+            notes.append(f"The intervals of --share and --busiest rest on the covariance, not the {interval}.")
+        return cls(questions, fitted.model.unit, curves, found, between(found, questions), averaged, notes)
+
+    def _each(self) -> list[tuple[str, Question, Quantity]]:
+        return [
+            (f"{curve}: " * bool(curve), one, own[one.key])
+            for curve, own in self.found.items()
+            for one in self.questions
+        ]
+
+    @property
+    def entries(self) -> dict[str, Any]:
+        return quantity_entries({curve + question.key: found for curve, question, found in self._each()})
 
     def added_to(self, report: Report) -> Report:
-        return report.extended(self.rows, [f"Note: {note}" for note in self.notes])
+        rows = [quantity_row(curve + one.label, found, self.unit, one.is_place) for curve, one, found in self._each()]
+        differences = [one.row(self.unit) for one in self.differences]
+        return report.extended([*rows, *differences], [f"Note: {note}" for note in self.notes])

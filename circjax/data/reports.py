@@ -26,8 +26,8 @@ class Report(str):
     def of(
         cls, heading: Sequence[str], header: Sequence[str], rows: Sequence[Sequence[str]], notes: Sequence[str] = ()
     ) -> Report:
-        table = [[_printable(cell) for cell in row] for row in (header, *rows)] if rows else []
-        heading, notes = [*map(_printable, heading)], [*map(_printable, notes)]
+        table = [[printable(cell) for cell in row] for row in (header, *rows)] if rows else []
+        heading, notes = [*map(printable, heading)], [*map(printable, notes)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
         report = cls("\n\n".join("\n".join(part) for part in (heading, lines, notes) if part))
@@ -54,7 +54,7 @@ class Report(str):
         return self.markup
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Control characters spelt out, so that a label from a file cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\xa0" else c.encode("unicode_escape").decode() for c in text)
 

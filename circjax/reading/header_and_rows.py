@@ -25,6 +25,14 @@ _UNIT = re.compile(
 )
 
 
+class NoColumn(DataError):
+    """A file lacks the column with this `name`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 @dataclass
 class Table:
     """The rows of a file below its header."""
@@ -45,7 +53,7 @@ class Table:
     def index(self, name: str) -> int:
         found = matches(name, self.names)
         if not found:
-            raise DataError(f"{self.file} has no column {name!r}. {suggest(name, filter(None, self.names))}")
+            raise NoColumn(f"{self.file} has no column {name!r}. {suggest(name, filter(None, self.names))}", name)
         if len(found) > 1:
             numbers = " and ".join(str(index + 1) for index in found)
             raise DataError(f"{self.file}: columns {numbers} are each called {name!r}. Rename all but one.")

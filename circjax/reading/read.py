@@ -61,6 +61,7 @@ def read(
     calm_below: float | None = None,
     sun: Sequence[float | str] | None = None,
     signed: bool = False,
+    row_numbers: str | None = None,
 ) -> Sample:
     """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
 
@@ -97,6 +98,7 @@ def read(
         sheet: The name of a workbook's sheet.
         tz, signed: As for `Sample`.
         sun: `(latitude, longitude)` for sun time, as for `Sample`: each a number or a column.
+        row_numbers: Keep each row's number, as a spreadsheet shows it, as a covariate of this name.
         clusters: A column of labels, or several to combine. Rows that share one are not independent.
         effort: A column with a number for each bin, such as the traps set. Or a `Sample` of the arcs watched, whose
             covariates are then read from the file too, to match the rows on.
@@ -180,6 +182,7 @@ def read(
         taken = {table.index(name) for name in used + angles + texts + [edge for (edge,) in edges]}
         others = [name for index, name in enumerate(table.names) if name and index not in taken]
         values = {name: reader.covariate(name, asked_for=False) for name in others} | values
+    values |= dict.fromkeys(_names(row_numbers, "row_numbers"), table.rows)
     with _rows_of(table):
         sample = Sample(
             first,

@@ -1,9 +1,11 @@
 """What the benchmarks share: the censored data, the SciPy peer, and timing."""
 
 import functools
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy import optimize, stats
@@ -49,6 +51,11 @@ def timed(function, repeats=3):
 @functools.cache
 def seconds_to_import():
     return timed(lambda: subprocess.run([sys.executable, "-c", "import numpyro, optax"], check=True))[0]
+
+
+def peak_memory():
+    """In GB, on Linux. The figure of `getrusage` would include that of a parent process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
 
 
 def report(what, ratio, target, detail):

@@ -6,7 +6,6 @@ The folder holds nyc_airports_wind_2013.csv, minnesota_detections.csv, minnesota
 bays2009_colour_memory.csv. `wind` needs R with mgcv.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import TAU, report, seconds_to_import, timed
+from common import TAU, peak_memory, report, seconds_to_import, timed
 from numpyro.distributions import constraints
 
 import circjax as cj
@@ -122,7 +121,7 @@ def of_one_size(size):
     data = cj.Sample((value - 0.3 * rng.random(rows)) % TAU, width=0.3, unit="radians", covariates=covariates)
     seconds, fit = timed(lambda: cj.fit(data, cj.Model(mu="~ s(x) + (1|site) + (1|day)", kappa="~ (1|site)")), 2)
     assert fit.converged
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    print(seconds, peak_memory())
 
 
 def growth(folder):

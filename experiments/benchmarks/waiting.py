@@ -4,14 +4,13 @@ python experiments/benchmarks/waiting.py manhattan_burglaries_2019.csv [models] 
 """
 
 import itertools
-import resource
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
-from common import TAU, censored, report, seconds_to_import, timed
+from common import TAU, censored, peak_memory, report, seconds_to_import, timed
 
 import circjax as cj
 
@@ -115,10 +114,6 @@ def thousand():
         if count % 25 == 0:
             mappings = len(Path("/proc/self/maps").read_text().splitlines())
             print(f"{count} models: {mappings} mappings, peak {peak_memory():.2f} GB", flush=True)
-
-
-def peak_memory():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 if __name__ == "__main__":

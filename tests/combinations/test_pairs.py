@@ -266,7 +266,9 @@ def test_every_pair_has_a_case():
     assert {name for name, feature in FEATURES.items() if feature.slot == "route"} == set(ROUTES)
 
 
-@pytest.mark.parametrize("features", [parameters(one, usual=one in USUAL) for one in USUAL + FURTHER + CASES], ids=", ".join)
+@pytest.mark.parametrize(
+    "features", [parameters(one, usual=one in USUAL) for one in USUAL + FURTHER + CASES], ids=", ".join
+)
 def test_a_case(features, monkeypatch):
     # These searches run for longer than they compile, so their programs are optimised as they are for users.
     jax.devices()

@@ -112,10 +112,9 @@ def test_legends_overprint_nothing_in_subplots(layout, projection):
 
 
 @pytest.mark.parametrize(("groups", "panels"), [(3, 1), (5, 5)])
-def test_the_command_line_overlays_a_few_groups_and_names_the_column(groups, panels, monkeypatch):
-    saved, fit = [], cj.fit(hours(6, 0))
-    monkeypatch.setattr(figures, "write", lambda figure, path: saved.append(figure))
-    figures.save({f"site {j}": fit.plot for j in range(groups)}, "unused.png", None, "seen_at")
-    assert [ax.get_xlabel() for ax in saved[0].axes] == ["time of day (seen_at)"] * panels
-    named = list(curves(saved[0].axes[0])) if panels == 1 else [ax.get_title() for ax in saved[0].axes]
+def test_the_command_line_overlays_a_few_groups_and_names_the_column(groups, panels):
+    fit = cj.fit(hours(6, 0))
+    figure = figures.figure_of({f"site {j}": fit.plot for j in range(groups)}, None, "seen_at")
+    assert [ax.get_xlabel() for ax in figure.axes] == ["time of day (seen_at)"] * panels
+    named = list(curves(figure.axes[0])) if panels == 1 else [ax.get_title() for ax in figure.axes]
     assert named == [f"site {j}" for j in range(groups)]

@@ -1,0 +1,141 @@
+"""`circjax fit`: a fit or a posterior for each group, its answers, and the files to hand over."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import circjax as cj
+from circjax.cli import differences, inputs
+from circjax.cli.figures import as_svg
+from circjax.cli.located import write_located
+from circjax.cli.options import DataOptions, HandoverOptions, ModelOptions, OutputOptions, QuestionOptions
+from circjax.cli.outcomes import Outcome, Results
+from circjax.cli.page import Page
+from circjax.cli.plain_words import Words
+from circjax.cli.questions import Answers, read_questions
+from circjax.cli.targets import check_target
+from circjax.data.reports import json_ready
+from circjax.data.sample import Sample
+from circjax.errors import CircjaxWarning, ModelError
+from circjax.fitting.reporting import curve_quantities, days_note, interval_entries, quantity_entries, verdict
+
+
+class Request(NamedTuple):
+    """What was asked for, whichever way the model is fitted."""
+
+    data: DataOptions
+    model: ModelOptions
+    questions: QuestionOptions
+    output: OutputOptions
+    handover: HandoverOptions
+    seed: int
+    level: float
+    along: str | None
+    command: Sequence[str]
+
+    def fit(self, method: str | None, sandwich: bool, interval: str) -> None:
+        asked, level, seed = read_questions(self.questions, self.data), self.level, self.seed
+
+        def analyse(sample: Sample) -> Outcome:
+            model = inputs.model_from(self.model, sample, self.data.numbers)
+            if model.traits.has_free_shape and interval != "wald" and not model.spikes:
+                raise ModelError(
+                    f"--interval {interval} is for parameters, and a smooth curve shows none. Leave it out."
+                )
+            found = cj.fit(sample, model, method=method, covariance="sandwich" if sandwich else "observed")
+            answers, as_dict = Answers.of(found, asked, level, interval), found.to_dict()
+            if self.output.json:
+                as_dict |= interval_entries(found.conf_int(level, interval, seed=seed), level, interval)
+                as_dict |= self._quantities(found, as_dict, answers)
+            is_shown = self.handover.report is not None or not self.output.json
+            report = answers.added_to(found.summary(level, interval if is_shown else "wald", seed=seed))
+            notes = [*([] if found.converged else [verdict(found)]), *as_dict["notes"], *answers.notes]
+            sound = found.converged or found.is_boundary_estimate
+            return Outcome(report, as_dict, self._drawing(found), sound, notes + days_note(found.model), found, answers)
+
+        self._run(analyse)
+
+    def posterior(self) -> None:
+        asked, level = read_questions(self.questions, self.data), self.level
+
+        def analyse(sample: Sample) -> Outcome:
+            draws = cj.posterior(sample, inputs.model_from(self.model, sample, self.data.numbers), seed=self.seed)
+            answers = Answers.of(draws, asked, level)
+            as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
+            as_dict |= self._quantities(draws, as_dict, answers)
+            report, notes = answers.added_to(draws.summary(level)), [*draws.problems, *answers.notes]
+            return Outcome(report, as_dict, self._drawing(draws), draws.converged, notes, draws, answers)
+
+        self._run(analyse)
+
+    def _drawing(self, fitted: Any) -> Callable[..., Any]:
+        return partial(fitted.plot, polar=self.output.polar, along=self.along)
+
+    def _quantities(self, found: Any, as_dict: dict[str, Any], answers: Answers) -> dict[str, Any]:
+        """For the JSON: a smooth curve's own at the level that was asked for, the answers, and their differences."""
+        own = as_dict.get("quantities", {})
+        if own and self.level != 0.95:
+            own = quantity_entries(curve_quantities(found, self.level))
+        entries = {
+            "quantities": json_ready(own | answers.entries),
+            "differences": differences.entries(answers.differences),
+        }
+        return {key: entry for key, entry in entries.items() if entry}
+
+    def _run(self, analyse: Callable[[Sample], Outcome]) -> None:
+        report, locate = self.handover.report, self.handover.locate
+        for flag, path in {"--plot": self.output.plot, "--report": report, "--locate": locate}.items():
+            check_target(path, flag, (self.data.file, self.data.effort_file))
+        with _overheard() as warned:
+            data = inputs.load(self.data, self.model)
+            results = _with_differences(Results.of(analyse, data, self.data))
+        results.show(self.output)
+        if locate is not None:
+            fits = {name: outcome.fitted for name, outcome in results.sound.items()}
+            write_located(locate, data, self.data.by, fits, self.handover.locate_level or 0.8)
+        if report is not None:
+            page = Page(data, self.data, results, Words(data.unit, self.level), warned, self.command)
+            page.write(report, as_svg(results.figure(self.output.polar)))
+        results.exit()
+
+
+@contextlib.contextmanager
+def _overheard() -> Iterator[list[str]]:
+    """The warnings that are shown meanwhile."""
+    heard, show = list[str](), warnings.showwarning
+
+    def show_and_keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        heard.extend([str(message)] * issubclass(category, CircjaxWarning))
+        show(message, category, *where, **more)
+
+    warnings.showwarning = show_and_keep  # type: ignore[assignment]
+    try:
+        yield heard
+    finally:
+        warnings.showwarning = show
+
+
+def _with_differences(results: Results) -> Results:
+    """Between the groups of `--by`, for each curve that they have. In the JSON each group carries them all."""
+    answers = {name: outcome.answers for name, outcome in results.sound.items() if outcome.answers is not None}
+    found: list[differences.Difference] = []
+    for curve in dict.fromkeys(curve for own in answers.values() for curve in own.found):
+        having = {name: own.found[curve] for name, own in answers.items() if curve in own.found}
+        found += differences.between(having, next(iter(answers.values())).questions, curve)
+    if not found:
+        return results
+    for outcome in results.done.values():
+        outcome.as_dict["differences"] = outcome.as_dict.get("differences", {}) | differences.entries(found)
+    clusters = [np.unique(part.clusters) for part in results.parts.values() if part.clusters is not None]
+    are_shared = bool(clusters) and len(np.unique(np.concatenate(clusters))) < sum(map(len, clusters))
+    note = (
+        "The groups share clusters, but their differences take them as independent. To allow for that, put the column "
+        f"in a formula, as C({(results.options.by or [''])[0]}), in place of --by."
+    )
+    return results._replace(differences=found, notes=[note] * are_shared)

@@ -1,0 +1,123 @@
+"""Analysing the data or each of its groups, and printing what came of it."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import typer
+
+from circjax.cli import inputs
+from circjax.cli.differences import Difference
+from circjax.cli.figures import figure_of, write
+from circjax.cli.flags import as_flags
+from circjax.cli.options import DataOptions, OutputOptions
+from circjax.cli.questions import Answers
+from circjax.data.reports import Report, window_note
+from circjax.data.sample import Sample, has_given_effort
+from circjax.errors import CircjaxError, FitWarning, warn
+
+
+class Outcome(NamedTuple):
+    """One analysis, in each form that it can be shown."""
+
+    report: Report
+    as_dict: dict[str, Any]
+    draw: Callable[..., Any]
+    sound: bool = True
+    notes: Sequence[str] = ()
+    """What a table of many groups must still say of this one."""
+    fitted: Any = None
+    answers: Answers | None = None
+
+
+class Results(NamedTuple):
+    """By the name of each group. Without groups there is one, whose name is empty."""
+
+    options: DataOptions
+    parts: Mapping[str, Sample]
+    outcomes: Mapping[str, Outcome | CircjaxError]
+    differences: Sequence[Difference] = ()
+    """Between the groups."""
+    notes: Sequence[str] = ()
+    """What to say of those."""
+
+    @classmethod
+    def of(cls, analyse: Callable[[Sample], Outcome], data: Sample, options: DataOptions) -> Results:
+        """A group's error is reported and stops no other."""
+        outcomes: dict[str, Outcome | CircjaxError] = {}
+        by, parts = (", ".join(options.by), inputs.groups(data, options.by)) if options.by else (None, {"": data})
+        for name, part in parts.items():
+            with warnings.catch_warnings(record=True) as caught:
+                try:
+                    outcomes[name] = analyse(part)
+                except CircjaxError as error:
+                    if by is None:
+                        raise
+                    outcomes[name] = error
+            for warning in caught:
+                warn(f"{by} {name!r}: {warning.message}" if by else str(warning.message), FitWarning)
+        if not any(isinstance(outcome, Outcome) for outcome in outcomes.values()):
+            raise CircjaxError(f"No group could be analysed. For the first: {next(iter(outcomes.values()))}")
+        return cls(options, parts, outcomes)
+
+    @property
+    def done(self) -> dict[str, Outcome]:
+        return {name: outcome for name, outcome in self.outcomes.items() if isinstance(outcome, Outcome)}
+
+    @property
+    def sound(self) -> dict[str, Outcome]:
+        return {name: outcome for name, outcome in self.done.items() if outcome.sound}
+
+    @property
+    def report(self) -> Report:
+        return self._one_table() if self.options.by else self.done[""].report
+
+    def _one_table(self) -> Report:
+        rows, first, by = [], next(iter(self.done.values())).report, ", ".join(self.options.by or ())
+        noted: dict[str, list[str]] = {}
+        for name, outcome in self.outcomes.items():
+            if isinstance(outcome, Outcome):
+                counts, flag = outcome.as_dict["counts"], "" if outcome.sound else "NOT CONVERGED"
+                total = outcome.as_dict.get("n", self.parts[name].weights.sum())
+                lead = [name, f"{total:,.10g}", f"{counts['dropped']:,}"]
+                rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report.rows)]
+            else:
+                rows.append([name, "", "", *[""] * len(first.header), "FAILED"])
+            for note in outcome.notes if isinstance(outcome, Outcome) else [str(outcome)]:
+                noted.setdefault(note, []).append(name)
+        notes = [
+            f"{'Every group' if len(names) == len(self.outcomes) > 1 else '; '.join(names)}: {note}"
+            for note, names in noted.items()
+        ]
+        one = next(iter(self.parts.values()))
+        heading = [f"{first.caption}, by {by}", *window_note(one)]
+        heading += [
+            f"Allowing for the effort in {self.options.effort_file or self.options.effort}."
+        ] * has_given_effort(one)
+        gaps = [("difference" * (j == 0), "", "", *each.row(one.unit)) for j, each in enumerate(self.differences)]
+        return Report.of(heading, [by, "n", "dropped", *first.header, ""], rows, notes).extended(gaps, self.notes)
+
+    def figure(self, polar: bool | None) -> Any:
+        columns = f"{self.options.start} to {self.options.end}" if self.options.end else self.options.start
+        return figure_of({name: outcome.draw for name, outcome in self.done.items()}, polar, columns)
+
+    def show(self, output: OutputOptions, further_lines: Sequence[str] = ()) -> None:
+        if output.json:
+            dicts = {
+                name: o.as_dict if isinstance(o, Outcome) else {"converged": False, "error": as_flags(str(o))}
+                for name, o in self.outcomes.items()
+            }
+            print(json.dumps(dicts if self.options.by else dicts[""], indent=2, allow_nan=False))
+        else:
+            report = self.report
+            heading, notes = map(as_flags, report.heading[1:]), map(as_flags, [*report.notes, *further_lines])
+            print(Report.of([report.caption, *heading], report.header, report.rows, list(notes)))
+        if output.plot is not None:
+            write(self.figure(output.polar), output.plot)
+
+    def exit(self) -> None:
+        if len(self.sound) < len(self.outcomes):
+            raise typer.Exit(1)

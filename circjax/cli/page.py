@@ -1,0 +1,221 @@
+"""`--report`: one page to hand over, which needs no other file and prints well. All text in it is escaped."""
+
+from __future__ import annotations
+
+import base64
+import html
+import shlex
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+from circjax.cli.differences import Difference
+from circjax.cli.flags import as_flags
+from circjax.cli.inputs import ROW
+from circjax.cli.options import DataOptions
+from circjax.cli.outcomes import Outcome, Results
+from circjax.cli.plain_words import Words
+from circjax.cli.targets import writing
+from circjax.data.reports import Report, printable
+from circjax.data.sample import Sample
+from circjax.errors import CircjaxError
+from circjax.hypotheses.goodness import goodness_of_fit
+
+_ROWS_SHOWN = 5
+# Past this many curves, only the answers to the questions are put into words.
+_MOST_OUTLINED = 6
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 11pt/1.5 system-ui, sans-serif; color: #1c2430; max-width: 46em; margin: 2em auto; padding: 0 1em;
+       overflow-wrap: anywhere }
+h1 { font-size: 1.5em; margin-bottom: .6em } h2 { font-size: 1.1em; margin: 1.6em 0 .4em; break-after: avoid }
+.answer { font-size: 1.12em; border-left: 4px solid #1f5fa8; padding: .1em 1em; background: #f2f6fb }
+.failure { border-left: 4px solid #c8501e; padding: .5em 1em; background: #fcefe9 }
+.small, figcaption { color: #55606e; font-size: .9em } figure { margin: 1.2em 0 }
+img { display: block; max-width: 100%; max-height: 13cm; margin: auto }
+figure, tr, li, .answer p { break-inside: avoid }
+.table { overflow-x: auto } table { border-collapse: collapse; font-size: .88em; overflow-wrap: normal }
+th, td { text-align: left; padding: .2em 1.2em .2em 0; border-bottom: 1px solid #d8dde4; vertical-align: top }
+pre { white-space: pre-wrap; font-size: .85em; background: #f4f5f7; padding: .7em }
+@page { margin: 18mm } @media print { body { margin: 0; max-width: none; font-size: 10pt } }
+"""
+# What each option says about the rows.
+_READING = {
+    "start": "The values, or the starts of the spans, are in {}.",
+    "end": "The spans end as in {}.",
+    "width": "The spans are as long as in {}.",
+    "weights": "Each row counts as often as {} says.",
+    "where": "Only the rows with {} were kept.",
+    "resolution": "Values were taken as rounded to {}.",
+    "window": "Only what lay between {} could be seen.",
+    "calm": "These codes mean no direction: {}.",
+    "calm_speed": "Calms were found from the speeds in {}.",
+    "calm_below": "A speed below {} is a calm.",
+    "missing": "These codes mean a missing value: {}.",
+    "tz": "Times are on the clock of {}.",
+    "sun": "Times are by the sun at the latitude and longitude {}. It rises at 06:00 and sets at 18:00 on that clock.",
+    "clusters": "Rows that share their {} were not taken as independent.",
+    "effort": "The effort in {} was allowed for.",
+    "effort_file": "The times of watching in {} were allowed for.",
+}
+
+
+def _text(tag: str, text: object, kind: str = "") -> str:
+    return _markup(tag, [html.escape(printable(str(text)))], kind)
+
+
+def _markup(tag: str, inside: Iterable[str], kind: str = "") -> str:
+    return f"<{tag}{f' class={kind!r}' * bool(kind)}>{''.join(inside)}</{tag}>\n"
+
+
+def _list(lines: Iterable[str]) -> str:
+    return _markup("ul", (_text("li", line) for line in lines))
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    head = _markup("thead", [_markup("tr", (_text("th", cell) for cell in header))])
+    return _markup(
+        "div", [_markup("table", [head, *(_markup("tr", (_text("td", c) for c in row)) for row in rows)])], "table"
+    )
+
+
+def _labelled(label: str, text: str) -> str:
+    return _markup("p", [_text("b", f"{label}:") * bool(label), html.escape(printable(text))])
+
+
+def _check_of_shape(outcome: Outcome) -> str | None:
+    if not (outcome.fitted.ensemble.is_fit and outcome.sound):
+        return None
+    try:
+        p_value = goodness_of_fit(outcome.fitted).p_value
+    except CircjaxError:
+        return None
+    shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+    if p_value < 0.01:
+        return f"The records depart from the fitted curve by more than chance ({shown}), so take its detail as rough."
+    return (
+        f"A test found no {'clear ' * (p_value < 0.05)}departure from the fitted curve ({shown})."
+        if p_value > 0
+        else None
+    )
+
+
+class Page(NamedTuple):
+    data: Sample
+    options: DataOptions
+    results: Results
+    words: Words
+    warnings: Sequence[str]
+    command: Sequence[str]
+
+    def write(self, path: Path, figure: bytes) -> None:
+        """`figure` is an SVG file."""
+        title = f"{self.options.file.name}: {self.options.start}" + f" to {self.options.end}" * bool(self.options.end)
+        source = f"data:image/svg+xml;base64,{base64.b64encode(figure).decode()}"
+        image = f'<img alt="The fitted curve over the records" src="{source}">'
+        caption = "The fit, with its 95% band shaded, over the records."
+        body = [
+            _text("h1", title),
+            *self._answer(),
+            _markup("figure", [image, _text("figcaption", caption)]),
+            _text("h2", "Checks"),
+            _list(dict.fromkeys(self._checks())),
+            _text("h2", "How the rows were read"),
+            *self._reading(),
+            _text("h2", "Estimates"),
+            *_estimates(self.results.report),
+            _text("h2", "To make this page again"),
+            _text("pre", shlex.join(["circjax", *self.command])),
+            _text("p", f"Made by circjax {version('circjax')}.", "small"),
+        ]
+        head = [
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            _text("title", title),
+            _markup("style", [_STYLE]),
+        ]
+        with writing(path, "--report"):
+            path.write_text(
+                f'<!doctype html>\n<html lang="en">{_markup("head", head)}{_markup("body", body)}</html>\n', "utf-8"
+            )
+
+    def _answer(self) -> Iterator[str]:
+        sound = self.results.sound
+        for name in (name for name in self.results.outcomes if name not in sound):
+            yield _text(
+                "p", f"There is no answer{f' for {name}' * bool(name)}: the fit failed. See the checks.", "failure"
+            )
+        answers = {name: outcome.answers for name, outcome in sound.items() if outcome.answers is not None}
+        curves = {(name, curve): own for name, own in answers.items() for curve in own.curves}
+        differences: list[Difference] = [
+            one._replace(within=name) for name, own in answers.items() for one in own.differences
+        ]
+        lines = [_labelled("", self.words.difference(one)) for one in (*self.results.differences, *differences)]
+        for (name, curve), own in curves.items():
+            said = [self.words.answer(question, own.found[curve][question.key]) for question in own.questions]
+            if not said or len(curves) == 1:
+                said += list(self.words.outline(own.curves[curve]))[: None if len(curves) <= _MOST_OUTLINED else 1]
+            lines.append(_labelled(", ".join(filter(None, (name, curve))), " ".join(said)))
+        if lines:
+            yield _markup("div", lines, "answer")
+            scope = [f"These are {own.averaged}." for own in answers.values() if own.averaged][:1]
+            scope += ["Times are sun time: sunrise is 06:00 and sunset 18:00."] * self.data.unit.is_solar
+            yield _text(
+                "p", " ".join(["An interval is the range of values that the records leave plausible.", *scope]), "small"
+            )
+
+    def _checks(self) -> Iterator[str]:
+        for name, outcome in self.results.outcomes.items():
+            if isinstance(outcome, Outcome):
+                lines = [
+                    "The fit converged." if outcome.sound else "The fit did not converge.",
+                    _check_of_shape(outcome),
+                ]
+                lines += [
+                    note for note in outcome.notes if outcome.answers is None or note not in outcome.answers.notes
+                ]
+            else:
+                lines = [str(outcome)]
+            yield from (f"{name}: " * bool(name) + as_flags(line) for line in lines if line)
+        yield from self.results.notes
+        said = [note for one in self.results.outcomes.values() if isinstance(one, Outcome) for note in one.notes]
+        yield from (as_flags(warning) for warning in self.warnings if not any(note in warning for note in said))
+
+    def _reading(self) -> Iterator[str]:
+        done = [one.fitted.data for one in self.results.outcomes.values() if isinstance(one, Outcome)]
+        counts = {kind: sum(part.counts[kind] for part in done) for kind in self.data.counts}
+        counts["dropped"] += len(self.data) - counts["rows"]
+        kinds = {
+            "exact": "known exactly",
+            "censored": "known only to lie within a span",
+            "calm": "calm",
+            "dropped": "left out",
+        }
+        told = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if counts[kind])
+        reasons = {
+            "no_end": "had no end, and were taken as exact",
+            "no_start": "had no value",
+            "no_covariate": "lacked a covariate",
+        }
+        lines = [f"There are {len(self.data):,} rows, in {self.data.unit}: {told}."]
+        lines += [f"{counts[kind]:,} {words}." for kind, words in reasons.items() if counts[kind]]
+        for name, sentence in _READING.items():
+            if (given := getattr(self.options, name)) is not None:
+                given = given.name if isinstance(given, Path) else given
+                lines.append(sentence.format(" and ".join(given) if isinstance(given, list | tuple) else given))
+        yield _list(lines)
+        yield _table(("row of the file", "was read as"), map(self._as_read, range(min(len(self.data), _ROWS_SHOWN))))
+
+    def _as_read(self, row: int) -> tuple[str, str]:
+        data, unit = self.data, self.data.unit
+        start, width, number = data.start[row], data.width[row], str(data.covariates[ROW][row])
+        if not data.directed[row]:
+            return number, "calm" if data.weights[row] > 0 else "left out, or a count of 0"
+        span = f" to {unit.format(start + width)}, a span of {unit.format_width(width)}" * bool(width)
+        return number, unit.format(start) + span + f", {data.weights[row]:,g} times" * bool(data.weights[row] != 1)
+
+
+def _estimates(report: Report) -> Iterator[str]:
+    yield _text("p", report.caption, "small")
+    yield _table(report.header, report.rows)
