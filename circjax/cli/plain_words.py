@@ -12,6 +12,7 @@ from circjax.cli.differences import Difference, Question
 from circjax.distributions.base import CircularDistribution
 from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.quantities import clear_peaks
+from circjax.fitting.subsets import listed
 from circjax.numerics.arrays import Array, in_float64
 from circjax.units import CALENDAR_UNITS, COMPASS_POINTS, Unit
 
@@ -90,7 +91,7 @@ class Words(NamedTuple):
             yield f"{what} {self.place(peaks[0].value)} ({self._places(peaks[0])})."
             if others := [self.place(peak.value) for peak in peaks[1:4]]:
                 further = "are further peaks" if others[1:] else "is a second peak"
-                yield f"There {further} around {' and '.join(others)}."
+                yield f"There {further} around {listed(others)}."
             size = (
                 f"{ratio.value:.2g}"
                 if math.isfinite(ratio.high) and ratio.value < 50

@@ -73,9 +73,9 @@ def _highest(function: Callable[[jax.Array], jax.Array], span: jax.Array) -> tup
 
     def zoom(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         low, high = state[:2]
-        step = (high - low) / _PLACES
-        heights = function(low + step * (np.arange(_PLACES)[:, None] + 0.5))
-        best = low + step * (jnp.argmax(heights, axis=0) + 0.5)
+        step = (high - low) / (_PLACES - 1)
+        heights = function(low + step * np.arange(_PLACES)[:, None])
+        best = low + step * jnp.argmax(heights, axis=0)
         return jnp.maximum(best - step, 0.0), jnp.minimum(best + step, span), best, heights.max(axis=0)
 
     return jax.lax.fori_loop(0, _PASSES, zoom, (0 * span, span, 0 * span, 0 * span))[2:]
@@ -104,7 +104,7 @@ def _located(structure: Structure, predictive: Predictive, rows: Rows, level: fl
         return mixed(lambda dist: dist.log_arc_prob(rows.start, along))
 
     def extreme(sign: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _highest(lambda along: sign * (log_density(along) + log_passes(along)), span)
+        return _highest(lambda along: sign * (log_density(along) + log_passes(along)), span * (1 - 1e-9))
 
     # An arc of a turn or more has no ends of its own, so it is cut where the value was least likely.
     (mode, cut), (height, _) = jax.vmap(extreme)(jnp.array([1.0, -1.0]))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from circjax.data.sample import Sample
 from circjax.models.effects.assembly import Assembly, Harmonics
@@ -21,6 +22,8 @@ from circjax.numerics.arrays import is_traced
 _FOR_A_CURVE, _WITH_SMOOTH_TERMS, _FOR_A_CYCLE = 16, 8, 4
 # Smooth terms and groups change this many. Few data have the rows to show more, and each costs its square.
 _FOR_AN_EFFECT = 6
+# What is left of the roughness of a step between day and night. From a tenth down, fits hardly depend on it.
+_COST_OF_THE_STEP = 0.05
 
 
 class CurveSettings(NamedTuple):
@@ -32,6 +35,7 @@ class CurveSettings(NamedTuple):
     ties: float
     """How many rows count as one, for their tied values."""
     most_of_splines: int
+    is_solar: bool
 
     @classmethod
     def of(cls, model: Specification, data: Sample) -> CurveSettings:
@@ -43,7 +47,7 @@ class CurveSettings(NamedTuple):
         harmonics = given.get("harmonics", min(max(usual, _FOR_A_CYCLE * cycles * (cycles > 1)), most))
         penalty = None if "penalty" not in given else float(given["penalty"])
         most_of_splines = harmonics if "harmonics" in given and cycles == 1 else _FOR_AN_EFFECT
-        return cls(int(harmonics), int(cycles), penalty, ties, most_of_splines)
+        return cls(int(harmonics), int(cycles), penalty, ties, most_of_splines, data.unit.is_solar)
 
     @property
     def orders(self) -> np.ndarray:
@@ -72,6 +76,15 @@ class CurveSettings(NamedTuple):
     def of_groups(self) -> Harmonics:
         return self._up_to(_FOR_AN_EFFECT)
 
+    def _sparing_the_step(self, root: np.ndarray) -> np.ndarray:
+        """Sun time stretches day and night unequally, so a density steps at sunrise and sunset. That costs little.
+
+        The step is a square wave's cosines, with Lanczos's taper against ripples.
+        """
+        step = np.sin(self.orders * np.pi / 2) / self.orders * np.sinc(self.orders / (self.harmonics + 1))
+        along = step @ root / np.linalg.norm(step @ root)
+        return np.asarray(root - (1 - _COST_OF_THE_STEP) * np.outer(root @ along, along))
+
     def add_own_penalties(self, assembly: Assembly, design: np.ndarray) -> None:
         """Those on the named coefficients.
 
@@ -84,7 +97,9 @@ class CurveSettings(NamedTuple):
         distinct = np.unique(design, axis=0)
         of_columns = np.asarray(np.linalg.qr(distinct, mode="r")).T * np.sqrt(design.shape[1] / len(distinct))
         sizes = np.where(self.is_of_cycle, self._own_orders**2, self.orders**2 - 1.0)
-        root = np.kron(np.eye(2), np.kron(np.diag(sizes)[:, 1:], of_columns))
+        of_sines = np.diag(sizes)[:, 1:]
+        of_cosines = self._sparing_the_step(of_sines) if self.is_solar and self.harmonics > 2 else of_sines
+        root = np.kron(block_diag(of_cosines, of_sines), of_columns)
         is_of_cycle = np.tile(self.is_of_cycle[1:].repeat(design.shape[1]), 2)
         weights = [1.0 * bears for bears in (~is_of_cycle, is_of_cycle) if bears.any()]
         members = [Penalty("shape", 0, is_given=self.penalty is not None), Penalty("shape", 1)][: len(weights)]
