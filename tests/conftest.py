@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -28,6 +29,30 @@ def shared():
 @pytest.fixture(scope="session")
 def reference_fits(shared):
     return json.loads((shared / "reference" / "fits.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def peer_cases(shared):
+    return {entry["id"]: entry for entry in json.loads((shared / "reference" / "peers.json").read_text())}
+
+
+@pytest.fixture(scope="session")
+def peers(peer_cases):
+    """What other software gives."""
+    return {name: entry["values"] for name, entry in peer_cases.items()}
+
+
+@pytest.fixture(scope="session")
+def bears(shared):
+    """Pictures within their camera's dates, at least 30 minutes after the last at that site."""
+    pictures, cameras = (
+        pd.read_csv(shared / "data" / f"minnesota_{name}.csv") for name in ("detections", "deployments")
+    )
+    rows = pictures.query("species == 'BlackBear'").merge(cameras).sort_values(["site", "datetime_local"])
+    day = rows["datetime_local"].str[:10]
+    rows = rows[day.between(rows["start"], rows["end"]) & ~(day > rows["down_from"])]
+    gap = pd.to_datetime(rows["datetime_local"]).groupby(rows["site"]).diff()
+    return rows.assign(season=rows["session"].str[:-4].str.lower())[~(gap < pd.Timedelta(minutes=30))]
 
 
 @pytest.fixture

@@ -56,8 +56,8 @@ def _number_or_column(text: str) -> float | str:
 
 def _read_with_parts(options: DataOptions, **arguments: Any) -> Sample:
     """`--start hour,minute` names two columns, unless the file has one of that very name."""
-    ends = {"start": [options.start_date, options.start], "end": [options.end_date, options.end]}
-    ends = {which: list(filter(None, names)) for which, names in ends.items() if names[1]}
+    given = {"start": [options.start_date, options.start], "end": [options.end_date, options.end]}
+    ends = {which: list(filter(None, names)) for which, names in given.items() if names[1]}
     while True:
         try:
             return read(options.file, **ends, **arguments)  # type: ignore[arg-type]

@@ -134,8 +134,8 @@ class Sample:
         place = sun_columns(sun, unit, named)
         if not isinstance(signed, bool | np.bool_):
             raise DataError(f"signed={signed!r} must be True or False.")
-        shown = {"is_solar": unit.is_solar or bool(place), "is_signed": unit.is_signed or bool(signed)}
-        self.unit = unit = dataclasses.replace(unit, zone=zone or unit.zone, **shown)
+        is_solar, is_signed = unit.is_solar or bool(place), unit.is_signed or bool(signed)
+        self.unit = unit = dataclasses.replace(unit, zone=zone or unit.zone, is_solar=is_solar, is_signed=is_signed)
         if start is None:
             raise DataError("start is None. Give the values, or the starts of the arcs.")
         by_month = isinstance(resolution, str) and resolution == "month"

@@ -215,7 +215,7 @@ class _Pair(NamedTuple):
         unit = next((one.unit for one in given if isinstance(one, Quantity) and one.unit), None)
         a, b = (one if isinstance(one, Quantity) else _constant(one, unit) for one in given)
         origins = a.origin, b.origin
-        if len(levels := {origin.level for origin in origins} - {None}) > 1:
+        if len(levels := {origin.level for origin in origins if origin.level}) > 1:
             raise DataError(f"These quantities have the levels {sorted(levels)}. Ask for both at one level=.")
         if a.unit and b.unit and not a.unit.is_same_scale(b.unit):
             raise DataError(f"These directions are in {a.unit} and in {b.unit}. Fit both in one unit.")

@@ -68,10 +68,13 @@ def drawn(factors: list[Factor], covariates: Covariates, count: int, generator: 
     """Standard effects of shape (count, rows, width): one for each new group, and one for each row without a group."""
     found: Covariates = {}
     for factor in factors:
-        group = np.asarray(covariates[factor.key])
-        slot = np.unique(
-            np.where(group == UNNAMED, 1 + group.max(initial=0) + np.arange(len(group)), group), return_inverse=True
-        )[1]
-        normal = generator.normal(size=(count, slot.max() + 1, factor.width))
-        found[factor.standard_key] = normal[:, slot] * (group <= UNNAMED)[:, None]
+        group, seed = np.asarray(covariates[factor.key]), generator.integers(2**63)
+        is_unnamed, is_new = group == UNNAMED, group < UNNAMED
+        normal = np.zeros((count, len(group), factor.width))
+        normal[:, is_unnamed] = generator.normal(size=(count, is_unnamed.sum(), factor.width))
+        # A new group's draws do not depend on which other groups are asked about.
+        numbers, of_row = np.unique(group[is_new], return_inverse=True)
+        own = [np.random.default_rng([seed, int(-number)]).normal(size=(count, factor.width)) for number in numbers]
+        normal[:, is_new] = np.reshape(own, (-1, count, factor.width))[of_row].swapaxes(0, 1)
+        found[factor.standard_key] = normal
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def _clustering(fit: Result) -> float:
 
 
 @in_float64
-def require_comparable(fits: list[Result]) -> None:
+def require_comparable(fits: Sequence[Result]) -> None:
     """Refuse fits whose log-likelihoods are not on one scale, and say why."""
     for one in fits:
         if not isinstance(one, Result):

@@ -52,7 +52,11 @@ def outcome(function, *arguments, **named):
 
 
 def contents(data):
-    return [data.period, *(np.asarray(leaf).tolist() for leaf in jax.tree.leaves(data._replace(index=None)))]
+    return [
+        data.period,
+        data.unit.lowest,
+        *(np.asarray(leaf).tolist() for leaf in jax.tree.leaves(data._replace(index=None))),
+    ]
 
 
 def results(fit):
@@ -95,6 +99,8 @@ LINES = {
         "tz": Line(None, "Asia/Tokyo", start=FRAME["stamp"]),
         "clusters": Line(None, FRAME["site"], float, bool),
         "effort": Line(None, FRAME["site"] + 1, float, bool, **BINS),
+        "sun": Line(None, (48, 11), start=FRAME["stamp"]),
+        "signed": Line(False, True, bool),
     },
     read: {
         "path": Line("rows.csv", "semicolons.csv"),
@@ -122,6 +128,10 @@ LINES = {
         "tz": Line(None, "Asia/Tokyo", start="stamp"),
         "clusters": Line(None, "site"),
         "effort": Line(None, "n", start="hour", width="long"),
+        "calm_below": Line(None, 2.5, float, calm_speed="speed"),
+        "sun": Line(None, (48, "long"), start="stamp"),
+        "signed": Line(False, True, bool),
+        "row_numbers": Line(None, "row", str),
     },
     fit: {
         "data": Line(cj.Sample(HOURS, unit="hours"), cj.Sample(HOURS[1:], unit="hours")),
@@ -154,6 +164,7 @@ LINES = {
         "p": Line(None, 0.3, spike=cj.Spike(12)),
         "harmonics": Line(2, 3, family=cj.Smooth),
         "penalty": Line(0.01, 100, float, family=cj.Smooth, harmonics=3),
+        "cycles": Line(None, 3, family=cj.Smooth, harmonics=6),
         "shape": Line(None, "~ C(side)", family=cj.Smooth, harmonics=3),
     },
 }
@@ -167,6 +178,8 @@ def folder(tmp_path_factory):
     FRAME.to_csv(folder / "rows.csv", index=False)
     FRAME[::-1][:50].to_csv(folder / "semicolons.csv", index=False, sep=";")
     FRAME.assign(name=np.resize(["é", "è"], ROWS)).to_csv(folder / "accents.csv", index=False, encoding="cp1252")
+    log = {"start": [0, 0, 6, 1], "end": [24, 24, 9, 2], "early": [0, 0, 2, 0], "late": [24, 24, 15, 5]}
+    pd.DataFrame(log | {"side": list("abab"), "day": "2020-01-15"}).to_csv(folder / "log.csv", index=False)
     with pd.ExcelWriter(folder / "book.xlsx") as book:
         FRAME[:40].to_excel(book, sheet_name="one", index=False)
         FRAME[40:].to_excel(book, sheet_name="two", index=False)
@@ -237,6 +250,13 @@ FLAGS = {
     "--tz": ("--start stamp", "", "--tz Asia/Tokyo"),
     "--clusters": ("", "", "--clusters site"),
     "--effort": ("--start hour --width long --weights n", "", "--effort n"),
+    "--effort-file": ("", "", "--effort-file log.csv"),
+    "--effort-start": ("--effort-file log.csv", "", "--effort-start early"),
+    "--effort-end": ("--effort-file log.csv", "", "--effort-end late"),
+    "--effort-by": ("--effort-file log.csv", "--effort-by day", "--effort-by side"),
+    "--sun": ("--start stamp", "", "--sun 48 11"),
+    "--signed": ("--start other", "", "--signed"),
+    "--calm-below": ("--calm-speed speed", "", "--calm-below 2.5"),
     "--calm": ("", "", "--calm 12"),
     "--calm-speed": ("", "", "--calm-speed speed"),
     "--where": ("", "", "--where side=a"),
@@ -252,6 +272,12 @@ FLAGS = {
     "--harmonics": ("--family smooth", "--harmonics 2", "--harmonics 3"),
     "--penalty": (SMOOTH, "--penalty 0.01", "--penalty 100"),
     "--shape": (SMOOTH, "", "--shape ~C(side)"),
+    "--cycles": ("--family smooth --harmonics 6", "", "--cycles 3"),
+    "--mixture-weight": ("--components 2", "", "--mixture-weight ~C(side)"),
+    "--along": ("--kappa ~x --plot figure.png", "", "--along x"),
+    "--report": ("", "", "--report page.html"),
+    "--locate": ("", "", "--locate located.csv"),
+    "--locate-level": ("--width long --locate located.csv", "", "--locate-level 0.5"),
     "--components": ("", "", "--components 2"),
     "--spike": ("", "", "--spike 12"),
     "--spike-kappa": ("--spike 12", "--spike-kappa 20", "--spike-kappa 200"),
@@ -284,8 +310,9 @@ FLAGS = {
     "--chunk-size": ("", "--out four --chunk-size 2", "--out four --chunk-size 1 --replicates 6"),
     "--scheduler": ("--out five", "--scheduler no-such-protocol://", ""),
 }
-# Any text is a code, or the name of a folder.
-ANY_TEXT = {"--calm", "--missing", "--out"}
+# Any text is a code, or the name of a file or folder.
+ANY_TEXT = {"--calm", "--missing", "--out", "--report", "--locate"}
+WRITTEN = [Path(name) for name in ("figure.png", "page.html", "located.csv")]
 COMMANDS = typer.main.get_command(app.app).commands
 EVERY_FLAG = [(name, p) for name, command in COMMANDS.items() for p in command.params if p.opts[0].startswith("--")]
 
@@ -295,15 +322,16 @@ def run(command, flags, capsys):
     words = {"study": "study.toml", "demo": ""}.get(command, DATA).split() + flags.split()
     if other := next((word for word in words if word.startswith("FILE=")), None):
         words = [other.removeprefix("FILE="), *(word for word in words[1:] if word != other)]
-    Path("figure.png").unlink(missing_ok=True)
+    for path in WRITTEN:
+        path.unlink(missing_ok=True)
     with pytest.raises(SystemExit) as stop:
         main([command, *words])
-    figure = Path("figure.png").read_bytes() if Path("figure.png").exists() else None
+    written = [path.read_bytes() for path in WRITTEN if path.exists()]
     printed = capsys.readouterr().out
     if "--json" in words and stop.value.code < 2:
         json.loads(printed)
     # The first line repeats the model as it was asked for, whether or not that was heeded.
-    return stop.value.code, printed.splitlines()[command != "study" :], figure, sorted(Path().glob("*/chunks/*"))
+    return stop.value.code, printed.splitlines()[command != "study" :], written, sorted(Path().glob("*/chunks/*"))
 
 
 def test_every_flag_has_a_line():

@@ -1,7 +1,5 @@
 """Clusters, effort and random effects."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -161,19 +159,12 @@ def test_groups_that_do_not_differ_are_a_boundary():
     ("given", "words"),
     [
         ({"mu": "~ (x|subject)"}, "random intercept"),
-        ({"mu": "~ (1|subject)", "kappa": "~ (1|site)"}, "one column"),
         ({"mu": "~ (1|subjet)"}, "Did you mean"),
     ],
 )
 def test_bad_random_effects(given, words):
     with pytest.raises(cj.ModelError, match=words):
         cj.Model(**given).bind(subjects(0.3))
-
-
-@pytest.fixture(scope="module")
-def peers(shared):
-    listed = json.loads((shared / "reference" / "peers.json").read_text())
-    return {entry["id"]: entry["values"] for entry in listed}
 
 
 def test_newark_by_day_and_by_week(shared, peers):

@@ -260,5 +260,5 @@ def test_numbers_with_none_need_no_pandas():
         "print(as_column([705, None, 1.5], as_unit('hours'), 'end').value.tolist())"
     )
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    fields = "value=None, span=None, turns=None, calm=None, offset=None, zone_name=None"
+    fields = "value=None, span=None, turns=None, calm=None, offset=None, zone_name=None, by_sun=None"
     assert printed == f"Column({fields})[705.0, nan, 1.5]\n"

@@ -12,7 +12,9 @@ from circjax.models.encoding import require_covariates
 from circjax.numerics.arrays import Floats, is_traced
 
 UNNAMED = -1
-"""The number of a row that names no group, and so stands for all of them. New groups are numbered downwards from it."""
+"""The number of a row that names no group, and so stands for all of them. A new group's is lower."""
+# That is a hash of its label, so that it is the same group in every call. The 50 bits that are left fit a float64.
+_BITS_DROPPED = 14
 
 
 def groups_key(factor: str) -> str:
@@ -61,6 +63,8 @@ class Grouping:
             raise ModelError(f"(1|{self.name}) needs at least two groups. Take it out of the formula.")
         numbers = pd.Index(labels, dtype=object).get_indexer(given).astype(float)
         is_new = (numbers < 0) & ~is_missing
-        numbers[is_new] = UNNAMED - 1 - pd.factorize(given[is_new])[0]
+        numbers[is_new] = (
+            UNNAMED - 1.0 - (pd.util.hash_array(given[is_new].astype(str).astype(object)) >> _BITS_DROPPED)
+        )
         numbers[is_missing] = UNNAMED if self.is_learnt else np.nan
         return dataclasses.replace(self, labels=labels), numbers.reshape(wanted.shape)
