@@ -55,8 +55,8 @@ FEATURES = {
 # Pairs that are refused, with words of the remedy.
 REFUSED = {
     ("Smooth", "mixture"): "Leave that out",
-    ("Smooth", "Mobius"): "Choose from: harmonics, penalty, shape",
-    ("Smooth", "Linear"): "Choose from: harmonics, penalty, shape",
+    ("Smooth", "Mobius"): "Choose from: cycles, harmonics, penalty, shape",
+    ("Smooth", "Linear"): "Choose from: cycles, harmonics, penalty, shape",
     ("own function", "mixture"): "return a cj.Mixture",
     ("clusters", "posterior"): "random effect instead",
     ("exact", "effort a row"): "Give effort as a Sample",

@@ -24,6 +24,7 @@ from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxWarning, ModelError
 from circjax.fitting.reporting import curve_quantities, days_note, interval_entries, quantity_entries, verdict
+from circjax.solver.status import Status
 
 
 class Request(NamedTuple):
@@ -49,7 +50,8 @@ class Request(NamedTuple):
                     f"--interval {interval} is for parameters, and a smooth curve shows none. Leave it out."
                 )
             found = cj.fit(sample, model, method=method, covariance="sandwich" if sandwich else "observed")
-            answers, as_dict = Answers.of(found, asked, level, interval), found.to_dict()
+            answerable = asked if found.status <= Status.MAX_STEPS else []
+            answers, as_dict = Answers.of(found, answerable, level, interval), found.to_dict()
             if self.output.json:
                 as_dict |= interval_entries(found.conf_int(level, interval, seed=seed), level, interval)
                 as_dict |= self._quantities(found, as_dict, answers)

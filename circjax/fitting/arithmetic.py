@@ -246,8 +246,8 @@ class _Pair(NamedTuple):
         return Origin(level, {fit: functools.partial(errors, fit) for fit in first.fits | second.fits})
 
     def result(self, value: Array, slopes: tuple[Array, Array], ends: tuple[Array, ...]) -> Quantity:
-        se = self.linear(*slopes).se
-        return quantity((value, se, *(np.where(np.isnan(se), np.nan, end) for end in ends)), self.origin(*slopes))
+        ends = tuple(np.where(np.isnan(self.a.se + self.b.se), np.nan, end) for end in ends)
+        return quantity((value, self.linear(*slopes).se, *ends), self.origin(*slopes))
 
     def refuse_directions(self) -> None:
         if any(self.units):

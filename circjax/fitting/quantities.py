@@ -125,11 +125,14 @@ class _Asked(NamedTuple):
     shape: tuple[int, ...]
 
 
-def _smooth_quantity(ensemble: Ensemble, asked: _Asked, level: float, top: float, unseen: float = 0.0) -> Quantity:
+def _smooth_quantity(
+    ensemble: Ensemble, asked: _Asked, level: float, top: float, unseen: float = 0.0, turns: Array = 0.0
+) -> Quantity:
     """A positive quantity below `top`, by the delta method on the log or logit scale; or from draws.
 
     Args:
-        unseen: As much of it as could have gone without a single event.
+        unseen: As much of a share as could have gone without a single event.
+        turns: The width of its arc. However steep the curve, a trough may hold `unseen` in each half turn.
     """
 
     def shaped(values: np.ndarray) -> np.ndarray:
@@ -155,8 +158,9 @@ def _smooth_quantity(ensemble: Ensemble, asked: _Asked, level: float, top: float
                 np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
                 np.fmax(trusted[1], np.fmax(drawn[1], unseen)),
             )
-            low = np.where(value > top / 2, np.maximum(low, lowest), low)
-            high = np.where(value > top / 2, high, np.minimum(high, highest))
+            inside, outside = (unseen * np.clip(2 * part, 0, 1) * (reach > _TRUSTED_REACH) for part in (turns, 1 - turns))
+            low = np.where(value > top / 2, np.minimum(np.maximum(low, lowest), top - outside), low)
+            high = np.where(value > top / 2, high, np.maximum(np.minimum(high, highest), inside))
     draws = functools.partial(_close_draws, ensemble.drawn_close(), copy.deepcopy(asked), np.shape(value))
     return quantity(ensemble.if_known(value, se, low, high), origin_in_draws(level, se, {ensemble.source: draws}))
 
@@ -226,7 +230,7 @@ class Quantities:
 
         asked = _Asked(_probability, (arcs.start, np.minimum(arcs.width, TAU)), covariates, shape)
         unseen = -math.log((1 - level) / 2) / ensemble.numeric.weights.sum()
-        return _smooth_quantity(ensemble, asked, level, 1.0, unseen)
+        return _smooth_quantity(ensemble, asked, level, 1.0, unseen, arcs.width.reshape(shape) / TAU)
 
     @in_float64
     def peak(self, covariates: Any = None, level: float = 0.95) -> Quantity:

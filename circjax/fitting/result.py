@@ -151,6 +151,11 @@ class Result(Fitted):
         )
         return dataclasses.replace(self.structure, penalties=settled)
 
+    @property
+    def refittable(self) -> Sample:
+        """The released name of `numeric`."""
+        return self.numeric
+
     @functools.cached_property
     def blocks(self) -> Blocks:
         return arrange(self.numeric, self.structure.layout)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -126,7 +127,9 @@ def cross_validate(
             for name, model in named.items():
                 try:
                     fit = quiet_fit(kept, model)
-                    scores[name][fold] = row_scores(fit.ensemble, scored)[0]
+                    with warnings.catch_warnings():  # some fold always holds a covariate's extreme
+                        warnings.filterwarnings("ignore", ".* is beyond the range of the data", DataWarning)
+                        scores[name][fold] = row_scores(fit.ensemble, scored)[0]
                 except CircjaxError as error:
                     raise ModelError(f"With fold {fold} held out, {name} cannot be scored. {error}") from None
                 if fit.status.at_maximum:

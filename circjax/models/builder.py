@@ -168,8 +168,11 @@ class Builder:
             if target.stem in (self.model.traits.shape_pair or ()):
                 raise ModelError(f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it.")
             term = self._formula(target, self.designs[parts_of(given).parametric])
+            first_angle = next((p for p in self.model.arguments.values() if p.is_angle), None)
+            is_mean = target == first_angle and isinstance(self.model.family, type)
+            targets = (Target(term.effects_key, (), target.is_angle),)
             self.assembly.add_formula(
-                given, Argument(self._as_named_in_spreads(target), (Target(term.effects_key, ()),))
+                given, Argument(self._as_named_in_spreads(target), targets, is_mean_direction=is_mean)
             )
             return term
         if given is not None:

@@ -166,9 +166,12 @@ def _run(loss: Loss, start: jax.Array, goal: Goal, method: Method) -> Run:
     return run._replace(optimizer=None)
 
 
-def goal_of(job: Job, weight: jax.Array) -> Goal:
+def goal_of(coordinates: Coordinates, job: Job, weight: jax.Array) -> Goal:
     """The loss to beat has one unit of log-likelihood to spare."""
-    return Goal((1 - job.to_beat) / weight, None if job.setting is None else job.setting.enough)
+    to_beat, penalties = (1 - job.to_beat) / weight, coordinates.structure.smoothing
+    if job.setting is None or penalties is None:
+        return Goal(to_beat)
+    return Goal(to_beat, job.setting.enough, np.append(np.full(coordinates.size, np.inf), penalties.longest_steps()))
 
 
 def origin_of(coordinates: Coordinates, job: Job) -> jax.Array:
@@ -180,7 +183,7 @@ def origin_of(coordinates: Coordinates, job: Job) -> jax.Array:
 def optimise_one(coordinates: Coordinates, data: DataSets, job: Job, method: Method) -> Optimum:
     """On a single data set that is `ready_for` the coordinates. The job starts from the skeleton's parameters."""
     loss = Loss(coordinates, jnp.asarray(job.start), data, setting=job.setting)
-    run = _run(loss, origin_of(coordinates, job), goal_of(job, jnp.asarray(data.weight)), method)
+    run = _run(loss, origin_of(coordinates, job), goal_of(coordinates, job, jnp.asarray(data.weight)), method)
     return Optimum.of(run, coordinates, job)
 
 
@@ -210,7 +213,7 @@ def optimise_queue(
     def problem(number: jax.Array) -> tuple[Loss, Goal]:
         job, owner = take(jobs, number), owners[number] if len(data.weight) > 1 else 0
         loss = Loss(coordinates, jnp.asarray(job.start), data, (owner,), job.setting, points)
-        return loss, goal_of(job, data.weight[owner])
+        return loss, goal_of(coordinates, job, data.weight[owner])
 
     def solve(number: jax.Array) -> Run:
         loss, goal = problem(number)

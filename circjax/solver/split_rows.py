@@ -68,7 +68,7 @@ def _step(
     """The run after one more step, and its result if it should stop there."""
     coordinates, anchor = Coordinates(restriction), jnp.asarray(job.start)
     total = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)  # for flags, whether any is set
-    rules = loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal_of(job, weight))
+    rules = loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal_of(coordinates, job, weight))
     run = loop.advance(run, Point.of(run.x, total, idle_of(coordinates, anchor)), rules)
     return run, Optimum.of(run, coordinates, job)
 

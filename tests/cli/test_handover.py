@@ -40,7 +40,7 @@ def test_groups_are_compared_as_in_python(run):
     for flags, expected in ((["--by", "side"], one - other), (["--mu", "~ C(side)"], within)):
         sign, found = differences(run(*FIT, *flags, "--share", 0, 6, "--json")[1])
         assert [sign * found["value"], found["se"]] == pytest.approx([expected.value, expected.se], rel=1e-4)
-        assert "difference" in run(*FIT, *flags, "--share", 0, 6)[1].lower()
+        assert f"{found['value']:+.4f}" in run(*FIT, *flags, "--share", 0, 6)[1]
 
 
 def test_located_rows_keep_the_numbers_that_a_spreadsheet_shows(run):

@@ -234,6 +234,7 @@ def test_intervals_keep_out_of_empty_hours():
     assert ratio.high == np.inf
     # With no event in 78, the exact upper limit of a share is 4.6%.
     assert 0.04 < fit.share(6, 17).high < 0.06
+    assert fit.share(17, 6).low == pytest.approx(1 - fit.share(6, 17).high)
     assert fit.density(11).high < fit.density(1).low / 4
 
 

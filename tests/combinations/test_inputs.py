@@ -14,7 +14,7 @@ from oracles import TAU, apart, radians
 
 import circjax as cj
 from circjax.cli import main
-from circjax.cli.inputs import load
+from circjax.cli.inputs import ROW, load
 from circjax.cli.options import DataOptions, ModelOptions
 from circjax.simulation.store import Store
 
@@ -316,7 +316,7 @@ def test_a_peak_lies_in_the_window():
 def test_the_command_line_takes_awkward_names(tmp_path, capsys):
     pd.DataFrame({"a": ANGLES, "wind.speed": X, "class": LEVEL}).to_csv(tmp_path / "rows.csv", index=False)
     data = load(DataOptions(tmp_path / "rows.csv", "a", "radians"), ModelOptions(kappa="~ wind.speed + C(class)"))
-    assert set(data.covariates) == {"wind.speed", "class"}
+    assert set(data.covariates) == {"wind.speed", "class", ROW}
     with pytest.raises(SystemExit):
         main(
             [

@@ -87,7 +87,7 @@ def test_windows_and_effort_move_too():
     ("moments", "given", "words"),
     [
         (["2024-06-21 12:00"], {}, r"Row 0.*tz="),
-        (["12:00"], {"tz": "+01:00"}, r"Row 0.*no date"),
+        (["12:00"], {}, r"Row 0.*no date"),
         (["2024-06-21 12:00Z"] * 2, {"sun": ([50, 93.6], 47.8)}, r"Row 1.*beyond 90"),
         (["2024-03-21 12:00Z", "2024-06-21 12:00Z"], {"sun": (69.6, 19)}, r"Row 1.*rise and set"),
         (["2024-06-21 12:00Z"], {"sun": ("lat", 19)}, "'lat', which is no covariate"),

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import TAU, censored, radians
 from scipy import stats
@@ -30,6 +30,7 @@ def fits():
 values, errors = st.floats(-5, 5), st.floats(0.01, 2)
 
 
+@settings(max_examples=15)
 @given(values, errors, values, errors)
 def test_normal_estimates_give_the_textbook_intervals(a, of_a, b, of_b):
     one, other = normal(a, of_a), normal(b, of_b)

@@ -43,6 +43,7 @@ def test_the_curve_and_the_sites_are_found_and_an_idle_term_shrinks_away(fit):
     assert list(terms["p_value"] < 1e-3) == [True, False, True]
     assert terms["df"]["mu:s(z)"] < 2 < 4 < terms["df"]["mu:s(x)"]
     assert "s(x)" in str(fit.summary())
+    assert fit.params["mu:sd(site)"] == pytest.approx(TURNS.std(ddof=1), rel=0.15)  # no site is a whole turn out
 
 
 @pytest.mark.parametrize("change", ["rotation", "reflection", "order", "unit", "covariate", "labels"])
@@ -101,7 +102,7 @@ def test_plots_along_a_covariate_say_what_they_leave_out(fit):
     import matplotlib.pyplot as plt
 
     ax = fit.plot(along="x")
-    x, y = max((line.get_xydata() for line in ax.lines), key=len).T
+    (x, y), *_ = (line.get_xydata().T for line in ax.lines if line.get_label() == "von Mises fit")
     assert apart(y, 1 + TURNS.mean() + 0.8 * np.sin(TAU * x))[np.isfinite(y)].mean() < 0.1
     assert "for a typical z" in ax.get_legend_handles_labels()[1]
     assert any("averaged over" in label for label in fit.plot(polar=True).get_legend_handles_labels()[1])
@@ -166,6 +167,12 @@ def test_a_curve_for_each_level_and_one_that_swings_past_half_a_turn():
     assert apart(found["mu"], truth(GRID, side[:10])).max() < 0.25
 
 
+def test_a_direction_that_goes_right_round_is_sent_to_a_model_that_can_follow_it():
+    data = radians(np.random.default_rng(0).vonmises(TAU * X, 4) % TAU, covariates={"x": X})
+    with pytest.warns(cj.FitWarning, match=r"right round with x.*harmonics=1"):
+        cj.Model(mu="~ s(x, period=1)").bind(data)
+
+
 @exhaustive
 def test_a_spikes_share_can_be_smooth():
     """For calms that is a logistic regression, whose mean is the share seen."""
@@ -226,7 +233,7 @@ def test_tests_of_groups_and_of_fit(fit):
     side = np.arange(ROWS) // 12 % 2
     for shift, is_found in ((0.0, False), (0.4, True)):
         data = radians((START + shift * side) % TAU, 0.6, covariates=COLUMNS | {"side": side})
-        assert (cj.group_test(data, "side", cj.Model(mu="~ s(x) + (1|site)")).p_value < 1e-3) == is_found
+        assert (cj.group_test(data, "side", model=cj.Model(mu="~ s(x) + (1|site)")).p_value < 1e-3) == is_found
 
 
 @exhaustive

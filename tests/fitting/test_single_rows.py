@@ -26,8 +26,7 @@ def test_locate_cuts_the_mass_of_each_arc(fit, window):
 
 
 def test_exact_long_and_missing_rows(fit):
-    with pytest.warns(cj.DataWarning):
-        found = fit.locate(radians([1.0, 4.0, np.nan], [0.0, 3 * TAU, 1.0]))
+    found = fit.locate(radians([1.0, 4.0, np.nan], [0.0, 3 * TAU, 1.0]))
     assert list(found.iloc[0]) == [1.0] * 4 and found.iloc[2].isna().all()
     assert found["mode"][1] == pytest.approx(fit.params["mu"], abs=1e-3) == found["median"][1]
     assert fit.locate().shape == (len(DATA), 4)

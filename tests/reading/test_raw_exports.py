@@ -78,7 +78,7 @@ def test_a_bad_part_names_its_row(load, row, words):
 
 def test_vague_dates_are_arcs(load):
     cells = "1979-01-15/30", "2007-03/2007-05", "1979", "1970/1984", "1981-02-03", "1979-12-30/1980-01-02"
-    expected = [[14, 16], [59, 92], [0, 365], [0, 15 * 365], [33, 1], [363, 4]]
+    expected = [[14, 16], [59, 92], [0, 365], [0, 15 * 365], [33, 1], [363, 2 + 2 * 365 / 366]]
     assert_allclose(arcs(load("date", *cells, start="date", unit="year")), expected)
 
 

@@ -14,6 +14,7 @@ from circjax.solver.loss import DataSets, Loss
 from circjax.solver.optimiser import queue
 from circjax.solver.optimiser.loop import Run
 from circjax.solver.optimiser.newton import Curvature
+from circjax.solver.penalised.setting import Setting
 from circjax.solver.runner import with_bare_keys
 
 
@@ -53,7 +54,8 @@ def test_a_smooth_curve_beside_a_formula_for_calms_against_plain_autodiff(shape,
     anchor, at = jnp.asarray(restriction.values), rng.normal(0, 0.3, coordinates.size)
 
     def loss(blocks):
-        return Loss(coordinates, anchor, DataSets(blocks, 60.0, 60.0).ready_for(coordinates), strength=2.0)
+        setting = Setting.first(coordinates.structure, jnp.asarray(60.0))._replace(strengths=jnp.array([2.0]))
+        return Loss(coordinates, anchor, DataSets(blocks, 60.0, 60.0).ready_for(coordinates), setting=setting)
 
     found, plain = jax.jit(loss(blocks).with_hessian)(at), loss(with_bare_keys(model.structure, arrange(data))).plain
     np.testing.assert_allclose(found.gradient, jax.jit(jax.grad(plain))(at), atol=1e-11)

@@ -30,7 +30,7 @@ class Smooth(CircularDistribution):
     Args:
         cos, sin: The coefficients for k = 1, 2, ..., along the last axis.
 
-    >>> round(float(Smooth([0.0, 2.0], [0.0, 0.0]).cdf(math.pi)), 3)
+    >>> round(float(Smooth([0.0, 2.0], [0.0, 0.0]).cdf(np.pi)), 3)
     0.5
     """
 

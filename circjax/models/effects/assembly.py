@@ -15,6 +15,7 @@ from circjax.models.effects.groups import Grouping, groups_key
 from circjax.models.effects.penalties import Block, Factor, Penalties, Penalty, Target
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import RandomTerm, parts_of
+from circjax.models.effects.unwrapping import first_curves
 from circjax.models.encoding import Design, check_size
 from circjax.models.parameters import Parameter, Role
 
@@ -41,6 +42,8 @@ class Argument(NamedTuple):
     targets: tuple[Target, ...]
     of_splines: Harmonics = Harmonics()
     of_groups: Harmonics = Harmonics()
+    is_mean_direction: bool = False
+    """Whether all the rows lie around it."""
 
 
 @dataclasses.dataclass
@@ -49,6 +52,7 @@ class _Draft:
 
     block: Block
     weights: dict[int, np.ndarray]
+    start: np.ndarray | float = 0.0
 
 
 def _room(count: int, is_last: bool) -> int:
@@ -105,7 +109,8 @@ class Assembly:
                 member = Penalty(f"{argument.parameter.name}:{piece.label}", number)
                 weights[self._add(member)] = np.pad(diagonal, ((0, 0), (first, columns - first - piece.size))).ravel()
             first += piece.size
-        self.splines += [_Draft(Block(j, harmonics.values, splines.key, columns, 0), weights) for j in targets]
+        start = first_curves(splines, self.data) if argument.is_mean_direction else 0.0
+        self.splines += [_Draft(Block(j, harmonics.values, splines.key, columns, 0), weights, start) for j in targets]
 
     def _add_random(self, term: RandomTerm, argument: Argument, targets: range) -> None:
         """A group's curve has the standard deviation in its first harmonic, and a further penalty on its roughness."""
@@ -172,6 +177,9 @@ class Assembly:
             columns.append(np.tile(weights * rooms[key], rooms[key]))  # as `Penalties.multiplier` scales the effects
             errors.append(self._first_errors(key, rooms[key]).repeat(weights.shape[1]))
 
+        effects = np.zeros(sum(map(len, errors)))
+        for block, draft in zip(splines, self.splines, strict=True):
+            effects[block.span] = draft.start
         spreads = sum(member.spread is not None for member in self.members)
         of_curve, of_splines = dispersions
         dispersion = [
@@ -189,7 +197,7 @@ class Assembly:
             column_sizes=np.array([self.column_sizes.get(j, 1.0) for j in range(len(self.members))]),
             strengths=np.array(self.strengths) * np.where(is_effect, dispersion, 1.0),
             dispersion=np.array(dispersion, float),
-            effects=np.zeros(sum(map(len, errors))),
+            effects=effects,
             first_errors=np.concatenate(errors),
         )
 

@@ -25,6 +25,9 @@ from circjax.numerics.arrays import Floats, namespace
 EFFECTS, PRECISIONS = "the effects", "the precisions"
 """The keys under which `Params` hold the effects, and each penalty's strength over its dispersion."""
 _STATIC = {"static": True}
+# In radians. A group a quarter turn off has no curvature, so Newton's step could take it a whole turn past its place,
+# where it fits as well but is an outlier among the effects.
+_LONGEST_TURN = 0.7
 
 
 class Target(NamedTuple):
@@ -33,6 +36,7 @@ class Target(NamedTuple):
     key: str
     shape: tuple[int, ...]
     """That of one row's value: () unless it has one for each harmonic."""
+    is_angle: bool = False
 
     @property
     def size(self) -> int:
@@ -195,6 +199,16 @@ class Penalties:
         group = covariates[factor.key]
         given = covariates[block.design][..., 0] if block.design else namespace(group).ones_like(group)
         return given * self.multiplier(factor, block)
+
+    def longest_steps(self) -> Floats:
+        """For each effect, the most that one step of the optimiser may change it."""
+        longest = np.full(self.size, np.inf)
+        for block in (block for block in self.splines if self.targets[block.target].is_angle):
+            longest[block.span] = _LONGEST_TURN
+        for factor in self.factors:
+            of_a_group = [self.targets[block.target].is_angle for block in factor.blocks for _ in block.values]
+            longest[factor.span] = np.tile(np.where(of_a_group, _LONGEST_TURN / factor.room**0.5, np.inf), factor.room)
+        return longest
 
     def prior_spreads(self, factor: Factor, params: Params) -> Floats:
         """The standard deviations of one group's effects, of shape (width,). They can be differentiated at 0."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
-from circjax.numerics.arrays import Reals, select
+from circjax.numerics.arrays import Floats, Reals, select
 from circjax.solver.optimiser.arrow import Arrow, ArrowCurvature
 from circjax.solver.optimiser.newton import Curvature, newton, stride
 
@@ -135,12 +135,14 @@ class Run(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """What lets a run stop before it has converged."""
+    """What lets a run stop before it has converged, and how far it may go at once."""
 
     to_beat: Reals = jnp.inf
     """A value that it is not going to reach."""
     enough: Reals | None = None
     """A decrement that will do."""
+    longest: Floats | None = None
+    """For each coordinate, its longest step."""
 
 
 TO_THE_END = Goal()
@@ -160,7 +162,11 @@ class Rules(NamedTuple):
         """For an optimiser that works on the coordinates as they are, as Newton's method and EM do."""
 
         def move(run: Run, here: Point, best: Point, improved: jax.Array) -> tuple[jax.Array, Any]:
-            return transformation.update(here.gradient, run.optimizer, run.x, best=best, improved=improved)
+            update, state = transformation.update(here.gradient, run.optimizer, run.x, best=best, improved=improved)
+            if goal.longest is None:
+                return update, state
+            back, longest = best.x - run.x, jnp.asarray(goal.longest, update.dtype)
+            return jnp.clip(update, back - longest, back + longest), state
 
         return cls(move, max_steps, goal=goal)
 
