@@ -33,6 +33,8 @@ _TINY_SHARE = 0.02
 _FEW_CLUSTERS = 15
 _CLEAR_MISFIT = 1e-3
 _NEARLY_ALL = 0.92
+# In radians. Where the effects on a direction together have a larger standard deviation, they have rival maxima.
+_WIDE_TURNS = 1.0
 # Halfway between what clusters give, even a few, and what rows in order of time do.
 _IN_TIME_ORDER = 0.6
 _PASSED_OVER = {
@@ -211,6 +213,12 @@ def _of_effects(fit: Result) -> Iterator[str]:
         p.name for p in fit.structure.spreads if p in fit.structure.free and p.is_at_an_end(fit.point[p.name])
     ]:
         yield f"{', '.join(vanished)} has shrunk to 0: the groups differ no more than chance would make them."
+    turns = [p for p in fit.structure.spreads if p.in_radians and p in fit.structure.free]
+    if math.hypot(*(fit.point[p.name] * fit.structure.scales[p.name] for p in turns)) > _WIDE_TURNS:
+        yield (
+            "The groups' directions spread over most of the circle, where their effects can be a turn out. Compare "
+            "cj.Model(cj.Smooth, harmonics=1) with the same formula as its shape."
+        )
     is_of_splines = ~penalties.is_random & (np.arange(len(penalties.is_random)) >= penalties.rank)
     for label in dict.fromkeys(member.label for member in penalties.members):
         own = np.array([member.label == label for member in penalties.members])

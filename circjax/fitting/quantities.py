@@ -158,7 +158,9 @@ def _smooth_quantity(
                 np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
                 np.fmax(trusted[1], np.fmax(drawn[1], unseen)),
             )
-            inside, outside = (unseen * np.clip(2 * part, 0, 1) * (reach > _TRUSTED_REACH) for part in (turns, 1 - turns))
+            inside, outside = (
+                unseen * np.clip(2 * part, 0, 1) * (reach > _TRUSTED_REACH) for part in (turns, 1 - turns)
+            )
             low = np.where(value > top / 2, np.minimum(np.maximum(low, lowest), top - outside), low)
             high = np.where(value > top / 2, high, np.maximum(np.minimum(high, highest), inside))
     draws = functools.partial(_close_draws, ensemble.drawn_close(), copy.deepcopy(asked), np.shape(value))

@@ -1,5 +1,6 @@
-"""Reading a large file against pandas, and a study against `fit_many` alone."""
+"""Reading a large file against pandas and in sun time, and a study against `fit_many` alone."""
 
+import functools
 import subprocess
 import sys
 import tempfile
@@ -43,6 +44,27 @@ def reading():
             )
 
 
+def sun_time():
+    rng, count = np.random.default_rng(0), 1_000_000
+    begun = np.datetime64("2019-01-01T00:00") + rng.integers(0, 3 * 365 * 1440, count).astype("m8[m]")
+    latitude, longitude = rng.uniform([[30], [-110]], [[55], [-80]], (2, 1000)).round(3)[
+        :, rng.integers(1000, size=count)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "pictures.csv")
+        pd.DataFrame({"time": begun, "lat": latitude, "lon": longitude}).to_csv(path, index=False)
+        read = functools.partial(cj.read, path, start="time", unit="hours")
+        without = timed(read)[0]
+        for what, sun in {"one place": (47.8, -93.6), "1,000 places": ("lat", "lon")}.items():
+            ours = timed(functools.partial(read, tz="-06:00", sun=sun))[0]
+            report(
+                f"a million rows in sun time, {what}",
+                ours / without,
+                "at most 2",
+                f"{ours:.2f} against {without:.2f} s",
+            )
+
+
 def studies():
     study = cj.Study(
         cj.Scenario(cj.Model(mu=2, kappa=1), 100, {"mle": cj.Model()}, cj.schemes.random_arcs(3)), replicates=20_480
@@ -60,5 +82,5 @@ def studies():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["reading", "studies"]:
+    for name in sys.argv[1:] or ["reading", "sun_time", "studies"]:
         globals()[name]()

@@ -104,7 +104,7 @@ def test_plots_along_a_covariate_say_what_they_leave_out(fit):
     ax = fit.plot(along="x")
     (x, y), *_ = (line.get_xydata().T for line in ax.lines if line.get_label() == "von Mises fit")
     assert apart(y, 1 + TURNS.mean() + 0.8 * np.sin(TAU * x))[np.isfinite(y)].mean() < 0.1
-    assert "for a typical z" in ax.get_legend_handles_labels()[1]
+    assert "for a typical site and z" in ax.get_legend_handles_labels()[1]
     assert any("averaged over" in label for label in fit.plot(polar=True).get_legend_handles_labels()[1])
     with pytest.raises(cj.ModelError, match="along='y' is not a covariate"):
         fit.plot(along="y")
@@ -222,7 +222,7 @@ def test_a_posterior_samples_the_effects_and_the_smoothness(fit):
     assert apart(found["mu"], fitted["mu"]).max() < 0.05
     assert_allclose(*((one["mu_high"] - one["mu_low"]) % TAU for one in (found, fitted)), rtol=0.25)
     assert "kappa" in draws.to_arviz().posterior
-    assert cj.prior_predictive(DATA, MODEL, 5, seed=0).data.shape == (5, ROWS)
+    assert cj.prior_predictive(DATA, MODEL, replicates=5, seed=0).data.shape == (5, ROWS)
 
 
 @exhaustive
