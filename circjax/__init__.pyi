@@ -79,3 +79,5 @@ from .solver.many import Fits as Fits
 from .solver.many import fit_many as fit_many
 from .solver.mle import mle as mle
 from .solver.status import Status as Status
+
+__version__: str

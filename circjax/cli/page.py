@@ -6,10 +6,10 @@ import base64
 import html
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
+from circjax import __version__
 from circjax.cli.differences import Difference
 from circjax.cli.flags import as_flags
 from circjax.cli.inputs import ROW
@@ -127,7 +127,7 @@ class Page(NamedTuple):
             *_estimates(self.results.report),
             _text("h2", "To make this page again"),
             _text("pre", shlex.join(["circjax", *self.command])),
-            _text("p", f"Made by circjax {version('circjax')}.", "small"),
+            _text("p", f"Made by circjax {__version__}.", "small"),
         ]
         head = [
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -1,46 +1,54 @@
-"""Choosing and preparing the right picture of a fitted model. Its bands are those of `density` and `predict`."""
+"""Drawing a fitted model over its data. Its bands are those of `density` and `predict`."""
 
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from circjax import plots
 from circjax.data.binning import natural_edges, spread_evenly
-from circjax.data.effort import comparable_labels
 from circjax.data.moments import as_days, day_words
 from circjax.data.resampling import check_level
 from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
-from circjax.errors import DataError, ModelError, suggest
-from circjax.fitting.ensemble import Ensemble, rows_for
+from circjax.errors import DataError, ModelError
+from circjax.fitting.drawn_curves import (
+    Curve,
+    asked_curves,
+    check_along,
+    curves_along,
+    direction_sources,
+    factors_in,
+    group_curves,
+    is_discrete,
+    label_columns,
+    leading_covariate,
+)
+from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.quantities import density_at, density_table
 from circjax.fitting.result import Result
 from circjax.fitting.subsets import (
     Subset,
     averaged_over,
     covariates_of,
-    distinct_rows,
     listed,
     only_groups,
     typical_columns,
 )
 from circjax.fitting.uncertainty import profiles
-from circjax.models.binding import BoundModel, variables
-from circjax.models.effects.groups import Grouping
-from circjax.models.effects.syntax import parts_of
-from circjax.models.encoding import Design, radians
+from circjax.models.binding import variables
+from circjax.models.encoding import radians
 from circjax.models.links.terms import Link
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.numerics.angles import times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
 from circjax.plots.densities import BAND_LABEL, data_behind, is_gentle, masses, show_gentle_curves
 from circjax.plots.frames import ACCENT, circle_axes, is_polar, new_axes, plain
-from circjax.plots.layers import PALETTE, curves_on, legend, pick_color
+from circjax.plots.layers import curves_on, legend, pick_color
 from circjax.plots.rates import RATE_LABEL, gains, is_uneven
 from circjax.plots.surfaces import density_map
 from circjax.solver.status import Status
@@ -50,21 +58,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS, _BINS_A_WEEK = 721, 28
-# Along a number with more values than the first, a picture has a heat map, or curves for as many as the second.
-_MOST_VALUES_DRAWN, _CURVES_ALONG = 6, 4
 # The cells of a heat map, and the rows of the data that each of its columns is averaged over.
 _MAP_COLUMNS, _MAP_ROWS, _ROWS_A_COLUMN = 49, 145, 96
-
-
-class Curve(NamedTuple):
-    """One of the curves in a picture."""
-
-    values: dict[str, Any]
-    """The covariates that set it apart."""
-    rows: np.ndarray
-    """A mask of the data to draw with it."""
-    asked: bool = False
-    """Whether the user gave those values. Otherwise it stands for its rows."""
 
 
 @in_float64
@@ -122,17 +117,17 @@ def draw(
 ) -> Axes:
     """A fit's or a posterior's curves over its data: directions along a covariate if it has one, or else densities."""
     model, unit = fitted.model, fitted.data.unit
-    asked = None if covariates is None else _asked_curves(fitted, covariates)
+    asked = None if covariates is None else asked_curves(fitted, covariates)
     on_a_circle = polar if ax is None else is_polar(ax)
     if along is not None:
-        _check_along(model, along, asked)
-    leading = _leading_covariate(model, fitted.data, along)
+        check_along(model, along, asked)
+    leading = leading_covariate(model, fitted.data, along)
     if leading is not None and not on_a_circle and not (asked and leading[0] in asked[0].values):
-        curves = asked or _group_curves(fitted.data, _factors(_direction_sources(model)))
+        curves = asked or group_curves(fitted.data, factors_in(direction_sources(model)))
     elif along is None:
-        leading, curves = None, asked or _group_curves(fitted.data, _factors(model.sources))
-    elif on_a_circle or label is not None or color is not None or _is_discrete(fitted, along):
-        leading, curves = None, _curves_along(fitted, along, asked)
+        leading, curves = None, asked or group_curves(fitted.data, factors_in(model.sources))
+    elif on_a_circle or label is not None or color is not None or is_discrete(fitted, along):
+        leading, curves = None, curves_along(fitted, along, asked)
     else:
         return _draw_map(fitted, along, asked[0].values if asked else {}, ax)
     colors = _colors(color, len(curves))
@@ -153,7 +148,7 @@ def draw(
         show_gentle_curves(ax)
         note = averaged_over(model, curves[0].values)
     else:
-        others = {name for source in _direction_sources(model) for name in variables(source)} - {
+        others = {name for source in direction_sources(model) for name in variables(source)} - {
             leading[0],
             *curves[0].values,
         }
@@ -162,32 +157,6 @@ def draw(
         ax.plot([], [], " ", label=plain(note))
     legend(ax)
     return ax
-
-
-def _check_along(model: BoundModel, along: str, asked: list[Curve] | None) -> None:
-    if not isinstance(along, str) or along not in (read := covariates_of(model)):
-        remedy = suggest(along, read) if isinstance(along, str) and read else "Name a covariate of one of its formulas."
-        raise ModelError(f"along={along!r} is not a covariate of {model!r}. {remedy}")
-    if asked and (len(asked) > 1 or along in asked[0].values):
-        raise ModelError(f"With along={along!r}, covariates must give one value each of some other covariates.")
-
-
-def _is_discrete(fitted: Any, name: str) -> bool:
-    values = fitted.data.covariates[name][fitted.data.weights > 0]
-    return name in _labels(fitted.model) or len(np.unique(values)) <= _MOST_VALUES_DRAWN
-
-
-def _curves_along(fitted: Any, name: str, asked: list[Curve] | None) -> list[Curve]:
-    """For each of a few values of a covariate: its labels with the most rows, or numbers across its range."""
-    data, held = fitted.data, asked[0] if asked else Curve({}, fitted.data.weights > 0)
-    if not _is_discrete(fitted, name):
-        values = np.sort(data.covariates[name][data.weights > 0])
-        chosen = dict.fromkeys(values[(len(values) * (np.arange(_CURVES_ALONG) + 0.5) / _CURVES_ALONG).astype(int)])
-        return [Curve(held.values | {name: value}, held.rows, True) for value in chosen]
-    subsets = distinct_rows(data, [name], len(data))
-    largest = np.sort(np.argsort([-data.weights[rows].sum() for _, rows in subsets], kind="stable")[: len(PALETTE)])
-    largest = largest if len(subsets) <= len(PALETTE) else largest[:_CURVES_ALONG]
-    return [Curve(held.values | subsets[j][0], held.rows & subsets[j][1], True) for j in largest]
 
 
 def _axis_for(fitted: Any, name: str, x_unit: Unit | None) -> tuple[np.ndarray, str]:
@@ -245,39 +214,6 @@ def _model_words(fitted: Any) -> str:
     return " ".join(filter(None, (mixture, family, "fit" if fitted.ensemble.is_fit else "posterior")))
 
 
-def _factors(sources: Any) -> list[str]:
-    """The covariates that these sources take as labels."""
-    codings = {name: c for source in sources if isinstance(source, Design) for name, c in source.codings.items()}
-    return [name for name, c in codings.items() if c is not None and (c.levels is not None or c.number_type is bool)]
-
-
-def _labels(model: BoundModel) -> set[str]:
-    """The factors, and what random effects are grouped by."""
-    return {*_factors(model.sources), *(name for s in model.sources if isinstance(s, Grouping) for name in s.variables)}
-
-
-def _group_curves(data: Sample, factors: list[str]) -> list[Curve]:
-    """A curve for each combination of the factors, or one for all the rows if there are more groups than colours."""
-    return [Curve(*subset) for subset in distinct_rows(data, factors, len(PALETTE))]
-
-
-def _asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
-    """A curve for each row of `covariates`, with the data that share its labels."""
-    data, given, read = fitted.data, rows_for(fitted.model, covariates), covariates_of(fitted.model)
-    for name in given.covariates:
-        if name not in read:
-            remedy = suggest(name, read) if read else "Put it in a formula, or fit each group on its own."
-            raise ModelError(f"covariates gives {name!r}, which {fitted.model!r} does not use. {remedy}")
-    labelled = _labels(fitted.model)
-    own = {name: comparable_labels(data.covariates[name]) for name in given.covariates if name in labelled}
-    curves = []
-    for j in range(len(given)):
-        matches = [labels == comparable_labels(given.covariates[name])[j] for name, labels in own.items()]
-        values = {name: column[j] for name, column in given.covariates.items()}
-        curves.append(Curve(values, np.logical_and.reduce([data.weights > 0, *matches]), bool(values)))
-    return curves
-
-
 def _point_masses(dist: CircularDistribution) -> Array:
     """The atoms' places, their probabilities, and last that of a calm."""
     places = [wrap(jnp.ravel(atom)[0]) for atom in dist.atoms]
@@ -312,7 +248,7 @@ def _draw_density(fitted: Any, curve: Curve, ax: Axes, name: str, color: Any) ->
     plots.density(at, density.value, unit, ax, band=band, label=label, color=color)
     _name_band(ax, bands)
     # No rows stand for one value of a number.
-    if (curve.rows & data.directed).any() and (not curve.asked or set(curve.values) <= _labels(fitted.model)):
+    if (curve.rows & data.directed).any() and (not curve.asked or set(curve.values) <= label_columns(fitted.model)):
         data_behind(ax, unit, *_binned(data[curve.rows]._replace(covariates={}), at, density.value, atoms), color)
     masses(ax, unit, atoms, calm, "" if alone else label, ACCENT if alone else color)
 
@@ -351,31 +287,6 @@ def _binned(
     return edges, np.maximum(mass - in_atoms, 0.0), label
 
 
-def _direction_sources(model: BoundModel) -> list[Any]:
-    """What the direction follows, if there is one component: a link, or the parts of a formula."""
-    structure = model.structure
-    given = None if structure.weights else model.model.given.get(structure.direction_name or "")
-    if not isinstance(given, str):
-        return [given] if isinstance(given, Link) else []
-    parts, designs = parts_of(given), {s.formula: s for s in model.sources if isinstance(s, Design)}
-    groups = [s for s in model.sources if isinstance(s, Grouping) and s.name in (term.factor for term in parts.random)]
-    return [*(designs[formula] for formula in parts.formulas), *groups]
-
-
-def _leading_covariate(model: BoundModel, data: Sample, along: str | None) -> tuple[str, Unit | None] | None:
-    """The first circular or numeric covariate of the direction, or the one asked for, with its unit if it has one."""
-    sources = _direction_sources(model)
-    for source in (source for source in sources if not isinstance(source, Grouping)):
-        for name in (name for name in variables(source) if along in (None, name)):
-            if isinstance(source, Link):
-                return name, source.covariate_unit(model.unit)
-            if name in source.angles:
-                return name, model.unit
-            if name in model.origins or (data.covariates[name].dtype.kind in "fiu" and name not in _factors(sources)):
-                return name, None
-    return None
-
-
 def _typical(values: np.ndarray) -> Any:
     """The middle value of a number, and the commonest of a label."""
     if values.dtype.kind in "fiumM":
@@ -389,7 +300,7 @@ def _draw_regression(
 ) -> None:
     data, model, used = fitted.data, fitted.model, fitted.data.weights > 0
     (x, x_label), points = _axis_for(fitted, name, x_unit), 241
-    if x_unit is None and isinstance(_direction_sources(model)[0], Link):  # it may turn by half between two rows
+    if x_unit is None and isinstance(direction_sources(model)[0], Link):  # it may turn by half between two rows
         points = int(np.clip(4 * len(np.unique(x[used])), points, 4001))
     first, last = (x[used].min(), x[used].max()) if x_unit is None else (0.0, x_unit.period)
     at = np.linspace(first, last, points)

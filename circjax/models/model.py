@@ -29,9 +29,18 @@ class Model(Specification):
         **parameters: For any argument of the family: a number fixes it, a formula such as `"~ speed"`
             makes it depend on covariates, and `Mobius` or `DownsMardia` link a direction to a circular
             covariate. A list gives one entry a component, with None for a free one. A number can also
-            fix a parameter by its name in the fit, as in `b2=0` or `**{"kappa:speed": 0}`. `(1|site)` in a
-            formula adds a normal random effect. `Smooth` takes `harmonics`, `penalty` and `shape` instead: the first
-            two are chosen from the data unless given, and a formula for `shape` lets the curve depend on covariates.
+            fix a parameter by its name in the fit, as in `b2=0` or `**{"kappa:speed": 0}`. A mixture's
+            `weight` takes a formula too. `Smooth` takes `harmonics`, `penalty`, `cycles` and `shape` instead. The first
+            two are chosen from the data unless given; `cycles` is how often a shorter cycle repeats in a turn, 7 for
+            weekdays; and a formula for `shape` lets the curve depend on covariates.
+
+    Beside formulaic's own terms, any formula may hold these:
+
+    - `s(x, k=, period=, by=)`: a penalised spline, cyclic with a `period`, and one for each level of `by`.
+    - `te(x, z, k=, period=)`: a smooth surface, with its main effects.
+    - `(1|g)`, `(1|g/h)`, `(0 + x|g)`: normal random effects.
+    - `circ(x)`: the cosine and sine of an angle in the data's unit. `circ(hour, 24)` or `circ(day, 'year')` gives it
+      a period or a unit of its own.
 
     >>> Model(kappa=1.0)
     Model(VonMises, kappa=1.0)

@@ -31,6 +31,8 @@ _LARGE, _SUBSAMPLE = 32 * BLOCK, 4 * BLOCK
 _FINALISTS, _RIVAL = 4, 12.0
 # Among more rows than this, a maximum that the fine grid cannot resolve is seldom found by starting on it.
 _MANY_ROWS = 128
+# A quadrature starts from at least this standard deviation, since at 0 the likelihood is flat in its log.
+_LEAST_SPREAD = 0.05
 
 
 class HostSearch:
@@ -113,14 +115,26 @@ def estimate_sets(
     """`estimate` for data sets along a leading axis. `starts`, as for `from_starts`, replace the search."""
     search = HostSearch(structure, blocks, method, width)
     is_large = len(blocks[0].start) == 1 and sum(rows.start.size for rows in blocks) > _LARGE
-    if starts is not None or not is_large or structure.has_effects:
+    if starts is None and structure.is_marginal and (structure.weights or not structure.has_guesses):
+        finalists, rough = _search_without_quadrature(structure, blocks, method, effort, width)
+    elif starts is None and is_large and not structure.has_effects:
+        finalists, rough = _search_of_subsample(structure, blocks, method, effort)
+    else:
         with nullcontext() if structure.smoothing is None else on_one_thread():
             return search.result(search.in_rounds(effort) if starts is None else search.from_starts(starts))
-    finalists, rough = _search_of_subsample(structure, blocks, method, effort)
     found = search.result(search.from_starts(finalists))
     return dataclasses.replace(
         found, passed_over=rough.passed_over, lead=rough.lead, unsure=rough.unsure, starts=rough.starts
     )
+
+
+def _search_without_quadrature(
+    structure: Structure, blocks: Blocks, method: Method, effort: Effort, width: Width | None
+) -> tuple[np.ndarray, Estimate]:
+    """For a model that needs many starts. With its effects as coefficients, a step costs a hundredth as much."""
+    rough = estimate_sets(structure.without_quadrature, blocks, method, effort, None, width)
+    least = [_LEAST_SPREAD if p in structure.spreads else -np.inf for p in structure.free]
+    return np.maximum(rough.reached, least)[:, None], rough
 
 
 def _search_of_subsample(
