@@ -1,24 +1,28 @@
-"""The docs' code runs, their links lead somewhere, and the API reference is current."""
+"""The docs' code runs, their links lead somewhere, and the API reference is complete."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from strictness import case
 
 import circjax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# These take over ten seconds each.
+SLOW = {"camera-traps", "colour-memory", "own-numpyro-model", "time-windows", "wind"}
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if CODE.search(page.read_text("utf-8"))], ids=lambda page: page.stem
+    "page",
+    [case(page, usual=page.stem not in SLOW) for page in PAGES if CODE.search(page.read_text("utf-8"))],
+    ids=lambda page: page.stem,
 )
 def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -37,8 +41,13 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_reference_is_current():
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == runpy.run_path(ROOT / "docs" / "make_api.py")["reference"]()
+def test_the_api_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    assert sorted(re.findall(r"^\.\. auto\w+:: circjax\.(\w+)$", text, re.MULTILINE)) == sorted(circjax.__all__)
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {circjax.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_docstring_examples():

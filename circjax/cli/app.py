@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from circjax import __version__
 from circjax.cli.options import (
     CommandWithShares,
     DataOptions,
@@ -44,9 +45,7 @@ def _start_jax() -> None:
 
 def _version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(version("circjax"))
+        print(__version__)
         raise typer.Exit
 
 
