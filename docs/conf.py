@@ -1,6 +1,7 @@
 """Sphinx's settings. `make docs` builds the manual into site/."""
 
 import inspect
+import re
 
 from docutils import nodes
 from latex2mathml.converter import convert
@@ -23,7 +24,16 @@ napoleon_use_ivar = True
 RESULTS = {"Curve", "Description", "Estimate", "Fit", "Fits", "GoodnessOfFit", "KernelDensity", "LikelihoodRatio"}
 RESULTS |= {"Masses", "Median", "Posterior", "Quantity"}
 # Members that serve the package itself.
-HIDDEN = {"between", "blocks", "calibration", "calibration_of", "calibration_of_rows", "count", "covariate_unit", "draw"}
+HIDDEN = {
+    "between",
+    "blocks",
+    "calibration",
+    "calibration_of",
+    "calibration_of_rows",
+    "count",
+    "covariate_unit",
+    "draw",
+}
 HIDDEN |= {"ensemble", "estimate", "grid", "has_own_arcs", "index", "leverage", "log_arc", "mean_design_effect"}
 HIDDEN |= {"model_cov", "numeric", "on_grid", "origin", "partial_moment", "peak_width", "penalty_cost", "point"}
 HIDDEN |= {"refittable", "rotation", "settled_structure", "sharpness", "structure", "tree_flatten", "tree_unflatten"}
@@ -43,7 +53,7 @@ def as_mathml(display):
 
 def is_skipped(app, what, name, member, skip, options):
     """A method without a docstring is still listed, as its name may say all."""
-    is_ours = getattr(getattr(member, "fget", member), "__module__", "").startswith("circjax.")
+    is_ours = str(getattr(getattr(member, "fget", member), "__module__", "")).startswith("circjax.")
     is_callable = is_ours and (inspect.isroutine(member) or isinstance(member, property))
     return name.startswith("_") or (what != "module" and name in HIDDEN) or (skip and not is_callable)
 
@@ -55,7 +65,7 @@ def without_constructor(app, what, name, member, options, signature, returned):
 def with_statuses(app, what, name, member, options, lines):
     if member is cj.Status:
         lines += ["", *(f"- `{status.name}` ({status.value}): {status.message}" for status in cj.Status), ""]
-    lines[:] = [line.replace("|b|", r"\|b\|") for line in lines]
+    lines[:] = [re.sub(r"(?<= )\|(\w+)\|", r"\\|\1\\|", line) for line in lines]  # bars are absolute values
 
 
 def setup(app):

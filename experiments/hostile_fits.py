@@ -13,7 +13,7 @@ import pandas as pd
 from hostile_cases import COMPONENTS, RANDOM_STARTS, SLACK, Design, gave_up, is_wrong, verdicts
 from shared_steps import QUICK, RUNS, keep, publish, table
 
-FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 50_000))
+FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 60_000))
 FITS, LARGE_MIXTURES, EFFORT = (300, 2, 60) if QUICK else (10_000, 100, 700)
 LARGE = ("three", "four")
 FOLDER = RUNS / f"hostile_{FIRST_SEED}"

@@ -66,7 +66,10 @@ def beside_table_2(summary):
         ratios.append([getattr(row, measure) / value for value, (row, measure) in pairs])
     marked = np.sum([["✗" in cell for cell in row[2:]] for row in rows], axis=0)
     differences = np.mean(ratios, axis=0) - 1
-    return rows, [f"{difference:+.1%}, {count} ✗" for difference, count in zip(differences, marked, strict=True)]
+    return rows, [
+        f"{difference:+.1%}" + f", {count} ✗" * bool(count)
+        for difference, count in zip(differences, marked, strict=True)
+    ]
 
 
 def table_2():

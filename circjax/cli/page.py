@@ -85,7 +85,7 @@ def _labelled(label: str, text: str) -> str:
 
 
 def _check_of_shape(outcome: Outcome) -> str | None:
-    if not (outcome.fitted.ensemble.is_fit and outcome.sound):
+    if not (outcome.sound and outcome.fitted.ensemble.is_fit):
         return None
     try:
         p_value = goodness_of_fit(outcome.fitted).p_value

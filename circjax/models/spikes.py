@@ -71,12 +71,12 @@ _FORMS = {
 class Spike:
     """Extra probability `p` on one recorded value. Angles are in the data's unit, as numbers or text.
 
-    | Arguments | A row at the spike contributes |
-    |---|---|
-    | `at=0` | `p`: a true atom |
-    | `at=0, kappa=370` or `rho=0.992` | `p f0(y) + (1 - p) f(y)`, as does every other row |
-    | `at=0, half_width=7` | `p + (1 - p) P(within 7 of 0)`; with `p=0`, the circular Tobit model |
-    | `calm=True` | `p`, for the rows marked calm |
+    What a row at the spike contributes depends on the arguments:
+
+    - `at=0` is a true atom, and gives `p`.
+    - `at=0, kappa=370` or `rho=0.992` gives `p f0(y) + (1 - p) f(y)`, as it does for every other row.
+    - `at=0, half_width=7` gives `p + (1 - p) P(within 7 of 0)`. With `p=0` that is the circular Tobit model.
+    - `calm=True` gives `p`, for the rows marked calm.
 
     `at` is 0 unless given, and may be written as the data are, as may `half_width`: `"NNE"`, `"0:30"`.
     `p` is estimated unless it is a number; a formula gives it a logit link.

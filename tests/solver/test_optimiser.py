@@ -59,7 +59,7 @@ def test_a_smooth_curve_beside_a_formula_for_calms_against_plain_autodiff(shape,
 
     found, plain = jax.jit(loss(blocks).with_hessian)(at), loss(with_bare_keys(model.structure, arrange(data))).plain
     np.testing.assert_allclose(found.gradient, jax.jit(jax.grad(plain))(at), atol=1e-11)
-    np.testing.assert_allclose(found.hessian, jax.jit(jax.hessian(plain))(at), atol=1e-11)
+    np.testing.assert_allclose(found.hessian.dense, jax.jit(jax.hessian(plain))(at), atol=1e-11)
 
 
 def test_the_program_does_not_grow_with_the_levels_of_a_factor(x64):
