@@ -68,7 +68,7 @@ def drawn(factors: list[Factor], covariates: Covariates, count: int, generator: 
     """Standard effects of shape (count, rows, width): one for each new group, and one for each row without a group."""
     found: Covariates = {}
     for factor in factors:
-        group, seed = np.asarray(covariates[factor.key]), generator.integers(2**63)
+        group, seed = np.asarray(covariates[factor.key]), int(generator.integers(2**63))
         is_unnamed, is_new = group == UNNAMED, group < UNNAMED
         normal = np.zeros((count, len(group), factor.width))
         normal[:, is_unnamed] = generator.normal(size=(count, is_unnamed.sum(), factor.width))
