@@ -17,6 +17,8 @@ from circjax.models.structure import Structure
 
 NODES = 64
 """The points of the rule that integrates over a group's effects."""
+# Each takes the correlations out, and then puts every coordinate back on its quantiles. A few reach a fixed point.
+_WHITENINGS = 8
 
 
 def factors_of(structure: Structure) -> tuple[Factor, ...]:
@@ -37,19 +39,37 @@ def without_groups(structure: Structure, covariates: Covariates) -> Covariates:
     return covariates | {factor.key: np.full_like(covariates[factor.key], UNNAMED) for factor in factors_of(structure)}
 
 
+def _lattice(dimensions: int) -> np.ndarray:
+    """Points of the unit cube. Each coordinate takes the stride that spreads them most evenly, while any is left."""
+    from scipy.stats import qmc
+
+    places, generator = np.arange(NODES) + 0.5, np.random.default_rng(0)
+    left, chosen = [places * stride % NODES / NODES for stride in range(1, NODES, 2)], list[np.ndarray]()
+    for _ in range(dimensions):
+        unevenness = [qmc.discrepancy(np.column_stack([*chosen, one])) for one in left]
+        chosen.append(left.pop(int(np.argmin(unevenness))) if left else generator.permutation(places) / NODES)
+    return np.column_stack(chosen)
+
+
 @functools.cache
 def normal_nodes(dimensions: int) -> np.ndarray:
     """Equally likely points of a standard normal, of shape (NODES, dimensions). The second half mirrors the first.
 
-    Each coordinate runs through the quantiles, and the points are whitened as far as their number allows.
+    Each coordinate runs through the quantiles, in an order that leaves it nearly uncorrelated with the others.
     """
-    generator, half = np.random.default_rng(0), NODES // 2
+    half = NODES // 2
     sizes = ndtri((np.arange(half) + half + 0.5) / NODES)
-    points = np.array([generator.permutation(sizes) * generator.choice([-1, 1], half) for _ in range(dimensions)]).T
-    left, _, right = np.linalg.svd(points, full_matrices=False)
-    whitened = left @ right
-    whitened = whitened / np.sqrt(np.mean(whitened**2, axis=0))
-    return np.vstack([whitened, -whitened])
+    # The quantiles' variance is 2% short. The outermost makes that up, since stretching them all would bias a share.
+    sizes[-1] = np.sqrt(half - np.sum(sizes[:-1] ** 2))
+
+    def on_the_quantiles(points: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sign(points) * sizes[abs(points).argsort(axis=0).argsort(axis=0)])
+
+    points = on_the_quantiles(_lattice(dimensions)[:half] - 0.5)
+    for _ in range(_WHITENINGS):
+        left, _, right = np.linalg.svd(points, full_matrices=False)
+        points = on_the_quantiles(left @ right)
+    return np.vstack([points, -points])
 
 
 def at_nodes(factors: list[Factor], covariates: Covariates, node: np.ndarray | int, first: int = 0) -> Covariates:

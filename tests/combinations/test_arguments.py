@@ -178,8 +178,9 @@ def folder(tmp_path_factory):
     FRAME.to_csv(folder / "rows.csv", index=False)
     FRAME[::-1][:50].to_csv(folder / "semicolons.csv", index=False, sep=";")
     FRAME.assign(name=np.resize(["é", "è"], ROWS)).to_csv(folder / "accents.csv", index=False, encoding="cp1252")
-    log = {"start": [0, 0, 6, 1], "end": [24, 24, 9, 2], "early": [0, 0, 2, 0], "late": [24, 24, 15, 5]}
-    pd.DataFrame(log | {"side": list("abab"), "day": "2020-01-15"}).to_csv(folder / "log.csv", index=False)
+    # Both sides have one effort, as the NPMLE needs. The last arc counts only if sides are not matched.
+    log = {"start": [0, 0, 6, 6, 1], "end": [24, 24, 9, 9, 5], "early": [0, 0, 2, 2, 1], "late": [24, 24, 15, 15, 5]}
+    pd.DataFrame(log | {"side": list("ababc"), "day": "2020-01-15"}).to_csv(folder / "log.csv", index=False)
     with pd.ExcelWriter(folder / "book.xlsx") as book:
         FRAME[:40].to_excel(book, sheet_name="one", index=False)
         FRAME[40:].to_excel(book, sheet_name="two", index=False)

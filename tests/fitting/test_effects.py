@@ -12,6 +12,7 @@ from scipy import special, stats
 from strictness import exhaustive
 
 import circjax as cj
+from circjax.fitting.unknown_groups import normal_nodes
 
 ROWS = 480
 RNG = np.random.default_rng(1)
@@ -85,6 +86,14 @@ def test_a_new_site_is_the_sites_at_large_with_an_interval_for_one_of_them(fit):
     assert new.se > 2 * max(known.se, overall.se)
     assert (new - fit.share(*arc, at | {"site": "new"})).se == 0
     assert (new - fit.share(*arc, at | {"site": "another"})).se == pytest.approx(2**0.5 * new.se, rel=0.15)
+
+
+def test_the_rule_for_two_unknown_effects_integrates_their_sum():
+    def share(turns):
+        return np.mean(special.ndtr((0.5 - turns) / 0.4) - special.ndtr((-0.5 - turns) / 0.4))
+
+    exact = 2 * special.ndtr(0.5 / np.hypot(0.4, 0.5)) - 1
+    assert share(normal_nodes(2) @ [0.3, 0.4]) == pytest.approx(exact, abs=5e-3)
 
 
 def test_each_new_label_is_simulated_with_an_effect_of_its_own(fit):
