@@ -146,7 +146,11 @@ def check_test_and_comparison(case, fit):
         effect, dof = fit.se[name] ** 2 / model_cov(fit)[0, 0], BINS - 1
     test, table = cj.lr_test(null, fit), cj.compare({0: null, 1: fit})
     assert test.statistic == pytest.approx(statistic, abs=5e-3)
-    assert stats.t.isf(test.p_value / 2, dof) ** 2 == pytest.approx(statistic / effect, rel=1e-2, abs=5e-3)
+    squared, spare = statistic / effect, dof
+    if case.has_groups and name.startswith(f"{case.effect_on}:"):  # as in least squares on the nights' means
+        spare = NIGHTS - (3 if "formula" in case else 1)
+        squared = spare * np.expm1(statistic / NIGHTS)
+    assert stats.t.isf(test.p_value / 2, spare) ** 2 == pytest.approx(squared, rel=1e-2, abs=5e-3)
     scale = effect * stats.t.ppf(0.975, dof) ** 2 / stats.norm.ppf(0.975) ** 2
     assert table["aic"][0] - table["aic"][1] + 2 == pytest.approx(statistic / scale, rel=1e-2, abs=5e-3)
 
