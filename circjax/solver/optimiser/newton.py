@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.scipy.linalg import solve_triangular
 
-from circjax.numerics.arrays import overall_max
+from circjax.numerics.arrays import Floats, overall_max
 
 # Up to this size a loop of rank-one updates beats a call to LAPACK for each run, which costs as much as a likelihood.
 _SMALL_MATRIX = 12
@@ -91,7 +91,7 @@ def _by_elimination(matrix: jax.Array, floor: float) -> tuple[jax.Array, jax.Arr
     return axes.T, jnp.minimum(least_pivot, 1 / jnp.sum(axes**2))
 
 
-def stride(x: jax.Array) -> jax.Array:
+def stride(x: Floats) -> Floats:
     """Each coordinate's longest step: enough for a concentration to double, short enough to stay in a basin."""
     return 1 + abs(x)
 

@@ -23,6 +23,8 @@ from circjax.solver.smoothing.working import Working
 _LONGEST_STEP, _MOST_STEPS = 3.0, 20
 # The scale of the half-Cauchy prior for a standard deviation, under which a choice is made `generous`.
 _WIDEST = 3.0
+# Data can only narrow a prior. A variance this many times the prior's comes from observed information that is negative.
+_MOST_WIDENED = 2.0
 
 
 class Evidence(NamedTuple):
@@ -45,6 +47,8 @@ class Evidence(NamedTuple):
         values = working.moved(normal, strengths, fitted)[0]
         deviance = xp.sum((diagonal - working.diagonal) * fitted * values, axis=-1)
         value = (xp.log(diagonal).sum(axis=-1) + normal.log_determinant(working.integrated) - deviance) / 2
+        # Where a penalty no longer outweighs negative information, V has a pole, which must not pass for a maximum.
+        value = xp.where((diagonal * normal.variances() > _MOST_WIDENED).any(axis=-1), -np.inf, value)
 
         parts = strengths[..., None] * working.weights
         freedom = 1 / diagonal - normal.variances(working.integrated)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Booleans, Floats, namespace
+from circjax.numerics.arrays import Booleans, Floats, namespace, select
 from circjax.solver.local import Optimum
+from circjax.solver.optimiser.newton import stride
 from circjax.solver.penalised.setting import Setting, is_chosen
 from circjax.solver.smoothing.choice import Evidence, maximised
 from circjax.solver.smoothing.working import Normal, Working
@@ -79,6 +80,27 @@ def _occam(working: Working, normal: Normal, strengths: Floats) -> Floats:
     return (log_prior + normal.log_determinant(penalties.dense_random_size) + df) / 2
 
 
+def _expected_maximum(
+    structure: Structure, best: Optimum, working: Working, normal: Normal, strengths: Floats
+) -> tuple[Floats, Floats]:
+    """The free parameters and the effects, moved towards their maximum at other strengths.
+
+    Where the data say little the working model can point far away, so nothing moves by more than its stride. Of the
+    named parameters only coefficients move, as the others have bounds.
+    """
+    xp, rank = working.xp, working.penalties.rank
+    values, effects = best.values + best.last_step, working.penalised[..., rank:]
+    penalised, shift = working.moved(normal, strengths, working.penalised)
+    is_unbounded = np.array([p.role in ("coefficient", "angle") for p in structure.free], bool)
+    of_named, of_effects = xp.nan_to_num(shift) * is_unbounded, xp.nan_to_num(penalised[..., rank:] - effects)
+
+    scales = xp.asarray([structure.scales.get(p.name, 1.0) for p in structure.free], working.dtype)
+    in_strides = xp.concatenate([of_named * scales / stride(values * scales), of_effects / stride(effects)], axis=-1)
+    fraction = 1 / abs(in_strides).max(axis=-1, keepdims=True, initial=1.0)
+    start = xp.where(is_unbounded, values + fraction * of_named, best.values)
+    return start, xp.nan_to_num(effects + fraction * of_effects)
+
+
 def next_run(
     structure: Structure, best: Optimum, weight: Floats, history: History
 ) -> tuple[Floats, Setting, History, Booleans]:
@@ -96,25 +118,23 @@ def next_run(
     is_cut_short = ((chosen <= limits[0]) | (chosen >= limits[1])) & (abs(move) > _FIRST_REACH / 8)
     strengths = xp.where((move != 0).any(axis=-1, keepdims=True), xp.exp(chosen), old.strengths)
     normal = working.at(strengths)
-    penalised, shift = (xp.nan_to_num(part) for part in working.moved(normal, strengths, working.penalised))
+    start, effects = _expected_maximum(structure, best, working, normal, strengths)
 
-    # Only coefficients are moved to where they are expected, as the other parameters have bounds.
     values = best.values + best.last_step
-    is_unbounded = np.array([p.role in ("coefficient", "angle") for p in structure.free], bool)
-    start = xp.where(is_unbounded, values + shift, best.values)
     is_last = (is_close[..., 0] & ~(gain > _SETTLED) & ~is_cut_short.any(axis=-1)) | ~(abs(move).max(axis=-1) > 1e-3)
-    setting = old._replace(
-        strengths=strengths, effects=xp.where(xp.isfinite(penalised), penalised, 0.0)[..., penalties.rank :]
-    )
+    setting = old._replace(strengths=strengths)
     if penalties.factors:
         setting = setting._replace(occam=_occam(working, normal, strengths))
     if penalties.averaged_targets:
         errors = xp.diagonal(working.named_covariance(normal), axis1=-2, axis2=-1) ** 0.5
         is_last = is_last & ~(abs(values - history.values) > _STILL * errors + 1e-6).any(axis=-1)
-        setting = setting._replace(scatter=xp.nan_to_num(_scatter(working, normal)))
-    setting = setting._replace(
-        enough=xp.where(is_last, _FINE, rough_decrement(structure, weight)).astype(working.dtype)
-    )
+        setting = setting._replace(scatter=_scatter(working, normal))
+
+    # A run that stopped early, where the loss is not convex, gives no working model. It is first run to the end.
+    is_convex, fine = xp.isfinite(here.value), np.asarray(_FINE, working.dtype)
+    is_last = xp.where(is_convex, is_last, old.enough <= fine)
+    enough = xp.where(is_last | ~is_convex, fine, rough_decrement(structure, weight)).astype(working.dtype)
+    setting = select(is_convex, setting, old)._replace(effects=effects, enough=enough)
 
     # A strength that turns back has overshot.
     reach = xp.where(

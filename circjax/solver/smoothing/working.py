@@ -144,7 +144,7 @@ class Working:
         Wide arcs say next to nothing of high harmonics, nor one outlier of its group, and the observed information is
         then noise. Where it is negative, a weaker penalty would seem to leave no maximum.
         """
-        return self.xp.nan_to_num(self.xp.maximum(self.diagonal - 1 / self.as_fitted.variances(self.integrated), 0.0))
+        return self.xp.nan_to_num(self.xp.maximum(self.diagonal - 1 / self.as_fitted.variances(), 0.0))
 
     def at(self, strengths: Floats) -> Normal:
         change = (strengths - self.strengths) @ self.weights + self._shortfall
