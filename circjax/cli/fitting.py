@@ -23,7 +23,14 @@ from circjax.cli.targets import check_target
 from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxWarning, ModelError
-from circjax.fitting.reporting import curve_quantities, days_note, interval_entries, quantity_entries, verdict
+from circjax.fitting.reporting import (
+    curve_quantities,
+    days_note,
+    interval_entries,
+    quantity_entries,
+    term_lines,
+    verdict,
+)
 from circjax.solver.status import Status
 
 
@@ -59,7 +66,9 @@ class Request(NamedTuple):
             report = answers.added_to(found.summary(level, interval if is_shown else "wald", seed=seed))
             notes = [*([] if found.converged else [verdict(found)]), *as_dict["notes"], *answers.notes]
             sound = found.converged or found.is_boundary_estimate
-            return Outcome(report, as_dict, self._drawing(found), sound, notes + days_note(found.model), found, answers)
+            notes += days_note(found.model)
+            terms = term_lines(found) if self.data.by else []
+            return Outcome(report, as_dict, self._drawing(found), sound, notes, found, answers, terms)
 
         self._run(analyse)
 

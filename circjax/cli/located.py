@@ -4,13 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from circjax.cli.inputs import ROW, group_labels
 from circjax.cli.targets import writing
 from circjax.data.reports import spreadsheet_text
 from circjax.data.sample import Sample
 from circjax.fitting.single_rows import COLUMNS
+from circjax.numerics.angles import TIE
+from circjax.spelling.column import to_datetimes
+from circjax.units import MONTHS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _on_own_calendar(places: np.ndarray, rows: Sample) -> list[str]:
+    """Each row's place as a date of its own year. A leap year's dates lie up to a day from a common year's."""
+    assert rows.clock is not None
+    has_wrapped = places < rows.start - TIE * rows.period
+    years = np.nan_to_num(rows.clock.turns + has_wrapped)  # year 0 is 1970, a common year
+    return [f"{day.day} {MONTHS[day.month - 1]}" for day in to_datetimes(years, places, rows.unit).tolist()]
+
+
+def _as_text(table: pd.DataFrame, rows: Sample) -> tuple[list[str], list[str]]:
+    """Each row's mode, and its arc."""
+    unit, (modes, lows, highs) = rows.unit, table[["mode", "low", "high"]].to_numpy().T
+    if unit.name != "year" or unit.is_signed or rows.clock is None:
+        arcs = [unit.format(a) if a == b else unit.format_arc(a, b) for a, b in zip(lows, highs, strict=True)]
+        return list(map(unit.format, modes)), arcs
+    ends = zip(_on_own_calendar(lows, rows), _on_own_calendar(highs, rows), strict=True)
+    return _on_own_calendar(modes, rows), [first if first == last else f"{first} to {last}" for first, last in ends]
 
 
 def write_located(path: Path, data: Sample, by: list[str] | None, fits: Mapping[str, Any], level: float) -> None:
@@ -19,13 +45,10 @@ def write_located(path: Path, data: Sample, by: list[str] | None, fits: Mapping[
 
     found = [fitted.locate(level=level).set_axis(fitted.data.covariates[ROW]) for fitted in fits.values()]
     table = (pd.concat(found) if found else pd.DataFrame(columns=COLUMNS, dtype=float)).reindex(data.covariates[ROW])
-    known, unit = table.dropna(), data.unit
-    arcs = (
-        unit.format(low) if low == high else unit.format_arc(low, high)
-        for low, high in known[["low", "high"]].to_numpy()
-    )
-    table["most_likely"] = known["mode"].map(unit.format).map(spreadsheet_text)
-    table[f"{100 * level:g}%_within"] = pd.Series(list(map(spreadsheet_text, arcs)), known.index, object)
+    is_known, scale = table.notna().all(axis=1).to_numpy(), "_in_sun_time" * data.unit.is_solar
+    titles = f"most_likely{scale}", f"{100 * level:g}%_within{scale}"
+    for title, texts in zip(titles, _as_text(table[is_known], data[is_known]), strict=True):
+        table[title] = pd.Series(list(map(spreadsheet_text, texts)), table.index[is_known], object)
     if by:
         table.insert(0, "group", list(map(spreadsheet_text, group_labels(data, by))))
     with writing(path, "--locate"):

@@ -31,6 +31,8 @@ class Outcome(NamedTuple):
     """What a table of many groups must still say of this one."""
     fitted: Any = None
     answers: Answers | None = None
+    terms: Sequence[str] = ()
+    """The lines on its terms, for a table of many groups."""
 
 
 class Results(NamedTuple):
@@ -83,6 +85,8 @@ class Results(NamedTuple):
                 counts, flag = outcome.as_dict["counts"], "" if outcome.sound else "NOT CONVERGED"
                 total = outcome.as_dict.get("n", self.parts[name].weights.sum())
                 lead = [name, f"{total:,.10g}", f"{counts['dropped']:,}"]
+                if counts.get("no_end"):
+                    noted.setdefault(f"{counts['no_end']:,} had no end, and so counted as exact.", []).append(name)
                 rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report.rows)]
             else:
                 rows.append([name, "", "", *[""] * len(first.header), "FAILED"])
@@ -92,6 +96,8 @@ class Results(NamedTuple):
             f"{'Every group' if len(names) == len(self.outcomes) > 1 else '; '.join(names)}: {note}"
             for note, names in noted.items()
         ]
+        for name, outcome in self.done.items():
+            notes += [f"{name}: {line}" if j == 0 else line for j, line in enumerate(outcome.terms)]
         one = next(iter(self.parts.values()))
         heading = [f"{first.caption}, by {by}", *window_note(one)]
         heading += [

@@ -194,7 +194,7 @@ class Page(NamedTuple):
         }
         told = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if counts[kind])
         reasons = {
-            "no_end": "had no end, and were taken as exact",
+            "no_end": "had no end, and so counted as exact",
             "no_start": "had no value",
             "no_covariate": "lacked a covariate",
         }

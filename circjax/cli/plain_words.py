@@ -55,26 +55,34 @@ class Words(NamedTuple):
             return "though it could lie anywhere"
         return self._range(self.unit.format(found.low), self.unit.format(found.high))
 
+    def _arc(self, question: Question) -> str:
+        """Times are read forwards. Between two directions, a reader would take the shorter way."""
+        start, end = (float(place.value) for place in question.arguments)
+        is_long_way = not self._is_time and (end - start) % self.unit.period > self.unit.period / 2
+        return f"between {' and '.join(question.words)}" + " the long way round" * is_long_way
+
+    def _stretch(self, question: Question) -> str:
+        return f"the {'busiest' if self._is_time else 'fullest'} stretch of {question.words[0]}"
+
     def answer(self, question: Question, found: Quantity) -> str:
         if not question.is_place:
             what = "of events happen" if self._is_time else "of the records lie"
             ends = self._range(percent(found.low), percent(found.high))
-            return f"{percent(found.value).capitalize()} {what} between {' and '.join(question.words)} ({ends})."
+            return f"{percent(found.value).capitalize()} {what} {self._arc(question)} ({ends})."
         span = f"{self.place(found.value)} to {self.place(found.value + question.arguments[0])}"
-        what = "The busiest" if self._is_time else "The fullest"
-        return f"{what} stretch of {question.words[0]} runs from {span} (for its start, {self._places(found)})."
+        return f"{self._stretch(question).capitalize()} runs from {span} (for its start, {self._places(found)})."
 
     def difference(self, one: Difference) -> str:
         found, (first, second) = (one.found, one.groups) if one.found.value >= 0 else (-one.found, one.groups[::-1])
         if one.question.is_place:
             sizes = [self.unit.format_width(part) for part in (found.value, found.low, found.high)]
             way = "later" if self._is_time else "further round"
-            claim = f"the stretch of {one.question.words[0]} starts {sizes[0]} {way} for {first} than for {second}"
+            claim = f"{self._stretch(one.question)} starts {sizes[0]} {way} for {first} than for {second}"
         else:
             sizes = [
                 "n/a" if math.isnan(part) else f"{100 * part:.1f}" for part in (found.value, found.low, found.high)
             ]
-            claim = f"the share between {' and '.join(one.question.words)} is {sizes[0]} percentage points higher "
+            claim = f"the share {self._arc(one.question)} is {sizes[0]} percentage points higher "
             claim += f"for {first} than for {second}"
         verdict = "That is more than chance would explain." if found.low > 0 else "That could be chance."
         opening = f"For {one.within}, {claim}" if one.within else claim[0].upper() + claim[1:]

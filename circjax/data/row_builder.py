@@ -94,7 +94,8 @@ class RowBuilder:
     @property
     def clock(self) -> Clock | None:
         first = self.columns["start"]
-        if self.unit.is_solar or (first.offset is None and (first.turns is None or self.unit.name != "hours")):
+        is_dated = first.turns is not None and self.unit.name in ("hours", "year")
+        if self.unit.is_solar or (first.offset is None and not is_dated):
             return None
         turns, offset = (self._full(np.nan if part is None else part) for part in (first.turns, first.offset))
         return Clock(turns + self.start // self.period, offset)
@@ -242,6 +243,8 @@ class RowBuilder:
 
     def _doubts(self) -> Iterator[str]:
         first = self.columns["start"]
+        if self.sun is not None:
+            yield from self.sun.doubts()
         if first.span is None and first.turns is None:
             all_exact = not {"end", "width"} & self.columns.keys()
             values = bare_values(first, self.directed)

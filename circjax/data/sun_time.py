@@ -9,13 +9,15 @@ import numpy as np
 
 from circjax.data.effort import Effort, group_numbers, members
 from circjax.errors import DataError, name_rows, suggest
-from circjax.numerics.angles import TIE, arc_width, wrap
+from circjax.numerics.angles import TIE, arc_width, signed, wrap
 from circjax.numerics.ephemeris import sun_hours
 from circjax.spelling.zones import offsets_in
 from circjax.units import Unit
 
 DAY = 24.0
 NO_SUNRISE = "the sun did not both rise and set there on that day, so there is no sun time"
+# No country keeps its clocks this many hours from the sun. The west of China is furthest, at a little over 3.
+_FURTHEST_ZONE = 4.0
 _NAMES = ("latitude", "longitude")
 
 
@@ -60,6 +62,16 @@ class SunClock(NamedTuple):
             "Name the clock's zone with tz=, as in tz='America/Chicago' or tz='-05:00', or give each time its offset."
         )
         yield np.isnan(self.offset), "the offset from UTC is not known, and sun time needs it", remedy
+
+    def doubts(self) -> Iterator[str]:
+        """A longitude whose sign was lost turns night into day. Times in UTC say nothing of the place."""
+        ahead_of_sun = signed(self.offset / 3600 - self.longitude / 15, DAY)
+        if len(rows := np.flatnonzero((abs(ahead_of_sun) > _FURTHEST_ZONE) & (self.offset != 0))):
+            yield (
+                f"At the longitude {self.longitude[rows[0]]:g}, the clock of these times is "
+                f"{abs(ahead_of_sun[rows[0]]):.0f} hours from the sun's. Unless that is meant, check the zone, and "
+                "that sun= is the latitude and then the longitude, which is negative in the west."
+            )
 
     def hours(self, on_clock: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
         """From hours since each row's midnight to hours on the sun's clock, which only count up to whole days."""

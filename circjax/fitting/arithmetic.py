@@ -66,7 +66,8 @@ class Quantity:
 
     `+`, `-`, `*` and `/` with another quantity or a number give a quantity, and so does indexing. Those of one fit
     vary together, and those of different fits independently. Two directions differ by a signed angle within half a
-    turn, and a direction plus an angle is a direction. A ratio whose denominator could be 0 has no limits.
+    turn, and a direction plus an angle is a direction. So `peak - 18` is how long after 18:00 the peak is, and
+    `peak + -2` is two hours before it. A ratio whose denominator could be 0 has no limits.
 
     >>> Quantity(0.5, 0.03, 0.44, 0.56) - Quantity(0.3, 0.04, 0.22, 0.38)
     0.2 (0.1 to 0.3)
@@ -98,6 +99,14 @@ class Quantity:
         if self._unit is None:
             return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g})"
         return f"{self._unit.format(self.value)} ({self._unit.format_arc(self.low, self.high)})"
+
+    def __format__(self, spec: str) -> str:
+        """A format such as `.0%` applies to the value and to both ends."""
+        if not spec:
+            return repr(self)
+        if np.ndim(self.value):
+            raise TypeError("This Quantity holds arrays. Format one entry, such as quantity[0].")
+        return f"{self.value:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
 
     def __getitem__(self, index: Any) -> Quantity:
         positions = np.arange(np.size(self.value)).reshape(np.shape(self.value))[index]
@@ -255,11 +264,14 @@ class _Pair(NamedTuple):
 
 
 def _constant(given: Any, unit: Unit | None) -> Quantity:
+    refusal = DataError(f"A Quantity cannot be combined with {given!r}. Give a number or another Quantity.")
+    if given is None:
+        raise refusal
     try:
         is_place = unit is not None and isinstance(given, str)
         value = np.asarray(as_column(given, unit, "the place").middle if unit and is_place else given, float)
     except (TypeError, ValueError):
-        raise DataError(f"A Quantity cannot be combined with {given!r}. Give a number or another Quantity.") from None
+        raise refusal from None
     return Quantity(value, 0 * value, value, value)
 
 

@@ -143,14 +143,15 @@ def groups_note(model: BoundModel) -> str:
     )
 
 
-def _term_lines(fit: Result) -> list[str]:
+def term_lines(fit: Result) -> list[str]:
     """For a model with effects, whose table of parameters does not show them."""
     if not (fit.structure.has_effects and fit.status.at_maximum and math.isfinite(fit.df)):
         return []
     table = terms_table(fit)
     width = max(map(len, table.index))
     rows = (
-        f"  {row.Index:{width}}  {row.df:6.1f} df  p = {max(row.p_value, 1e-300):.2g}" for row in table.itertuples()
+        f"  {row.Index:{width}}  {row.df:6.1f} df  p {'< 1e-300' if row.p_value < 1e-300 else f'= {row.p_value:.2g}'}"
+        for row in table.itertuples()
     )
     return ["Terms, each with a test of no effect:", *rows]
 
@@ -173,7 +174,7 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     effective = f" on {fit.df:.1f} effective parameters" * (structure.smoothing is not None)
     criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if fit.data.clusters is None else ""  # they ignore clusters
     notes = [f"log-likelihood {fit.loglik:.3f}{(effective + criteria) * math.isfinite(fit.df)}"] * fit.status.at_maximum
-    notes += _term_lines(fit)
+    notes += term_lines(fit)
     notes += [f"Note: {caution}" for caution in cautions(fit)]
     if fit.is_boundary_estimate:
         heading += ["", *textwrap.wrap(f"Boundary estimate: {verdict(fit)}", 100)]

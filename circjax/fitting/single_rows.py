@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 _PLACES, _PASSES = 64, 3
 # An atom is an arc's mode if it holds more than this share of what the arc would hold at its highest density.
 _CELL = 1 / 256
+# An arc does not hold its end, so a mode stays this share of the arc short of it, and is printed as the arc's last day.
+_INSIDE = 1e-7
 COLUMNS = ("mode", "median", "low", "high")
 
 
@@ -104,7 +106,7 @@ def _located(structure: Structure, predictive: Predictive, rows: Rows, level: fl
         return mixed(lambda dist: dist.log_arc_prob(rows.start, along))
 
     def extreme(sign: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _highest(lambda along: sign * (log_density(along) + log_passes(along)), span * (1 - 1e-9))
+        return _highest(lambda along: sign * (log_density(along) + log_passes(along)), span * (1 - _INSIDE))
 
     # An arc of a turn or more has no ends of its own, so it is cut where the value was least likely.
     (mode, cut), (height, _) = jax.vmap(extreme)(jnp.array([1.0, -1.0]))

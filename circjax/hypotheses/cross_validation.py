@@ -14,6 +14,7 @@ from circjax.data.resampling import check_count
 from circjax.data.sample import Sample, column_for, require_single
 from circjax.errors import CircjaxError, DataError, DataWarning, FitWarning, ModelError, name_rows, warn
 from circjax.fitting.fit import quiet_fit
+from circjax.fitting.result import Fitted
 from circjax.fitting.single_rows import row_scores
 from circjax.hypotheses.nesting import require_comparable
 from circjax.models.model import Model
@@ -25,13 +26,13 @@ if TYPE_CHECKING:
 
 
 def _named(models: Any) -> dict[Any, Model]:
-    if isinstance(models, Mapping):
-        named = dict(models)
-    else:
-        listed = list(models) if isinstance(models, Sequence) else [models]
-        named = {repr(model): model for model in listed}
-        if len(named) < len(listed):
-            raise ModelError("Two of the models have the same name. Give a dict from names to models.")
+    is_named = isinstance(models, Mapping)
+    listed = list(models.values()) if is_named else list(models) if isinstance(models, Sequence) else [models]
+    if any(isinstance(model, Fitted) for model in listed):
+        raise ModelError("cross_validate fits each model itself, to every fold. Give the models, and not their fits.")
+    named = dict(models) if is_named else {repr(model): model for model in listed}
+    if len(named) < len(listed):
+        raise ModelError("Two of the models have the same name. Give a dict from names to models.")
     if not named:
         raise ModelError("cross_validate needs models to compare. Give a list, or a dict from names to models.")
     return named

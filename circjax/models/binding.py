@@ -50,7 +50,10 @@ class BoundModel:
         """The same model, and more data in the numeric form that it reads."""
         require_sample(data, "bind")
         if not data.unit.is_same_scale(self.unit):
-            raise ModelError(f"The model was bound to data in {self.unit}, not {data.unit}. Bind it again.")
+            raise ModelError(
+                f"The model was bound to data in {self.unit}, not {data.unit}. Give these rows the same unit= and "
+                "sun= as those, or fit the model to them afresh."
+            )
         bound = self if data.clusters is None else without_quadrature(self)
         return bound, _encode(self.sources, data, self.origins)[1]
 

@@ -48,8 +48,8 @@ _MESSAGES = {
         "errors. Fix a parameter, or use a simpler model."
     ),
     Status.MAX_STEPS: (
-        "The optimiser stopped before it converged. Try the default optimiser, another learning rate, or a "
-        "simpler model."
+        "The optimiser stopped before it converged. Try a simpler model; or if you chose an optimiser, another "
+        "learning rate or the default one."
     ),
     Status.NO_FINITE_MAXIMUM: (
         "The likelihood has no finite maximum: it keeps rising as the concentration grows, as when all "

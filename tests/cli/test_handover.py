@@ -112,3 +112,32 @@ def test_signed_angles_are_shown_either_side_of_zero(run):
     x, y = max((line.get_xydata() for line in ax.lines), key=len).T
     assert ax.get_xlim() == (-180, 180) and x[np.nanargmax(y)] == pytest.approx(fit.params["mu"] - 360, abs=0.5)
     plt.close("all")
+
+
+def test_a_located_date_is_a_day_of_its_own_record(run):
+    days = pd.date_range("2023-01-01", periods=120, freq="6D") + pd.Timedelta(days=4)  # 29 February is among them
+    for ends in ({}, {"found": days + pd.Timedelta(hours=23)}):
+        pd.DataFrame({"left": days + pd.Timedelta(hours=20 * bool(ends))} | ends).to_csv("days.csv", index=False)
+        flags = ["--start", "left", *["--end", "found"] * bool(ends), "--unit", "year", "--locate", "located.csv"]
+        assert run("fit", "days.csv", *flags)[0] == 0
+        table, expected = pd.read_csv("located.csv"), [f"{day.day} {day:%b}" for day in days]
+        assert "29 Feb" in expected and list(table["most_likely"]) == list(table["80%_within"]) == expected
+
+
+def test_located_rows_say_that_they_are_in_sun_time(run):
+    FRAME.assign(t=pd.Timestamp("2024-06-01") + pd.to_timedelta(FRAME["t"], "h").dt.round("min")).to_csv("rows.csv")
+    assert run(*FIT, "--sun", 51.5, -0.13, "--tz", "Europe/London", "--locate", "located.csv")[0] == 0
+    assert list(pd.read_csv("located.csv").columns[-2:]) == ["most_likely_in_sun_time", "80%_within_in_sun_time"]
+
+
+def test_the_page_says_when_an_arc_goes_the_long_way_round(run):
+    flags = ("--start", "t", "--unit", 24, "--share", 2, 22, "--share", 22, 2, "--report", "page.html")
+    assert run("fit", "rows.csv", *flags)[0] == 0
+    assert "between 2 and 22 the long way round (" in Page("page.html").text
+    assert "between 22 and 2 (" in Page("page.html").text
+
+
+def test_a_table_of_groups_keeps_each_ones_terms_and_rows_without_an_end(run):
+    FRAME.assign(x=np.arange(120) / 120, long=[np.nan, *[2.0] * 119]).to_csv("rows.csv", index=False)
+    printed = run(*FIT, "--by", "side", "--mu", "~ s(x)")[1]
+    assert printed.count("mu:s(x)") == 2 and "a: 1 had no end" in printed

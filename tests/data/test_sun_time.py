@@ -54,6 +54,15 @@ def test_the_reference_cases(peer_cases):
             assert_within_a_minute(pd.Timestamp(values["sunset_utc"]), 18, place)
 
 
+def test_a_longitude_without_its_sign_is_doubted():
+    noon = ["2024-06-21 12:00"]
+    with pytest.warns(cj.DataWarning, match="negative in the west"):
+        by_sun(noon, (47.5, 93.5), tz="America/Chicago")
+    for place, zone in (((47.5, -93.5), "America/Chicago"), ((39.5, 76.0), "Asia/Shanghai"), ((47.5, -93.5), "UTC")):
+        assert 6 < by_sun(noon, place, tz=zone).start[0] < 12
+
+
+@pytest.mark.filterwarnings("ignore:At the longitude")
 @pytest.mark.parametrize("zone", ["Pacific/Kiritimati", "Pacific/Pago_Pago", "Europe/Berlin"])
 def test_the_clock_does_not_matter(zone):
     """Kiritimati's is a day ahead of its longitude, and Berlin's changes on these days."""

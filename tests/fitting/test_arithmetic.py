@@ -79,6 +79,7 @@ def test_what_cannot_be_combined(fits):
         "one level": lambda: share - fit.share(0, 1, level=0.9),
         "same rows": lambda: fit.share([0, 1], [1, 2]) - np.zeros(3),
         "Give a number": lambda: share + "much",
+        "with None": lambda: share - None,
         "Ask the fit again": lambda: pickle.loads(pickle.dumps(share)) - share,
     }
     for words, operation in refused.items():
@@ -93,3 +94,8 @@ def test_a_posteriors_difference_is_that_of_its_draws():
     gaps, found = (below[1] - below[0]) - (below[2] - below[1]), draws.share(1, 2) - draws.share(2, 3)
     assert parts(found)[:2] == pytest.approx([gaps.mean(), gaps.std()], rel=1e-4)
     assert parts(found)[2:] == pytest.approx(np.quantile(gaps, [0.025, 0.975]), abs=0.25 * gaps.std())
+
+
+def test_a_format_applies_to_the_value_and_its_interval():
+    share = cj.Quantity(0.334, 0.02, 0.299, 0.37)
+    assert (f"{share:.0%}", f"{share}") == ("33% (30% to 37%)", repr(share))

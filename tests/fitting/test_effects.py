@@ -12,6 +12,7 @@ from scipy import special, stats
 from strictness import exhaustive
 
 import circjax as cj
+from circjax.fitting.fit import quiet_fit
 from circjax.fitting.unknown_groups import normal_nodes
 
 ROWS = 480
@@ -284,3 +285,32 @@ def test_the_sea_breeze_is_foretold_as_well_as_by_mgcv(shared, peers):
     model = cj.Model(cj.Smooth, shape="~ te(hour, day, period=(24, 365)) + s(speed)")
     found = cj.cross_validate(data, [model], folds=week % 5)["score"].iloc[0]
     assert found > peers["smooth_wind_jfk"]["held_out_mean_log_probability"] - 0.003
+
+
+def test_a_groups_column_in_the_wrong_case_is_not_passed_over(fit):
+    with pytest.warns(cj.DataWarning, match="'Site' is not 'site'"):
+        fit.peak({"x": 0.5, "z": 0.5, "Site": 3})
+
+
+@pytest.mark.parametrize(("formula", "words"), [("~ 1|site", "in brackets"), ("y ~ s(x)", "before the ~")])
+def test_formulas_as_in_other_packages(formula, words):
+    with pytest.raises(cj.ModelError, match=words):
+        cj.fit(DATA, cj.Model(mu=formula))
+
+
+@pytest.mark.parametrize(
+    ("model", "widest"),
+    [
+        (cj.Model(cj.Smooth), 5.8),
+        (cj.Model(mu="~ s(x)", kappa="~ s(x)"), 3.0),
+        (cj.Model(cj.WrappedCauchy, mu="~ s(x)"), 3.0),
+    ],
+)
+def test_smoothness_is_chosen_where_the_information_can_be_negative(model, widest):
+    """Wide arcs and heavy tails make it so. Every fit must still be regular, and beat the uniform that it contains."""
+    generator = np.random.default_rng(0)
+    for _ in range(60):
+        x, width = generator.random(60), generator.uniform(0.3 * widest, widest, 60)
+        start = (generator.vonmises(0.5 * np.sin(TAU * x), 1.0) - width * generator.random(60)) % TAU
+        fit = quiet_fit(radians(start, width, covariates={"x": x}), model)
+        assert fit.converged and fit.loglik > np.log(width / TAU).sum()

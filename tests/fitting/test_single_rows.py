@@ -98,3 +98,8 @@ def test_counts_are_shared_out_event_by_event():
 def test_bad_arguments_of_cross_validate(given, words):
     with pytest.raises(cj.CircjaxError, match=words):
         cj.cross_validate(DATA, **{"models": MODELS} | given)
+
+
+def test_a_fit_is_no_model_to_cross_validate(fit):
+    with pytest.raises(cj.ModelError, match="not their fits"):
+        cj.cross_validate(DATA, [fit])

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from circjax.data.effort import comparable_labels
-from circjax.errors import ModelError
+from circjax.errors import DataWarning, ModelError, warn
 from circjax.models.encoding import require_covariates
 from circjax.numerics.arrays import Floats, is_traced
 
@@ -45,6 +45,10 @@ class Grouping:
         import pandas as pd
 
         if self.is_learnt and not covariates.keys() >= set(self.variables):
+            missing = {name.casefold(): name for name in self.variables if name not in covariates}
+            for given in (name for name in covariates if name.strip().casefold() in missing):
+                meant = missing[given.strip().casefold()]
+                warn(f"{given!r} is not {meant!r}, so no group is named. Rename it to ask about one.", DataWarning)
             return self, np.full(wanted.shape, float(UNNAMED))
         require_covariates(self.variables, covariates)
         if is_traced([covariates[name] for name in self.variables], wanted):

@@ -158,6 +158,8 @@ def parts_of(formula: str) -> Parts:
     ('~ x', (24,), ['(1|site)', '(1|site:camera)'])
     """
     outline, kept, position = _outside_brackets(formula), "", 0
+    if "|" in outline:
+        raise ModelError(f"{formula!r} must be one right-hand side, with any random effect in brackets: '~ x + (1|g)'.")
     smooth: list[SmoothTerm] = []
     random: list[RandomTerm] = []
     for found in re.finditer(r"(?<![\w.])(s|te|)\s*\(( *)\)", outline):
@@ -175,6 +177,8 @@ def parts_of(formula: str) -> Parts:
         kept, position = kept + formula[position : len(before.removesuffix("+"))], found.end()
     if not smooth and not random:
         return Parts(formula, (), ())
+    if "~" in outline and outline.partition("~")[0].strip():
+        raise ModelError(f"The formula {formula!r} must be one right-hand side. Leave out what stands before the ~.")
     rest = re.sub(r"^\s*~?\s*\+?\s*", "", kept + formula[position:]).strip()
     terms = _split(rest, "+") if rest else []
     for factor in (term.by.removeprefix("~ 0 + ") for term in smooth if term.by):
