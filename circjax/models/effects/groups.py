@@ -46,9 +46,9 @@ class Grouping:
 
         if self.is_learnt and not covariates.keys() >= set(self.variables):
             missing = {name.casefold(): name for name in self.variables if name not in covariates}
-            for given in (name for name in covariates if name.strip().casefold() in missing):
-                meant = missing[given.strip().casefold()]
-                warn(f"{given!r} is not {meant!r}, so no group is named. Rename it to ask about one.", DataWarning)
+            for typed in (name for name in covariates if name.strip().casefold() in missing):
+                meant = missing[typed.strip().casefold()]
+                warn(f"{typed!r} is not {meant!r}, so no group is named. Rename it to ask about one.", DataWarning)
             return self, np.full(wanted.shape, float(UNNAMED))
         require_covariates(self.variables, covariates)
         if is_traced([covariates[name] for name in self.variables], wanted):

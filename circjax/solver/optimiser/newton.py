@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.scipy.linalg import solve_triangular
 
-from circjax.numerics.arrays import Floats, overall_max
+from circjax.numerics.arrays import Floats, namespace, overall_max
 
 # Up to this size a loop of rank-one updates beats a call to LAPACK for each run, which costs as much as a likelihood.
 _SMALL_MATRIX = 12
@@ -93,7 +93,7 @@ def _by_elimination(matrix: jax.Array, floor: float) -> tuple[jax.Array, jax.Arr
 
 def stride(x: Floats) -> Floats:
     """Each coordinate's longest step: enough for a concentration to double, short enough to stay in a basin."""
-    return 1 + abs(x)
+    return 1 + namespace(x).abs(x)
 
 
 def _in_strides(step: jax.Array, x: jax.Array) -> jax.Array:
