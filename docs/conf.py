@@ -13,7 +13,7 @@ project, release, author = "circjax", cj.__version__, "The circjax developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", f"circjax {release}", False
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
-html_math_renderer = "mathml"
+html_math_renderer, html_static_path, html_css_files = "mathml", ["style"], ["manual.css"]
 
 default_role, add_module_names, toc_object_entries_show_parents = "code", False, "hide"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
@@ -45,6 +45,9 @@ def as_mathml(display):
 
     def visit(translator, node):
         markup = convert(node.astext(), display=display)
+        markup = re.sub(
+            "<mi>([a-z]{3,4})</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', markup
+        )  # as in "a cos t"
         translator.body.append(markup if display == "inline" else f'<div class="math-wrapper"><p>{markup}</p></div>')
         raise nodes.SkipNode
 
