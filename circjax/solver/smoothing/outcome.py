@@ -16,6 +16,8 @@ from circjax.solver.smoothing.working import Working
 # The power of the prior that keeps a generous choice from shrinking any term quite away. A term without an effect then
 # keeps about this many degrees of freedom. Smooth terms get the second, as with the first their 95% bands cover 98%.
 _GENEROSITY, _FOR_A_SMOOTH_TERM = 1.0, 0.25
+# On a plateau a log strength has no standard error, and is taken to have this.
+_MOST_FALL = 1.0
 # That choice need not be precise.
 _ROUGHLY = 0.05
 # A random effect with fewer degrees of freedom than this has shrunk away.
@@ -60,6 +62,22 @@ def common_dispersion(structure: Structure) -> Floats | float:
     return structure.dispersion if structure.has_free_shape else 1.0
 
 
+def _generous(structure: Structure, working: Working, chosen: Evidence, log_errors: Floats, weight: Floats) -> Floats:
+    """Strengths as weak as the data leave plausible, given the standard errors of the logs of those `chosen`."""
+    xp, penalties = working.xp, working.penalties
+    is_of_term = (penalties.weights * ~penalties.is_random)[:, penalties.rank :].any(axis=1)
+    powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _GENEROSITY).astype(working.dtype)
+    lowest = xp.where(is_chosen(structure), xp.minimum(weakest(weight), chosen.log_strengths), chosen.log_strengths)
+    under_prior = maximised(working, chosen, (lowest, chosen.log_strengths), _ROUGHLY, powers).log_strengths
+
+    # The prior hardly moves a strength that is well determined, so a curve's own falls by at least its standard error.
+    # Beside smooth terms that is left out, as theirs widen the curve's bands enough.
+    is_of_curve = penalties.weights[:, : penalties.rank].any(axis=1) & is_chosen(structure) & ~is_of_term.any()
+    by_error = chosen.log_strengths - xp.minimum(log_errors, _MOST_FALL) * is_of_curve
+    is_sound = xp.isfinite(Evidence.at(working, weaker := xp.minimum(under_prior, by_error)).value)
+    return xp.exp(xp.where(is_sound[..., None], weaker, under_prior))
+
+
 def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> Smoothing:
     working = Working(structure, quadratic, weight)
     xp, penalties, chosen = working.xp, working.penalties, Evidence.as_fitted(working)
@@ -67,11 +85,9 @@ def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> 
     shrinkage = xp.minimum(working.diagonal * working.as_fitted.variances(), 1.0)
     df = structure.df + is_fixed_effect[penalties.rank :].sum() - xp.sum(shrinkage * is_fixed_effect, axis=-1)
 
-    lowest = xp.minimum(weakest(weight), chosen.log_strengths)
-    limits = xp.where(is_chosen(structure), lowest, chosen.log_strengths), chosen.log_strengths
-    is_of_term = (penalties.weights * is_fixed_effect)[:, penalties.rank :].any(axis=1)
-    powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _GENEROSITY).astype(working.dtype)
-    generous = xp.exp(maximised(working, chosen, limits, _ROUGHLY, powers).log_strengths)
+    information = xp.nan_to_num(chosen.information) + 1e-6 * np.eye(len(penalties.members), dtype=working.dtype)
+    log_errors = abs(xp.diagonal(xp.linalg.inv(information), axis1=-2, axis2=-1)) ** 0.5
+    generous = _generous(structure, working, chosen, log_errors, weight)
     # The doubt about a random effect's spread is left to Student's t.
     of_curves = xp.where(np.array([member.is_random for member in penalties.members]), working.strengths, generous)
     normal = working.at(of_curves)
@@ -82,9 +98,7 @@ def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> 
         return (penalties.dispersion / strengths) ** 0.5 / penalties.column_sizes
 
     # Near 0 the information vanishes with the spread, and the generous one shows how large that may be.
-    information = xp.nan_to_num(chosen.information) + 1e-6 * np.eye(len(penalties.members), dtype=working.dtype)
-    log_errors = abs(xp.diagonal(xp.linalg.inv(information), axis1=-2, axis2=-1)) ** 0.5 / 2
-    errors = xp.minimum(spreads_at(working.strengths) * log_errors, spreads_at(generous) / 2)
+    errors = xp.minimum(spreads_at(working.strengths) * log_errors / 2, spreads_at(generous) / 2)
     has_vanished = (chosen.df < VANISHED) & (chosen.slope > 0)
     return Smoothing(
         quadratic=quadratic,
