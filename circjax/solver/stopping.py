@@ -37,6 +37,7 @@ _PLAIN = 0.5  # a direction and a concentration have little room for rivals
 # each way of sharing out the data's peaks, however many rows there are.
 _RIVAL = 6.0
 # Without guesses from the family, or with heavy tails that may settle on any of several peaks, ample rows are no help.
+# Nor are they for a suspect winner: it can lose to a lower maximum, and the informed starts seek only the highest.
 _FEWEST_UNASSURED = 12
 # The most starts: for a plain model; under a quadrature, whose steps cost fifty times as much; with other effects,
 # which smooth most rivals away; and for the rest as many as make this many rows in all, within these limits.
@@ -128,8 +129,9 @@ def has_had_enough(structure: Structure, evidence: Evidence, best: Optimum, tall
     xp, is_plain = namespace(evidence.weight), _is_plain(structure)
     rows_a_parameter = _effective_rows(structure, evidence, best) / max(structure.df, 1)
     needed = (_AMPLE * _hazard(structure, evidence) / xp.maximum(rows_a_parameter, 1e-3)) ** 2
-    if not structure.has_guesses or (structure.traits.heavy_tailed and not (is_plain and has_one_peak(structure))):
-        needed = xp.maximum(needed, _FEWEST_UNASSURED)
+    may_settle_anywhere = structure.traits.heavy_tailed and not (is_plain and has_one_peak(structure))
+    is_unassured = tally.is_suspect | (may_settle_anywhere or not structure.has_guesses)
+    needed = xp.where(is_unassured, xp.maximum(needed, _FEWEST_UNASSURED), needed)
     rivals = tally.rivals(np.inf if structure.weights else _RIVAL) + (tally.passed_over > 0)
     needed = xp.where(rivals > 0, xp.maximum(needed, _ROUND_ENDS[0]) * (1 + rivals), needed)
 

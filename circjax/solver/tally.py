@@ -19,6 +19,7 @@ _NOTABLE = 0.01
 _FAR_BELOW = 1e6
 # Of runs that reach the same height, these are preferred by so much for each row: far less than `_SAME`.
 _AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MAX_STEPS: -1e-7}
+_SMALLEST_MARGIN = min(margin for margin in MARGINS.values() if margin)
 _MAXIMA_KEPT = 8
 
 
@@ -99,6 +100,11 @@ class Tally(NamedTuple):
     def has_agreed(self) -> Booleans:
         """Whether a second start has reached the winner's maximum, and one more for each 32 made."""
         return self.hits >= namespace(self.made).minimum(self.made, 2 + self.made // 32)
+
+    @property
+    def is_suspect(self) -> Booleans:
+        """Whether a margin was taken from the winner's merit. The preferences between statuses are far smaller."""
+        return self.merit < self.loglik - _SMALLEST_MARGIN / 2
 
     @property
     def _behind(self) -> Floats:

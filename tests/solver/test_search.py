@@ -112,6 +112,16 @@ def test_a_step_in_a_cardioids_concentration_must_win_by_the_margin():
         assert "passed over" in str(fit.summary())
 
 
+def test_a_saturated_link_does_not_win_for_want_of_a_look_at_gentler_curves():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, TAU, (60, 40))
+    data = radians(rng.vonmises(2 * np.arctan(20 * np.cos(x)), 3), covariates={"x": x})
+    usual, thorough = (cj.fit_many(data, cj.Model(mu="~ circ(x)"), starts=starts) for starts in (None, 96))
+    is_steep = np.hypot(usual.params["mu:circ(x)[cos]"], usual.params["mu:circ(x)[sin]"]) > 10
+    assert 0 < is_steep.sum() < len(x)
+    np.testing.assert_allclose(usual.loglik, thorough.loglik, atol=0.01)
+
+
 def cauchy_in_a_window(values, mu, rho, window):
     law = stats.wrapcauchy(rho)
     opens, closes = (law.cdf((end - mu) % TAU) for end in window)
