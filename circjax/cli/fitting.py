@@ -23,6 +23,7 @@ from circjax.cli.targets import check_target
 from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxWarning, ModelError
+from circjax.fitting.drawn_curves import check_along
 from circjax.fitting.reporting import (
     curve_quantities,
     days_note,
@@ -51,7 +52,7 @@ class Request(NamedTuple):
         asked, level, seed = read_questions(self.questions, self.data), self.level, self.seed
 
         def analyse(sample: Sample) -> Outcome:
-            model = inputs.model_from(self.model, sample, self.data.numbers)
+            model = self._model_for(sample)
             if model.traits.has_free_shape and interval != "wald" and not model.spikes:
                 raise ModelError(
                     f"--interval {interval} is for parameters, and a smooth curve shows none. Leave it out."
@@ -76,7 +77,7 @@ class Request(NamedTuple):
         asked, level = read_questions(self.questions, self.data), self.level
 
         def analyse(sample: Sample) -> Outcome:
-            draws = cj.posterior(sample, inputs.model_from(self.model, sample, self.data.numbers), seed=self.seed)
+            draws = cj.posterior(sample, self._model_for(sample), seed=self.seed)
             answers = Answers.of(draws, asked, level)
             as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
             as_dict |= self._quantities(draws, as_dict, answers)
@@ -84,6 +85,14 @@ class Request(NamedTuple):
             return Outcome(report, as_dict, self._drawing(draws), draws.converged, notes, draws, answers)
 
         self._run(analyse)
+
+    def _model_for(self, sample: Sample) -> cj.Model:
+        """The model, once it is known that it can be drawn as asked: a fit may take minutes."""
+        model = inputs.model_from(self.model, sample, self.data.numbers)
+        if self.along is not None:
+            with warnings.catch_warnings(action="ignore", category=CircjaxWarning):  # the fit gives them again
+                check_along(model.bind(sample)[0], self.along, None)
+        return model
 
     def _drawing(self, fitted: Any) -> Callable[..., Any]:
         return partial(fitted.plot, polar=self.output.polar, along=self.along)

@@ -19,6 +19,8 @@ from circjax.data.reports import Report, window_note
 from circjax.data.sample import Sample, has_given_effort
 from circjax.errors import CircjaxError, FitWarning, warn
 
+NO_END = "had no end, and so counted as exact"
+
 
 class Outcome(NamedTuple):
     """One analysis, in each form that it can be shown."""
@@ -86,7 +88,7 @@ class Results(NamedTuple):
                 total = outcome.as_dict.get("n", self.parts[name].weights.sum())
                 lead = [name, f"{total:,.10g}", f"{counts['dropped']:,}"]
                 if counts.get("no_end"):
-                    noted.setdefault(f"{counts['no_end']:,} had no end, and so counted as exact.", []).append(name)
+                    noted.setdefault(f"{counts['no_end']:,} {NO_END}.", []).append(name)
                 rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report.rows)]
             else:
                 rows.append([name, "", "", *[""] * len(first.header), "FAILED"])

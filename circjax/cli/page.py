@@ -14,7 +14,7 @@ from circjax.cli.differences import Difference
 from circjax.cli.flags import as_flags
 from circjax.cli.inputs import ROW
 from circjax.cli.options import DataOptions
-from circjax.cli.outcomes import Outcome, Results
+from circjax.cli.outcomes import NO_END, Outcome, Results
 from circjax.cli.plain_words import Words
 from circjax.cli.targets import writing
 from circjax.data.reports import Report, printable
@@ -194,7 +194,7 @@ class Page(NamedTuple):
         }
         told = ", ".join(f"{counts[kind]:,} {words}" for kind, words in kinds.items() if counts[kind])
         reasons = {
-            "no_end": "had no end, and so counted as exact",
+            "no_end": NO_END,
             "no_start": "had no value",
             "no_covariate": "lacked a covariate",
         }

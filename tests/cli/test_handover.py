@@ -33,6 +33,13 @@ def differences(printed):
     return only[0].startswith("a - ") * 2 - 1, only[1]
 
 
+@pytest.mark.parametrize("more", [[], ["--bayes"]])
+def test_a_mistyped_along_is_refused_before_anything_is_fitted(run, more):
+    code, out, err = run(*FIT, "--mu", "~ C(side)", "--plot", "fit.png", "--along", "sid", *more)
+    assert (code, out) == (2, "")
+    assert "Did you mean 'side'?" in err
+
+
 def test_groups_are_compared_as_in_python(run):
     one, other = (cj.fit(sample(FRAME[FRAME["side"] == side])).share(0, 6) for side in ("a", ODD))
     fit = cj.fit(sample(FRAME), cj.Model(mu="~ C(side)"))
