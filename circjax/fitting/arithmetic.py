@@ -8,6 +8,7 @@ as the standard error is. The interval for a / b holds every r for which that of
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import uuid
@@ -264,15 +265,12 @@ class _Pair(NamedTuple):
 
 
 def _constant(given: Any, unit: Unit | None) -> Quantity:
-    refusal = DataError(f"A Quantity cannot be combined with {given!r}. Give a number or another Quantity.")
-    if given is None:
-        raise refusal
-    try:
-        is_place = unit is not None and isinstance(given, str)
-        value = np.asarray(as_column(given, unit, "the place").middle if unit and is_place else given, float)
-    except (TypeError, ValueError):
-        raise refusal from None
-    return Quantity(value, 0 * value, value, value)
+    is_place = unit is not None and isinstance(given, str)
+    if given is not None:  # NumPy would read it as NaN
+        with contextlib.suppress(TypeError, ValueError):
+            value = np.asarray(as_column(given, unit, "the place").middle if unit and is_place else given, float)
+            return Quantity(value, 0 * value, value, value)
+    raise DataError(f"A Quantity cannot be combined with {given!r}. Give a number or another Quantity.")
 
 
 @np.errstate(all="ignore")

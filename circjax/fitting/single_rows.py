@@ -61,7 +61,7 @@ def row_scores(ensemble: Ensemble, data: Sample) -> tuple[np.ndarray, np.ndarray
     used, scores = numeric.weights > 0, np.zeros(len(numeric))
     scores[used] = in_pieces(ensemble, take(Rows.of(numeric), used), scored)
     if len(lacking := np.flatnonzero(numeric.flags & ~data.flags & Flag.NO_COVARIATE)):
-        warn(f"{name_rows(lacking.tolist())} (counting from 0) lack a covariate, and were not scored.", DataWarning)
+        warn(f"{name_rows(lacking.tolist())} (counting from 0): not scored, for lack of a covariate.", DataWarning)
     return scores, np.asarray(numeric.weights)
 
 

@@ -45,7 +45,7 @@ def _usable_by_all(data: Sample, models: list[Model]) -> Sample:
         shared = bind(model, shared)[1]._replace(covariates=data.covariates)
     if len(lacking := np.flatnonzero(shared.weights != data.weights)):
         rows = name_rows(lacking.tolist())
-        warn(f"{rows} (counting from 0) lack a covariate of some model, and were left out for all.", DataWarning)
+        warn(f"{rows} (counting from 0): left out for all the models, for lack of a covariate of one.", DataWarning)
     return shared
 
 

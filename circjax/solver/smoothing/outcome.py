@@ -16,10 +16,10 @@ from circjax.solver.smoothing.working import Working
 # The power of the prior that keeps a generous choice from shrinking any term quite away. A term without an effect then
 # keeps about this many degrees of freedom. Smooth terms get the second, as with the first their 95% bands cover 98%.
 _GENEROSITY, _FOR_A_SMOOTH_TERM = 1.0, 0.25
-# On a plateau a log strength has no standard error, and is taken to have this.
-_MOST_FALL = 1.0
 # That choice need not be precise.
 _ROUGHLY = 0.05
+# On a plateau a log strength has no standard error, and is taken to have this.
+_MOST_FALL = 1.0
 # A random effect with fewer degrees of freedom than this has shrunk away.
 VANISHED = 0.02
 
