@@ -24,8 +24,9 @@ from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
 from circjax.fitting.answers import Answers
 from circjax.fitting.drawing import draw, flag
-from circjax.fitting.ensemble import DRAWS, Ensemble
+from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.heaps import can_follow_a_heap, heap_in
+from circjax.fitting.normal_draws import DRAWS
 from circjax.fitting.replicates import replicate
 from circjax.fitting.reporting import (
     FORMAT,

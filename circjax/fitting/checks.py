@@ -8,7 +8,7 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.distributions import trust
 from circjax.errors import DataError, FitWarning, ModelError, RowError, warn
-from circjax.fitting.ensemble import typical_rows
+from circjax.fitting.covariate_rows import typical_rows
 from circjax.models.binding import BoundModel
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows

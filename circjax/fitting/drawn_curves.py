@@ -9,7 +9,7 @@ import numpy as np
 from circjax.data.effort import comparable_labels
 from circjax.data.sample import Sample
 from circjax.errors import ModelError, suggest
-from circjax.fitting.ensemble import rows_for
+from circjax.fitting.covariate_rows import rows_for
 from circjax.fitting.subsets import (
     covariates_of,
     distinct_rows,

@@ -7,35 +7,35 @@ import functools
 import math
 import uuid
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from circjax.data.arguments import as_array, named_columns
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError
 from circjax.fitting import unknown_groups
 from circjax.fitting.between_groups import widest
+from circjax.fitting.covariate_rows import Patterns, is_one_row, mean_effort, rows_for
 from circjax.fitting.effects import EffectErrors
+from circjax.fitting.normal_draws import displaced, normal_draws
 from circjax.fitting.troughs import restrained
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
-from circjax.models.coordinates import Coordinates, Restriction, whitening_of
+from circjax.models.coordinates import whitening_of
 from circjax.models.links.predictors import Covariates
-from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.angles import TAU, signed, times_covered
+from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, Floats, take
 from circjax.numerics.groups import equal_rows
-from circjax.numerics.programs import BRISK, compiled, quick_program
+from circjax.numerics.programs import BRISK, compiled
 from circjax.solver.leverage import Leverage
 
-DRAWS, _FEW_DRAWS = 2000, 40
+_FEW_DRAWS = 40
 # The step of a central difference, in standard errors.
 _STEP = 1e-3
 _CELLS_AT_ONCE, _ROWS_AT_ONCE = 400_000, 512
@@ -54,76 +54,8 @@ _FARTHEST_TAIL = 2.6
 _TROUGH_GRID, _MOST_CURVES = np.linspace(0, TAU, 128, endpoint=False), 12
 
 
-def rows_for(model: BoundModel, covariates: Any, size: int | None = None) -> Sample:
-    """Exact placeholder rows that carry new covariates as given. A single row serves for any `size`."""
-    columns = named_columns(covariates)
-    count = max((np.size(as_array(column)) for column in columns.values()), default=1)
-    rows = Sample(np.zeros(size if size and count > 1 else count), unit=model.unit, covariates=columns)
-    return rows[np.zeros(size, int)] if size and count == 1 else rows
-
-
-def is_one_row(covariates: Any) -> bool:
-    """Whether they are single values, which get a result with no axis for rows."""
-    columns = named_columns(covariates).values()
-    return not hasattr(covariates, "columns") and not any(np.ndim(as_array(column)) for column in columns)
-
-
-def typical_rows(numeric: Sample, count: int) -> Sample:
-    """Rows at equal steps through the weight."""
-    below = np.cumsum(numeric.weights)
-    return numeric[np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])]
-
-
-def mean_effort(numeric: Sample, angles: np.ndarray) -> np.ndarray:
-    """About how hard each angle was watched, on average over the rows."""
-    watched = Rows.of(typical_rows(numeric, _FEWEST_ROWS)).watched
-    if watched is None:
-        return np.ones(len(angles))
-    start, width, level = watched
-    return np.array([(level * times_covered(angle, start, width)).sum(axis=-1).mean() for angle in angles])
-
-
-class Patterns(NamedTuple):
-    """The distinct rows of some covariates, and their shares of the weight."""
-
-    covariates: Covariates
-    shares: np.ndarray
-
-    def take(self, rows: np.ndarray, shares: np.ndarray) -> Patterns:
-        return Patterns({name: values[rows] for name, values in self.covariates.items()}, shares)
-
-    def steps(self, count: int) -> np.ndarray:
-        """The patterns at equal steps through the weight, or all of them if they are no more."""
-        if len(self.shares) <= count:
-            return np.arange(len(self.shares))
-        return np.searchsorted(np.cumsum(self.shares), (np.arange(count) + 0.5) / count)
-
-
 def log_density_at(dist: CircularDistribution, at: Array) -> Array:
     return dist.log_density(at[:, None])
-
-
-@functools.cache
-def _normal_draws(size: int) -> np.ndarray:
-    """Opposite pairs, with exactly the identity for their covariance."""
-    half = np.linalg.qr(np.random.default_rng(0).normal(size=(max(DRAWS // 2, size), size)))[0]
-    return np.vstack([half, -half]) * np.sqrt(len(half))
-
-
-@quick_program
-def _displaced(structure: Structure, values: Array, whitening: Any, changes: Array) -> Array:
-    """The values after each of some changes, made along the optimiser's coordinates so that they stay in bounds."""
-    restriction = Restriction.of(structure, whitening)
-    coordinates, anchor = Coordinates(restriction), jnp.asarray(restriction.completed(values))
-
-    def params(x: Array) -> Array:
-        return coordinates.vectors(x, anchor)[0, np.flatnonzero(~restriction.held)]
-
-    origin = coordinates.origin(anchor)
-    jacobian = jax.jacfwd(params)(origin)
-    sizes = jnp.linalg.norm(jacobian, axis=1, keepdims=True)
-    sizes = jnp.where(sizes > 0, sizes, jnp.inf)  # a parameter that has no coordinate stays
-    return jax.vmap(params)(origin + changes @ (jnp.linalg.pinv(jacobian / sizes) / sizes.T).T)
 
 
 def _at_each(
@@ -214,12 +146,12 @@ class Ensemble:
         if self.root is None or not self.root.size:
             return np.vstack([self.estimate, self.estimate[None] if self.posterior is None else self.posterior])
         structure, axes, count = self.model.structure, self.root.shape[1], len(self.root)
-        normal = _normal_draws(axes + (0 if self.errors is None else self.errors.scatter.shape[1])) * self.stretch
+        normal = normal_draws(axes + (0 if self.errors is None else self.errors.scatter.shape[1])) * self.stretch
         normal = normal[:: -(-normal.shape[0] * len(self.estimate) // _MOST_CELLS_DRAWN)]
         of_named = self._out_of_troughs(normal[:, :axes]) if structure.has_free_shape else normal[:, :axes]
         changes = of_named @ self.root.T
         draws = self._moved(changes)
-        named = _displaced(structure.without_quadrature, self.estimate[:count], whitening_of(structure), changes)
+        named = displaced(structure.without_quadrature, self.estimate[:count], whitening_of(structure), changes)
         # A standard deviation may be near 0, and its sign does not matter.
         draws[:, :count] = np.where([p in structure.spreads for p in structure.free], abs(draws[:, :count]), named)
         if self.errors is not None:

@@ -16,7 +16,8 @@ from circjax.distributions.watched import Watched
 from circjax.errors import CircjaxError, DataError, suggest
 from circjax.fitting import unknown_groups
 from circjax.fitting.between_groups import widest
-from circjax.fitting.ensemble import Ensemble, rows_for
+from circjax.fitting.covariate_rows import rows_for
+from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.predictive import Predictive, in_pieces
 from circjax.fitting.result import Result
 from circjax.fitting.wald import Calibration, to_unit, wald

@@ -23,7 +23,8 @@ from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
 from circjax.fitting.arithmetic import Quantity, origin_in_draws, quantity
-from circjax.fitting.ensemble import Ensemble, log_density_at, mean_effort
+from circjax.fitting.covariate_rows import mean_effort
+from circjax.fitting.ensemble import Ensemble, log_density_at
 from circjax.fitting.troughs import unseen_trough
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, signed, times_covered, wrap

@@ -11,7 +11,7 @@ from circjax.data.resampling import check_count, unit_rows
 from circjax.data.sample import Flag, Sample, repeated
 from circjax.errors import DataError
 from circjax.fitting import unknown_groups
-from circjax.fitting.ensemble import rows_for
+from circjax.fitting.covariate_rows import rows_for
 from circjax.fitting.result import Result
 from circjax.models.binding import BoundModel
 from circjax.models.effects.groups import UNNAMED

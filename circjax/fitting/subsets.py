@@ -10,7 +10,8 @@ import numpy as np
 
 from circjax.data.effort import group_numbers
 from circjax.data.sample import Sample
-from circjax.fitting.ensemble import Ensemble, rows_for
+from circjax.fitting.covariate_rows import rows_for
+from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.quantities import Quantities
 from circjax.models.binding import BoundModel, variables
 from circjax.models.effects.groups import Grouping
