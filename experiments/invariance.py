@@ -8,7 +8,7 @@ from shared_steps import QUICK, publish, table
 
 import circjax as cj
 
-SETS = 4 if QUICK else 50
+SETS, SEED = 4 if QUICK else 200, 1
 FORMULAS = {
     "slope": {"mu": "~ center(x)"},
     "two slopes": {"mu": "~ center(x) + center(z)"},
@@ -33,7 +33,7 @@ def recoded(covariates):
 def both_fits(form, sizes):
     design, model = Design("VonMises", form, "none", "exact", sizes), cj.Model(**FORMULAS[form])
     with warnings.catch_warnings(action="ignore", category=cj.DataWarning):
-        batches = (Case(design, np.random.default_rng(0)).batch(SETS, change)[0] for change in (dict, recoded))
+        batches = (Case(design, np.random.default_rng(SEED)).batch(SETS, change)[0] for change in (dict, recoded))
         return [cj.fit_many(data, model) for data in batches]
 
 
