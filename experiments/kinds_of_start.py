@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 from hostile_cases import SLACK, Case, Design, usable_batch
-from shared_steps import QUICK, RUNS, keep
+from shared_steps import QUICK, RUNS, publish, table
 
 from circjax import Status
 from circjax.models.rows import Rows
@@ -81,6 +81,15 @@ def compare():
 
 
 if __name__ == "__main__":
-    found = compare().reset_index()
-    keep("kinds_of_start", found)
-    print(found.to_string(index=False))
+    found = compare()
+    rows = [
+        [kind.name.capitalize().replace("_", " "), *(f"{n:,}" for n in found.loc[kind.name])] for kind in sorted(LATE)
+    ]
+    publish(
+        "validation.md",
+        "kinds_of_start",
+        f"""Hostile fits from seed {FIRST_SEED:,} are made again with each [kind of start](methods.md#the-search) removed in turn. A fit is hard if the
+        informed starts miss its maximum, and only those are redone. A kind is tried until it has lost {ENOUGH_LOST} maxima or met
+        {HARD_FITS_A_KIND} hard fits.""",
+        table(["without", "fits", "hard", "lower", "higher"], rows),
+    )
