@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 _ROWS_NAMED = 5
 
@@ -61,8 +63,28 @@ def suggest(word: object, known: Iterable[object]) -> str:
     return f"{guess}Choose from: {', '.join(names)}." if names else "There are none to choose from."
 
 
+_held: contextvars.ContextVar[list[CircjaxWarning] | None] = contextvars.ContextVar("held_warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[CircjaxWarning]]:
+    """Collect the warnings that circjax would give in this thread, and give none.
+
+    `warnings.catch_warnings` cannot do that: its filters are the whole process's, so threads undo each other's.
+    """
+    held: list[CircjaxWarning] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[CircjaxWarning]) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(category(message))
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

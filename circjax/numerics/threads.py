@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import os
 import threading
@@ -44,6 +45,11 @@ def map_over_cores(function: Callable[[S], T], parts: Sequence[S]) -> list[T]:
         return list(map(in_float64(function), parts))
     try:
         with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(cores()) as pool:
-            return list(pool.map(in_float64(function), parts))
+            # Each part runs in a copy of the caller's context, so that warnings which are held stay held.
+            futures = [pool.submit(contextvars.copy_context().run, in_float64(function), part) for part in parts]
+            try:
+                return [future.result() for future in futures]
+            finally:
+                pool.shutdown(cancel_futures=True)
     finally:
         _cores_in_use.release()

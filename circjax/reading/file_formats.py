@@ -180,7 +180,7 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{file} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
         titles = [title for title in (book.sheet_names if sheet is None else [sheet]) if title not in oversized]
-        sheets = {title: book.get_sheet_by_name(title) for title in titles}
+        sheets = {title: book.get_sheet_by_name(title, load_merged_cells=False) for title in titles}
     except (python_calamine.CalamineError, zipfile.BadZipFile, ParseError) as error:
         raise DataError(f"{file} is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
     heads = {
