@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from circjax.spelling.lookalikes import plain_label
+
 
 class Level:
     """A value of a categorical column. `rank` is its place in the stated order."""
@@ -55,5 +57,7 @@ def as_levels(column: Any) -> np.ndarray | None:
         codes = column.to_physical().cast(int).fill_null(-1)
     else:
         codes = getattr(column, "cat", column).codes
-    levels = [_level(value, rank) for rank, value in enumerate(categories.to_list())]
+    values = [plain_label(value) if isinstance(value, str) else value for value in categories.to_list()]
+    ranks = {value: rank for rank, value in enumerate(dict.fromkeys(values))}
+    levels = [_level(value, ranks[value]) for value in values]
     return np.array([*levels, None], object)[np.asarray(codes)]

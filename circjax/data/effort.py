@@ -11,6 +11,7 @@ import numpy as np
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import TIE, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced
+from circjax.spelling.lookalikes import plain_labels
 from circjax.spelling.numerals import label_text
 from circjax.units import MONTH_DAYS
 
@@ -64,19 +65,19 @@ def group_numbers(columns: Sequence[np.ndarray]) -> np.ndarray:
 
     numbers = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        codes = pd.factorize(np.asarray(column))[0]
+        codes = pd.factorize(plain_labels(np.asarray(column)))[0]
         numbers = np.where((codes < 0) | (numbers < 0), -1, numbers * (codes.max(initial=0) + 1) + codes)
         numbers[numbers >= 0] = pd.factorize(numbers[numbers >= 0])[0]
     return numbers
 
 
 def comparable_labels(labels: np.ndarray) -> np.ndarray:
-    """Labels as text, in which 2, 2.0 and "2" are one."""
+    """Labels as text, in which 2, 2.0 and "2" are one, as are texts that look equal."""
     import pandas as pd
 
     codes, distinct = pd.factorize(labels)
     texts = [label_text(label) for label in distinct.tolist()]
-    return np.array([*texts, None], object)[codes]
+    return plain_labels(np.array([*texts, None], object))[codes]
 
 
 def members(numbers: np.ndarray) -> Iterator[np.ndarray]:

@@ -42,7 +42,7 @@ def checked_flags(data: Any) -> Array:
     for at_fault, problem, remedy in _faults(data):
         if not is_traced(at_fault) and at_fault.any():
             raise RowError(np.unique(np.nonzero(at_fault)[-1]).tolist(), problem, remedy)
-        flags = flags | at_fault.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
+        flags = flags | at_fault.astype(np.int32) * np.int32(Flag.IMPOSSIBLE)
     return flags
 
 

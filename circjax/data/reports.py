@@ -11,6 +11,12 @@ import numpy as np
 
 from circjax.data.sample import Sample
 
+_READINGS = {
+    "whole_months": "dated on one day of the month, read as whole months",
+    "whole_years": "dated on one day of the year, read as whole years",
+    "whole_steps": "dated at regular steps, read as whole bins",
+}
+
 
 class Report(str):
     """Plain text, which a notebook shows as a table. Nothing in it is ever read as markup."""
@@ -84,7 +90,8 @@ def describe_rows(counts: dict[str, int], weight: float) -> str:
     parts += [f"{counts['calm']:,} calm"] if counts["calm"] else []
     parts.append(f"{counts['dropped']:,} dropped" + (f" ({why})" if why else ""))
     total = "" if weight == counts["rows"] - counts["dropped"] else f"; total weight {weight:,.10g}"
-    return f"{counts['rows']:,} rows: {', '.join(parts)}{total}"
+    readings = [f"; {counts[kind]:,} {words}" for kind, words in _READINGS.items() if kind in counts]
+    return f"{counts['rows']:,} rows: {', '.join(parts)}{total}{''.join(readings)}"
 
 
 def json_ready(value: Any) -> Any:

@@ -41,6 +41,34 @@ class Flag(enum.IntEnum):
     """The row is a date or a month in unit="months", whose months are equally wide but not equally long."""
     EFFORT = 32
     """The row's effort was given, and is more than the calendar's."""
+    SURVEY = 64
+    """The row's weight is a sampling weight, not a count."""
+    WATCHED = 128
+    """The row's effort comes from the dates that were watched."""
+    WHOLE_MONTH = 256
+    """The row's date was padded to a day, and was read as its whole month."""
+    WHOLE_YEAR = 512
+    """The row's date was padded to a day, and was read as its whole year."""
+    WHOLE_STEP = 1024
+    """The row is a count in a regular series, and was read as the whole step from one date to the next."""
+
+
+# The entries that `Sample.counts` has only if some row was read so.
+READINGS = {"whole_months": Flag.WHOLE_MONTH, "whole_years": Flag.WHOLE_YEAR, "whole_steps": Flag.WHOLE_STEP}
+
+
+class _Counts(dict[str, int]):
+    def __missing__(self, kind: str) -> int:
+        """A part of a sample may have no row of a reading that the whole has."""
+        if kind not in READINGS:
+            raise KeyError(kind)
+        return 0
+
+
+def with_readings(counts: dict[str, int], flags: np.ndarray) -> dict[str, int]:
+    """A sample's counts, and those of the rows that were read as more than they say."""
+    found = {kind: int(np.count_nonzero(flags & flag)) for kind, flag in READINGS.items()}
+    return _Counts(counts | {kind: count for kind, count in found.items() if count})
 
 
 class Window(NamedTuple):
@@ -62,12 +90,15 @@ class Clock(NamedTuple):
 class RowBuilder:
     """Turns the arguments of `Sample` into arcs, and finds the impossible rows on the way."""
 
-    def __init__(self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None, by_month: bool) -> None:
+    def __init__(
+        self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None, by_month: bool, numbers: str | None
+    ) -> None:
+        self.is_plain = numbers == "plain"
         self.columns, self.unit, self.period = dict(columns), unit, unit.period
         self.overlong: Array = False
         self.sun: SunClock | None = None
         self.xp: Any = jnp if is_traced(columns) else np
-        self.shape: tuple[int, ...] = columns["start"].value.shape or (1,)
+        self.shape: tuple[int, ...] = columns["start" if "start" in columns else "end"].value.shape or (1,)
         for name, column in columns.items():
             check_shape(name, column.value.shape, self.shape)
         for names in (("start", "end"), ("window start", "window end")):
@@ -76,6 +107,20 @@ class RowBuilder:
         self.is_rounded = by_month or "resolution" in columns
         for name in {"start", "end"} & columns.keys() if by_month else ():
             self.columns[name] = whole_months(self.columns[name], unit, name)
+        if "start" not in columns:
+            self.columns["start"] = self._start_from(self.columns.pop("end"))
+
+    @broadcasting
+    def _start_from(self, last: Column) -> Column:
+        """Where the bins start that end here. An end that names a whole day, month or sector includes it."""
+        reach = 0.0 if last.span is None else last.span
+        width = self.columns["width"].value
+        start = last.value + reach - self.xp.where(self.xp.isfinite(width), width, reach)
+        span = None if last.span is None else self.xp.where(self.xp.isnan(width), reach, 0.0)
+        if last.turns is None:
+            return last._replace(value=start, span=span)
+        turns, start = self.xp.divmod(start, self.period)
+        return last._replace(value=start, span=span, turns=last.turns + turns)
 
     @broadcasting
     def leaves(self) -> tuple[Any, ...]:
@@ -83,7 +128,7 @@ class RowBuilder:
         with np.errstate(invalid="ignore"):
             faults = list(self._build())
         if self.xp is np:
-            codes = list(self._codes())
+            codes = [] if self.is_plain else list(self._codes())
             for at_fault, problem, remedy in faults if len(self.shape) == 1 else ():
                 if at_fault.any():
                     raise RowError(np.flatnonzero(at_fault).tolist(), problem, " ".join([remedy, *codes]))
@@ -224,7 +269,7 @@ class RowBuilder:
             impossible = impossible | at_fault
         usable = self.directed & ~impossible
         marks = {Flag.NO_END: self.no_end, Flag.NO_START: self.no_start, Flag.IMPOSSIBLE: impossible}
-        flags = sum(mask.astype(np.int8) * np.int8(flag) for flag, mask in marks.items())
+        flags = sum(xp.where(mask, np.int32(flag), np.int32(0)) for flag, mask in marks.items())
         start = wrap(xp.where(usable, self.start, 0.0 if self.window is None else self.window[0]), self.period)
         weights = xp.where(self.no_start | impossible, 0.0, self.weights)
         return start, xp.where(usable, self.width, 0.0), weights, self.window, self.calm, flags
@@ -245,7 +290,7 @@ class RowBuilder:
         first = self.columns["start"]
         if self.sun is not None:
             yield from self.sun.doubts()
-        if first.span is None and first.turns is None:
+        if first.span is None and first.turns is None and not self.is_plain:
             all_exact = not {"end", "width"} & self.columns.keys()
             values = bare_values(first, self.directed)
             weights = np.nan_to_num(self.weights[self.directed & np.isfinite(first.value)]).clip(0)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data import exposure
-from circjax.data.arguments import as_array, as_column, as_covariate, as_ends, as_numbers, named_columns
+from circjax.data.arguments import as_array, as_covariate, as_numbers, as_positions, check_ends, named_columns
 from circjax.data.clusters import cluster_columns, cluster_numbers
 from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set, watched_arcs
 from circjax.data.moments import has_offsets, log_on_clock_of, on_clock
 from circjax.data.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
-from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row
+from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row, with_readings
 from circjax.data.sun_time import effort_by_the_sun, sun_columns
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
@@ -48,7 +48,7 @@ class Sample:
             it is as long as the time that passed.
         unit: `"radians"`, `"degrees"`, `"compass"`, `"hours"`, `"weekdays"`, `"months"`, `"year"`, or the period.
             `"year"` counts days from 1 January up to 365, and places each date by its share of its own year.
-        width: Instead of `end`. It may exceed a turn.
+        width: Instead of `end`. It may exceed a turn. With `end` and no `start`, the rows are bins that end there.
         weights: Frequencies, which need not be whole.
         window: `(start, end)`, shared or per row: only values in `[start, end)` could have been seen.
             A row with both missing has no window.
@@ -70,6 +70,8 @@ class Sample:
             `"sunset"` are places.
         signed: Show positions from minus half a turn to plus half in summaries and plots, as suits errors and turns.
             The numbers of a result stay in `[0, period)`.
+        numbers: What bare numbers stand for, as for `read`. `"plain"` takes them as written, even if they look like
+            codes, month numbers or values in another unit, which are otherwise refused.
 
     Attributes:
         start, width: Each row's arc in the data's unit, with `start` in `[0, period)` and width 0 if exact.
@@ -104,7 +106,7 @@ class Sample:
 
     def __init__(
         self,
-        start: Any,
+        start: Any = None,
         end: Any = None,
         *,
         unit: UnitLike,
@@ -119,9 +121,9 @@ class Sample:
         effort: Any = None,
         sun: Any = None,
         signed: bool = False,
+        numbers: str | None = None,
     ) -> None:
-        if end is not None and width is not None:
-            raise DataError("end and width both say where an arc stops. Give one of them.")
+        check_ends(start, end, width)
         if window is not None and (
             isinstance(window, str | Mapping | Set) or not hasattr(window, "__len__") or len(window) != 2
         ):
@@ -136,27 +138,24 @@ class Sample:
             raise DataError(f"signed={signed!r} must be True or False.")
         is_solar, is_signed = unit.is_solar or bool(place), unit.is_signed or bool(signed)
         self.unit = unit = dataclasses.replace(unit, zone=zone or unit.zone, is_solar=is_solar, is_signed=is_signed)
-        if start is None:
-            raise DataError("start is None. Give the values, or the starts of the arcs.")
+        leading = end if start is None else start
         by_month = isinstance(resolution, str) and resolution == "month"
         positions = {"start": start, "end": end, "width": width, "resolution": None if by_month else resolution}
         if isinstance(window, Window):
             window = (window.start, window.start + window.width)
         if window is not None:
             positions |= {"window start": window[0], "window end": window[1]}
-        numbers = {"weights": weights, "calm": calm} | place
+        amounts = {"weights": weights, "calm": calm} | place
         titles = {name: f"the covariate {name!r}" for name in named}
-        labels = cluster_columns(clusters, named, start)
+        labels = cluster_columns(clusters, named, leading)
         design = labels | {"effort": None if isinstance(effort, Sample) else effort}
-        given = paired_by_index(positions | numbers | design | {titles[name]: named[name] for name in named})
+        given = paired_by_index(positions | amounts | design | {titles[name]: named[name] for name in named})
         in_order = list(given.values())
-        if end is None and width is None:
-            given |= as_ends(given["start"], unit)
 
-        columns = {name: as_column(given[name], unit, name) for name in positions if given[name] is not None}
-        columns |= {name: Column(as_numbers(given[name], name)) for name in numbers if given[name] is not None}
+        columns = as_positions({name: given[name] for name in positions if given[name] is not None}, unit, numbers)
+        columns |= {name: Column(as_numbers(given[name], name)) for name in amounts if given[name] is not None}
         # A `Column` has been put on its clock already.
-        rows = RowBuilder(columns, unit, zone if isinstance(start, Column) else unit.zone, by_month)
+        rows = RowBuilder(columns, unit, zone if isinstance(leading, Column) else unit.zone, by_month, numbers)
         local = {name: on_clock(given[title], unit.zone, title) for name, title in titles.items() if unit.zone}
         given |= {titles[name]: moments for name, moments in local.items() if moments is not None}
         if all(moments is None for moments in local.values()) and not has_offsets(effort):
@@ -172,7 +171,7 @@ class Sample:
 
         self.effort = self.exposure = self.strata = None
         calendar = _calendar(rows.columns["start"], self)
-        self.flags = self.flags | np.int8(Flag.CALENDAR * (calendar is not None) + Flag.EFFORT * (effort is not None))
+        self.flags = self.flags | np.int32(Flag.CALENDAR * (calendar is not None) + Flag.EFFORT * (effort is not None))
         if given["effort"] is not None:
             self.exposure = one_a_row("effort", as_numbers(given["effort"], "effort"), rows.shape)
             self.flags = exposure.checked_flags(self)
@@ -227,7 +226,8 @@ class Sample:
         """The numbers of rows by kind: `exact`, `censored`, `calm` and `dropped` add up to `rows`.
 
         `no_end` counts rows taken as exact for want of an end. `no_start` and `no_covariate` are among
-        the dropped, as are rows of weight zero.
+        the dropped, as are rows of weight zero. Where some dates were read as longer spans, `whole_months`,
+        `whole_years` or `whole_steps` counts them.
         """
         used, directed, flags = (np.asarray(self.weights > 0), np.asarray(self.directed), np.asarray(self.flags))
         masks = {
@@ -239,7 +239,8 @@ class Sample:
             "no_start": flags & Flag.NO_START > 0,
             "no_covariate": flags & Flag.NO_COVARIATE > 0,
         }
-        return {"rows": used.size} | {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()}
+        counts = {"rows": used.size} | {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()}
+        return with_readings(counts, flags)
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -66,7 +66,7 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
         width=np.where(calm, 0.0, width),
         weights=np.ones(shape),
         clock=None,
-        flags=np.broadcast_to(template.flags & np.int8(Flag.CALENDAR | Flag.EFFORT), shape),
+        flags=np.broadcast_to(template.flags & np.int32(Flag.CALENDAR | Flag.EFFORT), shape),
         calm=calm if calm.any() or any(spike.calm for spike in model.model.spikes) else None,
     )
 

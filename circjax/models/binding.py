@@ -192,6 +192,6 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
     xp = namespace(lacking, data.weights)
     for key, values in encoded.items():
         encoded[key] = namespace(values).where(namespace(values).isfinite(values), values, 0.0)
-    flags = data.flags | (lacking & (data.weights > 0)).astype(np.int8) * np.int8(Flag.NO_COVARIATE)
-    flags = flags | impossible.astype(np.int8) * np.int8(Flag.IMPOSSIBLE)
+    flags = data.flags | (lacking & (data.weights > 0)).astype(np.int32) * np.int32(Flag.NO_COVARIATE)
+    flags = flags | impossible.astype(np.int32) * np.int32(Flag.IMPOSSIBLE)
     return tuple(learnt), data._replace(covariates=encoded, weights=xp.where(lacking, 0.0, data.weights), flags=flags)

@@ -72,7 +72,7 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
         y = y._replace(clusters=None, exposure=None)  # the effort is laid out, with that of the rows left out
 
     if isinstance(x, Sample):
-        as_seen = x._replace(weights=weights, flags=x.flags & ~np.int8(Flag.EFFORT), exposure=None)
+        as_seen = x._replace(weights=weights, flags=x.flags & ~np.int32(Flag.EFFORT), exposure=None)
         kernel, scale, centres = _circular_kernel(as_seen), x.period / TAU, x.midpoint
         at = np.linspace(0, x.period, 100) if at is None else as_column(at, x.unit, "at").value
         order = np.argsort(

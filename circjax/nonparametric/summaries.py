@@ -41,7 +41,7 @@ def _evened(data: Sample) -> Sample:
         return data
     factors = [per_unit_effort(data[index] if index else data) for index in np.ndindex(data.shape[:-1])]
     weights = data.weights * np.reshape(factors, data.shape)
-    return data._replace(weights=weights, flags=data.flags & ~np.int8(Flag.EFFORT))
+    return data._replace(weights=weights, flags=data.flags & ~np.int32(Flag.EFFORT))
 
 
 def _midpoint_estimate(data: Sample) -> dict[str, Array]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,21 +30,6 @@ from circjax.units import Unit, as_unit
 
 # Enough rows to see that a column holds labels.
 _TRIAL_ROWS = 1000
-
-
-def given_position(
-    value: Any, unit: Unit, name: str, numbers: str | None, date_order: str | None = None, sector: float | None = None
-) -> Column:
-    """A place on the circle that an option gives, read like the cells of a file with these options."""
-    cells = Cells(Source(np.array(value, object), name))
-    if numbers == "days":
-        fraction = cells.holds(Kind.NUMBER) & (cells.number > 0) & (cells.number < 1)
-        cells.refuse(fraction, f"could be in {unit} or a fraction of a day", "Write it as a time, such as 06:00.")
-    # Up to 24, a number without a leading zero is an hour, whatever the file's numbers are.
-    own = numbers in ("ordinal", "plain") or (numbers == "hhmm" and (cells.number > 24).all())
-    renumber([cells], unit, numbers if own else None)
-    (column,) = in_date_order([cells], date_order, lambda order: [positions(cells, unit, order, sector)])
-    return column.reshape(())
 
 
 def _merges_identifiers(cells: np.ndarray, numbers: np.ndarray) -> bool:
@@ -169,7 +153,7 @@ class Interpreter:
         labels = np.array([label or "" for label in self.labels(name)], object)
         known, kept = set(labels), []
         for value in wanted:
-            label = unicodedata.normalize("NFC", as_label(value))
+            label = as_label(value)
             alike = [one for one in known if one == label or (is_number(value) and self._plain(one) == label)]
             # A label is as it was typed. Failing that, 1.5 finds 1.50, unless it is spelled in several ways.
             number = exact_number(label, truths=False)
@@ -245,7 +229,7 @@ class Interpreter:
         labels: dict[Any, str | None] = {}
         cells = source.values.tolist()
         for cell in dict.fromkeys(cells):
-            label = unicodedata.normalize("NFC", as_label(cell))
+            label = as_label(cell)
             is_blank = as_word(label) in blanks or self._plain(label) in map(self._plain, codes)
             labels[cell] = None if is_blank else label
         if (page := self.table.guessed_encoding) and not all(map(str.isascii, labels)):

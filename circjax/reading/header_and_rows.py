@@ -11,6 +11,7 @@ import numpy as np
 
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.spelling.cell_kinds import Cells, Kind, Source
+from circjax.spelling.lookalikes import plain_label
 from circjax.spelling.numerals import as_word, label_text, tidy
 
 # The header must lie within this many rows of the top.
@@ -120,7 +121,7 @@ class Table:
 
 def as_label(cell: Any) -> str:
     """A cell of a sheet as the text that it shows."""
-    return label_text(cell).strip()
+    return plain_label(label_text(cell))
 
 
 def is_empty(cell: Any) -> bool:

@@ -18,15 +18,15 @@ from circjax.data.sample import Sample
 from circjax.data.sun_time import sun_columns
 from circjax.errors import DataError, RowError, name_rows, suggest
 from circjax.reading.codes import Codes, listed_values
-from circjax.reading.column_roles import Interpreter, given_position
+from circjax.reading.column_roles import Interpreter
 from circjax.reading.file_formats import open_table
 from circjax.reading.header_and_rows import Table
-from circjax.spelling.bare_numbers import NUMBERINGS
+from circjax.spelling.bare_numbers import check_numbering
 from circjax.spelling.calendar_parts import MOST_PARTS
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
-from circjax.spelling.positions import lengths
+from circjax.spelling.positions import lengths, parse_given
 from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
 from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit
 
@@ -167,7 +167,7 @@ def read(
     if window is not None:
         from_file = iter(window_columns)
         window = [
-            next(from_file) if [edge] in edges else given_position(edge, unit, "window", numbers, date_order, step)
+            next(from_file) if [edge] in edges else parse_given(edge, unit, "window", numbers, date_order, step)
             for edge in window
         ]
         if len(edges) < 2:
@@ -198,6 +198,7 @@ def read(
             effort=reader.cells(effort).quantities() if isinstance(effort, str) else effort,
             sun=None if sun is None else tuple(map(reader.degrees, sun)),
             signed=signed,
+            numbers=numbers,
         )
     reader.doubt_codes([*(names[-1] for names in ends), *angles])
     if all(sample.covariates[name].dtype == values[name].dtype for name in values) and not has_offsets(effort):
@@ -277,11 +278,9 @@ def _check_options(
         raise DataError(f"read takes a file's path, not {type(path).__name__}. For columns, use cj.Sample.")
     if window is not None and (not isinstance(window, list | tuple) or len(window) != 2):
         raise DataError("window must be a pair (start, end), of values or of column names.")
-    for option, value, choices in (("numbers", numbers, NUMBERINGS), ("date_order", date_order, DATE_ORDERS)):
-        if value is not None and value not in tuple(choices):
-            raise DataError(f"{option}={value!r} is unknown. {suggest(value, choices)}")
-    if (units := NUMBERINGS.get(numbers)) and unit.name not in units:
-        raise DataError(f"numbers={numbers!r} does not suit unit={unit.spec!r}. Use {' or '.join(units)}.")
+    check_numbering(numbers, unit)
+    if date_order is not None and date_order not in tuple(DATE_ORDERS):
+        raise DataError(f"date_order={date_order!r} is unknown. {suggest(date_order, DATE_ORDERS)}")
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal={decimal!r} is no decimal mark. Give "." or ",".')
     if delimiter is not None and not (

@@ -124,7 +124,7 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
 def _as_if_independent_and_even(batch: Batch, estimator: Estimator) -> Results:
     data = batch.data
     plain = data._replace(
-        clusters=None, effort=None, exposure=None, strata=None, flags=data.flags & ~np.int8(Flag.EFFORT)
+        clusters=None, effort=None, exposure=None, strata=None, flags=data.flags & ~np.int32(Flag.EFFORT)
     )
     return estimator(batch._replace(data=plain))
 

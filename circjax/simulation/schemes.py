@@ -95,7 +95,7 @@ class Records:
         count = len(self.effort)
         steps = jnp.arange(count) * (self.unit.period / count), jnp.array(self.unit.period / count), self.effort
         laid_out = Effort(*(jnp.broadcast_to(part, (*self.value.shape, count)) for part in steps))
-        return sample._replace(effort=laid_out, flags=sample.flags | np.int8(Flag.EFFORT))
+        return sample._replace(effort=laid_out, flags=sample.flags | np.int32(Flag.EFFORT))
 
 
 Scheme: TypeAlias = Callable[[Array, Records], Records]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from circjax.errors import DataWarning, warn
+from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.spelling import date_patterns as dates
 from circjax.spelling.cell_kinds import Cells, Kind
 from circjax.spelling.doubts import UNIX_TIMES
@@ -26,6 +26,15 @@ _SERIALS = (10_000, 80_000)
 _YEARS = (1000, 2200)
 _LAST_SECOND = 1e11
 _PLAIN = 'numbers="plain" (--numbers plain)'
+
+
+def check_numbering(numbers: object, unit: Unit) -> None:
+    if numbers is None:
+        return
+    if not isinstance(numbers, str) or numbers not in NUMBERINGS:
+        raise DataError(f"numbers={numbers!r} is unknown. {suggest(numbers, NUMBERINGS)}")
+    if (units := NUMBERINGS[numbers]) and unit.name not in units:
+        raise DataError(f"numbers={numbers!r} does not suit unit={unit.spec!r}. Use {' or '.join(units)}.")
 
 
 def renumber(columns: Sequence[Cells], unit: Unit, numbering: str | None) -> None:

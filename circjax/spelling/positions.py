@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ _EXAMPLES = {
 }
 _COMMON_YEAR, _LEAP_YEAR = 1970, 1972
 # The arguments of Sample that are distances along the circle, not positions on it.
-_LENGTHS = ("width", "resolution")
+LENGTHS = ("width", "resolution")
 
 
 def parse_cells(cells: np.ndarray, unit: Unit, name: str, *, date_order: str | None = None) -> Column:
@@ -51,7 +52,7 @@ def parse_cells(cells: np.ndarray, unit: Unit, name: str, *, date_order: str | N
     if cells.dtype.kind == "O" and all(cell is None or is_number(cell) for cell in cells.flat):
         return Column(cells.astype(float))
     scanned = Cells(Source(cells, name))
-    if name in _LENGTHS:
+    if name in LENGTHS:
         column = Column(lengths(scanned, unit))
     else:
         if cells.dtype.kind != "O" or any(isinstance(cell, str) for cell in cells.flat):
@@ -60,14 +61,37 @@ def parse_cells(cells: np.ndarray, unit: Unit, name: str, *, date_order: str | N
     return column.reshape(cells.shape)
 
 
-def parse_ranges(cells: np.ndarray, unit: Unit, name: str) -> list[Column] | None:
+def parse_ends(given: dict[str, np.ndarray], unit: Unit, numbers: str | None) -> dict[str, Column]:
+    """Arrays of any shape, by name, which settle each other's spelling."""
+    ends = [Cells(Source(cells, name)) for name, cells in given.items()]
+    renumber(ends, unit, numbers)
+    columns = in_date_order(ends, None, lambda order: [positions(end, unit, order) for end in ends])
+    return {name: column.reshape(given[name].shape) for name, column in zip(given, columns, strict=True)}
+
+
+def parse_ranges(cells: np.ndarray, unit: Unit, name: str, numbers: str | None) -> list[Column] | None:
     """The starts and ends of cells such as 19:00-20:00, or None if the cells are not ranges."""
-    halves = split_ranges(Cells(Source(cells, name)), unit)
+    halves = split_ranges(Cells(Source(cells, name)), unit, numbers)
     if halves is None:
         return None
     ends = [Cells(half) for half in halves]
-    renumber(ends, unit, None)
+    renumber(ends, unit, numbers)
     return in_date_order(ends, None, lambda order: [positions(end, unit, order) for end in ends])
+
+
+def parse_given(
+    value: Any, unit: Unit, name: str, numbers: str | None, date_order: str | None = None, sector: float | None = None
+) -> Column:
+    """One place on the circle that an option gives, read like the rows that have these options."""
+    cells = Cells(Source(np.array(value, object), name))
+    if numbers == "days":
+        fraction = cells.holds(Kind.NUMBER) & (cells.number > 0) & (cells.number < 1)
+        cells.refuse(fraction, f"could be in {unit} or a fraction of a day", "Write it as a time, such as 06:00.")
+    # Up to 24, a number without a leading zero is an hour, whatever the rows' numbers are.
+    own = numbers in ("ordinal", "plain") or (numbers == "hhmm" and (cells.number > 24).all())
+    renumber([cells], unit, numbers if own else None)
+    (column,) = in_date_order([cells], date_order, lambda order: [positions(cells, unit, order, sector)])
+    return column.reshape(())
 
 
 def lengths(cells: Cells, unit: Unit) -> np.ndarray:

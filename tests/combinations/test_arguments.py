@@ -101,6 +101,7 @@ LINES = {
         "effort": Line(None, FRAME["site"] + 1, float, bool, **BINS),
         "sun": Line(None, (48, 11), start=FRAME["stamp"]),
         "signed": Line(False, True, bool),
+        "numbers": Line("plain", "days", start=FRAME["small"]),
     },
     read: {
         "path": Line("rows.csv", "semicolons.csv"),
