@@ -22,10 +22,10 @@ from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
-from circjax.reading.column_roles import given_position
 from circjax.reading.header_and_rows import NoColumn
 from circjax.reading.read import read
 from circjax.spelling.numerals import label_text, tidy
+from circjax.spelling.positions import given_position
 from circjax.units import Unit, as_unit
 
 MOST_GROUPS = 1000

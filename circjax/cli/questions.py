@@ -15,7 +15,7 @@ from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.reporting import quantity_entries, quantity_row
 from circjax.fitting.subsets import Subset, averaged_over, covariates_of, distinct_rows, only_groups
 from circjax.models.links.terms import Link
-from circjax.reading.column_roles import given_position
+from circjax.spelling.positions import given_position
 from circjax.units import Unit
 
 _MOST_CURVES = 12

@@ -15,7 +15,7 @@ from circjax.spelling.bare_numbers import check_numbering
 from circjax.spelling.column import Column, from_datetimes, from_durations
 from circjax.spelling.lookalikes import plain_labels
 from circjax.spelling.numerals import LARGEST_EXACT
-from circjax.spelling.positions import LENGTHS, parse_cells, parse_ends, parse_given, parse_ranges
+from circjax.spelling.positions import LENGTHS, given_position, parse_cells, parse_ends, parse_ranges
 from circjax.units import Unit
 
 
@@ -111,7 +111,7 @@ def _renumbered(given: dict[str, Any], unit: Unit, numbers: str | None) -> dict[
         kinds = "OUST" if numbers == "plain" else "OUSTfiu"
         cells = {name: values for name, values in cells.items() if values.dtype.kind in kinds}
         shared = {name for name, values in cells.items() if name.startswith("window") and values.ndim == 0}
-        columns |= {name: parse_given(cells[name], unit, name, numbers) for name in shared}
+        columns |= {name: given_position(cells[name], unit, name, numbers) for name in shared}
         columns |= parse_ends({name: cells[name] for name in cells if name not in shared}, unit, numbers)
     return {name: as_column(values, unit, name) for name, values in columns.items()}
 

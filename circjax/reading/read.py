@@ -26,7 +26,7 @@ from circjax.spelling.calendar_parts import MOST_PARTS
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
-from circjax.spelling.positions import lengths, parse_given
+from circjax.spelling.positions import given_position, lengths
 from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
 from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit
 
@@ -167,7 +167,7 @@ def read(
     if window is not None:
         from_file = iter(window_columns)
         window = [
-            next(from_file) if [edge] in edges else parse_given(edge, unit, "window", numbers, date_order, step)
+            next(from_file) if [edge] in edges else given_position(edge, unit, "window", numbers, date_order, step)
             for edge in window
         ]
         if len(edges) < 2:

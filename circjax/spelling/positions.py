@@ -79,7 +79,7 @@ def parse_ranges(cells: np.ndarray, unit: Unit, name: str, numbers: str | None) 
     return in_date_order(ends, None, lambda order: [positions(end, unit, order) for end in ends])
 
 
-def parse_given(
+def given_position(
     value: Any, unit: Unit, name: str, numbers: str | None, date_order: str | None = None, sector: float | None = None
 ) -> Column:
     """One place on the circle that an option gives, read like the rows that have these options."""
