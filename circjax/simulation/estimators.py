@@ -8,7 +8,6 @@ a quantity; `name.low` and `name.high` are an interval for it; `p_value` is a te
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,7 +16,7 @@ import numpy as np
 
 from circjax.data.resampling import check_level
 from circjax.data.sample import Flag, Sample
-from circjax.errors import CircjaxError, CircjaxWarning, ModelError, suggest
+from circjax.errors import CircjaxError, ModelError, held_warnings, suggest
 from circjax.fitting.between_groups import between_groups, calibration_of
 from circjax.fitting.effects import values_with_effects
 from circjax.fitting.fit import quiet_fit
@@ -107,7 +106,7 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
         results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
 
     def slow_intervals(j: int) -> Results:
-        with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
+        with held_warnings():
             fit = quiet_fit(data[j], bound)
             ends = intervals.conf_int(fit, level, interval, int(batch.seeds[j]), resamples, is_one_of_many=True)
         return {
@@ -158,7 +157,7 @@ def _quantities(batch: Batch, model: Model, questions: Questions, level: float) 
     questions.in_unit(batch.data.unit)
 
     def one(j: int) -> Results:
-        with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
+        with held_warnings():
             fit = quiet_fit(batch.data[j], model)
             answers = questions.answers(fit, level) if fit.status <= Status.BOUNDARY else {}
         found: Results = {"status": int(fit.status)}
@@ -247,7 +246,7 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
         raise ModelError(f"The null {null!r} must have fewer parameters than the alternative {alternative!r}.")
 
     def calibrated(j: int) -> Results:
-        with warnings.catch_warnings(action="ignore", category=CircjaxWarning):
+        with held_warnings():
             fits = quiet_fit(batch.data[j], null), quiet_fit(batch.data[j], alternative)
             return {"p_value": likelihood_ratio.lr_test(*fits, seed=int(batch.seeds[j])).p_value}
 

@@ -5,21 +5,25 @@ from __future__ import annotations
 import concurrent.futures
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from circjax.errors import CircjaxError
-from circjax.simulation.store import Chunk
+from circjax.numerics.threads import on_one_thread
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
 
 _CONNECT_SECONDS = 20
 
 
-def in_threads(compute: Callable[[Chunk], bytes], chunks: list[Chunk]) -> Iterator[tuple[Chunk, bytes]]:
+def in_threads(compute: Callable[[Task], Answer], tasks: list[Task]) -> Iterator[tuple[Task, Answer]]:
     """Two at a time, so that one chunk's drawing and encoding overlap another's fitting."""
-    with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        yield from _as_finished(pool, compute, chunks, lambda: 2)
+    # The limit on BLAS is the whole process's. Threads that each set and restore it would leave it changed.
+    with on_one_thread(), concurrent.futures.ThreadPoolExecutor(2) as pool:
+        yield from _as_finished(pool, compute, tasks, lambda: 2)
 
 
-def on_cluster(compute: Callable[[Chunk], bytes], chunks: list[Chunk], address: str) -> Iterator[tuple[Chunk, bytes]]:
+def on_cluster(compute: Callable[[Task], Answer], tasks: list[Task], address: str) -> Iterator[tuple[Task, Answer]]:
     """Workers compute and the caller writes, so they need no shared disk. Dask reruns a lost worker's chunks."""
     try:
         import distributed
@@ -32,18 +36,18 @@ def on_cluster(compute: Callable[[Chunk], bytes], chunks: list[Chunk], address: 
             f"No Dask scheduler answers at {address} ({error}). Start one with 'dask scheduler'."
         ) from None
     with client, client.get_executor(pure=False) as pool:
-        yield from _as_finished(pool, compute, chunks, lambda: 2 * max(1, sum(client.nthreads().values())))
+        yield from _as_finished(pool, compute, tasks, lambda: 2 * max(1, sum(client.nthreads().values())))
 
 
 def _as_finished(
-    pool: Any, compute: Callable[[Chunk], bytes], chunks: Iterable[Chunk], room: Callable[[], int]
-) -> Iterator[tuple[Chunk, bytes]]:
-    waiting = iter(chunks)
-    running: dict[concurrent.futures.Future[bytes], Chunk] = {}
+    pool: Any, compute: Callable[[Task], Answer], tasks: Iterable[Task], room: Callable[[], int]
+) -> Iterator[tuple[Task, Answer]]:
+    waiting = iter(tasks)
+    running: dict[concurrent.futures.Future[Answer], Task] = {}
     try:
         while True:
             running |= {
-                pool.submit(compute, chunk): chunk for chunk in itertools.islice(waiting, max(room() - len(running), 0))
+                pool.submit(compute, task): task for task in itertools.islice(waiting, max(room() - len(running), 0))
             }
             if not running:
                 return

@@ -147,9 +147,12 @@ class Scenario:
         truths = (questions.truths(as_circular(truth), turned, unit) for questions in self._questions)
         return {name: value for some in truths for name, value in some.items()}
 
-    @in_float64
     def draw(self, key: Array, first: int, count: int) -> Batch:
         """Replicates `first` onwards. Each depends only on the key and its own number."""
+        return self._draw_numbered(key, first + np.arange(count))
+
+    @in_float64
+    def _draw_numbered(self, key: Array, numbers: np.ndarray) -> Batch:
         unit, rows = as_unit(self.unit), self.n + self.holdout
         truth = Partial(_same, self.truth) if isinstance(self.truth, Distribution) else self.truth
         if isinstance(truth, Model):
@@ -162,10 +165,9 @@ class Scenario:
         }
         group = max(1, _ROWS_A_GROUP // rows)
         inputs = truth if isinstance(truth, Partial) else Partial(truth), scheme, sources
-        parts = [
-            _draw(*inputs, key, at, unit, rows, group) for at in range(first // group * group, first + count, group)
-        ]
-        wanted = slice(first % group, first % group + count)
+        groups, which = np.unique(numbers // group, return_inverse=True)
+        parts = [_draw(*inputs, key, int(at) * group, unit, rows, group) for at in groups]
+        wanted = which * group + numbers % group
         recorded, complete, seeds = jax.tree.map(lambda *leaves: np.concatenate(leaves)[wanted], *to_host(parts))
         recorded, complete = (s if s.calm.any() else s._replace(calm=None) for s in (recorded, complete))
         return Batch(

@@ -16,10 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from circjax import __version__
 from circjax.errors import CircjaxError, DataWarning, warn
+from circjax.writing import TEMPORARY_NAME, write_whole
 
 FORMAT = 1
-_CHUNK_NAME = re.compile(r"(\d+)-(\d+)-(\d+)\.csv")
+_CHUNK_NAME = re.compile(r"(\d{4,})-(\d{9,})-(\d+)\.csv")
+_OUTER_NAME = re.compile(r"study\.json|summary\.csv")
 
 
 class StoreError(CircjaxError):
@@ -38,6 +41,14 @@ class Chunk(NamedTuple):
         return f"{self.setting:04d}-{self.first:09d}-{self.size}.csv"
 
 
+def within(chunks: list[Chunk], numbers: np.ndarray) -> np.ndarray:
+    """Which of these replicates' numbers lie in any of one setting's chunks."""
+    inside = np.zeros(len(numbers), bool)
+    for chunk in chunks:
+        inside |= (chunk.first <= numbers) & (numbers < chunk.first + chunk.size)
+    return inside
+
+
 def encode(chunk: Chunk, columns: dict[str, np.ndarray]) -> bytes:
     """A chunk's file. Numbers are written so that they read back exactly, and a last line seals it."""
     header = io.StringIO()
@@ -49,6 +60,10 @@ def encode(chunk: Chunk, columns: dict[str, np.ndarray]) -> bytes:
     ]
     body = (header.getvalue() + "".join(",".join(map(repr, row)) + "\n" for row in zip(*cells, strict=True))).encode()
     return body + _seal(body)
+
+
+def _as_json(manifest: dict[str, Any]) -> bytes:
+    return json.dumps(manifest, indent=1).encode()
 
 
 def _seal(body: bytes) -> bytes:
@@ -106,36 +121,50 @@ class Store:
         finally:
             os.close(handle)
 
-    def open(self, identity: dict[str, Any]) -> None:
-        """Start a folder for this study, or check that the folder holds this study and no other."""
-        identity = json.loads(json.dumps(identity))
+    def check(self, identity: dict[str, Any]) -> None:
+        """Refuse a folder whose `study.json` describes another study, or that has results without one."""
         if self.manifest_path.exists():
             stored = self.manifest()
+            identity = json.loads(json.dumps(identity))
+            if isinstance(stored.get("definition"), str):  # a hash of source code, which says nothing of the results
+                del identity["definition"]
             if changed := [key for key, value in identity.items() if stored.get(key) != value]:
-                raise StoreError(
-                    f"{self.folder} holds a different study: it differs from this one in its {' and '.join(changed)}. "
-                    "Use another folder, or delete this one to start again."
-                )
+                raise self.another_study(f"it differs from this one in its {' and '.join(changed)}")
         elif (self.folder / "summary.csv").exists() or any((self.folder / "chunks").glob("*.csv")):
             raise StoreError(f"{self.folder} holds results but no study.json to say whose. Use another folder.")
-        else:
-            self.write(self.manifest_path, json.dumps({"format": FORMAT} | identity, indent=1).encode())
-        for leftover in (*self.folder.glob(".*.partial"), *self.folder.glob("chunks/.*.partial")):
-            leftover.unlink(missing_ok=True)
+
+    def another_study(self, difference: str) -> StoreError:
+        return StoreError(
+            f"{self.folder} holds a different study: {difference}. Use another folder, or go back to the config, code "
+            "and releases that wrote this one. It is unchanged, and cj.read_replicates still opens it."
+        )
+
+    def open(self, identity: dict[str, Any]) -> None:
+        """Start the folder if it is new, and remove the store's own files that a killed run left half written."""
+        if not self.manifest_path.exists():
+            self.write(self.manifest_path, _as_json({"format": FORMAT, "release": __version__} | identity))
+        for folder, own_names in ((self.folder, _OUTER_NAME), (self.folder / "chunks", _CHUNK_NAME)):
+            for path in folder.glob(".*.partial"):
+                temporary = TEMPORARY_NAME.fullmatch(path.name)
+                if temporary and own_names.fullmatch(temporary["name"]):
+                    path.unlink(missing_ok=True)
+
+    def earlier(self, chunks: list[Chunk]) -> list[Chunk]:
+        """Those of these chunks that another release of circjax may have computed."""
+        if not chunks or self.manifest().get("release") != __version__:
+            return chunks
+        names = set(self.manifest().get("earlier_chunks", []))
+        return [chunk for chunk in chunks if chunk.name in names]
+
+    def record_earlier(self, chunks: list[Chunk]) -> None:
+        """Say that all but these chunks are this release's."""
+        added = {"release": __version__, "earlier_chunks": [chunk.name for chunk in chunks]}
+        self.write(self.manifest_path, _as_json(self.manifest() | added))
 
     def write(self, path: Path, content: bytes) -> None:
-        """Write a file whole or not at all."""
-        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with partial.open("wb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+            write_whole(path, content)
 
     def path(self, chunk: Chunk) -> Path:
         return self.folder / "chunks" / chunk.name

@@ -24,11 +24,11 @@ from circjax.data.reports import spreadsheet_text
 from circjax.data.resampling import check_count
 from circjax.errors import DataWarning, ModelError, warn
 from circjax.progress import progress_bar
-from circjax.simulation import executors, summaries
+from circjax.simulation import executors, rechecking, summaries
 from circjax.simulation.estimators import Batch
-from circjax.simulation.identity import fingerprint
 from circjax.simulation.scenario import Scenario, directions_of
-from circjax.simulation.store import Chunk, Store, StoreError, encode, writing
+from circjax.simulation.schemes import steps_of
+from circjax.simulation.store import Chunk, Store, StoreError, encode, within, writing
 from circjax.units import as_unit
 
 if TYPE_CHECKING:
@@ -93,13 +93,54 @@ class Study:
     def draw(self, setting: Mapping[str, Any] | None = None, first: int = 0, count: int = 1) -> Batch:
         """The data of replicates `first` onwards at a setting, exactly as a run sees them."""
         setting = setting or {}
+        return self._scenario(setting).draw(self._key(setting), first, count)
+
+    def _key(self, setting: Mapping[str, Any]) -> jax.Array:
         text = json.dumps({name: v if isinstance(v, str) else float(v) for name, v in setting.items()}, sort_keys=True)
         words: Any = np.frombuffer(hashlib.sha256(f"{self.seed} {text}".encode()).digest()[:8], "<u4")
-        return self._scenario(setting).draw(jax.random.wrap_key_data(words, impl="threefry2x32"), first, count)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _compute(self, chunk: Chunk) -> bytes:
         setting = self.settings[chunk.setting]
         return encode(chunk, self._scenario(setting).analyse(self.draw(setting, chunk.first, chunk.size)))
+
+    def _recheck(self, probe: rechecking.Probe) -> rechecking.Finding:
+        setting = self.settings[probe.setting]
+        scenario = self._scenario(setting)
+        key = self._key(setting)
+
+        def compute(numbers: np.ndarray) -> dict[str, np.ndarray]:
+            return scenario.analyse(scenario._draw_numbered(key, numbers))  # noqa: SLF001
+
+        return rechecking.recheck(probe, scenario, compute)
+
+    def _check_stored(self, store: Store, runner: Callable[..., Any]) -> set[str]:
+        """Refuse a folder whose replicates this study does not give. They are computed where new ones would be.
+
+        Returns:
+            The estimators whose stored intervals are those of an earlier release.
+        """
+        done = store.chunks()[0]
+        probes = []
+        for number in range(len(self.settings)):
+            if chunks := [chunk for chunk in done if chunk.setting == number]:
+                probes += rechecking.probes_of(store, chunks)
+        unrepeatable: set[str] = set()
+        outdated: set[str] = set()
+        with contextlib.closing(runner(self._recheck, probes)) as findings:
+            for probe, finding in findings if probes else ():
+                if finding.difference is not None:
+                    values = ", ".join(f"{name} = {value!r}" for name, value in self.settings[probe.setting].items())
+                    raise store.another_study(f"at {values or 'its one setting'}, {finding.difference}")
+                unrepeatable |= finding.unrepeatable
+                outdated |= finding.outdated
+        if unrepeatable:
+            warn(
+                f"The results {', '.join(sorted(unrepeatable))} come out otherwise each time, so the stored ones "
+                "cannot be checked against this study. If they use random numbers, take those from batch.seeds.",
+                DataWarning,
+            )
+        return outdated
 
     def run(
         self,
@@ -114,7 +155,7 @@ class Study:
 
         Args:
             out: The folder for every replicate and `summary.csv`. Running again resumes, or extends to more
-                replicates. Without it nothing is kept.
+                replicates, once some stored ones have come out the same again. Without it nothing is kept.
             chunk_size: The replicates computed and written together.
             scheduler: The address of a Dask scheduler, to compute on its workers.
             progress: Whether to show a bar; by default, on a terminal.
@@ -125,32 +166,48 @@ class Study:
         check_count("replicates", replicates)
         check_count("chunk_size", 1 if chunk_size is None else chunk_size)
         scenarios = [self._scenario(setting) for setting in self.settings]
+        runner: Callable[..., Any] = executors.in_threads
+        if scheduler is not None:
+            runner = functools.partial(executors.on_cluster, address=scheduler)
         with contextlib.ExitStack() as stack:
             store = Store(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
             stack.enter_context(store.locked())
-            store.open(
-                {"seed": self.seed, "settings": self.settings, "definition": self._config or fingerprint(scenarios)}
-            )
+            identity = {"seed": self.seed, "settings": self.settings, "definition": self._config or _outline(scenarios)}
+            store.check(identity)
+            outdated = self._check_stored(store, runner)
+            store.open(identity)
             todo = _missing(store, scenarios, replicates, chunk_size)
-            runner = (
-                executors.in_threads
-                if scheduler is None
-                else functools.partial(executors.on_cluster, address=scheduler)
-            )
-            with progress_bar("Replicates", sum(chunk.size for chunk in todo), progress) as advance:
-                for chunk, content in runner(self._compute, todo):
+            earlier = store.earlier(store.chunks()[0]) if outdated else []
+            if earlier and todo:
+                store.record_earlier(earlier)
+            with (
+                progress_bar("Replicates", sum(chunk.size for chunk in todo), progress) as advance,
+                contextlib.closing(runner(self._compute, todo)) as contents,
+            ):
+                for chunk, content in contents:
                     store.write(store.path(chunk), content)
                     advance(chunk.size)
             done, rows = store.chunks()[0], []
             for number, (setting, scenario) in enumerate(zip(self.settings, scenarios, strict=True)):
                 tables = store.tables([chunk for chunk in done if chunk.setting == number], replicates)
-                rows += [setting | row for row in _summary_rows(scenario, tables)]
+                own_earlier = [chunk for chunk in earlier if chunk.setting == number]
+                rows += [setting | row for row in _summary_rows(scenario, tables, dict.fromkeys(outdated, own_earlier))]
             columns = [*self.grid, "estimator", "quantity", *summaries.COLUMNS]
             text = io.StringIO()
             cells: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
             csv.writer(text, lineterminator="\n").writerows([map(spreadsheet_text, line) for line in cells])
             store.write(store.folder / "summary.csv", text.getvalue().encode())
         return pd.DataFrame(rows, columns=columns).astype({"truth": float})
+
+
+def _outline(scenarios: list[Scenario]) -> dict[str, Any]:
+    """The numbers of each setting's built-in schemes, as a change in a rare event shows in few replicates."""
+    schemes = []
+    for scenario in scenarios:
+        built_in = [(name, given) for name, given in steps_of(scenario.scheme) if name is not None]
+        steps = [{"kind": name, **given} for name, given in built_in]
+        schemes.append(jax.tree.map(lambda value: np.asarray(value).tolist(), steps))
+    return {"schemes": schemes}
 
 
 def _missing(store: Store, scenarios: list[Scenario], replicates: int, chunk_size: int | None) -> list[Chunk]:
@@ -170,8 +227,14 @@ def _missing(store: Store, scenarios: list[Scenario], replicates: int, chunk_siz
     return todo
 
 
-def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -> list[dict[str, Any]]:
-    """Columns wait on disk and are summarised one at a time, so that memory holds only one quantity."""
+def _summary_rows(
+    scenario: Scenario, tables: Iterator[dict[str, np.ndarray]], outdated: Mapping[str, list[Chunk]]
+) -> list[dict[str, Any]]:
+    """Columns wait on disk and are summarised one at a time, so that memory holds only one quantity.
+
+    Args:
+        outdated: For an estimator, the chunks whose intervals are an earlier release's.
+    """
     truths, unit, rows = scenario.known()[0], as_unit(scenario.unit), []
     with writing("a temporary file"), tempfile.TemporaryDirectory() as scratch:
         files: dict[str, Path] = {}
@@ -200,6 +263,7 @@ def _summary_rows(scenario: Scenario, tables: Iterator[dict[str, np.ndarray]]) -
                 truths.get(quantity),
                 unit if quantity in directions_of(scenario, estimator) else None,
                 quantity == "p_value",
+                within(outdated.get(estimator, []), np.fromfile(files["replicate"])),
             )
             rows.append({"estimator": estimator, "quantity": quantity} | found)
     return rows

@@ -47,18 +47,27 @@ def summarize(
     truth: float | None,
     unit: Unit | None,
     is_test: bool,
+    is_earlier: np.ndarray | bool = False,
 ) -> dict[str, object]:
     """A row of `summary.csv`. `unit` is given for a direction, whose errors are taken the short way round.
 
     Estimates on a boundary are summarised with the rest. Every other unconverged replicate is counted as failed.
+    `is_earlier` marks the intervals of an earlier release, which are never mixed with this one's in a coverage.
     """
     usable = (status <= Status.BOUNDARY) & np.isfinite(values)
     codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
-    statuses = "; ".join(f"{Status(int(code)).name} {count}" for code, count in zip(codes, counts, strict=True))
+    statuses = [f"{Status(int(code)).name} {count}" for code, count in zip(codes, counts, strict=True)]
+    counted = usable & np.logical_not(is_earlier)
+    if interval is not None and np.any(is_earlier):
+        if counted.sum() < 2:
+            counted = usable & is_earlier
+            statuses.append("coverage of an earlier release's intervals")
+        else:
+            statuses.append(f"coverage of this release's {counted.sum()} intervals alone")
     row: dict[str, object] = {
         "replicates": len(values),
         "failed": int((~usable).sum()),
-        "statuses": statuses,
+        "statuses": "; ".join(statuses),
         "truth": truth,
     }
     values, found = values[usable], {}
@@ -88,8 +97,8 @@ def summarize(
         errors = np.abs(values - truth if unit is None else signed(values - truth, unit.period))
         found |= {"bias": (centre - truth, found["mean"][1]), "mean_deviation": _mean(errors)}
         found |= {"max_deviation": _maximum(errors), "rmse": _root_mean(errors**2)}
-        if interval is not None:
-            low, high = (end[usable] for end in interval)
+        if interval is not None and counted.sum() > 1:
+            low, high = (end[counted] for end in interval)
             if unit is None:
                 found["coverage"] = _mean((low <= truth) & (truth <= high))
             else:

@@ -166,7 +166,6 @@ def test_a_folder_in_format_1_opens():
 
 
 def test_folders_in_format_1_resume(tmp_path):
-    """A study is recognised by names inside the package, so renaming one needs a migration."""
     scheme = [cj.schemes.spike(0.1), cj.schemes.rounding(0.5)]
     estimators = {"mle": cj.Model(spike=cj.Spike(0)), "midpoint": cj.estimators.midpoint()}
     in_python = cj.Study(cj.Scenario(cj.Model(mu=0, kappa=1), 30, estimators, scheme), seed=1)
@@ -174,6 +173,28 @@ def test_folders_in_format_1_resume(tmp_path):
         folder = shutil.copytree(Path(__file__).with_name(name), tmp_path / name)
         stored = pd.read_csv(folder / "summary.csv")
         assert study.run(folder, replicates=2)["mean"].tolist() == pytest.approx(stored["mean"].tolist())
+
+
+def test_an_earlier_releases_intervals_are_kept_and_not_mixed_with_new_ones(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "out")
+    before, study = cj.read_replicates(folder), cj.Study.from_toml(write(tmp_path))
+    for replicates in (30, 60):
+        row = study.run(folder, replicates=replicates).iloc[1]
+    after = cj.read_replicates(folder)
+    pd.testing.assert_frame_equal(after.query("replicate < 2").reset_index(drop=True), before)
+    new = after.query("replicate >= 2 and kappa == 1")
+    assert row["coverage"] == pytest.approx(np.mean((new["mle/kappa.low"] <= 1) & (new["mle/kappa.high"] >= 1)))
+    assert (row["quantity"], row["replicates"]) == ("kappa", 60)
+    assert row["statuses"] == "coverage of this release's 58 intervals alone"
+
+
+def test_another_level_of_the_intervals_is_another_study(tmp_path):
+    def at(level):
+        return cj.Study(cj.Scenario(cj.Model(mu=0, kappa=1), 30, {"mle": cj.estimators.mle(level=level)}))
+
+    at(0.95).run(tmp_path, replicates=2)
+    with pytest.raises(cj.CircjaxError, match=r"for mu\.low in replicate 0"):
+        at(0.9).run(tmp_path, replicates=4)
 
 
 def test_a_different_study_in_the_same_folder_is_refused(finished, tmp_path):
