@@ -10,6 +10,7 @@ import jax
 from numpyro.distributions import Distribution
 
 from circjax.numerics.arrays import broadcasting, fresh
+from circjax.numerics.programs import jit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,7 +26,7 @@ def compiled(*static: str) -> Callable[[F], F]:
     """`jit` for a method, where that is safe. Called eagerly, its loops would be compiled again every time."""
 
     def decorate(method: Any) -> Any:
-        jitted = jax.jit(method, static_argnames=static)
+        jitted = jit(method, static_argnames=static)
 
         @functools.wraps(method)
         @broadcasting

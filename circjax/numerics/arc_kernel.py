@@ -24,6 +24,7 @@ from jax.custom_derivatives import SymbolicZero
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, broadcasting, floats, overall_max
 from circjax.numerics.logspace import quick_exp
+from circjax.numerics.programs import jit
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
 from circjax.numerics.trig import arc_ends, precise_small_sine, small_sine
 
@@ -100,7 +101,7 @@ def _piece_moments(
     return _about_middle(order, length, _nodes_needed(length, sin_near, kappa), *at_middle, kappa)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _half_circle(order: int, kappa: Array) -> list[Array]:
     """M_0 to M_order over [0, pi]. The integrand is even and smooth at both ends, which suits the midpoint rule."""
     count = _RULES[kappa.dtype.name][0]
@@ -139,7 +140,7 @@ class _Arc(NamedTuple):
     integrand_gain: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array) -> _Arc:
     first, last, width, _ = jnp.broadcast_arrays(*arc_ends(start, width, mode), width, kappa)
     middle = signed(first + width / 2)

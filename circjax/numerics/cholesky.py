@@ -8,9 +8,16 @@ from jax.scipy.linalg import solve_triangular
 from scipy.linalg import lapack
 
 from circjax.numerics.arrays import Floats, namespace
+from circjax.numerics.lapack import in_small_batches
 
 # From this size on, LAPACK's triangular inverse repays a call from Python for each matrix.
 _LARGE = 16
+
+
+@in_small_batches
+def _traced_inverse_factor(matrix: Floats) -> Floats:
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True).mT
 
 
 def inverse_factor(matrix: Floats) -> Floats:
@@ -21,8 +28,7 @@ def inverse_factor(matrix: Floats) -> Floats:
     if not matrix.size:
         return matrix
     if namespace(matrix) is jnp:
-        identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True).mT
+        return _traced_inverse_factor(matrix)
     if matrix.shape[-1] < _LARGE:
         try:
             return np.asarray(np.linalg.inv(np.linalg.cholesky(matrix))).mT

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array, broadcasting, floats, select
+from circjax.numerics.programs import jit
 from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
 from circjax.numerics.trig import arc_ends, small_sine
 
@@ -106,7 +107,7 @@ class _Piece(NamedTuple):
     length: jax.Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _march(order: int, pieces: _Piece, top: jax.Array, kappa: jax.Array, psi: jax.Array) -> Partials:
     """The integrals of `_partials` over a vector of pieces."""
     negligible = jnp.finfo(top.dtype).eps * 16
@@ -189,7 +190,7 @@ def _cut(first: jax.Array, last: jax.Array, width: jax.Array, knots: jax.Array) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 @broadcasting
 def _integrals(order: int, start: Array, width: Array, mode: Array, kappa: Array, psi: Array) -> tuple[Partials, Array]:
     """Over an arc of at most a turn, and relative to the kernel's highest value on it, whose log comes second."""

@@ -15,8 +15,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from circjax.numerics.arrays import broadcasting, is_traced
+from circjax.numerics.arrays import broadcasting
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,10 +35,11 @@ ONE_CORE: Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
 )
-"""Handing operations of a few microseconds to other cores, or to a library of kernels, costs more than it saves. So
-does splitting a sum into a tree, which stores its terms first. The widest vectors that the core has are used."""
+"""Handing operations of a few microseconds to other cores costs more than it saves. So does splitting a sum into a
+tree, which stores its terms first. The widest vectors that the core has are used."""
+_ALWAYS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+"""The fusions of the YNN library can get the last row of a mapped product and sum wrong (jax-ml/jax 39103)."""
 
 
 def on_cpu() -> bool:
@@ -55,8 +57,28 @@ def _is_known(name: str, value: Any) -> bool:
 
 def _supported(options: Options) -> dict[str, Any] | None:
     """Those that this device and version know, and that the user has not set in `XLA_FLAGS`."""
+    options = _ALWAYS + options
     open_to_us = (option for option in options if on_cpu() and option[0] not in os.environ.get("XLA_FLAGS", ""))
     return {name: value for name, value in open_to_us if _is_known(name, value)} or None
+
+
+def _is_transformed() -> bool:
+    """Whether this call is within a `jit`, `vmap` or derivative. Only the outermost `jit` may have options."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+def jit(function: F, **static: Any) -> F:
+    """`jax.jit`, with the options that every program needs, for a small function that may be called on its own."""
+    nested = jax.jit(function, **static)
+    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_supported(()), **static))
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return (nested if _is_transformed() else outermost())(*arguments, **keywords)
+
+    return call  # type: ignore[return-value]
 
 
 class _Once:
@@ -99,7 +121,7 @@ def program(function: F, options: Options = ()) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:
-        if is_traced(arguments):
+        if _is_transformed():
             return nested(tuple(static))(*arguments, **static)
         return compiled(function, arguments, options, **static)(*arguments)
 

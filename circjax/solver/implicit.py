@@ -13,6 +13,7 @@ import numpy as np
 from circjax.models.coordinates import Coordinates, Restriction
 from circjax.models.layouts import Blocks, total_weight
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.arrays import broadcasting
 from circjax.solver.estimate import Estimate
 from circjax.solver.loss import DataSets, Loss
@@ -43,7 +44,7 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
         return found if relabelling is None else relabelling(found)
 
     def solve(linear: Any, change: jax.Array) -> jax.Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(change), change)
+        return jnp.matmul(lapack.inv(jax.jacfwd(linear)(change)), change)
 
     x = jnp.asarray(winner.x)
     if len(x):
@@ -58,7 +59,7 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
     if field == "values":
         return values(x) * np.where(is_held_spread, np.nan, 1.0) if is_held_spread.any() else values(x)
     hessian, jacobian = jax.hessian(pinned)(x), jax.jacfwd(values)(x)
-    return jacobian @ jnp.linalg.solve(hessian, jacobian.T) / weight
+    return jacobian @ lapack.solve(hessian, jacobian.T) / weight
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

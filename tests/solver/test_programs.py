@@ -50,6 +50,19 @@ def test_an_option_that_xla_lacks_is_dropped_and_none_is_forced_on_an_accelerato
     assert programs._supported(programs.BRISK + programs.ONE_CORE) is None
 
 
+@pytest.mark.parametrize("compile_it", [programs.program, programs.quick_program, programs.jit])
+def test_the_last_row_of_a_mapped_product_and_sum_is_right(x64, compile_it):
+    rows = np.outer(np.arange(16_385.0), [1, 0, 0])
+    squares = compile_it(jax.vmap(lambda row: jax.numpy.sum((jax.numpy.eye(3) @ row) ** 2)))
+    np.testing.assert_array_equal(squares(rows), rows[:, 0] ** 2)
+
+
+@pytest.mark.parametrize("compile_it", [programs.program, programs.quick_program, programs.jit])
+def test_a_program_of_constants_runs_within_a_jit(compile_it):
+    double = compile_it(lambda x: 2 * x)
+    assert jax.jit(lambda y: y + double(np.float32(3)))(1.0) == 7
+
+
 def with_an_outlier():
     start, width = censored(300, kappa=40.0, arc=0.2)
     return np.append(start, 2.0 + np.pi), np.append(width, 0.1)

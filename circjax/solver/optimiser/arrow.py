@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Floats
 from circjax.solver.optimiser.newton import Curvature
 
@@ -77,7 +78,7 @@ class ArrowCurvature(NamedTuple):
     def of_first(self, count: int) -> Curvature:
         """That of the first coordinates, when all the others follow them."""
         factor = self.common.factor[:count]
-        factor = factor if factor.shape[1] == count else jnp.linalg.qr(factor.T, mode="r").T
+        factor = factor if factor.shape[1] == count else jnp.transpose(lapack.triangle(factor.T))
         # The others' penalties keep them regular, so only a lack of definiteness there is news.
         diagonal, of_all = (
             self.common.diagonal[:count],

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Floats, Reals, select
 from circjax.solver.optimiser.arrow import Arrow, ArrowCurvature
 from circjax.solver.optimiser.newton import Curvature, newton, stride
@@ -222,13 +223,14 @@ def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: o
     # Where the start is nearly flat, a unit step is kept to two strides.
     lengths = jnp.linalg.norm(curvature.factor / stride(start)[:, None], axis=0)
     basis = curvature.factor / jnp.maximum(lengths / 2, 1.0)
+    inverse_basis = lapack.inv(basis)
 
     def move(run: Run, here: Point, _: Point, improved: jax.Array) -> tuple[jax.Array, Any]:
         (inner, damping), gradient = run.optimizer, here.gradient @ basis
         update, inner = transformation.update(
             gradient,
             inner,
-            jnp.linalg.solve(basis, run.x - start),
+            inverse_basis @ (run.x - start),
             value=here.value,
             grad=gradient,
             value_fn=lambda z: objective.value(start + basis @ z),

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.scipy.linalg import solve_triangular
 
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Floats, namespace, overall_max
+from circjax.numerics.cholesky import inverse_factor
 
 # Up to this size a loop of rank-one updates beats a call to LAPACK for each run, which costs as much as a likelihood.
 _SMALL_MATRIX = 12
@@ -52,13 +53,12 @@ class Curvature(NamedTuple):
 def _by_lapack(matrix: jax.Array, floor: float) -> tuple[jax.Array, jax.Array]:
     """By Cholesky's factor if the matrix is definite. Otherwise, at twenty times the cost, each eigenvalue is taken in
     absolute value, and as no less than `floor`."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    factor = solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True).T
+    factor = jnp.asarray(inverse_factor(matrix))
     lowest = 1 / jnp.sum(factor**2)
     is_definite = lowest > floor  # a factorisation that failed is NaN
 
     def by_eigenvalues() -> tuple[jax.Array, jax.Array]:
-        values, vectors = jnp.linalg.eigh(matrix)
+        values, vectors = lapack.eigh(matrix)
         modified = vectors * jax.lax.rsqrt(jnp.maximum(jnp.abs(values), floor))
         return jnp.where(is_definite, factor, modified), jnp.where(is_definite, lowest, values.min())
 
