@@ -23,6 +23,7 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Booleans, Floats, Integers, is_traced, namespace
 from circjax.numerics.groups import group_sums, numbered
 
@@ -81,7 +82,7 @@ class Block(NamedTuple):
         xp = namespace(design, units.weights, units.number)
         sizes = xp.sqrt(units.weights @ design**2) + 1e-30
         scaled = design / sizes
-        variances, axes = xp.linalg.eigh(scaled.T @ (units.weights[:, None] * scaled))
+        variances, axes = lapack.eigh(scaled.T @ (units.weights[:, None] * scaled))
         is_spanned = variances > 100 * xp.finfo(variances.dtype).eps
         lengths = xp.sqrt(xp.where(is_spanned, variances, 1.0))
         root, inverse_root = sizes[:, None] * axes * lengths, (axes * is_spanned / lengths).T / sizes
@@ -91,7 +92,7 @@ class Block(NamedTuple):
             products = np.stack([group_sums(part, units.number, units.room) for part in by_column], axis=1)
         else:
             products = group_sums(jnp.einsum("n,ni,nj->nij", units.weights, rows, rows), units.number, units.room)
-        leverages, axes = xp.linalg.eigh(products)
+        leverages, axes = lapack.eigh(products)
         return cls(positions, root, inverse_root, leverages, axes, units.present / units.spare)
 
     @property

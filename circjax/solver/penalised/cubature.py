@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.models.effects.penalties import Penalties
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Floats, overall_max
 
 T = TypeVar("T")
@@ -40,7 +41,7 @@ class Cubature(NamedTuple):
         covariances = jnp.einsum("mna,mnb->nab", by_axis, by_axis)
         identity = jnp.eye(len(targets), dtype=scatter.dtype)
         ridge = identity * (100 * jnp.finfo(scatter.dtype).eps * covariances + 1e-20)
-        axes = jnp.transpose(jnp.linalg.cholesky(covariances + ridge), (2, 1, 0))
+        axes = jnp.transpose(lapack.cholesky(covariances + ridge), (2, 1, 0))
 
         squared_reach = max(len(targets), 3)
         shifts = jnp.concatenate([jnp.zeros_like(axes[:1]), axes, -axes]) * squared_reach**0.5

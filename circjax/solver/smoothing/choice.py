@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Booleans, Floats, Integers, Reals, repeat_while, select
 from circjax.solver.smoothing.working import Working
 
@@ -107,7 +108,7 @@ def maximised(
         # Levenberg's damping keeps each step below the longest, and vanishes at the maximum.
         damping = xp.where(moves, xp.abs(best.slope) / state.longest[..., None] + 1e-12, 1.0)
         matrix = xp.where(moves[..., None] & moves[..., None, :], best.information, 0.0) + damping[..., None] * identity
-        change = xp.linalg.solve(xp.nan_to_num(matrix), xp.where(moves, best.slope, 0.0)[..., None])[..., 0]
+        change = lapack.solve(xp.nan_to_num(matrix), xp.where(moves, best.slope, 0.0)[..., None])[..., 0]
         change = change / xp.maximum(abs(change).max(axis=-1, keepdims=True) / state.longest[..., None], 1.0)
         tried = judged(Evidence.at(working, xp.clip(best.log_strengths + change, *limits)))
 

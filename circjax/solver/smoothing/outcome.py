@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Floats
 from circjax.solver.penalised.setting import LEAST_SPREAD, Quadratic, is_chosen
 from circjax.solver.smoothing.choice import Evidence, maximised
@@ -86,7 +87,7 @@ def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> 
     df = structure.df + is_fixed_effect[penalties.rank :].sum() - xp.sum(shrinkage * is_fixed_effect, axis=-1)
 
     information = xp.nan_to_num(chosen.information) + 1e-6 * np.eye(len(penalties.members), dtype=working.dtype)
-    log_errors = abs(xp.diagonal(xp.linalg.inv(information), axis1=-2, axis2=-1)) ** 0.5
+    log_errors = abs(xp.diagonal(lapack.inv(information), axis1=-2, axis2=-1)) ** 0.5
     generous = _generous(structure, working, chosen, log_errors, weight)
     # The doubt about a random effect's spread is left to Student's t.
     of_curves = xp.where(np.array([member.is_random for member in penalties.members]), working.strengths, generous)

@@ -14,6 +14,7 @@ import numpy as np
 
 from circjax.models.coordinates import Coordinates, Restriction
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Floats, namespace
 from circjax.numerics.cholesky import inverse_factor
 from circjax.solver.optimiser.arrow import Arrow
@@ -164,7 +165,7 @@ class Working:
         of_effects = normal.penalised_of(normal.common[:, normal.dense_size :])[self.penalties.rank :]
         of_free = self.jacobian @ normal.named_factor
         sizes = self.xp.linalg.norm(of_free, axis=1) + 1e-30
-        return of_effects @ self.xp.linalg.pinv(self.xp.nan_to_num(of_free / sizes[:, None])) / sizes
+        return of_effects @ lapack.pinv(self.xp.nan_to_num(of_free / sizes[:, None])) / sizes
 
     def covariance(self, normal: Normal, named: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """For one data set on the host, that of the free parameters and then the effects at these positions."""
