@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from circjax.data.effort import group_numbers
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample, column_for, require_single
-from circjax.errors import CircjaxError, DataError, DataWarning, FitWarning, ModelError, name_rows, warn
+from circjax.errors import CircjaxError, DataError, DataWarning, FitWarning, ModelError, held_warnings, name_rows, warn
 from circjax.fitting.fit import quiet_fit
 from circjax.fitting.result import Fitted
 from circjax.fitting.single_rows import row_scores
@@ -128,8 +127,7 @@ def cross_validate(
             for name, model in named.items():
                 try:
                     fit = quiet_fit(kept, model)
-                    with warnings.catch_warnings():  # some fold always holds a covariate's extreme
-                        warnings.filterwarnings("ignore", ".* is beyond the range of the data", DataWarning)
+                    with held_warnings():  # some fold always holds a covariate's extreme
                         scores[name][fold] = row_scores(fit.ensemble, scored)[0]
                 except CircjaxError as error:
                     raise ModelError(f"With fold {fold} held out, {name} cannot be scored. {error}") from None

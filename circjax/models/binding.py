@@ -13,9 +13,10 @@ import numpy as np
 from circjax.data.arguments import as_numbers
 from circjax.data.moments import as_days, first_day, is_timeline
 from circjax.data.sample import Flag, Sample, matched_on, require_sample
-from circjax.errors import DataWarning, ModelError, RowError, warn
+from circjax.errors import ModelError, RowError
 from circjax.models import encoding
 from circjax.models.builder import Builder
+from circjax.models.circular_covariates import check_codes, check_meanings
 from circjax.models.effects.groups import Grouping
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import parts_of
@@ -26,7 +27,6 @@ from circjax.models.places import with_numbers
 from circjax.models.specification import Specification
 from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.arrays import Floats, is_traced, namespace
-from circjax.spelling.doubts import doubt_about_sliver
 from circjax.units import Unit, as_unit
 
 Source: TypeAlias = Design | Link | Grouping | Splines | str
@@ -55,7 +55,9 @@ class BoundModel:
                 "sun= as those, or fit the model to them afresh."
             )
         bound = self if data.clusters is None else without_quadrature(self)
-        return bound, _encode(self.sources, data, self.origins)[1]
+        numeric = _encode(self.sources, data, self.origins)[1]
+        check_codes(self.sources, data._replace(weights=numeric.weights))
+        return bound, numeric
 
     @property
     def df(self) -> int:
@@ -90,16 +92,15 @@ def _formula_sources(formulas: list[str], data: Sample) -> list[Source]:
 def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     require_sample(data, "bind")
     model = with_numbers(model, data.unit, data.covariates)
-    given = [v for value in model.given.values() for v in (value if isinstance(value, tuple) else (value,))]
-    given += [spike.p for spike in model.spikes]
-    sources: list[Source] = [v for v in given if isinstance(v, Link)]
-    sources += _formula_sources([v for v in given if isinstance(v, str)], data)
+    sources: list[Source] = [entry for entry in model.entries if isinstance(entry, Link)]
+    sources += _formula_sources([entry for entry in model.entries if isinstance(entry, str)], data)
     if not isinstance(model.family, type) and wants_covariates(model.family):
         sources += _covariates_read(model, data)
     origins = {name: first_day(data.covariates[name], f"The covariate {name!r}") for name in _timelines(sources, data)}
     learnt, numeric = _encode(tuple(sources), data, origins)
-    _doubt_units(sources, data)
-    return BoundModel(model, data.unit, learnt, Builder(model, learnt, numeric).structure(), origins), numeric
+    structure = Builder(model, learnt, numeric).structure()
+    check_meanings(sources, data._replace(weights=numeric.weights))
+    return BoundModel(model, data.unit, learnt, structure, origins), numeric
 
 
 def _timelines(sources: list[Source], data: Sample) -> list[str]:
@@ -108,16 +109,6 @@ def _timelines(sources: list[Source], data: Sample) -> list[str]:
     plain += [s.covariate for s in sources if isinstance(s, Link) and s.covariate_unit(data.unit) is None]
     in_formulas = [name for s in sources if isinstance(s, Design) for name in sorted(s.dates)]
     return [*in_formulas, *(name for name in plain if is_timeline(data.covariates.get(name)))]
-
-
-def _doubt_units(sources: list[Source], data: Sample) -> None:
-    """Warn of circular covariates that took the data's unit for want of their own, and do not look it."""
-    for name in sorted({name for source in sources for name in getattr(source, "angles", ())}):
-        values = data.covariates.get(name)
-        if values is not None and not is_traced(values) and values.dtype.kind in "fiu":
-            values = np.asarray(values, float)
-            if doubt := doubt_about_sliver(values[np.isfinite(values)], data.unit, name):
-                warn(doubt, DataWarning)
 
 
 def _covariates_read(model: Specification, data: Sample) -> list[str]:
@@ -160,24 +151,42 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
     def numbers(name: str) -> Floats:
         return as_numbers(covariates.get(days_key(name), covariates[name]), f"The covariate {name!r}")
 
-    lacking: Floats = np.zeros(data.shape, bool)
-    impossible = lacking
-    for j, source in enumerate(sources):
-        key = source if isinstance(source, str) else source.key
+    def of_link(link: Link) -> Floats:
+        encoding.require_covariates([link.covariate], covariates)
+        name, unit = link.covariate, link.covariate_unit(data.unit)
+        return numbers(name) if unit is None else encoding.radians(covariates[name], unit, name)
+
+    # A row that will be dropped must teach nothing, so those that lack any covariate are found first.
+    usable = data.weights > 0
+    for source in sources:
         if isinstance(source, str):
             encoding.require_covariates([source], covariates)
-            values = numbers(source)
-        elif key in covariates and (isinstance(source, Link) or source.is_learnt):
-            values = covariates[key]
+            encoded[source] = numbers(source)
         elif isinstance(source, Link):
-            encoding.require_covariates([source.covariate], covariates)
-            name, unit = source.covariate, source.covariate_unit(data.unit)
-            values = numbers(name) if unit is None else encoding.radians(covariates[name], unit, name)
+            encoded[source.key] = covariates[source.key] if source.key in covariates else of_link(source)
+        elif source.is_learnt and source.key in covariates:
+            encoded[source.key] = covariates[source.key]
+        elif not isinstance(source, Splines):
+            usable = source.complete(covariates, usable)
+    for values in encoded.values():
+        usable = usable & namespace(values).isfinite(values.reshape(*data.shape, -1)).all(axis=-1)
+
+    def frequencies() -> np.ndarray:
+        if is_traced(lacking):
+            raise ModelError("Formulas are built on the host. Call model.bind(data) first, outside jit and vmap.")
+        return encoding.frequencies(data._replace(weights=np.where(lacking, 0.0, data.weights)))
+
+    lacking: Floats = (data.weights > 0) & ~usable
+    impossible = np.zeros(data.shape, bool)
+    for j, source in enumerate(sources):
+        key = source if isinstance(source, str) else source.key
+        if isinstance(source, str | Link) or key in encoded:
+            values = encoded[key]
         elif isinstance(source, Splines):
             designs = {one.formula: one for one in learnt if isinstance(one, Design)}
-            learnt[j], values = source.encode(encoded, np.where(lacking, 0.0, data.weights), designs)
+            learnt[j], values = source.encode(encoded, frequencies(), designs)
         else:
-            learnt[j], values = source.encode(covariates, (data.weights > 0) & ~lacking)
+            learnt[j], values = source.encode(covariates, frequencies())
         encoded[key] = values
         xp, by_row = namespace(values), values.reshape(*data.shape, -1)
         infinite = xp.isinf(by_row).any(axis=-1) & (data.weights > 0)

@@ -112,7 +112,7 @@ class Builder:
         """The cosines and the sines of a `Smooth` model."""
         formula: Any = self.model.given.get("shape")
         design = None if formula is None else self.designs[parts_of(formula).parametric]
-        matrix = np.ones((1, 1)) if design is None else self.data.covariates[design.key][self.data.weights > 0]
+        matrix, weights = (np.ones((1, 1)), np.ones(1)) if design is None else self._used(design.key)
         columns = [None] if design is None else design.columns
         if design is not None:
             encoding.check_size(2 * curve.harmonics * len(columns), f"shape={formula!r}")
@@ -125,7 +125,7 @@ class Builder:
                 for k, column in orders
             )
             terms[wave] = Waves(parameters, "" if design is None else design.key, harmonics=curve.harmonics)
-            sizes = np.tile(encoding.scales(matrix), curve.harmonics)
+            sizes = np.tile(encoding.scales(matrix, weights), curve.harmonics)
             self.scales.update(zip((p.name for p in parameters), sizes, strict=True))
         curve.add_own_penalties(self.assembly, matrix)
         if formula is not None:
@@ -134,15 +134,22 @@ class Builder:
         return tuple(terms.items())
 
     def _design_root(self, predictor: Predictor) -> np.ndarray | None:
-        """R, with R'R the mean cross-products of the predictor's columns over the rows that count."""
+        """R, with R'R the mean cross-products of the predictor's columns over the rows by weight."""
         if not predictor.is_whitened:
             return None
         design = predictor.design(self.data.covariates)
         if not predictor.key or is_traced(design, self.data.weights):
             return np.eye(len(predictor.columns))
-        used = np.asarray(design)[np.asarray(self.data.weights) > 0]
+        weights = np.asarray(self.data.weights, float)
+        shares = weights[weights > 0] / weights.sum()
+        used = np.asarray(design)[weights > 0] * np.sqrt(shares)[:, None]
         square = np.pad(used, ((0, max(used.shape[1] - len(used), 0)), (0, 0)))
-        return np.asarray(np.linalg.qr(square, mode="r")) / math.sqrt(max(len(used), 1))
+        return np.asarray(np.linalg.qr(square, mode="r"))
+
+    def _used(self, key: str) -> tuple[np.ndarray, np.ndarray]:
+        """A covariate in the rows that count, and their weights."""
+        weights = np.asarray(self.data.weights, float)
+        return np.asarray(self.data.covariates[key])[weights > 0], weights[weights > 0]
 
     def _given(self, name: str, component: int | None) -> Any:
         value = self.model.given.get(name)
@@ -160,9 +167,8 @@ class Builder:
                     raise ModelError(
                         f"The covariate {given.covariate!r} is constant, so the link cannot be estimated. Leave it out."
                     )
-                self.scales.update(
-                    {p.name: x[used].std() for p in given.parameters(target.component) if p.role == "rate"}
-                )
+                spread = encoding.spreads(*self._used(given.key))[()]
+                self.scales.update({p.name: spread for p in given.parameters(target.component) if p.role == "rate"})
             return LinkTerm(given.parameters(target.component), given.key, given)
         if isinstance(given, str):
             if target.stem in (self.model.traits.shape_pair or ()):
@@ -187,7 +193,7 @@ class Builder:
         )
 
     def _formula(self, target: Parameter, design: Design) -> Term:
-        matrix = self.data.covariates[design.key][self.data.weights > 0]
+        matrix, weights = self._used(design.key)
         design.check_rank(matrix)
         angular = design.levels(matrix) if target.is_angle else [False] * matrix.shape[1]
         parameters = tuple(
@@ -207,7 +213,8 @@ class Builder:
                     f"Write center({column}) in the formula.",
                     DataWarning,
                 )
-        sizes = np.sqrt(np.mean(matrix**2, axis=0)) if target.is_angle else encoding.scales(matrix)
+        root_mean_squares = np.sqrt(np.average(matrix**2, axis=0, weights=weights))
+        sizes = root_mean_squares if target.is_angle else encoding.scales(matrix, weights)
         self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
         if target.is_angle:
             return AngularTerm(parameters, design.key)

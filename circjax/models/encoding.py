@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import re
-import warnings
+import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +14,16 @@ from circjax.data.arguments import as_column
 from circjax.data.effort import group_numbers
 from circjax.data.labels import Coding
 from circjax.data.moments import is_timeline
-from circjax.errors import DataWarning, ModelError, suggest, warn
+from circjax.data.sample import Sample
+from circjax.errors import ModelError, suggest
+from circjax.models.evaluation import Evaluation, width
+from circjax.models.grammar import Parsed, parse, with_labels
 from circjax.models.mentions import Mention, mentions
+from circjax.models.transforms import OF_NUMBERS, Training, Transform
 from circjax.numerics.angles import tied
 from circjax.numerics.arrays import Floats, is_traced
-from circjax.spelling.doubts import doubt_about_covariate
-from circjax.units import Unit, UnitLike, as_unit
+from circjax.units import Unit, as_unit
 
-_ALIAS = re.compile(r"_column(\d+)_")
 MOST_COEFFICIENTS = 5000
 """Apart from the effects of a model's largest grouping. Their Hessian then takes 200 MB, and seconds to factorise."""
 
@@ -52,12 +53,31 @@ def require_covariates(names: Iterable[str], covariates: dict[str, Floats]) -> N
             raise ModelError(f"The model uses the covariate {name!r}, which the data do not have. {remedy}")
 
 
+def frequencies(data: Sample) -> np.ndarray:
+    """How many times each row counts in what a formula learns.
+
+    Whole numbers are counts. The scale of other weights means nothing, so they are taken to have a mean of 1.
+    """
+    weights = np.asarray(data.weights, float)
+    return weights / weights[weights > 0].mean() if (weights % 1).any() else weights
+
+
 def radians(values: Any, unit: Unit, name: str) -> Floats:
     """A circular covariate in radians: the middle of a label's arc, and NaN where missing or calm."""
-    column = as_column(values, unit, f"the covariate {name!r}")
-    if not is_traced(column) and (doubt := doubt_about_covariate(column, unit, name)):
-        warn(doubt, DataWarning)
-    return unit.to_radians(column.middle)
+    return unit.to_radians(as_column(values, unit, f"the covariate {name!r}").middle)
+
+
+class Circular(NamedTuple):
+    """A covariate that a model takes as an angle."""
+
+    name: str
+    own_unit: Unit | None
+    """None if it takes the data's."""
+
+    @property
+    def has_plain_period(self) -> bool:
+        """Whether the model gives it a period as a number, which says that its values are as written."""
+        return self.own_unit is not None and self.own_unit.name is None
 
 
 def check_varies(name: str, angle: Floats, used: Floats) -> None:
@@ -95,6 +115,8 @@ class Design:
     """The names of the data's covariates, which tell `wind.speed` from an attribute of `wind`."""
     dates: frozenset[str] = frozenset()
     """The variables that hold dates, which are taken as days wherever the formula needs a number."""
+    transforms: dict[str, Transform] = dataclasses.field(default_factory=dict)
+    """What each call such as `center(x)` has learnt."""
 
     @classmethod
     def of(cls, formula: str, unit: Unit, covariates: dict[str, Floats]) -> Design:
@@ -121,41 +143,12 @@ class Design:
         return days_key(mention.name) if is_days else mention.name
 
     @property
-    def _aliases(self) -> dict[str, str]:
-        """For each covariate that is read, the name under which formulaic gets it."""
-        return {name: f"_column{j}_" for j, name in enumerate(dict.fromkeys(map(self._source, self.mentions)))}
+    def _sources(self) -> list[str]:
+        return list(dict.fromkeys(map(self._source, self.mentions)))
 
-    def _as_typed(self, text: str) -> str:
-        """formulaic's words with the user's own names. A name keeps its backticks only inside a function."""
-        sources = list(self._aliases)
-
-        def name(alias: re.Match[str]) -> str:
-            mention = next(one for one in self.mentions if self._source(one) == sources[int(alias[1])])
-            before = alias.string[: alias.start()]
-            typed = self.formula[mention.start : mention.end]
-            if not typed.startswith("`"):
-                return f"Q({mention.name!r})" if typed.endswith(")") else typed
-            return typed if before.count("(") > before.count(")") and not mention.name.isidentifier() else mention.name
-
-        return _ALIAS.sub(name, text)
-
-    def _parsed(self) -> Any:
-        import formulaic
-
-        text, aliases = self.formula, self._aliases
-        for mention in reversed(self.mentions):
-            text = text[: mention.start] + aliases[self._source(mention)] + text[mention.end :]
-        try:
-            parsed = formulaic.Formula(text)
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            reason = self._as_typed(str(error).splitlines()[0])
-            raise ModelError(
-                f"The formula {self.formula!r} cannot be read: {reason} Put backticks round a name with spaces or "
-                "signs, as in `wind speed`. To fix a parameter, give a number."
-            ) from None
-        if hasattr(parsed, "lhs") or not isinstance(parsed, formulaic.SimpleFormula):
-            raise ModelError(f"The formula {self.formula!r} must be one right-hand side, such as '~ speed'.")
-        return parsed
+    @property
+    def _parsed(self) -> Parsed:
+        return parse(self.formula, self.available)
 
     @property
     def variables(self) -> list[str]:
@@ -167,6 +160,27 @@ class Design:
         """The variables that the formula takes as angles in the data's unit."""
         return sorted({one.name for one in self.mentions if one.use == "circ" and one.is_alone})
 
+    @property
+    def circular(self) -> list[Circular]:
+        """The columns that `circ` is called on."""
+        found = []
+        constants = Evaluation(lambda mention: None, Training(np.zeros(0), self.unit), {})
+        for expression in self._parsed.expressions.values():
+            for function, mention, call in expression.calls_on_columns():
+                if function == "circ":
+                    given = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+                    unit = constants.setting(expression, given[0]) if given else None
+                    found.append(Circular(mention.name, None if unit is None else as_unit(unit)))
+        return found
+
+    @property
+    def linear(self) -> set[str]:
+        """The columns that are only ever taken as points on a line: as terms, or by such functions as `center`."""
+        calls = (call for expression in self._parsed.expressions.values() for call in expression.calls_on_columns())
+        on_a_line = {mention for function, mention, _ in calls if function in OF_NUMBERS}
+        others = {one.name for one in self.mentions if one.use != "term" and one not in on_a_line}
+        return set(self.variables) - others - self.dates
+
     def uses(self, name: str) -> set[str]:
         return {one.use for one in self.mentions if self._source(one) == name}
 
@@ -177,89 +191,80 @@ class Design:
         in_arithmetic = bool(uses & {"transform", "arithmetic"})
         return Coding.learn(values, as_term="term" in uses, in_c="C" in uses, in_arithmetic=in_arithmetic)
 
-    def _frame(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Any, dict[str, Coding | None]]:
-        """The wanted rows that have every variable, coded as when the formula was first bound; and those codings."""
+    def complete(self, covariates: dict[str, Floats], wanted: np.ndarray) -> np.ndarray:
+        """Which of the wanted rows have every variable. A calm has no angle."""
         import pandas as pd
 
-        columns = {name: np.ravel(np.asarray(covariates[name])) for name in self._aliases}
-        complete = np.logical_and.reduce([np.ravel(wanted), *(pd.notna(values) for values in columns.values())])
-        if not complete.any():
-            raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
-        columns = {name: values[complete] for name, values in columns.items()}
+        require_covariates(self.variables, covariates)
+        if is_traced(wanted, [covariates[name] for name in self.variables]):
+            raise ModelError("Formulas are built on the host. Call model.bind(data) first, outside jit and vmap.")
+        complete = np.array(wanted)
+        for name in self._sources:
+            complete &= pd.notna(np.asarray(covariates[name]))
+        for name, unit in self.circular:
+            values = np.asarray(covariates[name])[complete]
+            complete[complete.copy()] = ~np.isnan(radians(values, unit or self.unit, name))
+        return complete
+
+    def _frame(self, covariates: dict[str, Floats], rows: np.ndarray) -> tuple[Any, dict[str, Coding | None]]:
+        """These rows, coded as when the formula was first bound; and those codings."""
+        import pandas as pd
+
+        columns = {name: np.ravel(np.asarray(covariates[name]))[rows] for name in self._sources}
         codings = self.codings or {name: self._learn(name, values) for name, values in columns.items()}
         for name, coding in codings.items():
             if coding is not None:
                 check_size(len(coding.levels or ()) * coding.is_factor, repr(self.formula))
-                columns[name] = coding.apply(columns[name], name, self.formula, np.flatnonzero(complete))
-        return pd.DataFrame(columns, index=np.flatnonzero(complete)).infer_objects(), codings
+                columns[name] = coding.apply(columns[name], name, self.formula, rows)
+        return pd.DataFrame(columns, index=range(len(rows))).infer_objects(), codings
 
-    def _doubt_linear_angles(self, frame: Any) -> None:
-        for name in set(self.variables) - self.dates if self.unit.period == 360 else ():
-            in_a_function = re.search(rf"(circ|sin|cos|radians|C)\(\s*`?{re.escape(name)}", self.formula)
-            values = frame[name].to_numpy()
-            if (
-                frame[name].dtype.kind in "fiu"
-                and not in_a_function
-                and 0 <= values.min() <= 10
-                and 350 <= values.max() <= 360
-            ):
-                warn(
-                    f"The covariate {name!r} looks like an angle, but {self.formula!r} takes it as a number, with "
-                    f"359 far from 1 and any calm code as a value. For an angle, use circ({name}) or the Möbius link.",
-                    DataWarning,
-                )
+    def encode(self, covariates: dict[str, Floats], frequencies: np.ndarray) -> tuple[Design, np.ndarray]:
+        """The design as it has learnt, and its matrix: NaN where a value is missing, infinite where impossible.
 
-    def _circ(self, values: Any, unit: UnitLike | None = None) -> dict[str, np.ndarray]:
-        name = self._as_typed(str(getattr(values, "name", "circ")))
-        angle = radians(values, self.unit if unit is None else as_unit(unit), name)
-        return {"cos": np.cos(angle), "sin": np.sin(angle)}
-
-    def encode(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Design, np.ndarray]:
-        """The design as it has learnt, and its matrix: NaN where a value is missing, infinite where impossible."""
+        Args:
+            frequencies: How many times each row counts in what is learnt.
+        """
         import formulaic
 
-        source = self._parsed() if self.spec is None else self.spec
-        require_covariates(self.variables, covariates)
-        if is_traced(wanted, [covariates[name] for name in self.variables]):
-            raise ModelError("Formulas are built on the host. Call model.bind(data) first, outside jit and vmap.")
-        frame, codings = self._frame(covariates, wanted)
-        if self.spec is None:
-            self._doubt_linear_angles(frame)
+        wanted = frequencies > 0
+        rows = np.flatnonzero(self.complete(covariates, wanted))
+        if not len(rows):
+            raise ModelError(f"No row has all the covariates of {self.formula!r}. Check for an empty column.")
+        frame, codings = self._frame(covariates, rows)
+        training = Training(np.ravel(frequencies)[rows].astype(float), self.unit)
+        evaluation = Evaluation(lambda mention: frame[self._source(mention)], training, dict(self.transforms))
+        terms, expressions = self._parsed
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                aliased = frame.rename(columns=self._aliases)
-                built = source.get_model_matrix(aliased, context={"circ": self._circ}, na_action="ignore")
-        except formulaic.errors.DataMismatchWarning as error:
-            new = re.search(r"\{.*\}", str(error))
-            raise ModelError(
-                f"The levels {new[0] if new else 'of some rows'} were not in the data to which {self.formula!r} "
-                "was fitted. Correct them, or leave those rows out."
-            ) from None
-        except (formulaic.errors.FormulaicError, TypeError) as error:
-            reason = self._as_typed(str(error))
+            with np.errstate(all="ignore"):
+                factors = {key: evaluation.of(expression) for key, expression in expressions.items()}
+                widths = {key: width(value) for key, value in factors.items()}
+                sizes = [math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms]
+                check_size(max([len(sizes), *sizes]), repr(self.formula))
+                source = terms if self.spec is None else self.spec
+                built = source.get_model_matrix(frame[[]], context=factors, na_action="ignore")
+        except ModelError:
+            raise
+        except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
+            reason = with_labels(str(error), expressions)
             raise ModelError(f"The formula {self.formula!r} cannot be applied to these data: {reason}") from None
-        if any(dtype.kind in "mM" for dtype in built.dtypes):
-            raise ModelError(f"{self.formula!r} makes dates or durations. Make numbers of them, as with .dt.days.")
         values = built.to_numpy(dtype=float)
-        unusable = ~np.isfinite(values).all(axis=1)
-        calm = built.filter(like="circ(").isna().any(axis=1).to_numpy()
         matrix = np.full((wanted.size, values.shape[1]), np.nan)
-        matrix[frame.index] = np.where((unusable & ~calm)[:, None], np.inf, values)
+        matrix[rows] = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, np.inf)
         if not wanted.all():
-            columns = [covariates[name] for name in self._aliases] or [np.zeros(wanted.size)]
+            columns = [covariates[name] for name in self._sources] or [np.zeros(wanted.size)]
             matrix = matrix[_stand_ins(columns, np.ravel(wanted))]
-        learnt = dataclasses.replace(self, spec=built.model_spec, codings=codings)
+        learnt = dataclasses.replace(self, spec=built.model_spec, codings=codings, transforms=evaluation.learnt)
         return learnt, matrix.reshape(*wanted.shape, -1)
 
     @property
     def columns(self) -> list[str]:
-        return [self._as_typed(str(name)) for name in self.spec.column_names]
+        return [with_labels(str(name), self._parsed.expressions) for name in self.spec.column_names]
 
     @property
     def terms(self) -> dict[str, list[int]]:
         """The columns of each term, by its name as typed."""
-        return {self._as_typed(str(term)): list(indices) for term, indices in self.spec.term_indices.items()}
+        expressions = self._parsed.expressions
+        return {with_labels(str(term), expressions): list(at) for term, at in self.spec.term_indices.items()}
 
     @property
     def _numeric_columns(self) -> set[int]:
@@ -284,11 +289,12 @@ class Design:
         if not self.columns:
             raise ModelError(f"The formula {self.formula!r} has no terms. Use '~ 1', or fix the parameter.")
         check_size(len(self.columns), repr(self.formula))
-        for variable, indices in self.spec.variable_indices.items():
-            if not indices and _ALIAS.fullmatch(variable):
-                raise ModelError(
-                    f"The covariate {self._as_typed(variable)!r} is constant. Take it out of {self.formula!r}."
-                )
+        for key, indices in self.spec.variable_indices.items():
+            if not indices:
+                expression = self._parsed.expressions[key]
+                names = [mention.name for mention in expression.mentions if mention.use in ("term", "C")]
+                subject = f"The covariate {names[0]!r}" if names else expression.label
+                raise ModelError(f"{subject} is constant. Take it out of {self.formula!r}.")
         if len(matrix) < matrix.shape[1]:
             raise ModelError(
                 f"The formula {self.formula!r} has {matrix.shape[1]} parameters, more than {len(matrix)} rows can "
@@ -301,12 +307,19 @@ class Design:
             raise ModelError(f"In {self.formula!r} the column {self.columns[j]!r} is {problem}. Take it out.")
 
 
-def scales(matrix: np.ndarray) -> np.ndarray:
+def spreads(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column, over the rows by weight."""
+    shifted = matrix - matrix[0]  # so that a constant's is exactly 0
+    deviations = shifted - np.average(shifted, axis=0, weights=weights)
+    return np.asarray(np.sqrt(np.average(deviations**2, axis=0, weights=weights)))
+
+
+def scales(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each column, one over the size of a coefficient that would matter.
 
     That is its spread. Uncentred columns push the intercept away from 0, so its scale shrinks with them.
     """
-    spread = matrix.std(axis=0)
+    spread = spreads(matrix, weights)
     varies = spread > 0
-    offset = np.sum((matrix.mean(axis=0)[varies] / spread[varies]) ** 2)
+    offset = np.sum((np.average(matrix, axis=0, weights=weights)[varies] / spread[varies]) ** 2)
     return np.where(varies, spread, np.abs(matrix[0]) / np.sqrt(1 + offset))

@@ -1,7 +1,7 @@
 """Which words of a formula are columns, and how each is used.
 
-formulaic reads a formula as Python, where `class` is a keyword, `wind.speed` an attribute and `center` a function. So
-the columns are found here first, and each goes to formulaic under a name that can mean nothing else.
+A formula's expressions are parsed as Python, where `class` is a keyword, `wind.speed` an attribute and `center` a
+function. So the columns are found here first, and each is parsed under a name that can mean nothing else.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
+from circjax.models.transforms import CONSTANTS, CONTRASTS, DATE_FIELDS, FUNCTIONS
+
 Use = Literal["term", "C", "circ", "transform", "arithmetic"]
 """A whole term; the first argument of `C` or of `circ`; a place that takes only numbers; or anything else."""
 
@@ -19,10 +21,9 @@ _TOKEN = re.compile(
     r"|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])|(?P<word>\w[\w.]*)|\.[\w.]+"
     r"|(?P<opens>[({\[])|(?P<closes>[)}\]])"
 )
-_MODULES = ("np", "contr")
-_ACCESSORS = ("dt", "str", "cat", "values")
-_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
-_CONSTANTS = ("None", "True", "False")
+_LITERALS = ("None", "True", "False")
+_DATE_PART = re.compile(rf"\.dt\.({'|'.join(DATE_FIELDS)})$")
+_TAKE_LABELS = ("I", "where", "isin")
 
 
 class Mention(NamedTuple):
@@ -38,36 +39,23 @@ class Mention(NamedTuple):
 
 def _column_in(word: str, before: str, after: str, columns: Collection[str] | None) -> str | None:
     """The column that a bare word, which may have dots, starts with. `columns` are the data's, if they are known."""
-    from formulaic.transforms import TRANSFORMS
-
     parts, is_called = word.split("."), after.startswith("(")
     is_keyword_argument = bool(re.match("=(?!=)", after))
     is_operator = keyword.iskeyword(word) and not (
         re.search(r"(^|[^\w)\]'\"`])$", before) and re.match(r"$|[^\w\[('\"`]", after)
     )
-    is_contrast = word in _CONTRASTS and bool(re.search(r"(,|[^=!<>]=)$", before))
-    is_passed_on = word in TRANSFORMS and bool(re.search(r"\.(apply|map|pipe)\($", before))
-    if is_keyword_argument or is_operator or is_contrast or is_passed_on or word in _CONSTANTS:
+    is_contrast = word in CONTRASTS and bool(re.search(r"(,|[^=!<>]=)$", before))
+    if is_called or is_keyword_argument or is_operator or is_contrast or word in _LITERALS:
         return None
-    parts = parts[: len(parts) - is_called]
     prefixes = [".".join(parts[:count]) for count in range(len(parts), 0, -1)]
-    is_module = "." in word and word.split(".")[0] in _MODULES
-    known = [name for name in prefixes if name in (columns or ()) and not (is_module and name in _MODULES)]
-    if known or is_module or not parts:
-        return next(iter(known), None)
-    accessor = next((j for j, part in enumerate(parts) if j and part in _ACCESSORS), len(parts))
-    return ".".join(parts[:accessor])
+    if word in CONSTANTS and word not in (columns or ()):
+        return None
+    return next((name for name in prefixes if name in (columns or ())), _DATE_PART.sub("", word))
 
 
 def _needs_a_number(before: str, after: str) -> bool:
-    """Whether what stands between these is multiplied, divided, raised to a power, or given to a NumPy function."""
-    if after.startswith((".", "[")):
-        return False
-    return (
-        before.endswith(("*", "/"))
-        or after.startswith(("*", "/"))
-        or bool(re.search(r"np\.\w+\($", before) and after.startswith(")"))
-    )
+    """Whether what stands between these is multiplied, divided or raised to a power."""
+    return not after.startswith(".") and (before.endswith(("*", "/")) or after.startswith(("*", "/")))
 
 
 def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[Mention]:
@@ -76,8 +64,6 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
     >>> [(one.name, one.use) for one in mentions("~ C(class, Sum) + center(center) + wind.speed")]
     [('class', 'C'), ('center', 'transform'), ('wind.speed', 'term')]
     """
-    from formulaic.transforms import TRANSFORMS
-
     in_code: list[bool] = []  # for each open bracket, whether it holds Python and not a group of terms
     for token in _TOKEN.finditer(formula):
         before, after = formula[: token.start()].rstrip(), formula[token.end() :].lstrip()
@@ -90,11 +76,12 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
         if not name:
             continue
         end = token.end() if quoted else token.start() + len(name)
-        after, call = formula[end:].lstrip(), re.search(r"(?<![\w.])(\w+)\s*\($", before)
+        after, call = formula[end:].lstrip(), re.search(r"(?<![\w.])(?:np\.)?(\w+)\s*\($", before)
         caller = call[1] if call and after.startswith((",", ")")) else ""
         use: Use = "arithmetic" if any(in_code) or end < token.end() else "term"
+        is_transformed = caller in FUNCTIONS and caller not in _TAKE_LABELS
         if caller in ("C", "circ"):
             use = "C" if caller == "C" else "circ"
-        elif (caller in TRANSFORMS and caller != "I") or (use == "arithmetic" and _needs_a_number(before, after)):
+        elif is_transformed or (use == "arithmetic" and _needs_a_number(before, after)):
             use = "transform"
         yield Mention(name, token.start(), end, use, after.startswith(")"))

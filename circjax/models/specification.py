@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from circjax.distributions.adapted import traits_of
 from circjax.errors import ModelError, suggest
+from circjax.models.effects.syntax import parts_of
 from circjax.models.links.terms import Link
 from circjax.models.parameters import from_constraint
 from circjax.models.spikes import Spike
@@ -50,6 +51,15 @@ class Specification:
                 raise ModelError(f"{name} has {len(value)} entries for {self.components} components. Give one each.")
         if "weight" not in self.arguments:
             _check_weights(self.components, self.given.get("weight"))
+        for entry in self.entries:
+            if isinstance(entry, str) and "~" in entry:  # other text may be a place, which only the data can tell
+                parts_of(entry)
+
+    @property
+    def entries(self) -> list[Any]:
+        """All that is given for any parameter, component or spike."""
+        given = [one for value in self.given.values() for one in (value if isinstance(value, tuple) else (value,))]
+        return [*given, *(spike.p for spike in self.spikes)]
 
     @property
     def _name(self) -> str:
@@ -75,8 +85,7 @@ class Specification:
 
 def angle_stems(model: Specification) -> frozenset[str]:
     """The stems of the parameters that are angles, those of the model's links among them."""
-    entries = (one for value in model.given.values() for one in (value if isinstance(value, tuple) else (value,)))
-    of_links = [p for link in entries if isinstance(link, Link) for p in link.parameters(None)]
+    of_links = [p for link in model.entries if isinstance(link, Link) for p in link.parameters(None)]
     return frozenset(p.stem for p in (*model.arguments.values(), *of_links) if p.is_angle)
 
 

@@ -61,14 +61,14 @@ def test_a_column_comes_before_a_function_or_a_keyword(name):
     assert grouped.structure.free[-1].name == f"mu:sd({name.strip('`')})"
 
 
-def test_python_in_a_formula_is_still_python():
+def test_contrasts_dates_and_quoted_names_in_a_formula():
     given = {"x": X, "Treatment": LEVEL, "day": pd.date_range("2020-01-01", periods=60), "wind speed": X}
     assert design("~ C(Treatment, Treatment('b'))", given)[0][1] == "C(Treatment, Treatment('b'))[T.a]"
     assert design("~ C(Treatment, Sum)", given)[1].min() == -1
     assert design("~ C(day.dt.month)", given)[0] == ["Intercept", "C(day.dt.month)[T.2]"]
     assert design("~ Q('wind speed') + x %in% Treatment", given | {"wind speed": X**2})[0][1] == "Q('wind speed')"
     assert design("~ `wind speed` + np.log(`wind speed`)", given)[0][1:] == ["wind speed", "np.log(`wind speed`)"]
-    np.testing.assert_allclose(design("~ {x * np.pi - x.mean() + 1e-3}", given)[1][:, 1], X * np.pi - X.mean() + 1e-3)
+    np.testing.assert_allclose(design("~ {x * np.pi - 1e-3}", given)[1][:, 1], X * np.pi - 1e-3)
     with pytest.raises(cj.ModelError, match="covariate 'center', which the data do not have"):
         design("~ C(center)", given)
 
@@ -112,9 +112,8 @@ def test_the_summary_says_how_dates_are_counted(tmp_path):
 def test_a_covariate_that_fills_a_sliver_of_its_turn(values, period):
     data = cj.Sample(np.degrees(ANGLES), unit="compass", covariates={"hour": values})
     for given in ({"kappa": "~ circ(hour)"}, {"mu": cj.Mobius("hour")}):
-        with pytest.warns(cj.DataWarning, match=rf"circ\(hour, {period}\)"):
-            model = cj.Model(**given).bind(data)[0]
-        model.bind(data)  # new rows may well be close together
+        with pytest.raises(cj.DataError, match=rf"circ\(hour, {period}\)"):
+            cj.Model(**given).bind(data)
     cj.Model(kappa=f"~ circ(hour, {period})", mu=cj.Mobius("hour", "compass")).bind(data)
 
 

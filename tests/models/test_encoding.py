@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import circjax as cj
-from circjax.models.encoding import Design, radians
-from circjax.units import as_unit
+from circjax.models.encoding import Design
 
 
 def sample(**covariates):
@@ -134,9 +133,3 @@ def test_categories_of_numbers_are_still_numbers_where_that_is_asked_for():
     assert_allclose(learn("~ center(g)", data)[1][:, 1], [-90, 0, 90])
     assert_allclose(learn("~ circ(g)", data)[1][:, 1], [0, -1, 0], atol=1e-12)
     assert learn("~ C(g, contr.treatment(base=180))", data)[1][:, 1:].tolist() == [[1, 0], [0, 0], [0, 1]]
-
-
-@pytest.mark.parametrize(("values", "unit"), [([10, 999, 200], "degrees"), (["N", "999", "SE"], "compass")])
-def test_a_code_among_angles(values, unit):
-    with pytest.warns(cj.DataWarning, match="'wind' holds 999 .*missing=999"):
-        radians(np.array(values), as_unit(unit), "wind")

@@ -67,9 +67,9 @@ def test_a_missing_or_calm_covariate_drops_its_row_and_is_never_north():
         assert numeric.counts["no_covariate"] == len(dropped)
 
 
-def test_an_angle_taken_as_a_plain_number_warns():
+def test_an_angle_taken_as_a_plain_number_is_refused():
     data = cj.Sample(np.arange(37), unit="degrees", covariates={"morning": np.arange(37) * 10})
-    with pytest.warns(cj.DataWarning, match=r"circ\(morning\)"):
+    with pytest.raises(cj.DataError, match=r"circ\(morning\)"):
         cj.Model(mu="~ morning").bind(data)
 
 

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from circjax.data.effort import comparable_labels
-from circjax.errors import DataWarning, ModelError, warn
+from circjax.errors import ModelError
 from circjax.models.encoding import require_covariates
 from circjax.numerics.arrays import Floats, is_traced
 
@@ -40,20 +40,37 @@ class Grouping:
     def is_learnt(self) -> bool:
         return self.labels is not None
 
-    def encode(self, covariates: dict[str, Floats], wanted: np.ndarray) -> tuple[Grouping, np.ndarray]:
-        """Each row's group as a number. At binding it is NaN for a row without one."""
+    def complete(self, covariates: dict[str, Floats], wanted: np.ndarray) -> np.ndarray:
+        """Which of the wanted rows can be used. Once the groups are learnt, a row need not name one."""
         import pandas as pd
 
+        if self.is_learnt:
+            return wanted
+        for column in self._columns(covariates, wanted):
+            wanted = wanted & pd.notna(column)
+        return wanted
+
+    def _columns(self, covariates: dict[str, Floats], wanted: np.ndarray) -> list[np.ndarray]:
+        require_covariates(self.variables, covariates)
+        if is_traced([covariates[name] for name in self.variables], wanted):
+            raise ModelError("Groups are numbered on the host. Call model.bind(data) first, outside jit and vmap.")
+        return [np.asarray(covariates[name]) for name in self.variables]
+
+    def encode(self, covariates: dict[str, Floats], frequencies: np.ndarray) -> tuple[Grouping, np.ndarray]:
+        """Each row's group as a number. It is NaN for a row that does not count and is in none of the groups."""
+        import pandas as pd
+
+        wanted = frequencies > 0
         if self.is_learnt and not covariates.keys() >= set(self.variables):
             missing = {name.casefold(): name for name in self.variables if name not in covariates}
             for typed in (name for name in covariates if name.strip().casefold() in missing):
                 meant = missing[typed.strip().casefold()]
-                warn(f"{typed!r} is not {meant!r}, so no group is named. Rename it to ask about one.", DataWarning)
+                raise ModelError(
+                    f"{typed!r} is not {meant!r}, so no group is named. Rename it to ask about one, or give "
+                    f"{meant!r} as None to ask about groups at large."
+                )
             return self, np.full(wanted.shape, float(UNNAMED))
-        require_covariates(self.variables, covariates)
-        if is_traced([covariates[name] for name in self.variables], wanted):
-            raise ModelError("Groups are numbered on the host. Call model.bind(data) first, outside jit and vmap.")
-        columns = [pd.Series(comparable_labels(np.ravel(covariates[name])), dtype=object) for name in self.variables]
+        columns = [pd.Series(comparable_labels(one.ravel()), dtype=object) for one in self._columns(covariates, wanted)]
         is_missing = np.logical_or.reduce([column.isna() for column in columns])
         # A colon within a label must not make two combinations alike.
         escaped = (column.astype(str).str.replace(":", "::", regex=False) for column in columns)
@@ -66,9 +83,11 @@ class Grouping:
         if len(labels) < 2:
             raise ModelError(f"(1|{self.name}) needs at least two groups. Take it out of the formula.")
         numbers = pd.Index(labels, dtype=object).get_indexer(given).astype(float)
-        is_new = (numbers < 0) & ~is_missing
+        is_known = numbers >= 0
+        is_new = ~is_known & ~is_missing
         numbers[is_new] = (
             UNNAMED - 1.0 - (pd.util.hash_array(given[is_new].astype(str).astype(object)) >> _BITS_DROPPED)
         )
-        numbers[is_missing] = UNNAMED if self.is_learnt else np.nan
+        numbers[is_missing] = UNNAMED
+        numbers[~is_known & ~np.ravel(wanted)] = np.nan
         return dataclasses.replace(self, labels=labels), numbers.reshape(wanted.shape)

@@ -19,8 +19,10 @@ import numpy as np
 from circjax.errors import DataWarning, ModelError, warn
 from circjax.models.effects.bases import Basis, Cyclic, NaturalSpline
 from circjax.models.effects.syntax import SmoothTerm
-from circjax.models.encoding import Design, check_size, design_key
+from circjax.models.encoding import Circular, Design, check_size, design_key
+from circjax.models.mentions import mentions
 from circjax.numerics.arrays import Floats
+from circjax.units import as_unit
 
 # The default numbers of basis functions: for a curve and for each margin of an interaction, as in mgcv; and between
 # those for the main effects of a surface.
@@ -86,6 +88,17 @@ class Splines:
     def variables(self) -> list[str]:
         """None of its own: it reads the columns of designs."""
         return []
+
+    @property
+    def circular(self) -> list[Circular]:
+        """The columns that a term takes with a period."""
+        margins = (margin for term in self.terms for margin in zip(term.formulas, term.periods, strict=True))
+        return [
+            Circular(mention.name, as_unit(period))
+            for formula, period in margins
+            for mention in mentions(formula)
+            if period is not None and mention.use == "term"
+        ]
 
     @property
     def is_learnt(self) -> bool:

@@ -7,10 +7,12 @@ import functools
 import math
 import operator
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from circjax.errors import ModelError, suggest
+from circjax.models.grammar import parse
 
 _QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
 _NAME = re.compile(r"`[^`]*`|[\w.]+")
@@ -62,7 +64,7 @@ class Parts(NamedTuple):
 
     @property
     def formulas(self) -> list[str]:
-        """All that formulaic is to evaluate."""
+        """Those that each make a design matrix."""
         of_smooths = (formula for term in self.smooth for formula in (*term.formulas, term.by))
         return list(filter(None, (self.parametric, *of_smooths, *(term.formula for term in self.random))))
 
@@ -91,7 +93,10 @@ def _value(node: ast.expr) -> Any:
     if isinstance(node, ast.Tuple | ast.List):
         return tuple(map(_value, node.elts))
     if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
-        return _ARITHMETIC[type(node.op)](_value(node.left), _value(node.right))
+        sides = _value(node.left), _value(node.right)
+        if not all(type(side) in (int, float) for side in sides):
+            raise TypeError("only numbers are multiplied or divided")
+        return _ARITHMETIC[type(node.op)](*sides)
     return math.pi if ast.unparse(node) in ("pi", "np.pi") else ast.literal_eval(node)
 
 
@@ -99,7 +104,7 @@ def _entries(label: str, keyword: str, text: str | None, count: int) -> tuple[An
     """One for each covariate. A single `k` serves for all."""
     try:
         value = None if text is None else _value(ast.parse(text, mode="eval").body)
-    except (SyntaxError, ValueError, TypeError, ZeroDivisionError):
+    except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
         raise ModelError(f"In {label}, {keyword}={text} cannot be read. Write it as a number.") from None
     entries = value if isinstance(value, tuple) else (value,) * (count if keyword == "k" or value is None else 1)
     if len(entries) != count:
@@ -107,7 +112,7 @@ def _entries(label: str, keyword: str, text: str | None, count: int) -> tuple[An
     for entry in (entry for entry in entries if entry is not None):
         if keyword == "k" and not (type(entry) is int and _FEWEST_FUNCTIONS <= entry <= _MOST_FUNCTIONS):
             raise ModelError(f"In {label}, k must be a whole number from {_FEWEST_FUNCTIONS} to {_MOST_FUNCTIONS}.")
-        if not (type(entry) in (int, float) and 0 < entry < math.inf):
+        if not (type(entry) in (int, float) and 0 < entry < sys.float_info.max):
             raise ModelError(f"In {label}, the period must be a number above 0, in the covariate's own unit.")
     return entries
 
@@ -151,12 +156,20 @@ def _random_terms(label: str, inside: str) -> Iterator[RandomTerm]:
 
 @functools.lru_cache(256)
 def parts_of(formula: str) -> Parts:
-    """A formula's three kinds of term. The levels of a smooth term's `by` get a parametric term too, if they lack one.
+    """A formula's three kinds of term. Raises if it holds anything that is not allowed.
 
     >>> parts = parts_of("~ x + s(hour, period=24) + (1|site/camera)")
     >>> parts.parametric, parts.smooth[0].periods, [term.label for term in parts.random]
     ('~ x', (24,), ['(1|site)', '(1|site:camera)'])
     """
+    parts = _parts(formula)
+    for part in parts.formulas:
+        parse(part)
+    return parts
+
+
+def _parts(formula: str) -> Parts:
+    """The levels of a smooth term's `by` get a parametric term too, if they lack one."""
     outline, kept, position = _outside_brackets(formula), "", 0
     if "|" in outline:
         raise ModelError(f"{formula!r} must be one right-hand side, with any random effect in brackets: '~ x + (1|g)'.")

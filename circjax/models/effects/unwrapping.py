@@ -12,7 +12,7 @@ from circjax.data.sample import Sample
 from circjax.errors import FitWarning, warn
 from circjax.models.effects.bases import Cyclic
 from circjax.models.effects.splines import Piece, Splines
-from circjax.models.encoding import design_key
+from circjax.models.encoding import design_key, frequencies
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import is_traced
 
@@ -45,7 +45,8 @@ def _followed(piece: Piece, x: np.ndarray, angle: np.ndarray, weights: np.ndarra
     if period and abs(path[-1] + closing - path[0]) > np.pi:
         warn(
             f"The direction goes right round with {margin.name}, but {piece.label} must come back the way it went. "
-            f"Use Model(Smooth, harmonics=1, shape='~ {piece.label.partition('[')[0]}'), which can follow it.",
+            f"To follow it, leave out mu, and give family=cj.Smooth with harmonics=1 and "
+            f"shape='~ {piece.label.partition('[')[0]}'.",
             FitWarning,
         )
         return None
@@ -57,7 +58,7 @@ def first_curves(splines: Splines, data: Sample) -> np.ndarray:
     starts = [np.zeros(piece.size) for piece in splines.pieces]
     if is_traced(data) or len(data.shape) > 1:
         return np.concatenate(starts)
-    rows = data[data.directed & (data.width < data.period / 2)]
+    rows = data._replace(weights=frequencies(data))[data.directed & (data.width < data.period / 2)]
     residual = np.asarray(rows.unit.to_radians(rows.midpoint))
     designs = np.split(rows.covariates[splines.key], np.cumsum(list(map(len, starts)))[:-1], axis=1)
     for piece, design, start in zip(splines.pieces, designs, starts, strict=True):

@@ -6,6 +6,7 @@ import dataclasses
 
 import numpy as np
 
+from circjax.models.encoding import Circular
 from circjax.models.links.terms import Link, Points
 from circjax.models.parameters import Parameter, Params
 from circjax.numerics.angles import TAU
@@ -61,9 +62,8 @@ class Mobius(Link):
         return doubled(cos + b1, sin + b2)
 
     @property
-    def angles(self) -> list[str]:
-        """The covariate, if it is taken to be in the data's unit."""
-        return [self.covariate] if self.unit is None else []
+    def circular(self) -> list[Circular]:
+        return [Circular(self.covariate, None if self.unit is None else as_unit(self.unit))]
 
     def covariate_unit(self, response: Unit) -> Unit:
         return response if self.unit is None else as_unit(self.unit)

@@ -1,0 +1,80 @@
+"""Covariates whose numbers may not mean what a model takes them for: codes, calms, and angles in another unit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from circjax.data.arguments import as_column
+from circjax.data.sample import Sample
+from circjax.errors import DataError
+from circjax.models.encoding import Circular, Design
+from circjax.numerics.arrays import is_traced
+from circjax.spelling.doubts import bare_values, doubt_about_codes, doubt_about_covariate, doubt_about_sliver
+
+
+def _used(data: Sample, name: str) -> np.ndarray | None:
+    """A covariate in the rows that count, or None if the data hold no such values to look at."""
+    values = data.covariates.get(name)
+    if values is None or is_traced(values, data.weights):
+        return None
+    return np.asarray(values)[np.asarray(data.weights) > 0]
+
+
+def _circular(sources: Sequence[Any]) -> list[Circular]:
+    return list(dict.fromkeys(one for source in sources for one in getattr(source, "circular", ())))
+
+
+def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
+    name, unit = covariate.name, covariate.own_unit or data.unit
+    column = as_column(values, unit, f"the covariate {name!r}")
+    numbers = bare_values(column)
+    if doubt := doubt_about_codes(numbers, unit, f"The covariate {name!r}"):
+        return doubt
+    if unit.period == 360 and (numbers == 0).any() and (numbers == 360).any() and not (2 * numbers % 1).any():
+        return (
+            f"The covariate {name!r} holds both 0 and 360, and weather records often write 0 for a calm. If this one "
+            f"does, read the file with missing={{{name!r}: 0}} (--missing {name}=0), or put NaN in its place. If both "
+            f"are north, give {name} % 360 in place of {name}."
+        )
+    if covariate.own_unit is None and values.dtype.kind in "fiu" and (doubt := doubt_about_sliver(numbers, unit, name)):
+        return doubt
+    if not covariate.has_plain_period and (doubt := doubt_about_covariate(column, unit, name)):
+        return doubt
+    return None
+
+
+def check_meanings(sources: Sequence[Any], data: Sample) -> None:
+    """Refuse covariates that can be read in two ways, in the data to which a model is first bound."""
+    for covariate in _circular(sources):
+        values = _used(data, covariate.name)
+        if values is not None and (doubt := _doubt(values, covariate, data)):
+            raise DataError(doubt)
+    for design in (source for source in sources if isinstance(source, Design) and source.unit.period == 360):
+        for name in sorted(design.linear):
+            values = _used(data, name)
+            if values is not None and _looks_like_degrees(values):
+                raise DataError(
+                    f"The covariate {name!r} looks like an angle, but the formula takes it as a number, with 359 far "
+                    f"from 1 and any calm code as a value. For an angle, use circ({name}), s({name}, period=360) or "
+                    f"the Möbius link. If it is a plain number, write I({name}) in place of {name}."
+                )
+
+
+def _looks_like_degrees(values: np.ndarray) -> bool:
+    if values.dtype.kind not in "fiu":
+        return False
+    finite = values[np.isfinite(values)]
+    return bool(finite.size and 0 <= finite.min() <= 10 and 350 <= finite.max() <= 360)
+
+
+def check_codes(sources: Sequence[Any], data: Sample) -> None:
+    """Refuse codes for a missing value in new rows. Those may be any grid, so nothing else about them is doubted."""
+    for covariate in _circular(sources):
+        values = _used(data, covariate.name)
+        if values is not None and not covariate.has_plain_period:
+            unit, title = covariate.own_unit or data.unit, f"The covariate {covariate.name!r}"
+            if doubt := doubt_about_codes(bare_values(as_column(values, unit, title)), unit, title):
+                raise DataError(doubt)

@@ -1,0 +1,407 @@
+"""The functions and operators that a formula may use.
+
+Each either works row by row, or learns a transform from the rows to which a model is first bound. New rows then go
+through the same transform, so no row's value depends on which others are asked about with it.
+"""
+
+from __future__ import annotations
+
+import ast
+import inspect
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from circjax.data.arguments import as_column
+from circjax.data.moments import as_moments, holds_dates
+from circjax.errors import DataWarning, warn
+from circjax.units import Unit, UnitLike, as_unit
+
+Transform = Callable[[Any], Any]
+_MOST_COLUMNS = 500
+_LEVELS_LISTED = 30
+
+
+class Training(NamedTuple):
+    """What a transform may know of the rows that it learns from."""
+
+    frequencies: np.ndarray
+    """How many times each row counts."""
+    unit: Unit
+
+
+class Function(NamedTuple):
+    """One that a formula may call."""
+
+    call: Callable[..., Any]
+    columns: int = 1
+    """How many of its first arguments may hold columns. The others are options, the same for all rows."""
+    learns: bool = False
+    """Whether `call` takes a `Training` first, and returns a `Transform` of the column."""
+
+    @property
+    def _signature(self) -> inspect.Signature:
+        parameters = list(inspect.signature(self.call).parameters.values())
+        if isinstance(self.call, partial):  # one of NumPy's, whose further arguments would write to a column
+            parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in "xy"[: self.columns]]
+        return inspect.Signature(parameters[1:] if self.learns else parameters)
+
+    @property
+    def usage(self) -> str:
+        """Its arguments, as in `(x, degree=1, raw=False)`."""
+        parameters = self._signature.parameters.values()
+        return f"({', '.join(p.name if p.default is p.empty else f'{p.name}={p.default!r}' for p in parameters)})"
+
+    def takes(self, count: int, keywords: Sequence[str]) -> bool:
+        """Whether it can be called with so many arguments by position, and these by name."""
+        try:
+            self._signature.bind(*range(count), **dict.fromkeys(keywords))
+        except TypeError:
+            return False
+        return count >= self.columns
+
+
+def quantities(values: Any) -> np.ndarray:
+    """Numbers in 64 bits, with true as 1; or dates or durations. Labels and lists take no part in arithmetic."""
+    array = np.asarray(values)
+    if not isinstance(values, list | str):
+        if array.dtype.kind in "biu":
+            return array.astype(np.int64)
+        if array.dtype.kind == "f":
+            return array.astype(float)
+        if array.dtype.kind in "mM":
+            return array
+        if array.ndim and holds_dates(array):
+            return as_moments(array, "The covariate")
+    raise TypeError("it needs numbers, and is given labels or several columns. For labels write C(g), or g == 'a'")
+
+
+def _numbers(values: Any) -> np.ndarray:
+    array = quantities(values)
+    if array.dtype.kind in "mM":
+        raise TypeError("it needs numbers, and is given dates or durations. Write (end - start).dt.days")
+    return array
+
+
+def _on_numbers(function: Callable[..., Any], *values: Any) -> Any:
+    return function(*map(_numbers, values))
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> Any:
+    """In floating point, since whole numbers overflow without a sign of it."""
+    return left * (right * 1.0)
+
+
+def _exp10(x: np.ndarray) -> np.ndarray:
+    return np.float_power(10, x)
+
+
+def _round(x: Any, decimals: int = 0) -> Any:
+    return np.round(_numbers(x), decimals)
+
+
+def _clip(x: Any, a_min: float | None = None, a_max: float | None = None) -> Any:
+    return np.clip(_numbers(x), *(None if end is None else float(end) for end in (a_min, a_max)))
+
+
+def _digitize(x: Any, bins: list[float], right: bool = False) -> Any:
+    return np.digitize(_numbers(x), bins, right)
+
+
+def _where(condition: Any, chosen: Any, other: Any, /) -> Any:
+    return np.where(_numbers(condition), chosen, other)
+
+
+def _is_among(x: Any, values: list[Any], /) -> Any:
+    import pandas as pd
+
+    return pd.Series(x).isin(values)
+
+
+def _itself(x: Any, /) -> Any:
+    return x
+
+
+def _cosine_and_sine(x: Any, unit: Unit) -> dict[str, np.ndarray]:
+    angle = unit.to_radians(as_column(x, unit, f"the covariate {x.name!r}").middle)
+    return {"cos": np.cos(angle), "sin": np.sin(angle)}
+
+
+def _circ(rows: Training, x: Any, unit: UnitLike | None = None) -> Transform:
+    return partial(_cosine_and_sine, unit=rows.unit if unit is None else as_unit(unit))
+
+
+def _finite(rows: Training, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values to learn from, and their frequencies. A row whose value is not finite is refused by its number."""
+    values = _numbers(x).astype(float)
+    is_finite = np.isfinite(values)
+    if not is_finite.any():
+        raise ValueError("none of its values is finite")
+    return values[is_finite], rows.frequencies[is_finite]
+
+
+def _count(name: str, value: Any, least: int = 1) -> int:
+    if not (isinstance(value, int | float) and value % 1 == 0 and least <= value <= _MOST_COLUMNS):
+        raise ValueError(f"{name} must be a whole number from {least} to {_MOST_COLUMNS}")
+    return int(value)
+
+
+def _shifted(x: Any, origin: float, size: float) -> np.ndarray:
+    return (_numbers(x) - origin) / size
+
+
+def _scale(rows: Training, x: Any, center: bool | float = True, scale: bool | float = True, ddof: int = 1) -> Transform:
+    """(x - m) / s, where m is the weighted mean and s^2 = sum w (x - m)^2 / (sum w - ddof), unless they are given."""
+    values, weights = _finite(rows, x)
+    origin = np.average(values, weights=weights) if center is True else float(center)
+    spread = np.sqrt(weights @ (values - origin) ** 2 / (weights.sum() - ddof))
+    if isinstance(scale, bool):
+        return partial(_shifted, origin=origin, size=spread if scale and spread > 0 else 1.0)
+    return partial(_shifted, origin=origin, size=float(scale))
+
+
+def _center(rows: Training, x: Any) -> Transform:
+    return _scale(rows, x, scale=False)
+
+
+def _standardize(rows: Training, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Transform:
+    return _scale(rows, x, center, rescale, ddof)
+
+
+def _powers(x: Any, degree: int) -> dict[int, np.ndarray]:
+    return {j: np.float_power(_numbers(x), j + 1) for j in range(degree)}
+
+
+def _polynomials(x: Any, centres: list[float], norms: list[float]) -> dict[int, np.ndarray]:
+    values = _numbers(x)
+    columns = {-1: np.zeros(len(values)), 0: np.full(len(values), 1 / norms[0])}
+    for j, centre in enumerate(centres):
+        columns[j + 1] = ((values - centre) * columns[j] - norms[j] * columns[j - 1]) / norms[j + 1]
+    return {j: column for j, column in columns.items() if j > 0}
+
+
+def _poly(rows: Training, x: Any, degree: int = 1, raw: bool = False) -> Transform:
+    """Polynomials that are orthonormal over the weighted rows, as R's are, by Stieltjes's recurrence:
+
+    b[j + 1] p[j + 1] = (x - a[j]) p[j] - b[j] p[j - 1],    where a[j] = sum w x p[j]^2.
+    """
+    degree = _count("the degree", degree)
+    if raw:
+        return partial(_powers, degree=degree)
+    values, weights = _finite(rows, x)
+    if degree >= len(np.unique(values)):
+        raise ValueError(f"the degree must be below the number of distinct values, {len(np.unique(values))}")
+    centres: list[float] = []
+    norms = [np.sqrt(weights.sum())]
+    previous = np.zeros(len(values))
+    latest = np.full(len(values), 1 / norms[0])
+    for _ in range(degree):
+        centres.append(weights @ (values * latest**2))
+        following = (values - centres[-1]) * latest - norms[-1] * previous
+        norms.append(np.sqrt(weights @ following**2))
+        previous = latest
+        latest = following / norms[-1]
+    return partial(_polynomials, centres=centres, norms=norms)
+
+
+def _quantiles(values: np.ndarray, frequencies: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """What `np.quantile` gives for the rows repeated."""
+    order = np.argsort(values)
+    counted = np.cumsum(frequencies[order]).round(6)
+    place = shares * (counted[-1] - 1)
+    neighbours = np.searchsorted(counted, [np.floor(place) + 0.5, np.ceil(place) + 0.5])
+    below, above = values[order].take(neighbours, mode="clip")
+    return np.asarray(below + place % 1 * (above - below))
+
+
+def _spline(x: Any, basis: Callable[..., Any], seen: tuple[float, float] | None, **settings: Any) -> Any:
+    values = _numbers(x).astype(float)
+    if seen is not None and (beyond := np.isfinite(values) & ((values < seen[0]) | (values > seen[1]))).any():
+        warn(
+            f"{x.name} = {values[beyond][0]:g} is beyond the range of the data, {seen[0]:g} to {seen[1]:g}, in "
+            f"{beyond.sum()} of these rows, where its spline is extrapolated. Keep to the range.",
+            DataWarning,
+        )
+    columns = basis(np.where(np.isfinite(values), values, 0.0), **settings)
+    for key in [key for key in columns if isinstance(key, int)]:
+        columns[key] = np.where(np.isfinite(values), columns[key], np.nan)
+    return columns
+
+
+def _bounds(values: np.ndarray, lower: float | None, upper: float | None) -> dict[str, float]:
+    return {
+        "lower_bound": float(values.min() if lower is None else lower),
+        "upper_bound": float(values.max() if upper is None else upper),
+    }
+
+
+def _bs(
+    rows: Training,
+    x: Any,
+    df: int | None = None,
+    knots: list[float] | None = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    extrapolation: str = "extend",
+) -> Transform:
+    """B-splines, as R's `bs`. With `df`, the knots are at the quantiles of the weighted rows."""
+    from formulaic.transforms import basis_spline
+
+    values, weights = _finite(rows, x)
+    bounds = _bounds(values, lower_bound, upper_bound)
+    degree = _count("the degree", degree, 0)
+    if df is not None:
+        if knots is not None:
+            raise ValueError("it takes df or knots, and not both")
+        fewest = degree + 1 if include_intercept else degree
+        shares = np.linspace(0, 1, _count("df", df, fewest) - fewest + 2)[1:-1]
+        inside = (bounds["lower_bound"] <= values) & (values <= bounds["upper_bound"])
+        knots = _quantiles(values[inside], weights[inside], shares).tolist()
+    settings = {"degree": degree, "include_intercept": include_intercept, "extrapolation": extrapolation}
+    return partial(_spline, basis=basis_spline, seen=(values.min(), values.max()), knots=knots, **bounds, **settings)
+
+
+def _cubic_basis(x: np.ndarray, cyclic: bool, **settings: Any) -> Any:
+    from formulaic.transforms.cubic_spline import cubic_spline
+
+    return cubic_spline(x, cyclic=cyclic, _state={}, **settings)
+
+
+def _cr(
+    rows: Training,
+    x: Any,
+    df: int | None = None,
+    knots: list[float] | None = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    constraints: Any = None,
+    cyclic: bool = False,
+    extrapolation: str = "extend",
+) -> Transform:
+    """mgcv's cubic regression splines. With `df`, the knots are at the quantiles of the distinct values."""
+    values, weights = _finite(rows, x)
+    bounds = _bounds(values, lower_bound, upper_bound)
+    if (df is None) == (knots is None):
+        raise ValueError("it takes either df or knots")
+    if df is not None:
+        count = _count("df", df) + (1 if cyclic else 0)
+        count += 0 if constraints is None else len(np.atleast_2d(constraints))
+        inside = (bounds["lower_bound"] <= values) & (values <= bounds["upper_bound"])
+        knots = np.quantile(np.unique(values[inside]), np.linspace(0, 1, count)[1:-1]).tolist()
+    settings: dict[str, Any] = {"knots": knots, "cyclic": cyclic, "extrapolation": extrapolation, **bounds}
+    if constraints == "center":
+        constraints = [np.average(column, weights=weights) for column in _cubic_basis(values, **settings).values()]
+    seen = None if cyclic else (values.min(), values.max())
+    return partial(_spline, basis=_cubic_basis, seen=seen, constraints=constraints, **settings)
+
+
+def _cc(
+    rows: Training,
+    x: Any,
+    df: int | None = None,
+    knots: list[float] | None = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    constraints: Any = None,
+    extrapolation: str = "extend",
+) -> Transform:
+    return _cr(rows, x, df, knots, lower_bound, upper_bound, constraints, True, extrapolation)
+
+
+class Levels(NamedTuple):
+    """The transform that makes a factor of some labels."""
+
+    levels: list[Any]
+    contrasts: Any = None
+
+    def __call__(self, x: Any) -> Any:
+        from formulaic.transforms import C
+
+        if new := x[~x.isin(self.levels)].drop_duplicates().tolist():
+            listed, known = (", ".join(map(repr, some[:_LEVELS_LISTED])) for some in (new, self.levels))
+            raise ValueError(f"the levels {{{listed}}} are not among its own, {known}. Correct them, or leave them out")
+        return C(x, self.contrasts, levels=self.levels)
+
+
+def factor(rows: Training, x: Any, contrasts: Any = None, levels: list[Any] | None = None) -> Levels:
+    return Levels(x.astype("category").cat.categories.to_list() if levels is None else list(levels), contrasts)
+
+
+CONTRASTS = (
+    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
+    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")),
+)
+"""The codings that `C` takes."""
+
+
+def contrast(name: str) -> Any:
+    from formulaic.transforms import TRANSFORMS
+
+    return getattr(TRANSFORMS["contr"], name.removeprefix("contr.")) if "." in name else TRANSFORMS[name]
+
+
+_OF_NUMPY = (
+    "abs sign sqrt cbrt square exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh "
+    "tanh arcsinh radians degrees deg2rad rad2deg floor ceil trunc rint mod hypot minimum maximum"
+)
+_ROW_BY_ROW = {
+    **{name: Function(partial(_on_numbers, getattr(np, name)), getattr(np, name).nin) for name in _OF_NUMPY.split()},
+    "exp10": Function(partial(_on_numbers, _exp10)),
+    "power": Function(partial(_on_numbers, np.float_power), 2),
+    "round": Function(_round),
+    "clip": Function(_clip),
+    "digitize": Function(_digitize),
+    "where": Function(_where, 3),
+    "isin": Function(_is_among),
+}
+"""These may be written with or without `np.`."""
+OF_NUMBERS = {
+    "center": Function(_center, learns=True),
+    "scale": Function(_scale, learns=True),
+    "standardize": Function(_standardize, learns=True),
+    "poly": Function(_poly, learns=True),
+    "bs": Function(_bs, learns=True),
+    "cr": Function(_cr, learns=True),
+    "cs": Function(_cr, learns=True),
+}
+"""These take their column as lying on a line."""
+FUNCTIONS = {
+    "I": Function(_itself),
+    "C": Function(factor, learns=True),
+    "circ": Function(_circ, learns=True),
+    **OF_NUMBERS,
+    "cc": Function(_cc, learns=True),
+    **_ROW_BY_ROW,
+    **{f"np.{name}": function for name, function in _ROW_BY_ROW.items()},
+}
+CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
+DATE_FIELDS = ("year", "quarter", "month", "day", "dayofyear", "dayofweek", "weekday", "hour", "minute", "days")
+"""What may follow `.dt.`, as in pandas. The last is of a duration."""
+OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: _product,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: np.float_power,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.BitXor: np.logical_xor,
+    ast.Invert: np.logical_not,
+}
+COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
