@@ -104,7 +104,7 @@ def _round(x: Any, decimals: int = 0) -> Any:
 
 
 def _clip(x: Any, a_min: float | None = None, a_max: float | None = None) -> Any:
-    return np.clip(_numbers(x), *(None if end is None else float(end) for end in (a_min, a_max)))
+    return np.clip(_numbers(x), -np.inf if a_min is None else float(a_min), np.inf if a_max is None else float(a_max))
 
 
 def _digitize(x: Any, bins: list[float], right: bool = False) -> Any:

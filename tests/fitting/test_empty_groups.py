@@ -5,6 +5,7 @@ import pytest
 from oracles import radians
 
 import circjax as cj
+from circjax.models.effects.groups import UNNAMED
 
 RNG = np.random.default_rng(0)
 G = np.arange(120) % 12
@@ -45,8 +46,9 @@ def test_clusters_that_are_the_groups_can_be_held_out():
     assert cj.cross_validate(data, [model], folds=G % 2)["score"].iloc[0] == pytest.approx(np.mean(scores), abs=1e-4)
 
 
-def test_a_misspelt_grouping_is_not_taken_for_groups_at_large():
-    fit = cj.fit(radians(ANGLES, covariates={"site": G}), cj.Model(mu="~ (1|site)"))
-    with pytest.raises(cj.ModelError, match="'Site' is not 'site'"):
-        fit.predict({"Site": 1})
-    assert fit.predict({"Site": 1, "site": None})["mu"].item() == pytest.approx(fit.params["mu:Intercept"])
+def test_a_grouping_in_the_wrong_case_names_its_group_unless_it_is_another_column():
+    model = cj.Model(mu="~ (1|g)").bind(WITHOUT)[0]
+    with pytest.warns(cj.DataWarning, match="taken for it"):
+        assert model.bind(radians([1.0], covariates={"G": [2]}))[1].covariates["groups(g)"] == 2
+    model = cj.Model(mu="~ (1|g)").bind(radians(ANGLES, covariates={"g": G, "G": X}))[0]
+    assert model.bind(radians([1.0], covariates={"G": [2]}))[1].covariates["groups(g)"] == UNNAMED

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from circjax.data.effort import comparable_labels
-from circjax.errors import ModelError
+from circjax.errors import DataWarning, ModelError, warn
 from circjax.models.encoding import require_covariates
 from circjax.numerics.arrays import Floats, is_traced
 
@@ -27,6 +27,8 @@ class Grouping:
 
     variables: list[str]
     labels: tuple[str, ...] | None = None
+    available: frozenset[str] = frozenset()
+    """The names of all the covariates that the data had then."""
 
     @property
     def name(self) -> str:
@@ -56,20 +58,25 @@ class Grouping:
             raise ModelError("Groups are numbered on the host. Call model.bind(data) first, outside jit and vmap.")
         return [np.asarray(covariates[name]) for name in self.variables]
 
+    def _respelt(self, covariates: dict[str, Floats]) -> dict[str, Floats]:
+        """A grouping may be left out, so a name that differs from it only in case must not pass for that."""
+        missing = {name.casefold(): name for name in self.variables if name not in covariates}
+        respelt = dict(covariates)
+        for typed in covariates.keys() - self.available:
+            if meant := missing.get(typed.strip().casefold()):
+                warn(f"{typed!r} is not {meant!r}, but was taken for it. Rename it.", DataWarning)
+                respelt[meant] = covariates[typed]
+        return respelt
+
     def encode(self, covariates: dict[str, Floats], frequencies: np.ndarray) -> tuple[Grouping, np.ndarray]:
         """Each row's group as a number. It is NaN for a row that does not count and is in none of the groups."""
         import pandas as pd
 
         wanted = frequencies > 0
-        if self.is_learnt and not covariates.keys() >= set(self.variables):
-            missing = {name.casefold(): name for name in self.variables if name not in covariates}
-            for typed in (name for name in covariates if name.strip().casefold() in missing):
-                meant = missing[typed.strip().casefold()]
-                raise ModelError(
-                    f"{typed!r} is not {meant!r}, so no group is named. Rename it to ask about one, or give "
-                    f"{meant!r} as None to ask about groups at large."
-                )
-            return self, np.full(wanted.shape, float(UNNAMED))
+        if self.is_learnt:
+            covariates = self._respelt(covariates)
+            if not covariates.keys() >= set(self.variables):
+                return self, np.full(wanted.shape, float(UNNAMED))
         columns = [pd.Series(comparable_labels(one.ravel()), dtype=object) for one in self._columns(covariates, wanted)]
         is_missing = np.logical_or.reduce([column.isna() for column in columns])
         # A colon within a label must not make two combinations alike.
@@ -90,4 +97,5 @@ class Grouping:
         )
         numbers[is_missing] = UNNAMED
         numbers[~is_known & ~np.ravel(wanted)] = np.nan
-        return dataclasses.replace(self, labels=labels), numbers.reshape(wanted.shape)
+        learnt = self if self.is_learnt else Grouping(self.variables, labels, frozenset(covariates))
+        return learnt, numbers.reshape(wanted.shape)
