@@ -16,6 +16,7 @@ from circjax.plots.frames import ACCENT, DATA, along, circle_axes, is_polar, on_
 from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, curves_on, legend, pick_color, pick_label
 from circjax.plots.rates import RATE_LABEL, is_uneven, rate_shares
 from circjax.plots.records import windows
+from circjax.plots.sectors import sector_edges, unrounded
 from circjax.units import Unit, UnitLike, as_unit
 
 if TYPE_CHECKING:
@@ -128,9 +129,16 @@ def show_gentle_curves(ax: Axes) -> None:
 
 
 def rose(data: Sample, ax: Axes | None = None, *, bins: Any = None, polar: bool = True) -> Axes:
-    """A rose diagram, true to area. Each arc is spread over the bins that it covers. With effort, it shows rates."""
+    """A rose diagram, true to area. Each arc is spread over the bins that it covers. With effort, it shows rates.
+
+    On the compass, a number of `bins` are sectors centred on north. In any other unit they start at zero.
+    """
     data = require_single(data, "plots.rose")
-    edges = natural_edges(data, bins)
+    if data.unit.name == "compass":
+        edges = sector_edges(data, bins)
+        data = unrounded(data)
+    else:
+        edges = natural_edges(data, bins)
     label = RATE_LABEL if is_uneven(data) else None
     ax = histogram(edges, rate_shares(data, edges), data.unit, ax, polar=polar, label=label)
     return windows(data, masses(ax, data.unit, {}, data.weights @ ~data.directed / data.weights.sum()))

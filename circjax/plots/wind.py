@@ -16,11 +16,11 @@ from circjax.plots.frames import DATA, circle_axes, is_polar, plain
 from circjax.plots.layers import PALETTE, legend
 from circjax.plots.rates import gains, spread_by_effort
 from circjax.plots.records import windows
+from circjax.plots.sectors import sector_edges, unrounded
+from circjax.units import CALENDAR_UNITS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_SECTORS = 16
 
 
 def wind_rose(data: Sample, by: str, ax: Axes | None = None, *, breaks: Any = None, bins: Any = None) -> Axes:
@@ -29,7 +29,7 @@ def wind_rose(data: Sample, by: str, ax: Axes | None = None, *, breaks: Any = No
     Args:
         by: The covariate's name: a number, or a label with a few values. Rows that lack it are drawn as unknown.
         breaks: The numbers at which one class ends and the next starts; by default round ones.
-        bins: A list of edges, or a number of equal sectors; by default the data's own steps, or 16 sectors.
+        bins: A list of edges, or a number of sectors centred on north; by default the data's own steps, or 16.
     """
     data = require_single(data, "plots.wind_rose")
     if not isinstance(by, str) or by not in data.covariates:
@@ -39,9 +39,12 @@ def wind_rose(data: Sample, by: str, ax: Axes | None = None, *, breaks: Any = No
         raise DataError("Every row is calm, so there is no rose to draw. Check the code for calms.")
     if ax is not None and not is_polar(ax):
         raise DataError("plots.wind_rose needs polar axes. Make them with projection='polar', or give none.")
-    classes, edges = _classes(data, by, breaks), natural_edges(data, bins)
-    if bins is None and data.unit.name == "compass" and len(edges) - 1 == data.unit.usual_bins and edges[0] == 0:
-        edges = edges if data.width.any() else (np.arange(_SECTORS + 1) - 0.5) * data.period / _SECTORS
+    classes = _classes(data, by, breaks)
+    if data.unit.name in CALENDAR_UNITS:
+        edges = natural_edges(data, bins)
+    else:
+        edges = sector_edges(data, bins)
+        data = unrounded(data)
     ax, angles = circle_axes(data.unit, ax, True), data.unit.to_radians(edges)
     counts = np.array([spread_by_effort(data[rows], edges) for rows, _ in classes.values()])
     shares = counts * gains(data, edges, counts.sum(axis=0)) / data.weights.sum()

@@ -41,7 +41,7 @@ def test_a_wind_rose_gives_each_class_and_the_calms_their_share_of_the_area():
     data = cj.Sample(
         [10, 10, 100, 100, 200, 0, 0, 300], unit="compass", calm=np.equal(speed["speed"], 0), covariates=speed
     )
-    ax = cj.plots.wind_rose(data, "speed", breaks=[5, 10], bins=4)
+    ax = cj.plots.wind_rose(data, "speed", breaks=[5, 10], bins=[0, 90, 180, 270, 360])
     found = {bars.get_label(): (8 * areas(bars)).round(9).tolist() for bars in ax.containers}
     assert found == {
         "speed under 5": [1, 0, 0, 1],
@@ -53,6 +53,20 @@ def test_a_wind_rose_gives_each_class_and_the_calms_their_share_of_the_area():
     assert ax.texts[0].get_text() == "calm\n25.0%"
     north = cj.plots.wind_rose(data, "speed").containers[0][0]
     assert (north.get_x(), north.get_width()) == pytest.approx((-TAU / 32, TAU / 16))
+
+
+@pytest.mark.parametrize("bins", [1, 7, 8, 12, 16, 18, 36])
+@pytest.mark.parametrize("declared", [{}, {"resolution": 10}])
+def test_sectors_are_centred_on_north_and_share_out_rounded_directions(bins, declared):
+    directions, counts = np.arange(10, 361, 10), np.random.default_rng(0).integers(1, 50, 36)
+    data = cj.Sample(directions, unit="compass", weights=counts, covariates={"site": ["a"] * 36}, **declared)
+    finely = directions[:, None] + np.linspace(-5, 5, 4001)
+    sector = np.round(finely / 360 * bins).astype(int) % bins
+    expected = np.bincount(sector.ravel(), np.repeat(counts, 4001)) / 4001 / counts.sum()
+    for ax in (cj.plots.wind_rose(data, "site", bins=bins), cj.plots.rose(data, bins=bins)):
+        (petals,) = ax.containers
+        assert petals[0].get_x() == pytest.approx(-TAU / bins / 2)
+        np.testing.assert_allclose(areas(petals), expected, atol=1e-4)
 
 
 def test_a_heat_map_has_a_row_a_day_and_wraps_from_sunday_to_monday():
