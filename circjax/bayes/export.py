@@ -59,4 +59,8 @@ def to_arviz(posterior: Chains) -> Any:
         "observed_data": {"y": observed},
         "sample_stats": posterior.stats,
     }
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups)
+    # ArviZ 1 keeps the draws in a tree, where a slash in a name would be a path.
+    groups["posterior"] = {name.replace("/", "\N{DIVISION SLASH}"): one for name, one in groups["posterior"].items()}
+    return arviz.from_dict(groups)
