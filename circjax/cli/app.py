@@ -1,12 +1,12 @@
 """The commands and their arguments."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from circjax import __version__
+from circjax.cli.cache import start as _start_jax
 from circjax.cli.options import (
     CommandWithShares,
     DataOptions,
@@ -26,21 +26,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _start_jax() -> None:
-    """Keep compiled fits in the user's cache folder, unless JAX has been told of another or it cannot be written."""
-    import jax
-    import platformdirs
-
-    folder = platformdirs.user_cache_path("circjax") / "jax"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _version(asked: bool) -> None:
@@ -95,9 +80,12 @@ def fit(
     if along is not None and output.plot is None and handover.report is None:
         raise typer.BadParameter("--along says how to draw a figure. Add --plot FILE.")
     _start_jax()
+    from circjax.cli.effort_log import with_log_columns
     from circjax.cli.fitting import Request
 
-    request = Request(data, model, questions, output, handover, seed or 0, level, along, context.obj or ())
+    request = Request(
+        with_log_columns(data), model, questions, output, handover, seed or 0, level, along, context.obj or ()
+    )
     if bayes:
         request.posterior()
     else:

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import circjax as cj
 from circjax.cli import inputs
+from circjax.cli.effort_log import with_log_columns
 from circjax.cli.options import DataOptions, OutputOptions
 from circjax.cli.outcomes import Outcome, Results
-from circjax.cli.targets import check_target
+from circjax.cli.targets import check_targets
 from circjax.data.reports import Report, number
 from circjax.data.sample import Sample
 from circjax.nonparametric.effort import effort_note
@@ -24,7 +25,7 @@ def _run(
     output: OutputOptions,
     comparison: Callable[[], list[str]] = list,
 ) -> None:
-    check_target(output.plot)
+    check_targets({"--plot": output.plot}, (options.file, options.effort_file))
     results = Results.of(analyse, data, options)
     results.show(output, [] if output.json else comparison())
     results.exit()
@@ -40,12 +41,14 @@ def npmle(data: DataOptions, output: OutputOptions, closed: str, bins: int | Non
             notes=effort_note(sample),
         )
 
+    data = with_log_columns(data)
     _run(analyse, inputs.load(data), data, output)
 
 
 def describe(data: DataOptions, output: OutputOptions, tested: bool) -> None:
     from circjax.cli.classical import Tests
 
+    data = with_log_columns(data)
     everything = inputs.load(data)
 
     @cache

@@ -10,7 +10,7 @@ import numpy as np
 
 import circjax as cj
 from circjax.cli.figures import write
-from circjax.cli.targets import check_target
+from circjax.cli.targets import check_targets
 from circjax.data.reports import Report
 from circjax.plots.frames import add_axes
 
@@ -24,7 +24,7 @@ _INTRODUCTION = (
 
 
 def run(plot: Path) -> None:
-    check_target(plot)
+    check_targets({"--plot": plot})
     print(textwrap.fill(_INTRODUCTION, 100), end="\n\n", flush=True)
     wind = cj.datasets.nyc_wind()
     direction, date = wind.covariates["morning"], wind.covariates["date"]

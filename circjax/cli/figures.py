@@ -9,10 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from circjax.cli.targets import writing
+from circjax.cli.targets import save
 from circjax.errors import DataWarning, warn
 from circjax.plots.frames import add_axes, is_polar, name_values, plain
 from circjax.plots.layers import curves_on, legend
+from circjax.plots.records import SINGLE_ROWS
 
 _MOST_PANELS = 24
 # More curves than this, with their bands, hide each other.
@@ -39,11 +40,20 @@ def write(figure: Any, path: Path) -> None:
     """Save a figure, and close it."""
     import matplotlib.pyplot as plt
 
-    try:
-        with writing(path, "--plot"):
-            figure.savefig(path, dpi=150)
-    finally:
-        plt.close(figure)
+    stream = io.BytesIO()
+    figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
+    plt.close(figure)
+    save(path, "--plot", stream.getvalue())
+
+
+def remove_rows(figure: Any) -> None:
+    """Take out every point and line that stands for a single row."""
+    for ax in figure.axes:
+        for artist in ax.findobj(lambda artist: artist.get_gid() == SINGLE_ROWS):
+            artist.remove()
+        if ax.get_legend() is not None:
+            ax.get_legend().remove()
+            legend(ax)
 
 
 def as_svg(figure: Any) -> bytes:
@@ -79,8 +89,6 @@ def _side_by_side(panels: dict[str, Callable[..., Any]], polar: bool | None) -> 
     import matplotlib.pyplot as plt
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    if len(panels) > _MOST_PANELS:
-        warn(f"The figure shows the first {_MOST_PANELS} of {len(panels)} groups.", DataWarning)
     shown = list(panels.items())[:_MOST_PANELS]
     columns = min(len(shown), 2 if len(shown) in (2, 4) else 3)
     rows = math.ceil(len(shown) / columns)
@@ -91,6 +99,9 @@ def _side_by_side(panels: dict[str, Callable[..., Any]], polar: bool | None) -> 
         ax = draw(None if figure is None else add_axes(figure, bool(polar), rows, columns, number))
         ax.set_title(": ".join(filter(None, (plain(title), ax.get_title()))), color=ax.title.get_color())
         axes.append(ax)
+    if figure is not None and len(panels) > len(shown):
+        figure.suptitle(f"The first {len(shown)} of {len(panels)} groups")
+        warn(f"The figure has room for {len(shown)} of {len(panels)} groups. Choose others with --where.", DataWarning)
     densities = [ax for ax in axes if ax.get_ylabel().startswith("density") or (is_polar(ax) and ax.get_ylim()[0] == 0)]
     for ax in densities:
         ax.set_ylim(top=max(other.get_ylim()[1] for other in densities))  # one scale, to compare the groups

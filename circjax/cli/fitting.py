@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,17 +11,16 @@ import numpy as np
 
 import circjax as cj
 from circjax.cli import differences, inputs
-from circjax.cli.figures import as_svg
 from circjax.cli.located import write_located
 from circjax.cli.options import DataOptions, HandoverOptions, ModelOptions, OutputOptions, QuestionOptions
 from circjax.cli.outcomes import Outcome, Results
 from circjax.cli.page import Page
 from circjax.cli.plain_words import Words
 from circjax.cli.questions import Answers, read_questions
-from circjax.cli.targets import check_target
+from circjax.cli.targets import check_targets
 from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
-from circjax.errors import CircjaxWarning, ModelError
+from circjax.errors import CircjaxWarning, ModelError, held_warnings, warn
 from circjax.fitting.drawn_curves import check_along
 from circjax.fitting.reporting import (
     curve_quantities,
@@ -90,7 +88,7 @@ class Request(NamedTuple):
         """The model, once it is known that it can be drawn as asked: a fit may take minutes."""
         model = inputs.model_from(self.model, sample, self.data.numbers)
         if self.along is not None:
-            with warnings.catch_warnings(action="ignore", category=CircjaxWarning):  # the fit gives them again
+            with held_warnings():  # the fit gives them again
                 check_along(model.bind(sample)[0], self.along, None)
         return model
 
@@ -110,35 +108,41 @@ class Request(NamedTuple):
 
     def _run(self, analyse: Callable[[Sample], Outcome]) -> None:
         report, locate = self.handover.report, self.handover.locate
-        for flag, path in {"--plot": self.output.plot, "--report": report, "--locate": locate}.items():
-            check_target(path, flag, (self.data.file, self.data.effort_file))
-        with _overheard() as warned:
+        targets = {"--plot": self.output.plot, "--report": report, "--locate": locate}
+        sources = self.data.file, self.data.effort_file
+        check_targets(targets, sources)
+        with _overheard() as of_reading:
             data = inputs.load(self.data, self.model)
+        with _overheard() as of_fitting:
             results = _with_differences(Results.of(analyse, data, self.data))
         results.show(self.output)
-        if locate is not None:
+        if locate is not None and results.may_write(locate):
             fits = {name: outcome.fitted for name, outcome in results.sound.items()}
             write_located(locate, data, self.data.by, fits, self.handover.locate_level or 0.8)
-        if report is not None:
-            page = Page(data, self.data, results, Words(data.unit, self.level), warned, self.command)
-            page.write(report, as_svg(results.figure(self.output.polar)))
+        if report is not None and results.may_write(report):
+            page = Page(
+                data,
+                self.data,
+                results,
+                Words(data.unit, self.level),
+                warnings=[str(warning) for warning in (*of_reading, *of_fitting)],
+                command=self.command,
+                paths=[path for path in (*sources, *targets.values()) if path is not None],
+                has_rows=self.handover.report_rows,
+            )
+            page.write(report, results.figure(self.output.polar))
         results.exit()
 
 
 @contextlib.contextmanager
-def _overheard() -> Iterator[list[str]]:
-    """The warnings that are shown meanwhile."""
-    heard, show = list[str](), warnings.showwarning
-
-    def show_and_keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        heard.extend([str(message)] * issubclass(category, CircjaxWarning))
-        show(message, category, *where, **more)
-
-    warnings.showwarning = show_and_keep  # type: ignore[assignment]
+def _overheard() -> Iterator[list[CircjaxWarning]]:
+    """The warnings that are given meanwhile. They are shown at the end."""
     try:
-        yield heard
+        with held_warnings() as heard:
+            yield heard
     finally:
-        warnings.showwarning = show
+        for warning in heard:
+            warn(str(warning), type(warning))
 
 
 def _with_differences(results: Results) -> Results:

@@ -15,7 +15,7 @@ from circjax.cli.options import UNITS, DataOptions, ModelOptions
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
 from circjax.distributions.families import family_named
-from circjax.errors import DataError, DataWarning, ModelError, warn
+from circjax.errors import DataError, ModelError
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
 from circjax.models.links.linear import Linear
@@ -145,8 +145,6 @@ def group_labels(data: Sample, by: list[str]) -> np.ndarray:
 def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
     """The rows with each combination of labels, with the numbers in the labels in numerical order."""
     labels, named = group_labels(data, by), " and ".join(by)
-    if (labels == "").any():
-        warn(f"Rows with no {named} are in no group: {(labels == '').sum()} of them.", DataWarning)
     names = sorted(set(labels) - {""}, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
     if not 0 < len(names) <= MOST_GROUPS:
         raise DataError(f"--by {named} makes {len(names)} groups, and the limit is 1 to {MOST_GROUPS}. Choose another.")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from circjax.cli.inputs import ROW, group_labels
-from circjax.cli.targets import writing
+from circjax.cli.targets import save
 from circjax.data.reports import spreadsheet_text
 from circjax.data.sample import Sample
 from circjax.fitting.single_rows import COLUMNS
@@ -51,7 +51,6 @@ def write_located(path: Path, data: Sample, by: list[str] | None, fits: Mapping[
         table[title] = pd.Series(list(map(spreadsheet_text, texts)), table.index[is_known], object)
     if by:
         table.insert(0, "group", list(map(spreadsheet_text, group_labels(data, by))))
-    with writing(path, "--locate"):
-        # The mark at its start has spreadsheets read a degree sign rightly.
-        encoding = "utf-8" if table.astype(str).map(lambda cell: str(cell).isascii()).all(axis=None) else "utf-8-sig"
-        table.to_csv(path, index_label="row", float_format="%.8g", encoding=encoding, lineterminator="\n")
+    text = table.to_csv(index_label="row", float_format="%.8g", lineterminator="\n")
+    # The mark at its start has spreadsheets read a degree sign rightly.
+    save(path, "--locate", text.encode("utf-8" if text.isascii() else "utf-8-sig"))

@@ -72,7 +72,8 @@ class DataOptions:
     effort_start: Annotated[str | None, data_option("The log's starts; by default start, or as --start.", "COL")] = None
     effort_end: Annotated[str | None, data_option("Its ends.", "COL")] = None
     effort_by: Annotated[
-        list[str] | None, data_option("Match rows to the log on this; by default on all shared columns.", "COL")
+        list[str] | None,
+        data_option("Match rows to the log on COL, COL=ITS_COL or none; by default on shared ones.", "COL"),
     ] = None
     sun: Annotated[
         tuple[str, str] | None,
@@ -170,6 +171,9 @@ class OutputOptions:
 @dataclasses.dataclass
 class HandoverOptions:
     report: Annotated[Path | None, output_option("Write one page to hand over.", "FILE.html", dir_okay=False)] = None
+    report_rows: Annotated[
+        bool, output_option("Let that page show single rows, in its text and its figure.", None, "--report-rows")
+    ] = False
     locate: Annotated[
         Path | None, output_option("Write where in its arc each row's value lay.", "FILE.csv", dir_okay=False)
     ] = None
@@ -178,6 +182,8 @@ class HandoverOptions:
     )
 
     def __post_init__(self) -> None:
+        if self.report_rows and self.report is None:
+            raise typer.BadParameter("--report-rows is for the page of --report. Add --report FILE.html.")
         if self.locate_level is not None and self.locate is None:
             raise typer.BadParameter("--locate-level is for the arcs of --locate. Add --locate FILE.csv.")
 

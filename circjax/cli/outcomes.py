@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import json
-import warnings
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import typer
 
 from circjax.cli import inputs
 from circjax.cli.differences import Difference
+from circjax.cli.effort_log import how_matched
 from circjax.cli.figures import figure_of, write
 from circjax.cli.flags import as_flags
 from circjax.cli.options import DataOptions, OutputOptions
 from circjax.cli.questions import Answers
-from circjax.data.reports import Report, window_note
+from circjax.data.reports import Report, printable, window_note
 from circjax.data.sample import Sample, has_given_effort
-from circjax.errors import CircjaxError, FitWarning, warn
+from circjax.errors import CircjaxError, held_warnings, warn
 
 NO_END = "had no end, and so counted as exact"
 
@@ -47,6 +49,8 @@ class Results(NamedTuple):
     """Between the groups."""
     notes: Sequence[str] = ()
     """What to say of those."""
+    reading: Sequence[str] = ()
+    """What the summary says of the log of effort, and of rows in no group."""
 
     @classmethod
     def of(cls, analyse: Callable[[Sample], Outcome], data: Sample, options: DataOptions) -> Results:
@@ -54,7 +58,7 @@ class Results(NamedTuple):
         outcomes: dict[str, Outcome | CircjaxError] = {}
         by, parts = (", ".join(options.by), inputs.groups(data, options.by)) if options.by else (None, {"": data})
         for name, part in parts.items():
-            with warnings.catch_warnings(record=True) as caught:
+            with held_warnings() as caught:
                 try:
                     outcomes[name] = analyse(part)
                 except CircjaxError as error:
@@ -62,10 +66,13 @@ class Results(NamedTuple):
                         raise
                     outcomes[name] = error
             for warning in caught:
-                warn(f"{by} {name!r}: {warning.message}" if by else str(warning.message), FitWarning)
+                warn(f"{by} {name!r}: {warning}" if by else str(warning), type(warning))
         if not any(isinstance(outcome, Outcome) for outcome in outcomes.values()):
             raise CircjaxError(f"No group could be analysed. For the first: {next(iter(outcomes.values()))}")
-        return cls(options, parts, outcomes)
+        reading = how_matched(options)
+        if ungrouped := len(data) - sum(map(len, parts.values())):
+            reading.append(f"Rows with no {by} are in no group: {ungrouped:,} of them.")
+        return cls(options, parts, outcomes, reading=reading)
 
     @property
     def done(self) -> dict[str, Outcome]:
@@ -77,7 +84,8 @@ class Results(NamedTuple):
 
     @property
     def report(self) -> Report:
-        return self._one_table() if self.options.by else self.done[""].report
+        report = self._one_table() if self.options.by else self.done[""].report
+        return Report.of([*report.heading, *self.reading], report.header, report.rows, report.notes)
 
     def _one_table(self) -> Report:
         rows, first, by = [], next(iter(self.done.values())).report, ", ".join(self.options.by or ())
@@ -102,9 +110,8 @@ class Results(NamedTuple):
             notes += [f"{name}: {line}" if j == 0 else line for j, line in enumerate(outcome.terms)]
         one = next(iter(self.parts.values()))
         heading = [f"{first.caption}, by {by}", *window_note(one)]
-        heading += [
-            f"Allowing for the effort in {self.options.effort_file or self.options.effort}."
-        ] * has_given_effort(one)
+        if has_given_effort(one) and self.options.effort:
+            heading.append(f"Allowing for the effort in {self.options.effort}.")
         gaps = [("difference" * (j == 0), "", "", *each.row(one.unit)) for j, each in enumerate(self.differences)]
         return Report.of(heading, [by, "n", "dropped", *first.header, ""], rows, notes).extended(gaps, self.notes)
 
@@ -118,13 +125,22 @@ class Results(NamedTuple):
                 name: o.as_dict if isinstance(o, Outcome) else {"converged": False, "error": as_flags(str(o))}
                 for name, o in self.outcomes.items()
             }
+            for line in self.reading:
+                print(f"Note: {printable(line)}", file=sys.stderr)
             print(json.dumps(dicts if self.options.by else dicts[""], indent=2, allow_nan=False))
         else:
             report = self.report
             heading, notes = map(as_flags, report.heading[1:]), map(as_flags, [*report.notes, *further_lines])
             print(Report.of([report.caption, *heading], report.header, report.rows, list(notes)))
-        if output.plot is not None:
+        if output.plot is not None and self.may_write(output.plot):
             write(self.figure(output.polar), output.plot)
+
+    def may_write(self, path: Path) -> bool:
+        """A run in which every fit failed replaces no earlier file, and says so."""
+        if self.sound or not path.exists():
+            return True
+        print(f"The fit failed, so {path} was left as it was.", file=sys.stderr)
+        return False
 
     def exit(self) -> None:
         if len(self.sound) < len(self.outcomes):

@@ -1,28 +1,34 @@
-"""`--report`: one page to hand over, which needs no other file and prints well. All text in it is escaped."""
+"""`--report`: one page to hand over, which needs no other file and prints well. All text in it is escaped.
+
+Its readers may have no right to the data. So it names no folder, and shows no single row unless it is asked to.
+"""
 
 from __future__ import annotations
 
 import base64
 import html
+import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from circjax import __version__
 from circjax.cli.differences import Difference
+from circjax.cli.figures import as_svg, remove_rows
 from circjax.cli.flags import as_flags
 from circjax.cli.inputs import ROW
 from circjax.cli.options import DataOptions
 from circjax.cli.outcomes import NO_END, Outcome, Results
 from circjax.cli.plain_words import Words
-from circjax.cli.targets import writing
+from circjax.cli.targets import save
 from circjax.data.reports import Report, printable
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError
 from circjax.hypotheses.goodness import goodness_of_fit
 
 _ROWS_SHOWN = 5
+_NAMES_A_ROW = re.compile(r"\brows? \d", re.IGNORECASE)
 # Past this many curves, only the answers to the questions are put into words.
 _MOST_OUTLINED = 6
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -57,7 +63,6 @@ _READING = {
     "sun": "They were moved to sun time, for the latitude and longitude {}.",
     "clusters": "Rows that share their {} were not taken as independent.",
     "effort": "The effort in {} was allowed for.",
-    "effort_file": "The times of watching in {} were allowed for.",
 }
 
 
@@ -108,25 +113,29 @@ class Page(NamedTuple):
     words: Words
     warnings: Sequence[str]
     command: Sequence[str]
+    paths: Sequence[Path]
+    """The files that the command names."""
+    has_rows: bool
 
-    def write(self, path: Path, figure: bytes) -> None:
-        """`figure` is an SVG file."""
+    def write(self, path: Path, figure: Any) -> None:
+        if not self.has_rows:
+            remove_rows(figure)
         title = f"{self.options.file.name}: {self.options.start}" + f" to {self.options.end}" * bool(self.options.end)
-        source = f"data:image/svg+xml;base64,{base64.b64encode(figure).decode()}"
-        image = f'<img alt="The fitted curve over the records" src="{source}">'
-        caption = "The fit, with its 95% band shaded, over the records."
+        source = f"data:image/svg+xml;base64,{base64.b64encode(as_svg(figure)).decode()}"
+        image = f'<img alt="The fitted curve" src="{source}">'
+        caption = "The fit, with its 95% band shaded."
         body = [
             _text("h1", title),
             *self._answer(),
-            _markup("figure", [image, _text("figcaption", caption)]),
+            _markup("figure", [image, _text("figcaption", caption)]) if self.results.sound or self.has_rows else "",
             _text("h2", "Checks"),
-            _list(dict.fromkeys(self._checks())),
+            _list(dict.fromkeys(map(self._discreet, self._checks()))),
             _text("h2", "How the rows were read"),
             *self._reading(),
             _text("h2", "Estimates"),
             *_estimates(self.results.report),
             _text("h2", "To make this page again"),
-            _text("pre", shlex.join(["circjax", *self.command])),
+            _text("pre", shlex.join(["circjax", *map(self._base_name, self.command)])),
             _text("p", f"Made by circjax {__version__}.", "small"),
         ]
         head = [
@@ -135,10 +144,23 @@ class Page(NamedTuple):
             _text("title", title),
             _markup("style", [_STYLE]),
         ]
-        with writing(path, "--report"):
-            path.write_text(
-                f'<!doctype html>\n<html lang="en">{_markup("head", head)}{_markup("body", body)}</html>\n', "utf-8"
-            )
+        page = f'<!doctype html>\n<html lang="en">{_markup("head", head)}{_markup("body", body)}</html>\n'
+        save(path, "--report", page.encode())
+
+    def _base_name(self, word: str) -> str:
+        """A word of the command, without its folder if it is a file: `FILE` or `--flag=FILE`."""
+        flag, _, value = word.partition("=")
+        if flag.startswith("--") and Path(value) in self.paths:
+            return f"{flag}={Path(value).name}"
+        return Path(word).name if Path(word) in self.paths else word
+
+    def _discreet(self, message: str) -> str:
+        """A message without folders, or a stand-in for one that may quote a row."""
+        for path in sorted(self.paths, key=lambda path: -len(str(path))):
+            message = message.replace(str(path), path.name)
+        if _NAMES_A_ROW.search(message) and not self.has_rows:
+            return "There was a message about single rows. The command prints it, and --report-rows puts it here."
+        return message
 
     def _answer(self) -> Iterator[str]:
         sound = self.results.sound
@@ -202,10 +224,11 @@ class Page(NamedTuple):
         lines += [f"{counts[kind]:,} {words}." for kind, words in reasons.items() if counts[kind]]
         for name, sentence in _READING.items():
             if (given := getattr(self.options, name)) is not None:
-                given = given.name if isinstance(given, Path) else given
                 lines.append(sentence.format(" and ".join(given) if isinstance(given, list | tuple) else given))
-        yield _list(lines)
-        yield _table(("row of the file", "was read as"), map(self._as_read, range(min(len(self.data), _ROWS_SHOWN))))
+        yield _list([*lines, *self.results.reading])
+        if self.has_rows:
+            first = range(min(len(self.data), _ROWS_SHOWN))
+            yield _table(("row of the file", "was read as"), map(self._as_read, first))
 
     def _as_read(self, row: int) -> tuple[str, str]:
         data, unit = self.data, self.data.unit

@@ -13,7 +13,7 @@ from circjax.errors import DataError, suggest
 from circjax.numerics.angles import resultant, signed
 from circjax.plots.frames import ACCENT, DATA, MODEL, in_words, label_axis, new_axes, plain
 from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, curves_on, legend, pick_color, pick_label
-from circjax.plots.records import evenly_chosen
+from circjax.plots.records import SINGLE_ROWS, evenly_chosen
 from circjax.units import UnitLike, as_unit
 
 if TYPE_CHECKING:
@@ -51,10 +51,12 @@ def regression(
     color, label = pick_color(ax, color), plain(pick_label(ax, label))
     low = ax.get_ylim()[0] if curves_on(ax) else response.unit.lowest or _quiet_seam(shown)
     wide, alpha = shown.width > period / 16, float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.7))
-    ax.plot(x[~wide], low + (shown.midpoint[~wide] - low) % period, "o", ms=4, color=color, alpha=alpha, mew=0)
+    middles = low + (shown.midpoint[~wide] - low) % period
+    ax.plot(x[~wide], middles, "o", ms=4, color=color, alpha=alpha, mew=0, gid=SINGLE_ROWS)
     for shift in period * np.arange(-2, 1):
         starts = shown.start[wide] + shift
-        ax.vlines(x[wide], starts, starts + np.minimum(shown.width[wide], period), color, alpha=alpha / 2)
+        ends = starts + np.minimum(shown.width[wide], period)
+        ax.vlines(x[wide], starts, ends, color, alpha=alpha / 2, gid=SINGLE_ROWS)
     at, turn = np.asarray(at, float), np.floor((curve - low) / period)
     below, above = _reach(curve, band, period)
     for own in np.unique(np.concatenate([turn[known] + step for step in (0, -1, 1)])):

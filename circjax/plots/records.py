@@ -16,6 +16,9 @@ from circjax.plots.rates import distinct_efforts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+SINGLE_ROWS = "single-rows"
+"""The `gid` of whatever shows rows one by one, by which it can be taken out of a figure that is handed over."""
+
 
 def evenly_chosen(data: Sample, most: int) -> np.ndarray:
     """Up to `most` row numbers, at equal steps through the weight that has a direction. A heavy row repeats."""
@@ -56,6 +59,7 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
             "o",
             ms=1.5 + size,
             color=ACCENT,
+            gid=SINGLE_ROWS,
             label="exact" + note * bool(exact.all()),
         )
     lines = [
@@ -68,7 +72,7 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
         for shift in ((0.0,) if is_polar(ax) else (0.0, data.period))
     ]
     if lines:
-        ax.add_collection(LineCollection(lines, colors=MODEL, linewidths=size, label=f"arcs{note}"))
+        ax.add_collection(LineCollection(lines, colors=MODEL, linewidths=size, label=f"arcs{note}", gid=SINGLE_ROWS))
     ax.set_ylim(0.3 if is_polar(ax) else 0.95, 2.05)
     ax.set_yticks([])
     return windows(data, ax)

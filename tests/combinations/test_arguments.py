@@ -278,6 +278,7 @@ FLAGS = {
     "--mixture-weight": ("--components 2", "", "--mixture-weight ~C(side)"),
     "--along": ("--kappa ~x --plot figure.png", "", "--along x"),
     "--report": ("", "", "--report page.html"),
+    "--report-rows": ("--report page.html", "", "--report-rows"),
     "--locate": ("", "", "--locate located.csv"),
     "--locate-level": ("--width long --locate located.csv", "", "--locate-level 0.5"),
     "--components": ("", "", "--components 2"),
