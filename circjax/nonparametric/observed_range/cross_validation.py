@@ -24,7 +24,8 @@ def bandwidth(lower: Any, upper: Any = None, *, grid: Any = None) -> np.ndarray:
     """The kernel's standard deviation along each coordinate, by the leave-one-out score (section 5).
 
     The search covers 0.01 to 10 times the normal reference rule, and prefers a minimum inside that range:
-    with tied values the score can fall without limit as the bandwidth shrinks. Ending on an edge warns.
+    with tied values the score can fall without limit as the bandwidth shrinks. With no minimum inside,
+    the reference rule itself is used, with a warning.
 
     Args:
         lower, upper, grid: As for `cell_weights`.
@@ -62,9 +63,10 @@ def choose_bandwidth(boxes: Boxes, layout: Layout) -> np.ndarray:
     if on_edge.size:
         warn(
             f"The leave-one-out score has no minimum in the range searched for coordinate {on_edge[0]}, as "
-            "happens with many tied values. The edge of the range was used: choose bandwidth= yourself.",
+            "happens with many tied values. The normal reference rule was used. For another, give bandwidth=.",
             FitWarning,
         )
+        best[on_edge] = 0.0
     return reference * np.exp(best)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammaln, xlogy
 
-from circjax.errors import DataError, FitWarning, warn
+from circjax.errors import DataError
 from circjax.nonparametric.observed_range.completions import loglik_from_cost, maximise_free
 from circjax.nonparametric.observed_range.log_series import log_sum
 
@@ -117,7 +117,7 @@ def _maximise_listed(tables: np.ndarray) -> tuple[np.ndarray, float]:
         if np.abs(np.exp(log_p) - previous).max() < 1e-11:
             break
     else:
-        warn("The probabilities had not settled when the search ended. Compare method='normalised'.", FitWarning)
+        raise DataError("The search for the exact maximum did not settle. Use method='normalised'.")
     p = np.where(log_p < 5 - _LOGIT_BOUND, 0.0, np.exp(log_p))
     p /= p.sum()
     return p, min(log_sum(log_multinomial(tables, p)), 0.0)

@@ -55,6 +55,14 @@ def test_exact_maximum_matches_brute_force(counts, undecided):
     np.testing.assert_allclose(result.probabilities, p, atol=1e-5)
 
 
+def test_a_search_that_does_not_settle_is_refused_with_a_remedy_that_works(monkeypatch):
+    monkeypatch.setattr("circjax.nonparametric.observed_range.groups._MAX_SWEEPS", 1)
+    given = [3, 5, 9], {(0, 1): 4, (1, 2): 3}
+    with pytest.raises(cj.DataError, match="method='normalised'"):
+        multinomial(*given)
+    assert multinomial(*given, method="normalised").probabilities.sum() == pytest.approx(1)
+
+
 def test_a_category_that_can_explain_every_trial_takes_all_the_probability():
     result = multinomial([0, 5, 0], {(0, 1): 4, (1, 2): 3})
     assert result.probabilities.tolist() == [0, 1, 0]

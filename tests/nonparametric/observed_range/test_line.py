@@ -189,9 +189,10 @@ def test_bandwidth_follows_each_coordinates_unit():
     np.testing.assert_allclose(rescaled, orng.bandwidth(lower, upper) * scale, rtol=1e-6)
 
 
-def test_bandwidth_warns_when_ties_leave_no_minimum():
+def test_bandwidth_is_the_reference_rule_when_ties_leave_no_minimum():
     with pytest.warns(cj.FitWarning, match="tied values"):
-        orng.bandwidth([1, 2, 3] * 30)
+        found = orng.bandwidth([1, 2, 3] * 30)
+    assert found == pytest.approx(np.std([1, 2, 3]) * 90 ** (-1 / 5), rel=0.01)
 
 
 @pytest.mark.parametrize(
