@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.models.charts import Frame, ceilings, charts_of, under_ceilings
+from circjax.models.charts import Frame, Plane, ceilings, charts_of, under_ceilings
 from circjax.models.links.predictors import Predictor
 from circjax.models.parameters import Params
 from circjax.models.structure import Structure
@@ -150,6 +150,15 @@ class Coordinates:
         charted = [value for chart in self.charts for value in chart.origin(frame, self.structure.fixed)]
         origin = jnp.pad(jnp.array(charted, anchor.dtype), (0, self.size - self.chart_size))
         return origin if (idle := self.idle(anchor)) is None else jnp.where(idle, 0.0, origin)
+
+    def extents(self, x: jax.Array) -> jax.Array:
+        """How far out each coordinate lies. Both of a plane's lie as far as its point, whichever way the axes run."""
+        extents, first = jnp.abs(x), 0
+        for chart in self.charts:
+            if isinstance(chart, Plane):
+                extents = extents.at[first + 1].max(extents[first])
+            first += chart.size
+        return extents
 
     def idle(self, anchor: jax.Array) -> jax.Array | None:
         """Which coordinates have no effect, as their parameters are held; or None if it is known that none is."""

@@ -42,7 +42,13 @@ def negated(flag: Flags) -> Flags:
 
 def largest_concentration(like: Floats) -> float:
     """Beyond this a kappa is infinite, as far as this precision can tell."""
-    return 1e12 if like.dtype == np.float64 else 1e6
+    return 1e12 if like.dtype == np.float64 else 1e9
+
+
+def least_variance(like: Floats, parameter: Parameter) -> float:
+    """The `circular_variance` below which a peak is a point. A bounded concentration also runs out of digits."""
+    rounding = 0.0 if math.isinf(parameter.high) else 8 * float(np.finfo(like.dtype).eps)
+    return max(0.5 / largest_concentration(like), rounding)
 
 
 def circular_variance(parameter: Parameter, value: Floats) -> Floats:
@@ -153,7 +159,7 @@ def signs_of_divergence(structure: Structure, params: Params, frame: Frame, rows
         *(peak_is_a_point(structure, params, k) & is_free_to_narrow for k in range(len(structure.components))),
     ]
     for p in unbounded(structure):
-        is_at_top = circular_variance(p, params[p.name]) < 0.5 / largest_concentration(params[p.name])
+        is_at_top = circular_variance(p, params[p.name]) < least_variance(params[p.name], p)
         signs.append(is_at_top & negated(frame.holds(p)))
     majorities = []
     for term in structure.terms:

@@ -274,9 +274,8 @@ class _Examination:
             component, value = p.component or 0, self.here[p.name]
             variance = degeneracy.circular_variance(p, value)
             # With one peak and no common point there is a maximum, however sharp, unless the run was stopped.
-            is_at_top = (variance < 500 / degeneracy.largest_concentration(value)) & (
-                optimum.diverged | (not degeneracy.has_one_peak(structure))
-            )
+            near_top = max(500 / degeneracy.largest_concentration(value), 8 * degeneracy.least_variance(value, p))
+            is_at_top = (variance < near_top) & (optimum.diverged | (not degeneracy.has_one_peak(structure)))
             # Along a curved valley the Newton step can stall while the likelihood is all but flat in a high value.
             error = optimum.fraction_errors[..., self.position[p.name]] * p.link_slope(value)
             is_lost = self.is_settled & (error > _LOST) & (variance < 0.15)

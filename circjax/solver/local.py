@@ -87,7 +87,7 @@ class Optimum(NamedTuple):
         # At a stationary point the delta method carries the information over exactly.
         changes = jnp.column_stack([step[:named], curvature.factor])
         (values, fractions), moved = jax.vmap(carried_over, 1, (None, -1))(changes)
-        bend, quadratic = abs(curvature.diagonal) * stride(x) ** 2, None
+        bend, quadratic = abs(curvature.diagonal) * stride(coordinates.extents(x)) ** 2, None
         if job.setting is not None and isinstance(best.curvature, ArrowCurvature):
             jacobian = jax.jacfwd(lambda x: coordinates.vectors(x, anchor)[0])(x)
             roughness = coordinates.structure.roughness_matrix.T

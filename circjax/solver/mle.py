@@ -18,6 +18,7 @@ from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, Integers, broadcasting, fresh, namespace
 from circjax.numerics.programs import program
+from circjax.solver.centring import Centred
 from circjax.solver.estimate import Estimate
 from circjax.solver.implicit import differentiable
 from circjax.solver.local import Method
@@ -63,13 +64,17 @@ def mle(
     chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
-    structure = fresh(bound.structure)
-    inputs = Rows.of(data), whitening_of(structure), precheck(structure, data)
+    centred = Centred.of(fresh(bound.structure), data)
+    structure, data = centred.structure, centred.data
+    refusal = precheck(structure, data)
+    if centred.is_lost:
+        refusal = jnp.where(refusal == 0, int(Status.SINGULAR), refusal)
+    inputs = Rows.of(data), whitening_of(structure), refusal
 
     def search(structure: Structure, *, start: Floats | None = None) -> Estimate:
         return _estimate(structure, *inputs, start, method=chosen, effort=effort)
 
-    return allowing_for_clusters(structure, search(structure), data, search)
+    return centred.restored(allowing_for_clusters(structure, search(structure), data, search))
 
 
 def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
