@@ -14,6 +14,7 @@ from circjax.cli.options import (
     ModelOptions,
     OutputOptions,
     QuestionOptions,
+    SamplerOptions,
     model_option,
     output_option,
     with_option_groups,
@@ -61,7 +62,9 @@ def fit(
     questions: QuestionOptions,
     output: OutputOptions,
     handover: HandoverOptions,
+    sampler: SamplerOptions,
     method: Annotated[Literal["direct", "em"] | None, model_option("How to maximise.")] = None,
+    starts: Annotated[int | None, model_option("Search from at least this many starting values.", "N", min=1)] = None,
     bayes: Annotated[bool, model_option("Sample the posterior instead.", None, "--bayes")] = False,
     seed: Annotated[int | None, model_option("For --bayes or the bootstrap; 0 by default.", "N", min=0)] = None,
     sandwich: Annotated[bool, output_option("Use the sandwich covariance.", None, "--sandwich")] = False,
@@ -70,10 +73,12 @@ def fit(
     along: Annotated[str | None, output_option("Draw how the fit changes with this covariate.", "COL")] = None,
 ) -> None:
     """Fit a model by maximum likelihood, or sample its posterior."""
-    if bayes and (method or sandwich or interval != "wald"):
+    if bayes and (method or starts or sandwich or interval != "wald"):
         raise typer.BadParameter(
-            "--method, --sandwich and --interval are for maximum likelihood. Drop them or --bayes."
+            "--method, --starts, --sandwich and --interval are for maximum likelihood. Drop them or --bayes."
         )
+    if sampler.given and not bayes:
+        raise typer.BadParameter("--draws, --warmup and --target-accept are for the posterior. Add --bayes.")
     if seed is not None and not bayes and interval != "bootstrap":
         raise typer.BadParameter("--seed is for --bayes or --interval bootstrap. Nothing else is random.")
     output.check_drawn(handover.report is not None)
@@ -87,9 +92,9 @@ def fit(
         with_log_columns(data), model, questions, output, handover, seed or 0, level, along, context.obj or ()
     )
     if bayes:
-        request.posterior()
+        request.posterior(sampler.given)
     else:
-        request.fit(method, sandwich, interval)
+        request.fit(method, starts, sandwich, interval)
 
 
 @app.command()

@@ -46,7 +46,7 @@ class Request(NamedTuple):
     along: str | None
     command: Sequence[str]
 
-    def fit(self, method: str | None, sandwich: bool, interval: str) -> None:
+    def fit(self, method: str | None, starts: int | None, sandwich: bool, interval: str) -> None:
         asked, level, seed = read_questions(self.questions, self.data), self.level, self.seed
 
         def analyse(sample: Sample) -> Outcome:
@@ -55,7 +55,8 @@ class Request(NamedTuple):
                 raise ModelError(
                     f"--interval {interval} is for parameters, and a smooth curve shows none. Leave it out."
                 )
-            found = cj.fit(sample, model, method=method, covariance="sandwich" if sandwich else "observed")
+            covariance = "sandwich" if sandwich else "observed"
+            found = cj.fit(sample, model, method=method, covariance=covariance, starts=starts)
             answerable = asked if found.status <= Status.MAX_STEPS else []
             answers, as_dict = Answers.of(found, answerable, level, interval), found.to_dict()
             if self.output.json:
@@ -71,11 +72,11 @@ class Request(NamedTuple):
 
         self._run(analyse)
 
-    def posterior(self) -> None:
+    def posterior(self, sampling: dict[str, Any]) -> None:
         asked, level = read_questions(self.questions, self.data), self.level
 
         def analyse(sample: Sample) -> Outcome:
-            draws = cj.posterior(sample, self._model_for(sample), seed=self.seed)
+            draws = cj.posterior(sample, self._model_for(sample), seed=self.seed, **sampling)
             answers = Answers.of(draws, asked, level)
             as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
             as_dict |= self._quantities(draws, as_dict, answers)

@@ -10,7 +10,7 @@ from circjax.distributions.families import FAMILY_FILES
 # The arguments whose flags have their names. Others, such as kappa=2, are as often statements as remedies.
 _ARGUMENTS = (
     *("unit", "start", "end", "width", "end_step", "weights", "window", "resolution", "calm", "calm_speed", "tz"),
-    *("calm_below", "sun"),
+    *("calm_below", "sun", "survey_weights", "watched", "starts", "draws", "warmup", "target_accept"),
     *("clusters", "effort", "where", "missing", "numbers", "date_order", "decimal", "delimiter", "encoding", "sheet"),
     *("family", "components", "harmonics", "penalty", "cycles", "along", "method", "closed", "bins", "level", "seed"),
 )
@@ -29,7 +29,20 @@ _PHRASES = [
         (rf"(?:spike=)?cj\.Spike\((?:at=)?({_NUMBER})\)", r"--spike \1"),
         (rf"(?:spike=)?cj\.Spike{_CALL}", "--spike"),
         (r"\bsun=\(latitude, longitude\)", "--sun LAT LON"),
+        (r"\bwatched=\(first, last\)", "--watched FIRST LAST"),
         (r"\bhalf_width=", "--spike-half-width "),
+        (r"\bnarrow half_width\b", "narrow --spike-half-width"),
+        (r"\bas a Spike\b", "with --spike"),
+        (r"\bfit\(\.\.\., starts=(\d+)\)", r"--starts \1"),
+        (r"\bRaise target_accept\b", "Raise --target-accept"),
+        (r"\bRaise warmup and draws\b", "Raise --warmup and --draws"),
+        (r"\bRaise draws\b", "Raise --draws"),
+        (r", use more informative priors,", ""),
+        (r"; or if you chose an optimiser, another learning rate or the default one", ""),
+        (r"\buse posterior or npmle\b", "use --bayes or circjax npmle"),
+        (r"\bUse npmle\b", "Use circjax npmle"),
+        (r"\bUse cj\.group_test, which fits one", "Use circjax fit --family smooth --shape '~ C(COL)'"),
+        (r"\bmethod='wald' or 'profile'", "--interval wald or --interval profile"),
         (r"""\bmethod=['"](wald|profile|bootstrap)['"]""", r"--interval \1"),
         (r"\b(mu|kappa|rho|shape)=('~[^'\n]*')", r"--\1 \2"),
         (r"\bweight=('~[^'\n]*')", r"--mixture-weight \1"),
@@ -37,7 +50,11 @@ _PHRASES = [
         (r"""\bcovariance=['"]sandwich['"]""", "--sandwich"),
         (r"\bcj\.posterior\b(?:\(\))?", "--bayes"),
         (r"\bcj\.(fit|npmle|describe)\b(?:\(\))?", r"circjax \1"),
-        (r"Give effort as a Sample of the arcs watched", "Give bins with --end or --width, or one --window for all"),
+        (
+            r"Give effort as a Sample of the arcs watched",
+            "Give bins with --end or --width, or else only an --effort-file",
+        ),
+        (r"\b([Uu]se) NaN if(?: it is)? missing", r"\1 an empty cell if it is missing"),
         (r"pass start=number - 1 and width=1", "pass --numbers ordinal"),
         (r" to Sample or read\b| when reading the file\b", ""),
         (r"\bread the file with\b", "pass"),
@@ -48,9 +65,12 @@ _PARTS = re.compile(
     "|".join(
         [
             # A quoted cell or column, the name of a model, and the pair of a --where are shown as they are.
-            rf"""(?P<kept>(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")(?!\w)|(?<![\w.])Model{_CALL}|No row has \S+)""",
+            rf"""(?P<kept>(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")(?!\w)|(?<![\w.])(?<!Use )Model{_CALL}|No row has \S+)""",
             rf"(?<![\w-])\w+=(?:{_VALUE}|\{{[^{{}}]*\}})? \((?P<spelled>--[^()]*)\)",
-            rf"(?:cj\.Model\(cj\.(?P<modelled>{_FAMILIES})\)|(?:family=)?cj\.(?P<family>{_FAMILIES})\b(?!\())",
+            rf"(?:cj\.Model\(cj\.|(?<=Use )Model\()(?P<modelled>{_FAMILIES})(?P<options>(?:, \w+=(?:{_SINGLE}))*)\)",
+            rf"(?:family=)?cj\.(?P<family>{_FAMILIES})\b(?!\()",
+            r"spike=\[(?P<spikes>[^\[\]]*)\]",
+            r"(?<![\w-])(?P<paired>where|missing)=\{(?P<pairs>[^{}]*)\}",
             *(f"(?:{pattern.pattern})" for pattern, _ in _PHRASES),
             rf"(?<![\w/.-])(?P<name>{'|'.join(_ARGUMENTS)})=(?P<value>{_VALUE}|\.\.\.|(?![\w=]))",
         ]
@@ -71,15 +91,26 @@ def _reworded(found: re.Match[str]) -> str:
     if found["kept"] or found["spelled"]:
         return found["kept"] or found["spelled"]
     if family := found["modelled"] or found["family"]:
-        return "--family " + FAMILY_FILES[family].replace("_", "-")
+        options = re.findall(rf"\w+=(?:{_SINGLE})", found["options"] or "")
+        return " ".join(["--family", FAMILY_FILES[family].replace("_", "-"), *map(as_flags, options)])
+    if found["spikes"]:
+        return " ".join(map(as_flags, re.findall(rf"cj\.Spike{_CALL}", found["spikes"])))
+    if found["paired"]:
+        pairs = re.findall(rf"({_SINGLE}): ({_VALUE})", found["pairs"])
+        words = [f"{_unquoted(name)[0]}={word}" for name, values in pairs for word in _unquoted(values)]
+        return " ".join(f"--{found['paired']} {shlex.quote(word)}" for word in words)
     if found["name"]:
         return _flag(found["name"], found["value"])
     return next(phrase.expand(wording) for pattern, wording in _PHRASES if (phrase := pattern.fullmatch(found[0])))
 
 
+def _unquoted(value: str) -> list[str]:
+    return [word.strip("'\"") for word in re.findall(_SINGLE, value)]
+
+
 def _flag(name: str, value: str) -> str:
     flag = "--" + name.replace("_", "-")
-    words = [shlex.quote(word.strip("'\"")) for word in re.findall(_SINGLE, value)]
+    words = [shlex.quote(word) for word in _unquoted(value)]
     if value.startswith("[") and name in ("missing", "calm"):
         return " ".join(f"{flag} {word}" for word in words)
     return " ".join([flag, *words])

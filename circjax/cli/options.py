@@ -135,6 +135,17 @@ class ModelOptions:
 
 
 @dataclasses.dataclass
+class SamplerOptions:
+    draws: Annotated[int | None, model_option("For each chain of --bayes; 1000 by default.", "N", min=10)] = None
+    warmup: Annotated[int | None, model_option("The steps before those; 1000 by default.", "N", min=20)] = None
+    target_accept: Annotated[float | None, model_option("Nearer 1 for smaller steps: 0.99.", "P", min=0, max=1)] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+
+
+@dataclasses.dataclass
 class QuestionOptions:
     share: Annotated[
         list[str] | None,

@@ -23,6 +23,13 @@ from circjax.cli.flags import as_flags
         ("Give clusters= and effort=.", "Give --clusters and --effort."),
         ('Pass numbers="hhmm" (--numbers hhmm), or missing= (--missing).', "Pass --numbers hhmm, or --missing."),
         ("Pass missing=[-9999, 999] or sheet='Old data'.", "Pass --missing -9999 --missing 999 or --sheet 'Old data'."),
+        ("give the model spike=[cj.Spike(12), cj.Spike(0)], or", "give the model --spike 12 --spike 0, or"),
+        ("Compare cj.Model(cj.Smooth, harmonics=1) with", "Compare --family smooth --harmonics 1 with"),
+        ("Use Model(Smooth, shape='~ s(x)'), which", "Use --family smooth --shape '~ s(x)', which"),
+        ('as in where={"the site": ["A", "B"]}.', "as in --where 'the site=A' --where 'the site=B'."),
+        ('or missing={"speed": 99}', "or --missing speed=99"),
+        ("Use method='wald' or 'profile'.", "Use --interval wald or --interval profile."),
+        ("more starts with fit(..., starts=2000).", "more starts with --starts 2000."),
         ("The row's unit='hours' isn't right.", "The row's --unit hours isn't right."),
     ],
 )
