@@ -301,7 +301,7 @@ FLAGS = {
     "--polar": ("--plot figure.png", "--unrolled", "--polar"),
     "--method": ("--components 2 --json", "--method direct", "--method em"),
     "--bayes": ("", "", "--bayes"),
-    "--starts": ("--components 2 --json", "", "--starts 300"),
+    "--starts": ("--mobius other --family wrapped-cauchy --json", "", "--starts 1000"),
     "--draws": ("--bayes", "", "--draws 500"),
     "--warmup": ("--bayes", "", "--warmup 500"),
     "--target-accept": ("--bayes", "", "--target-accept 0.99"),
