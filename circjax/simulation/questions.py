@@ -16,7 +16,8 @@ from circjax.fitting.quantities import Quantities, Quantity
 from circjax.numerics.angles import TAU
 from circjax.units import Unit
 
-_POINTS = 14_400
+# A sharp curve gets these points for each unit of its highest density, so that as many lie across any peak.
+_POINTS, _MOST_POINTS = 14_400, 4_000_000
 _OF_THE_CURVE = ("peak", "activity_level", "peak_to_trough")
 
 
@@ -58,8 +59,10 @@ class Questions:
 
     def truths(self, dist: CircularDistribution, rotation_sd: float, unit: Unit) -> dict[str, float]:
         """On a fine grid, for a distribution without atoms that is turned by a normal angle. A tie has no truth."""
-        step = TAU / _POINTS
-        density = np.exp(np.asarray(dist.log_density(np.arange(_POINTS) * step)))
+        highest = math.exp(np.max(dist.log_density(np.arange(_POINTS) * TAU / _POINTS)))
+        points = min(_POINTS * max(math.ceil(highest), 1), _MOST_POINTS)
+        step = TAU / points
+        density = np.exp(np.asarray(dist.log_density(np.arange(points) * step)))
         if rotation_sd:
             spectrum = np.fft.rfft(density)
             density = np.fft.irfft(spectrum * np.exp(-((np.arange(len(spectrum)) * rotation_sd) ** 2) / 2))
@@ -67,11 +70,11 @@ class Questions:
 
         def mass(start: Any, width: Any) -> Any:
             start, end = (
-                np.interp(at / unit.period * _POINTS, np.arange(len(running)), running) for at in (start, start + width)
+                np.interp(at / unit.period * points, np.arange(len(running)), running) for at in (start, start + width)
             )
             return end - start
 
-        places, (arc, width) = np.arange(_POINTS) * unit.period / _POINTS, self.in_unit(unit)
+        places, (arc, width) = np.arange(points) * unit.period / points, self.in_unit(unit)
         found = {"peak": _highest(places, density), "activity_level": density.mean() / density.max()}
         found["peak_to_trough"] = density.max() / density.min() if density.min() > 0 else math.nan
         if arc is not None:

@@ -114,7 +114,7 @@ class Study:
 
         return rechecking.recheck(probe, scenario, compute)
 
-    def _check_stored(self, store: Store, runner: Callable[..., Any]) -> set[str]:
+    def _check_stored(self, store: Store, runner: Callable[..., Any], progress: bool | None) -> set[str]:
         """Refuse a folder whose replicates this study does not give. They are computed where new ones would be.
 
         Returns:
@@ -125,10 +125,16 @@ class Study:
         for number in range(len(self.settings)):
             if chunks := [chunk for chunk in done if chunk.setting == number]:
                 probes += rechecking.probes_of(store, chunks)
+        if not probes:
+            return set()
         unrepeatable: set[str] = set()
         outdated: set[str] = set()
-        with contextlib.closing(runner(self._recheck, probes)) as findings:
-            for probe, finding in findings if probes else ():
+        with (
+            progress_bar("Checking the folder", len(probes), progress) as advance,
+            contextlib.closing(runner(self._recheck, probes)) as findings,
+        ):
+            for probe, finding in findings:
+                advance(1)
                 if finding.difference is not None:
                     values = ", ".join(f"{name} = {value!r}" for name, value in self.settings[probe.setting].items())
                     raise store.another_study(f"at {values or 'its one setting'}, {finding.difference}")
@@ -174,7 +180,7 @@ class Study:
             stack.enter_context(store.locked())
             identity = {"seed": self.seed, "settings": self.settings, "definition": self._config or _outline(scenarios)}
             store.check(identity)
-            outdated = self._check_stored(store, runner)
+            outdated = self._check_stored(store, runner, progress)
             store.open(identity)
             todo = _missing(store, scenarios, replicates, chunk_size)
             earlier = store.earlier(store.chunks()[0]) if outdated else []

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import constraints
+from scipy import stats
 from scipy.integrate import quad
 from scipy.stats import vonmises
 from strictness import exhaustive
@@ -170,3 +171,11 @@ def test_a_study_makes_the_bootstrap_of_a_single_fit_side_by_side(n):
     alone = cj.fit(batch.data[0]).conf_int(method="bootstrap", seed=int(batch.seeds[0]), replicates=99)
     for name, ends in alone.items():
         assert (found[f"{name}.low"][0], found[f"{name}.high"][0]) == pytest.approx(ends, abs=1e-6)
+
+
+def test_the_true_answers_of_a_sharp_curve_are_not_those_of_a_coarse_grid():
+    asked = {"curve": cj.estimators.quantities(share=[57.2, 57.4], busiest=0.2)}
+    truths = cj.Scenario(cj.Model(mu=57.31, kappa=1e5), 30, asked, unit="degrees").known()[0]
+    share = np.diff(stats.vonmises.cdf(np.radians([57.2, 57.4]), 1e5, np.radians(57.31)))[0]
+    assert [truths["peak"], truths["busiest 0.2"]] == pytest.approx([57.31, 57.21], abs=3e-4)
+    assert truths["share 57.2 to 57.4"] == pytest.approx(share, abs=1e-5)
