@@ -41,8 +41,13 @@ def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
         )
     if covariate.own_unit is None and values.dtype.kind in "fiu" and (doubt := doubt_about_sliver(numbers, unit, name)):
         return doubt
-    if not covariate.has_plain_period and (doubt := doubt_about_covariate(column, unit, name)):
-        return doubt
+    if not covariate.has_plain_period and doubt_about_covariate(column, unit, name):
+        return (
+            f"The covariate {name!r} runs from {numbers.min():g} to {numbers.max():g}, which does not look like an "
+            f"angle in {unit}. Give it a unit or a period of its own, as in circ({name}, 'degrees'), circ({name}, 12) "
+            f"or Mobius({name!r}, 12). To take it as written, give the period as a number: "
+            f"circ({name}, {unit.period:.15g})."
+        )
     return None
 
 
