@@ -99,4 +99,4 @@ def test_a_direction_that_goes_right_round_can_be_followed_as_the_warning_says()
         cj.Model(mu="~ s(x, period=24)").bind(data)
     shape = re.search("harmonics=1 and shape='(.*)'", str(said[0].message))[1]
     fit = cj.fit(data, cj.Model(family=cj.Smooth, harmonics=1, shape=shape))
-    assert fit.peak({"x": 15}).estimate == pytest.approx(15 * np.pi / 12, abs=0.15)
+    assert fit.peak({"x": 15}).value == pytest.approx(15 * np.pi / 12, abs=0.15)
