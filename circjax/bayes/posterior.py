@@ -17,17 +17,19 @@ from circjax.bayes.draws import Chains, aligned, summarize
 from circjax.bayes.export import to_arviz
 from circjax.bayes.priors import INFORMATION, SCORES, STRAIGHT, Priors, checked_priors, sample_parameters
 from circjax.bayes.sampler import Target, run_chains
+from circjax.bayes.tempering import tempered
 from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_count, check_level
 from circjax.data.sample import Sample, require_single
+from circjax.data.weighting import are_counts, effective, without_model
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks
 from circjax.fitting.answers import Answers
 from circjax.fitting.drawing import draw, flag
 from circjax.fitting.ensemble import Ensemble
-from circjax.fitting.heaps import can_follow_a_heap, heap_in
+from circjax.fitting.heaps import with_heaps_as_spikes
 from circjax.fitting.normal_draws import DRAWS
-from circjax.fitting.replicates import replicate
+from circjax.fitting.replicates import replicate, template_of
 from circjax.fitting.reporting import (
     FORMAT,
     curve_quantities,
@@ -39,6 +41,7 @@ from circjax.fitting.reporting import (
     interval_entries,
     is_a_wave,
     quantity_entries,
+    readings,
     show,
     show_interval,
     show_spread,
@@ -94,7 +97,7 @@ def posterior(
         check_count(name, value, least)
     if not 0 < target_accept < 1:
         raise ModelError(f"target_accept={target_accept!r} must lie between 0 and 1.")
-    data = require_single(data, "posterior")
+    data, model, heaps = with_heaps_as_spikes(require_single(data, "posterior"), model)
     bound, numeric = bind(model, data)
     bound = without_quadrature(bound)
     structure, chosen = bound.structure, checked_priors(bound.structure, priors)
@@ -106,8 +109,7 @@ def posterior(
             "and give the model a random effect instead, as in mu='~ (1|site)'."
         )
     checks.check_rows(bound, numeric)
-    if (heap := heap_in(bound, numeric)) and can_follow_a_heap(structure):
-        warn(heap, FitWarning)
+    as_given, numeric = numeric._replace(covariates=data.covariates), tempered(structure, effective(numeric))
     blocks = arrange(numeric, structure.layout)
     anchor, status = _anchor(structure, blocks)
     checks.check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
@@ -118,7 +120,7 @@ def posterior(
     can_be_aligned = structure.exchangeable and not (structure.has_effects or structure.log_odds)
     if can_be_aligned and not any("[" in name and not name.startswith("p[") for name in priors or {}):
         found = aligned(structure, found, anchor)
-    result = Posterior(numeric._replace(covariates=data.covariates), bound, numeric, found, stats, status)
+    result = Posterior(as_given, bound, numeric, found, stats, status, heaps=heaps)
     for problem in result.problems:
         warn(problem, FitWarning)
     return result
@@ -202,7 +204,8 @@ def prior_predictive(
     bound = bind(model, data)[0]
     key = jax.random.fold_in(jax.random.key(seed), 2**31)
     params = to_host(_prior_draws(bound.structure, checked_priors(bound.structure, priors), key, count=replicates))
-    return Predictive(_in_unit(bound, params), replicate(bound, params, data, seed, replicates))
+    template = data if are_counts(data) else without_model(data)
+    return Predictive(_in_unit(bound, params), replicate(bound, params, template, seed, replicates))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -299,7 +302,9 @@ class Posterior(Chains, Answers):
         size = self.stats["lp"].size
         picks = np.random.default_rng([seed, 1]).choice(size, replicates, replace=replicates > size)
         params = {name: _pooled(values)[picks] for name, values in self.draws.items()}
-        return Predictive(_in_unit(self.model, params), replicate(self.model, params, self.data, seed, replicates))
+        return Predictive(
+            _in_unit(self.model, params), replicate(self.model, params, template_of(self), seed, replicates)
+        )
 
     def summary(self, level: float = 0.95) -> Report:
         unit, table, structure = self.model.unit, self._summaries(level), self.model.structure
@@ -318,7 +323,7 @@ class Posterior(Chains, Answers):
             f"Posterior of {self.model!r}, in {unit}",
             describe_rows(self.data.counts, self.data.weights.sum()) + groups_note(self.model),
         ]
-        heading += [*design_note(self.data), *days_note(self.model), *curves_note(self)]
+        heading += [*design_note(self.data), *readings(self), *days_note(self.model), *curves_note(self)]
         heading += [
             line for problem in self.problems for line in ("", *textwrap.wrap(f"NOT CONVERGED. {problem}", 100))
         ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.arguments import named_columns
-from circjax.data.effort import group_numbers
+from circjax.data.effort import comparable_labels, group_numbers
 from circjax.data.row_builder import one_a_row
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.arrays import Array, is_traced
@@ -65,3 +66,13 @@ def cluster_numbers(columns: Sequence[Any], data: Any) -> Array:
         rows = np.unique(np.nonzero(unknown)[-1]).tolist()
         raise RowError(rows, "the cluster is missing", "Give the row a label, of its own if it is independent.")
     return np.maximum(numbers, 0)
+
+
+def cluster_keys(columns: Sequence[Any], data: Any) -> np.ndarray | None:
+    """For each row, a checksum of its cluster's label, by which two samples know the clusters that they share."""
+    if is_traced(data.clusters) or len(data.shape) > 1:
+        return None
+    one_row = np.unique(data.clusters, return_index=True)[1]
+    labels = [comparable_labels(np.asarray(one_a_row("clusters", column, data.shape))[one_row]) for column in columns]
+    keys = [zlib.crc32(repr(label).encode()) for label in zip(*labels, strict=True)]
+    return np.array(keys, np.uint32)[data.clusters]

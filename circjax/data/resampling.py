@@ -30,10 +30,25 @@ def resampled_weights(weights: np.ndarray, seed: int, replicates: int) -> Iterat
     check_count("seed", seed, 0)
     total = weights.sum()
     if total < 2:
-        raise DataError(f"The weights add up to {total:g}. The bootstrap reads them as counts: scale them up.")
+        raise DataError(f"The bootstrap needs two rows or more, and the weights add up to {total:g}. Give more rows.")
     generator, size, batch = np.random.default_rng(seed), round(total), max(1, _CELLS_AT_ONCE // len(weights))
     for done in range(0, replicates, batch):
         yield generator.multinomial(size, weights / total, min(batch, replicates - done)) * (total / size)
+
+
+def redrawn_weights(
+    weights: np.ndarray, dispersion: np.ndarray, seed: int, replicates: int, cells: int = _CELLS_AT_ONCE
+) -> Iterator[np.ndarray]:
+    """Batches of shape (resamples, rows), of gamma variables with mean w and variance `dispersion` times w.
+
+    For sampling weights that is Rubin's Bayesian bootstrap of the rows.
+    """
+    check_count("replicates", replicates, 2)
+    check_count("seed", seed, 0)
+    generator, batch = np.random.default_rng(seed), max(1, cells // len(weights))
+    scale = np.where(weights > 0, dispersion, 1.0)
+    for done in range(0, replicates, batch):
+        yield generator.gamma(weights / scale, scale, (min(batch, replicates - done), len(weights)))
 
 
 def unit_rows(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:

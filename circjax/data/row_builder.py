@@ -41,10 +41,8 @@ class Flag(enum.IntEnum):
     """The row is a date or a month in unit="months", whose months are equally wide but not equally long."""
     EFFORT = 32
     """The row's effort was given, and is more than the calendar's."""
-    SURVEY = 64
-    """The row's weight is a sampling weight, not a count."""
-    WATCHED = 128
-    """The row's effort comes from the dates that were watched."""
+    AS_WRITTEN = 64
+    """The row was given with numbers="plain", so a heap of such rows gets no spike unasked."""
     WHOLE_MONTH = 256
     """The row's date was padded to a day, and was read as its whole month."""
     WHOLE_YEAR = 512

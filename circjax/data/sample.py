@@ -11,25 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data import exposure
+from circjax.data import exposure, periods
 from circjax.data.arguments import as_array, as_covariate, as_numbers, as_positions, check_ends, named_columns
-from circjax.data.clusters import cluster_columns, cluster_numbers
-from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set, watched_arcs
+from circjax.data.clusters import cluster_columns, cluster_keys, cluster_numbers
+from circjax.data.effort import Effort, effort_by_row, group_numbers, of_each_set, watched_arcs
+from circjax.data.grids import could_be_bins
 from circjax.data.moments import has_offsets, log_on_clock_of, on_clock
 from circjax.data.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
 from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row, with_readings
 from circjax.data.sun_time import effort_by_the_sun, sun_columns
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
-from circjax.numerics.arrays import Array, is_traced
+from circjax.numerics.arrays import Array, is_traced, namespace
 from circjax.spelling.column import Column
 from circjax.spelling.zones import as_zone, warn_if_unused
 from circjax.units import Unit, UnitLike, as_unit
 
 _LEAVES = (
     *("start", "width", "weights", "window", "calm", "flags", "covariates"),
-    *("clusters", "effort", "exposure", "strata", "index", "clock"),
+    *("clusters", "cluster_keys", "effort", "exposure", "strata", "index", "clock", "dates", "is_sampled", "weighting"),
 )
+# A weight that is this near a whole number, relative to its size, is one.
+_ROUNDING = 1e-13
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,7 +52,9 @@ class Sample:
         unit: `"radians"`, `"degrees"`, `"compass"`, `"hours"`, `"weekdays"`, `"months"`, `"year"`, or the period.
             `"year"` counts days from 1 January up to 365, and places each date by its share of its own year.
         width: Instead of `end`. It may exceed a turn. With `end` and no `start`, the rows are bins that end there.
-        weights: Frequencies, which need not be whole.
+        weights: Whole numbers are counts. If any is a fraction they are sampling weights, or in a table of bins rates,
+            and multiplying them all by a constant changes no interval and no p-value.
+        survey_weights: In place of `weights`, for such weights that happen to be whole.
         window: `(start, end)`, shared or per row: only values in `[start, end)` could have been seen.
             A row with both missing has no window.
         resolution: Each exact value was rounded to this step, and becomes the arc centred on it.
@@ -64,6 +69,8 @@ class Sample:
         effort: How hard each part of the cycle was watched. Either a `Sample` of the arcs watched, weighted by
             how hard; each row then takes the arcs whose covariates match its own. Or, for counts in bins, a
             number a row, such as the traps set or the people at risk; rows are then matched on the model's covariates.
+        watched: `(first, last)`, the dates between which events were recorded, both included. It matters where that is
+            no whole number of turns. A table of dated bins needs none, as its own dates say what was watched.
         sun: `(latitude, longitude)` in degrees north and east, as numbers, columns or covariates' names. Date-times
             are then put in sun time, where the sun rises at 06:00 and sets at 18:00, and day and night are each
             stretched evenly. It needs offsets or `tz`. Arcs, windows and effort move end by end, and `"sunrise"` and
@@ -80,7 +87,7 @@ class Sample:
         calm: None, or the mask.
         clusters: None, or each row's cluster as a number from 0.
         effort: None, or each row's effort as a step function: the `start`, `width` and `level` of some arcs.
-        exposure: None, or the effort if it was given as a number a row.
+        exposure: None, or the effort if it is a number a row. In a series of bins that was given none, it is 1.
         strata: None, or a number for each set of rows whose exposures were matched, and so are never pooled.
         index: That of the pandas columns, by which later columns are paired with the rows; -1 if there were none.
         clock: None, or for date-times on a clock, the `turns` since 1970 and the `offset` from UTC in seconds.
@@ -97,11 +104,15 @@ class Sample:
     flags: Array
     covariates: dict[str, Array]
     clusters: Array | None
+    cluster_keys: Array | None
     effort: Effort | None
     exposure: Array | None
     strata: Array | None
     index: Array
     clock: Clock | None
+    dates: periods.Dates | None
+    is_sampled: Array | None
+    weighting: Any
     unit: Unit
 
     def __init__(
@@ -122,8 +133,13 @@ class Sample:
         sun: Any = None,
         signed: bool = False,
         numbers: str | None = None,
+        survey_weights: Any = None,
+        watched: Any = None,
     ) -> None:
         check_ends(start, end, width)
+        if weights is not None and survey_weights is not None:
+            raise DataError("weights= and survey_weights= both say how much a row counts. Give one of them.")
+        weights = weights if survey_weights is None else survey_weights
         if window is not None and (
             isinstance(window, str | Mapping | Set) or not hasattr(window, "__len__") or len(window) != 2
         ):
@@ -168,23 +184,49 @@ class Sample:
         self.index = np.broadcast_to(NO_INDEX, self.shape) if index is None else index
         self.clock = rows.clock
         self.clusters = cluster_numbers([given[name] for name in labels], self) if labels else None
+        self.cluster_keys = cluster_keys([given[name] for name in labels], self) if labels else None
 
-        self.effort = self.exposure = self.strata = None
-        calendar = _calendar(rows.columns["start"], self)
-        self.flags = self.flags | np.int32(Flag.CALENDAR * (calendar is not None) + Flag.EFFORT * (effort is not None))
+        self.is_sampled = None if weights is None else _is_sampled(self, survey_weights is not None)
+        self.effort = self.exposure = self.strata = self.weighting = None
+        turns = rows.columns["start"].turns
+        self.dates = None if turns is None else periods.Dates(turns + rows.start_on_clock // unit.period)
+        if _has_calendar(rows.columns["start"], self):
+            self.flags = self.flags | np.int32(Flag.CALENDAR)
+        if numbers == "plain":
+            self.flags = self.flags | np.int32(Flag.AS_WRITTEN)
+        if watched is not None and effort is not None:
+            raise DataError("effort= says already what was watched. Leave out watched=.")
+        log = effort if isinstance(effort, Sample) else None if watched is None else _period(watched, unit)
+
         if given["effort"] is not None:
             self.exposure = one_a_row("effort", as_numbers(given["effort"], "effort"), rows.shape)
-            self.flags = exposure.checked_flags(self)
-            self.effort = with_effort(self).effort
-        elif effort is not None or calendar is not None:
-            if is_traced(self):
-                raise DataError("A Sample of effort is laid out on the host. Build the data outside jit and vmap.")
-            log = None if effort is None else log_on_clock_of(self, effort)
-            # Each data set of a batch takes its own part of these along.
-            on_clock_still = {} if rows.sun is None else {"sun": rows.sun, "events": rows.start_on_clock}
-            self.effort = of_each_set(
-                self._replace(clock=on_clock_still), lambda one: effort_by_row(one, _watched(log, one), calendar)
-            )
+            self.flags = exposure.checked_flags(self) | np.int32(Flag.EFFORT)
+            self.effort = of_each_set(self, exposure.effort_of_bins)
+        elif not is_traced(self):
+            self._lay_out_effort(log, watched is not None, rows)
+        elif log is not None:
+            raise DataError("A Sample of effort is laid out on the host. Build the data outside jit and vmap.")
+
+    def _lay_out_effort(self, log: Sample | None, is_period: bool, rows: RowBuilder) -> None:
+        """From a log or a period, or else from the rows' own dates; and from the lengths of the months."""
+        period = periods.period_of(log, self) if is_period else None
+        if not self.unit.is_solar and (log is None or is_period):
+            self.dates, self.exposure = periods.what_was_watched(self, period)
+        if periods.give_the_effort(self.dates):
+            laid_out = with_effort(self)
+            self.effort, self.flags = laid_out.effort, laid_out.flags
+            return
+        calendar = periods.calendar_of(self)
+        if log is None and calendar is None:
+            return
+        if log is not None:
+            log = log_on_clock_of(self, log)
+            self.flags = self.flags | np.int32(Flag.EFFORT)
+        # Each data set of a batch takes its own part of these along.
+        on_clock_still = {} if rows.sun is None else {"sun": rows.sun, "events": rows.start_on_clock}
+        self.effort = of_each_set(
+            self._replace(clock=on_clock_still), lambda one: effort_by_row(one, _watched(log, one), calendar)
+        )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Unit]:
         return tuple(getattr(self, name) for name in _LEAVES), self.unit
@@ -279,12 +321,28 @@ def require_single(data: Any, caller: str) -> Sample:
 
 
 def with_effort(data: Sample) -> Sample:
-    """The sample with any effort that is a number a row laid out afresh, for the rows that it has now."""
-    return data if data.exposure is None else data._replace(effort=of_each_set(data, exposure.effort_of_bins))
+    """The sample with any effort that follows from its rows laid out afresh, for the rows that it has now."""
+    if periods.give_the_effort(data.dates):
+        return data if is_traced(data) else periods.with_effort_of_dates(data)
+    if data.exposure is None:
+        return data
+    return data._replace(effort=of_each_set(data, exposure.effort_of_bins))
+
+
+def with_effort_fixed(data: Sample) -> Sample:
+    """The sample with an effort that stays as it is now, whatever becomes of the rows."""
+    return data._replace(exposure=None, strata=None, dates=None)
+
+
+def without_effort(data: Sample) -> Sample:
+    """The rows as they were seen."""
+    return with_effort_fixed(data)._replace(effort=None, flags=data.flags & ~np.int32(Flag.EFFORT))
 
 
 def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
     """`with_effort`, where rows that differ in any of these columns no longer pool their exposures."""
+    if columns and periods.give_the_effort(data.dates):
+        return data if is_traced(data, columns) else with_effort(periods.in_strata(data, _strata(data, columns)))
     if data.exposure is None or not columns:
         return with_effort(data)
     names = " and ".join(columns)
@@ -294,8 +352,7 @@ def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
                 f"The effort is matched on {names} on the host. Call model.bind(data) outside jit and vmap."
             )
         return with_effort(data)
-    labels = [*columns.values(), *([] if data.strata is None else [data.strata])]
-    data = data._replace(strata=group_numbers([np.ravel(column) for column in labels]).reshape(data.shape))
+    data = data._replace(strata=_strata(data, columns))
     if not is_traced(data) and (share := exposure.share_in_lone_bins(data)) > 0.5:
         raise DataError(
             f"An effort that is a number a row is compared between bins that share their {names}, but {share:.0%} of "
@@ -303,6 +360,11 @@ def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
             "of a night or a site the same value, such as its mean, or cut the values into a few classes."
         )
     return with_effort(data)
+
+
+def _strata(data: Sample, columns: Mapping[str, Array]) -> np.ndarray:
+    labels = [*columns.values(), *([] if data.strata is None else [data.strata])]
+    return group_numbers([np.ravel(column) for column in labels]).reshape(data.shape)
 
 
 def has_given_effort(data: Sample) -> bool:
@@ -322,17 +384,35 @@ def _watched(log: Sample | None, data: Any) -> tuple[Effort, np.ndarray, np.ndar
     return effort_by_the_sun(given, log, data.clock["sun"], data.clock["events"] % data.period, data.unit)
 
 
-def _calendar(start: Column, data: Sample) -> Effort | None:
-    """The lengths of the months, for dates and named months. Whole months whose weights are no counts are rates."""
+def _is_sampled(data: Sample, are_from_a_survey: bool) -> Array | None:
+    """For each row, whether its data set's weights are no counts. It stays with the row, so a part is like the whole.
+
+    None if they are counts that make no table, so that even under `jit` nothing is spent on them.
+    """
+    xp, weights = namespace(data.weights), data.weights
+    is_fraction = abs(weights - xp.round(weights)) > _ROUNDING * weights
+    is_sampled = xp.broadcast_to(is_fraction.any(axis=-1, keepdims=True) | are_from_a_survey, weights.shape)
+    is_needed = xp is not np or is_sampled.any() or could_be_bins(data.start, data.width, data.period)
+    return is_sampled if is_needed else None
+
+
+def _period(watched: Any, unit: Unit) -> Sample:
+    """As a log of one arc, on the clock."""
+    if not isinstance(watched, list | tuple) or len(watched) != 2:
+        raise DataError("watched must be a pair of dates, such as watched=('2021-01-01', '2022-06-30').")
+    try:
+        return Sample(*watched, unit=dataclasses.replace(unit, is_solar=False), numbers="plain")
+    except RowError as error:
+        raise DataError(f"In watched=, {error.problem}. {error.remedy}") from None
+
+
+def _has_calendar(start: Column, data: Sample) -> bool:
+    """Whether the rows are dates or named months in equal twelfths. Whole months that hold no counts are rates."""
     dated, named = start.turns is not None, start.span is not None and np.any(start.span > 0)
     if data.unit.name != "months" or not (dated or named) or is_traced(data):
-        return None
-    if not np.any(data.width % 1) and np.all(data.width[data.directed] > 0) and np.any(data.weights % 1):
-        return None
-    if start.turns is None or np.isnan(start.turns).all():
-        return month_lengths()
-    years = 1970 + np.arange(np.nanmin(start.turns), np.nanmax(start.turns) + 1)
-    return month_lengths(28 + float(np.mean((years % 4 == 0) & ((years % 100 > 0) | (years % 400 == 0)))))
+        return False
+    are_whole_months = not np.any(data.width % 1) and np.all(data.width[data.directed] > 0)
+    return not (are_whole_months and np.any(data.is_sampled))
 
 
 def column_for(data: Sample, given: Any, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import uuid
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ import numpy as np
 
 from circjax.data.arguments import as_column
 from circjax.errors import DataError
+from circjax.fitting.sources import Source
 from circjax.numerics.angles import signed, wrap
 from circjax.numerics.arrays import Array
 from circjax.units import Unit
@@ -36,15 +37,15 @@ class Origin:
     over draws and fits is their covariance. It is found only when two quantities share a fit, and is not stored.
     """
 
-    def __init__(self, level: float | None, errors: Mapping[object, Callable[[], np.ndarray] | None]) -> None:
+    def __init__(self, level: float | None, errors: Mapping[Source, Callable[[], np.ndarray] | None]) -> None:
         self.level = level
         self._errors = {fit: function and functools.cache(function) for fit, function in errors.items()}
 
     @property
-    def fits(self) -> set[object]:
+    def fits(self) -> set[Source]:
         return set(self._errors)
 
-    def errors(self, fit: object) -> np.ndarray:
+    def errors(self, fit: Source) -> np.ndarray:
         if fit not in self._errors:
             return np.zeros(1)
         if (function := self._errors[fit]) is None:
@@ -52,7 +53,7 @@ class Origin:
         return function()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Origin, (self.level, dict.fromkeys(self._errors))
+        return Origin, (self.level, dict.fromkeys(Source(fit.name) for fit in self._errors))
 
     def __deepcopy__(self, memo: Any) -> Origin:
         return self
@@ -66,9 +67,10 @@ class Quantity:
     `high`; `(0, period)` is the whole circle. They are NaN where a fit has no standard errors.
 
     `+`, `-`, `*` and `/` with another quantity or a number give a quantity, and so does indexing. Those of one fit
-    vary together, and those of different fits independently. Two directions differ by a signed angle within half a
-    turn, and a direction plus an angle is a direction. So `peak - 18` is how long after 18:00 the peak is, and
-    `peak + -2` is two hours before it. A ratio whose denominator could be 0 has no limits.
+    vary together, and those of different fits only through clusters that have the same label in both. Two directions
+    differ by a signed angle within half a turn, and a direction plus an angle is a direction. So `peak - 18` is how
+    long after 18:00 the peak is, and `peak + -2` is two hours before it. A ratio whose denominator could be 0 has no
+    limits.
 
     >>> Quantity(0.5, 0.03, 0.44, 0.56) - Quantity(0.3, 0.04, 0.22, 0.38)
     0.2 (0.1 to 0.3)
@@ -92,7 +94,7 @@ class Quantity:
     def origin(self) -> Origin:
         """One that was made by hand is its own source of error."""
         se = np.broadcast_to(self.se, np.shape(self.value))
-        return Origin(None, {uuid.uuid4(): lambda: np.diag(se.ravel()).reshape(*se.shape, se.size)} if se.any() else {})
+        return Origin(None, {Source(): lambda: np.diag(se.ravel()).reshape(*se.shape, se.size)} if se.any() else {})
 
     def __repr__(self) -> str:
         if np.ndim(self.value):
@@ -113,7 +115,7 @@ class Quantity:
         positions = np.arange(np.size(self.value)).reshape(np.shape(self.value))[index]
         origin = self.origin
 
-        def errors(fit: object) -> np.ndarray:
+        def errors(fit: Source) -> np.ndarray:
             return np.asarray(origin.errors(fit).reshape(np.size(self.value), -1)[positions])
 
         parts = (np.ravel(part)[positions] for part in (self.value, self.se, self.low, self.high))
@@ -154,15 +156,15 @@ def quantity(parts: tuple[Array, ...], origin: Origin, unit: Unit | None = None)
     return made
 
 
-def origin_in_draws(level: float, se: Array, draws: Mapping[object, Callable[[], np.ndarray]]) -> Origin:
+def origin_in_draws(level: float, se: Array, draws: Mapping[Source, Callable[[], np.ndarray]]) -> Origin:
     """From a quantity's draws under each fit, on their first axis. They give its correlations, and `se` its size."""
 
     @functools.cache
-    def deviations() -> dict[object, np.ndarray]:
+    def deviations() -> dict[Source, np.ndarray]:
         each = {fit: np.moveaxis(function(), 0, -1) for fit, function in draws.items()}
         return {fit: (own - own.mean(axis=-1, keepdims=True)) / own.shape[-1] ** 0.5 for fit, own in each.items()}
 
-    def errors(fit: object) -> np.ndarray:
+    def errors(fit: Source) -> np.ndarray:
         size = np.sqrt(sum((own**2).sum(axis=-1) for own in deviations().values()))
         return np.asarray(deviations()[fit] * (se / np.where(size > 0, size, np.inf))[..., None])
 
@@ -239,7 +241,13 @@ class _Pair(NamedTuple):
     @property
     def covariance(self) -> Array:
         first, second = self.origins
-        return sum(np.sum(first.errors(fit) * second.errors(fit), axis=-1) for fit in first.fits & second.fits)
+        products = [first.errors(fit) * second.errors(fit) for fit in first.fits & second.fits]
+        for one, other in itertools.product(first.fits, second.fits):
+            if (shared := one.shared_with(other)) is not None:
+                products.append(
+                    one.by_cluster(first.errors(one), shared[0]) * other.by_cluster(second.errors(other), shared[1])
+                )
+        return sum(np.sum(product, axis=-1) for product in products)
 
     def linear(self, of_a: Array, of_b: Array) -> _Operand:
         return self.a.times(of_a).plus(self.b.times(of_b), of_a * of_b * self.covariance)
@@ -248,7 +256,7 @@ class _Pair(NamedTuple):
         """That of a result with these derivatives."""
         first, second = self.origins
 
-        def errors(fit: object) -> np.ndarray:
+        def errors(fit: Source) -> np.ndarray:
             parts = np.asarray(of_a)[..., None] * first.errors(fit), np.asarray(of_b)[..., None] * second.errors(fit)
             return np.asarray(sum(parts) + np.zeros_like(self.a.value + self.b.value)[..., None])
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.tables import strata
-from circjax.fitting.heaps import can_follow_a_heap, heap_in
+from circjax.data.weighting import are_counts
 from circjax.fitting.misfit import quick_misfit
 from circjax.fitting.quantities import density_table
 from circjax.fitting.result import Result
@@ -76,18 +76,22 @@ def _coverage(fit: Result) -> tuple[float, str | None] | None:
     return share, fit.unit.format(fit.unit.direction(peak)) if unseen and not fit.structure.has_free_shape else None
 
 
+def resting_on_one(fit: Result, lacking: str) -> str:
+    """What to say of the parameters that a single cluster or weighted row decides."""
+    names, unit = fit.resting_on_one_cluster, fit.unit_name
+    named = ", ".join(names[:4]) + (" and more" if len(names) > 4 else "")
+    return (
+        f"A single {unit} decides {named}, so nothing shows how much that varies between {unit}s, and there is no "
+        f"{lacking}. Give each level of a factor several {unit}s, or leave it out of the formula."
+    )
+
+
 @in_float64
 def warnings_about(fit: Result) -> list[str]:
     """Reasons to think that a regular maximum is wrong."""
     found = []
-    if names := fit.resting_on_one_cluster:
-        found.append(
-            f"A single cluster decides {', '.join(names[:4])}{' and more' * (len(names) > 4)}, so nothing shows how "
-            "much that varies between clusters, and there is no standard error, interval or test. Give each level of a "
-            "factor several clusters, or leave it out of the formula."
-        )
-    if can_follow_a_heap(fit.structure) and (heap := heap_in(fit.model, fit.numeric)):
-        found.append(heap)
+    if fit.resting_on_one_cluster:
+        found.append(resting_on_one(fit, "standard error, interval or test"))
     if near_unit_circle(fit.structure, fit.point, _STEEP):
         found.append(
             "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
@@ -110,7 +114,7 @@ def _no_direction(fit: Result) -> Iterator[str]:
         return
     held = {p.name: 0.0 for _, term in structure.components[0] for p in term.parameters if p.name in fit.point}
     uniform = refitter(fit)(held, np.array([[value for name, value in fit.point.items() if name not in held]]))
-    gain = max(fit.loglik - uniform.loglik, 0.0) / design_effect(fit, pair[1])
+    gain = max(fit.loglik - fit.weight_scale * uniform.loglik, 0.0) / design_effect(fit, pair[1])
     if len(held) == 2 and (p_value := math.exp(-gain)) > 0.05:
         circle = " and the profile interval is the whole circle" * bool(2 * gain < fit.calibration.cutoff(0.95))
         yield (
@@ -120,7 +124,7 @@ def _no_direction(fit: Result) -> Iterator[str]:
 
 
 def _coarse_grid(fit: Result) -> Iterator[str]:
-    data, unit = fit.data, fit.unit
+    data, unit = fit.data if are_counts(fit.data) else fit.numeric, fit.unit
     exact = data.directed & (data.width == 0)
     if data.weights[exact].sum() < 10:
         return
@@ -156,7 +160,8 @@ def _alike_neighbours(fit: Result) -> Iterator[str]:
     vectors -= vectors.mean()
     correlation = np.vdot(vectors[:-1], vectors[1:]).real / max(np.vdot(vectors, vectors).real, 1e-300)
     is_high = correlation > max(0.25, 5 / math.sqrt(len(vectors)))
-    if is_high and (data.weights[data.directed] == 1).mean() > 0.5 and _one_way(vectors) < _IN_TIME_ORDER * correlation:
+    are_single_events = fit.unit_name == "row" and (not are_counts(data) or np.median(data.weights[data.directed]) == 1)
+    if is_high and are_single_events and _one_way(vectors) < _IN_TIME_ORDER * correlation:
         yield (
             f"Neighbouring rows are far more alike than chance (correlation {correlation:.2f}), so the errors are "
             "probably too small. Give clusters=, such as the day, the site or the subject."
@@ -174,19 +179,20 @@ def _one_way(vectors: np.ndarray) -> float:
 
 
 def _thin_evidence(fit: Result) -> Iterator[str]:
-    units, spare = fit.calibration.units, fit.n / max(fit.df, 1)
+    events = fit.numeric.weights.sum()
+    units, spare = fit.calibration.units, events / max(fit.df, 1)
+    kind = f"{fit.unit_name}s" if fit.is_design_based and not (fit.between and fit.data.clusters is None) else "groups"
     if 0 < units < _FEW_CLUSTERS or (
         fit.data.clusters is not None and 0 < units < 2 * fit.df and not fit.structure.has_effects
     ):
-        kind = "groups" if fit.data.clusters is None else "clusters"
         yield (
             f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
             f"Gather more {kind}, or report them as approximate."
         )
     elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < FEW_CARRIERS and units]:
         yield (
-            f"Few clusters carry {', '.join(few)}, so its error is rough, and its interval and tests are widened for "
-            "that. Gather more clusters of each kind."
+            f"Few {kind} carry {', '.join(few)}, so its error is rough, and its interval and tests are widened for "
+            f"that. Gather more {kind} of each kind."
         )
     elif fit.estimate.lead < 2:
         yield (
@@ -199,7 +205,7 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
         and 1 < spare < (15 if fit.structure.weights or len(fit.structure.components[0]) > 2 else 6)
     ):
         yield (
-            f"{fit.n:g} rows are few for {fit.df:g} parameters, so Wald intervals may be too narrow. Use "
+            f"{events:.0f} rows are few for {fit.df:g} parameters, so Wald intervals may be too narrow. Use "
             "method='profile', or a simpler model."
         )
 
@@ -245,14 +251,7 @@ def cautions(fit: Result) -> list[str]:
                 f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "
                 "cj.Model(cj.Smooth), or a mixture."
             )
-    if not (fit.converged and can_follow_a_heap(fit.structure)) and (heap := heap_in(fit.model, fit.numeric)):
-        found.append(heap)
     found += [*_coarse_grid(fit), *_alike_neighbours(fit)]
-    if (fit.data.weights % 1).any() and fit.data.clusters is None:
-        found.append(
-            f"The weights are not whole numbers, but the errors take them as counts of {fit.n:.4g} events. If they are "
-            "rates or survey weights, give counts with effort=, or treat the errors as notional."
-        )
     return found
 
 

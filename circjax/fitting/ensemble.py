@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,6 +22,7 @@ from circjax.fitting.between_groups import widest
 from circjax.fitting.covariate_rows import Patterns, is_one_row, mean_effort, rows_for
 from circjax.fitting.effects import EffectErrors
 from circjax.fitting.normal_draws import displaced, normal_draws
+from circjax.fitting.sources import Source
 from circjax.fitting.troughs import restrained
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
@@ -103,7 +103,7 @@ class Ensemble:
     """How much wider than the covariance the draws are spread."""
     keeps_groups: bool = False
     """Whether an average over the rows leaves each in its own group, and not in groups at large."""
-    source: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
+    source: Source = dataclasses.field(default_factory=Source)
     """Ensembles that share it have the same draws, and so their quantities vary together."""
 
     @property
@@ -114,7 +114,7 @@ class Ensemble:
         """For each of some rows. They are fewer than the fit's where a few clusters carry the row's covariates."""
         if self.leverage is None or not self.leverage.is_notable:
             return self.calibration.dof
-        return self.leverage.of_rows(self.model.structure, encoded, count)
+        return np.minimum(self.leverage.of_rows(self.model.structure, encoded, count), self.calibration.dof)
 
     def ready_for(self, covariates: Any, level: float) -> Ensemble:
         """Calibrated for an interval at this level, at these covariates or for the average over the rows."""
@@ -141,13 +141,25 @@ class Ensemble:
         """With a fit's draws so near its estimate that every smooth function of them is linear."""
         return dataclasses.replace(self, stretch=_STEP)
 
+    @property
+    def _normal(self) -> np.ndarray:
+        """Behind a fit's draws: a column for each axis of its covariance, and then of its effects' own scatter."""
+        assert self.root is not None
+        normal = normal_draws(self.root.shape[1] + (0 if self.errors is None else self.errors.scatter.shape[1]))
+        return normal[:: -(-normal.shape[0] * len(self.estimate) // _MOST_CELLS_DRAWN)]
+
+    def with_clusters(self, influence: np.ndarray | None) -> Ensemble:
+        """Knowing each cluster's `influence` on the free parameters, by which it varies with other fits."""
+        if influence is None or self.numeric.cluster_keys is None or self.root is None or not self.root.size:
+            return self
+        return dataclasses.replace(self, source=Source.of(self.numeric, influence, self.root, self._normal))
+
     @functools.cached_property
     def _draws(self) -> np.ndarray:
         if self.root is None or not self.root.size:
             return np.vstack([self.estimate, self.estimate[None] if self.posterior is None else self.posterior])
         structure, axes, count = self.model.structure, self.root.shape[1], len(self.root)
-        normal = normal_draws(axes + (0 if self.errors is None else self.errors.scatter.shape[1])) * self.stretch
-        normal = normal[:: -(-normal.shape[0] * len(self.estimate) // _MOST_CELLS_DRAWN)]
+        normal = self._normal * self.stretch
         of_named = self._out_of_troughs(normal[:, :axes]) if structure.has_free_shape else normal[:, :axes]
         changes = of_named @ self.root.T
         draws = self._moved(changes)

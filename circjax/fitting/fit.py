@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import optax
 
 from circjax.data.reports import Report
 from circjax.data.sample import Sample, require_single
+from circjax.data.weighting import effective
 from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks, drawing, prediction, reporting
 from circjax.fitting.answers import Answers
 from circjax.fitting.cautions import cautions, warnings_about
+from circjax.fitting.heaps import with_heaps_as_spikes
 from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
 from circjax.fitting.terms import terms_table
@@ -26,7 +29,7 @@ from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
-from circjax.solver.sandwich import Sandwich, check_clusters
+from circjax.solver.sandwich import Sandwich, check_clusters, needs_sandwich
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
 
@@ -48,13 +51,16 @@ def fit(
 ) -> Fit:
     """Fit a model by maximum likelihood, in float64. A fit that is not a regular maximum warns in words.
 
+    A value that is heaped far above its neighbours, such as noon written for an unknown time, gets a `Spike`.
+
     Args:
         data: One data set.
         model: By default, one von Mises distribution.
         optimizer: Any optax optimiser, in place of Newton's method.
         method: `"em"` for EM, in place of direct maximisation.
         covariance: `"observed"` inverts the observed information. `"sandwich"` does not rely on the
-            family being right (Jammalamadaka and Mangalam, Theorem 3.2). Data with clusters always get it.
+            family being right (Jammalamadaka and Mangalam, Theorem 3.2). Data with clusters, sampling
+            weights or counts that vary more than Poisson ones always get it.
         starts: Search from at least this many starting values. By default the data decide how many.
 
     >>> from circjax import Sample
@@ -62,7 +68,8 @@ def fit(
     >>> round(fit(thefts).params["mu"], 1)
     0.4
     """
-    result = quiet_fit(data, model, optimizer, method, covariance, starts)
+    data, model, heaps = with_heaps_as_spikes(require_single(data, "fit"), model)
+    result = dataclasses.replace(quiet_fit(data, model, optimizer, method, covariance, starts), heaps=heaps)
     for doubt in warnings_about(result) if result.converged else [reporting.verdict(result)]:
         warn(doubt, FitWarning)
     return result
@@ -77,7 +84,7 @@ def quiet_fit(
     covariance: str = "observed",
     starts: int | None = None,
 ) -> Fit:
-    """`fit` without the warning, for callers that deal with the status themselves."""
+    """`fit` of the model just as it is written, and without the warning."""
     if not isinstance(covariance, str) or covariance not in COVARIANCES:
         raise ModelError(f"covariance={covariance!r} is unknown. {suggest(covariance, COVARIANCES)}")
     data = require_single(data, "fit")
@@ -86,21 +93,29 @@ def quiet_fit(
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
+    as_given, numeric = numeric._replace(covariates=data.covariates), effective(numeric)
     bound = without_quadrature(bound) if covariance == "sandwich" else bound
-    covariance = covariance if numeric.clusters is None else "sandwich"
+    covariance = "sandwich" if needs_sandwich(bound.structure, numeric) else covariance
     search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, effort=effort)
     with progress_bar("Fitting", None):
         found = search(bound.structure)
-        model_cov, effect, leverage = found.cov, 1.0, None
+        model_cov, effect, leverage, influence = found.cov, 1.0, None, None
         if covariance == "sandwich" and np.isfinite(found.cov).any():
             sandwich = Sandwich.of(bound.structure, found, numeric, search)
-            bound = dataclasses.replace(bound, structure=sandwich.structure)
+            bound, numeric = dataclasses.replace(bound, structure=sandwich.structure), sandwich.variation.data
             found, model_cov, leverage = sandwich.estimate, sandwich.plain.cov, sandwich.leverage
             effect = max(float(sandwich.design_effect), 1e-3)
+            influence = sandwich.influence
     if found.status != Status.NOT_FINITE:
         checks.check_integrals(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
-    as_given = numeric._replace(covariates=data.covariates)
-    return Fit(as_given, bound, numeric, covariance, found, np.asarray(model_cov), effect, leverage)
+    return Fit(as_given, bound, numeric, covariance, found, np.asarray(model_cov), effect, leverage, influence)
+
+
+def on_one_footing(fits: Sequence[Fit]) -> list[Fit]:
+    """Fits to compare. If only some were given spikes for heaps, those are fitted again as they were written."""
+    if len({None if one.heaps is None else one.heaps.note for one in fits if isinstance(one, Fit)}) < 2:
+        return list(fits)
+    return [one if one.heaps is None else quiet_fit(one.heaps.data, one.heaps.model) for one in fits]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -165,6 +180,7 @@ class Fit(Result, Answers):
 
         With a window the total exceeds the number of rows, by the events that could not be seen. With uneven
         effort the counts are at the effort that was spent, and where there was none, at its mean elsewhere.
+        They are totals over all the turns of the data, so an arc with a date is refused unless there is only one.
         """
         return prediction.expected_counts(self, start, end, width)
 
@@ -174,8 +190,8 @@ class Fit(Result, Answers):
         """New data from the fitted model.
 
         By default they are recorded like the real rows: same windows and covariates, arcs as wide, and a
-        row for each unit of weight. With `size` or `covariates` they are exact and have no window.
-        `replicates` gives a batch.
+        row for each event that was counted, or that sampling weights are worth. With `size` or `covariates` they are
+        exact and have no window. `replicates` gives a batch.
 
         Data like the real rows have new random effects. In `covariates`, a known group keeps its own effect, drawn
         within its uncertainty; each new label gets a new one, and so does each row that names no group.

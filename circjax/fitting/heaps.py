@@ -1,13 +1,21 @@
-"""A value that far more rows hold than its neighbours, such as noon written for a time that was not known."""
+"""A value that far more rows hold than its neighbours, such as noon written for a time that was not known.
+
+It would pull a fit towards itself, and a smooth curve or a mixture would peak there. So it gets a spike.
+"""
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from circjax.data.sample import Sample
-from circjax.models.binding import BoundModel
-from circjax.models.structure import Structure
-from circjax.numerics.angles import signed
+from circjax.data.sample import Flag, Sample
+from circjax.data.weighting import are_counts, without_model
+from circjax.models.model import Model
+from circjax.models.places import with_numbers
+from circjax.models.specification import amended
+from circjax.models.spikes import Spike
+from circjax.numerics.angles import signed, wrap
 
 # Shares of a turn. A row is a point if its arc is no wider than 15 minutes, or 3.75 degrees. Its neighbours lie within
 # two hours, so that a heap on one hour is compared with the next hours, which people favour too.
@@ -20,40 +28,72 @@ _SURELY = 5.0
 _CANDIDATES = 5
 
 
-def can_follow_a_heap(structure: Structure) -> bool:
-    """Whether the model can grow a peak of its own on one."""
-    return structure.has_free_shape or bool(structure.weights)
+class Heap(NamedTuple):
+    rows: np.ndarray
+    """A mask."""
+    step: float
+    """If the values round it are tied too, the distance between them in the data's unit. Otherwise 0."""
 
 
-def heap_in(model: BoundModel, data: Sample) -> str | None:
-    """What to say of the heaps that no spike of the model accounts for, if there are any."""
-    period, total = data.period, data.weights[data.directed].sum()
-    points = data.directed & (data.width <= _POINT * period * (1 + 1e-9))
-    if not points.any() or (data.weights % 1).any() or data.exposure is not None or model.structure.is_function:
-        return None
-    turns, kind = np.unique(np.round(data.midpoint[points] / period, 7) % 1, return_inverse=True)
-    counts = np.bincount(kind, data.weights[points])
-    spikes = np.array([(spike.at or 0.0) / period for spike in model.model.spikes if not spike.calm])
+class Heaps(NamedTuple):
+    """The data and the model as they were given, and what was made of their heaps."""
+
+    data: Sample
+    model: Model
+    note: str
+
+
+def _heaps_in(data: Sample, spikes: list[float]) -> list[Heap]:
+    """Those that none of these spikes accounts for."""
+    weights = data.weights if are_counts(data) else 1.0 * (data.weights > 0)
+    points = data.directed & (data.width <= _POINT * data.period * (1 + 1e-9))
+    if not points.any() or data.exposure is not None:
+        return []
+    place, total = np.round(data.midpoint / data.period, 7) % 1, weights[data.directed].sum()
+    turns, kind = np.unique(place[points], return_inverse=True)
+    counts = np.bincount(kind, weights[points])
     heaps = []
     for j in np.argsort(-counts)[:_CANDIDATES]:
         distance = np.abs(signed(turns - turns[j], 1.0))
-        neighbours = counts[(distance > 0) & (distance <= _NEAR + 1e-6)]
+        is_near = (distance > 0) & (distance <= _NEAR + 1e-6)
         # With few neighbours the grid is coarse. With most rows on it or beside it, the peak is simply sharp.
-        if len(neighbours) < 4 or counts[distance <= _POINT].sum() > total / 2:
+        if is_near.sum() < 4 or counts[distance <= _POINT].sum() > total / 2:
             continue
-        rival = neighbours.max()
+        rival, rows = counts[is_near].max(), points & (place == turns[j])
         stands_out = counts[j] - rival > max((_TIMES - 1) * rival, _SHARE * total, _SURELY * np.sqrt(rival + 2))
         # Rows that share a cluster may well share a value.
-        on_it = kind == j
-        is_widespread = data.clusters is None or len(np.unique(data.clusters[points][on_it])) >= _SURELY
-        if stands_out and is_widespread and not (np.abs(signed(spikes - turns[j], 1.0)) <= _POINT / 2).any():
-            heaps.append(j)
+        is_widespread = data.clusters is None or len(np.unique(data.clusters[rows])) >= _SURELY
+        has_spike = (np.abs(signed(np.array(spikes) / data.period - turns[j], 1.0)) <= _POINT / 2).any()
+        if stands_out and is_widespread and not has_spike:
+            is_on_a_grid = np.median(counts[is_near]) > 1
+            heaps.append(Heap(rows, distance[is_near].min() * data.period if is_on_a_grid else 0.0))
+    # Where counts vary more than Poisson ones, one may well stand out.
+    return [] if heaps and are_counts(data) and without_model(data).weighting is not None else heaps
+
+
+def with_heaps_as_spikes(data: Sample, model: Any) -> tuple[Sample, Any, Heaps | None]:
+    """One data set and its model, with a spike for each heap. A bound model or one's own function stays as it is."""
+    is_a_family = isinstance(model, Model) and isinstance(model.family, type)
+    if not is_a_family or "p" in [*model.arguments, *model.given] or (data.flags & Flag.AS_WRITTEN).any():
+        return data, model, None
+    placed = with_numbers(model, data.unit, data.covariates).spikes
+    heaps = _heaps_in(data, [spike.at or 0.0 for spike in placed if not spike.calm])
     if not heaps:
-        return None
-    places = " and ".join(model.unit.format(turns[j] * period) for j in heaps)
-    spikes_wanted = ", ".join(f"cj.Spike({round(turns[j] * period, 4):g})" for j in heaps)
-    return (
-        f"{counts[heaps].sum():,.0f} rows ({counts[heaps].sum() / total:.0%}) are heaped on {places}, far more than on "
-        "any value nearby, which pulls the fit there. If that is a default for a value that was not known, give the "
-        f"model spike={spikes_wanted if len(heaps) == 1 else f'[{spikes_wanted}]'}, or leave those rows out."
+        return data, model, None
+    places = [float(np.round(data.midpoint[heap.rows][0], 12)) for heap in heaps]
+    spiked = amended(model, (*model.spikes, *map(Spike, places)))
+
+    # On a grid, some of a heap's rows are the curve's own. As arcs they are shared between it and the spike.
+    step = sum(heap.step * (heap.rows & (data.width == 0)) for heap in heaps)
+    shared = data._replace(start=wrap(data.start - step / 2, data.period), width=data.width + step)
+
+    share = sum(data.weights[heap.rows].sum() for heap in heaps) / data.weights[data.directed].sum()
+    note = (
+        f"{share:.0%} of the rows are heaped on {' and '.join(map(data.unit.format, places))}, as a default value "
+        "would be, so that has a spike of its own. To fit without it, give numbers='plain'."
     )
+    return shared, spiked, Heaps(data, model, note)
+
+
+def heaps_note(heaps: Heaps | None) -> list[str]:
+    return [] if heaps is None else [heaps.note]

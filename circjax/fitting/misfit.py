@@ -48,8 +48,15 @@ class GoodnessOfFit:
         return f"Goodness of fit {self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g} ({self.reference})"
 
 
+def with_rows_as_clusters(data: Sample) -> Sample:
+    """Where a row's weight is no number of independent events, the row itself is the unit."""
+    if data.weighting is None or data.clusters is not None:
+        return data
+    return data._replace(clusters=np.arange(len(data)))
+
+
 def score_test(
-    data: Sample, below: np.ndarray, own: np.ndarray, fitted: RowScores, orders: np.ndarray
+    data: Sample, below: np.ndarray, own: np.ndarray, fitted: RowScores, orders: np.ndarray, unit_name: str = "cluster"
 ) -> GoodnessOfFit:
     """From each row's stretch of quantiles, `own` wide from `below`, and its scores for the parameters."""
     slopes, excess = fitted.gradients, fitted.excess
@@ -80,7 +87,7 @@ def score_test(
         # One cluster's worth, on the clusters' own scale, so that repeating rows inside them changes nothing.
         design_effect = np.sum(totals**2) / max(np.sum((root * tested) ** 2), 1e-300)
         total, products = totals.sum(axis=0), totals.T @ totals + design_effect * even / max(units, 1)
-        parameters, borrowed, reference = 0, 0, f"score test, F over {units} clusters"
+        parameters, borrowed, reference = 0, 0, f"score test, F over {units} {unit_name}s"
     if not 0 < df < units - parameters:
         return GoodnessOfFit(math.nan, df, math.nan, "the data are too coarse or too few to test the shape")
     # Hotelling's statistic, about the null's mean of 0.
@@ -101,11 +108,11 @@ def _on_grid(structure: Structure, values: Floats) -> jax.Array:
 
 def quick_misfit(fit: Result) -> float:
     """The test's p-value from the density on a grid, which compiles little; NaN for a model beyond this."""
-    structure, data = fit.structure, fit.numeric
+    structure, data = fit.structure, with_rows_as_clusters(fit.numeric)
     has_one_density = not (data.covariates or structure.has_free_shape or structure.has_placed_spikes)
-    if fit.n < _FEWEST_FOR_A_CAUTION or (data.weights % 1).any() or not has_one_density:
+    if data.weights.sum() < _FEWEST_FOR_A_CAUTION or not has_one_density:
         return math.nan
-    if data.clusters is not None and CountTable.of(data).is_table:
+    if fit.unit_name == "bin" or (data.clusters is not None and CountTable.of(data).is_table):
         return math.nan
     data = data[:: -(-len(data) // 100_000)]
     table = np.asarray(_on_grid(structure, fit.estimate.reached))

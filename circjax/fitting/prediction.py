@@ -247,10 +247,25 @@ def _expected(structure: Structure, params: Params, rows: Rows, start: Array, wi
     return jax.lax.map(count, (start, width))
 
 
+def _is_of_one_turn(data: Sample, arcs: Sample) -> bool:
+    """Whether the rows and these dated arcs together span a turn at most, so that a place stands for one date."""
+    if data.dates is None:
+        return False
+    used = data[data.directed]
+    begins = np.concatenate([one.dates.turn + one.start / data.period for one in (used, arcs)])
+    ends = begins + np.concatenate([used.width, arcs.width]) / data.period
+    return bool(ends.max() - begins.min() < 1.01)
+
+
 @in_float64
 def expected_counts(fit: Result, start: Any, end: Any, width: Any) -> np.ndarray:
     arcs = Sample(start, end, width=width, unit=fit.unit)
     if len(arcs.shape) != 1 or not (arcs.weights > 0).all():
         raise DataError("start must be a value or a list of values, with none missing.")
+    if arcs.dates is not None and not _is_of_one_turn(fit.data, arcs):
+        raise DataError(
+            "expected_counts adds up all the turns of the data, such as every September, and knows nothing of how one "
+            "date's total differs from another's. Ask without the date, as for 'Sep' or '14:00'."
+        )
     asked = Rows.of(arcs)
     return np.asarray(_expected(fit.structure, fit.point, Rows.of(fit.numeric), asked.start, asked.width))

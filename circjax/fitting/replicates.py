@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from circjax.data.resampling import check_count, unit_rows
-from circjax.data.sample import Flag, Sample, repeated
+from circjax.data.sample import Flag, Sample, repeated, with_effort_fixed
+from circjax.data.weighting import are_counts
 from circjax.errors import DataError
 from circjax.fitting import unknown_groups
 from circjax.fitting.covariate_rows import rows_for
-from circjax.fitting.result import Result
+from circjax.fitting.result import Fitted, Result
 from circjax.models.binding import BoundModel
 from circjax.models.effects.groups import UNNAMED
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS
@@ -44,7 +45,7 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
     check_count("seed", seed, 0)
     covariates = template.covariates
     template = model.bind(template)[1]
-    template = template._replace(covariates=covariates, exposure=None, strata=None)  # its effort stays as it is now
+    template = with_effort_fixed(template)._replace(covariates=covariates)
     generator, unit = np.random.default_rng(seed), template.unit
     template = template[unit_rows(model.bind(template)[1].weights, generator)]
     shape = (count, *template.shape)
@@ -66,6 +67,8 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
         width=np.where(calm, 0.0, width),
         weights=np.ones(shape),
         clock=None,
+        is_sampled=None,
+        weighting=None,
         flags=np.broadcast_to(template.flags & np.int32(Flag.CALENDAR | Flag.EFFORT), shape),
         calm=calm if calm.any() or any(spike.calm for spike in model.model.spikes) else None,
     )
@@ -92,13 +95,23 @@ def _recorded_like(value: np.ndarray, template: Sample, generator: np.random.Gen
     return np.where(short, start + offset, laid), np.where(short, tiled_width, width)
 
 
+def as_events(fit: Fitted) -> Sample:
+    """The rows with their weights as independent events. Data simulated like these hold as much information."""
+    return fit.data._replace(weights=fit.numeric.weights)
+
+
+def template_of(fit: Fitted) -> Sample:
+    """What users' simulated data are recorded like: a row for each event counted, or that the rows are worth."""
+    return fit.data if are_counts(fit.data) else as_events(fit)
+
+
 @in_float64
 def simulate(fit: Result, size: int | None, seed: int, covariates: Any, replicates: int | None) -> Sample:
     for name, value in (("size", size), ("replicates", replicates)):
         if value is not None:
             check_count(name, value)
     like_data = size is None and covariates is None
-    template = fit.data if like_data else rows_for(fit.model, covariates, size)
+    template = template_of(fit) if like_data else rows_for(fit.model, covariates, size)
     if not like_data and not fit.model.bind(template)[1].weights.all():
         raise DataError("Some rows of covariates have a missing or calm value, so nothing can be drawn for them.")
     params, count = fit.point, replicates or 1

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from circjax.data.moments import day_words
+from circjax.data.periods import give_the_effort
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
 from circjax.data.sample import Sample, has_given_effort
+from circjax.data.weighting import weights_note
 from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.cautions import cautions, truncation_note
+from circjax.fitting.heaps import heaps_note
 from circjax.fitting.quantities import clear_peaks
-from circjax.fitting.result import Result
+from circjax.fitting.result import Fitted, Result
 from circjax.fitting.subsets import Subset, averaged_over, distinct_rows
 from circjax.fitting.terms import terms_table
 from circjax.fitting.uncertainty.intervals import conf_int, interval_name
@@ -126,9 +129,16 @@ def is_a_wave(structure: Structure, parameter: Parameter) -> bool:
 
 def design_note(data: Sample) -> list[str]:
     """How the data were collected, where that enters the fit."""
+    if has_given_effort(data) and give_the_effort(data.dates):
+        return ["Allowing for the time that was watched, which does not cover the cycle evenly."]
     if has_given_effort(data):
         return ["Allowing for uneven effort."]
     return window_note(data) + ["Allowing for the lengths of the months."] * (data.effort is not None)
+
+
+def readings(fitted: Fitted) -> list[str]:
+    """What was made of the weights and of any heaps, without being asked."""
+    return [*weights_note(fitted.numeric), *heaps_note(fitted.heaps)]
 
 
 def days_note(model: BoundModel) -> list[str]:
@@ -170,9 +180,10 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
     ]
     units = f"; {fit.calibration.units:,} clusters" * (fit.data.clusters is not None) + groups_note(fit.model)
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
-    heading += [*design_note(fit.data), *truncation_note(fit), *days_note(fit.model), *curves_note(fit)]
+    heading += [*design_note(fit.data), *truncation_note(fit), *readings(fit), *days_note(fit.model), *curves_note(fit)]
     effective = f" on {fit.df:.1f} effective parameters" * (structure.smoothing is not None)
-    criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if fit.data.clusters is None else ""  # they ignore clusters
+    are_events = fit.data.clusters is None and fit.numeric.weighting is None
+    criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if are_events else ""
     notes = [f"log-likelihood {fit.loglik:.3f}{(effective + criteria) * math.isfinite(fit.df)}"] * fit.status.at_maximum
     notes += term_lines(fit)
     notes += [f"Note: {caution}" for caution in cautions(fit)]
@@ -199,6 +210,7 @@ def fit_dict(fit: Result) -> dict[str, Any]:
         name: getattr(fit, name) for name in ("params", "se", "fixed", "cov", "covariance", "loglik", "aic", "bic")
     }
     results |= interval_entries(conf_int(fit, 0.95, "wald"), 0.95, "wald")
+    results |= {"readings": readings(fit)}
     results |= {"interval_name": interval_name(fit, "wald"), "notes": cautions(fit)}
     if fit.structure.has_free_shape and fit.status <= Status.MAX_STEPS:
         results |= {"penalty": fit.penalty, "quantities": quantity_entries(curve_quantities(fit, 0.95))}
@@ -208,6 +220,8 @@ def fit_dict(fit: Result) -> dict[str, Any]:
         }
     if fit.data.clusters is not None:
         results["clusters"] = fit.calibration.units
+    if fit.numeric.weighting is not None:
+        results["effective_n"] = float(fit.numeric.weights.sum())
     if fit.between:
         results["groups"] = min(one.calibration.units for one in fit.between.values())
     if fit.structure.has_effects and fit.status.at_maximum:

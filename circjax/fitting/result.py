@@ -9,11 +9,14 @@ import math
 import numpy as np
 
 from circjax.data.sample import Sample
+from circjax.data.tables import CountTable
+from circjax.data.weighting import scale_of
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import CircjaxError
 from circjax.fitting.between_groups import Between, between_groups, calibration_of, widest
 from circjax.fitting.effects import effect_errors, values_with_effects
 from circjax.fitting.ensemble import Ensemble
+from circjax.fitting.heaps import Heaps
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
 from circjax.models.layouts import Blocks, arrange
@@ -23,6 +26,7 @@ from circjax.numerics.arrays import fresh
 from circjax.solver.degeneracy import near_unit_circle
 from circjax.solver.estimate import Estimate, in_unit
 from circjax.solver.leverage import Leverage
+from circjax.solver.sandwich import needs_sandwich
 from circjax.solver.status import Status
 from circjax.units import Unit
 
@@ -49,11 +53,17 @@ class Fitted:
     data: Sample
     model: BoundModel
     numeric: Sample
-    """The sample as the bound model reads it."""
+    """The sample as the bound model reads it, with its weights as independent events."""
+    heaps: Heaps | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def structure(self) -> Structure:
         return self.model.structure
+
+    @property
+    def weight_scale(self) -> float:
+        """How much of the given weight counts as one independent event. Log-likelihoods are in the given weights."""
+        return scale_of(self.numeric)
 
     @property
     def unit(self) -> Unit:
@@ -64,13 +74,27 @@ class Fitted:
 class Result(Fitted):
     covariance: str
     estimate: Estimate
-    """What the solver found, in radians."""
+    """What the solver found for `numeric`, in radians."""
     model_cov: np.ndarray
     """The covariance that the likelihood itself gives, in radians."""
     mean_design_effect: float = 1.0
-    """How many times clusters magnify the variances, on average."""
+    """How many times the sandwich magnifies the variances, on average."""
     leverage: Leverage | None = None
-    """That of the clusters, if there are any."""
+    """That of the clusters, or of rows with sampling weights."""
+    influence: np.ndarray | None = None
+    """Each cluster's part of the estimate's error, of shape (clusters, free parameters)."""
+
+    @property
+    def is_design_based(self) -> bool:
+        """Whether intervals and tests rest on how the clusters or the weighted rows vary, and not on the likelihood."""
+        return needs_sandwich(self.structure, self.numeric)
+
+    @property
+    def unit_name(self) -> str:
+        """What the independent units are, in the singular."""
+        if self.numeric.clusters is not None:
+            return "cluster"
+        return "bin" if self.numeric.weighting is not None and self.numeric.weighting.is_table[0] else "row"
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -113,11 +137,11 @@ class Result(Fitted):
         A mixture's weights add up to 1, so there it is a generalised inverse of the covariance.
         """
         unwidened = dataclasses.replace(self.estimate, cov=self.model_cov)
-        return inverse_of(np.asarray(in_unit(self.structure, unwidened, self.unit).cov))
+        return self.weight_scale * inverse_of(np.asarray(in_unit(self.structure, unwidened, self.unit).cov))
 
     @property
     def loglik(self) -> float:
-        return float(self.estimate.loglik)
+        return self.weight_scale * float(self.estimate.loglik)
 
     @property
     def n(self) -> float:
@@ -137,7 +161,7 @@ class Result(Fitted):
 
     @property
     def penalty_cost(self) -> float:
-        return 0.0 if self.estimate.smoothing is None else float(self.estimate.smoothing.cost)
+        return 0.0 if self.estimate.smoothing is None else self.weight_scale * float(self.estimate.smoothing.cost)
 
     @property
     def settled_structure(self) -> Structure:
@@ -176,11 +200,20 @@ class Result(Fitted):
             return self.calibration_of_rows
         return widest(*(one.calibration for one in self.between.values()))
 
+    @property
+    def most_dof(self) -> float:
+        """Of a variance that is pooled over several directions. A cluster varies in each, but a bin only as a count."""
+        clusters = self.numeric.clusters
+        are_bins = self.unit_name == "bin"
+        if clusters is not None and len(np.unique(clusters)) == len(clusters):
+            are_bins = bool(CountTable.of(self.numeric).is_table)
+        return float(self.calibration_of_rows.dof) if are_bins else math.inf
+
     def calibration_of(self, parameter: Parameter) -> Calibration:
         """With fewer degrees of freedom if a few clusters or groups carry this parameter."""
         own = self.calibration_of_rows
         if self.leverage is not None:
-            own = own._replace(dof=self.leverage.of_parameter(self.structure.free.index(parameter)))
+            own = own._replace(dof=min(own.dof, self.leverage.of_parameter(self.structure.free.index(parameter))))
         return calibration_of(parameter, own, self.between)
 
     @property
@@ -215,11 +248,11 @@ class Result(Fitted):
             known=known,
             leverage=self.leverage,
             without_errors=np.isnan(np.diag(self.estimate.cov)),
-        )
+        ).with_clusters(self.influence)
 
     @property
     def aic(self) -> float:
-        """It takes the rows as independent, as `bic` does. `compare` allows for clusters."""
+        """It takes the weights for independent events, as `bic` does. `compare` allows for the design."""
         return 2 * self.df - 2 * self.loglik
 
     @property

@@ -99,7 +99,7 @@ def _by_quadrature(fit: Result) -> TermTest:
     df = float(np.maximum(1 - unexplained, 0.0).sum())
     if spread not in fit.structure.free:
         return TermTest(df, math.nan, math.nan)
-    statistic = max(2 * (fit.loglik - float(profile(fit, spread.name, 0.0))), 0.0)
+    statistic = max(2 * (fit.loglik - float(profile(fit, spread.name, 0.0))), 0.0) / fit.weight_scale
     return TermTest(df, statistic, float(chdtrc(1, statistic)) / 2 if statistic > 1e-6 else 1.0)
 
 
@@ -167,7 +167,9 @@ def _by_score(fit: Result, tested: Coefficients) -> TermTest:
     df = df + np.sum((1 - working.diagonal * normal.variances())[penalties.rank :][is_effect])
     # A design effect, or a variance between groups, is pooled over all these dimensions (Thomas and Rao, 1987).
     calibration = _calibration(fit, tested.named)
-    calibration = calibration._replace(dof=calibration.dof * (dimensions if calibration.units else 1))
+    calibration = calibration._replace(
+        dof=min(calibration.dof * (dimensions if calibration.units else 1), fit.most_dof)
+    )
     p_value = _tail(statistic * dimensions / mean, dimensions, calibration)
     return TermTest(max(float(df), 0.0), statistic, p_value)
 

@@ -15,6 +15,7 @@ from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
 from circjax.solver.leverage import Units
+from circjax.solver.sandwich import needs_sandwich
 from circjax.units import Unit
 
 # A sample is small if it has fewer rows than this for each parameter.
@@ -31,7 +32,7 @@ class Calibration(NamedTuple):
     dof: Array = math.inf
     inflation: Array = 1.0
     units: int = 0
-    """The number of clusters or groups, if it is they and not the rows that are independent."""
+    """The number of clusters, groups or weighted rows, if it is they and not single events that are independent."""
 
     @classmethod
     def of_rows(cls, n: Array, df: float) -> Calibration:
@@ -42,6 +43,8 @@ class Calibration(NamedTuple):
     @classmethod
     def of(cls, structure: Structure, numeric: Sample, df: float) -> Calibration:
         """For the rows, or their clusters."""
+        if numeric.clusters is None and needs_sandwich(structure, numeric):
+            return cls(float(numeric.weighting.dof[0]), 1.0, np.count_nonzero(numeric.weights))
         if numeric.clusters is None:
             # A smooth curve's covariance allows for its own flexibility.
             return cls.of_rows(numeric.weights.sum(), 2 if structure.penalised else df)

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from circjax.data.grids import as_arcs
+from circjax.data.tables import CountTable
 from circjax.fitting.fit import Fit
-from circjax.fitting.misfit import HARMONICS, GoodnessOfFit, score_test
+from circjax.fitting.misfit import HARMONICS, GoodnessOfFit, score_test, with_rows_as_clusters
 from circjax.fitting.prediction import quantile_stretches
 from circjax.hypotheses.nesting import require_comparable
 from circjax.numerics.arrays import in_float64
-from circjax.solver.sandwich import row_scores
+from circjax.solver.sandwich import excess_over_fit, row_scores
 
 
 @in_float64
 def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     """Test a fit's shape against the next few harmonics, by a score test that needs no second fit.
 
-    It holds under censoring, truncation and uneven effort, and allows for clusters. The harmonics are those of the
-    rows' fitted quantiles, so they suit sharp and flat fits alike.
+    It holds under censoring, truncation and uneven effort, and allows for clusters and weights. The harmonics are those
+    of the rows' fitted quantiles, so they suit sharp and flat fits alike.
 
     Rows lie closer to their estimated effects than to the true ones. So smooth terms and random effects are taken at
     one fixed draw from their posterior, at which the rows are distributed as at the truth (Waagepetersen, 2006).
@@ -30,5 +32,8 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     if fit.structure.has_effects and (errors := fit.ensemble.errors) is not None:
         values[-len(errors.scatter) :] += errors.scatter @ np.random.default_rng(0).normal(size=errors.scatter.shape[1])
     stretches = quantile_stretches(fit, values)
+    data = with_rows_as_clusters(fit.numeric)
     scores = row_scores(fit.structure, values, fit.numeric)
-    return score_test(fit.numeric, stretches[0], stretches[1], scores, harmonics)
+    if fit.unit_name == "bin" and (bins := as_arcs(data)) is not None:
+        scores = scores._replace(excess=excess_over_fit(data, CountTable.of(bins), scores.loglik))
+    return score_test(data, stretches[0], stretches[1], scores, harmonics, fit.unit_name)

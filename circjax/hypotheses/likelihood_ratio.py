@@ -7,7 +7,9 @@ from typing import Any
 
 from circjax.data.sample import Sample, column_for, require_single
 from circjax.errors import ModelError, suggest
-from circjax.fitting.fit import Fit, quiet_fit
+from circjax.fitting.cautions import resting_on_one
+from circjax.fitting.fit import Fit, on_one_footing, quiet_fit
+from circjax.fitting.heaps import with_heaps_as_spikes
 from circjax.fitting.terms import test_of
 from circjax.hypotheses.nesting import nesting, require_comparable
 from circjax.hypotheses.null_distributions import (
@@ -68,7 +70,8 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
 
     That is chi-squared, or a half-and-half mixture of two if the null holds one parameter at an end of its range.
     Where neither holds, as for K against K + 1 components, in a small sample or with a weak direction, it comes from
-    refitting both models to data simulated from the null fit. With clusters the statistic is rescaled for them.
+    refitting both models to data simulated from the null fit. The statistic is rescaled for clusters, sampling
+    weights and counts that vary more than Poisson ones.
 
     What differs only between the groups of a random effect is tested on their number. Terms that are added to a model
     with smooth terms or several random effects are tested as by `Fit.terms`, which needs no simulation.
@@ -77,6 +80,7 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
         null, alternative: Fits to the same data. The one with fewer parameters is taken as the null.
         replicates: Use this many simulated data sets, even where a chi-squared null would do.
     """
+    null, alternative = on_one_footing([null, alternative])
     require_comparable([null, alternative])
     null, alternative = sorted((null, alternative), key=_size)
     df, statistic = _size(alternative)[1] - _size(null)[1], 2 * (alternative.loglik - null.loglik)
@@ -90,19 +94,17 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     if alternative.structure.effects_fitted and df < 1:
         raise ModelError(f"{null.model!r} is not {alternative.model!r} less some of its terms. Use cj.compare.")
     is_exact = not how.irregular and not alternative.structure.effects_fitted  # penalties are chosen for each fit
-    if statistic < -SLACK * max(1.0, null.n / 100) and is_exact:
+    if statistic < -SLACK * max(alternative.weight_scale, null.n / 100) and is_exact:
         raise ModelError(
             f"{null.model!r} fits better than the larger {alternative.model!r}, so either it is not nested in it, "
             "or that fit stopped at a lesser maximum. Use cj.compare."
         )
-    statistic = max(statistic, 0.0)
-    effects = None if alternative.data.clusters is None else design_effects(null, alternative)
+    as_given = max(statistic, 0.0)
+    statistic = as_given / alternative.weight_scale
+    effects = design_effects(null, alternative) if alternative.is_design_based else None
     if effects is not None and not effects.dof:
-        raise ModelError(
-            f"A single cluster decides {', '.join(alternative.resting_on_one_cluster[:4])}, so its effect cannot be "
-            "told from that cluster's own, and there is no test. Give each level several clusters, or finer clusters=."
-        )
-    scaled = f"scaled for {alternative.calibration.units} clusters"
+        raise ModelError(resting_on_one(alternative, "test"))
+    scaled = f"scaled for {alternative.calibration.units} {alternative.unit_name}s"
     if replicates is not None or how.irregular or how.on_boundary > 1:
         plain = statistic if effects is None else as_if_independent(statistic, effects)
         p_value, reference = simulated(null, alternative, plain, replicates or _REPLICATES, seed)
@@ -110,7 +112,7 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
         reference += f"; {how.irregular}" if how.irregular else ""
     elif effects is not None:
         p_value = clustered_tail(statistic, effects, how.on_boundary == 1)
-        reference = f"F, {scaled} by {effects.values.mean():.3g}"
+        reference = f"F, {scaled} by {effects.values.mean() * alternative.weight_scale:.3g}"
         reference += f", on {effects.dof:.2g} df as few of them carry it" * (
             effects.dof < alternative.calibration.dof / 2
         )
@@ -122,11 +124,12 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     else:
         p_value = float(chi_squared_tail(statistic, df, how.on_boundary == 1))
         reference = f"half chi-squared on {df - 1} and half on {df}" if how.on_boundary else "chi-squared"
-    return LikelihoodRatio(statistic, df, p_value, reference, null, alternative)
+    return LikelihoodRatio(as_given, df, p_value, reference, null, alternative)
 
 
 def _against(null: Any, alternative: Fit, replicates: int | None, seed: int) -> LikelihoodRatio:
-    return lr_test(quiet_fit(alternative.data, null), alternative, replicates=replicates, seed=seed)
+    null = dataclasses.replace(quiet_fit(alternative.data, null), heaps=alternative.heaps)
+    return lr_test(null, alternative, replicates=replicates, seed=seed)
 
 
 def spike_test(fit: Fit, spike: int = 0, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
@@ -160,6 +163,7 @@ def uniformity_test(
     data: Sample, model: Model = DEFAULT_MODEL, *, replicates: int | None = None, seed: int = 0
 ) -> LikelihoodRatio:
     """Test the uniform distribution against `model`. With exact data and the default, this is Rayleigh's test."""
+    data, model, _ = with_heaps_as_spikes(require_single(data, "uniformity_test"), model)
     return _against(Model(kappa=0.0, spike=model.spikes), quiet_fit(data, model), replicates, seed)
 
 
@@ -180,7 +184,7 @@ def group_test(
         model: The family and spikes. A number in it holds for all groups, and a formula stays in both models. With
             `Smooth`, the whole curves are compared.
     """
-    data = require_single(data, "group_test")
+    data, model, _ = with_heaps_as_spikes(require_single(data, "group_test"), model)
     if isinstance(by, str):
         require_covariates([by], data.covariates)
     labels, name = column_for(data, by, "by"), "group"

@@ -12,7 +12,7 @@ from scipy.special import chdtrc, chdtri, fdtrc
 from circjax.data.resampling import check_count
 from circjax.data.simulated_nulls import SimulatedNull, simulated_null
 from circjax.errors import FitWarning, warn
-from circjax.fitting.replicates import simulate
+from circjax.fitting.replicates import as_events, simulate
 from circjax.fitting.result import Result, covariance_factor, inverse_of
 from circjax.fitting.terms import Coefficients, terms_of
 from circjax.models.structure import Structure
@@ -50,7 +50,7 @@ def needs_simulation(n: float, parameters: float, direction_errors: list[float])
 
 
 def chi_squared_fails(null: Result, alternative: Result) -> str | None:
-    if alternative.between or not alternative.df + 1 <= null.n:  # the weights are then no counts
+    if alternative.between or null.n < alternative.df + 1:
         return None
     directions = (p for p in null.structure.free if p.is_angle and p.stem == null.structure.direction_name)
     return needs_simulation(null.n, alternative.df, [null.estimate.se[p.name] for p in directions])
@@ -107,7 +107,8 @@ def added_terms(null: Result, alternative: Result) -> Coefficients | None:
 def simulated_statistics(null: Result, alternative: Result, count: int, seed: int, hurried: bool) -> np.ndarray:
     """The statistic for data sets drawn from the null fit. It is NaN where a fit failed."""
     # The simulated rows must carry the covariates of both models.
-    data = null.data._replace(covariates=null.data.covariates | alternative.data.covariates, clusters=None)
+    covariates = null.data.covariates | alternative.data.covariates
+    data = as_events(alternative)._replace(covariates=covariates, clusters=None, is_sampled=None)
     drawn = simulate(dataclasses.replace(null, data=data), None, seed, None, count)
     structures = (_for_independent_rows(one.structure) for one in (null, alternative))
     small, large = (
@@ -174,11 +175,13 @@ def simulated_as_needed(null: Result, alternative: Result, statistic: float, df:
 
 
 class DesignEffects(NamedTuple):
-    """How much clusters magnify a statistic along each direction that the null rules out (Rao and Scott, 1984)."""
+    """How much the design magnifies a statistic along each direction that the null rules out (Rao and Scott, 1984)."""
 
     values: np.ndarray
     dof: float
     """The degrees of freedom of each: 0 if a single cluster decides a direction."""
+    most_dof: float
+    """Those of all together."""
     is_pooled: bool = False
     """Whether they are a mean over all the parameters, for want of a regular fit to find the directions from."""
 
@@ -186,6 +189,8 @@ class DesignEffects(NamedTuple):
 def pooled_design_effect(fit: Result) -> float:
     """The mean over a fit's degrees of freedom."""
     penalties, smoothing = fit.structure.penalties, fit.estimate.smoothing
+    if fit.numeric.clusters is None:
+        return fit.mean_design_effect
     of_named = float(fit.structure.dispersion) if fit.structure.penalised else fit.mean_design_effect
     if penalties is None or smoothing is None or not penalties.splines:
         return of_named
@@ -195,13 +200,15 @@ def pooled_design_effect(fit: Result) -> float:
 
 @in_float64
 def design_effects(null: Result, alternative: Result) -> DesignEffects:
+    most = alternative.most_dof
     same_order = np.array_equal(null.data.start, alternative.data.start)
     is_regular = alternative.converged and np.isfinite(null.model_cov).all() and same_order
     if not is_regular or alternative.structure.penalties or null.structure.penalties:
-        effect = pooled_design_effect(alternative if np.isfinite(alternative.model_cov).any() else null)
+        measured = alternative if np.isfinite(alternative.model_cov).any() else null
+        effect = pooled_design_effect(measured) * measured.weight_scale / alternative.weight_scale
         is_lone = len(alternative.resting_on_one_cluster) > len(null.resting_on_one_cluster)
         count = max(alternative.model.df - null.model.df, 1)
-        return DesignEffects(np.full(count, effect), 0.0 if is_lone else alternative.calibration.dof, True)
+        return DesignEffects(np.full(count, effect), 0.0 if is_lone else alternative.calibration.dof, most, True)
 
     scores = row_scores(alternative.structure, alternative.estimate.reached, alternative.numeric)
     cov, contrasts = alternative.model_cov, _contrasts(null, alternative, scores)
@@ -209,9 +216,9 @@ def design_effects(null: Result, alternative: Result) -> DesignEffects:
     axes = np.linalg.solve(np.linalg.cholesky(contrasts @ cov @ contrasts.T), contrasts @ cov)
     effects = np.linalg.eigvalsh(axes @ score_products(scores, alternative.numeric) @ axes.T).clip(0)
     if scores.leverage is None or not scores.leverage.is_notable:
-        return DesignEffects(effects, alternative.calibration.dof)
+        return DesignEffects(effects, alternative.calibration.dof, most)
     dofs = np.array([scores.leverage.degrees_of_freedom(contrast, cov) for contrast in contrasts])
-    return DesignEffects(effects, float(1 / np.mean(1 / dofs)) if dofs.all() else 0.0)
+    return DesignEffects(effects, min(1 / np.mean(1 / dofs), alternative.calibration.dof) if dofs.all() else 0.0, most)
 
 
 def _contrasts(null: Result, alternative: Result, scores: RowScores) -> np.ndarray:
@@ -237,7 +244,7 @@ def clustered_tail(statistic: float, effects: DesignEffects, on_boundary: bool) 
     """An F distribution, on as many dimensions as the design effects amount to (Thomas and Rao, 1987)."""
     total = effects.values.sum()
     dimensions = total**2 / np.sum(effects.values**2)
-    p_value = float(fdtrc(dimensions, dimensions * effects.dof, statistic / total))
+    p_value = float(fdtrc(dimensions, min(dimensions * effects.dof, effects.most_dof), statistic / total))
     return p_value / 2 if on_boundary and len(effects.values) == 1 and statistic > SLACK else p_value
 
 

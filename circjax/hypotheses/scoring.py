@@ -14,7 +14,8 @@ from circjax.data.sample import Sample, require_sample
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, RowError
-from circjax.fitting.fit import Fit
+from circjax.fitting.cautions import resting_on_one
+from circjax.fitting.fit import Fit, on_one_footing
 from circjax.fitting.wald import Calibration
 from circjax.hypotheses.nesting import require_comparable
 from circjax.hypotheses.null_distributions import design_effects, pooled_design_effect
@@ -38,31 +39,33 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     Give the fits one by one, as a list, or as a dict from names to fits. Fits whose likelihoods are not
     comparable are refused.
 
-    With clusters the likelihood overstates the evidence, so both criteria are scaled by the `design_effect` of the
-    parameters that the models add to the smallest, and each pays for its own (Lumley and Scott, 2015).
+    With clusters, sampling weights or counts that vary more than Poisson ones, the likelihood misstates the evidence.
+    Both criteria are then scaled by the `design_effect` of the parameters that the models add to the smallest, and each
+    pays for its own (Lumley and Scott, 2015).
     """
     import pandas as pd
 
     given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Sequence | Mapping) else fits
-    models = list(given.values() if isinstance(given, Mapping) else given)
+    models = on_one_footing(list(given.values() if isinstance(given, Mapping) else given))
     if not models:
         raise ModelError("compare needs fits to compare.")
     require_comparable(models)
     names = list(given) if isinstance(given, Mapping) else [repr(one.model) for one in models]
     table = pd.DataFrame({key: [getattr(one, key) for one in models] for key in ("df", "loglik")}, index=names)
-    effect, charged = (1.0, table["df"]) if models[0].data.clusters is None else _allowance_for_clusters(models)
+    is_scaled = any(one.is_design_based or one.weight_scale != 1 for one in models)
+    effect, charged = _allowance_for_design(models) if is_scaled else (1.0, table["df"])
     prices = {"aic": 2.0, "bic": math.log(models[0].n / effect)}
     for criterion, weight in (("aic", "weight"), ("bic", "bic_weight")):
         table[criterion] = prices[criterion] * charged - 2 * table["loglik"] / effect
         table[f"delta_{criterion}"] = delta = table[criterion] - table[criterion].min()
         table[weight] = np.exp(-delta / 2) / np.exp(-delta / 2).sum()
-    if models[0].data.clusters is not None:
+    if is_scaled:
         table["design_effect"] = effect
     table["status"] = [one.status.name for one in models]
     return table.sort_values("aic", kind="stable")
 
 
-def _allowance_for_clusters(fits: list[Fit]) -> tuple[float, np.ndarray]:
+def _allowance_for_design(fits: list[Fit]) -> tuple[float, np.ndarray]:
     """How many rows count as one, and the number of parameters that each fit is charged for on that scale.
 
     A useless parameter gains its design effect in twice the log-likelihood, on average. If that is itself estimated on
@@ -71,18 +74,18 @@ def _allowance_for_clusters(fits: list[Fit]) -> tuple[float, np.ndarray]:
     smallest = min(fits, key=lambda one: one.df)
 
     def effect_of(fit: Fit) -> float:
+        if not fit.is_design_based:
+            return 1.0
         if fit.model.df <= smallest.model.df:
             return pooled_design_effect(fit) if fit.structure.has_effects else fit.mean_design_effect
         effects = design_effects(smallest, fit)
         if not effects.dof:
-            raise ModelError(
-                f"In {fit.model!r} a single cluster decides {', '.join(fit.resting_on_one_cluster[:4])}, so the fit "
-                "cannot be ranked. Give each level several clusters, or finer clusters=."
-            )
+            raise ModelError(f"{fit.model!r} cannot be ranked. {resting_on_one(fit, 'test')}")
         widening = (Calibration(effects.dof).quantile(0.95) / Calibration().quantile(0.95)) ** 2
         return max(float(effects.values.mean()) * widening, 1e-3)
 
     effects = np.array([0.0 if fit is smallest and len(fits) > 1 else effect_of(fit) for fit in fits])
+    effects = effects * [fit.weight_scale for fit in fits]
     added = np.array([fit.df - smallest.df for fit in fits])
     return float(effects.max()), smallest.df + added * effects / effects.max()
 

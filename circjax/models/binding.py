@@ -13,6 +13,7 @@ import numpy as np
 from circjax.data.arguments import as_numbers
 from circjax.data.moments import as_days, first_day, is_timeline
 from circjax.data.sample import Flag, Sample, matched_on, require_sample
+from circjax.data.weighting import effective
 from circjax.errors import ModelError, RowError
 from circjax.models import encoding
 from circjax.models.builder import Builder
@@ -98,7 +99,7 @@ def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
         sources += _covariates_read(model, data)
     origins = {name: first_day(data.covariates[name], f"The covariate {name!r}") for name in _timelines(sources, data)}
     learnt, numeric = _encode(tuple(sources), data, origins)
-    structure = Builder(model, learnt, numeric).structure()
+    structure = Builder(model, learnt, effective(numeric)).structure()
     check_meanings(sources, data._replace(weights=numeric.weights))
     return BoundModel(model, data.unit, learnt, structure, origins), numeric
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from circjax.data.periods import give_the_effort
 from circjax.data.sample import Flag, Sample, require_sample, with_effort
 from circjax.distributions.adapted import unwrapped
 from circjax.distributions.base import CircularDistribution
@@ -149,7 +150,8 @@ def class_log_likelihoods(rows: Rows, dist: CircularDistribution) -> jax.Array:
 
 def rows_under(data: Sample, dist: Distribution) -> Rows:
     """The rows to score under a distribution that came with no model to say which of them share their effort."""
-    if data.exposure is not None and dist.shape()[-1:] == data.shape[-1:] != (1,) and not _is_matched(data, dist):
+    was_given = data.exposure is not None and not give_the_effort(data.dates)
+    if was_given and dist.shape()[-1:] == data.shape[-1:] != (1,) and not _is_matched(data, dist):
         raise DataError(
             "The distribution differs between rows whose efforts, a number a row, are pooled. Score fit.data, or "
             "model.bind(data)[1], in which the efforts are matched on the model's covariates."

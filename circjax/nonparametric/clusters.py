@@ -1,4 +1,4 @@
-"""Clusters without a family: resampling them whole, and how much noise they add."""
+"""Resampling without a family: of events, weighted rows or whole clusters. And how much noise clusters add."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from circjax.data.resampling import check_count, resampled_weights
+from circjax.data.resampling import check_count, redrawn_weights, resampled_weights
 from circjax.data.sample import Sample, with_effort
+from circjax.data.weighting import without_model
 from circjax.errors import DataError
 
 _CELLS_AT_ONCE = 4_000_000
@@ -37,9 +38,12 @@ def _times_drawn(data: Sample, seed: int, replicates: int) -> Iterator[np.ndarra
 
 def bootstrap_weights(data: Sample, seed: int, replicates: int) -> Iterator[np.ndarray]:
     """Batches of the weights of resamples: of rows, or of whole clusters."""
-    if data.clusters is None:
+    if data.clusters is not None:
+        return (times * data.weights for times in _times_drawn(data, seed, replicates))
+    events = without_model(data)
+    if events.weighting is None:
         return resampled_weights(data.weights, seed, replicates)
-    return (times * data.weights for times in _times_drawn(data, seed, replicates))
+    return redrawn_weights(events.weights, events.weighting.dispersion, seed, replicates)
 
 
 def resamples(data: Sample, seed: int, replicates: int) -> Iterator[Sample]:
@@ -56,10 +60,14 @@ def resamples(data: Sample, seed: int, replicates: int) -> Iterator[Sample]:
 
 
 def percentile_level(data: Sample, level: float) -> float:
-    """The share of the resamples to keep: with few clusters, as much as makes a normal interval a t interval."""
-    if data.clusters is None:
+    """The share of the resamples to keep: where a variance is itself rough, as much as gives a t interval."""
+    if data.clusters is not None:
+        dof = _numbered(data)[1] - 1
+    elif (weighting := without_model(data).weighting) is not None:
+        dof = weighting.dof[0]
+    else:
         return level
-    return float(2 * ndtr(stdtrit(_numbered(data)[1] - 1, (1 + level) / 2)) - 1)
+    return float(2 * ndtr(stdtrit(dof, (1 + level) / 2)) - 1)
 
 
 def variance_ratio(data: Sample, per_row: np.ndarray, expected: np.ndarray | float) -> float:

@@ -13,6 +13,7 @@ from scipy.special import ive
 from circjax.data.arguments import as_column
 from circjax.data.binning import mass_before
 from circjax.data.sample import Sample, require_single
+from circjax.data.weighting import scale_of, without_model
 from circjax.errors import DataError
 from circjax.nonparametric.clusters import variance_ratio
 from circjax.nonparametric.effort import per_unit_effort, shared_effort
@@ -46,8 +47,8 @@ def _mean_squared_sinc(width: np.ndarray, weights: np.ndarray, count: int) -> It
 
 
 def _rows_as_one(estimate: Masses) -> float:
-    """Kish's design effect of the weights that undo the effort, times that of the clusters."""
-    data = estimate.data
+    """Kish's design effect of the weights that undo the effort, times that of the clusters and the weights."""
+    data = without_model(estimate.data)
     factor, weights = per_unit_effort(data), data.weights * data.directed
     unevenness = np.average(factor**2, weights=weights) / np.average(factor, weights=weights) ** 2
     expected = np.zeros(len(data))
@@ -56,7 +57,7 @@ def _rows_as_one(estimate: Masses) -> float:
         below = mass_before(ends, estimate.support[:, 0], estimate.width, estimate.mass, data.period)
         expected = np.nan_to_num(data.exposure) * (below[1] - below[0])
         expected *= weights.sum() / expected.sum()
-    return float(unevenness * variance_ratio(data, factor, expected))
+    return float(unevenness * variance_ratio(data, factor, expected)) * scale_of(data)
 
 
 def _chosen_kappa(estimate: Masses) -> float:

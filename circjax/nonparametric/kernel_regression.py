@@ -11,7 +11,7 @@ import numpy as np
 
 from circjax.data.arguments import as_column, as_numbers
 from circjax.data.pairing import in_order_of
-from circjax.data.sample import Flag, Sample, has_given_effort, matched_on, repeated, require_single
+from circjax.data.sample import Flag, Sample, has_given_effort, matched_on, repeated, require_single, with_effort_fixed
 from circjax.errors import DataError, RowError
 from circjax.nonparametric.effort import per_unit_effort, shared_effort
 from circjax.nonparametric.kde import kde
@@ -69,10 +69,10 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
     clusters = _clusters(y, x)
     if isinstance(y, Sample):
         shared_effort(y)  # for its error
-        y = y._replace(clusters=None, exposure=None)  # the effort is laid out, with that of the rows left out
+        y = with_effort_fixed(y)._replace(clusters=None, is_sampled=None)  # with the effort of the rows left out
 
     if isinstance(x, Sample):
-        as_seen = x._replace(weights=weights, flags=x.flags & ~np.int32(Flag.EFFORT), exposure=None)
+        as_seen = with_effort_fixed(x)._replace(weights=weights, flags=x.flags & ~np.int32(Flag.EFFORT))
         kernel, scale, centres = _circular_kernel(as_seen), x.period / TAU, x.midpoint
         at = np.linspace(0, x.period, 100) if at is None else as_column(at, x.unit, "at").value
         order = np.argsort(

@@ -44,6 +44,15 @@ class Units(NamedTuple):
     """How many units have rows."""
     spare: Integers
     """How many units are left over once the columns that are constant within units have been fitted."""
+    are_sampled_rows: bool = False
+    """Whether each unit is one row with a sampling weight, whose score then has a variance of its weight squared."""
+
+    @classmethod
+    def of_sampled_rows(cls, data: Sample) -> Units:
+        xp = namespace(data.weights)
+        present = xp.count_nonzero(data.weights)
+        spent = max([1, *(values.shape[1] for values in data.covariates.values() if values.ndim == 2)])
+        return cls(np.arange(len(data)), len(data), data.weights, present, xp.maximum(present - spent, 1), True)
 
     @classmethod
     def of(cls, data: Sample, labels: Integers, table: CountTable) -> Units:
@@ -76,6 +85,8 @@ class Block(NamedTuple):
     """Of shape (clusters, columns, columns), an axis in each column."""
     common: Floats
     """The factor on the variance that every cluster gets: G / (G - the columns that are constant within clusters)."""
+    dispersions: Floats
+    """How many times each cluster's score is expected to vary more than its weight says."""
 
     @classmethod
     def of(cls, positions: np.ndarray, design: Floats, units: Units) -> Block:
@@ -87,13 +98,18 @@ class Block(NamedTuple):
         lengths = xp.sqrt(xp.where(is_spanned, variances, 1.0))
         root, inverse_root = sizes[:, None] * axes * lengths, (axes * is_spanned / lengths).T / sizes
         rows = design @ inverse_root.T
+        common = units.present / units.spare
+        if units.are_sampled_rows:  # a row's matrix has one axis
+            squares = (rows**2).sum(axis=1, keepdims=True)
+            axes = (rows / xp.sqrt(squares + 1e-30))[:, :, None]
+            return cls(positions, root, inverse_root, units.weights[:, None] * squares, axes, common, units.weights)
         if xp is np:  # a column at a time, lest a million rows each get a matrix
             by_column = (units.weights[:, None] * column[:, None] * rows for column in rows.T)
             products = np.stack([group_sums(part, units.number, units.room) for part in by_column], axis=1)
         else:
             products = group_sums(jnp.einsum("n,ni,nj->nij", units.weights, rows, rows), units.number, units.room)
         leverages, axes = lapack.eigh(products)
-        return cls(positions, root, inverse_root, leverages, axes, units.present / units.spare)
+        return cls(positions, root, inverse_root, leverages, axes, common, xp.ones(units.room))
 
     @property
     def is_alone(self) -> Booleans:
@@ -128,7 +144,7 @@ class Block(NamedTuple):
             return np.inf
         if self.rests_on_one(contrast[None])[0]:
             return 0.0
-        weights = self.inverse_root @ contrast @ self.axes * self.stretches
+        weights = self.inverse_root @ contrast @ self.axes * self.stretches * np.sqrt(self.dispersions)[:, None]
         own = (weights**2 * self.leverages).sum(axis=-1)
         shared = np.einsum("gij,gj->gi", self.axes, weights * self.leverages)
         # V is diag(own) less the products of `shared`.
@@ -156,12 +172,11 @@ class Leverage(NamedTuple):
     blocks: list[Block]
 
     @classmethod
-    def of(cls, structure: Structure, data: Sample, table: CountTable, scores: Floats) -> Leverage:
+    def of(cls, structure: Structure, data: Sample, units: Units, scores: Floats) -> Leverage:
         """A user's function of covariates has no design, so the rows' `scores` stand in for one."""
         if is_traced(data, scores):
             data, scores = jax.lax.stop_gradient((data, scores))
-        assert data.clusters is not None
-        units = Units.of(data, data.clusters, table)
+            units = units._replace(weights=jax.lax.stop_gradient(units.weights))
         found = designs(structure, data.covariates, len(data))
         if structure.reads_covariates and structure.free:
             found = iter([(np.arange(len(structure.free))[None], scores)])

@@ -13,13 +13,14 @@ import numpy as np
 import optax
 
 from circjax.data.sample import Sample, require_sample
+from circjax.data.weighting import effective
 from circjax.errors import DataError
 from circjax.models.binding import BoundModel
 from circjax.models.layouts import BatchLayout, arrange, arrange_each
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import concatenated, in_float64, is_traced, put, take, writable
+from circjax.numerics.arrays import Floats, concatenated, in_float64, is_traced, put, take, writable
 from circjax.numerics.programs import on_cpu
 from circjax.numerics.threads import cores, map_over_cores
 from circjax.progress import progress_bar
@@ -30,7 +31,7 @@ from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
 from circjax.solver.penalised.setting import cells_of_a_run
 from circjax.solver.runner import SIDE_BY_SIDE, Width
-from circjax.solver.sandwich import allowing_for_clusters
+from circjax.solver.sandwich import allowing_for_design, in_given_weights, needs_sandwich
 from circjax.solver.search import Progress
 from circjax.solver.status import Status
 from circjax.solver.stopping import USUAL_EFFORT, Effort
@@ -95,10 +96,10 @@ def fit_many(
     flat = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[len(shape) :]), data)
     flat = jax.tree.map(lambda leaf: leaf.astype(float, copy=False) if leaf.dtype.kind == "f" else leaf, flat)
     bound, flat = bind(model, flat)
-    structure = bound.structure
+    structure, flat = bound.structure, effective(flat)
     settings = check_method(structure, optimizer, method), Effort.at_least(starts)
     found = with_clusters(structure, estimate_many(structure, flat, *settings), flat, *settings)
-    found = in_unit(structure, found, data.unit)
+    found = in_unit(structure, in_given_weights(found, flat), data.unit)
     found = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
     return Fits(found.params, found.se, found.cov, found.loglik, found.status)
 
@@ -178,16 +179,20 @@ def _side_by_side(
 def with_clusters(
     structure: Structure, found: Estimate, data: Sample, method: Method = NEWTON, effort: Effort = USUAL_EFFORT
 ) -> Estimate:
-    """A batch's estimates as `fit` would make each, allowing for any clusters."""
-    if data.clusters is None:
+    """A batch's estimates as `fit` would make each, allowing for any clusters, sampling weights or dispersion."""
+    if not needs_sandwich(structure, data):
         return found
-    found = writable(found)
-    for j in np.flatnonzero(np.isfinite(found.cov).any(axis=(1, 2))):
+    found, is_wanted = writable(found), np.isfinite(found.cov).any(axis=(1, 2))
+    if data.clusters is None:
+        is_wanted &= np.isfinite(data.weighting.dof[:, 0])
+    for j in np.flatnonzero(is_wanted):
         one = data[j]
 
-        refit = functools.partial(estimate, blocks=arrange(one, structure.layout), method=method, effort=effort)
+        def refit(structure: Structure, *, start: Floats, one: Sample = one) -> Estimate:
+            return estimate(structure, arrange(one, structure.layout), method, effort, start)
+
         with np.errstate(all="ignore"):
-            own = allowing_for_clusters(structure, take(found, j), one, refit)
+            own = allowing_for_design(structure, take(found, j), one, refit)
         put(found, j, own)
     return found
 

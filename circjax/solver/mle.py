@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from circjax.data.sample import Flag, Sample, require_sample
+from circjax.data.weighting import effective
 from circjax.errors import DataError, ModelError, suggest
 from circjax.models.binding import BoundModel
 from circjax.models.coordinates import whitening_of
@@ -22,7 +23,7 @@ from circjax.solver.centring import Centred
 from circjax.solver.estimate import Estimate
 from circjax.solver.implicit import differentiable
 from circjax.solver.local import Method
-from circjax.solver.sandwich import allowing_for_clusters, has_one_cluster
+from circjax.solver.sandwich import allowing_for_design, has_one_cluster, in_given_weights
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
 from circjax.solver.traced import search_in_jax
@@ -64,7 +65,7 @@ def mle(
     chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
-    centred = Centred.of(fresh(bound.structure), data)
+    centred = Centred.of(fresh(bound.structure), effective(data))
     structure, data = centred.structure, centred.data
     refusal = precheck(structure, data)
     if centred.is_lost:
@@ -74,7 +75,8 @@ def mle(
     def search(structure: Structure, *, start: Floats | None = None) -> Estimate:
         return _estimate(structure, *inputs, start, method=chosen, effort=effort)
 
-    return centred.restored(allowing_for_clusters(structure, search(structure), data, search))
+    found = allowing_for_design(structure, search(structure), data, search)
+    return centred.restored(in_given_weights(found, data))
 
 
 def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
+from circjax.data.weighting import about_fit
 from circjax.errors import DataError
 from circjax.models.layouts import in_chunks
 from circjax.models.likelihood import row_log_likelihood
@@ -21,7 +22,7 @@ from circjax.numerics.arrays import Booleans, Floats, Reals, is_traced, namespac
 from circjax.numerics.groups import group_sums, numbered
 from circjax.numerics.programs import BRISK, program
 from circjax.solver.estimate import Estimate, all_values
-from circjax.solver.leverage import Leverage
+from circjax.solver.leverage import Leverage, Units
 from circjax.solver.smoothing.dispersion import ClusterScores
 from circjax.solver.smoothing.outcome import common_dispersion
 from circjax.solver.smoothing.working import Working
@@ -63,9 +64,10 @@ class RowScores(NamedTuple):
     excess: Floats
     """What is random in each row's weight: all of it, or in a table of counts, what exceeds the expected count."""
     leverage: Leverage | None = None
-    """That of the clusters, if there are any."""
+    """That of the clusters, or of rows with sampling weights."""
     by_targets: Sequence[Floats] = ()
     """Its derivatives by each target of effects, of shape (rows, values)."""
+    loglik: Floats | None = None
 
 
 def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
@@ -79,13 +81,34 @@ def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
     edges = np.cumsum([len(structure.free), *(target.size for target in targets)])
     loglik, (gradients, *by_targets) = found[:, 0], xp.split(found[:, 1:], edges[:-1], axis=1)
     if data.clusters is None:
-        return RowScores(gradients, data.weights, None, by_targets)
+        leverage = None
+        if data.weighting is not None and (is_traced(data) or not data.weighting.is_table[0]):
+            leverage = Leverage.of(structure, data, Units.of_sampled_rows(data), gradients)
+        return RowScores(gradients, data.weights, leverage, by_targets, loglik)
     table = CountTable.of(data)
+    leverage = Leverage.of(structure, data, Units.of(data, data.clusters, table), gradients)
+    return RowScores(gradients, excess_over_fit(data, table, loglik), leverage, by_targets, loglik)
+
+
+def excess_over_fit(data: Sample, table: CountTable, loglik: Floats) -> Floats:
+    """The rows' weights, less their expected values if they are a table."""
+    xp = namespace(loglik, data.weights)
     chances = table.share * xp.exp(xp.where(table.is_table & listed(data), loglik, 0.0))
     totals, norms = (group_sums(part, table.stratum, table.room) for part in (data.weights * listed(data), chances))
     expected = chances * (totals / xp.where(norms > 0, norms, 1.0))[table.stratum]
-    excess = data.weights - xp.where(table.is_table, expected, 0.0)
-    return RowScores(gradients, excess, Leverage.of(structure, data, table, gradients), by_targets)
+    return data.weights - xp.where(table.is_table, expected, 0.0)
+
+
+def _of_independent_rows(scores: RowScores, data: Sample) -> Floats:
+    """The sum of Var(w) s s' over the rows' scores s."""
+    gradients, weighting = scores.gradients, data.weighting
+    variances = data.weights if weighting is None else data.weights * weighting.dispersion
+    plain = gradients.T @ (variances[:, None] * gradients)
+    if scores.leverage is None:
+        return plain
+    units, stretched = scores.leverage.units, scores.leverage.stretched(gradients)
+    corrected = stretched.T @ (variances[:, None] * stretched) * (units.present / units.spare).astype(plain.dtype)
+    return namespace(plain).where(weighting.is_table[0], plain, corrected)
 
 
 def cluster_totals(values: Floats, excess: Floats, data: Sample) -> tuple[Floats, Floats]:
@@ -95,16 +118,23 @@ def cluster_totals(values: Floats, excess: Floats, data: Sample) -> tuple[Floats
     return group_sums(excess[:, None] * values, number, room), count
 
 
-def score_products(scores: RowScores, data: Sample) -> Floats:
-    """The variance of the total score: from rows, or from clusters with factors for their number and leverage."""
-    if scores.leverage is None:
-        return scores.gradients.T @ (data.weights[:, None] * scores.gradients)
+def _of_clusters(scores: RowScores) -> Floats:
+    """Each cluster's score, with factors for their number and its leverage, of shape (clusters, free parameters)."""
+    assert scores.leverage is not None
     units, xp = scores.leverage.units, namespace(scores.gradients)
     totals = group_sums(scores.excess[:, None] * scores.gradients, units.number, units.room)
     is_used = group_sums(units.weights, units.number, units.room) > 0
     # Under a penalty the scores do not add up to 0.
     centred = scores.leverage.stretched(totals - is_used[:, None] * totals.sum(axis=0) / xp.maximum(units.present, 1))
-    return centred.T @ centred * (units.present / units.spare).astype(centred.dtype)
+    return centred * xp.sqrt(units.present / units.spare).astype(centred.dtype)
+
+
+def score_products(scores: RowScores, data: Sample) -> Floats:
+    """The variance of the total score, from the clusters or else from the rows."""
+    if data.clusters is None:
+        return _of_independent_rows(scores, data)
+    totals = _of_clusters(scores)
+    return totals.T @ totals
 
 
 def has_one_cluster(data: Sample) -> Booleans | bool:
@@ -124,7 +154,9 @@ def check_clusters(data: Sample) -> None:
 class _Variation(NamedTuple):
     """How much the equations that a fit solves would vary between data sets. Any effects are profiled out."""
 
-    leverage: Leverage | None
+    data: Sample
+    """With a table's dispersion as the fit shows it."""
+    scores: RowScores
     products: Floats
     """The variance of the total score."""
     of_priors: Floats | float
@@ -135,8 +167,11 @@ class _Variation(NamedTuple):
     @classmethod
     def of(cls, structure: Structure, found: Estimate, data: Sample) -> _Variation:
         scores, penalties = row_scores(structure, all_values(structure, found), data), structure.smoothing
+        if data.weighting is not None and data.clusters is None:
+            likelihoods = namespace(scores.loglik).exp(scores.loglik)
+            data = about_fit(data, likelihoods, structure.df if found.smoothing is None else None)
         if found.smoothing is None or penalties is None:
-            return cls(scores.leverage, score_products(scores, data), 0.0, 1.0)
+            return cls(data, scores, score_products(scores, data), 0.0, 1.0)
         xp, quadratic, weight = namespace(scores.gradients), found.smoothing.quadratic, data.weights.sum()
         carried = structure.roughness_matrix.T
         of_effects: Reals = 1.0
@@ -152,9 +187,8 @@ class _Variation(NamedTuple):
             scores = scores._replace(gradients=scores.gradients + sum(xp.einsum("mna,na->nm", *pair) for pair in pairs))
             carried = xp.vstack([carried, following])
         variances = (found.smoothing.strengths * penalties.dispersion) @ penalties.weights
-        return cls(
-            scores.leverage, score_products(scores, data), carried.T @ (variances[:, None] * carried), of_effects
-        )
+        of_priors = carried.T @ (variances[:, None] * carried)
+        return cls(data, scores, score_products(scores, data), of_priors, of_effects)
 
     def design_effect(self, structure: Structure, found: Estimate) -> Floats:
         """How many rows count as one, on average over the named parameters or a curve's effective ones."""
@@ -243,11 +277,21 @@ class Sandwich(NamedTuple):
 
     @property
     def leverage(self) -> Leverage | None:
-        return self.variation.leverage
+        return self.variation.scores.leverage
 
     @property
     def design_effect(self) -> Floats:
         return self.variation.design_effect(self.structure, self.plain)
+
+    @property
+    def _bread(self) -> Floats:
+        found = self.plain
+        return namespace(found.cov).nan_to_num(found.cov if found.smoothing is None else found.smoothing.inverse)
+
+    @property
+    def influence(self) -> Floats | None:
+        """Each cluster's part of the estimate's error, of shape (clusters, free parameters)."""
+        return None if self.variation.data.clusters is None else _of_clusters(self.variation.scores) @ self._bread
 
     @property
     def estimate(self) -> Estimate:
@@ -257,7 +301,7 @@ class Sandwich(NamedTuple):
         """
         found, smoothing, variation = self.plain, self.plain.smoothing, self.variation
         xp = namespace(found.cov, variation.products)
-        bread = xp.nan_to_num(found.cov if smoothing is None else smoothing.inverse)
+        bread = self._bread
         cov = bread @ (variation.products + variation.of_priors) @ bread
         if smoothing is not None:
             cov = cov + xp.nan_to_num(found.cov - common_dispersion(self.structure) * bread)
@@ -267,5 +311,24 @@ class Sandwich(NamedTuple):
         return dataclasses.replace(found, cov=xp.where(unknown, xp.nan, cov))
 
 
-def allowing_for_clusters(structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Estimate:
-    return found if data.clusters is None else Sandwich.of(structure, found, data, refit).estimate
+def needs_sandwich(structure: Structure, data: Sample) -> bool:
+    """Whether the rows are no independent events. Under a quadrature, weights count only through their scale."""
+    return data.clusters is not None or (data.weighting is not None and not structure.is_marginal)
+
+
+def allowing_for_design(structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Estimate:
+    """For one data set, as `effective` gives it: with the sandwich where that is needed."""
+    if not needs_sandwich(structure, data):
+        return found
+    widened = Sandwich.of(structure, found, data, refit).estimate
+    if data.clusters is not None:
+        return widened
+    xp = namespace(widened.cov, data.weighting.dof)
+    return dataclasses.replace(found, cov=xp.where(xp.isfinite(data.weighting.dof[0]), widened.cov, found.cov))
+
+
+def in_given_weights(found: Estimate, data: Sample) -> Estimate:
+    """With the log-likelihood as the plain weighted sum, from that of the `effective` data."""
+    if data.weighting is None:
+        return found
+    return dataclasses.replace(found, loglik=found.loglik * data.weighting.scale[..., 0])

@@ -10,7 +10,6 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax.fitting import ensemble
-from circjax.fitting.heaps import heap_in
 from circjax.hypotheses.classical.two_samples import watson_groups
 from circjax.solver.leverage import Block, Units
 
@@ -238,19 +237,6 @@ def test_intervals_keep_out_of_empty_hours():
     assert fit.density(11).high < fit.density(1).low / 4
 
 
-def test_a_default_time_is_named_with_a_remedy_that_works():
-    rng = np.random.default_rng(0)
-    hours = np.where(
-        rng.random(5000) < 0.04, 12, np.round(rng.vonmises(1.5 * np.pi, 0.5, 5000) * 720 / np.pi) / 60 % 24
-    )
-    with pytest.warns(cj.FitWarning, match=r"heaped on 12:00.*cj\.Spike\(12\)"):
-        cj.fit(cj.Sample(hours, unit="hours"), CURVE)
-    assert heap_in(*cj.Model(cj.Smooth, spike=cj.Spike(12)).bind(cj.Sample(hours, unit="hours"))) is None
-    on_the_hour = np.where(rng.random(5000) < 0.5, np.round(hours) % 24, hours)[hours != 12]
-    assert heap_in(*CURVE.bind(cj.Sample(on_the_hour, unit="hours"))) is None
-
-
-@pytest.mark.parametrize("jitter", [0, 1.0])
 def test_rows_in_date_order_are_not_called_alike(jitter):
     rng = np.random.default_rng(0)
     days = np.sort(rng.uniform(0, 175, 500)) + rng.normal(0, jitter, 500)

@@ -32,7 +32,7 @@ def test_clusters_of_one_bin_each_give_the_errors_of_overdispersed_counts():
     rng, month = np.random.default_rng(0), np.arange(120) % 12
     counts = rng.poisson(400 * np.exp(0.3 * np.cos(month * TAU / 12)) * rng.gamma(100, 0.01, 120))
     rows = {"start": month, "width": 1, "weights": counts, "unit": 12}
-    plain = cj.fit(cj.Sample(**rows))
+    plain = cj.fit(cj.Sample(np.arange(12), width=1, weights=np.bincount(month, counts), unit=12))
     expected = plain.expected_counts(month, width=1) / 10
     dispersion = np.sum((counts - expected) ** 2 / expected) / 117
     assert dispersion > 3

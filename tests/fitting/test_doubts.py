@@ -39,10 +39,6 @@ def test_values_on_a_coarse_grid():
     assert cj.fit(cj.Sample(hour, resolution=1, unit="hours")).notes == []
 
 
-def test_rates_are_not_counts():
-    assert "99.84 events" in note(cj.fit(cj.datasets.us_deaths()), "not whole numbers")
-
-
 def test_neighbours_that_are_alike_unless_the_file_is_sorted():
     rng = np.random.default_rng(0)
     value = rng.vonmises(np.repeat(rng.vonmises(1, 2, 12), 10), 20) % TAU

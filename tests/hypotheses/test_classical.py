@@ -325,7 +325,7 @@ def test_a_balanced_side_has_no_coefficient_but_still_a_test():
         (lambda: kuiper([1, 2, 3]), "takes a Sample"),
         (lambda: kuiper(X, replicates=0), "replicates=0"),
         (lambda: rayleigh(X, mu=[1, 2]), "one direction"),
-        (lambda: rayleigh(degrees([1, 50], weights=[0.5, 0.5])), "Weights are counts"),
+        (lambda: rayleigh(degrees([1, 50], weights=[0.9, 0.1])), "worth 1.22 independent rows"),
         (lambda: watson(degrees([1, 50, 70], clusters=[1, 1, 1])), "one cluster"),
         (lambda: watson_two(X, degrees([1, 50], clusters=[1, 2])), "Only b has clusters"),
         (lambda: watson_two(degrees([7, 33], window=(0, 90)), degrees([99, 131], window=(90, 200))), "cj.group_test"),

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from circjax.data.resampling import check_count, resampled_weights
+from circjax.data.resampling import check_count, redrawn_weights, resampled_weights
 from circjax.data.sample import Sample, repeated
 from circjax.errors import FitWarning, ModelError, warn
-from circjax.fitting.replicates import replicate
+from circjax.fitting.replicates import as_events, replicate
 from circjax.fitting.result import Result
 from circjax.fitting.wald import FEW_CARRIERS, from_stabilised, is_concentration, variance_stabilised, wald
 from circjax.models.layouts import Blocks, arrange_each, lay_out
@@ -38,7 +38,7 @@ def is_parametric(fit: Result) -> bool:
     few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not (
         fit.structure.has_free_shape or fit.structure.has_effects
     )
-    return bool(fit.between) or (few and fit.converged and fit.data.clusters is None)
+    return bool(fit.between) or (few and fit.converged and not fit.is_design_based)
 
 
 def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
@@ -52,6 +52,10 @@ def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
         for times in (one for batch in resampled_weights(np.ones(number.max() + 1), seed, replicates) for one in batch):
             weights = np.maximum(rows.weights + (times[number] - 1) * excess, 1e-200)
             yield jax.tree.map(lambda leaf: leaf[None], lay_out(rows.replace(weights=weights), fit.structure.layout))
+        return
+    if data.weighting is not None:
+        for batch in redrawn_weights(data.weights, data.weighting.dispersion, seed, replicates, _ROWS_AT_ONCE):
+            yield from arrange_each(repeated(data, len(batch))._replace(weights=batch), fit.structure.layout)
         return
     blocks = fit.blocks
     sizes = [rows.weights.size for rows in blocks]
@@ -77,7 +81,7 @@ def _refits(fit: Result, seed: int, replicates: int, is_one_of_many: bool) -> Es
     )
     batches = _resamples(fit, seed, replicates)
     if is_parametric(fit):
-        simulated = replicate(fit.model, fit.point, fit.data, seed, replicates, anew=True)
+        simulated = replicate(fit.model, fit.point, as_events(fit), seed, replicates, anew=True)
         batches = arrange_each(fit.model.bind(simulated)[1], structure.layout)
     parts = []
     with progress_bar("Bootstrap", replicates) as advance:
@@ -103,12 +107,11 @@ def _percentile(fit: Result, p: Parameter, draws: np.ndarray, level: float) -> t
     below = np.mean(draws < estimate) + np.mean(draws == estimate) / 2
     bias = 0.0 if p.is_angle or not fit.converged else ndtri(np.clip(below, 0.05, 0.95))
     calibration = fit.calibration
-    reach = (
-        max(calibration.quantile(level), fit.calibration_of(p).quantile(level))
-        * math.sqrt(calibration.units / calibration.dof)
-        if calibration.units
-        else ndtri((1 + level) / 2)
-    )
+    reach = ndtri((1 + level) / 2)
+    if calibration.units:
+        reach = max(calibration.quantile(level), fit.calibration_of(p).quantile(level))
+    if calibration.units and (fit.between or fit.data.clusters is not None):
+        reach = reach * math.sqrt(calibration.units / calibration.dof)
     low, high = np.quantile(draws, ndtr(2 * bias + np.array([-reach, reach])), method="inverted_cdf")
     return low, high
 

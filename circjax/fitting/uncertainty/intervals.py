@@ -39,12 +39,12 @@ def conf_int(
 def interval_name(fit: Result, method: str) -> str:
     """The method, with the correction that it makes for this fit."""
     if method == "bootstrap":
-        return (
-            "parametric bootstrap" if is_parametric(fit) else "bootstrap" + " of clusters" * bool(fit.calibration.units)
-        )
+        if is_parametric(fit):
+            return "parametric bootstrap"
+        return f"bootstrap of {fit.unit_name}s" if fit.is_design_based else "bootstrap"
     name, dof = "Wald" if method == "wald" else method, fit.calibration.dof
     fewest = min((own for p in fit.structure.free if (own := fit.calibration_of(p).dof) > 0), default=dof)
-    if fit.between and fit.data.clusters is None:
+    if fit.between and not fit.is_design_based:
         return name if dof > 200 else f"{name}, t on {dof:.0f} df between groups"
     if fewest < dof - 0.5:
         return f"{name}, t on {fewest:.{int(fewest < 10)}f} to {dof:.0f} df"

@@ -55,7 +55,7 @@ def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[f
         if found.status > Status.NO_FINITE_MAXIMUM:
             return -math.inf
         known[value] = np.insert(found.reached, j, value)
-        return float(found.loglik - (0.0 if found.smoothing is None else found.smoothing.cost))
+        return fit.weight_scale * float(found.loglik - (0.0 if found.smoothing is None else found.smoothing.cost))
 
     return at
 
@@ -70,14 +70,14 @@ def profile(fit: Result, name: str, values: Any) -> np.ndarray:
 
 
 def design_effect(fit: Result, parameter: Parameter) -> float:
-    """How many times clusters magnify one parameter's variance, and with it its likelihood-ratio statistic."""
+    """How many times the design magnifies one parameter's variance, and with it its likelihood-ratio statistic."""
     j = fit.structure.free.index(parameter)
     # A curve's own covariance has been widened already, for clusters or for ties, but its likelihood has not.
     unwidened = fit.model_cov if fit.estimate.smoothing is None else fit.estimate.smoothing.inverse
-    if fit.data.clusters is None or parameter in fit.structure.spreads:
-        return 1.0
+    if not fit.is_design_based or parameter in fit.structure.spreads:
+        return fit.weight_scale
     ratio = fit.estimate.cov[j, j] / unwidened[j, j]
-    return float(ratio) if ratio > 0 else fit.mean_design_effect
+    return fit.weight_scale * (float(ratio) if ratio > 0 else fit.mean_design_effect)
 
 
 def cutoff(fit: Result, parameter: Parameter, level: float) -> float:

@@ -16,9 +16,10 @@ from circjax.data.arguments import as_numbers
 from circjax.data.pairing import in_order_of
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample, column_for, matched_on, require_single
+from circjax.data.weighting import are_counts, of_sampled_rows
 from circjax.errors import CircjaxError, DataError, RowError, suggest
 from circjax.hypotheses.classical.cells import von_mises
-from circjax.hypotheses.classical.draws import REPLICATES, Simulation, are_counts, sign_changes
+from circjax.hypotheses.classical.draws import REPLICATES, Simulation, can_be_dealt, sign_changes
 from circjax.hypotheses.classical.records import as_records, distinct, framed, ranked
 from circjax.hypotheses.classical.result import Correlation
 from circjax.hypotheses.classical.rounding import recorded_alike
@@ -82,6 +83,13 @@ class _Pairs(NamedTuple):
     sense: float
     alike: bool
     notes: tuple[str, ...]
+    dispersion: np.ndarray
+    total: float
+    """The weight as it was given."""
+
+    @property
+    def are_events(self) -> bool:
+        return bool(self.cluster.max() < 0 and np.allclose(self.dispersion, 1.0))
 
     @property
     def sums(self) -> np.ndarray:
@@ -117,7 +125,7 @@ def correlation(
         return Correlation(name, "r", np.nan, *tail, other.n, {}, (*other.notes, note), -1.0, 1.0, level)
     value, n = float(np.clip(coefficient(pairs.sums), -1, 1)), float(pairs.weight.sum())
     details, textbook = _textbook(pairs, method, value)
-    if textbook and pairs.alike and pairs.cluster.max() < 0 and n >= _FEWEST_FOR_TEXTBOOK:
+    if textbook and pairs.alike and pairs.are_events and n >= _FEWEST_FOR_TEXTBOOK:
         p_value, reference = textbook
     else:
         p_value, reference = _simulated(pairs, coefficient, simulation)
@@ -125,7 +133,8 @@ def correlation(
     if method == "mardia":  # its estimate is never 0, so the test decides whether the interval reaches it
         low = 0.0 if p_value > 1 - level else max(low, 0.0)
     low, high = sorted((pairs.sense * low, pairs.sense * high))
-    return Correlation(name, "r", pairs.sense * value, p_value, reference, n, details, pairs.notes, low, high, level)
+    tail = p_value, reference
+    return Correlation(name, "r", pairs.sense * value, *tail, pairs.total, details, pairs.notes, low, high, level)
 
 
 def _vectors(data: Sample, used: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float, bool]:
@@ -164,10 +173,13 @@ def _pairs(x: Sample, y: Any) -> _Pairs:
             raise RowError(np.flatnonzero(infinite).tolist(), "y is infinite", "Correct it, or use NaN if missing.")
         x, used = matched_on(x, {"y": numbers}), x.directed & ~np.isnan(numbers)
     weight, cluster = _shared_design(x, other, used) if used.any() else (np.zeros(0), None)
-    if weight.sum() < _FEWEST:
+    total, dispersion = float(weight.sum()), np.ones(len(weight))
+    if used.any() and not (are_counts(x) and are_counts(other)):
+        weight = dispersion = of_sampled_rows(weight).dispersion
+    if weight.sum() < _FEWEST - 1e-9:
         raise DataError(
-            f"The complete pairs have a total weight of {weight.sum():g}, and a correlation needs {_FEWEST}. "
-            "Give more rows. Weights are counts, so scale up any that are shares."
+            f"The complete pairs are worth {weight.sum():.3g} independent rows, and a correlation needs {_FEWEST}. "
+            "Give more rows."
         )
     first, sense, alike = _vectors(x, used, weight)
     if numbers is None:
@@ -182,10 +194,10 @@ def _pairs(x: Sample, y: Any) -> _Pairs:
     cluster = (
         np.full(len(weight), -1) if cluster is None else ranked(cluster, weight, np.exp(terms) @ np.sqrt(range(5)))
     )
-    kept, place = distinct(*np.round(terms[:, 1:], 7).T, cluster)
+    kept, place = distinct(*np.round(terms[:, 1:], 7).T, cluster, dispersion.round(9))
     lost = int((~used).sum() - ((x.weights == 0) & (x.flags == 0) & (other.weights == x.weights)).sum())
     notes = (f"Pairs left out: {lost:,} in which a value is calm, missing or of no weight.",) if lost else ()
-    return _Pairs(terms[kept], np.bincount(place, weight), cluster[kept], sense, alike, notes)
+    return _Pairs(terms[kept], np.bincount(place, weight), cluster[kept], sense, alike, notes, dispersion[kept], total)
 
 
 def _require_spread(sums: np.ndarray, method: str) -> None:
@@ -217,7 +229,7 @@ def _simulated(
 ) -> tuple[float, str]:
     """By pairing the rows afresh if they are exchangeable, and else by changing the signs of their products."""
     sums, weight, n = pairs.sums, pairs.weight, float(pairs.weight.sum())
-    if pairs.alike and pairs.cluster.max() < 0 and are_counts(weight) and n <= _MOST_PERMUTED:
+    if pairs.alike and pairs.are_events and can_be_dealt(weight) and n <= _MOST_PERMUTED:
         terms = np.repeat(pairs.terms, np.round(weight).astype(int), axis=0)
         what, size, second = "permutations", 3 * len(terms), np.ascontiguousarray(terms[:, _Y])
 
@@ -230,7 +242,7 @@ def _simulated(
         products = (centred[:, _X, None] * centred[:, None, _Y]).reshape(-1, 4) * np.sqrt(units / (units - 1))
 
         def crossed(count: int) -> np.ndarray:
-            changed = simulation.signs(weight, pairs.cluster, count).T @ products
+            changed = simulation.signs(weight, pairs.cluster, pairs.dispersion, count).T @ products
             return np.outer(sums[0, _X], sums[0, _Y]) / n + changed.reshape(count, 2, 2)
 
     def draw(count: int) -> np.ndarray:
@@ -244,14 +256,13 @@ def _simulated(
 def _interval(
     pairs: _Pairs, coefficient: Callable[[np.ndarray], np.ndarray], value: float, level: float
 ) -> tuple[float, float]:
-    """Student's interval for atanh(r), with the error from leaving out each cluster, or each count, in turn."""
+    """Student's interval for atanh(r), with the error from leaving out each cluster, count or weighted row in turn."""
     products = (pairs.terms[:, :, None] * pairs.terms[:, None, :]).reshape(len(pairs.weight), -1)
     if pairs.cluster.max() >= 0:
         parts = sparse.csr_array((pairs.weight, (pairs.cluster, np.arange(len(products))))) @ products
         counts = np.ones(len(parts))
     else:
-        removed = np.minimum(pairs.weight, 1.0)
-        parts, counts = products * removed[:, None], pairs.weight / removed**2
+        parts, counts = products * pairs.dispersion[:, None], pairs.weight / pairs.dispersion
     units = pairs.cluster.max() + 1 or pairs.weight.sum()
     with np.errstate(invalid="ignore", divide="ignore"):
         without = coefficient(pairs.sums - parts.reshape(-1, 5, 5))

@@ -11,7 +11,15 @@ from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.hypotheses.classical.cells import von_mises
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, dealing_size, permutable, sign_changes
-from circjax.hypotheses.classical.records import Records, distinct, framed, grouped_records, left_out, merged
+from circjax.hypotheses.classical.records import (
+    Records,
+    distinct,
+    framed,
+    grouped_records,
+    left_out,
+    merged,
+    total_weight,
+)
 from circjax.hypotheses.classical.result import ClassicalTest
 from circjax.hypotheses.classical.rounding import bins, recorded_alike, unrounded
 from circjax.hypotheses.classical.textbook import approximate_kappa
@@ -35,8 +43,8 @@ def watson_williams(data: Sample, by: Any, *, replicates: int = REPLICATES, seed
     sizes = np.bincount(rows.group, rows.weight)
     if sizes.min() < 2:
         raise DataError(
-            f"The smallest group has a total weight of {sizes.min():g}, and its spread needs 2. Merge it with another "
-            "or remove it. Weights are counts, so scale up any that are shares."
+            f"The smallest group is worth {sizes.min():.3g} independent rows, and its spread needs 2. Merge it with "
+            "another, or remove it."
         )
     if not (rows.evenly_watched and recorded_alike(rows)):
         rows, rounding_notes = unrounded(rows)
@@ -53,11 +61,12 @@ def watson_williams(data: Sample, by: Any, *, replicates: int = REPLICATES, seed
         value = float(correction * (between / df[0]) / (within.sum() / df[1]))
     else:
         value = np.inf if between > 1e-12 * n else 0.0
-    if plain and not records.clustered and _f_holds(records, sizes, within):
+    if plain and records.are_events and _f_holds(records, sizes, within):
         tail = float(special.fdtrc(*df, value)), f"F on {df[0]} and {round(df[1], 2):,.12g} df"
     else:
         tail = _by_permutation(records, vectors, simulation) or _by_signs(records, vectors, simulation)
-    return ClassicalTest("Watson-Williams test", "F", value, *tail, n, {"df1": df[0], "df2": df[1]}, tuple(notes))
+    details = {"df1": df[0], "df2": df[1]}
+    return ClassicalTest("Watson-Williams test", "F", value, *tail, total_weight(data), details, tuple(notes))
 
 
 def _totals(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -108,7 +117,7 @@ def _disagreement(resultants: np.ndarray, precisions: np.ndarray) -> np.ndarray:
 
 def _by_permutation(records: Records, vectors: np.ndarray, simulation: Simulation) -> tuple[float, str] | None:
     first, kind = distinct(records.start, records.width, np.round(vectors.real, 6), np.round(vectors.imag, 6))
-    units = permutable(records.weight, records.group, records.cluster, kind)
+    units = permutable(records, kind)
     if units is None:
         return None
     table, contents, what = units
@@ -138,7 +147,8 @@ def _by_signs(records: Records, vectors: np.ndarray, simulation: Simulation) -> 
     departures = (vectors - (aligned / sizes)[group])[:, None] * (group[:, None] == np.arange(len(sizes)))
 
     def draw(count: int) -> np.ndarray:
-        return _disagreement(aligned + simulation.signs(weight, records.cluster, count).T @ departures, precisions)
+        changed = simulation.signs(weight, records.cluster, records.dispersion, count)
+        return _disagreement(aligned + changed.T @ departures, precisions)
 
     observed = float(_disagreement(resultants, precisions))
-    return simulation.tail(observed, draw, len(weight), sign_changes(records.cluster))
+    return simulation.tail(observed, draw, len(weight), sign_changes(records.cluster), records.pooled_dof)

@@ -6,15 +6,18 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from circjax.data.resampling import check_count
 from circjax.data.simulated_nulls import simulated_null
 from circjax.errors import DataError
+from circjax.hypotheses.classical.records import Records
 
 REPLICATES = 1999
 _NUMBERS_AT_ONCE = 500_000
 _FEW_CLUSTERS = 8
+# A mean of small chances is taken for a p-value if it is the work of at least so many draws.
+_DRAWS_THAT_COUNT = 3
 # NumPy's limit for hypergeometric draws.
 _MOST_PERMUTED = 10**9
 
@@ -37,21 +40,47 @@ class Simulation:
         for done in range(0, self.replicates, batch):
             yield min(batch, self.replicates - done)
 
-    def tail(self, observed: float, draw: Callable[[int], np.ndarray], size: int, what: str) -> tuple[float, str]:
-        """The p-value, in which the data count as one more replicate, and its reference."""
-        null = simulated_null(map(draw, self.batches(size)), observed - 1e-7 * abs(observed) - 1e-12)
-        floor = "" if null.reached else "; none was as extreme, so p is the least that they can give"
-        return null.p_value, f"{self.replicates:,} {what}{floor}"
+    def tail(
+        self,
+        observed: float,
+        draw: Callable[[int], np.ndarray],
+        size: int,
+        what: str,
+        dof: float = np.inf,
+        power: int = 2,
+    ) -> tuple[float, str]:
+        """The p-value, in which the data count as one more replicate, and its reference.
 
-    def signs(self, weight: np.ndarray, cluster: np.ndarray, count: int) -> np.ndarray:
-        """Each row's weight with a random sign on each cluster, or else on each of its counts: (rows, count)."""
+        Args:
+            dof: That of the dispersion, if the draws rest on an estimate of it. Each then counts with its chance of
+                reaching `observed` once it is divided by that estimate's error, as in Student's t.
+            power: The statistic grows as this power of the noise.
+        """
+        draws = map(draw, self.batches(size))
+        if np.isfinite(dof):
+            ratios = np.maximum(np.concatenate(list(draws)), 0.0) / max(observed, 1e-100)
+            chances = special.chdtr(dof, dof * np.minimum(ratios, 1e50) ** (2 / power))
+            what = f"{what}, with a dispersion on {dof:.0f} df"
+            is_reached = chances.sum() > 1 or chances.sum() > _DRAWS_THAT_COUNT * chances.max()
+            p_value = float(chances.mean()) if is_reached else 1 / (1 + self.replicates)
+        else:
+            null = simulated_null(draws, observed - 1e-7 * abs(observed) - 1e-12)
+            p_value, is_reached = null.p_value, bool(null.reached)
+        floor = "" if is_reached else "; none was as extreme, so p is the least that they can give"
+        return p_value, f"{self.replicates:,} {what}{floor}"
+
+    def signs(self, weight: np.ndarray, cluster: np.ndarray, dispersion: np.ndarray, count: int) -> np.ndarray:
+        """Each row's weight with a random sign on each cluster, or else on each of its units: (rows, count).
+
+        A unit is an event, or a row with a sampling weight. The variance is `dispersion` times the weight.
+        """
         if cluster.max() >= 0:
             return weight[:, None] * self.generator.choice([-1.0, 1.0], (cluster.max() + 1, count))[cluster]
-        units = np.maximum(np.ceil(weight - 1e-9), 1).astype(np.int64)[:, None]
+        units = np.maximum(np.ceil(weight / dispersion - 1e-6), 1).astype(np.int64)[:, None]
         heads = self.generator.integers(2, size=(len(weight), count))
         several = units[:, 0] > 1
         heads[several] = self.generator.binomial(units[several], 0.5, (several.sum(), count))
-        return (2 * heads - units) * np.sqrt(weight[:, None] / units)
+        return (2 * heads - units) * np.sqrt((weight * dispersion)[:, None] / units)
 
     def dealt(self, table: np.ndarray, count: int) -> np.ndarray:
         """Tables of groups by kinds of unit, with the margins of `table`: (count, groups, kinds)."""
@@ -73,7 +102,8 @@ def dealing_size(table: np.ndarray) -> int:
     return int(max(table.size, min(table.sum(), 200 + 5 * table.size)))
 
 
-def are_counts(weight: np.ndarray) -> bool:
+def can_be_dealt(weight: np.ndarray) -> bool:
+    """Whether the weights are whole, and few enough to be permuted."""
     return bool(np.abs(weight - np.round(weight)).max() < 1e-9 and weight.sum() < _MOST_PERMUTED)
 
 
@@ -89,20 +119,19 @@ def sign_changes(cluster: np.ndarray) -> str:
     return f"sign changes of {count:,} whole clusters{few}" if count else "sign changes of the rows' scores"
 
 
-def permutable(
-    weight: np.ndarray, group: np.ndarray, cluster: np.ndarray, kind: np.ndarray
-) -> tuple[np.ndarray, sparse.csr_array, str] | None:
+def permutable(records: Records, kind: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, str] | None:
     """What may change groups: a table of groups by units, the weight of each `kind` of row in a unit, and their name.
 
     None if clusters span groups, or if rows would have to move and their weights are no counts.
     """
+    weight, group, cluster = records.weight, records.group, records.cluster
     if cluster.max() >= 0:
         table = np.zeros((group.max() + 1, cluster.max() + 1), np.int64)
         table[group, cluster] = 1
         if table.sum(axis=0).max() > 1:
             return None
         return table, sparse.csr_array((weight, (cluster, kind))), f"permutations of {table.shape[1]:,} whole clusters"
-    if not are_counts(weight):
+    if not (records.are_events and can_be_dealt(weight)):
         return None
     table = np.zeros((group.max() + 1, kind.max() + 1), np.int64)
     np.add.at(table, (group, kind), np.round(weight).astype(np.int64))

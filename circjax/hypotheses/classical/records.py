@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from circjax.data.dispersion import Bins
 from circjax.data.effort import group_numbers
 from circjax.data.sample import Sample, column_for, matched_on
+from circjax.data.weighting import are_counts, without_model
 from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TAU
 
@@ -20,7 +22,11 @@ TICKS = 2.0**32
 
 
 class Records(NamedTuple):
-    """Rows with a direction. Effort has steps along a last axis. `cluster` is -1 for independent rows."""
+    """Rows with a direction. Effort has steps along a last axis. `cluster` is -1 for independent rows.
+
+    `weight` is in independent events, and varies as `dispersion` times itself. In a table that is known only on `dof`
+    degrees of freedom. If clusters hold a table's bins, what varies is the weight less that `expected` of uniformity.
+    """
 
     start: np.ndarray
     width: np.ndarray
@@ -30,6 +36,9 @@ class Records(NamedTuple):
     effort_start: np.ndarray
     effort_width: np.ndarray
     effort_level: np.ndarray
+    dispersion: np.ndarray
+    dof: np.ndarray
+    expected: np.ndarray
 
     def take(self, rows: np.ndarray) -> Records:
         return Records(*(column[rows] for column in self))
@@ -45,6 +54,18 @@ class Records(NamedTuple):
     @property
     def clustered(self) -> bool:
         return bool((self.cluster >= 0).any())
+
+    @property
+    def are_events(self) -> bool:
+        """Whether the weights count independent events, as a textbook's null and a permutation of rows assume."""
+        return not self.clustered and bool(np.isinf(self.dof).all() and np.allclose(self.dispersion, 1.0))
+
+    @property
+    def pooled_dof(self) -> float:
+        """Welch and Satterthwaite's, for a contrast between the groups. It is infinite but for tables."""
+        variances = 1 / np.bincount(self.group, self.weight)[np.unique(self.group)]
+        dofs = self.dof[np.unique(self.group, return_index=True)[1]]
+        return float(variances.sum() ** 2 / np.sum(variances**2 / dofs)) if np.isfinite(dofs).any() else np.inf
 
     @property
     def evenly_watched(self) -> bool:
@@ -78,8 +99,18 @@ def snapped(start: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first % TICKS / TICKS, (last - first) / TICKS
 
 
+def as_events(data: Sample) -> Sample:
+    """With the weights as independent events. Clusters that are each one bin of a table say to measure its scatter."""
+    if data.clusters is not None and data.is_sampled is not None and len(np.unique(data.clusters)) == len(data):
+        scattered = without_model(data._replace(clusters=None, is_sampled=np.ones(len(data), bool)))
+        if scattered.weighting is not None and scattered.weighting.is_table[0]:
+            return scattered
+    return without_model(data)
+
+
 def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> Records:
-    rows, period = len(data.start), data.period
+    """From a sample as `as_events` gives it."""
+    rows, period, weighting = len(data.start), data.period, data.weighting
     if data.effort is not None:
         effort = (data.effort.start / period, data.effort.width / period, data.effort.level)
     elif data.window is not None:
@@ -88,7 +119,22 @@ def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> R
         effort = (np.zeros((rows, 1)), np.ones((rows, 1)), np.ones((rows, 1)))
     cluster = np.full(rows, -1) if data.clusters is None else data.clusters
     groups = np.broadcast_to(group, rows)
-    return Records(data.start / period, data.width / period, data.weights, groups, cluster, *effort).take(used)
+    dispersion, dof = np.ones(rows), np.full(rows, np.inf)
+    if weighting is not None and data.clusters is None:
+        dispersion, dof = weighting.dispersion, np.where(weighting.is_table, weighting.dof, np.inf)
+    arcs = data.start / period, data.width / period
+    return Records(*arcs, data.weights, groups, cluster, *effort, dispersion, dof, np.zeros(rows)).take(used)
+
+
+def against_uniformity(data: Sample) -> Records:
+    """`as_records`. The bins of a table lie where they were put, so a cluster of them is judged by their excess."""
+    is_clustered_table = data.clusters is not None and data.is_sampled is not None
+    bins = Bins.of(data._replace(covariates={}), are_counts(data)) if is_clustered_table else None
+    if bins is None:
+        return as_records(data, data.directed)
+    used = bins.size > 0
+    totals, sizes = (np.bincount(bins.stratum, part)[bins.stratum][used] for part in (data.weights * used, bins.size))
+    return as_records(data, used)._replace(expected=bins.size[used] * totals / sizes)
 
 
 def joined(parts: Sequence[Records]) -> Records:
@@ -146,17 +192,15 @@ def merged(records: Records) -> Records:
     mark = np.exp(np.sin(TAU * records.start + 1)) + records.width + effort
     group = ranked(records.group, records.weight, mark)
     cluster = ranked(records.cluster, records.weight, mark * np.sqrt(2 + group))
-    first, place = distinct(records.start, records.width, effort, group, cluster)
-    return (
-        records._replace(group=group, cluster=cluster).take(first)._replace(weight=np.bincount(place, records.weight))
-    )
+    first, place = distinct(records.start, records.width, effort, group, cluster, records.dispersion.round(9))
+    totals = {name: np.bincount(place, getattr(records, name)) for name in ("weight", "expected")}
+    return records._replace(group=group, cluster=cluster).take(first)._replace(**totals)
 
 
 def require_enough(records: Records, least: int, what: str) -> None:
     if records.n < least - 1e-9:
         raise DataError(
-            f"{what} has a total weight of {records.n:g} in rows with a direction, and needs {least}. "
-            "Give more rows. Weights are counts, so scale up any that are shares."
+            f"{what} is worth {records.n:.3g} independent rows with a direction, and needs {least}. Give more rows."
         )
 
 
@@ -176,4 +220,15 @@ def grouped_records(data: Sample, by: Any) -> Records:
         raise RowError(np.flatnonzero(unknown).tolist(), "the group is missing", "Give a label, or remove the row.")
     if labels.max() < 1:
         raise DataError("by gives fewer than two groups of rows with a direction, so there is nothing to compare.")
-    return as_records(matched_on(data, {"group": groups}), used, labels)
+    data = matched_on(data, {"group": groups})
+    if data.is_sampled is None:
+        return as_records(data, used, labels)
+    # Each group's weights have a scale of their own. Its empty bins belong to its table.
+    every = group_numbers([groups])
+    parts = [as_events(data[every == every[labels == label][0]]) for label in range(labels.max() + 1)]
+    return joined([as_records(part, part.directed, label) for label, part in enumerate(parts)])
+
+
+def total_weight(*samples: Sample) -> float:
+    """Of the rows with a direction, as it was given."""
+    return float(sum(data.weights[data.directed].sum() for data in samples))

@@ -13,6 +13,7 @@ from circjax.hypotheses.classical.cells import Cells, Expectations, self_consist
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, dealing_size, permutable, sign_changes
 from circjax.hypotheses.classical.records import (
     Records,
+    as_events,
     as_records,
     distinct,
     framed,
@@ -21,6 +22,7 @@ from circjax.hypotheses.classical.records import (
     left_out,
     merged,
     require_enough,
+    total_weight,
 )
 from circjax.hypotheses.classical.result import ClassicalTest
 from circjax.hypotheses.classical.rounding import recorded_alike, unrounded
@@ -39,7 +41,7 @@ def watson_two(a: Sample, b: Sample, *, replicates: int = REPLICATES, seed: int 
     in both, put them in one sample and use `group_test`.
     """
     a, b = require_single(a, "watson_two"), require_single(b, "watson_two")
-    first, second = as_records(a, a.directed, 0), as_records(b, b.directed, 1)
+    first, second = as_records(as_events(a), a.directed, 0), as_records(as_events(b), b.directed, 1)
     require_enough(first, 1, "a")
     require_enough(second, 1, "b")
     if first.clustered != second.clustered:
@@ -49,7 +51,8 @@ def watson_two(a: Sample, b: Sample, *, replicates: int = REPLICATES, seed: int 
         )
     if first.clustered:
         second = second._replace(cluster=second.cluster + first.cluster.max() + 1)
-    return _compare(joined([first, second]), left_out(a, "a") + left_out(b, "b"), Simulation(replicates, seed))
+    notes = left_out(a, "a") + left_out(b, "b")
+    return _compare(joined([first, second]), total_weight(a, b), notes, Simulation(replicates, seed))
 
 
 def watson_groups(data: Sample, by: Any, *, replicates: int = REPLICATES, seed: int = 0) -> ClassicalTest:
@@ -59,10 +62,10 @@ def watson_groups(data: Sample, by: Any, *, replicates: int = REPLICATES, seed: 
         by: The name of a covariate, or a label for each row.
     """
     data = require_single(data, "watson_groups")
-    return _compare(grouped_records(data, by), left_out(data), Simulation(replicates, seed))
+    return _compare(grouped_records(data, by), total_weight(data), left_out(data), Simulation(replicates, seed))
 
 
-def _compare(rows: Records, notes: list[str], simulation: Simulation) -> ClassicalTest:
+def _compare(rows: Records, total: float, notes: list[str], simulation: Simulation) -> ClassicalTest:
     require_enough(rows, 3, "The comparison")
     given, frame = framed(rows)
     rounded, rounding_notes = unrounded(rows)
@@ -77,13 +80,13 @@ def _compare(rows: Records, notes: list[str], simulation: Simulation) -> Classic
         value = float(_spread(excess.T, sizes, _both_sides(under.mass[:, 0])))
     if under is not None:
         tail = _by_scores(records, under, simulation)
-    elif len(sizes) == 2 and sizes.min() >= _FEWEST_FOR_TEXTBOOK and not records.clustered and _seldom_tied(records):
+    elif len(sizes) == 2 and sizes.min() >= _FEWEST_FOR_TEXTBOOK and records.are_events and _seldom_tied(records):
         table = _counts(records)
         tail = textbook.watson_limit(float(_u2(table, _both_sides(table.sum(axis=0))))), "limiting distribution"
     else:
         tail = _by_permutation(records, simulation) or _by_scores(records, self_consistent(Cells(records)), simulation)
     name = "Watson's two-sample test" if len(sizes) == 2 else f"Watson's test of {len(sizes)} groups"
-    return ClassicalTest(name, "U²", value, *tail, rows.n, {"groups": len(sizes)}, (*notes, *rounding_notes))
+    return ClassicalTest(name, "U²", value, *tail, total, {"groups": len(sizes)}, (*notes, *rounding_notes))
 
 
 def _by_group(records: Records) -> np.ndarray:
@@ -120,7 +123,7 @@ def _u2(tables: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _by_permutation(records: Records, simulation: Simulation) -> tuple[float, str] | None:
-    units = permutable(records.weight, records.group, records.cluster, distinct(records.start)[1])
+    units = permutable(records, distinct(records.start)[1])
     if units is None:
         return None
     (table, contents, what), counts = units, _counts(records)
@@ -161,10 +164,12 @@ def _by_scores(records: Records, under: Expectations, simulation: Simulation) ->
     what, units = sign_changes(records.cluster), records.cluster.max() + 1 if nested else records.n
 
     def draw(count: int) -> np.ndarray:
-        return measure(simulation.signs(records.weight, records.cluster, count)) * units / (units - 1)
+        return (
+            measure(simulation.signs(records.weight, records.cluster, records.dispersion, count)) * units / (units - 1)
+        )
 
     size = len(records.weight) + len(orders) * len(sizes)
-    return simulation.tail(float(measure(records.weight[:, None])[0]), draw, size, what)
+    return simulation.tail(float(measure(records.weight[:, None])[0]), draw, size, what, records.pooled_dof)
 
 
 def _require_overlap(under: Expectations, by_group: np.ndarray) -> None:

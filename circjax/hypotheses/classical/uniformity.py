@@ -7,14 +7,26 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample, require_single
+from circjax.data.weighting import weights_note
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
 from circjax.hypotheses.classical.cells import Cells, Expectations
-from circjax.hypotheses.classical.draws import REPLICATES, Simulation, are_counts, sign_changes
-from circjax.hypotheses.classical.records import Frame, Records, as_records, framed, left_out, merged, require_enough
+from circjax.hypotheses.classical.draws import REPLICATES, Simulation, can_be_dealt, sign_changes
+from circjax.hypotheses.classical.records import (
+    Frame,
+    Records,
+    against_uniformity,
+    as_events,
+    framed,
+    left_out,
+    merged,
+    require_enough,
+    total_weight,
+)
 from circjax.hypotheses.classical.result import ClassicalTest
 from circjax.hypotheses.classical.rounding import bins, doubt_about_ties, every_bin, finest_that_matters, unrounded
 from circjax.numerics.angles import TAU
@@ -32,7 +44,8 @@ class _Question:
     def __init__(self, data: Sample, caller: str, replicates: int, seed: int) -> None:
         data = require_single(data, caller)
         self.simulation = Simulation(replicates, seed)
-        rows = as_records(data, data.directed)
+        self.total, events = total_weight(data), as_events(data)
+        rows = against_uniformity(events)
         require_enough(rows, 2, "The sample")
         self.n, (given, self.frame) = rows.n, framed(rows)
         self.given = self.records = merged(given)
@@ -42,9 +55,9 @@ class _Question:
         if notes:
             rounded, self.frame_of_records = framed(rounded)
             self.records = merged(rounded)
-        self.notes = (*left_out(data), *(notes or doubt_about_ties(rows)))
+        self.notes = (*left_out(data), *weights_note(events), *(notes or doubt_about_ties(rows)))
         self.bins = bins(self.records)
-        self.independent = not rows.clustered and self.n >= _FEWEST_FOR_TEXTBOOK
+        self.independent = rows.are_events and self.n >= _FEWEST_FOR_TEXTBOOK
 
     def value(self, statistic: Statistic) -> float:
         return float(statistic(self.under)(self.given.weight[:, None])[0])
@@ -54,10 +67,12 @@ class _Question:
         """Whether the rows are exact, or as good as exact."""
         return not self.records.width.any() or (self.bins or 0) > 20 * finest_that_matters(self.n)
 
-    def simulated(self, statistic: Statistic, shortfall: Callable[[], float] = lambda: 0.0) -> tuple[float, str]:
+    def simulated(
+        self, statistic: Statistic, power: int = 1, shortfall: Callable[[], float] = lambda: 0.0
+    ) -> tuple[float, str]:
         """By drawing bins where the rows are bins, and else by changing the signs of the rows' excesses."""
         records, simulation = self.records, self.simulation
-        if self.bins and records.equally_watched and not records.clustered and are_counts(records.weight):
+        if self.bins and records.equally_watched and records.are_events and can_be_dealt(records.weight):
             records = every_bin(records, self.bins)
             under = _under_uniformity(records)
             measure, watched = statistic(under), np.maximum(under.cells.seen.integrals(under.mass)[:, 0], 0.0)
@@ -69,15 +84,16 @@ class _Question:
         else:
             under = self.under if records is self.given else _under_uniformity(records)
             measure, what, allowance = statistic(under), sign_changes(records.cluster), shortfall()
+            excess = records.weight - records.expected
 
             def draw(count: int) -> np.ndarray:
-                return measure(simulation.signs(records.weight, records.cluster, count)) + allowance
+                return measure(simulation.signs(excess, records.cluster, records.dispersion, count)) + allowance
 
         observed = float(measure(records.weight[:, None])[0])
-        return simulation.tail(observed, draw, len(under.mass) + len(records.weight), what)
+        return simulation.tail(observed, draw, len(under.mass) + len(records.weight), what, records.pooled_dof, power)
 
     def result(self, test: str, symbol: str, value: float, tail: tuple[float, str], **details: float) -> ClassicalTest:
-        return ClassicalTest(test, symbol, value, *tail, self.n, details, self.notes)
+        return ClassicalTest(test, symbol, value, *tail, self.total, details, self.notes)
 
 
 def _under_uniformity(records: Records) -> Expectations:
@@ -98,6 +114,19 @@ def _resultant(n: float, frame: Frame, towards: float | None) -> Statistic:
         return lambda multiples: along @ multiples
 
     return statistic
+
+
+def _quasi_score_tail(table: Records, frame: Frame, towards: float | None) -> tuple[float, str]:
+    """For a table whose dispersion was measured: t, or F on as many dimensions as the two variances amount to."""
+    under, dof = _under_uniformity(table), table.pooled_dof
+    scores, variances = under.scores(under.cells.waves()), table.weight * table.dispersion
+    if towards is not None:
+        along = _along(scores @ np.array([1, 1j]), frame, towards)
+        return float(special.stdtr(dof, -(table.weight @ along) / np.sqrt(variances @ along**2))), f"t on {dof:.0f} df"
+    covariance = scores.T * variances @ scores
+    dimensions = np.trace(covariance) ** 2 / np.sum(covariance**2)
+    ratio = np.sum((table.weight @ scores) ** 2) / np.trace(covariance)
+    return float(special.fdtrc(dimensions, dof, ratio)), f"F, with a dispersion on {dof:.0f} df"
 
 
 def _direction(mu: Any, data: Sample) -> float:
@@ -131,6 +160,8 @@ def rayleigh(data: Sample, mu: Any = None, *, replicates: int = REPLICATES, seed
             tail = textbook.rayleigh_tail(abs(mean), n), "Rayleigh's distribution"
         else:
             tail = textbook.mean_cosine_tail(_along(mean, asked.frame, towards), n), "saddlepoint approximation"
+    elif np.isfinite(asked.records.pooled_dof):
+        tail = _quasi_score_tail(asked.records, asked.frame_of_records, towards)
     else:
         tail = asked.simulated(_resultant(n, asked.frame_of_records, towards))
     if towards is None:
@@ -157,6 +188,8 @@ def _shortfall(records: Records, simulation: Simulation) -> float:
     A path of jumps that all go up ranges further than one whose jumps go both ways, by about 2/3 of a jump however many
     there are. So a subset of the units is enough to measure it.
     """
+    if np.isfinite(records.pooled_dof) or records.expected.any():  # the excesses of a table go both ways already
+        return 0.0
     generator, count = simulation.generator, min(simulation.replicates, 400) // 2 + 1
     if records.clustered:
         rows = records.take(records.cluster % -(-(records.cluster.max() + 1) // _UNITS_ROTATED) == 0)
@@ -206,7 +239,7 @@ def kuiper(data: Sample, *, replicates: int = REPLICATES, seed: int = 0) -> Clas
     else:
         # In bins V takes few values, and counting all equal ones as extreme would halve the size. U² orders them.
         ordered = partial(statistic, tie_break=1e-4 if asked.bins else 0.0)
-        tail = asked.simulated(ordered, lambda: _shortfall(asked.records, asked.simulation) / asked.n)
+        tail = asked.simulated(ordered, shortfall=lambda: _shortfall(asked.records, asked.simulation) / asked.n)
     return asked.result("Kuiper's test", "V", value, tail)
 
 
@@ -221,5 +254,5 @@ def watson(data: Sample, *, replicates: int = REPLICATES, seed: int = 0) -> Clas
     if asked.independent and asked.continuous and asked.records.equally_watched:
         tail = textbook.watson_tail(value, asked.n), _MODIFIED
     else:
-        tail = asked.simulated(_u2)
+        tail = asked.simulated(_u2, power=2)
     return asked.result("Watson's test", "U²", value, tail)

@@ -1,0 +1,34 @@
+"""A posterior for weights that are no counts of independent events.
+
+It has no standard errors to widen. So its likelihood is raised to the power at which the variances of a fit are, on
+average, those of the sandwich (Pauli, Racugno and Ventura, 2011).
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from circjax.data.sample import Sample
+from circjax.data.weighting import divided
+from circjax.fitting.wald import Calibration
+from circjax.models.layouts import arrange
+from circjax.models.structure import Structure
+from circjax.solver.host import estimate
+from circjax.solver.sandwich import Sandwich
+
+
+def tempered(structure: Structure, numeric: Sample) -> Sample:
+    """From the `effective` sample. The power is lowered as far again as a 95% t interval exceeds a normal one."""
+    if numeric.weighting is None:
+        return numeric
+    effect = 1.0
+    if structure.penalties is None:
+        search = functools.partial(estimate, blocks=arrange(numeric, structure.layout))
+        found = search(structure)
+        if np.isfinite(found.cov).all():
+            sandwich = Sandwich.of(structure, found, numeric, search)
+            numeric, effect = sandwich.variation.data, float(sandwich.design_effect)
+    widening = Calibration(numeric.weighting.dof[0]).quantile(0.95) / Calibration().quantile(0.95)
+    return divided(numeric, max(effect, 1e-3) * widening**2)

@@ -1,0 +1,46 @@
+"""Whether rows lie side by side, as the bins of a table do."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from circjax.data.effort import distinct_places
+from circjax.data.exposure import is_bin
+
+# A gap is this much of a bin or more, which is more than months differ by.
+_GAP = 0.12
+# Fewer exact values may be evenly spaced by chance.
+_FEWEST_ON_A_GRID = 6
+# Enough rows to show that values lie on no grid.
+_TRIAL_ROWS = 10_000
+
+
+def could_be_bins(start: np.ndarray, width: np.ndarray, period: float) -> bool:
+    """A quick look, which rules out most rows that are no table: exact values that lie on no even grid."""
+    if width.any():
+        return True
+    gaps = np.diff(distinct_places(start.ravel()[:_TRIAL_ROWS], period))
+    return len(gaps) + 1 >= _FEWEST_ON_A_GRID and bool(np.median(gaps) < (1 + _GAP) * gaps.min())
+
+
+def as_arcs(data: Any) -> Any | None:
+    """One data set with every row an arc, or None. Exact values that fill an even grid, as hours do, are its bins."""
+    rows = is_bin(data)
+    if data.width[rows].any():
+        return data if data.width[rows].all() else None
+    if not could_be_bins(data.start[rows], data.width[rows], data.period):
+        return None
+    places = distinct_places(data.start[rows], data.period)
+    gaps = np.diff(places, append=places[0] + data.period)
+    if data.window is None and gaps.max() > (1 + _GAP) * gaps.min():
+        return None
+    return data._replace(width=np.full(len(data), gaps.min()))
+
+
+def are_side_by_side(bins: Any) -> bool:
+    """Whether each bin starts where another ends, but for one stretch of the circle and a tenth of the bins."""
+    starts, first = np.unique(bins.start.round(9), return_index=True)
+    gaps = np.diff(starts, append=starts[0] + bins.period) - bins.width[first]
+    return len(starts) > 2 and bool(np.sum(abs(gaps) > _GAP * bins.width[first]) <= 1 + len(starts) // 10)

@@ -1,0 +1,210 @@
+"""What a sample's weights are worth in independent events.
+
+Every variance rests on Var(w_i) = d_i w_i, where w_i is a row's weight and d_i its dispersion:
+
+    counts of events          d = 1
+    sampling weights          d = w, which gives the design-based variance of Horvitz and Thompson
+    a table of bins           d is measured (see `dispersion.py`), unless the numbers can be Poisson counts
+
+Analyses work with the weights divided by the mean dispersion, sum(d w) / sum(w). Sampling weights then add up to Kish's
+effective size. That makes the likelihood right to first order, and independent of the weights' scale, for the search,
+the choice of smoothness and a posterior. The dispersions that remain, whose mean is 1, go into the sandwich.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from circjax.data.dispersion import Bins, Dispersion, about_curve, about_harmonics, between_repeats
+from circjax.data.reports import number
+from circjax.data.sample import Sample
+from circjax.numerics.arrays import Array, is_traced, take
+
+# Numbers that follow a curve exactly are taken to scatter by a thousandth of their mean.
+_LEAST_DISPERSION = 1e-6
+
+
+class Weighting(NamedTuple):
+    """Each has the shape of the sample's rows. All but `dispersion` are the same throughout a data set."""
+
+    scale: Array
+    """What the weights have been divided by."""
+    dispersion: Array
+    """Of the divided weights."""
+    dof: Array
+    """The degrees of freedom of a variance. It is infinite for a data set of plain counts."""
+    is_table: Array
+
+
+def are_counts(data: Sample) -> bool:
+    """Whether the weights count events, so that a row is the same as that many rows."""
+    return data.is_sampled is None or not np.any(data.is_sampled)
+
+
+def scale_of(data: Sample) -> float:
+    """What `effective` divided one data set's weights by."""
+    return 1.0 if data.weighting is None else float(data.weighting.scale[0])
+
+
+def _broadcast(count: int, scale: float, dispersion: Any, dof: float, is_table: bool) -> Weighting:
+    return Weighting(np.full(count, scale), np.zeros(count) + dispersion, np.full(count, dof), np.full(count, is_table))
+
+
+def _of_counts(count: int) -> Weighting:
+    return _broadcast(count, 1.0, 1.0, np.inf, False)
+
+
+def of_sampled_rows(weights: np.ndarray) -> Weighting:
+    """The degrees of freedom are Satterthwaite's: a few heavy rows make most of the variance, and of its error."""
+    if not weights.any():
+        return _of_counts(len(weights))
+    relative = weights / weights.max()
+    scale = weights.max() * np.sum(relative**2) / relative.sum()
+    dof = min(np.sum(relative**2) ** 2 / np.sum(relative**4), np.count_nonzero(weights) - 1)
+    return _broadcast(len(weights), scale, weights / scale, max(dof, 1.0), False)
+
+
+def _floored(found: Dispersion, weights: np.ndarray) -> np.ndarray:
+    return np.maximum(found.of_rows, _LEAST_DISPERSION * weights[weights > 0].mean())
+
+
+def _of_table(weights: np.ndarray, found: Dispersion) -> Weighting:
+    dispersion = _floored(found, weights)
+    scale = float(np.average(dispersion, weights=weights))
+    return _broadcast(len(weights), scale, dispersion / scale, found.dof, True)
+
+
+def _table_dispersion(weights: np.ndarray, bins: Bins, must_exceed_one: bool) -> Dispersion | None:
+    """Before any fit. With `must_exceed_one`, None unless repeated counts clearly vary more than Poisson ones."""
+    found = between_repeats(weights, bins.size, bins) if bins.has_repeats else None
+    if must_exceed_one and (found is None or not found.is_clearly_above_one):
+        return None
+    # Strata differ in ways that the model is yet to explain, so only the scatter within each counts.
+    if found is None or bins.is_pooled:
+        found = about_harmonics(weights, bins)
+    return None if found is None or (must_exceed_one and not found.is_clearly_above_one) else found
+
+
+def _of_one(data: Sample, bins: Bins | None) -> Weighting:
+    weights, is_counted = data.weights, are_counts(data)
+    if is_counted and data.clusters is not None:  # clusters show for themselves how much counts vary
+        return _of_counts(len(data))
+    found = None if bins is None or not weights.any() else _table_dispersion(weights, bins, is_counted)
+    if found is not None:
+        return _of_table(weights, found)
+    return _of_counts(len(data)) if is_counted else of_sampled_rows(weights)
+
+
+def _for_each_set(data: Sample, function: Callable[..., Weighting], *others: np.ndarray) -> Weighting:
+    """`function(data set, its bins, its part of the others)`, stacked. Data sets of one layout share their bins."""
+    layout = data._replace(weights=None, weighting=None, index=None)
+    is_shared = all((leaf == leaf[(0,) * (len(data.shape) - 1)]).all() for leaf in jax.tree.leaves(layout))
+    found: list[Weighting] = []
+    bins = None
+    for index in np.ndindex(data.shape[:-1]):
+        one = take(data, index)
+        if bins is None or not is_shared:
+            bins = Bins.of(one, are_counts(one))
+        found.append(function(one, bins, *take(others, index)))
+    return jax.tree.map(lambda *leaves: np.reshape(leaves, data.shape), *found)
+
+
+def _on_host(function: Callable[..., Weighting], data: Sample, *others: Array) -> Weighting:
+    """For each data set. A table is laid out by sorting, which is done in NumPy even under `jit`."""
+
+    def in_numpy(*inputs: Any) -> Weighting:
+        inputs = jax.tree.map(lambda leaf: np.asarray(leaf, float if leaf.dtype.kind == "f" else None), inputs)
+        return _for_each_set(inputs[0], function, *inputs[1:])
+
+    if not is_traced(data, others):
+        return in_numpy(data, *others)
+    number = jax.ShapeDtypeStruct(data.shape, jnp.result_type(float))
+    kinds = Weighting(number, number, number, jax.ShapeDtypeStruct(data.shape, bool))
+
+    def called_back(*inputs: Any) -> Weighting:
+        return jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), in_numpy(*inputs), kinds)
+
+    return jax.pure_callback(called_back, kinds, *jax.lax.stop_gradient((data, *others)), vmap_method="broadcast_all")
+
+
+def _are_plain_counts(data: Sample) -> bool:
+    """Whether that can be seen at once, as it can for most data."""
+    if data.is_sampled is None:
+        return True
+    return not is_traced(data.is_sampled, data.weights) and are_counts(data) and bool((data.weights <= 1).all())
+
+
+def effective(numeric: Sample) -> Sample:
+    """The sample with its weights as independent events, and its `weighting` unless they are that already.
+
+    Its covariates must be numbers. They are the model's, and set apart the strata of a table.
+    """
+    if numeric.weighting is not None or 0 in numeric.shape or _are_plain_counts(numeric):
+        return numeric
+    weighting = _on_host(_of_one, numeric)
+    if not is_traced(weighting) and np.isinf(weighting.dof).all():
+        return numeric
+    weights = numeric.weights / weighting.scale
+    if is_traced(weights):  # so that a variance can be differentiated by sampling weights
+        is_of_rows = jnp.isfinite(weighting.dof) & ~weighting.is_table
+        weighting = weighting._replace(dispersion=jnp.where(is_of_rows, weights, weighting.dispersion))
+    return numeric._replace(weights=weights, weighting=weighting)
+
+
+def without_model(data: Sample) -> Sample:
+    """`effective`, for methods that read no covariate."""
+    return effective(data._replace(covariates={}))._replace(covariates=data.covariates)
+
+
+def divided(numeric: Sample, factor: float) -> Sample:
+    """An `effective` sample whose weights prove to be worth this many times less."""
+    weighting = numeric.weighting._replace(
+        scale=numeric.weighting.scale * factor, dispersion=numeric.weighting.dispersion / factor
+    )
+    return numeric._replace(weights=numeric.weights / factor, weighting=weighting)
+
+
+def weights_note(numeric: Sample) -> list[str]:
+    """How a summary says that the weights were read, unless as counts of independent events."""
+    if numeric.weighting is None:
+        return []
+    dispersion = np.average(numeric.weighting.dispersion, weights=numeric.weights)
+    if not numeric.weighting.is_table[0]:
+        worth = numeric.weights.sum() / dispersion
+        return [f"The weights are read as sampling weights, and are worth {worth:,.0f} equal rows."]
+    if are_counts(numeric):
+        times = number(scale_of(numeric) * dispersion, 3)
+        return [f"Allowing for counts that vary {times} times as much as Poisson ones."]
+    return ["The errors come from how much the bins scatter, and do not take the weights for counts."]
+
+
+def about_fit(numeric: Sample, likelihoods: Array, parameters: int | None) -> Sample:
+    """An `effective` sample, with a table's dispersion measured again about a fit. Its weights stay.
+
+    Args:
+        likelihoods: Each row's, under the fit.
+        parameters: Their number; None for a penalised fit, which could pass through every bin that comes once.
+    """
+
+    def measured(one: Sample, bins: Bins | None, likelihoods: np.ndarray) -> Weighting:
+        assert one.weighting is not None
+        if bins is None or not one.weighting.is_table[0] or not np.isfinite(likelihoods).all():
+            return one.weighting
+        shape = bins.share * np.maximum(likelihoods, 1e-300)
+        found = between_repeats(one.weights, shape, bins) if bins.has_repeats else None
+        if found is None and parameters is not None:
+            found = about_curve(one.weights, shape, bins, parameters)
+        if found is None:
+            return one.weighting
+        return one.weighting._replace(dispersion=_floored(found, one.weights), dof=np.full(len(one), found.dof))
+
+    before, after = numeric.weighting, _on_host(measured, numeric, likelihoods)
+    assert before is not None
+    if is_traced(after):
+        after = after._replace(dispersion=jnp.where(before.is_table, after.dispersion, before.dispersion))
+    return numeric._replace(weighting=after)
