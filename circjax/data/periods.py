@@ -58,7 +58,7 @@ def period_of(watched: Any, data: Any) -> tuple[float, float]:
     first = float(watched.dates.turn[0] + watched.start[0] / data.period)
     last = first + float(watched.width[0] / data.period)
     if data.dates is not None and not data.unit.is_solar:
-        begins = data.dates.turn + data.start / data.period
+        begins = starts_in_turns(data)
         is_outside = data.directed & ((begins + data.width / data.period < first - TIE) | (begins > last + TIE))
         if is_outside.any():
             rows = np.unique(np.nonzero(is_outside)[-1]).tolist()
@@ -87,7 +87,7 @@ class _Series(NamedTuple):
     def of(cls, data: Any) -> _Series | None:
         """For one data set. None if its rows are events, whose dates do not show when watching began or ended."""
         rows, are_counts = is_bin(data), not data.is_sampled.any()
-        begins, widths, counts = _begins(data)[rows], data.width[rows] / data.period, data.weights[rows]
+        begins, widths, counts = starts_in_turns(data)[rows], data.width[rows] / data.period, data.weights[rows]
         if len(begins) < 3 or np.isnan(begins).any() or not widths.all():
             return None
         begins, one_row, times = np.unique(begins.round(9), return_index=True, return_counts=True)
@@ -127,13 +127,14 @@ def what_was_watched(data: Any, period: tuple[float, float] | None) -> tuple[Dat
     return _within_period(turn, first, last), np.ones(data.shape) if is_listed_in_full.all() else None
 
 
-def _begins(data: Any) -> np.ndarray:
+def starts_in_turns(data: Any) -> np.ndarray:
+    """Where each dated row starts, in turns since 1970."""
     return np.asarray(data.dates.turn + data.start / data.period)
 
 
 def _arcs_of_bins(data: Any, stratum: np.ndarray) -> tuple[Effort, np.ndarray, np.ndarray]:
     """Each bin, made to end just where the next begins if it all but does. A long series then has few steps."""
-    begins = _begins(data)
+    begins = starts_in_turns(data)
     later = np.append(np.unique(begins[np.isfinite(begins)]), np.inf)
     nearly_ends = np.nan_to_num(begins + data.width / data.period * (1 - _ABUTTING))
     to_next = (later[np.searchsorted(later, nearly_ends)] - begins) * data.period

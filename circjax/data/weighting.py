@@ -66,7 +66,7 @@ def of_sampled_rows(weights: np.ndarray) -> Weighting:
     relative = weights / weights.max()
     scale = weights.max() * np.sum(relative**2) / relative.sum()
     dof = min(np.sum(relative**2) ** 2 / np.sum(relative**4), np.count_nonzero(weights) - 1)
-    return _broadcast(len(weights), scale, weights / scale, max(dof, 1.0), False)
+    return _broadcast(len(weights), scale, weights / scale, float(max(dof, 1.0)), False)
 
 
 def _floored(found: Dispersion, weights: np.ndarray) -> np.ndarray:

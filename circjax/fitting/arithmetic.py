@@ -19,7 +19,7 @@ import numpy as np
 
 from circjax.data.arguments import as_column
 from circjax.errors import DataError
-from circjax.fitting.sources import Source
+from circjax.fitting.sources import Source, covariance
 from circjax.numerics.angles import signed, wrap
 from circjax.numerics.arrays import Array
 from circjax.units import Unit
@@ -241,13 +241,8 @@ class _Pair(NamedTuple):
     @property
     def covariance(self) -> Array:
         first, second = self.origins
-        products = [first.errors(fit) * second.errors(fit) for fit in first.fits & second.fits]
-        for one, other in itertools.product(first.fits, second.fits):
-            if (shared := one.shared_with(other)) is not None:
-                products.append(
-                    one.by_cluster(first.errors(one), shared[0]) * other.by_cluster(second.errors(other), shared[1])
-                )
-        return sum(np.sum(product, axis=-1) for product in products)
+        related = [pair for pair in itertools.product(first.fits, second.fits) if pair[0].may_vary_with(pair[1])]
+        return sum(covariance(one, first.errors(one), other, second.errors(other)) for one, other in related)
 
     def linear(self, of_a: Array, of_b: Array) -> _Operand:
         return self.a.times(of_a).plus(self.b.times(of_b), of_a * of_b * self.covariance)

@@ -124,7 +124,8 @@ def _no_direction(fit: Result) -> Iterator[str]:
 
 
 def _coarse_grid(fit: Result) -> Iterator[str]:
-    data, unit = fit.data if are_counts(fit.data) else fit.numeric, fit.unit
+    data, unit = fit.data if fit.heaps is None else fit.heaps.data, fit.unit
+    data = data if are_counts(data) else data._replace(weights=fit.numeric.weights)
     exact = data.directed & (data.width == 0)
     if data.weights[exact].sum() < 10:
         return

@@ -148,11 +148,11 @@ class Ensemble:
         normal = normal_draws(self.root.shape[1] + (0 if self.errors is None else self.errors.scatter.shape[1]))
         return normal[:: -(-normal.shape[0] * len(self.estimate) // _MOST_CELLS_DRAWN)]
 
-    def with_clusters(self, influence: np.ndarray | None) -> Ensemble:
+    def with_clusters(self, influence: Floats | None) -> Ensemble:
         """Knowing each cluster's `influence` on the free parameters, by which it varies with other fits."""
         if influence is None or self.numeric.cluster_keys is None or self.root is None or not self.root.size:
             return self
-        return dataclasses.replace(self, source=Source.of(self.numeric, influence, self.root, self._normal))
+        return dataclasses.replace(self, source=Source.of(self.numeric, np.asarray(influence), self.root, self._normal))
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:

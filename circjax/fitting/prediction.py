@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.data.periods import starts_in_turns
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
@@ -252,7 +253,7 @@ def _is_of_one_turn(data: Sample, arcs: Sample) -> bool:
     if data.dates is None:
         return False
     used = data[data.directed]
-    begins = np.concatenate([one.dates.turn + one.start / data.period for one in (used, arcs)])
+    begins = np.concatenate([starts_in_turns(used), starts_in_turns(arcs)])
     ends = begins + np.concatenate([used.width, arcs.width]) / data.period
     return bool(ends.max() - begins.min() < 1.01)
 

@@ -22,7 +22,7 @@ from circjax.models.binding import BoundModel
 from circjax.models.layouts import Blocks, arrange
 from circjax.models.parameters import Parameter, Params, in_the_unit
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import fresh
+from circjax.numerics.arrays import Floats, fresh
 from circjax.solver.degeneracy import near_unit_circle
 from circjax.solver.estimate import Estimate, in_unit
 from circjax.solver.leverage import Leverage
@@ -81,7 +81,7 @@ class Result(Fitted):
     """How many times the sandwich magnifies the variances, on average."""
     leverage: Leverage | None = None
     """That of the clusters, or of rows with sampling weights."""
-    influence: np.ndarray | None = None
+    influence: Floats | None = None
     """Each cluster's part of the estimate's error, of shape (clusters, free parameters)."""
 
     @property

@@ -36,15 +36,28 @@ class Source:
         parts = np.linalg.lstsq(root / sizes, influence.T / sizes)[0].T
         return cls(keys=numeric.cluster_keys[one_row], parts=parts, normal=normal[:, : root.shape[1]])
 
-    def shared_with(self, other: Source) -> tuple[np.ndarray, np.ndarray] | None:
-        """For another fit with some of these clusters: where they stand among the clusters of each."""
-        if self == other or self.keys is None or other.keys is None:
-            return None
-        _, own, others = np.intersect1d(self.keys, other.keys, return_indices=True)
-        return (own, others) if len(own) else None
+    def may_vary_with(self, other: Source) -> bool:
+        if self.keys is None or other.keys is None:
+            return self == other
+        return bool(np.isin(self.keys, other.keys).any())
 
-    def by_cluster(self, errors: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """From a quantity's errors, with a last axis of draws, to some clusters' parts of its error."""
-        assert self.normal is not None and self.parts is not None
-        slopes = errors @ self.normal / np.sqrt(len(self.normal))
-        return np.asarray(slopes @ self.parts[clusters].T)
+    def slopes(self, errors: np.ndarray) -> np.ndarray:
+        """b, from a quantity's errors."""
+        assert self.normal is not None
+        return np.asarray(errors @ self.normal / np.sqrt(len(self.normal)))
+
+
+def covariance(one: Source, first: np.ndarray, other: Source, second: np.ndarray) -> np.ndarray:
+    """Of two quantities, from their errors under two fits that may vary together. Those have a last axis of draws."""
+    if one == other:
+        return np.asarray(np.sum(first * second, axis=-1))
+    assert one.keys is not None and one.parts is not None and other.keys is not None and other.parts is not None
+    _, own, others = np.intersect1d(one.keys, other.keys, return_indices=True)
+    b, c = one.slopes(first), other.slopes(second)
+    linear = np.sum((b @ one.parts[own].T) * (c @ other.parts[others].T), axis=-1)
+
+    # What is not linear in z is mostly quadratic, and so correlates as the square of the rest (Mehler's formula).
+    squares = [np.sum(part**2, axis=-1) for part in (b, c, first, second)]
+    correlation = np.clip(linear / np.sqrt(squares[0] * squares[1] + 1e-300), -1.0, 1.0)
+    rest = np.maximum(squares[2] - squares[0], 0.0) * np.maximum(squares[3] - squares[1], 0.0)
+    return np.asarray(linear + correlation * abs(correlation) * np.sqrt(rest))

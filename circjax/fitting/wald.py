@@ -44,7 +44,7 @@ class Calibration(NamedTuple):
     def of(cls, structure: Structure, numeric: Sample, df: float) -> Calibration:
         """For the rows, or their clusters."""
         if numeric.clusters is None and needs_sandwich(structure, numeric):
-            return cls(float(numeric.weighting.dof[0]), 1.0, np.count_nonzero(numeric.weights))
+            return cls(float(numeric.weighting.dof[0]), 1.0, int(np.count_nonzero(numeric.weights)))
         if numeric.clusters is None:
             # A smooth curve's covariance allows for its own flexibility.
             return cls.of_rows(numeric.weights.sum(), 2 if structure.penalised else df)

@@ -67,7 +67,8 @@ class RowScores(NamedTuple):
     """That of the clusters, or of rows with sampling weights."""
     by_targets: Sequence[Floats] = ()
     """Its derivatives by each target of effects, of shape (rows, values)."""
-    loglik: Floats | None = None
+    loglik: Floats = np.zeros(())
+    """Each row's, unweighted."""
 
 
 def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
