@@ -11,8 +11,9 @@ import numpy as np
 from circjax.data.effort import group_numbers
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample, column_for, require_single
+from circjax.data.weighting import are_counts, effective
 from circjax.errors import CircjaxError, DataError, DataWarning, FitWarning, ModelError, held_warnings, name_rows, warn
-from circjax.fitting.fit import quiet_fit
+from circjax.fitting.fit import Fit, quiet_fit
 from circjax.fitting.result import Fitted
 from circjax.fitting.single_rows import row_scores
 from circjax.hypotheses.nesting import require_comparable
@@ -48,54 +49,90 @@ def _usable_by_all(data: Sample, models: list[Model]) -> Sample:
     return shared
 
 
+def _events(data: Sample, model: Model) -> np.ndarray:
+    """How many independent events each row holds: its weight over its dispersion, whatever the weights' scale.
+
+    That is a Poisson count itself, 1 for a row with a sampling weight, and fewer than the count for a bin of a table
+    that varies more than Poisson counts do.
+    """
+    numeric = effective(bind(model, data)[1])
+    if numeric.weighting is None:
+        return np.asarray(numeric.weights)
+    events = np.zeros(len(data))
+    return np.divide(numeric.weights, numeric.weighting.dispersion, out=events, where=numeric.weights > 0)
+
+
+def _whole(events: np.ndarray) -> np.ndarray:
+    return np.where(events > 0, np.maximum(np.round(events), 1), 0).astype(int)
+
+
 def _dealt(counts: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:
-    """How much of each count goes to each fold, of shape (folds, counts). The folds get as many each, to within one."""
-    whole, order = np.ceil(counts).astype(int), generator.permutation(len(counts))
+    """The share of each count that goes to each fold, of shape (folds, counts). Single events are dealt in turn."""
+    order = generator.permutation(len(counts))
+    if counts.max() > 1:
+        return np.asarray(generator.multinomial(counts, np.full(folds, 1 / folds)).T / np.maximum(counts, 1))
     dealt = np.zeros((folds, len(counts)))
-    if whole.max() == 1:
-        dealt[(np.cumsum(whole[order]) - 1) % folds, order] = 1.0
-        return dealt * counts
-    return np.asarray(generator.multinomial(whole, np.full(folds, 1 / folds)).T * counts / np.maximum(whole, 1))
+    dealt[(np.cumsum(counts[order]) - 1) % folds, order] = 1.0
+    return np.asarray(dealt * counts)
 
 
-def _held_out_weights(data: Sample, folds: Any, seed: int) -> np.ndarray:
-    """Of shape (folds, rows)."""
+def _held_out_shares(data: Sample, events: np.ndarray, folds: Any, seed: int) -> np.ndarray:
+    """How much of each row each fold holds, of shape (folds, rows)."""
     if not isinstance(folds, numbers.Number):
         fold = group_numbers([column_for(data, folds, "folds")])
-        held_out = (fold == np.unique(fold[data.weights > 0])[:, None]) * data.weights
-        shared = 0 if data.clusters is None else sum(np.bincount(data.clusters, row) > 0 for row in held_out)
-        if len(held_out) < 2 or np.max(shared) > 1:
+        shares = np.asarray(fold == np.unique(fold[data.weights > 0])[:, None], float)
+        in_cluster = [] if data.clusters is None else [np.bincount(data.clusters, row) for row in shares * data.weights]
+        if len(shares) < 2 or np.any(np.count_nonzero(in_cluster, axis=0) > 1):
             raise DataError("folds must have at least two labels, and only one within each cluster. Or give a number.")
-        return np.asarray(held_out)
-    counts = data.weights if data.clusters is None else 1.0 * (np.bincount(data.clusters, data.weights) > 0)
-    units, noun = int(np.ceil(counts).sum()), "rows" if data.clusters is None else "clusters"
+        return shares
+    counts = _whole(events) if data.clusters is None else np.sign(np.bincount(data.clusters, data.weights)).astype(int)
+    units, noun = int(counts.sum()), "rows" if data.clusters is None else "clusters"
     if isinstance(folds, bool) or not isinstance(folds, numbers.Integral) or not 2 <= int(folds) <= units:
         raise DataError(f"folds={folds!r} must be a whole number from 2 to {units}, the number of {noun}.")
-    dealt = _dealt(counts, int(folds), np.random.default_rng(seed))
-    dealt = dealt if data.clusters is None else dealt[:, data.clusters] * data.weights
-    return dealt[dealt.any(axis=1)]
+    shares = _dealt(counts, int(folds), np.random.default_rng(seed))
+    shares = shares[shares.any(axis=1)]
+    return shares if data.clusters is None else shares[:, data.clusters]
 
 
-def _splits(data: Sample, held_out: np.ndarray, by_rows: bool) -> Iterator[tuple[Sample, Sample]]:
+def _splits(data: Sample, shares: np.ndarray, by_rows: bool) -> Iterator[tuple[Sample, Sample]]:
     """The rows to fit and those to score. In a table of counts, a row that goes whole takes its effort along."""
-    for weights in held_out:
-        parts = [data._replace(weights=own) for own in (np.maximum(data.weights - weights, 0.0), weights)]
-        if data.exposure is not None and by_rows:
-            goes = weights > 0 if data.clusters is None else np.isin(data.clusters, data.clusters[weights > 0])
-            parts = [
-                part._replace(exposure=data.exposure * mask) for part, mask in zip(parts, (~goes, goes), strict=True)
-            ]
-        yield parts[0], parts[1]
+
+    def part(share: np.ndarray) -> Sample:
+        weights = data.weights * share
+        rows = data._replace(weights=weights.round() if is_counted else weights)
+        return rows._replace(exposure=data.exposure * share) if data.exposure is not None and by_rows else rows
+
+    is_counted = are_counts(data)
+    for share in shares:
+        yield part(1 - share), part(share)
 
 
-def _standard_error(differences: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None) -> float:
-    """That of their mean by weight. Both have the shape (folds, rows)."""
+def _scored(model: Model, kept: Sample, held_out: Sample, subject: str) -> tuple[Fit, np.ndarray]:
+    """The fit to the rows that are kept, and its score for each of the others."""
+    try:
+        fit = quiet_fit(kept, model)
+    except CircjaxError as error:
+        raise ModelError(f"{subject} cannot be scored. {error}") from None
+    try:
+        with held_warnings():  # some fold always holds a covariate's extreme
+            return fit, row_scores(fit.ensemble, held_out)[0]
+    except CircjaxError as error:
+        raise ModelError(
+            f"{subject} cannot be scored. {error} A factor with a level that lies in one fold only can be scored as a "
+            "random effect, as in (1|site)."
+        ) from None
+
+
+def _standard_error(differences: np.ndarray, weights: np.ndarray, data: Sample, events: np.ndarray) -> float:
+    """That of their mean by weight, over independent events or clusters. Both have the shape (folds, rows)."""
     deviations = differences - np.average(differences, weights=weights)
-    if clusters is None:
-        count, squares = weights.sum(), np.sum(weights * deviations**2)
+    if data.clusters is None:
+        count = _whole(events).sum()
+        dispersion = data.weights / np.where(events > 0, events, 1.0)
+        squares = np.sum(weights * dispersion * deviations**2)
     else:
-        count = np.count_nonzero(np.bincount(clusters, weights.sum(axis=0)))
-        squares = np.sum(np.bincount(clusters, (weights * deviations).sum(axis=0)) ** 2)
+        count = np.count_nonzero(np.bincount(data.clusters, data.weights))
+        squares = np.sum(np.bincount(data.clusters, (weights * deviations).sum(axis=0)) ** 2)
     return float(np.sqrt(squares * count / (count - 1)) / weights.sum())
 
 
@@ -109,8 +146,8 @@ def cross_validate(
 
     Args:
         models: A list, or a dict from names to models.
-        folds: How many. Clusters stay whole, and without them a count is shared out event by event. Or the name of a
-            covariate that holds each row's fold, or those labels.
+        folds: How many. Clusters stay whole, as do rows with sampling weights. Otherwise a count is shared out event
+            by event. Or the name of a covariate that holds each row's fold, or those labels.
         seed: For the assignment to folds.
     """
     import pandas as pd
@@ -118,19 +155,18 @@ def cross_validate(
     check_count("seed", seed, 0)
     named = _named(models)
     data = _usable_by_all(require_single(data, "cross_validate"), list(named.values()))
-    held_out, failed = _held_out_weights(data, folds, seed), set()
+    # The model that explains most of the counts' variation sees the most events in them.
+    events = max((_events(data, model) for model in named.values()), key=np.sum)
+    shares = _held_out_shares(data, events, folds, seed)
+    held_out = shares * data.weights
+    failed = set()
     scores = {name: np.zeros_like(held_out) for name in named}
-    splits = _splits(data, held_out, data.clusters is not None or not isinstance(folds, numbers.Number))
+    splits = _splits(data, shares, data.clusters is not None or not isinstance(folds, numbers.Number))
     with progress_bar("Cross-validating", None):
         for fold, (kept, scored) in enumerate(splits):
             fits = []
             for name, model in named.items():
-                try:
-                    fit = quiet_fit(kept, model)
-                    with held_warnings():  # some fold always holds a covariate's extreme
-                        scores[name][fold] = row_scores(fit.ensemble, scored)[0]
-                except CircjaxError as error:
-                    raise ModelError(f"With fold {fold} held out, {name} cannot be scored. {error}") from None
+                fit, scores[name][fold] = _scored(model, kept, scored, f"With fold {fold} held out, {name}")
                 if fit.status.at_maximum:
                     fits.append(fit)
                 elif name not in failed:
@@ -143,6 +179,6 @@ def cross_validate(
     )
     best = mean.fillna(-np.inf).idxmax()
     with np.errstate(invalid="ignore"):
-        se = [_standard_error(own - scores[best], held_out, data.clusters) for own in scores.values()]
+        se = [_standard_error(own - scores[best], held_out, data, events) for own in scores.values()]
     table = pd.DataFrame({"score": mean, "difference": mean - mean[best], "se": np.where(mean.isna(), np.nan, se)})
     return table.sort_values("score", ascending=False, kind="stable")

@@ -15,6 +15,7 @@ from circjax.data.effort import group_numbers
 from circjax.data.labels import Coding
 from circjax.data.moments import is_timeline
 from circjax.data.sample import Sample
+from circjax.data.weighting import are_counts
 from circjax.errors import ModelError, suggest
 from circjax.models.evaluation import Evaluation, width
 from circjax.models.grammar import Parsed, parse, with_labels
@@ -56,10 +57,10 @@ def require_covariates(names: Iterable[str], covariates: dict[str, Floats]) -> N
 def frequencies(data: Sample) -> np.ndarray:
     """How many times each row counts in what a formula learns.
 
-    Whole numbers are counts. The scale of other weights means nothing, so they are taken to have a mean of 1.
+    The scale of weights that are no counts means nothing, so they are taken to have a mean of 1.
     """
     weights = np.asarray(data.weights, float)
-    return weights / weights[weights > 0].mean() if (weights % 1).any() else weights
+    return weights if are_counts(data) or not weights.any() else weights / weights[weights > 0].mean()
 
 
 def radians(values: Any, unit: Unit, name: str) -> Floats:

@@ -44,6 +44,8 @@ def test_clusters_that_are_the_groups_can_be_held_out():
     data, model = radians(ANGLES, covariates=COLUMNS, clusters="g"), cj.Model(mu="~ (1|g)")
     scores = [cj.fit(data[fold != G % 2], model).log_score(data[fold == G % 2]) for fold in range(2)]
     assert cj.cross_validate(data, [model], folds=G % 2)["score"].iloc[0] == pytest.approx(np.mean(scores), abs=1e-4)
+    with pytest.raises(cj.ModelError, match=r"as a random effect"):
+        cj.cross_validate(data, [cj.Model(mu="~ C(g)")], folds=G % 2)
 
 
 def test_a_grouping_in_the_wrong_case_names_its_group_unless_it_is_another_column():

@@ -84,6 +84,37 @@ def test_counts_are_shared_out_event_by_event():
     assert cj.cross_validate(data, [cj.Model()])["score"].iloc[0] == pytest.approx(fit.loglik / fit.n, abs=3e-3)
 
 
+def test_rows_with_sampling_weights_stay_whole_whatever_their_scale():
+    """So they are dealt as clusters of one row are."""
+    whole = np.random.default_rng(0).integers(1, 30, 100)
+    arcs = {"start": DATA.start, "width": DATA.width, "unit": "radians"}
+    expected = cj.cross_validate(cj.Sample(**arcs, weights=whole, clusters=np.arange(100)), MODELS)
+    for given in ({"survey_weights": whole}, {"weights": whole * 1000.5}, {"weights": whole / whole.sum()}):
+        np.testing.assert_allclose(cj.cross_validate(cj.Sample(**arcs, **given), MODELS), expected, atol=1e-5)
+
+
+def test_a_table_is_shared_out_by_its_dispersion():
+    """Ten days without a rhythm, whose counts have fifty times the variance of Poisson ones."""
+    counts = np.random.default_rng(0).negative_binomial(10, 10 / 510, 240)
+    models = {"flat": cj.Model(kappa=0), "peak": cj.Model()}
+    found = [
+        cj.cross_validate(cj.Sample(np.arange(240) % 24, width=1, weights=weights, unit="hours"), models)
+        for weights in (counts, counts * 0.001, counts * 70.7)
+    ]
+    np.testing.assert_allclose(found[1], found[2], atol=1e-8)
+    for table in found:
+        assert (abs(table["difference"]) <= 2 * table["se"]).all()
+
+
+def test_an_empty_bin_takes_its_effort_to_its_fold():
+    counts = np.random.default_rng(0).poisson(np.tile([0.3, 0.5, 3, 6, 2, 0.4], 4))
+    data = cj.Sample(np.arange(24) % 6, width=1, weights=counts, effort=np.arange(24) % 5 + 1, unit=6)
+    fold = np.arange(24) // 12
+    scores = [cj.fit(data[fold != k]).log_score(data[fold == k]) for k in range(2)]
+    expected = np.average(scores, weights=np.bincount(fold, counts))
+    assert cj.cross_validate(data, [cj.Model()], fold)["score"].iloc[0] == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("given", "words"),
     [

@@ -240,6 +240,11 @@ def test_the_scale_of_fractional_weights_changes_nothing(factor):
     assert_alike(bound(EVERYTHING, sample(weights=weights)), bound(EVERYTHING, sample(weights=weights * factor)))
 
 
+def test_whole_survey_weights_are_no_counts():
+    surveyed = cj.Sample(np.linspace(1, 5, ROWS), unit="radians", covariates=COLUMNS, survey_weights=COUNTS * 100)
+    assert_alike(bound(EVERYTHING, surveyed), bound(EVERYTHING, sample(weights=COUNTS / 7)))
+
+
 @pytest.mark.parametrize(
     ("other", "gap"), [("~ w", np.nan), ("~ circ(w)", "calm"), ("~ (1|w)", None), (cj.Linear("w"), np.nan)]
 )

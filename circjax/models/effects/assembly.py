@@ -16,7 +16,7 @@ from circjax.models.effects.penalties import Block, Factor, Penalties, Penalty, 
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import RandomTerm, parts_of
 from circjax.models.effects.unwrapping import first_curves
-from circjax.models.encoding import Design, check_size, frequencies
+from circjax.models.encoding import Design, check_size
 from circjax.models.parameters import Parameter, Role
 
 # The choice of an effect's strength starts from a standard deviation of 1/2, in radians or on a link's scale. That lets
@@ -204,7 +204,7 @@ class Assembly:
     def _first_errors(self, key: str, room: int) -> np.ndarray:
         """For each group, as if a row had unit information. Large groups do without, which makes the search quicker."""
         sets = math.prod(self.data.shape[:-1])
-        group, weights = self.data.covariates[key].astype(int).ravel(), frequencies(self.data).ravel()
+        group, weights = self.data.covariates[key].astype(int).ravel(), self.data.weights.ravel()
         if np.count_nonzero(weights) > _LARGE_GROUP * self.counts[key] * sets:
             return np.zeros(room)
         return (room * (_FIRST_STRENGTH + np.bincount(group, weights, room) / sets)) ** -0.5

@@ -12,7 +12,7 @@ from circjax.data.sample import Sample
 from circjax.errors import FitWarning, warn
 from circjax.models.effects.bases import Cyclic
 from circjax.models.effects.splines import Piece, Splines
-from circjax.models.encoding import design_key, frequencies
+from circjax.models.encoding import design_key
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import is_traced
 
@@ -58,7 +58,7 @@ def first_curves(splines: Splines, data: Sample) -> np.ndarray:
     starts = [np.zeros(piece.size) for piece in splines.pieces]
     if is_traced(data) or len(data.shape) > 1:
         return np.concatenate(starts)
-    rows = data._replace(weights=frequencies(data))[data.directed & (data.width < data.period / 2)]
+    rows = data[data.directed & (data.width < data.period / 2)]
     residual = np.asarray(rows.unit.to_radians(rows.midpoint))
     designs = np.split(rows.covariates[splines.key], np.cumsum(list(map(len, starts)))[:-1], axis=1)
     for piece, design, start in zip(splines.pieces, designs, starts, strict=True):
