@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import constraints
-from scipy import stats
 from scipy.integrate import quad
 from scipy.stats import vonmises
 from strictness import exhaustive
@@ -176,6 +175,6 @@ def test_a_study_makes_the_bootstrap_of_a_single_fit_side_by_side(n):
 def test_the_true_answers_of_a_sharp_curve_are_not_those_of_a_coarse_grid():
     asked = {"curve": cj.estimators.quantities(share=[57.2, 57.4], busiest=0.2)}
     truths = cj.Scenario(cj.Model(mu=57.31, kappa=1e5), 30, asked, unit="degrees").known()[0]
-    share = np.diff(stats.vonmises.cdf(np.radians([57.2, 57.4]), 1e5, np.radians(57.31)))[0]
+    share = np.diff(vonmises.cdf(np.radians([57.2, 57.4]), 1e5, np.radians(57.31)))[0]
     assert [truths["peak"], truths["busiest 0.2"]] == pytest.approx([57.31, 57.21], abs=3e-4)
     assert truths["share 57.2 to 57.4"] == pytest.approx(share, abs=1e-5)
