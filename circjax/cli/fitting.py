@@ -24,7 +24,6 @@ from circjax.errors import CircjaxWarning, ModelError, held_warnings, warn
 from circjax.fitting.drawn_curves import check_along
 from circjax.fitting.reporting import (
     curve_quantities,
-    days_note,
     interval_entries,
     quantity_entries,
     term_lines,
@@ -66,7 +65,6 @@ class Request(NamedTuple):
             report = answers.added_to(found.summary(level, interval if is_shown else "wald", seed=seed))
             notes = [*([] if found.converged else [verdict(found)]), *as_dict["notes"], *answers.notes]
             sound = found.converged or found.is_boundary_estimate
-            notes += days_note(found.model)
             terms = term_lines(found) if self.data.by else []
             return Outcome(report, as_dict, self._drawing(found), sound, notes, found, answers, terms)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +18,7 @@ from circjax.cli.figures import figure_of, write
 from circjax.cli.flags import as_flags
 from circjax.cli.options import DataOptions, OutputOptions
 from circjax.cli.questions import Answers
-from circjax.data.reports import Report, printable, window_note
+from circjax.data.reports import Report, describe_rows, printable, window_note
 from circjax.data.sample import Sample, has_given_effort
 from circjax.errors import CircjaxError, held_warnings, warn
 
@@ -38,11 +39,17 @@ class Outcome(NamedTuple):
     terms: Sequence[str] = ()
     """The lines on its terms, for a table of many groups."""
 
+    @property
+    def readings(self) -> list[str]:
+        """What its heading says of how the rows were taken, below their count and above any verdict."""
+        return list(itertools.takewhile(bool, self.report.heading[2:]))
+
 
 class Results(NamedTuple):
     """By the name of each group. Without groups there is one, whose name is empty."""
 
     options: DataOptions
+    data: Sample
     parts: Mapping[str, Sample]
     outcomes: Mapping[str, Outcome | CircjaxError]
     differences: Sequence[Difference] = ()
@@ -72,7 +79,7 @@ class Results(NamedTuple):
         reading = how_matched(options)
         if ungrouped := len(data) - sum(map(len, parts.values())):
             reading.append(f"Rows with no {by} are in no group: {ungrouped:,} of them.")
-        return cls(options, parts, outcomes, reading=reading)
+        return cls(options, data, parts, outcomes, reading=reading)
 
     @property
     def done(self) -> dict[str, Outcome]:
@@ -100,7 +107,8 @@ class Results(NamedTuple):
                 rows += [[*(lead if j == 0 else [""] * 3), *row, flag] for j, row in enumerate(outcome.report.rows)]
             else:
                 rows.append([name, "", "", *[""] * len(first.header), "FAILED"])
-            for note in outcome.notes if isinstance(outcome, Outcome) else [str(outcome)]:
+            said = [*outcome.readings, *outcome.notes] if isinstance(outcome, Outcome) else [str(outcome)]
+            for note in dict.fromkeys(said):
                 noted.setdefault(note, []).append(name)
         notes = [
             f"{'Every group' if len(names) == len(self.outcomes) > 1 else '; '.join(names)}: {note}"
@@ -109,11 +117,15 @@ class Results(NamedTuple):
         for name, outcome in self.done.items():
             notes += [f"{name}: {line}" if j == 0 else line for j, line in enumerate(outcome.terms)]
         one = next(iter(self.parts.values()))
-        heading = [f"{first.caption}, by {by}", *window_note(one)]
+        heading = [f"{first.caption}, by {by}", describe_rows(self.data.counts, self.data.weights.sum())]
+        heading += [line for line in window_note(one) if line not in noted]
         if has_given_effort(one) and self.options.effort:
             heading.append(f"Allowing for the effort in {self.options.effort}.")
         gaps = [("difference" * (j == 0), "", "", *each.row(one.unit)) for j, each in enumerate(self.differences)]
-        return Report.of(heading, [by, "n", "dropped", *first.header, ""], rows, notes).extended(gaps, self.notes)
+        header = list(first.header)
+        if len({tuple(outcome.report.header) for outcome in self.done.values()}) > 1:
+            header = [title.partition(" (")[0] for title in header]  # such as the degrees of freedom, which differ
+        return Report.of(heading, [by, "n", "dropped", *header, ""], rows, notes).extended(gaps, self.notes)
 
     def figure(self, polar: bool | None) -> Any:
         columns = f"{self.options.start} to {self.options.end}" if self.options.end else self.options.start

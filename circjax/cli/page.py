@@ -225,6 +225,8 @@ class Page(NamedTuple):
         for name, sentence in _READING.items():
             if (given := getattr(self.options, name)) is not None:
                 lines.append(sentence.format(" and ".join(given) if isinstance(given, list | tuple) else given))
+        for name, outcome in self.results.done.items():
+            lines += [f"{name}: {line}" if name else line for line in map(as_flags, outcome.readings)]
         yield _list([*lines, *self.results.reading])
         if self.has_rows:
             first = range(min(len(self.data), _ROWS_SHOWN))
@@ -240,5 +242,5 @@ class Page(NamedTuple):
 
 
 def _estimates(report: Report) -> Iterator[str]:
-    yield _text("p", report.caption, "small")
+    yield _text("p", ". ".join(report.heading[:2]), "small")
     yield _table(report.header, report.rows)

@@ -2,6 +2,7 @@
 
 import base64
 import errno
+import html
 import json
 import os
 import re
@@ -171,3 +172,11 @@ def test_the_cache_is_private_and_mends_itself(tmp_path):
     second = fit()
     assert entries and (second.stdout, second.stderr) == (first.stdout, first.stderr)
     assert all(entry.stat().st_size > 100 for entry in folder.iterdir())
+
+
+def test_a_table_of_groups_and_the_page_say_how_the_rows_were_taken(run):
+    FRAME.assign(w=np.exp(FRAME["x"])).to_csv("rows.csv", index=False)
+    said = run(*FIT, "--weights", "w", "--where", "side=a")[1].splitlines()[2]
+    assert "weights" in said
+    assert f"a: {said}" in run(*FIT, "--weights", "w", "--by", "side", "--report", "page.html")[1]
+    assert f"a: {said}" in html.unescape(Path("page.html").read_text("utf-8"))
