@@ -245,7 +245,7 @@ class Design:
                 built = source.get_model_matrix(frame[[]], context=factors, na_action="ignore")
         except ModelError:
             raise
-        except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
+        except (formulaic.errors.FormulaicError, TypeError, ValueError, LookupError) as error:
             reason = with_labels(str(error), expressions)
             raise ModelError(f"The formula {self.formula!r} cannot be applied to these data: {reason}") from None
         values = built.to_numpy(dtype=float)

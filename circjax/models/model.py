@@ -34,7 +34,7 @@ class Model(Specification):
             two are chosen from the data unless given; `cycles` is how often a shorter cycle repeats in a turn, 7 for
             weekdays; and a formula for `shape` lets the curve depend on covariates.
 
-    Beside formulaic's own terms, any formula may hold these:
+    A formula holds columns, arithmetic, comparisons and the functions that the manual lists, and also these:
 
     - `s(x, k=, period=, by=)`: a penalised spline, cyclic with a `period`, and one for each level of `by`.
     - `te(x, z, k=, period=)`: a smooth surface, with its main effects.

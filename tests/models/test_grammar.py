@@ -115,7 +115,7 @@ def test_code_is_refused_on_the_command_line_and_in_a_study(tmp_path, capsys):
         *("~ np.cumsum(x)", "~ I(x - x[0])", "~ I(x.index)", "~ I(x.size * x)", "~ I(x.__class__)", "~ hashed(g, 3)"),
         *("~ I(x + [1, 2])", "~ I(x in z)", "~ isin(x, z)", "~ where(x > 0.5)", "~ scale(x, center=z)", "~ ."),
         *("~ log(x, z)", "~ log(x, out=z)", "~ center(x, _state={})", "~ center(*x)", "~ C(g, levels=g)"),
-        *("~ I(x if x else z)", "~ I(contr)", "~ I(np)", "~ center(circ(x))", "~ I(_column7_)", "~ I()", "~ 'x'"),
+        *("~ I(x if x else z)", "~ I(contr)", "~ I(np)", "~ center(circ(x))", "~ I(_column7_)", "~ I()", "~ C(g, 'a')"),
     ],
 )
 def test_what_looks_at_other_rows_or_is_no_arithmetic_is_refused(formula):
