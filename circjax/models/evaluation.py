@@ -16,7 +16,8 @@ from circjax.errors import CircjaxError, ModelError
 from circjax.models import transforms
 from circjax.models.grammar import Expression
 from circjax.models.mentions import Mention
-from circjax.models.transforms import COMPARISONS, CONSTANTS, CONTRASTS, FUNCTIONS, OPERATORS, Training, quantities
+from circjax.models.row_functions import COMPARISONS, CONSTANTS, OPERATORS, quantities
+from circjax.models.transforms import CONTRASTS, FUNCTIONS, Training
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """What a formula may say.
 
 A formula may come from someone else's file, so no part of it is run as Python. Each expression is parsed, held against
-the lists here and in `transforms.py`, and worked out by `evaluation.py`. formulaic, which would `eval` it, gets only a
+the lists of operators and functions, and worked out by `evaluation.py`. formulaic, which would `eval` it, gets only a
 placeholder, and from those makes the terms, the contrasts and the columns.
 """
 
@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 from circjax.errors import CircjaxError, ModelError
 from circjax.models.mentions import Mention, mentions
-from circjax.models.transforms import COMPARISONS, CONSTANTS, CONTRASTS, DATE_FIELDS, FUNCTIONS, OPERATORS
+from circjax.models.row_functions import COMPARISONS, CONSTANTS, DATE_FIELDS, OPERATORS
+from circjax.models.transforms import CONTRASTS, FUNCTIONS
 
 _ALIAS = re.compile(r"_column\d+_")
 _BETWEEN_TERMS = re.compile(r"[-+*/:^~]+|[()]|%in%|[\d.]*\d\.?")

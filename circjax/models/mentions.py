@@ -11,7 +11,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
-from circjax.models.transforms import CONSTANTS, CONTRASTS, DATE_FIELDS, FUNCTIONS
+from circjax.models.row_functions import CONSTANTS, DATE_FIELDS
+from circjax.models.transforms import CONTRASTS, FUNCTIONS
 
 Use = Literal["term", "C", "circ", "transform", "arithmetic"]
 """A whole term; the first argument of `C` or of `circ`; a place that takes only numbers; or anything else."""

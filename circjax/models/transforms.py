@@ -1,23 +1,20 @@
-"""The functions and operators that a formula may use.
+"""The functions of a formula that learn from the rows, and the list of all that it may call.
 
-Each either works row by row, or learns a transform from the rows to which a model is first bound. New rows then go
-through the same transform, so no row's value depends on which others are asked about with it.
+Each learns a transform from the rows to which a model is first bound. New rows then go through the same transform, so
+no row's value depends on which others are asked about with it.
 """
 
 from __future__ import annotations
 
-import ast
-import inspect
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from circjax.data.arguments import as_column
-from circjax.data.moments import as_moments, holds_dates
 from circjax.errors import DataWarning, warn
+from circjax.models.row_functions import ROW_BY_ROW, Function, itself, plain_numbers
 from circjax.units import Unit, UnitLike, as_unit
 
 Transform = Callable[[Any], Any]
@@ -33,98 +30,6 @@ class Training(NamedTuple):
     unit: Unit
 
 
-class Function(NamedTuple):
-    """One that a formula may call."""
-
-    call: Callable[..., Any]
-    columns: int = 1
-    """How many of its first arguments may hold columns. The others are options, the same for all rows."""
-    learns: bool = False
-    """Whether `call` takes a `Training` first, and returns a `Transform` of the column."""
-
-    @property
-    def _signature(self) -> inspect.Signature:
-        parameters = list(inspect.signature(self.call).parameters.values())
-        if isinstance(self.call, partial):  # one of NumPy's, whose further arguments would write to a column
-            parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in "xy"[: self.columns]]
-        return inspect.Signature(parameters[1:] if self.learns else parameters)
-
-    @property
-    def usage(self) -> str:
-        """Its arguments, as in `(x, degree=1, raw=False)`."""
-        parameters = self._signature.parameters.values()
-        return f"({', '.join(p.name if p.default is p.empty else f'{p.name}={p.default!r}' for p in parameters)})"
-
-    def takes(self, count: int, keywords: Sequence[str]) -> bool:
-        """Whether it can be called with so many arguments by position, and these by name."""
-        try:
-            self._signature.bind(*range(count), **dict.fromkeys(keywords))
-        except TypeError:
-            return False
-        return count >= self.columns
-
-
-def quantities(values: Any) -> np.ndarray:
-    """Numbers in 64 bits, with true as 1; or dates or durations. Labels and lists take no part in arithmetic."""
-    array = np.asarray(values)
-    if not isinstance(values, list | str):
-        if array.dtype.kind in "biu":
-            return array.astype(np.int64)
-        if array.dtype.kind == "f":
-            return array.astype(float)
-        if array.dtype.kind in "mM":
-            return array
-        if array.ndim and holds_dates(array):
-            return as_moments(array, "The covariate")
-    raise TypeError("it needs numbers, and is given labels or several columns. For labels write C(g), or g == 'a'")
-
-
-def _numbers(values: Any) -> np.ndarray:
-    array = quantities(values)
-    if array.dtype.kind in "mM":
-        raise TypeError("it needs numbers, and is given dates or durations. Write (end - start).dt.days")
-    return array
-
-
-def _on_numbers(function: Callable[..., Any], *values: Any) -> Any:
-    return function(*map(_numbers, values))
-
-
-def _product(left: np.ndarray, right: np.ndarray) -> Any:
-    """In floating point, since whole numbers overflow without a sign of it."""
-    return left * (right * 1.0)
-
-
-def _exp10(x: np.ndarray) -> np.ndarray:
-    return np.float_power(10, x)
-
-
-def _round(x: Any, decimals: int = 0) -> Any:
-    return np.round(_numbers(x), decimals)
-
-
-def _clip(x: Any, a_min: float | None = None, a_max: float | None = None) -> Any:
-    return np.clip(_numbers(x), -np.inf if a_min is None else float(a_min), np.inf if a_max is None else float(a_max))
-
-
-def _digitize(x: Any, bins: list[float], right: bool = False) -> Any:
-    return np.digitize(_numbers(x), bins, right)
-
-
-def _where(condition: Any, chosen: Any, other: Any, /) -> Any:
-    return np.where(_numbers(condition), chosen, other)
-
-
-def _is_among(x: Any, values: list[Any], /) -> Any:
-    import pandas as pd
-
-    return pd.Series(x).isin(values)
-
-
-def _itself(x: Any, /) -> Any:
-    return x
-
-
 def _cosine_and_sine(x: Any, unit: Unit) -> dict[str, np.ndarray]:
     angle = unit.to_radians(as_column(x, unit, f"the covariate {x.name!r}").middle)
     return {"cos": np.cos(angle), "sin": np.sin(angle)}
@@ -136,7 +41,7 @@ def _circ(rows: Training, x: Any, unit: UnitLike | None = None) -> Transform:
 
 def _finite(rows: Training, x: Any) -> tuple[np.ndarray, np.ndarray]:
     """The values to learn from, and their frequencies. A row whose value is not finite is refused by its number."""
-    values = _numbers(x).astype(float)
+    values = plain_numbers(x).astype(float)
     is_finite = np.isfinite(values)
     if not is_finite.any():
         raise ValueError("none of its values is finite")
@@ -150,7 +55,7 @@ def _count(name: str, value: Any, least: int = 1) -> int:
 
 
 def _shifted(x: Any, origin: float, size: float) -> np.ndarray:
-    return (_numbers(x) - origin) / size
+    return (plain_numbers(x) - origin) / size
 
 
 def _scale(rows: Training, x: Any, center: bool | float = True, scale: bool | float = True, ddof: int = 1) -> Transform:
@@ -172,11 +77,11 @@ def _standardize(rows: Training, x: Any, center: bool = True, rescale: bool = Tr
 
 
 def _powers(x: Any, degree: int) -> dict[int, np.ndarray]:
-    return {j: np.float_power(_numbers(x), j + 1) for j in range(degree)}
+    return {j: np.float_power(plain_numbers(x), j + 1) for j in range(degree)}
 
 
 def _polynomials(x: Any, centres: list[float], norms: list[float]) -> dict[int, np.ndarray]:
-    values = _numbers(x)
+    values = plain_numbers(x)
     columns = {-1: np.zeros(len(values)), 0: np.full(len(values), 1 / norms[0])}
     for j, centre in enumerate(centres):
         columns[j + 1] = ((values - centre) * columns[j] - norms[j] * columns[j - 1]) / norms[j + 1]
@@ -218,7 +123,7 @@ def _quantiles(values: np.ndarray, frequencies: np.ndarray, shares: np.ndarray) 
 
 
 def _spline(x: Any, basis: Callable[..., Any], seen: tuple[float, float] | None, **settings: Any) -> Any:
-    values = _numbers(x).astype(float)
+    values = plain_numbers(x).astype(float)
     if seen is not None and (beyond := np.isfinite(values) & ((values < seen[0]) | (values > seen[1]))).any():
         warn(
             f"{x.name} = {values[beyond][0]:g} is beyond the range of the data, {seen[0]:g} to {seen[1]:g}, in "
@@ -345,21 +250,6 @@ def contrast(name: str) -> Any:
     return getattr(TRANSFORMS["contr"], name.removeprefix("contr.")) if "." in name else TRANSFORMS[name]
 
 
-_OF_NUMPY = (
-    "abs sign sqrt cbrt square exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh "
-    "tanh arcsinh radians degrees deg2rad rad2deg floor ceil trunc rint mod hypot minimum maximum"
-)
-_ROW_BY_ROW = {
-    **{name: Function(partial(_on_numbers, getattr(np, name)), getattr(np, name).nin) for name in _OF_NUMPY.split()},
-    "exp10": Function(partial(_on_numbers, _exp10)),
-    "power": Function(partial(_on_numbers, np.float_power), 2),
-    "round": Function(_round),
-    "clip": Function(_clip),
-    "digitize": Function(_digitize),
-    "where": Function(_where, 3),
-    "isin": Function(_is_among),
-}
-"""These may be written with or without `np.`."""
 OF_NUMBERS = {
     "center": Function(_center, learns=True),
     "scale": Function(_scale, learns=True),
@@ -371,37 +261,11 @@ OF_NUMBERS = {
 }
 """These take their column as lying on a line."""
 FUNCTIONS = {
-    "I": Function(_itself),
+    "I": Function(itself),
     "C": Function(factor, learns=True),
     "circ": Function(_circ, learns=True),
     **OF_NUMBERS,
     "cc": Function(_cc, learns=True),
-    **_ROW_BY_ROW,
-    **{f"np.{name}": function for name, function in _ROW_BY_ROW.items()},
-}
-CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
-DATE_FIELDS = ("year", "quarter", "month", "day", "dayofyear", "dayofweek", "weekday", "hour", "minute", "days")
-"""What may follow `.dt.`, as in pandas. The last is of a duration."""
-OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: _product,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: np.float_power,
-    ast.UAdd: operator.pos,
-    ast.USub: operator.neg,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.BitXor: np.logical_xor,
-    ast.Invert: np.logical_not,
-}
-COMPARISONS: dict[type, Callable[..., Any]] = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
+    **ROW_BY_ROW,
+    **{f"np.{name}": function for name, function in ROW_BY_ROW.items()},
 }
