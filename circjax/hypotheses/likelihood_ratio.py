@@ -113,9 +113,8 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     elif effects is not None:
         p_value = clustered_tail(statistic, effects, how.on_boundary == 1)
         reference = f"F, {scaled} by {effects.values.mean() * alternative.weight_scale:.3g}"
-        reference += f", on {effects.dof:.2g} df as few of them carry it" * (
-            effects.dof < alternative.calibration.dof / 2
-        )
+        if effects.dof < alternative.calibration.dof / 2:
+            reference += f", on {effects.dof:.2g} df as few of them carry it"
     elif not how.on_boundary and (between := tail_between_groups(null, alternative, statistic, df)):
         p_value, reference = between
     elif reason := chi_squared_fails(null, alternative):

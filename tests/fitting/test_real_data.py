@@ -32,11 +32,14 @@ CASES = {
 
 
 def assert_matches(fit, reference):
+    """The reference's errors are those of the observed information, even where the weights are rates."""
+    errors = dict(zip(fit.params, np.diag(np.linalg.inv(fit.information)) ** 0.5, strict=True))
+    assert fit.covariance == "sandwich" or errors == pytest.approx(fit.se)
     assert fit.loglik == pytest.approx(reference["loglik"], abs=1e-5)
     for name, value in fit.params.items():
         assert value == pytest.approx(reference[name], rel=1e-4)
         if f"se_{name}" in reference:
-            assert fit.se[name] == pytest.approx(reference[f"se_{name}"], rel=1e-3)
+            assert errors[name] == pytest.approx(reference[f"se_{name}"], rel=1e-3)
 
 
 @pytest.mark.parametrize("name", CASES)
