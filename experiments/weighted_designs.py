@@ -1,7 +1,5 @@
 """Coverage and size with sampling weights, and with tables of counts that vary more than Poisson ones. Simulated data."""
 
-import itertools
-import os
 import warnings
 
 import numpy as np
@@ -11,8 +9,8 @@ from shared_steps import QUICK, keep, publish, table
 
 import circjax as cj
 
-REPLICATES = int(os.environ.get("REPLICATES", 8 if QUICK else 1000))
-SEED, MU, TAU = int(os.environ.get("SEED", 1974)), 1.0, 2 * np.pi
+REPLICATES = 8 if QUICK else 1000
+SEED, MU, TAU = 1974, 1.0, 2 * np.pi
 BY_GROUP = cj.Model(mu="~ C(group)")
 
 
@@ -75,7 +73,7 @@ def outcomes(draw, kappa, rng):
     (mu, concentration), share = fit.conf_int().values(), fit.share(0, 2)
     true_share = stats.vonmises.cdf(2 - MU, kappa) - stats.vonmises.cdf(-MU, kappa)
     covered = {
-        "mu": (MU - mu[0]) % TAU <= (mu[1] - mu[0]) % TAU,
+        "mu": (MU - mu[0]) % TAU <= (mu[1] - mu[0]) % TAU or mu == (0, TAU),
         "kappa": concentration[0] <= kappa <= concentration[1],
         "share": share.low <= true_share <= share.high,
     }
@@ -98,7 +96,7 @@ def outcomes(draw, kappa, rng):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cj.CircjaxWarning)
     rates = {}
-    for number, (name, design) in zip(itertools.count(), DESIGNS.items()):
+    for number, (name, design) in enumerate(DESIGNS.items()):
         generator = np.random.default_rng([SEED, number])
         rates[name] = pd.DataFrame(outcomes(*design, generator) for _ in range(REPLICATES)).mean()
         print(name, rates[name].round(3).to_dict(), flush=True)

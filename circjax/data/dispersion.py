@@ -10,6 +10,7 @@ It takes one data set, in NumPy.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from circjax.data.tables import CountTable, listed
 from circjax.numerics.groups import equal_rows, group_sums
 
 # Counts clearly vary more than Poisson ones if Pearson's test says so at this level.
-_CLEARLY = 0.05
+_CLEARLY = 0.025
 # Whole cycles get levels of their own if those differ at this level. It is strict, as the cycles of an undated table
 # are known only from the order of its rows, on which nothing should depend without need.
 _SURELY = 1e-4
@@ -39,9 +40,11 @@ class Dispersion(NamedTuple):
     p_value: float
     """Of Pearson's test that the numbers are Poisson counts."""
 
-    @property
-    def is_clearly_above_one(self) -> bool:
-        return self.p_value < _CLEARLY
+
+def are_clearly_above_one(several: Sequence[Dispersion]) -> bool:
+    """Taken together, by Fisher's method."""
+    statistic = -2 * sum(np.log(max(one.p_value, 1e-300)) for one in several)
+    return bool(several) and bool(chdtrc(2 * len(several), statistic) < _CLEARLY)
 
 
 class Bins(NamedTuple):

@@ -13,17 +13,25 @@ the choice of smoothness and a posterior. The dispersions that remain, whose mea
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.dispersion import Bins, Dispersion, about_curve, about_harmonics, between_repeats
+from circjax.data.dispersion import (
+    Bins,
+    Dispersion,
+    about_curve,
+    about_harmonics,
+    are_clearly_above_one,
+    between_repeats,
+)
 from circjax.data.reports import number
 from circjax.data.sample import Sample
 from circjax.numerics.arrays import Array, is_traced, take
+from circjax.numerics.callbacks import called_back
 
 # Numbers that follow a curve exactly are taken to scatter by a thousandth of their mean.
 _LEAST_DISPERSION = 1e-6
@@ -60,12 +68,16 @@ def _of_counts(count: int) -> Weighting:
 
 
 def of_sampled_rows(weights: np.ndarray) -> Weighting:
-    """The degrees of freedom are Satterthwaite's: a few heavy rows make most of the variance, and of its error."""
+    """A few heavy rows make most of the variance, so it has few degrees of freedom.
+
+    Satterthwaite's (sum v)^2 / sum v^2 with v = w^2 would suit normal scores, but a direction's are bounded, and then
+    intervals cover too often. With v = w, which gives Kish's size, they cover too seldom. So v = w^1.5.
+    """
     if not weights.any():
         return _of_counts(len(weights))
     relative = weights / weights.max()
     scale = weights.max() * np.sum(relative**2) / relative.sum()
-    dof = min(np.sum(relative**2) ** 2 / np.sum(relative**4), np.count_nonzero(weights) - 1)
+    dof = min(np.sum(relative**1.5) ** 2 / np.sum(relative**3), np.count_nonzero(weights) - 1)
     return _broadcast(len(weights), scale, weights / scale, float(max(dof, 1.0)), False)
 
 
@@ -82,12 +94,12 @@ def _of_table(weights: np.ndarray, found: Dispersion) -> Weighting:
 def _table_dispersion(weights: np.ndarray, bins: Bins, must_exceed_one: bool) -> Dispersion | None:
     """Before any fit. With `must_exceed_one`, None unless repeated counts clearly vary more than Poisson ones."""
     found = between_repeats(weights, bins.size, bins) if bins.has_repeats else None
-    if must_exceed_one and (found is None or not found.is_clearly_above_one):
+    if must_exceed_one and (found is None or not are_clearly_above_one([found])):
         return None
     # Strata differ in ways that the model is yet to explain, so only the scatter within each counts.
     if found is None or bins.is_pooled:
         found = about_harmonics(weights, bins)
-    return None if found is None or (must_exceed_one and not found.is_clearly_above_one) else found
+    return None if found is None or (must_exceed_one and not are_clearly_above_one([found])) else found
 
 
 def _of_one(data: Sample, bins: Bins | None) -> Weighting:
@@ -124,12 +136,8 @@ def _on_host(function: Callable[..., Weighting], data: Sample, *others: Array) -
     if not is_traced(data, others):
         return in_numpy(data, *others)
     number = jax.ShapeDtypeStruct(data.shape, jnp.result_type(float))
-    kinds = Weighting(number, number, number, jax.ShapeDtypeStruct(data.shape, bool))
-
-    def called_back(*inputs: Any) -> Weighting:
-        return jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), in_numpy(*inputs), kinds)
-
-    return jax.pure_callback(called_back, kinds, *jax.lax.stop_gradient((data, *others)), vmap_method="broadcast_all")
+    like = Weighting(number, number, number, jax.ShapeDtypeStruct(data.shape, bool))
+    return called_back(in_numpy, like, data, *others)
 
 
 def _are_plain_counts(data: Sample) -> bool:
@@ -156,9 +164,35 @@ def effective(numeric: Sample) -> Sample:
     return numeric._replace(weights=weights, weighting=weighting)
 
 
+def _scattered(data: Sample) -> Sample:
+    """With a table's dispersion measured, whatever it is."""
+    return effective(data._replace(covariates={}, clusters=None, is_sampled=np.ones(len(data), bool)))
+
+
 def without_model(data: Sample) -> Sample:
-    """`effective`, for methods that read no covariate."""
-    return effective(data._replace(covariates={}))._replace(covariates=data.covariates)
+    """`effective` for one data set, and for methods that read no covariate.
+
+    Clusters that are each one bin of a table only say that its scatter is to be measured.
+    """
+    found = effective(data._replace(covariates={}))
+    if data.clusters is not None and data.is_sampled is not None and len(np.unique(data.clusters)) == len(data):
+        scattered = _scattered(data)
+        if scattered.weighting is not None and scattered.weighting.is_table[0]:
+            found = scattered
+    return found._replace(covariates=data.covariates)
+
+
+def side_by_side(samples: Sequence[Sample]) -> list[Sample]:
+    """`without_model` for groups that are compared. Whether counts can be Poisson ones is judged from them all."""
+    repeated = {}
+    for j, data in enumerate(samples):
+        if data.is_sampled is not None and are_counts(data) and data.clusters is None:
+            bins = Bins.of(data._replace(covariates={}), are_counts=True)
+            if bins is not None and (found := between_repeats(data.weights, bins.size, bins)) is not None:
+                repeated[j] = found
+    if not are_clearly_above_one(list(repeated.values())):
+        return [data if j in repeated else without_model(data) for j, data in enumerate(samples)]
+    return [_scattered(data) if j in repeated else without_model(data) for j, data in enumerate(samples)]
 
 
 def divided(numeric: Sample, factor: float) -> Sample:

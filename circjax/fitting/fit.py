@@ -139,7 +139,8 @@ class Fit(Result, Answers):
         Args:
             method: `"wald"` (on the log or logit scale where there are bounds), `"profile"` (likelihood
                 ratio), or `"bootstrap"` (rows or clusters resampled, or if the rows are few, simulated). Each is
-                corrected for a small sample and for clusters, and `summary` names the correction.
+                corrected for a small sample and for clusters, and `summary` names the correction. The bootstrap
+                does not hold for a boundary estimate, which gets the profile's intervals instead.
             seed, replicates: For the bootstrap.
         """
         return intervals.conf_int(self, level, method, seed, replicates)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from circjax.data.resampling import check_count, redrawn_weights, resampled_weights
-from circjax.data.sample import Sample, with_effort
+from circjax.data.sample import Flag, Sample, with_effort
+from circjax.data.tables import CountTable
 from circjax.data.weighting import without_model
 from circjax.errors import DataError
 
@@ -37,18 +38,21 @@ def _times_drawn(data: Sample, seed: int, replicates: int) -> Iterator[np.ndarra
 
 
 def bootstrap_weights(data: Sample, seed: int, replicates: int) -> Iterator[np.ndarray]:
-    """Batches of the weights of resamples: of rows, or of whole clusters."""
+    """Batches of the weights of resamples: of events, of weighted rows, or of whole clusters."""
+    data = without_model(data)
     if data.clusters is not None:
         return (times * data.weights for times in _times_drawn(data, seed, replicates))
-    events = without_model(data)
-    if events.weighting is None:
+    if data.weighting is None:
         return resampled_weights(data.weights, seed, replicates)
-    return redrawn_weights(events.weights, events.weighting.dispersion, seed, replicates)
+    return redrawn_weights(data.weights, data.weighting.dispersion, seed, replicates)
 
 
 def resamples(data: Sample, seed: int, replicates: int) -> Iterator[Sample]:
     """Bootstrap samples. A cluster takes its own effort with it, and a draw without any direction is passed over."""
-    if data.clusters is None or data.exposure is None:
+    has_clusters = without_model(data).clusters is not None
+    if has_clusters and data.effort is None and data.exposure is None and _is_cut_across_by_clusters(data):
+        data = data._replace(exposure=np.ones(len(data)), flags=data.flags | np.int32(Flag.EFFORT))
+    if not has_clusters or data.exposure is None:
         drawn = (data._replace(weights=w) for batch in bootstrap_weights(data, seed, replicates) for w in batch)
     else:
         drawn = (
@@ -59,14 +63,20 @@ def resamples(data: Sample, seed: int, replicates: int) -> Iterator[Sample]:
     return (one for one in drawn if one.directed.any())
 
 
+def _is_cut_across_by_clusters(data: Sample) -> bool:
+    """Whether it is a table whose bins are listed equally often, but not within each cluster."""
+    table = CountTable.of(data._replace(covariates={}))
+    if data.clusters is None or not table.is_table or np.ptp(table.share) > 1e-9:
+        return False
+    return bool(np.bincount(data.clusters, data.width).min() < data.width @ table.share * (1 - 1e-6))
+
+
 def percentile_level(data: Sample, level: float) -> float:
     """The share of the resamples to keep: where a variance is itself rough, as much as gives a t interval."""
-    if data.clusters is not None:
-        dof = _numbered(data)[1] - 1
-    elif (weighting := without_model(data).weighting) is not None:
-        dof = weighting.dof[0]
-    else:
+    data = without_model(data)
+    if data.clusters is None and data.weighting is None:
         return level
+    dof = data.weighting.dof[0] if data.clusters is None else _numbered(data)[1] - 1
     return float(2 * ndtr(stdtrit(dof, (1 + level) / 2)) - 1)
 
 

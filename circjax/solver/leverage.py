@@ -45,7 +45,7 @@ class Units(NamedTuple):
     spare: Integers
     """How many units are left over once the columns that are constant within units have been fitted."""
     are_sampled_rows: bool = False
-    """Whether each unit is one row with a sampling weight, whose score then has a variance of its weight squared."""
+    """Whether each unit is one row with a sampling weight."""
 
     @classmethod
     def of_sampled_rows(cls, data: Sample) -> Units:
@@ -85,8 +85,8 @@ class Block(NamedTuple):
     """Of shape (clusters, columns, columns), an axis in each column."""
     common: Floats
     """The factor on the variance that every cluster gets: G / (G - the columns that are constant within clusters)."""
-    dispersions: Floats
-    """How many times each cluster's score is expected to vary more than its weight says."""
+    emphasis: Floats
+    """Each cluster's factor in the degrees of freedom. A row with a sampling weight has that of `of_sampled_rows`."""
 
     @classmethod
     def of(cls, positions: np.ndarray, design: Floats, units: Units) -> Block:
@@ -102,7 +102,9 @@ class Block(NamedTuple):
         if units.are_sampled_rows:  # a row's matrix has one axis
             squares = (rows**2).sum(axis=1, keepdims=True)
             axes = (rows / xp.sqrt(squares + 1e-30))[:, :, None]
-            return cls(positions, root, inverse_root, units.weights[:, None] * squares, axes, common, units.weights)
+            return cls(
+                positions, root, inverse_root, units.weights[:, None] * squares, axes, common, units.weights**0.5
+            )
         if xp is np:  # a column at a time, lest a million rows each get a matrix
             by_column = (units.weights[:, None] * column[:, None] * rows for column in rows.T)
             products = np.stack([group_sums(part, units.number, units.room) for part in by_column], axis=1)
@@ -144,7 +146,7 @@ class Block(NamedTuple):
             return np.inf
         if self.rests_on_one(contrast[None])[0]:
             return 0.0
-        weights = self.inverse_root @ contrast @ self.axes * self.stretches * np.sqrt(self.dispersions)[:, None]
+        weights = self.inverse_root @ contrast @ self.axes * self.stretches * np.sqrt(self.emphasis)[:, None]
         own = (weights**2 * self.leverages).sum(axis=-1)
         shared = np.einsum("gij,gj->gi", self.axes, weights * self.leverages)
         # V is diag(own) less the products of `shared`.

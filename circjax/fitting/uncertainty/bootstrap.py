@@ -38,7 +38,7 @@ def is_parametric(fit: Result) -> bool:
     few = fit.df + 1 < fit.n < _FEW_TO_RESAMPLE * fit.df and not (
         fit.structure.has_free_shape or fit.structure.has_effects
     )
-    return bool(fit.between) or (few and fit.converged and not fit.is_design_based)
+    return bool(fit.between) or (few and not fit.is_design_based)
 
 
 def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
@@ -71,14 +71,7 @@ def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
 def _refits(fit: Result, seed: int, replicates: int, is_one_of_many: bool) -> Estimate:
     # Refits start from the estimate and keep its labels.
     structure = dataclasses.replace(fit.settled_structure, exchangeable=False)
-    starts = np.array(
-        [
-            [
-                p.inside(value, 1e-3 * (not fit.converged))
-                for p, value in zip(structure.free, fit.estimate.reached, strict=True)
-            ]
-        ]
-    )
+    starts = np.asarray(fit.estimate.reached)[None]
     batches = _resamples(fit, seed, replicates)
     if is_parametric(fit):
         simulated = replicate(fit.model, fit.point, as_events(fit), seed, replicates, anew=True)
@@ -105,7 +98,7 @@ def _percentile(fit: Result, p: Parameter, draws: np.ndarray, level: float) -> t
     if not draws.size:
         return (0.0, TAU) if p.is_angle else (math.nan, math.nan)
     below = np.mean(draws < estimate) + np.mean(draws == estimate) / 2
-    bias = 0.0 if p.is_angle or not fit.converged else ndtri(np.clip(below, 0.05, 0.95))
+    bias = 0.0 if p.is_angle else ndtri(np.clip(below, 0.05, 0.95))
     calibration = fit.calibration
     reach = ndtri((1 + level) / 2)
     if calibration.units:
@@ -144,14 +137,15 @@ def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarra
 def bootstrap_intervals(
     fit: Result, level: float, seed: int, replicates: int, is_one_of_many: bool = False
 ) -> list[tuple[float, float]]:
-    """One bootstrap reuses the program of its fit. Many, as in a study, repay one that makes refits side by side."""
+    """For a regular maximum.
+
+    One bootstrap reuses the program of its fit. Many, as in a study, repay one that makes refits side by side.
+    """
     check_count("replicates", replicates, 2)
     if fit.between and fit.data.clusters is not None:
         raise ModelError(
             "The bootstrap can draw new groups or resample clusters, but not both. Use method='wald' or 'profile'."
         )
-    if not fit.converged:
-        warn(f"The bootstrap does not hold for a {fit.status.name} fit. Use method='profile'.", FitWarning)
     found = _refits(fit, seed, replicates, is_one_of_many)
     usable = (found.status <= Status.NO_FINITE_MAXIMUM) & (found.status != Status.MAX_STEPS)
     if not usable.all():
@@ -161,7 +155,7 @@ def bootstrap_intervals(
     if not usable.any():
         return [(math.nan, math.nan)] * len(fit.structure.free)
     with np.errstate(all="ignore"):
-        if is_parametric(fit) and fit.converged:
+        if is_parametric(fit):
             return [
                 _studentised(fit, p, found.params[p.name][usable], found.se[p.name][usable], level)
                 for p in fit.structure.free

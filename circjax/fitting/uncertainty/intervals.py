@@ -14,6 +14,11 @@ from circjax.progress import progress_bar
 METHODS = ("wald", "profile", "bootstrap")
 
 
+def method_for(fit: Result, asked: str) -> str:
+    """The bootstrap does not hold away from a regular maximum, as on a boundary (Andrews, 2000). The profile does."""
+    return "profile" if asked == "bootstrap" and not fit.converged else asked
+
+
 @in_float64
 def conf_int(
     fit: Result, level: float, method: str, seed: int = 0, replicates: int = 999, is_one_of_many: bool = False
@@ -21,7 +26,7 @@ def conf_int(
     check_level(level)
     if method not in METHODS:
         raise CircjaxError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
-    free, found = fit.structure.free, fit.estimate
+    free, found, method = fit.structure.free, fit.estimate, method_for(fit, method)
     if method == "wald" or not fit.status.at_maximum:
         ends = [wald(p, found.params[p.name], found.se[p.name], level, fit.calibration_of(p)) for p in free]
     elif method == "profile":
@@ -38,6 +43,7 @@ def conf_int(
 
 def interval_name(fit: Result, method: str) -> str:
     """The method, with the correction that it makes for this fit."""
+    method = method_for(fit, method)
     if method == "bootstrap":
         if is_parametric(fit):
             return "parametric bootstrap"

@@ -13,7 +13,7 @@ import numpy as np
 from circjax.data.dispersion import Bins
 from circjax.data.effort import group_numbers
 from circjax.data.sample import Sample, column_for, matched_on
-from circjax.data.weighting import are_counts, without_model
+from circjax.data.weighting import are_counts, side_by_side
 from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TAU
 
@@ -99,17 +99,8 @@ def snapped(start: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first % TICKS / TICKS, (last - first) / TICKS
 
 
-def as_events(data: Sample) -> Sample:
-    """With the weights as independent events. Clusters that are each one bin of a table say to measure its scatter."""
-    if data.clusters is not None and data.is_sampled is not None and len(np.unique(data.clusters)) == len(data):
-        scattered = without_model(data._replace(clusters=None, is_sampled=np.ones(len(data), bool)))
-        if scattered.weighting is not None and scattered.weighting.is_table[0]:
-            return scattered
-    return without_model(data)
-
-
 def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> Records:
-    """From a sample as `as_events` gives it."""
+    """From a sample whose weights are independent events, as `without_model` makes them."""
     rows, period, weighting = len(data.start), data.period, data.weighting
     if data.effort is not None:
         effort = (data.effort.start / period, data.effort.width / period, data.effort.level)
@@ -225,7 +216,7 @@ def grouped_records(data: Sample, by: Any) -> Records:
         return as_records(data, used, labels)
     # Each group's weights have a scale of their own. Its empty bins belong to its table.
     every = group_numbers([groups])
-    parts = [as_events(data[every == every[labels == label][0]]) for label in range(labels.max() + 1)]
+    parts = side_by_side([data[every == every[labels == label][0]] for label in range(labels.max() + 1)])
     return joined([as_records(part, part.directed, label) for label, part in enumerate(parts)])
 
 

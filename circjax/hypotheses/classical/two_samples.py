@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from circjax.data.sample import Sample, require_single
+from circjax.data.weighting import side_by_side
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
 from circjax.hypotheses.classical.cells import Cells, Expectations, self_consistent
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, dealing_size, permutable, sign_changes
 from circjax.hypotheses.classical.records import (
     Records,
-    as_events,
     as_records,
     distinct,
     framed,
@@ -41,7 +41,7 @@ def watson_two(a: Sample, b: Sample, *, replicates: int = REPLICATES, seed: int 
     in both, put them in one sample and use `group_test`.
     """
     a, b = require_single(a, "watson_two"), require_single(b, "watson_two")
-    first, second = as_records(as_events(a), a.directed, 0), as_records(as_events(b), b.directed, 1)
+    first, second = (as_records(one, one.directed, group) for group, one in enumerate(side_by_side([a, b])))
     require_enough(first, 1, "a")
     require_enough(second, 1, "b")
     if first.clustered != second.clustered:

@@ -11,7 +11,7 @@ from scipy import special
 
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample, require_single
-from circjax.data.weighting import weights_note
+from circjax.data.weighting import weights_note, without_model
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
 from circjax.hypotheses.classical.cells import Cells, Expectations
@@ -20,7 +20,6 @@ from circjax.hypotheses.classical.records import (
     Frame,
     Records,
     against_uniformity,
-    as_events,
     framed,
     left_out,
     merged,
@@ -44,7 +43,7 @@ class _Question:
     def __init__(self, data: Sample, caller: str, replicates: int, seed: int) -> None:
         data = require_single(data, caller)
         self.simulation = Simulation(replicates, seed)
-        self.total, events = total_weight(data), as_events(data)
+        self.total, events = total_weight(data), without_model(data)
         rows = against_uniformity(events)
         require_enough(rows, 2, "The sample")
         self.n, (given, self.frame) = rows.n, framed(rows)

@@ -1,0 +1,121 @@
+"""What was watched, from a table's own dates or from `watched=`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import circjax as cj
+
+RNG = np.random.default_rng(0)
+MONTHS = pd.period_range("2021-01", "2022-06", freq="M")
+DAYS = np.arange("2021-01-01", "2022-07-01", dtype="datetime64[D]")
+LEVEL = RNG.poisson(100 * MONTHS.days_in_month)
+PERIOD = ("2021-01-01", "2022-06-30")
+
+
+def first_half(data, model=None):
+    return cj.fit(data, model or cj.Model()).share("Jan", "Jun")
+
+
+def level_at(data, places):
+    if data.effort is None:
+        return [1.0] * len(places)
+    return [float(data.effort.at(np.full(len(data), place), data.period)[0]) for place in places]
+
+
+@pytest.mark.parametrize("unit", ["year", "months"])
+def test_eighteen_level_months_have_no_season(unit):
+    data = cj.Sample(MONTHS.astype(str).tolist(), weights=LEVEL, unit=unit)
+    assert first_half(data).value == pytest.approx(0.496 if unit == "year" else 0.5, abs=0.01)
+    assert cj.classical.rayleigh(data).p_value > 0.01
+    assert cj.describe(data).resultant_length < 0.02
+    assert "the time that was watched" in cj.fit(data).summary()
+
+
+def test_a_series_is_its_own_effort_however_it_is_listed():
+    hours = np.arange("2021-03-01T00", "2021-03-02T12", dtype="datetime64[h]")
+    for start in (hours, hours[::-1], np.arange(36) % 24):
+        assert level_at(cj.Sample(start, width=1, weights=np.full(36, 5), unit="hours"), [3, 15]) == [1, 0.5]
+    weeks = cj.Sample(DAYS[::7] - 366, width=7, weights=np.full(78, 0.5), unit="year")  # through a leap year
+    assert level_at(weeks, [50, 250]) == [1, 0.5]
+    assert weeks.effort.level.shape[-1] <= 3
+
+
+def test_whole_turns_need_no_effort_but_a_part_of_them_does():
+    months = pd.period_range("2019-01", "2021-12", freq="M")
+    data = cj.Sample(months.astype(str).tolist(), weights=RNG.poisson(100 * months.days_in_month), unit="year")
+    assert data.effort is None
+    assert first_half(data[6:]).value == pytest.approx(0.496, abs=0.01)
+
+
+def test_a_missing_bin_was_unwatched_unless_zeros_are_left_out():
+    kept = np.arange(18) != 8
+    gap = cj.Sample(MONTHS[kept].astype(str).tolist(), weights=LEVEL[kept], unit="year")
+    assert level_at(gap, [50, 200, 255]) == [1, 0.5, 0]
+    counts = RNG.poisson(1.5, len(DAYS))
+    sparse = cj.Sample(DAYS[counts > 0], weights=counts[counts > 0], unit="year")
+    assert level_at(sparse, np.arange(200, 300)) == [0.5] * 100
+
+
+def test_each_site_adds_the_months_in_which_it_ran():
+    months = [*MONTHS.astype(str), *MONTHS[:3].astype(str)]
+    data = cj.Sample(months, weights=np.append(LEVEL, LEVEL[:3]), unit="year")
+    assert level_at(data, [20, 120, 250]) == pytest.approx([1, 2 / 3, 1 / 3])
+
+
+def test_weighted_events_are_no_series():
+    dates = DAYS[RNG.normal(180, 20, 300).astype(int)]
+    for weights in (RNG.lognormal(size=300), RNG.integers(1, 50, 300)):
+        assert cj.Sample(dates, weights=weights, unit="year").effort is None
+
+
+def test_a_covariate_that_changes_with_every_bin_shares_the_effort():
+    months = pd.period_range("2015-01", "2022-06", freq="M")
+    counts = RNG.poisson(1000 * np.exp(0.5 * np.cos((months.month - 0.5) * np.pi / 6)))
+    data = cj.Sample(months.astype(str).tolist(), weights=counts, unit="year", covariates={"t": np.linspace(-1, 1, 90)})
+    assert cj.fit(data, cj.Model(kappa="~ t")).params["kappa:t"] == pytest.approx(0, abs=0.1)
+
+
+EVENTS = RNG.choice(DAYS, 20_000)
+
+
+def test_events_take_a_period_as_they_would_a_log():
+    data = cj.Sample(EVENTS, unit="year", watched=PERIOD)
+    logged = cj.Sample(EVENTS, unit="year", effort=cj.Sample(*PERIOD, unit="year"))
+    assert first_half(data).value == pytest.approx(0.496, abs=0.015)
+    assert cj.fit(data).loglik == pytest.approx(cj.fit(logged).loglik)
+
+
+def test_the_rows_of_one_year_take_its_part_of_the_period():
+    year = EVENTS.astype("datetime64[Y]").astype(str)
+    data = cj.Sample(EVENTS, unit="year", watched=PERIOD, covariates={"year": year})
+    assert cj.fit(data[year == "2021"]).data.effort is None
+    matched = cj.Model(mu="~ C(year)").bind(data)[1]
+    assert level_at(matched[year == "2022"], [50, 250]) == [1, 0]
+    assert level_at(matched[year == "2021"], [50, 250]) == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"watched": ("2021-02-01", "2022-06-30")}, "outside the period"),
+        ({"watched": ("Jan", "Jun")}, "window="),
+        ({"watched": "2021"}, "pair of dates"),
+        ({"watched": PERIOD[::-1]}, "In watched=, the end date is before"),
+        ({"watched": PERIOD, "effort": cj.Sample(*PERIOD, unit="year")}, "Leave out watched="),
+    ],
+)
+def test_refusals(arguments, words):
+    with pytest.raises(cj.DataError, match=words):
+        cj.Sample(EVENTS, unit="year", **arguments)
+
+
+def test_a_dated_question_needs_data_of_one_turn():
+    counts = RNG.poisson(1000 + 300 * np.cos(MONTHS.month * np.pi / 6))
+    data = cj.Sample(MONTHS.astype(str).tolist(), weights=counts, unit="year")
+    with pytest.raises(cj.DataError, match="without the date, as for 'Sep'"):
+        cj.fit(data).expected_counts(["2021-03"])
+    assert cj.fit(data).expected_counts(["Mar"]) == pytest.approx(counts[[2, 14]].sum(), rel=0.1)
+    assert cj.fit(data[:12]).expected_counts(["2021-03"]) == pytest.approx(counts[2], rel=0.1)
+    with pytest.raises(cj.DataError, match="without the date"):
+        cj.fit(data[:12]).expected_counts(["2022-03"])
