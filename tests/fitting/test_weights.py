@@ -1,4 +1,4 @@
-"""Weights that are no counts of independent events: sampling weights, rates, and counts that vary more than Poisson ones."""
+"""Weights that are no counts of independent events: sampling weights, rates, and overdispersed counts."""
 
 import jax
 import numpy as np
