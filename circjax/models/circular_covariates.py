@@ -39,8 +39,9 @@ def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
             f"does, read the file with missing={{{name!r}: 0}} (--missing {name}=0), or put NaN in its place. If both "
             f"are north, give {name} % 360 in place of {name}."
         )
-    if covariate.own_unit is None and values.dtype.kind in "fiu" and (doubt := doubt_about_sliver(numbers, unit, name)):
-        return doubt
+    is_in_the_datas_unit = unit.period == data.period and values.dtype.kind in "fiu"
+    if is_in_the_datas_unit and (doubt := doubt_about_sliver(numbers, unit, name)):
+        return doubt if covariate.own_unit is None else None  # naming the data's unit settles it
     if not covariate.has_plain_period and doubt_about_covariate(column, unit, name):
         return (
             f"The covariate {name!r} runs from {numbers.min():g} to {numbers.max():g}, which does not look like an "

@@ -85,9 +85,9 @@ def _round(x: Any, decimals: int = 0) -> Any:
 
 
 def _clip(x: Any, a_min: float | None = None, a_max: float | None = None) -> Any:
-    return np.clip(
-        plain_numbers(x), -np.inf if a_min is None else float(a_min), np.inf if a_max is None else float(a_max)
-    )
+    low = -np.inf if a_min is None else float(a_min)
+    high = np.inf if a_max is None else float(a_max)
+    return np.clip(plain_numbers(x), low, high)
 
 
 def _digitize(x: Any, bins: list[float], right: bool = False) -> Any:

@@ -11,7 +11,7 @@ import circjax as cj
 from circjax.cli import main
 
 RNG = np.random.default_rng(0)
-WIND = np.resize(np.arange(0.0, 361, 10), 111)
+WIND = np.append(np.resize(np.arange(10.0, 361, 10), 108), np.zeros(20))
 ANGLES = np.degrees(RNG.vonmises(1, 3, len(WIND))) % 360
 USES = [
     *({"mu": link("wind")} for link in (cj.Mobius, cj.DownsMardia)),
@@ -84,7 +84,7 @@ def test_the_remedies_on_the_command_line(tmp_path, capsys):
     status, said = run(tmp_path, capsys, WIND, "--kappa", "~ circ(wind, 360)")
     assert status == 2
     assert "--missing wind=0" in said
-    assert "3 dropped" in run(tmp_path, capsys, WIND, "--kappa", "~ circ(wind, 360)", "--missing", "wind=0")[1]
+    assert "20 dropped" in run(tmp_path, capsys, WIND, "--kappa", "~ circ(wind, 360)", "--missing", "wind=0")[1]
     assert run(tmp_path, capsys, WIND, "--kappa", "~ circ(wind % 360)")[0] == 0
     status, said = run(tmp_path, capsys, np.arange(len(WIND)) % 24, "--kappa", "~ circ(wind)")
     assert status == 2
