@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from numpyro.distributions import Distribution, Independent, LogNormal, constraints, transforms
 from numpyro.infer import init_to_value
@@ -23,7 +24,7 @@ from circjax.errors import DataError, ModelError
 from circjax.models.likelihood import as_seen, row_log_likelihood, rows_under
 from circjax.models.rows import Rows
 from circjax.numerics.angles import TAU, wrap
-from circjax.numerics.arrays import Array, broadcasting, floats, spoilt_where
+from circjax.numerics.arrays import Array, broadcasting, floats, is_traced, spoilt_where
 
 # The spread of the log radius. Wider makes a funnel of a sharp posterior; narrower takes more steps round a flat one.
 _RING_WIDTH = 0.12
@@ -198,7 +199,8 @@ def observe(name: str, dist: Distribution, data: Sample | None, *, predictive: b
     """Observe a `Sample` under a circular distribution, as a site whose log probability has one term a row.
 
     It obeys `mask`, `scale` and plates. In a plate that subsamples, observe `data[index]`. The rows are taken to be
-    independent given the model's latent sites, so a sample with `clusters` is refused.
+    independent given the model's latent sites, so a sample with `clusters` is refused. As in `log_likelihood`, each
+    term is multiplied by its row's weight as it stands.
 
     Args:
         data: The sample, or None to draw from `dist` instead.
@@ -212,6 +214,11 @@ def observe(name: str, dist: Distribution, data: Sample | None, *, predictive: b
         raise DataError(
             f"observe({name!r}) cannot allow for clusters: it takes the rows as independent. Build the Sample "
             "without clusters=, and give each cluster a latent effect of its own in the model."
+        )
+    if not is_traced(data.flags) and np.any(data.flags & Flag.SURVEY):
+        raise DataError(
+            f"observe({name!r}) raises each row's likelihood to its weight, so it cannot allow for survey_weights=. "
+            "Use cj.posterior, or give weights=w * w.sum() / (w**2).sum(), which add up to the effective size."
         )
     circular, counted = unwrapped(dist)
     rows = rows_under(data, dist)

@@ -43,6 +43,8 @@ class Flag(enum.IntEnum):
     """The row's effort was given, and is more than the calendar's."""
     AS_WRITTEN = 64
     """The row was given with numbers="plain", so a heap of such rows gets no spike unasked."""
+    SURVEY = 128
+    """The row's weight was given as survey_weights."""
     WHOLE_MONTH = 256
     """The row's date was padded to a day, and was read as its whole month."""
     WHOLE_YEAR = 512

@@ -194,6 +194,8 @@ class Sample:
             self.flags = self.flags | np.int32(Flag.CALENDAR)
         if numbers == "plain":
             self.flags = self.flags | np.int32(Flag.AS_WRITTEN)
+        if survey_weights is not None:
+            self.flags = self.flags | np.int32(Flag.SURVEY)
         if watched is not None and effort is not None:
             raise DataError("effort= says already what was watched. Leave out watched=.")
         log = effort if isinstance(effort, Sample) else None if watched is None else _period(watched, unit)

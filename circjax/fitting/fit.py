@@ -17,7 +17,7 @@ from circjax.errors import FitWarning, ModelError, suggest, warn
 from circjax.fitting import checks, drawing, prediction, reporting
 from circjax.fitting.answers import Answers
 from circjax.fitting.cautions import cautions, warnings_about
-from circjax.fitting.heaps import with_heaps_as_spikes
+from circjax.fitting.heaps import are_alike, with_heaps_as_spikes
 from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
 from circjax.fitting.terms import terms_table
@@ -113,7 +113,7 @@ def quiet_fit(
 
 def on_one_footing(fits: Sequence[Fit]) -> list[Fit]:
     """Fits to compare. If only some were given spikes for heaps, those are fitted again as they were written."""
-    if len({None if one.heaps is None else one.heaps.note for one in fits if isinstance(one, Fit)}) < 2:
+    if are_alike(one.heaps for one in fits if isinstance(one, Fit)):
         return list(fits)
     return [one if one.heaps is None else quiet_fit(one.heaps.data, one.heaps.model) for one in fits]
 

@@ -5,6 +5,7 @@ It would pull a fit towards itself, and a smooth curve or a mixture would peak t
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +94,11 @@ def with_heaps_as_spikes(data: Sample, model: Any) -> tuple[Sample, Any, Heaps |
         "would be, so that has a spike of its own. To fit without it, give numbers='plain'."
     )
     return shared, spiked, Heaps(data, model, note)
+
+
+def are_alike(several: Iterable[Heaps | None]) -> bool:
+    """Whether some models were all given the same spikes, or all none."""
+    return len({None if heaps is None else heaps.note for heaps in several}) < 2
 
 
 def heaps_note(heaps: Heaps | None) -> list[str]:

@@ -269,4 +269,5 @@ def expected_counts(fit: Result, start: Any, end: Any, width: Any) -> np.ndarray
             "date's total differs from another's. Ask without the date, as for 'Sep' or '14:00'."
         )
     asked = Rows.of(arcs)
-    return np.asarray(_expected(fit.structure, fit.point, Rows.of(fit.numeric), asked.start, asked.width))
+    events = _expected(fit.structure, fit.point, Rows.of(fit.numeric), asked.start, asked.width)
+    return fit.weight_scale * np.asarray(events)

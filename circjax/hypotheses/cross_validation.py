@@ -14,6 +14,7 @@ from circjax.data.sample import Sample, column_for, require_single
 from circjax.data.weighting import are_counts, effective
 from circjax.errors import CircjaxError, DataError, DataWarning, FitWarning, ModelError, held_warnings, name_rows, warn
 from circjax.fitting.fit import Fit, quiet_fit
+from circjax.fitting.heaps import are_alike, with_heaps_as_spikes
 from circjax.fitting.result import Fitted
 from circjax.fitting.single_rows import row_scores
 from circjax.hypotheses.nesting import require_comparable
@@ -36,6 +37,12 @@ def _named(models: Any) -> dict[Any, Model]:
     if not named:
         raise ModelError("cross_validate needs models to compare. Give a list, or a dict from names to models.")
     return named
+
+
+def _with_common_spikes(data: Sample, named: dict[Any, Model]) -> tuple[Sample, dict[Any, Model]]:
+    """With spikes for heaps, as `fit` gives them, if all the models get the same ones."""
+    samples, models, heaps = zip(*(with_heaps_as_spikes(data, model) for model in named.values()), strict=True)
+    return (samples[0], dict(zip(named, models, strict=True))) if are_alike(heaps) else (data, named)
 
 
 def _usable_by_all(data: Sample, models: list[Model]) -> Sample:
@@ -154,7 +161,8 @@ def cross_validate(
 
     check_count("seed", seed, 0)
     named = _named(models)
-    data = _usable_by_all(require_single(data, "cross_validate"), list(named.values()))
+    data, named = _with_common_spikes(require_single(data, "cross_validate"), named)
+    data = _usable_by_all(data, list(named.values()))
     # The model that explains most of the counts' variation sees the most events in them.
     events = max((_events(data, model) for model in named.values()), key=np.sum)
     shares = _held_out_shares(data, events, folds, seed)

@@ -46,7 +46,7 @@ def _weight_scored_by_mass(fit: Result) -> float:
     if not (fit.structure.spikes or fit.structure.is_function):
         return 0.0
     data = fit.numeric
-    return data.weights @ (
+    return fit.data.weights @ (
         np.asarray(_on_atom(fit.structure, fit.point, Rows.of(data))) & data.directed & (data.width == 0)
     )
 

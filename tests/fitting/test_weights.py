@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import circjax as cj
@@ -44,6 +45,7 @@ def test_sampling_weights_get_the_design_based_variance():
     assert fit.se["mu"] == pytest.approx(np.linalg.norm(linearised), rel=0.05)
     assert fit.loglik == pytest.approx(WEIGHTS @ stats.vonmises.logpdf(ANGLES, fit.params["kappa"], fit.params["mu"]))
     assert fit.n == pytest.approx(WEIGHTS.sum())
+    assert fit.expected_counts(0, width=TAU) == pytest.approx(WEIGHTS.sum())
     assert f"worth {WEIGHTS.sum() ** 2 / (WEIGHTS @ WEIGHTS):.0f} equal rows" in fit.summary()
 
 
@@ -111,6 +113,16 @@ def test_lengths_are_not_counts_in_a_test():
 def test_weights_are_given_once():
     with pytest.raises(cj.DataError, match="one of them"):
         rows(weights=WEIGHTS, survey_weights=WEIGHTS)
+
+
+def test_observe_refuses_survey_weights_with_a_remedy():
+    with pytest.raises(cj.DataError, match=r"weights=w \* w.sum\(\) / \(w\*\*2\).sum\(\)"):
+        cj.observe("y", cj.VonMises(1.0, 2.0), rows(survey_weights=WEIGHTS))
+    data = rows(weights=WEIGHTS * WEIGHTS.sum() / (WEIGHTS**2).sum())
+    fit = cj.fit(data)
+    assert np.linalg.inv(fit.information)[0, 0] ** 0.5 == pytest.approx(fit.se["mu"], rel=0.25)
+    total = log_density(lambda: cj.observe("y", fit.distribution, data), (), {}, {})[0]
+    assert total == pytest.approx(fit.loglik, rel=1e-4)
 
 
 def test_counts_with_no_rhythm_show_none():
