@@ -37,7 +37,7 @@ HIDDEN = {
 HIDDEN |= {"ensemble", "estimate", "grid", "has_own_arcs", "index", "leverage", "log_arc", "mean_design_effect"}
 HIDDEN |= {"model_cov", "numeric", "on_grid", "origin", "partial_moment", "peak_width", "penalty_cost", "point"}
 HIDDEN |= {"refittable", "rotation", "settled_structure", "sharpness", "structure", "tree_flatten", "tree_unflatten"}
-HIDDEN |= {"trough", "values"}
+HIDDEN |= {"log_shape", "special_angles", "trough", "values"}
 
 
 def as_mathml(display):

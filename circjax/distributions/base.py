@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints, kl_divergence
 
-from circjax.distributions import trust
+from circjax.distributions import generic
 from circjax.distributions.compiling import compiled
 from circjax.distributions.information import expected_log_ratio
 from circjax.distributions.rotation import unturned
 from circjax.distributions.support import angle, is_angle
 from circjax.distributions.traits import Traits
-from circjax.errors import FitWarning, ModelError, warn
+from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance, wrap
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
 from circjax.numerics.logspace import log_add, log_sum, safe_log
-from circjax.numerics.quadrature import arc_nodes, find_peak, log_arc_integral
+from circjax.numerics.panels import BORNE
+from circjax.numerics.quadrature import find_peak
 from circjax.numerics.roots import as_root, solve_increasing
 
 
@@ -47,7 +48,7 @@ class CircularDistribution(Traits, Distribution):
     support = angle
 
     quadrature_nodes: ClassVar[int] = 96
-    """Nodes on each side of the peak in the generic arc integral. Raise it for several sharp peaks."""
+    """Nodes with which the generic integral starts. It adds more where they are needed, up to 24 times as many."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -105,17 +106,31 @@ class CircularDistribution(Traits, Distribution):
             return self.log_prob(signed(value))
         return self.log_kernel(value) - self._log_normaliser
 
+    @classmethod
+    def _is_given_by_kernel(cls) -> bool:
+        return (cls.log_prob, cls.log_density) == (CircularDistribution.log_prob, CircularDistribution.log_density)
+
+    def log_shape(self, value: Array) -> Array:
+        """The log density or the kernel, whichever the family defines."""
+        return self.log_kernel(value) if self._is_given_by_kernel() else self.log_density(value)
+
     @property
     def _log_normaliser(self) -> Array:
-        shape = unturned(self)[0]
-        peak = jnp.broadcast_to(shape.peak, shape.batch_shape)
-        return log_arc_integral(shape.log_kernel, peak, TAU, peak, self.quadrature_nodes)
+        return generic.log_integral(unturned(self)[0], -math.pi, TAU)
 
     def on_grid(self, grid: Array) -> Array:
-        """The density at equally spaced angles on the leading axis, which normalise a kernel by themselves."""
-        if type(self).log_kernel is CircularDistribution.log_kernel:
+        """The density at equally spaced angles on the leading axis, which normalise a kernel by themselves.
+
+        If they miss a peak, their mean falls short of the density's, so that whoever uses them can tell.
+        """
+        if not self._is_given_by_kernel():
             return jnp.exp(self.log_density(grid))
-        return jax.nn.softmax(self.log_kernel(grid), axis=0) * (len(grid) / TAU)
+        logs = self.log_kernel(grid)
+        heights = jax.nn.softmax(logs, axis=0) * (len(grid) / TAU)
+        if self.is_verified:
+            return heights
+        log_seen = jax.lax.stop_gradient(log_sum(logs) + math.log(TAU / len(grid)) - self._log_normaliser)
+        return heights * jnp.where(abs(log_seen) < BORNE[logs.dtype.name], 1.0, jnp.exp(log_seen))
 
     @property
     def atoms(self) -> tuple[Array, ...]:
@@ -150,28 +165,21 @@ class CircularDistribution(Traits, Distribution):
 
     def log_arc_prob(self, start: Array, width: Array) -> Array:
         """The log probability of `[start, start + width)`. Each whole turn adds the mass of the circle."""
-        return self._checked(self._log_arc_prob(start, width), start, width)
+        return self._checked(self._log_arc_prob(start, width), start, width, least=0.0)
 
-    def _checked(self, result: Array, start: Array, width: Array) -> Array:
-        """Outside JAX's transformations, warn if a result rests on a generic integral that is in doubt."""
-        if not is_traced(result) and trust.integrates_generically(self):
-            start, width = (jnp.broadcast_to(jnp.asarray(end), result.shape) for end in (start, width))
-            if result.size > 256 and not self.batch_shape:
-                start, width = (end.ravel()[:: result.size // 128] for end in (start, width))
-            if (error := float(self._integration_error(start, width))) > trust.tolerance(result):
-                warn(
-                    f"Arc probabilities of {self!r} are wrong by about {error:.0e} of their size. {trust.REMEDY}",
-                    FitWarning,
-                )
+    def _checked(self, result: Array, start: Array, extent: Array, least: float) -> Array:
+        """Outside JAX's transformations, say why the generic integral of a proper arc is NaN."""
+        if not is_traced(result) and generic.integrates_generically(self):
+            is_proper = np.isfinite(start) & np.isfinite(extent) & (np.asarray(extent) >= least)
+            if np.any(np.isnan(result) & is_proper):
+                raise ModelError(f"{self!r} cannot be integrated. {generic.REMEDY}")
         return result
-
-    _integration_error = compiled()(trust.integration_error)
 
     @classmethod
     def has_own_arcs(cls) -> bool:
         """Whether arc probabilities come from something better than the generic integral."""
-        generic = CircularDistribution.log_arc, CircularDistribution._log_short_arc
-        return (cls.log_arc, cls._log_short_arc) != generic
+        inherited = CircularDistribution.log_arc, CircularDistribution._log_short_arc
+        return (cls.log_arc, cls._log_short_arc) != inherited
 
     @compiled()
     def _log_arc_prob(self, start: Array, width: Array) -> Array:
@@ -189,15 +197,22 @@ class CircularDistribution(Traits, Distribution):
 
     def _log_short_arc(self, start: Array, width: Array) -> Array:
         """`log_arc_prob` for a width in (0, 2 pi]. A family with a closed form overrides this."""
-        return log_arc_integral(self.log_density, start, width, self.peak, self.quadrature_nodes)
+        shape, turn = unturned(self)
+        log_integral = generic.log_integral(shape, start - turn, width)
+        return log_integral - self._log_normaliser if self._is_given_by_kernel() else log_integral
+
+    @property
+    def special_angles(self) -> tuple[Array, ...]:
+        """Where the generic integral looks for a peak, however sharp: the family's angles, and its own `peak`."""
+        angles = tuple(getattr(self, name) for name, rule in self.arg_constraints.items() if is_angle(rule))
+        return angles if type(self).peak is CircularDistribution.peak else (*angles, self.peak)
 
     @property
     def peak(self) -> Array:
-        """Where the density is highest, or sharpest: the generic integrals concentrate their nodes there."""
-        if type(self).log_kernel is CircularDistribution.log_kernel:
-            return find_peak(self.log_density, jnp.zeros(self.batch_shape))
-        shape, turn = unturned(self)
-        return find_peak(shape.log_kernel, jnp.zeros(shape.batch_shape)) + jax.lax.stop_gradient(turn)
+        """Where the density is highest, or sharpest."""
+        if self.has_own_arcs():
+            return find_peak(self.log_shape, jnp.zeros(self.batch_shape))
+        return generic.peaks(self)[0]
 
     def highest_of(self, *angles: Array) -> Array:
         """Whichever of these angles has the highest density; the first if they tie."""
@@ -211,13 +226,15 @@ class CircularDistribution(Traits, Distribution):
     @property
     def landmarks(self) -> tuple[Array, ...]:
         """The angles at which the distribution function may jump, bend or be steepest."""
-        return self.atoms or (self.peak,)
+        if self.has_own_arcs() or self.is_verified:
+            return self.atoms or (self.peak,)
+        return tuple(generic.peaks(self))
 
     # The distribution function
 
     def cdf(self, value: Array, origin: Array = 0.0) -> Array:
         """P(`[origin, value]`), extended to all reals so that each turn adds the mass of the circle."""
-        return self._checked(self._cdf(value, origin), origin, 0.0)
+        return self._checked(self._cdf(value, origin), origin, value, least=-math.inf)
 
     @compiled()
     def _cdf(self, value: Array, origin: Array) -> Array:
@@ -299,13 +316,8 @@ class CircularDistribution(Traits, Distribution):
 
     def partial_moment(self, order: int, start: Array, width: Array, log_factor: Array) -> Array:
         """The integral of exp(i order angle) over an arc of at most a turn, atoms included, times exp(log_factor)."""
-        start, width, peak = floats(start, width, jnp.broadcast_to(self.peak, self.batch_shape))
-        nodes, weights = arc_nodes(start, width, peak, self.quadrature_nodes)
-        # Mass that the nodes miss is at the peak, so only the departure from the peak's value is integrated.
-        mass, heights = jnp.exp(self.log_arc_prob(start, width) + log_factor), self.log_density(nodes) + log_factor
-        waves = jnp.broadcast_to(jnp.exp(1j * order * nodes), heights.shape)
-        at_peak = jnp.take_along_axis(waves, jnp.argmax(heights, axis=0)[None], axis=0)[0]
-        return mass * at_peak + jnp.sum(jnp.exp(safe_log(weights) + heights) * (waves - at_peak), axis=0)
+        mass = jnp.exp(self.log_arc_prob(start, width) + log_factor)
+        return mass * generic.mean_wave(self, start, jnp.where(width > 0, width, 0.01), order=order)
 
     @property
     def mean(self) -> Array:

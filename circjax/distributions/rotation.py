@@ -1,6 +1,6 @@
 """Whether a family's direction only turns its density, as in nearly every family.
 
-If so, the normaliser and the place of the peak can be found with the direction at 0. In a regression that is once, and
+If so, its integrals and the places of its peaks can be found with the direction at 0. In a regression that is once, and
 not once for each row. A family is tried at random values, where a kernel that depends on its
 direction in any other way would differ.
 """
@@ -21,8 +21,8 @@ from circjax.numerics.arrays import Reals, in_float64
 
 D = TypeVar("D", bound=Distribution)
 
-# Each of these trials has its own parameters, widely spread, and its own angle.
-_TRIALS, _SPREAD = 64, 2.0
+# Each of these trials has its own parameters, widely spread, and its own angles.
+_TRIALS, _SPREAD, _ANGLES = 64, 2.0, 256
 
 
 def _with_direction_zero(dist: D, name: str) -> D:
@@ -40,13 +40,17 @@ def _rotation_of(family: Any) -> str | None:
     name = next((name for name, constraint in family.arg_constraints.items() if is_angle(constraint)), None)
     if name is None:
         return None
-    angle, *draws = np.random.default_rng(0).normal(0, _SPREAD, (1 + len(family.arg_constraints), _TRIALS))
+    generator = np.random.default_rng(0)
+    draws = generator.normal(0, _SPREAD, (len(family.arg_constraints), _TRIALS))
+    # A needle that does not turn would most likely stand at 0, or at another parameter.
+    others = draws[[key != name for key in family.arg_constraints]]
+    angle = np.vstack([generator.normal(0, _SPREAD, (_ANGLES, _TRIALS)), np.zeros(_TRIALS), others])
 
     def both_ways() -> tuple[jax.Array, jax.Array]:
         pairs = zip(family.arg_constraints.items(), draws, strict=True)
         params = {key: draw if is_angle(rule) else biject_to(rule)(draw) for (key, rule), draw in pairs}
         dist = family(**params, validate_args=False)
-        return dist.log_kernel(angle), _with_direction_zero(dist, name).log_kernel(angle - params[name])
+        return dist.log_shape(angle), _with_direction_zero(dist, name).log_shape(angle - params[name])
 
     try:
         with jax.ensure_compile_time_eval():
@@ -61,7 +65,6 @@ def unturned(dist: D) -> tuple[D, Reals]:
     family: type = type(dist)
     parameters = dist.arg_constraints.keys()
     is_plain = all(key in parameters or key in ("_batch_shape", "_event_shape", "_validate_args") for key in vars(dist))
-    varies = any(is_angle(dist.arg_constraints[key]) and jnp.size(getattr(dist, key)) > 1 for key in parameters)
-    if not (is_plain and varies) or (name := _rotation_of(family)) is None:
+    if getattr(dist, "is_verified", False) or not is_plain or (name := _rotation_of(family)) is None:
         return dist, 0.0
     return _with_direction_zero(dist, name), getattr(dist, name)

@@ -1,10 +1,8 @@
 """Every family's arc probabilities against mpmath, from flat to needle-sharp."""
 
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
-import numpyro.distributions as nd
 import pytest
 from mpmath import mpf
 from oracles import TAU
@@ -45,7 +43,10 @@ FAMILIES = {
         wrapped_normal,
         [((0.01,), 1), ((0.549,), 1), ((0.551,), 1), ((0.99,), 0.1), ((1 - 1e-10,), 1e-5)],
     ),
-    cj.ProjectedNormal: (projected_normal, [((0.0,), 1), ((1.5,), 0.5), ((12.0,), 0.05), ((30.0,), 0.02)]),
+    cj.ProjectedNormal: (
+        projected_normal,
+        [((0.0,), 1), ((1.5,), 0.5), ((12.0,), 0.05), ((30.0,), 0.02), ((300.0,), 0.002), ((1e4,), 1e-4)],
+    ),
     cj.KatoJones: (
         lambda t, gamma, rho, lam: (
             1 + 2 * gamma * (mpmath.cos(t) - rho * mpmath.cos(lam)) / (1 + rho**2 - 2 * rho * mpmath.cos(t - lam))
@@ -121,16 +122,3 @@ def test_the_cdf_rises_and_stays_in_bounds(precise):
             found = np.asarray(dist.cdf(np.linspace(0, TAU, 4001)))
             assert (found[0], found[-1]) == (0, 1)
             assert (np.diff(found) >= 0).all()
-
-
-class TwoNeedles(cj.CircularDistribution):
-    arg_constraints = {"mu": nd.constraints.circular, "kappa": nd.constraints.positive}
-
-    def log_kernel(self, value):
-        return self.kappa * jnp.cos(2 * (value - self.mu))
-
-
-def test_a_generic_integral_that_cannot_be_trusted_says_so(x64):
-    assert float(TwoNeedles(1.0, 3.0).log_arc_prob(1.0, np.pi)) == pytest.approx(np.log(0.5), abs=1e-12)
-    with pytest.warns(cj.FitWarning, match="quadrature_nodes"):
-        TwoNeedles(1.0, 3000.0).log_arc_prob(0.5, 5.0)

@@ -50,6 +50,7 @@ class ProjectedNormal(CircularDistribution):
 
     arg_constraints = {"mu": angle, "kappa": constraints.nonnegative}
     concentration_name = "kappa"
+    is_verified = True
 
     def __init__(self, mu: Array, kappa: Array, *, validate_args: bool | None = None) -> None:
         super().__init__(mu, kappa, validate_args=validate_args)

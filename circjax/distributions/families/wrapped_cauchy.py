@@ -9,7 +9,7 @@ from numpyro.distributions import constraints
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.support import angle
 from circjax.numerics.angles import TAU, signed
-from circjax.numerics.arrays import Array, floats
+from circjax.numerics.arrays import Array, floats, namespace
 from circjax.numerics.trig import arc_ends, arctangent, half_sine_and_cosine, versine
 
 
@@ -63,7 +63,8 @@ class WrappedCauchy(CircularDistribution):
 
     @classmethod
     def guesses(cls, mu: Array, length: Array) -> list[dict[str, Array]]:
-        return [{"mu": mu, "rho": length}]
+        # A sharp peak is far narrower than one of light tails with the same length, and could pass for a point.
+        return [{"mu": mu, "rho": namespace(length).minimum(length, 0.999)}]
 
     @classmethod
     def sharp_guess(cls, width: Array, share: Array, variety: Array) -> dict[str, Array]:
