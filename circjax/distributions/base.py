@@ -12,7 +12,7 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints, kl_divergence
 
 from circjax.distributions import generic
-from circjax.distributions.compiling import compiled
+from circjax.distributions.compiling import compiled, survives_jit
 from circjax.distributions.information import expected_log_ratio
 from circjax.distributions.rotation import unturned
 from circjax.distributions.support import angle, is_angle
@@ -129,7 +129,9 @@ class CircularDistribution(Traits, Distribution):
         heights = jax.nn.softmax(logs, axis=0) * (len(grid) / TAU)
         if self.is_verified:
             return heights
-        log_seen = jax.lax.stop_gradient(log_sum(logs) + math.log(TAU / len(grid)) - self._log_normaliser)
+        held = jax.lax.stop_gradient(self) if survives_jit(self) else self
+        log_normaliser = generic.log_integral(unturned(held)[0], -math.pi, TAU)
+        log_seen = jax.lax.stop_gradient(log_sum(logs) + math.log(TAU / len(grid)) - log_normaliser)
         return heights * jnp.where(abs(log_seen) < BORNE[logs.dtype.name], 1.0, jnp.exp(log_seen))
 
     @property

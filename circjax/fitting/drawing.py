@@ -16,6 +16,7 @@ from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
+from circjax.fitting.density_tables import density_at
 from circjax.fitting.drawn_curves import (
     Curve,
     asked_curves,
@@ -29,7 +30,7 @@ from circjax.fitting.drawn_curves import (
     leading_covariate,
 )
 from circjax.fitting.ensemble import Ensemble
-from circjax.fitting.quantities import density_at, density_table
+from circjax.fitting.quantities import density_table
 from circjax.fitting.result import Result
 from circjax.fitting.subsets import (
     Subset,

@@ -24,16 +24,14 @@ from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
 from circjax.fitting.arithmetic import Quantity, origin_in_draws, quantity
 from circjax.fitting.covariate_rows import mean_effort
-from circjax.fitting.ensemble import Ensemble, log_density_at
+from circjax.fitting.density_tables import EVEN_GRID, DensityTable, atoms_of, density_at, on_one_grid
+from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.troughs import unseen_trough
 from circjax.models.rows import Rows
-from circjax.numerics.angles import TAU, signed, times_covered, wrap
+from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, in_float64
 from circjax.units import Unit
 
-_POINTS = 720
-_STEP = TAU / _POINTS
-_GRID = np.arange(_POINTS) * _STEP
 # Beyond this reach on the log or logit scale, the delta method is in a trough, where a curve's draws know better.
 # That is so for up to this many values, whose draws take 160 MB.
 _TRUSTED_REACH, _MOST_DRAWN = 1.5, 10_000
@@ -46,45 +44,15 @@ def _drawn(
     return quantity(parts, origin_in_draws(level, parts[1], {ensemble.source: lambda: values[1:]}), unit)
 
 
-def density_at(dist: CircularDistribution, at: Array) -> Array:
-    return jnp.exp(log_density_at(dist, at))
-
-
 def _probability(dist: CircularDistribution, start: Array, width: Array) -> Array:
     start, width = start[:, None], width[:, None]
     return jnp.exp(jnp.where(width > 0, dist.log_arc_prob(start, width), dist.log_atom(start)))
 
 
-def _atoms(dist: CircularDistribution) -> tuple[Array, Array]:
-    places = wrap(jnp.array([jnp.ravel(atom)[0] for atom in dist.atoms]))
-    return places[:, None], jnp.exp(dist.log_atom(places[:, None]))
-
-
-def _densities(ensemble: Ensemble, at: np.ndarray, covariates: Any, local: bool = False) -> np.ndarray:
-    """Of shape (values of the parameters, ..., angles), with an axis for the covariates' rows if there are several."""
-    return ensemble.by_row(density_at, (at,), covariates, local)
-
-
 @in_float64
 def density_table(fitted: Any) -> tuple[np.ndarray, np.ndarray]:
     """Angles all round the circle, and the density there at the estimate."""
-    return _GRID, fitted.ensemble.averaged_at_estimate(density_at, (_GRID,))
-
-
-def _summit(table: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The place and height of the parabola through the logs of a table's entry and its two neighbours."""
-    before, at, after = (
-        np.log(np.take_along_axis(table, (index[..., None] + j) % _POINTS, -1)[..., 0] + 1e-300) for j in (-1, 0, 1)
-    )
-    bend = before - 2 * at + after
-    shift = np.clip((before - after) / (2 * np.where(bend == 0, np.inf, bend)), -0.5, 0.5)
-    # Beside a jump, as at the edge of a band, no parabola fits.
-    shift = np.where(np.abs(before - after) < 20, shift, 0.0)
-    return (index + shift) * _STEP, np.exp(at - (before - after) * shift / 4)
-
-
-def _highest(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return _summit(table, table.argmax(axis=-1))
+    return EVEN_GRID, fitted.ensemble.averaged_at_estimate(density_at, (EVEN_GRID,))
 
 
 def _summary(ensemble: Ensemble, values: np.ndarray, level: float, extreme: bool = False) -> tuple[Array, ...]:
@@ -173,25 +141,6 @@ def _close_draws(ensemble: Ensemble, asked: _Asked, shape: tuple[int, ...]) -> n
     return dataclasses.replace(ensemble).by_row(*asked[:3])[1:].reshape(-1, *shape)
 
 
-def _busiest_start(table: np.ndarray, width: float, atoms: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
-    """Among the starts at which the density is the same at both ends of the arc, the one whose arc holds most."""
-    whole, part = divmod(width / _STEP, 1)
-
-    def ahead(values: np.ndarray) -> np.ndarray:
-        return (1 - part) * np.roll(values, -int(whole), -1) + part * np.roll(values, -int(whole) - 1, -1)
-
-    logs = np.log(table + 1e-300)
-    gain = ahead(logs) - logs
-    mass = np.cumsum(ahead(table) - table, axis=-1) * _STEP
-    following = np.roll(gain, -1, -1)
-    turning = (gain >= 0) & (following < 0)
-    starts = _GRID + _STEP * gain / np.where(turning, gain - following, np.inf)
-    if atoms is not None:
-        held = (times_covered(atoms[0][..., None], _GRID, width) * atoms[1][..., None]).sum(axis=-2)
-        turning, mass = turning | (held > np.roll(held, 1, -1)) | (held > np.roll(held, -1, -1)), mass + held
-    return np.take_along_axis(starts, np.where(turning, mass, -np.inf).argmax(axis=-1)[..., None], -1)[..., 0]
-
-
 class Quantities:
     """Each method takes new `covariates`, as a mapping or data frame, and gives a result for each of their rows.
 
@@ -239,22 +188,23 @@ class Quantities:
     def peak(self, covariates: Any = None, level: float = 0.95) -> Quantity:
         """Where the density is highest. If two peaks are about as high, the interval spans both."""
         ensemble = self.ensemble.ready_for(covariates, level)
-        return _direction(ensemble, _highest(_densities(ensemble, _GRID, covariates))[0], level)
+        return _direction(ensemble, DensityTable.of(ensemble, covariates).highest()[0], level)
 
     @in_float64
     def peak_to_trough(self, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The highest density over the lowest. For a smooth curve with hours all but empty it has no upper limit."""
         ensemble = self.ensemble.ready_for(covariates, level)
-        table = _densities(ensemble, _GRID, covariates)
-        log_peaks = np.log(_highest(table)[1])
-        logs = log_peaks - np.log(_summit(table, table.argmin(axis=-1))[1])
+        table = DensityTable.of(ensemble, covariates)
+        log_peaks = table.highest()[1]
+        logs = log_peaks - table.lowest()[1]
         value, se, low, high = _summary(ensemble, logs, level, extreme=True)
         if ensemble.model.structure.has_free_shape and ensemble.known:
-            effort, weight = mean_effort(ensemble.numeric, _GRID), ensemble.numeric.weights.sum()
-            is_unseen, trough = unseen_trough(ensemble.centre(table), table[1:], effort, weight, level)
+            effort, weight = mean_effort(ensemble.numeric, EVEN_GRID), ensemble.numeric.weights.sum()
+            heights = np.exp(table.logs) if table.is_even else ensemble.by_row(density_at, (EVEN_GRID,), covariates)
+            is_unseen, trough = unseen_trough(ensemble.centre(heights), heights[1:], effort, weight, level)
             at_least = np.minimum(_summary(ensemble, log_peaks, level, extreme=True)[2] - np.log(trough), value)
             low, high = np.where(is_unseen, at_least, low), np.where(is_unseen, np.inf, high)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             parts = np.exp(value), np.exp(value) * se, np.exp(np.maximum(low, 0.0)), np.exp(high)
         return _drawn(ensemble, level, parts, logs)
 
@@ -262,8 +212,8 @@ class Quantities:
     def activity_level(self, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The mean density over the highest: the share of the cycle spent active (Rowcliffe et al., 2014)."""
         ensemble = self.ensemble.ready_for(covariates, level)
-        table = _densities(ensemble, _GRID, covariates)
-        logs = np.log(table.mean(axis=-1) / _highest(table)[1])
+        table = DensityTable.of(ensemble, covariates)
+        logs = np.log(table.total / TAU) - table.highest()[1]
         value, se, low, high = _summary(ensemble, logs, level, extreme=True)
         parts = np.exp(value), np.exp(value) * se, np.exp(low), np.exp(np.minimum(high, 0.0))
         return _drawn(ensemble, level, parts, logs)
@@ -275,11 +225,9 @@ class Quantities:
         widths = np.asarray(as_column(width, ensemble.model.unit, "width").value)
         if not ((widths > 0) & (widths < ensemble.model.unit.period)).all():
             raise DataError(f"width={width!r} must be above 0 and below the period, {ensemble.model.unit.period:g}.")
-        table, atoms = _densities(ensemble, _GRID, covariates), None
-        if any(form.has_atom for form, _ in ensemble.model.structure.spikes):
-            atoms = tuple(ensemble.by_row(_ATOM_PARTS[j], (), covariates) for j in (0, 1))
-        starts = [_busiest_start(table, one, atoms) for one in ensemble.model.unit.to_radians(widths.ravel())]  # type: ignore[arg-type]
-        return _direction(ensemble, np.stack(starts, axis=-1).reshape(table.shape[:-1] + widths.shape), level)
+        table, atoms = DensityTable.of(ensemble, covariates), atoms_of(ensemble, covariates)
+        starts = [table.busiest_start(one, atoms) for one in ensemble.model.unit.to_radians(widths.ravel())]
+        return _direction(ensemble, np.stack(starts, axis=-1).reshape(table.total.shape + widths.shape), level)
 
     @in_float64
     def quantity(self, function: Callable[[Any], Array], covariates: Any = None, level: float = 0.95) -> Quantity:
@@ -301,33 +249,27 @@ class Quantities:
         return _drawn(ensemble, level, (value, se, low, high), values)
 
 
-def _atom_part(j: int, dist: CircularDistribution) -> Array:
-    return _atoms(dist)[j]
-
-
-_ATOM_PARTS = [functools.partial(_atom_part, j) for j in (0, 1)]
-
-
 @in_float64
 def clear_peaks(fitted: Any, level: float, covariates: Any = None) -> list[Quantity]:
     """The highest peak, and every other that stands above the higher of its two troughs in this share of the draws."""
     ensemble = fitted.ensemble.ready_for(covariates, level)
-    table = _densities(ensemble, _GRID, covariates)
-    curve = ensemble.centre(table)
+    table = DensityTable.of(ensemble, covariates)
+    points = len(table.angles)
+    curve = ensemble.centre(np.exp(table.logs))
     tops = np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1))).tolist() or [0]
 
     def slopes(j: int) -> tuple[np.ndarray, np.ndarray]:
         """The indices from the trough before a peak up to it, and from it down to the trough after."""
         sides = []
         for way in (-1, 1):
-            gap = (way * (tops[(j + way) % len(tops)] - tops[j]) - 1) % _POINTS + 1
-            path = (tops[j] + way * np.arange(gap + 1)) % _POINTS
+            gap = (way * (tops[(j + way) % len(tops)] - tops[j]) - 1) % points + 1
+            path = (tops[j] + way * np.arange(gap + 1)) % points
             sides.append(path[: curve[path].argmin() + 1])
         return sides[0], sides[1]
 
     def clarity(j: int) -> float:
         """In standard errors, taken from the low side alone: a deep trough is uncertain only downwards."""
-        logs = np.log(table[1:, [tops[j], *(side[-1] for side in slopes(j))]] + 1e-300)
+        logs = np.maximum(table.logs[1:, [tops[j], *(side[-1] for side in slopes(j))]], -700.0)
         low, middle = np.quantile(logs[:, :1] - logs[:, 1:], ndtr([-2, 0]), axis=0)
         return float(np.min(2 * ensemble.stretch * middle / (middle - low + 1e-300)))
 
@@ -340,8 +282,8 @@ def clear_peaks(fitted: Any, level: float, covariates: Any = None) -> list[Quant
             del tops[min(doubt, key=doubt.__getitem__)]
     found = []
     for j in sorted(range(len(tops)), key=lambda j: -curve[tops[j]]):
-        basin = np.concatenate(slopes(j)) if len(tops) > 1 else np.arange(_POINTS)
-        found.append(_direction(ensemble, _summit(table, basin[table[:, basin].argmax(axis=-1)])[0], level))
+        basin = np.concatenate(slopes(j)) if len(tops) > 1 else np.arange(points)
+        found.append(_direction(ensemble, table.summit(basin[table.logs[:, basin].argmax(axis=-1)])[0], level))
     return found
 
 
@@ -364,12 +306,12 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
         one = other = max(one, other, key=lambda each: each.calibration.quantile(level))
     if not one.model.unit.is_same_scale(other.model.unit):
         raise DataError(f"The fits are in {one.model.unit} and in {other.model.unit}. Fit both in one unit.")
-    first, second = (_densities(each, _GRID, rows) for each, rows in zip((one, other), pair, strict=True))
+    tables = on_one_grid((one, other), pair)
+    first, second = (np.exp(table.logs) * table.weights for table in tables)
     first[0], second[0] = one.centre(first), other.centre(second)
-    first, second = (
-        table.reshape(len(table), -1, _POINTS) if first.ndim != second.ndim else table for table in (first, second)
-    )
-    first, second = (table / table.sum(axis=-1, keepdims=True) for table in (first, second))
+    if first.ndim != second.ndim:
+        first, second = (table.reshape(len(table), -1, table.shape[-1]) for table in (first, second))
+    first, second = (table / (table.sum(axis=-1, keepdims=True) + 1e-300) for table in (first, second))
 
     def shared_by(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.asarray(np.minimum(first, second).sum(axis=-1))
