@@ -1,4 +1,4 @@
-"""The constraint that marks an angle, and a warning for guides that would treat one as a number on a line."""
+"""The constraint that marks an angle, and a check on guides that would treat one as a number on a line."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints, transforms
 from numpyro.infer.autoguide import AutoContinuous, AutoNormal
 
-from circjax.errors import FitWarning, warn
+from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, namespace
 
 
@@ -41,7 +41,7 @@ def is_angle(constraint: Any) -> bool:
 
 
 def warn_of_normal_guide() -> None:
-    """Warn if one of NumPyro's normal autoguides is being set up for a direction.
+    """Refuse if one of NumPyro's normal autoguides is being set up for a direction.
 
     A site is told nothing of its guide, which only asks for a map onto its support. So the callers are looked at.
     """
@@ -50,8 +50,8 @@ def warn_of_normal_guide() -> None:
         frame = frame.f_back
     guide = None if frame is None else frame.f_locals.get("self")
     if isinstance(guide, AutoNormal | AutoContinuous) and not getattr(guide, "knows_directions", False):
-        warn(
+        raise ModelError(
             f"{type(guide).__name__} cannot follow a direction round the circle. Unless the posterior is sharp, it "
-            "gives a wrong direction with false confidence, or its scale diverges. Use cj.AutoCircular(model).",
-            FitWarning,
+            "gives a wrong direction with false confidence, or its scale diverges. Use cj.AutoCircular(model), or "
+            "give a direction that is known to be sharp an ordinary Normal prior."
         )

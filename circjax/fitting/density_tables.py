@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.distributions.base import CircularDistribution
+from circjax.fitting.covariate_rows import typical_rows
 from circjax.fitting.ensemble import Ensemble, log_density_at
 from circjax.numerics.angles import TAU, tied, times_covered, wrap
 from circjax.numerics.arrays import Array
@@ -21,8 +22,9 @@ EVEN_GRID = np.arange(720) * TAU / 720
 # Errors in a cell's probability: the most for which the even grid serves, as up to a kappa of 120, and what is sought.
 _BORNE, _SOUGHT = 3e-5, 1e-6
 _MOST_MISSED = 1e-4
-# A round splits so many cells, each into so many. The estimate and a few of the draws say which.
-_CELLS_SPLIT, _PIECES, _MOST_ROUNDS, _FEW_DRAWS = 30, 4, 32, 40
+# A round splits so many cells, each into so many. The estimate and a few draws say which, on a few rows.
+_CELLS_SPLIT, _PIECES, _MOST_ROUNDS = 30, 4, 32
+_FEW_DRAWS, _FEW_ROWS = 10, 256
 # Below this a density is close to underflow. Where it is 0, as inside a band, its log is held at the second.
 _FAINTEST, _LOG_OF_ZERO = 1e-250, -1e30
 # Well over the distance within which two angles are tied.
@@ -60,11 +62,11 @@ def _mass_of_density(dist: CircularDistribution) -> Array:
     return jnp.reshape(-jnp.expm1(dist.log_calm) - sum(mass for _, mass in _atoms(dist)), (1, -1))
 
 
-def _trapezoid_error(dist: CircularDistribution, start: Array, width: Array) -> Array:
-    """For cells of shape (cells, rows)."""
+def _both_ways(dist: CircularDistribution, start: Array, width: Array) -> Array:
+    """For cells of shape (cells, rows), their probabilities, followed by what the trapezoid rule and the atoms give."""
     in_atoms = sum(mass * times_covered(place, start, width) for place, mass in _atoms(dist))
     by_trapezoid = width * _height(dist, jnp.stack([start, start + width])).mean(axis=0)
-    return abs(jnp.exp(dist.log_arc_prob(start, width)) - in_atoms - by_trapezoid)
+    return jnp.concatenate(jnp.broadcast_arrays(jnp.exp(dist.log_arc_prob(start, width)), in_atoms + by_trapezoid))
 
 
 def _few(values: np.ndarray) -> np.ndarray:
@@ -80,9 +82,13 @@ def _typical(errors: np.ndarray) -> np.ndarray:
 def _refined_grid(ensemble: Ensemble, covariates: Any, curves: int) -> np.ndarray:
     """Of shape (curves, points), in order."""
     few = dataclasses.replace(ensemble, root=None, errors=None, posterior=_few(ensemble.members())[1:])
+    if covariates is None and len(ensemble.numeric) > _FEW_ROWS:
+        typical = typical_rows(ensemble.numeric, _FEW_ROWS)
+        few = dataclasses.replace(few, numeric=typical._replace(weights=np.ones(_FEW_ROWS)))
 
     def errors_of(start: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return _typical(few.by_row(_trapezoid_error, (start.T, width.T), covariates)).reshape(start.shape)
+        exact, rough = np.split(few.by_row(_both_ways, (start.T, width.T), covariates), 2, axis=-1)
+        return _typical(abs(exact - rough)).reshape(start.shape)
 
     start = np.tile(EVEN_GRID, (curves, 1))
     width = np.full(start.shape, EVEN_GRID[1])

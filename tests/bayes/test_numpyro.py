@@ -118,10 +118,12 @@ def test_a_start_can_be_given_as_a_direction_and_respects_a_window():
 
 @pytest.mark.parametrize("guide", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal])
 @pytest.mark.parametrize("model", [directions, lambda: numpyro.sample("mu", cj.Cardioid(1.0, 0.3))])
-def test_a_normal_guide_is_warned_of(guide, model):
-    with pytest.warns(cj.FitWarning, match="AutoCircular"):
+def test_a_normal_guide_is_refused(guide, model):
+    with pytest.raises(cj.ModelError, match="AutoCircular"):
         handlers.seed(guide(model), 0)()
     handlers.seed(autoguide.AutoDelta(model), 0)()
+    handlers.seed(cj.AutoCircular(model), 0)()
+    handlers.seed(guide(lambda: numpyro.sample("mu", numpyro.distributions.Normal(1.0, 0.1))), 0)()
 
 
 def trained(model, steps=3000):
