@@ -398,11 +398,14 @@ class Ensemble:
             return self._mean_over(patterns, function, inputs, members)
         selection = patterns.take(patterns.steps(afforded), np.full(afforded, 1 / afforded))
 
-        def log_of_selection(members: np.ndarray) -> np.ndarray:
-            return np.log(self._mean_over(selection, function, inputs, members) + 1e-300)
-
         pilots = self._nearby if len(members) > len(self._nearby) else self.estimate[None]
-        log_ratio = np.log(self._averaged(function, inputs, pilots) + 1e-300) - log_of_selection(pilots)
+        whole = self._averaged(function, inputs, pilots) + 1e-300
+
+        def log_of_selection(members: np.ndarray) -> np.ndarray:
+            """A trace of the whole mean stands in where the selection has nothing, as between sharp curves."""
+            return np.log(self._mean_over(selection, function, inputs, members) + 1e-3 * whole[0])
+
+        log_ratio = np.log(whole) - log_of_selection(pilots)
         correction = log_ratio[0]
         if len(pilots) > 1:
             places = np.linalg.lstsq(self._axes, self._deviations.T)[0].T
