@@ -6,8 +6,6 @@ average, those of the sandwich (Pauli, Racugno and Ventura, 2011).
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from circjax.data.sample import Sample
@@ -25,10 +23,9 @@ def tempered(structure: Structure, numeric: Sample) -> Sample:
         return numeric
     effect = 1.0
     if structure.penalties is None:
-        search = functools.partial(estimate, blocks=arrange(numeric, structure.layout))
-        found = search(structure)
+        found = estimate(structure, arrange(numeric, structure.layout))
         if np.isfinite(found.cov).all():
-            sandwich = Sandwich.of(structure, found, numeric, search)
+            sandwich = Sandwich.of(structure, found, numeric)
             numeric, effect = sandwich.variation.data, float(sandwich.design_effect)
     widening = Calibration(numeric.weighting.dof[0]).quantile(0.95) / Calibration().quantile(0.95)
     return divided(numeric, max(effect, 1e-3) * widening**2)

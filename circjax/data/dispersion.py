@@ -67,14 +67,14 @@ class Bins(NamedTuple):
     def of(cls, numeric: Sample, are_counts: bool) -> Bins | None:
         """None if the rows are no table."""
         data = as_arcs(numeric)
-        if data is None:
+        if data is None or (data.exposure is None and not are_side_by_side(data)):
             return None
         table = CountTable.of(data)
         if not table.is_table:  # a covariate that changes from bin to bin makes no strata
             data = data._replace(covariates={})
             table = CountTable.of(data)
         rows = listed(data) & (table.share > 0)
-        if not table.is_table or (data.exposure is None and not are_side_by_side(data[rows])):
+        if not table.is_table:
             return None
         # Weighted events whose bins are about equally full must not pass for a table, whose errors are smaller.
         if data.exposure is None and not are_counts and _varies_within(table.share[rows], table.stratum[rows]):

@@ -39,8 +39,10 @@ def as_arcs(data: Any) -> Any | None:
     return data._replace(width=np.full(len(data), gaps.min()))
 
 
-def are_side_by_side(bins: Any) -> bool:
+def are_side_by_side(data: Any) -> bool:
     """Whether each bin starts where another ends, but for one stretch of the circle and a tenth of the bins."""
-    starts, first = np.unique(bins.start.round(9), return_index=True)
-    gaps = np.diff(starts, append=starts[0] + bins.period) - bins.width[first]
-    return len(starts) > 2 and bool(np.sum(abs(gaps) > _GAP * bins.width[first]) <= 1 + len(starts) // 10)
+    rows = is_bin(data)
+    starts, first = np.unique(data.start[rows].round(9), return_index=True)
+    widths = data.width[rows][first]
+    gaps = np.diff(starts, append=starts[0] + data.period) - widths
+    return len(starts) > 2 and bool(np.sum(abs(gaps) > _GAP * widths) <= 1 + len(starts) // 10)

@@ -13,6 +13,7 @@ the choice of smoothness and a posterior. The dispersions that remain, whose mea
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -81,14 +82,17 @@ def of_sampled_rows(weights: np.ndarray) -> Weighting:
     return _broadcast(len(weights), scale, weights / scale, float(max(dof, 1.0)), False)
 
 
-def _floored(found: Dispersion, weights: np.ndarray) -> np.ndarray:
-    return np.maximum(found.of_rows, _LEAST_DISPERSION * weights[weights > 0].mean())
+def _floored(found: Dispersion, data: Sample) -> np.ndarray:
+    """Counts are never taken to vary less than Poisson ones."""
+    if are_counts(data):
+        return np.maximum(found.of_rows, 1 / scale_of(data))
+    return np.maximum(found.of_rows, _LEAST_DISPERSION * data.weights[data.weights > 0].mean())
 
 
-def _of_table(weights: np.ndarray, found: Dispersion) -> Weighting:
-    dispersion = _floored(found, weights)
-    scale = float(np.average(dispersion, weights=weights))
-    return _broadcast(len(weights), scale, dispersion / scale, found.dof, True)
+def _of_table(data: Sample, found: Dispersion) -> Weighting:
+    dispersion = _floored(found, data)
+    scale = float(dispersion @ data.weights / data.weights.sum())
+    return _broadcast(len(data), scale, dispersion / scale, found.dof, True)
 
 
 def _table_dispersion(weights: np.ndarray, bins: Bins, must_exceed_one: bool) -> Dispersion | None:
@@ -108,36 +112,36 @@ def _of_one(data: Sample, bins: Bins | None) -> Weighting:
         return _of_counts(len(data))
     found = None if bins is None or not weights.any() else _table_dispersion(weights, bins, is_counted)
     if found is not None:
-        return _of_table(weights, found)
+        return _of_table(data, found)
     return _of_counts(len(data)) if is_counted else of_sampled_rows(weights)
 
 
-def _for_each_set(data: Sample, function: Callable[..., Weighting], *others: np.ndarray) -> Weighting:
+def _for_each_set(function: Callable[..., Weighting], data: Sample, *others: np.ndarray) -> Weighting:
     """`function(data set, its bins, its part of the others)`, stacked. Data sets of one layout share their bins."""
+    data, others = jax.tree.map(
+        lambda leaf: np.asarray(leaf, float if leaf.dtype.kind == "f" else None), (data, others)
+    )
+    if len(data.shape) == 1:
+        return function(data, Bins.of(data, are_counts(data)), *others)
     layout = data._replace(weights=None, weighting=None, index=None)
     is_shared = all((leaf == leaf[(0,) * (len(data.shape) - 1)]).all() for leaf in jax.tree.leaves(layout))
+    is_shared = is_shared and bool(np.ptp(data.weights, axis=-1).all())  # equal weights make no table
     found: list[Weighting] = []
-    bins = None
     for index in np.ndindex(data.shape[:-1]):
         one = take(data, index)
-        if bins is None or not is_shared:
+        if not (is_shared and found):
             bins = Bins.of(one, are_counts(one))
-        found.append(function(one, bins, *take(others, index)))
-    return jax.tree.map(lambda *leaves: np.reshape(leaves, data.shape), *found)
+        found.append(function(one, bins, *(other[index] for other in others)))
+    return Weighting._make(np.reshape(part, data.shape) for part in zip(*found, strict=True))
 
 
 def _on_host(function: Callable[..., Weighting], data: Sample, *others: Array) -> Weighting:
-    """For each data set. A table is laid out by sorting, which is done in NumPy even under `jit`."""
-
-    def in_numpy(*inputs: Any) -> Weighting:
-        inputs = jax.tree.map(lambda leaf: np.asarray(leaf, float if leaf.dtype.kind == "f" else None), inputs)
-        return _for_each_set(inputs[0], function, *inputs[1:])
-
+    """A table is laid out by sorting, which is done in NumPy even under `jit`."""
     if not is_traced(data, others):
-        return in_numpy(data, *others)
+        return function(data, *others)
     number = jax.ShapeDtypeStruct(data.shape, jnp.result_type(float))
     like = Weighting(number, number, number, jax.ShapeDtypeStruct(data.shape, bool))
-    return called_back(in_numpy, like, data, *others)
+    return called_back(function, like, data, *others)
 
 
 def _are_plain_counts(data: Sample) -> bool:
@@ -154,7 +158,7 @@ def effective(numeric: Sample) -> Sample:
     """
     if numeric.weighting is not None or 0 in numeric.shape or _are_plain_counts(numeric):
         return numeric
-    weighting = _on_host(_of_one, numeric)
+    weighting = _on_host(functools.partial(_for_each_set, _of_one), numeric)
     if not is_traced(weighting) and np.isinf(weighting.dof).all():
         return numeric
     weights = numeric.weights / weighting.scale
@@ -235,9 +239,12 @@ def about_fit(numeric: Sample, likelihoods: Array, parameters: int | None) -> Sa
             found = about_curve(one.weights, shape, bins, parameters)
         if found is None:
             return one.weighting
-        return one.weighting._replace(dispersion=_floored(found, one.weights), dof=np.full(len(one), found.dof))
+        return one.weighting._replace(dispersion=_floored(found, one), dof=np.full(len(one), found.dof))
 
-    before, after = numeric.weighting, _on_host(measured, numeric, likelihoods)
+    def of_tables(data: Sample, likelihoods: np.ndarray) -> Weighting:
+        return _for_each_set(measured, data, likelihoods) if data.weighting.is_table.any() else data.weighting
+
+    before, after = numeric.weighting, _on_host(of_tables, numeric, likelihoods)
     assert before is not None
     if is_traced(after):
         after = after._replace(dispersion=jnp.where(before.is_table, after.dispersion, before.dispersion))

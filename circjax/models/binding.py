@@ -99,7 +99,10 @@ def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
         sources += _covariates_read(model, data)
     origins = {name: first_day(data.covariates[name], f"The covariate {name!r}") for name in _timelines(sources, data)}
     learnt, numeric = _encode(tuple(sources), data, origins)
-    structure = Builder(model, learnt, effective(numeric)).structure()
+    # First guesses at penalties and design effects count the rows, and must not depend on the scale of their weights.
+    has_penalties = model.traits.has_free_shape or any(isinstance(one, Grouping | Splines) for one in sources)
+    counted = effective(numeric) if has_penalties or data.clusters is not None else numeric
+    structure = Builder(model, learnt, counted).structure()
     check_meanings(sources, data._replace(weights=numeric.weights))
     return BoundModel(model, data.unit, learnt, structure, origins), numeric
 

@@ -21,7 +21,7 @@ from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Floats, concatenated, in_float64, is_traced, put, take, writable
-from circjax.numerics.programs import on_cpu
+from circjax.numerics.programs import BRISK, on_cpu, program
 from circjax.numerics.threads import cores, map_over_cores
 from circjax.progress import progress_bar
 from circjax.solver.devices import estimate_on_devices
@@ -43,6 +43,8 @@ T = TypeVar("T")
 _SETS_IN_TURN, _CELLS_IN_TURN = 128, 2_000_000
 # A smaller share of the data sets spends its later rounds mostly in Python, where threads only wait for each other.
 _SHARE_WORTH_THREADS = 1 / 32
+# So many data sets get their sandwiches together. Fewer would not repay the program.
+_WIDENED_AT_ONCE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,6 +178,12 @@ def _side_by_side(
     return found
 
 
+@functools.partial(program, options=BRISK)
+def _widened(structure: Structure, found: Estimate, data: Sample) -> Floats:
+    """The covariances of a batch of weighted data sets. Without penalties none needs a refit."""
+    return jax.vmap(lambda one, rows: allowing_for_design(structure, one, rows).cov)(found, data)
+
+
 def with_clusters(
     structure: Structure, found: Estimate, data: Sample, method: Method = NEWTON, effort: Effort = USUAL_EFFORT
 ) -> Estimate:
@@ -185,6 +193,13 @@ def with_clusters(
     found, is_wanted = writable(found), np.isfinite(found.cov).any(axis=(1, 2))
     if data.clusters is None:
         is_wanted &= np.isfinite(data.weighting.dof[:, 0])
+    if data.clusters is None and found.smoothing is None and is_wanted.sum() >= _WIDENED_AT_ONCE:
+        for sets in np.split(
+            wanted := np.flatnonzero(is_wanted), range(_WIDENED_AT_ONCE, len(wanted), _WIDENED_AT_ONCE)
+        ):
+            padded = np.resize(sets, _WIDENED_AT_ONCE)
+            found.cov[sets] = _widened(structure, take(found, padded), data[padded])[: len(sets)]
+        return found
     for j in np.flatnonzero(is_wanted):
         one = data[j]
 

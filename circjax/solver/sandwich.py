@@ -272,8 +272,10 @@ class Sandwich(NamedTuple):
     variation: _Variation
 
     @classmethod
-    def of(cls, structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Sandwich:
-        """`refit` is the search that made `found`."""
+    def of(cls, structure: Structure, found: Estimate, data: Sample, refit: Refit | None = None) -> Sandwich:
+        """`refit` is the search that made `found`. A penalised fit with clusters needs it."""
+        if refit is None:
+            return cls(structure, found, _Variation.of(structure, found, data))
         return cls(*_smoothed_for_clusters(structure, found, data, refit))
 
     @property
@@ -317,7 +319,7 @@ def needs_sandwich(structure: Structure, data: Sample) -> bool:
     return data.clusters is not None or (data.weighting is not None and not structure.is_marginal)
 
 
-def allowing_for_design(structure: Structure, found: Estimate, data: Sample, refit: Refit) -> Estimate:
+def allowing_for_design(structure: Structure, found: Estimate, data: Sample, refit: Refit | None = None) -> Estimate:
     """For one data set, as `effective` gives it: with the sandwich where that is needed."""
     if not needs_sandwich(structure, data):
         return found

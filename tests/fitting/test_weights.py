@@ -93,6 +93,15 @@ def test_every_route_agrees(data, x64):
         assert batch.se["kappa"][1] == pytest.approx(cj.fit(plain).se["kappa"], rel=1e-5)
 
 
+def test_a_large_batch_gets_what_each_data_set_would():
+    rng = np.random.default_rng(8)
+    counts = np.stack([rhythm(rng, 5, days=3) for _ in range(300)])
+    tables = cj.Sample(np.tile(HOURS[:72], (300, 1)), width=1, weights=counts, unit="hours")
+    surveys = cj.Sample(rng.vonmises(1, 2, (300, 30)), weights=rng.lognormal(size=(300, 30)), unit="radians")
+    for batch in (tables, surveys):
+        assert cj.fit_many(batch).se["mu"][[0, 299]] == pytest.approx([cj.fit(batch[j]).se["mu"] for j in (0, 299)])
+
+
 def test_a_posterior_is_as_wide_as_the_design_says():
     data = rows(weights=1000 * WEIGHTS)
     posterior = cj.posterior(data, seed=0, chains=2, warmup=200, draws=400)
