@@ -28,6 +28,8 @@ class Coding(NamedTuple):
     """What numbers are made into wherever that changes none: `bool`, or `int` if they also name levels."""
     is_factor: bool = False
     """Whether each level has its own column, so that there can be no others."""
+    stray_word: str | None = None
+    """A word among measurements, which would make each of them a level."""
 
     @classmethod
     def learn(cls, values: np.ndarray, *, as_term: bool, in_c: bool, in_arithmetic: bool) -> Coding | None:
@@ -55,14 +57,20 @@ class Coding(NamedTuple):
             labels = list(dict.fromkeys(map(label_text, labels)))
         elif not (as_term or in_c):
             return None
+        stray_word = _stray_word(labels) if as_term and not is_ranked else None
         if not is_ranked:
             labels = pd.Categorical(labels).categories.to_list()
-        return cls(tuple(labels), is_factor=as_term or in_c)
+        return cls(tuple(labels), is_factor=as_term or in_c, stray_word=stray_word)
 
     def apply(self, values: np.ndarray, name: str, formula: str, rows: np.ndarray) -> Any:
         """The values of these `rows`, none missing, as the numbers or levels that the formula knows."""
         import pandas as pd
 
+        if self.stray_word is not None:
+            raise ModelError(
+                f"The covariate {name!r} holds {self.stray_word!r} among numbers. Correct it, or use NaN if it is "
+                f"missing. To make each value a level, write C({name}) in {formula!r}."
+            )
         if self.levels is None and values.dtype.kind in "fiub":
             if self.number_type is float:
                 return values.astype(float) if values.dtype.kind == "b" else values
@@ -103,7 +111,7 @@ class Coding(NamedTuple):
 
 
 class _Known:
-    """Finds the level that a value stands for. Two different texts are never the same level."""
+    """Finds the level that a value stands for. Two texts that look different are never the same level."""
 
     def __init__(self, levels: tuple[Any, ...]) -> None:
         self.exact = {level: level for level in levels}
@@ -123,6 +131,14 @@ class _Known:
             choices = " or ".join(map(repr, alike))
             raise ModelError(f"The covariate {name!r} holds {value!r}, which could be {choices}. Give it as text.")
         return alike[0] if alike else None
+
+
+def _stray_word(labels: list[Any]) -> str | None:
+    """The first of a few labels that are no numbers, if the many others are and have fractions."""
+    numbers = {label: exact_number(label, truths=False) for label in labels}
+    words = [str(label) for label, number in numbers.items() if number is None]
+    has_fractions = any(number is not None and number != number.to_integral_value() for number in numbers.values())
+    return words[0] if words and has_fractions and 5 * len(words) <= len(labels) else None
 
 
 def _plain(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from circjax.errors import DataError, DataWarning, warn
+from circjax.errors import DataError
 
 # Every sample has an index, so that any two can be stacked.
 NO_INDEX = np.int8(-1)
@@ -21,7 +21,6 @@ def paired_by_index(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """
     paired = dict(arguments)
     leaders: dict[int, tuple[str, Any]] = {}
-    doubts = []
     first = next(iter(arguments))
     for name, values in arguments.items():
         for axis, index in enumerate(_axes(values), -len(_axes(values))):
@@ -30,16 +29,14 @@ def paired_by_index(arguments: Mapping[str, Any]) -> dict[str, Any]:
                 continue
             found = _positions(wanted, index)
             if found is None or (found < 0).any():
-                doubts.append(_doubt_about_positions(leader, wanted, name, index))
+                _check_positions(leader, wanted, name, index)
                 continue
             paired[name] = paired[name].take(found, axis=axis % values.ndim)
             if not _axes(arguments[first]):
-                doubts.append(
-                    f"{leader} and {name} have one index in two orders, and {first} has none, so {first} was taken to "
-                    f"be in the order of {leader}. Put them all in one order."
+                raise DataError(
+                    f"{leader} and {name} have one index in two orders, and {first} has none, so its order is not "
+                    f"known. Put them all in one order, or give {first} as a column too. {_BY_POSITION}"
                 )
-    if doubt := next(filter(None, doubts), None):
-        warn(doubt, DataWarning)
     return paired
 
 
@@ -58,19 +55,22 @@ def _is_default(index: Any) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
-def _doubt_about_positions(leader: str, wanted: Any, name: str, index: Any) -> str | None:
-    """What to say of pairing two different indexes by position. It raises if their labels rule that out."""
+def _check_positions(leader: str, wanted: Any, name: str, index: Any) -> None:
+    """Refuse to pair two different indexes by position if their labels speak against that."""
     shared = wanted.isin(index) if index.nlevels == wanted.nlevels else np.zeros(len(wanted), bool)
-    conflict = shared.any() and not wanted[shared].equals(index[shared])
-    # A default index may be no more than a count of the rows, as it is after reset_index.
-    has_default = _is_default(wanted) or _is_default(index)
-    remedy = f"Take both from one data frame, or use .reindex. {_BY_POSITION}"
-    if conflict and not has_default:
+    is_conflict = shared.any() and not wanted[shared].equals(index[shared])
+    # Rows that were filtered but never reordered are still in the order in which they were counted.
+    are_in_order = wanted.is_monotonic_increasing and index.is_monotonic_increasing
+    if _is_default(wanted) or _is_default(index):  # it may be a mere count of the rows, as after reset_index
+        can_pair = are_in_order or not is_conflict
+    else:
+        can_pair = are_in_order and not is_conflict
+    if not can_pair:
         cause = "differ" if wanted.is_unique and index.is_unique else "differ and repeat labels"
-        raise DataError(f"The indexes of {leader} and {name} {cause}, so their rows cannot be paired. {remedy}")
-    if conflict or not has_default:
-        return f"The indexes of {leader} and {name} differ, so their rows were paired by position. {remedy}"
-    return None
+        raise DataError(
+            f"The indexes of {leader} and {name} {cause}, so their rows cannot be paired. Take both from one data "
+            f"frame, or use .reindex. {_BY_POSITION}"
+        )
 
 
 def row_index(columns: Iterable[Any], count: int) -> np.ndarray | None:
@@ -102,11 +102,11 @@ def mask_in_order(data: Any, mask: Any) -> Any:
     own = _index_of(data)
     if not _axes(mask) or not _is_default(mask.index):
         return in_order_of(data, mask, ("the sample", "the mask"))
-    if own is not None and not _is_default(own) and _is_default(np.sort(own)):
-        warn(
-            "The sample's index is the mask's in another order, and the mask was applied by position. Take both from "
-            "one data frame, or pass the mask's .to_numpy().",
-            DataWarning,
+    is_reordered = own is not None and len(own) == len(mask) and _is_default(np.sort(own))
+    if is_reordered and not np.array_equal(mask.to_numpy()[own], mask.to_numpy()):
+        raise DataError(
+            "The sample's index is the mask's in another order, so the mask could go by label or by position. For "
+            "labels, pass mask.loc[data.index]. For positions, pass mask.to_numpy()."
         )
     return mask
 

@@ -1,9 +1,10 @@
-"""The columns that make a `Sample` as arcs, with the rows that are impossible and the values that are doubtful."""
+"""The columns that make a `Sample` as arcs, with the rows that are impossible and the dates that stand for more."""
 
 from __future__ import annotations
 
 import datetime
 import enum
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.arguments import as_covariate
+from circjax.data.doubtful_rows import GivenRows
 from circjax.data.sun_time import NO_SUNRISE, SunClock
-from circjax.errors import DataError, DataWarning, RowError, warn
+from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, broadcasting, is_traced
 from circjax.spelling.column import Column, whole_months
-from circjax.spelling.doubts import (
-    bare_values,
-    doubt_about_codes,
-    doubt_about_days,
-    doubt_about_sectors,
-    doubt_about_unit,
-)
+from circjax.spelling.doubts import AS_WRITTEN
+from circjax.spelling.padded_dates import check_end_dates, longer_spans, stretched
 from circjax.spelling.zones import offsets_in, on_one_clock
 from circjax.units import Unit
 
 # The rows at fault, what is wrong with them, and the remedy.
 Fault = tuple[Array, str, str]
+
+
+class UnclearNumbers(DataError):
+    """The bare numbers of a sample can be read in two ways."""
 
 
 class Flag(enum.IntEnum):
@@ -94,6 +95,7 @@ class RowBuilder:
         self, columns: dict[str, Column], unit: Unit, zone: datetime.tzinfo | None, by_month: bool, numbers: str | None
     ) -> None:
         self.is_plain = numbers == "plain"
+        self.given = columns
         self.columns, self.unit, self.period = dict(columns), unit, unit.period
         self.overlong: Array = False
         self.sun: SunClock | None = None
@@ -104,11 +106,29 @@ class RowBuilder:
         for names in (("start", "end"), ("window start", "window end")):
             ends: dict[str, Column] = {name: columns[name] for name in names if name in columns}
             self.columns.update(zip(ends, on_one_clock(ends, unit, zone), strict=True))
-        self.is_rounded = by_month or "resolution" in columns
         for name in {"start", "end"} & columns.keys() if by_month else ():
             self.columns[name] = whole_months(self.columns[name], unit, name)
         if "start" not in columns:
             self.columns["start"] = self._start_from(self.columns.pop("end"))
+        self.readings: dict[Flag, Array] = {}
+        has_own_spans = by_month or self.is_plain or {"resolution", "width"} & columns.keys()
+        if self.xp is np and self.columns["start"].turns is not None and not has_own_spans:
+            self._read_padded_dates()
+
+    def _read_padded_dates(self) -> None:
+        first, last = self.columns["start"], self.columns.get("end")
+        if last is not None and not np.all(np.isnan(last.value) | _are_equal(first, last)):
+            if last.turns is not None and np.shape(last.value) == np.shape(first.value):
+                check_end_dates(first, last, self.unit)
+            return
+        weights = self.columns["weights"].value if "weights" in self.columns else None
+        counts = None if weights is None else np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
+        for spans in longer_spans(first, counts, self.unit):
+            self.columns["start"] = stretched(self.columns["start"], spans, self.unit)
+            self.readings = {flag: rows & ~spans.rows for flag, rows in self.readings.items()}
+            self.readings[READINGS[spans.reading]] = spans.rows
+        if self.readings and last is not None:
+            self.columns["end"] = self.columns["start"]
 
     @broadcasting
     def _start_from(self, last: Column) -> Column:
@@ -128,13 +148,19 @@ class RowBuilder:
         with np.errstate(invalid="ignore"):
             faults = list(self._build())
         if self.xp is np:
-            codes = [] if self.is_plain else list(self._codes())
-            for at_fault, problem, remedy in faults if len(self.shape) == 1 else ():
-                if at_fault.any():
-                    raise RowError(np.flatnonzero(at_fault).tolist(), problem, " ".join([remedy, *codes]))
-            for doubt in codes or self._doubts():
-                warn(doubt, DataWarning)
+            self._refuse(faults)
         return self._finish(faults)
+
+    def _refuse(self, faults: list[Fault]) -> None:
+        """Raise for the impossible rows of one data set, and for any whose numbers can be read in two ways."""
+        weights = np.where(np.isfinite(self.weights) & (self.weights > 0), self.weights, 0.0)
+        given = GivenRows(self.given, self.unit, self.directed, weights)
+        codes = [] if self.is_plain else list(given.codes())
+        for at_fault, problem, remedy in faults if len(self.shape) == 1 else ():
+            if at_fault.any():
+                raise RowError(np.flatnonzero(at_fault).tolist(), problem, " ".join([remedy, *codes]))
+        if not self.is_plain and (doubt := next(itertools.chain(codes, given.other_readings(), self._doubts()), None)):
+            raise UnclearNumbers(f"{doubt} {AS_WRITTEN}")
 
     @property
     def clock(self) -> Clock | None:
@@ -184,7 +210,9 @@ class RowBuilder:
             width, backwards = self._between(first, last)
             yield self._full(backwards), "the end date is before the start date", "Swap or correct the dates."
             if first.turns is None or last.turns is None:
-                self.overlong = self.directed & (width > self.period * (1 + TIE) + own_span)
+                # Starts that run on past a turn are on the scale of such ends.
+                is_long = self.directed & (width > self.period * (1 + TIE) + own_span)
+                self.overlong = is_long & ~xp.any(first.value > self.period)
         else:
             width = self.columns["width"].value if "width" in self.columns else own_span
             yield self._full(width < 0), "the width is negative", "Arcs run towards larger values from start."
@@ -268,45 +296,24 @@ class RowBuilder:
         for at_fault, _, _ in faults[1:]:
             impossible = impossible | at_fault
         usable = self.directed & ~impossible
-        marks = {Flag.NO_END: self.no_end, Flag.NO_START: self.no_start, Flag.IMPOSSIBLE: impossible}
+        marks = {Flag.NO_END: self.no_end, Flag.NO_START: self.no_start, Flag.IMPOSSIBLE: impossible} | self.readings
         flags = sum(xp.where(mask, np.int32(flag), np.int32(0)) for flag, mask in marks.items())
         start = wrap(xp.where(usable, self.start, 0.0 if self.window is None else self.window[0]), self.period)
         weights = xp.where(self.no_start | impossible, 0.0, self.weights)
         return start, xp.where(usable, self.width, 0.0), weights, self.window, self.calm, flags
 
-    def _codes(self) -> Iterator[str]:
-        """The columns that seem to hold codes for a missing value, in rows where that matters."""
-        for name, column in self.columns.items():
-            if name in ("calm", "resolution", "latitude", "longitude"):
-                continue
-            is_size = name in ("width", "weights")
-            values = bare_values(column, self.directed & (self.weights != 0))
-            if name == "weights":  # a count can be 999
-                values = values[values < 0]
-            if doubt := doubt_about_codes(values, self.unit, name, are_positions=not is_size):
-                yield doubt
-
     def _doubts(self) -> Iterator[str]:
-        first = self.columns["start"]
         if self.sun is not None:
             yield from self.sun.doubts()
-        if first.span is None and first.turns is None and not self.is_plain:
-            all_exact = not {"end", "width"} & self.columns.keys()
-            values = bare_values(first, self.directed)
-            weights = np.nan_to_num(self.weights[self.directed & np.isfinite(first.value)]).clip(0)
-            if doubt := doubt_about_unit(values, self.unit, all_exact) or doubt_about_sectors(
-                values, weights, self.unit
-            ):
-                yield doubt
-                return
-        is_bare = not (self.is_rounded or {"end", "width"} & self.columns.keys())
-        if is_bare and (doubt := doubt_about_days(first, self.unit)):
-            yield doubt
         if overlong := np.count_nonzero(self.overlong):
             yield (
-                f"In {overlong} rows end is more than a turn above start, so those arcs go right round the "
-                "circle. If that is meant, pass width= instead; if not, put start and end on the same scale."
+                f"In {overlong} of the rows end is more than a turn above start, so the arc would go right round the "
+                "circle. Put start and end on the same scale."
             )
+
+
+def _are_equal(first: Column, last: Column) -> Array:
+    return (first.value == last.value) & (first.turns == last.turns)
 
 
 def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:

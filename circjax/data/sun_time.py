@@ -65,12 +65,15 @@ class SunClock(NamedTuple):
 
     def doubts(self) -> Iterator[str]:
         """A longitude whose sign was lost turns night into day. Times in UTC say nothing of the place."""
-        ahead_of_sun = signed(self.offset / 3600 - self.longitude / 15, DAY)
-        if len(rows := np.flatnonzero((abs(ahead_of_sun) > _FURTHEST_ZONE) & (self.offset != 0))):
+        swapped = np.where(abs(self.longitude) <= 90, self.latitude, self.longitude)
+        readings = (self.longitude, -self.longitude, swapped)
+        from_sun, if_mirrored, if_swapped = (abs(signed(self.offset / 3600 - east / 15, DAY)) for east in readings)
+        is_slip = (from_sun > _FURTHEST_ZONE) & (np.minimum(if_mirrored, if_swapped) <= _FURTHEST_ZONE)
+        if len(rows := np.flatnonzero(is_slip & (self.offset != 0))):
             yield (
-                f"At the longitude {self.longitude[rows[0]]:g}, the clock of these times is "
-                f"{abs(ahead_of_sun[rows[0]]):.0f} hours from the sun's. Unless that is meant, check the zone, and "
-                "that sun= is the latitude and then the longitude, which is negative in the west."
+                f"At the longitude {self.longitude.flat[rows[0]]:g}, the clock of these times is "
+                f"{from_sun.flat[rows[0]]:.0f} hours from the sun's. Check the zone, and that the place is "
+                "the latitude and then the longitude, which is negative in the west."
             )
 
     def hours(self, on_clock: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:

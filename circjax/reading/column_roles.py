@@ -15,13 +15,20 @@ from circjax.data.moments import as_moments, holds_dates
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
 from circjax.reading.codes import Codes
-from circjax.reading.header_and_rows import Table, as_label
+from circjax.reading.header_and_rows import SHEET_ERROR, Table, as_label
 from circjax.spelling.bare_numbers import renumber
 from circjax.spelling.calendar_parts import joined_parts
 from circjax.spelling.cell_kinds import Cells, Kind, Source, is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import in_date_order
-from circjax.spelling.doubts import bare_values, doubt_about_covariate, look_numbered
+from circjax.spelling.doubts import (
+    AS_WRITTEN,
+    bare_values,
+    doubt_about_codes,
+    doubt_about_large_values,
+    doubt_about_north,
+)
+from circjax.spelling.missing_codes import could_be_real
 from circjax.spelling.numerals import BLANK_WORDS, LARGEST_EXACT, as_word
 from circjax.spelling.positions import HOURS, joined_positions, positions
 from circjax.spelling.ranges import split_ranges
@@ -63,7 +70,7 @@ class Interpreter:
     def _group(self, names: list[str]) -> list[Cells]:
         """The cells of one moment: a column, or a date and a time."""
         parts = [self.cells(name, self.calm if index == 0 else ()) for index, name in enumerate(names)]
-        return joined_parts(parts, self.unit)
+        return joined_parts(parts, self.unit, self.numbers)
 
     def _without_dates(self, times: Cells) -> list[Cells]:
         return [Cells(times.source._replace(values=np.full(len(self.table.rows), np.nan))), times]
@@ -169,9 +176,15 @@ class Interpreter:
 
     def angle(self, name: str) -> np.ndarray:
         (column,), _ = self.positions([[name]], [])
-        if doubt := doubt_about_covariate(column, self.unit, name):
-            warn(f"{self.table.file}: {doubt}", DataWarning)
-        self.doubt_north(column, name)
+        values, title = bare_values(column), f"column {name!r}"
+        # Angles on a smaller turn can be given their own period in the model, which asks for it.
+        doubt = doubt_about_codes(values, self.unit, title)
+        if not doubt and (large := doubt_about_large_values(values, self.unit)):
+            doubt = f"{title}: {large}"
+        if not (doubt or self.calm) and (north := doubt_about_north(values, self.unit, title)):
+            doubt = f"{north} If it is one, pass calm=0 (--calm 0)."
+        if doubt and self.numbers != "plain":
+            raise DataError(f"{self.table.file}: {doubt} {AS_WRITTEN}")
         return wrap(column.middle, self.unit.period)
 
     def weights(self, name: str) -> np.ndarray:
@@ -207,10 +220,12 @@ class Interpreter:
                 numbers = cells.quantities()
                 return self.labels(name) if _merges_identifiers(source.values, numbers) else numbers
             if asked_for and 4 * len(words) <= cells.spread(cells.holds(Kind.NUMBER)).sum():
-                problem = "is not a number, so the whole column was read as labels"
-                remedy = "Correct it, or list it in missing= (--missing)."
-                warn(str(source.error(words, problem, remedy)), DataWarning)
-        return self._in_stated_order(self.labels(name), name)
+                remedy = (
+                    "Correct it, or list it in missing= (--missing). If the column holds labels, name it in labels=, "
+                    f"or on the command line write C({name}) in the formula."
+                )
+                raise source.error(words, "is not a number, as most of its column is", remedy)
+        return self._in_stated_order(self.labels(name, asked_for), name)
 
     def _in_stated_order(self, labels: np.ndarray, name: str) -> np.ndarray:
         """Dates that only `date_order` can read, spelled so that a model can too. Any other labels as they are."""
@@ -222,7 +237,7 @@ class Interpreter:
             return as_moments(labels, name, self.date_order)
         return labels
 
-    def labels(self, name: str) -> np.ndarray:
+    def labels(self, name: str, asked_for: bool = True) -> np.ndarray:
         source = self.table.source(name)
         codes = [as_label(code) for code in self.missing.of_column(source.name, self.table)]
         blanks = BLANK_WORDS | set(map(as_word, codes))
@@ -232,6 +247,10 @@ class Interpreter:
             label = as_label(cell)
             is_blank = as_word(label) in blanks or self._plain(label) in map(self._plain, codes)
             labels[cell] = None if is_blank else label
+        errors = {cell for cell, label in labels.items() if asked_for and label and SHEET_ERROR.fullmatch(label)}
+        if errors:
+            rows = np.flatnonzero([cell in errors for cell in cells])
+            raise source.error(rows, "is a spreadsheet's error", f"Correct it, or {source.if_missing}.")
         if (page := self.table.guessed_encoding) and not all(map(str.isascii, labels)):
             example = next(label for label in labels if not label.isascii())
             warn(
@@ -242,49 +261,22 @@ class Interpreter:
             )
         return np.array([labels[cell] for cell in cells], object)
 
-    def doubt_codes(self, places: Sequence[str]) -> None:
-        """Warn of a code for all columns that lies among one column's real values. `places` hold positions."""
+    def check_codes(self, places: Sequence[str]) -> None:
+        """Refuse a code for all columns that could be one of one column's real values. `places` hold positions."""
         codes = [float(number) for code in self.missing.shared if (number := exact_number(as_label(code))) is not None]
         if len(codes) < 2 and len(self.coded) < 2:
             return
         positional = {self.table.source(name).name for name in places}
         for name, cells in self.coded.items():
-            numbers = cells.number[cells.holds(Kind.NUMBER)]
+            is_value = cells.holds(Kind.NUMBER)
+            numbers = cells.number[is_value]
             low, high = numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
             low, high = (0, self.unit.period) if name in positional else (low, high)
             for code in (code for code in codes if low < code < high):
                 count = int(np.sum(cells.spread(Cells(cells.source, mark=self.table.mark).number == code)))
-                if count:
-                    warn(
-                        f"{self.table.file}: column {name!r} holds {code:g} in {count:,} row{'s' * (count > 1)}, taken "
-                        f"as missing although it could be a real value there. Give each code to its own column, as in "
-                        f'missing={{"COLUMN": {code:g}}} (--missing COLUMN={code:g}).',
-                        DataWarning,
+                if count and could_be_real(code, count, cells.spread(cells.number)[cells.spread(is_value)]):
+                    raise DataError(
+                        f"{self.table.file}: column {name!r} holds {code:g} in {count:,} "
+                        f"{'row' if count == 1 else 'rows'}, where it could be a real value. Give each code to its "
+                        f'own column, as in missing={{"COLUMN": {code:g}}} (--missing COLUMN={code:g}).'
                     )
-
-    def doubt_north(self, column: Column, name: str, calm: np.ndarray | None = None) -> None:
-        """Warn of both 0 and 360 among the rows that are not known to be `calm`."""
-        if self.calm or self.unit.name not in ("degrees", "compass"):
-            return
-        values = bare_values(column, None if calm is None else ~calm)
-        if (values == 0).any() and (values == 360).any() and (2 * values == np.round(2 * values)).all():
-            warn(
-                f"{self.table.file}: column {name!r} holds both 0 and 360, and both were read as north. "
-                "Weather records often write 0 for a calm: if this one does, pass calm=0 (--calm 0).",
-                DataWarning,
-            )
-
-    def doubt_ordinals(self, column: Column, name: str, all_exact: bool) -> Column:
-        """Warn of month or weekday numbers with the remedy for a file, in place of the one for arrays."""
-        if self.unit.numbered is None or not look_numbered(bare_values(column), self.unit, all_exact):
-            return column
-        if self.numbers is None:
-            noun, count = self.unit.numbered
-            warn(
-                f"{self.table.file}: column {name!r} looks like {noun} numbers 1 to {count}, but was read as "
-                f"{'days' if self.unit.name == 'year' else 'positions'} that count from 0. For whole {noun}s, "
-                'pass numbers="ordinal" (--numbers ordinal); otherwise numbers="plain" (--numbers plain).',
-                DataWarning,
-            )
-        # Sample doubts only bare numbers.
-        return column if column.span is not None else column._replace(span=np.zeros(len(column.value)))

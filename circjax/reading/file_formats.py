@@ -7,7 +7,6 @@ import io
 import itertools
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Sequence
 from typing import Any
@@ -126,21 +125,20 @@ def _split(
     import pandas as pd
 
     def parse(numeric: list[int]) -> list[np.ndarray]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.BytesIO(body),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                names=range(width),
-                index_col=False,
-                dtype={index: object for index in range(width) if index not in numeric},
-                na_values={index: ["", *_COMMON_BLANKS] for index in numeric},
-                keep_default_na=False,
-                na_filter=bool(numeric),
-                decimal=mark,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
+        frame = pd.read_csv(
+            io.BytesIO(body),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            names=range(width),
+            index_col=False,
+            dtype={index: object for index in range(width) if index not in numeric},
+            na_values={index: ["", *_COMMON_BLANKS] for index in numeric},
+            keep_default_na=False,
+            na_filter=bool(numeric),
+            decimal=mark,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,  # In chunks, pandas guesses each one's types, and cuts a long row that starts one.
+        )
         return [frame[index].to_numpy() for index in range(width)]
 
     if not body or body.isspace():
@@ -205,14 +203,18 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
     top = found[title][1]
     header = heads[title][top] if heads[title] else []
     _require(names, file, header)
-    rows = sheets[title].to_python(skip_empty_area=False)[top + 1 :]
+    rows = sheets[title].to_python(skip_empty_area=False, preserve_errors=True)[top + 1 :]
     columns = [_sheet_column(cells) for cells in zip(*rows, strict=True)]
     marks = decimal_marks(cell for row in rows[:HEAD_ROWS] for cell in row if isinstance(cell, str))
     return Table(file, header, columns, np.arange(len(rows)) + top + 2, _sole(marks))
 
 
 def _sheet_column(cells: Sequence[Any]) -> np.ndarray:
-    values = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+    from python_calamine import CellError
+
+    # An error is the text that the sheet shows, as it is in a CSV file.
+    shown = (cell.value if isinstance(cell, CellError) else cell for cell in cells)
+    values = [cell.strip() if isinstance(cell, str) else cell for cell in shown]
     if all(value == "" or is_number(value) for value in values):
         return np.array([np.nan if value == "" else value for value in values], float)
     # A sheet stores 24:00 as its day 1, in either of its two calendars.

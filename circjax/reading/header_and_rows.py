@@ -23,7 +23,10 @@ _UNIT = re.compile(
     r"|k?m|[cm]m|kg|m/s|km/h|mph|kts?|knots|h?pa|utc|count|units?"
     r"|y(ea)?r|mo(nth)?|d[ay]y?|day|hr|mi?n|s(ec(onds?)?)?|deg[ctf]|degrees?[_ ]\w+"
     r"|(\w+ )*\w+[/ ]\w+-?[12]|\w+/\w+|ft|nmi|mb(ar)?"
+    r"|ts|rn|avg|smp|wvc|float\d*|int(eger)?\d*|double|real|num(eric|ber)?|str(ing)?|text|date(time)?|%.+|\d+[sdn]"
 )
+_MOST_ROWS_OF_UNITS = 5
+SHEET_ERROR = re.compile(r"#(REF|DIV/0|VALUE|NUM|NULL|SPILL|CALC)!|#NAME\?", re.IGNORECASE)
 
 
 class NoColumn(DataError):
@@ -73,13 +76,13 @@ class Table:
         return at
 
     def keep_data(self) -> None:
-        """Drop the empty rows, a row of units below the header, and a row of totals at the bottom."""
+        """Drop the empty rows, any rows of units or formats below the header, and a row of totals at the bottom."""
         self.drop(self.empty_rows())
         if len(self.rows) and self._words(-1) == ["```"]:  # copied from a page with its code fence
             self.drop([-1])
-        if len(self.rows) and self._has_units():
-            if set(self._words(0)) == {"-"}:  # It could also be a record with nothing filled in.
-                warn(f"{self.file}: row {self.rows[0]} was left out as a row of units.", DataWarning)
+        for count in range(_MOST_ROWS_OF_UNITS):
+            if not (len(self.rows) and self._has_units(is_below_units=count > 0)):
+                break
             self.drop([0])
         if len(self.rows) and self._has_totals():
             warn(f"{self.file}: row {self.rows[-1]} holds totals, so it was left out.", DataWarning)
@@ -87,20 +90,27 @@ class Table:
         if not len(self.rows):
             raise DataError(f"{self.file} has a header but no rows below it. Check the export.")
 
-    def _has_units(self) -> bool:
-        """Whether the first row is a second header. One of its cells must stand above numbers, as `M` is also a label.
+    def _has_units(self, is_below_units: bool) -> bool:
+        """Whether the first row is a further header. One of its cells must stand above numbers, as `M` is also a label.
 
-        It holds only units. Or it starts with `#` or holds mostly units, and has no cell that could be a record's.
+        It holds only units. Or it has no cell that could be a record's, and starts with `#`, holds mostly units,
+        has words above two columns of numbers, or lies below such a row.
         """
         words, filled = self._words(0), [column for column in self.columns if not is_empty(column[0])]
-        if not re.search(r"\d", str([column[1:20].tolist() for column in filled])):
+        above_numbers = np.array([bool(re.search(r"\d", str(column[1:20].tolist()))) for column in filled])
+        if not above_numbers.any():
             return False
         units = sum(bool(_UNIT.fullmatch(word.removeprefix("#"))) for word in words)
-        if units == len(words) or not (words[0].startswith("#") or 2 * units > len(words)):
-            return units == len(words)
+        if units == len(words):
+            return True
         cells = Cells(Source(np.array([column[0] for column in filled], object), ""))
+        is_unreadable = cells.spread(cells.holds(Kind.UNREADABLE))
         is_word = cells.holds(Kind.UNREADABLE, Kind.MISSING, Kind.WEEKDAY, Kind.COMPASS_POINT)  # as `mo` and `s` are
-        return bool(is_word.all()) and not any((column[1:] == column[0]).any() for column in filled)
+        is_marked = words[0].startswith("#") or 2 * units > len(words) or (is_below_units and len(self.columns) > 1)
+        if not (is_word.all() and (is_marked or np.count_nonzero(is_unreadable & above_numbers) > 1)):
+            return False
+        has_errors = any(SHEET_ERROR.fullmatch(word) for word in words)
+        return not has_errors and not any((column[1:] == column[0]).any() for column in filled)
 
     def _has_totals(self) -> bool:
         """Whether the last row starts with a word such as `Total` that is not one of its column's labels."""

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_column
+from circjax.data.arguments import as_column, check_ends
 from circjax.data.moments import has_offsets
+from circjax.data.row_builder import UnclearNumbers
 from circjax.data.sample import Sample
 from circjax.data.sun_time import sun_columns
 from circjax.errors import DataError, RowError, name_rows, suggest
@@ -26,7 +27,7 @@ from circjax.spelling.calendar_parts import MOST_PARTS
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
-from circjax.spelling.positions import given_position, lengths
+from circjax.spelling.positions import given_position, lengths, parse_ends
 from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
 from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit
 
@@ -34,10 +35,10 @@ from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit
 def read(
     path: str | os.PathLike[str],
     *,
-    start: str | Sequence[str],
+    start: str | Sequence[str] | None = None,
     end: str | Sequence[str] | None = None,
     unit: UnitLike,
-    width: str | None = None,
+    width: str | float | datetime.timedelta | None = None,
     weights: str | None = None,
     window: Sequence[Any] | None = None,
     resolution: float | str | None = None,
@@ -62,6 +63,8 @@ def read(
     sun: Sequence[float | str] | None = None,
     signed: bool = False,
     row_numbers: str | None = None,
+    survey_weights: str | None = None,
+    watched: Sequence[Any] | None = None,
 ) -> Sample:
     """Read a CSV, TSV or Excel file, of up to 1 GB, as a `Sample`.
 
@@ -74,7 +77,10 @@ def read(
             `(hour, minute)` or `(year, month, day, hour, minute)`. Without `end` and `width`, a cell such as
             `19:00-20:00` or `1979-01-15/30` gives both ends.
         unit: As for `Sample`.
-        width, weights: A column each.
+        width: A column, or one length for all rows, such as `1` or `"0:30"`. With `end` and no `start`, the rows are
+            bins that end there.
+        weights, survey_weights: A column each, as for `Sample`.
+        watched: `(first, last)`, as for `Sample`. The dates are read with `date_order` and `tz`.
         window: A pair of values, such as `("18:00", "06:00")`, or of columns.
         resolution: The step to which values were rounded. It is also the width of a compass point.
             `"month"` makes each date stand for its whole month.
@@ -88,7 +94,7 @@ def read(
         where: Keep only the rows with this label, or one of this list of labels, in each named column.
         missing: Further codes for a missing value, such as `999` or `"VRB"`. Or those of each column,
             as in `{"dir": 999, "speed": [99, -1]}`.
-        numbers: What bare numbers stand for: `"plain"` (values in `unit`), `"hhmm"` (705 is 07:05),
+        numbers: What bare numbers stand for: `"plain"` (as written, in `unit`), `"hhmm"` (705 is 07:05),
             `"days"` (spreadsheet dates and fractions of a day), `"ordinal"` (whole months or weekdays,
             with January or Monday as 1), or `"unix"` (seconds since 1970, in UTC).
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/20.
@@ -120,10 +126,13 @@ def read(
             raise DataError(f"{option}={value!r} must be text. Put it in quotation marks.")
     delimiter = "\t" if delimiter in ("tab", r"\t") else " " if delimiter == "space" else delimiter
     _check_options(path, unit, window, numbers, date_order, decimal, delimiter)
-    ends = [_moment_names(start, "start", unit), *([] if end is None else [_moment_names(end, "end", unit)])]
+    check_ends(start, end, width)
+    ends = [_moment_names(names, name, unit) for name, names in (("start", start), ("end", end)) if names is not None]
     if numbers == "unix" and any(len(names) > 1 for names in ends):
         raise DataError('With numbers="unix" one column holds both the date and the time. Name it alone.')
-    singles = {"width": width, "weights": weights, "calm_speed": calm_speed}
+    common_width = _common_width(width, unit)
+    singles = {"width": width if common_width is None else None, "calm_speed": calm_speed}
+    singles |= {"weights": weights, "survey_weights": survey_weights}
     singles["effort"] = None if isinstance(effort, Sample) else effort
     used = [name for names in ends for name in names]
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
@@ -138,6 +147,7 @@ def read(
     if where is not None and not isinstance(where, Mapping):
         raise DataError('where must map columns to the labels to keep, as in where={"station": "EWR"}.')
     as_typed = texts + grouping + _names(list(where or {}), "where")
+    period = _period(watched, unit, date_order)
     table = open_table(
         path,
         used + kept + angles + of_sun + as_typed + list(codes.by_column),
@@ -156,14 +166,14 @@ def read(
     edges = [] if window is None else [[edge] for edge in window if reader.is_column(edge, window)]
     with _rows_of(table):
         arc, window_columns = reader.positions(ends, edges, ranges=end is None and width is None)
-    first, last = arc[0], arc[1] if len(arc) == 2 else None
+    if calm is not None and arc[0].calm is None:
+        arc[0] = arc[0]._replace(calm=np.zeros(len(table.rows), bool))
+    first = None if start is None else arc.pop(0)
+    last = arc[0] if arc else None
     if end_step is not None:
         last = _with_last_step(last, end_step, unit, beside_hours=len(ends[-1]) > 1)
-    if calm is not None and first.calm is None:
-        first = first._replace(calm=np.zeros(len(table.rows), bool))
     calms = None if calm_speed is None else reader.calms(calm_speed, calm_below)
-    reader.doubt_north(first, ends[0][0], calms)
-    first = reader.doubt_ordinals(first, ends[0][0], all_exact=last is None and width is None)
+    has_widths = isinstance(width, str) and table.has(width)
     if window is not None:
         from_file = iter(window_columns)
         window = [
@@ -188,8 +198,10 @@ def read(
             first,
             last,
             unit=unit,
-            width=None if width is None else lengths(reader.cells(width), unit),
+            width=lengths(reader.cells(str(width)), unit) if has_widths else common_width,
             weights=None if weights is None else reader.weights(weights),
+            survey_weights=None if survey_weights is None else reader.weights(survey_weights),
+            watched=period,
             window=window,
             resolution=resolution if by_month else step,
             calm=calms,
@@ -200,7 +212,7 @@ def read(
             signed=signed,
             numbers=numbers,
         )
-    reader.doubt_codes([*(names[-1] for names in ends), *angles])
+    reader.check_codes([*(names[-1] for names in ends), *angles])
     if all(sample.covariates[name].dtype == values[name].dtype for name in values) and not has_offsets(effort):
         warn_if_unused(zone, reader.read_so_far)
     return sample
@@ -224,6 +236,31 @@ def _rows_of(table: Table) -> Iterator[None]:
     except RowError as error:
         rows = name_rows(table.rows[error.rows].tolist()).lower()
         raise DataError(f"{table.file}: {rows}: {error.problem}. {error.remedy}") from None
+    except UnclearNumbers as error:
+        raise DataError(f"{table.file}: {error}") from None
+
+
+def _period(watched: Any, unit: Unit, date_order: str | None) -> Any:
+    """A pair of dates, read as the file's are. `Sample` refuses anything else."""
+    if not (isinstance(watched, list | tuple) and len(watched) == 2):
+        return watched
+    ends = {"watched[0]": np.array(watched[0], object), "watched[1]": np.array(watched[1], object)}
+    try:
+        return on_one_clock(parse_ends(ends, unit, None, date_order), unit, unit.zone)
+    except RowError as error:
+        raise DataError(f"In watched=, {error.problem}. {error.remedy}") from None
+
+
+def _common_width(width: Any, unit: Unit) -> float | None:
+    """The one length that `width` gives for all rows, or None if it can only name a column."""
+    if width is None:
+        return None
+    try:
+        return _length(width, unit, "width")
+    except DataError:
+        if isinstance(width, str):
+            return None
+        raise
 
 
 def _with_last_step(last: Column | None, end_step: float | str, unit: Unit, beside_hours: bool) -> Column:

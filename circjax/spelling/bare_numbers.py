@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from circjax.errors import DataError, DataWarning, suggest, warn
+from circjax.errors import DataError, suggest
 from circjax.spelling import date_patterns as dates
 from circjax.spelling.cell_kinds import Cells, Kind
-from circjax.spelling.doubts import UNIX_TIMES
+from circjax.spelling.doubts import SERIALS, UNIX_TIMES
 from circjax.units import CALENDAR_UNITS, Unit
 
 # Each way to read bare numbers, and the units in which it makes sense.
@@ -21,8 +21,6 @@ NUMBERINGS = {
     "unix": CALENDAR_UNITS,
 }
 
-# Spreadsheet day numbers for 1927 to 2119: far from any count of hours, days or months within a period.
-_SERIALS = (10_000, 80_000)
 _YEARS = (1000, 2200)
 _LAST_SECOND = 1e11
 _PLAIN = 'numbers="plain" (--numbers plain)'
@@ -67,13 +65,14 @@ def renumber(columns: Sequence[Cells], unit: Unit, numbering: str | None) -> Non
                     f'If it counts seconds since 1970, pass numbers="unix" (--numbers unix); if it is a date and a '
                     f"time, write the year first and in full, as in 201911270620; otherwise pass {_PLAIN}.",
                 )
-        _from_days([cells for cells in columns if _all_within(cells, *_SERIALS)])
+        _from_days([cells for cells in columns if _all_within(cells, *SERIALS)])
         for cells in columns:
             if _all_within(cells, 1000_01_01, 2999_12_31) and _whole(_numbers(cells)).all():
                 at = cells.holds(Kind.NUMBER)
                 cells.year[at], rest = np.divmod(cells.number[at], 10_000)
                 cells.month[at], cells.day[at] = np.divmod(rest, 100)
                 cells.kind[at] = Kind.DATE
+                cells.shorten_zero_dates()
         columns = [cells for cells in columns if cells.holds(Kind.NUMBER).any()]
         if unit.name == "hours" and columns:
             _infer_clock(columns)
@@ -106,7 +105,7 @@ def _infer_clock(columns: Sequence[Cells]) -> None:
             )
     columns = [cells for cells in columns if cells.holds(Kind.NUMBER).any()]
     padded = any(_whole(cells.number[cells.padded]).any() for cells in columns)
-    # Whole numbers up to 360 may be degrees given with the wrong unit, about which Sample warns.
+    # Whole numbers up to 360 may be degrees given with the wrong unit, which Sample refuses.
     if not (padded or any(360 < _numbers(cells).max() < 10_000 for cells in columns)):
         return
     longs = [c.holds(Kind.NUMBER) & _whole(c.number) & (c.padded | (c.number >= 100)) for c in columns]
@@ -197,7 +196,7 @@ def _from_unix(cells: Cells) -> None:
     # A Unix time passes for a stamp by chance, so it takes a few.
     if np.isfinite(dates.compact_stamps(_numbers(cells))[0]).all() and len(np.unique(_numbers(cells))) > 1:
         problem = "is a date and a time without separators, like every number in its column, and no Unix time"
-        warn(str(cells.source.error(np.flatnonzero(cells.spread(at))[:1], problem, "Leave out numbers=.")), DataWarning)
+        cells.refuse(at, problem, "Leave out numbers=.")
     seconds = cells.number / (1000 if np.median(_numbers(cells)) >= _LAST_SECOND else 1)
     # Among real moments, one within days of 1970 is a placeholder such as 0 or -9999.
     stray = (np.abs(seconds) < 1e6) & _mostly_unix(cells)
@@ -213,7 +212,8 @@ def _from_unix(cells: Cells) -> None:
 
 def _from_years(columns: Sequence[Cells]) -> None:
     """Among dates, 1979 is that whole year."""
-    if any((cells.holds(Kind.DATE, Kind.MONTH) & (cells.year >= 0)).any() for cells in columns):
+    dated = (Kind.DATE, Kind.MONTH, Kind.YEAR, Kind.WEEK, Kind.QUARTER)
+    if any((cells.holds(*dated) & (cells.year >= 0)).any() for cells in columns):
         for cells in columns:
             at = (
                 cells.holds(Kind.NUMBER)

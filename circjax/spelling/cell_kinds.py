@@ -31,6 +31,7 @@ _QUADRANT = re.compile(
     rf"(?P<pole>[ns])\.?\s*(?P<number>99?(?:[.,]9+)?)(?:{_DEGREES}(?:\s*(?P<minute>99?)')?)?\s*(?P<side>[ew])\.?"
 )
 _DURATION = re.compile(r"pt(?P<number>-?9+\.9+)s")
+_MONTH_NUMBERS = dates.MONTH_NUMBERS | dates.ROMAN_MONTHS
 # Each point with its opposite, as in NE-SW.
 _AXES = [point + COMPASS_POINTS[index - 8] for index, point in enumerate(COMPASS_POINTS)]
 
@@ -53,6 +54,8 @@ class Kind(enum.IntEnum):
     DAY_OF_THE_YEAR = enum.auto()
     YEAR = enum.auto()
     SUN_EVENT = enum.auto()
+    WEEK = enum.auto()
+    QUARTER = enum.auto()
 
 
 class Source(NamedTuple):
@@ -80,7 +83,7 @@ class Source(NamedTuple):
             first, *others = self.rows[positions].tolist()
             also = f" See also {name_rows(others).lower()}." if others else ""
             return DataError(f"{self.file}: row {first}, column {self.name!r} {holds}. {remedy}{also}")
-        if "(--" in remedy:
+        if "(--" in remedy and "numbers=" not in remedy:
             remedy += " (Only cj.read and the command line take such options.)"
         if self.values.ndim == 1:
             return RowError(positions.tolist(), f"{self.name} {holds}", remedy)
@@ -92,10 +95,11 @@ class Cells:
     """The fields of a column's distinct cells. `spread` takes them back to the rows.
 
     Attributes:
-        number: A number, degrees, the index of a compass point or weekday, or a duration in seconds.
+        number: A number, degrees, the index of a compass point or weekday, a week, a quarter, or a duration in seconds.
         clock: Seconds since midnight, or NaN.
         offset, zone_name: As in a `Column`.
         year, month, day: As written, taking the day to come first where the order is open. No year is -1.
+            The `day` of a week is the one that it starts on: 0 for Monday, or -1 for Sunday.
         open_order: The separator of a date such as 03/04/2020, as a character code; otherwise 0.
         padded: Whether a number has a leading zero and four digits, as 0705 and 07.05 do.
     """
@@ -130,6 +134,17 @@ class Cells:
             self._recode(code, Kind.MISSING)
         for code in calm:
             self._recode(code, Kind.CALM)
+        self.shorten_zero_dates()
+
+    def shorten_zero_dates(self) -> None:
+        """Take 1931-09-00 as that month, and 1955-00-00 as that year. A sheet shows an empty date as 1900-01-00."""
+        at = self.holds(Kind.DATE) & ((self.day == 0) | ((self.month == 0) & (self.open_order > 0)))
+        if at.any():
+            month = np.maximum(self.month, self.day)
+            at &= (self.year >= 1000) & ~(self.clock > 0) & ~((self.year == 1900) & (month == 1))
+            self.kind[at] = np.where(month[at] > 0, Kind.MONTH, Kind.YEAR)
+            self.month[at], self.open_order[at] = month[at], 0
+            self.clock[at], self.offset[at] = np.nan, np.nan
 
     def spread(self, field: np.ndarray) -> np.ndarray:
         """One entry for each distinct cell as one for each row."""
@@ -259,11 +274,17 @@ class Cells:
             self.offset[at], self.zone_name[at] = dates.ZONE_HOURS[zone] * 3600, list(dates.ZONE_HOURS).index(zone) + 1
         if kind == Kind.WEEKDAY:
             self.number[at] = dates.WEEKDAY_NUMBERS[found["weekday"]]
+        elif kind in (Kind.WEEK, Kind.QUARTER):
+            self.year[at], self.number[at] = field("year") if found.get("year") else -1, field("part")
+        elif match.re is dates.DAY_OF_A_WEEK:
+            days = dates.week_starts(field("year"), field("part")) + field("day") - 1
+            wrong = np.isnan(days) | (field("day") < 1) | (field("day") > 7)
+            self.year[at], self.month[at], self.day[at] = dates.year_month_day(np.nan_to_num(days))
         elif kind in (Kind.DATE, Kind.MONTH, Kind.DAY_OF_THE_YEAR):
             year = field("year")
             wrong |= (year < 1000) & (len(found.get("year") or "") == 4)
             self.year[at], self.day[at] = year if found.get("year") else -1, field("day")
-            self.month[at] = dates.MONTH_NUMBERS.get(found.get("month_name") or "") or field("month")
+            self.month[at] = _MONTH_NUMBERS.get(found.get("month_name") or "") or field("month")
             self.open_order[at] = ord(found.get("open") or "\0")
         self.kind[at] = np.where(wrong, Kind.UNREADABLE, kind)
 
@@ -276,6 +297,9 @@ _PATTERNS = [
     *((Kind.DATE, pattern) for pattern in dates.DATES),
     *((Kind.MONTH, pattern) for pattern in dates.MONTHS),
     *((Kind.DAY_OF_THE_YEAR, pattern) for pattern in dates.DAYS_OF_YEAR),
+    *((Kind.WEEK, pattern) for pattern in dates.WEEKS),
+    (Kind.DATE, dates.DAY_OF_A_WEEK),
+    *((Kind.QUARTER, pattern) for pattern in dates.QUARTERS),
 ]
 
 

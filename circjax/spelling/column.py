@@ -21,7 +21,8 @@ class Column(NamedTuple):
     value: Array
     """NaN where missing or calm. For a label, the start of its arc."""
     span: Array | None = None
-    """The width of the arc that a label stands for (`NNE`, `March`, a date with no time); 0 for a point."""
+    """The width of the arc that a label stands for (`NNE`, `March`, a date with no time); 0 for a point.
+    It is None if the cells are bare numbers."""
     turns: Array | None = None
     """For dates, the whole periods since 1970; NaN for a cell without a date."""
     calm: Array | None = None

@@ -20,6 +20,8 @@ _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 MONTH_NUMBERS = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 9)} | {"sept": 9}
 WEEKDAY_NUMBERS = {name[:n]: i for i, name in enumerate(_WEEKDAYS.split()) for n in (2, 3, 9)}
 WEEKDAY_NUMBERS |= {"tues": 1, "weds": 2, "thur": 3, "thurs": 3}
+# Museum labels write the month so. Alone, `x` or `v` is more likely something else.
+ROMAN_MONTHS = {name: i for i, name in enumerate("i ii iii iv v vi vii viii ix x xi xii".split(), 1)}  # noqa: SIM905
 
 # The hours by which each named clock is ahead of UTC. `zones.py` knows which names have other meanings too.
 ZONE_HOURS: dict[str, float] = {
@@ -31,6 +33,8 @@ ZONE_HOURS: dict[str, float] = {
 }
 
 _MONTH = rf"(?P<month_name>{'|'.join(MONTH_NUMBERS)})\.?"
+_ROMAN = rf"(?P<month_name>{'|'.join(ROMAN_MONTHS)})"
+_MARK = r"[\s./-]+"
 _WEEKDAY = rf"(?P<weekday>{'|'.join(WEEKDAY_NUMBERS)})\.?"
 _DAY = r"(?P<day>99?)(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<year>9999|99)"
@@ -60,6 +64,8 @@ DATES = [
         rf"{_DAY}(?: of)?{_GAP}{_MONTH}{_GAP}{_YEAR}(?!:99(?!:99:))",
         rf"{_MONTH}{_GAP}{_DAY}[\s,/-]+{_YEAR}(?!:)",
         rf"(?P<year>9999){_GAP}{_MONTH}{_GAP}{_DAY}",
+        rf"(?P<day>99?){_MARK}{_ROMAN}{_MARK}{_YEAR}",
+        rf"(?P<year>9999){_MARK}{_ROMAN}{_MARK}{_DAY}",
     )
 ]
 MONTHS = [
@@ -71,9 +77,15 @@ MONTHS = [
         rf"(?P<year>9999){_GAP}{_MONTH}",
         r"(?P<year>9999)[-/m](?P<month>99?)",
         r"(?P<month>99?)[-/](?P<year>9999)",
+        rf"{_ROMAN}{_MARK}(?P<year>9999)",
+        rf"(?P<year>9999){_MARK}{_ROMAN}",
     )
 ]
 DAYS_OF_YEAR = [re.compile(rf"{_DAY}(?: of)?{_GAP}{_MONTH}"), re.compile(rf"{_MONTH}\s*{_DAY}")]
+_WEEK = r"w(?:k|eek)?\.?\s?(?P<part>99?)"
+WEEKS = [re.compile(rf"(?:(?P<year>9999){_GAP})?{_WEEK}"), re.compile(rf"{_WEEK}[\s,/-]+(?P<year>9999)")]
+DAY_OF_A_WEEK = re.compile(r"(?P<year>9999)-?w(?P<part>99)-?(?P<day>9)")
+QUARTERS = [re.compile(rf"(?:(?P<year>9999){_GAP})?q(?P<part>9)"), re.compile(rf"q(?P<part>9){_GAP}(?P<year>9999)")]
 
 
 def clock_seconds(match: re.Match[str], field: Callable[[str], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -114,6 +126,20 @@ def days_since_1970(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.
     first, following = firsts[months - earliest], firsts[months - earliest + 1]
     real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
     return np.where(real, first + day - 1, np.nan)
+
+
+def week_starts(year: np.ndarray, week: np.ndarray, first_day: np.ndarray | int = 0) -> np.ndarray:
+    """The first days of weeks as day numbers, with NaN for a week that its year does not have.
+
+    Week 1 is the one that holds 4 January. In ISO 8601 it starts on Monday, `first_day` 0; Sunday is -1.
+    """
+
+    def week_one(year: np.ndarray) -> np.ndarray:
+        fourth = days_since_1970(year, np.ones_like(year), np.full_like(year, 4))
+        return fourth - (fourth + 3 - first_day) % 7  # 1970 began on a Thursday
+
+    starts = week_one(year) + 7 * (week - 1)
+    return np.where((week >= 1) & (starts < week_one(year + 1)), starts, np.nan)
 
 
 def year_month_day(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -29,6 +29,8 @@ _UNITS_OF: dict[Kind, tuple[str | int | None, ...]] = {
     Kind.MONTH: ("months", "year"),
     Kind.DAY_OF_THE_YEAR: ("months", "year"),
     Kind.YEAR: ("months", "year"),
+    Kind.WEEK: ("year", "months"),
+    Kind.QUARTER: ("year", "months"),
 }
 _EXAMPLES = {
     "degrees": "270 or 270°",
@@ -61,11 +63,13 @@ def parse_cells(cells: np.ndarray, unit: Unit, name: str, *, date_order: str | N
     return column.reshape(cells.shape)
 
 
-def parse_ends(given: dict[str, np.ndarray], unit: Unit, numbers: str | None) -> dict[str, Column]:
+def parse_ends(
+    given: dict[str, np.ndarray], unit: Unit, numbers: str | None, date_order: str | None = None
+) -> dict[str, Column]:
     """Arrays of any shape, by name, which settle each other's spelling."""
     ends = [Cells(Source(cells, name)) for name, cells in given.items()]
     renumber(ends, unit, numbers)
-    columns = in_date_order(ends, None, lambda order: [positions(end, unit, order) for end in ends])
+    columns = in_date_order(ends, date_order, lambda order: [positions(end, unit, order) for end in ends])
     return {name: column.reshape(given[name].shape) for name, column in zip(given, columns, strict=True)}
 
 
@@ -130,6 +134,13 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     if (at := cells.holds(Kind.MONTH)).any():
         cells.refuse(at & ((cells.month < 1) | (cells.month > 12)), "is no month", "Correct it.")
         value[at], span[at], turns[at] = _whole_months(cells.year[at], cells.month[at], unit)
+    if (at := cells.holds(Kind.QUARTER)).any():
+        cells.refuse(at & ((cells.number < 1) | (cells.number > 4)), "is no quarter", "Correct it.")
+        months = [_whole_months(cells.year[at], 3 * cells.number[at].astype(int) - back, unit) for back in (2, 1, 0)]
+        value[at], _, turns[at] = months[0]
+        span[at] = sum(length for _, length, _ in months)
+    if (at := cells.holds(Kind.WEEK)).any():
+        value[at], span[at], turns[at] = _whole_weeks(cells, at, unit)
     if (at := cells.holds(Kind.YEAR)).any():
         value[at], span[at], turns[at] = 0.0, unit.period, cells.year[at] - 1970
     if (at := cells.holds(Kind.DAY_OF_THE_YEAR)).any():
@@ -149,7 +160,7 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     calm, by_sun = cells.holds(Kind.CALM), cells.holds(Kind.SUN_EVENT)
     return Column(
         cells.spread(value),
-        cells.spread(span) if span.any() else None,
+        cells.spread(span) if span.any() or cells.holds(Kind.CLOCK_TIME, Kind.WEEKDAY).any() else None,
         None if np.isnan(turns).all() else cells.spread(turns),
         cells.spread(calm) if calm.any() else None,
         **cells.zones(),
@@ -240,6 +251,18 @@ def _whole_months(year: np.ndarray, month: np.ndarray, unit: Unit) -> tuple[np.n
     since_1970 = (np.where(undated, _COMMON_YEAR, dates.full_year(year)) - 1970) * 12 + month - 1
     column = from_datetimes(since_1970.astype("datetime64[M]"), unit, "")
     return column.value, np.asarray(column.span), np.where(undated, np.nan, np.asarray(column.turns))
+
+
+def _whole_weeks(cells: Cells, at: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:
+    """The value, span and turns of weeks. Without a year, week 1 starts on 1 January, as it does on average."""
+    undated, week = cells.year < 0, np.where(at, cells.number, 1)
+    days = dates.week_starts(np.where(undated | ~at, _COMMON_YEAR, cells.year), week, np.where(at, cells.day, 0))
+    remedy = "Weeks are counted as in ISO 8601. For any other count, give the date on which each week starts."
+    cells.refuse(at & np.isnan(days), "is no week of its year", remedy)
+    days = np.where(undated, 7 * (week - 1), days)[at]
+    first, last = (_on_calendar(day, np.zeros(len(days)), unit) for day in (days, days + 7))
+    span = (last[2] - first[2]) * unit.period + last[0] - first[0]
+    return first[0], span, np.where(undated[at], np.nan, first[2])
 
 
 def _on_calendar(days: np.ndarray, clock: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:

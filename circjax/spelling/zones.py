@@ -182,13 +182,11 @@ class _Clocks(NamedTuple):
         two_zones = first_zoned & last_zoned & (first.zone_name != last.zone_name)
         for end in (first, last):
             self._refuse_unsettled(end, end.unsettled & two_zones)
-        one_sided = np.count_nonzero(first.timed & last.timed & (first_zoned != last_zoned))
-        if one_sided and self.checked:
-            warn(
-                f"In {one_sided} of the rows only one of {first.name} and {last.name} has an offset, and both were "
-                "taken to be on the same clock. Name the zone of the times that have none with tz=.",
-                DataWarning,
-            )
+        self._refuse(
+            first.timed & last.timed & (first_zoned != last_zoned),
+            f"only one of {first.name} and {last.name} has an offset",
+            "Name the zone of the times that have none with tz=, as in tz='Europe/Berlin' or tz='UTC'.",
+        )
         return self._moved(last, first.offset - last.offset)
 
     def _moments(self, end: _End, at: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ LINES = {
         "start": Line("t", "later"),
         "end": Line(None, "later"),
         "unit": Line("hours", 25, float),
-        "width": Line(None, "long"),
+        "width": Line(None, "long", float),
         "weights": Line(None, "n"),
         "window": Line(None, (0, 24)),
         "resolution": Line(None, 0.5, float),
@@ -133,6 +133,8 @@ LINES = {
         "sun": Line(None, (48, "long"), start="stamp"),
         "signed": Line(False, True, bool),
         "row_numbers": Line(None, "row", str),
+        "survey_weights": Line(None, "n"),
+        "watched": Line(None, ("2020-01-10", "2020-03-31"), start="day", unit="year"),
     },
     fit: {
         "data": Line(cj.Sample(HOURS, unit="hours"), cj.Sample(HOURS[1:], unit="hours")),

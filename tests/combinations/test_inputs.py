@@ -120,9 +120,9 @@ def test_a_covariate_that_fills_a_sliver_of_its_turn(values, period):
 @pytest.mark.parametrize("count", [16, 36])
 def test_sectors_taken_as_degrees(count):
     sectors = np.ceil(np.random.default_rng(0).vonmises(4, 1.5, 400) % TAU / TAU * count)
-    with pytest.warns(cj.DataWarning, match=f"unit={count}"):
+    with pytest.raises(cj.DataError, match=f"unit={count}"):
         cj.Sample(sectors, unit="compass")
-    with pytest.warns(cj.DataWarning, match=f"unit={count}"):
+    with pytest.raises(cj.DataError, match=f"unit={count}"):
         cj.Sample(np.unique([*sectors, 99]), weights=np.unique([*sectors, 99], return_counts=True)[1], unit="degrees")
     cj.Sample(sectors, unit=count, resolution=1)
     for seed in range(20):  # a sharp peak in the same place
@@ -197,10 +197,13 @@ def test_columns_are_paired_with_a_sample_by_their_index(index):
     assert jax.jit(lambda data: data.start.sum())(data) == pytest.approx(data.start.sum())
 
 
-def test_a_mask_with_a_default_index_goes_by_position():
+def test_a_mask_that_could_go_by_label_or_by_position():
     data = radians(pd.Series([3.0, 1.0, 2.0]).sort_values())
-    with pytest.warns(cj.DataWarning, match="by position"):
-        assert data[pd.Series(data.start) > 1].start.tolist() == [2, 3]
+    mask = pd.Series(data.start) > 1
+    with pytest.raises(cj.DataError, match="by position"):
+        data[mask]
+    assert data[mask.to_numpy()].start.tolist() == [2, 3]
+    assert data[mask.loc[data.index]].start.tolist() == [1, 2]
     assert jax.tree.map(lambda *leaves: np.stack(leaves), data, radians([1, 2, 3])).shape == (2, 3)
 
 
@@ -232,7 +235,7 @@ def test_codes_for_each_column(tmp_path):
     data = cj.read(path, **options, missing={"DIR": [-1, 999], "speed": 99})
     assert (data.weights.tolist(), np.isnan(data.covariates["speed"]).sum()) == ([1, 0, 0, 1], 1)
     assert load(DataOptions(path, "dir", "compass", missing=["999", "dir=-1"])).weights.tolist() == [1, 0, 0, 1]
-    with pytest.warns(cj.DataWarning, match="column 'dir' holds 99 in 1 row.*own column"):
+    with pytest.raises(cj.DataError, match=r"column 'dir' holds 99 in 1 row.*own column"):
         cj.read(path, **options, missing=[999, 99.0, -1])
     with pytest.raises(cj.DataError, match="no column 'sped'"):
         cj.read(path, **options, missing={"sped": 99})
@@ -250,7 +253,7 @@ def test_date_times_without_separators(cells, hours, tmp_path):
     path = saved(tmp_path, "t\n" + "\n".join(map(str, cells)))
     assert cj.read(path, start="t", unit="hours").start == pytest.approx(hours)
     assert cj.Sample(list(map(str, cells)), unit="hours").start == pytest.approx(hours)
-    with pytest.warns(cj.DataWarning, match="Pass them as text"):
+    with pytest.raises(cj.DataError, match="Pass them as text"):
         cj.Sample(cells, unit="hours")
     with pytest.raises(cj.DataError, match=r"row 2.*is no date and time"):
         cj.read(saved(tmp_path, "t\n2019133106\n" + "\n".join(map(str, cells * 2))), start="t", unit="hours")
@@ -264,8 +267,7 @@ def test_months_that_are_dated_by_one_day(days, tmp_path):
     ways = [lambda **more: cj.Sample(frame["month"], unit="year", **more)]
     ways += [lambda p=p, **more: cj.read(p, start="month", unit="year", **more) for p in tmp_path.iterdir()]
     for way in ways:
-        with pytest.warns(cj.DataWarning, match="resolution='month'"):
-            way()
+        assert way().width.tolist() == frame["month"].dt.days_in_month.tolist()
         assert way(resolution="month").width.tolist() == frame["month"].dt.days_in_month.tolist()
         assert way(resolution=0).width.max() <= 1
 

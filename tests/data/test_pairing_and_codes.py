@@ -51,15 +51,18 @@ def test_position_is_kept_where_no_label_speaks_against_it():
 
     for first, second in (([30, 10, 20], range(3)), (range(3), [0, 1, 7]), ([1, 1, 2], [1, 1, 2])):
         assert weights(first, second) == [1, 2, 3]
-    for first, second in (([0, 2, 5], range(3)), ([1, 3, 5], [2, 4, 6])):
-        with pytest.warns(cj.DataWarning, match="paired by position"):
-            assert weights(first, second) == [1, 2, 3]
+    for first, second in (([0, 2, 5], range(3)), ([1, 3, 5], [2, 4, 6])):  # filtered, but still in order
+        assert weights(first, second) == [1, 2, 3]
+    for first, second in (([2, 0, 5], range(3)), ([5, 3, 1], [2, 4, 6])):
+        with pytest.raises(cj.DataError, match="cannot be paired"):
+            weights(first, second)
 
 
 def test_an_array_beside_two_orders():
-    with pytest.warns(cj.DataWarning, match="start was taken to be in the order of end"):
-        data = cj.Sample([1, 5, 9], FRAME.b, weights=FRAME.n[::-1], unit="hours")
-    assert data.weights.tolist() == [1, 2, 3]
+    with pytest.raises(cj.DataError, match="start has none, so its order is not known"):
+        cj.Sample([1, 5, 9], FRAME.b, weights=FRAME.n[::-1], unit="hours")
+    assert cj.Sample(FRAME.a, FRAME.b, weights=FRAME.n[::-1], unit="hours").weights.tolist() == [1, 2, 3]
+    assert cj.Sample([1, 5, 9], FRAME.b, weights=FRAME.n[::-1].to_numpy(), unit="hours").weights.tolist() == [3, 2, 1]
 
 
 def test_monthly_counts_are_paired_with_their_months():
@@ -71,10 +74,9 @@ def test_monthly_counts_are_paired_with_their_months():
 @pytest.mark.parametrize("unit", ["radians", "degrees", "compass", "hours", "weekdays", "months", "year", 180])
 def test_a_code_is_named_with_its_remedy(unit, code):
     words = re.escape(f"holds {code:.15g} in 2 rows") + ".*" + re.escape(f"missing={code:.15g}")
-    with pytest.warns(cj.DataWarning, match=f"start {words}") as caught:
+    with pytest.raises(cj.DataError, match=f"start {words}"):
         cj.Sample([0.5, code, 2.5, code], unit=unit)
-    assert len(caught) == 1
-    with pytest.warns(cj.DataWarning, match=f"end {words}"):
+    with pytest.raises(cj.DataError, match=f"end {words}"):
         cj.Sample([0.5, 1, 2.5, 2], [1, code, 3, code], unit=unit)
 
 
@@ -92,7 +94,7 @@ def test_a_code_is_named_with_its_remedy(unit, code):
     ],
 )
 def test_other_codes(arguments, words):
-    with pytest.warns(cj.DataWarning, match=words):
+    with pytest.raises(cj.DataError, match=words):
         cj.Sample(**{"unit": "degrees"} | arguments)
 
 

@@ -104,8 +104,8 @@ def test_impossible_input(arguments, words):
         (np.linspace(0, 6.2, 30), "degrees", "radians"),
     ],
 )
-def test_a_likely_wrong_unit_warns(values, unit, words):
-    with pytest.warns(cj.DataWarning, match=words):
+def test_a_likely_wrong_unit_is_refused(values, unit, words):
+    with pytest.raises(cj.DataError, match=words):
         cj.Sample(values, unit=unit)
 
 

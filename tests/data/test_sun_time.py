@@ -56,7 +56,7 @@ def test_the_reference_cases(peer_cases):
 
 def test_a_longitude_without_its_sign_is_doubted():
     noon = ["2024-06-21 12:00"]
-    with pytest.warns(cj.DataWarning, match="negative in the west"):
+    with pytest.raises(cj.DataError, match="negative in the west"):
         by_sun(noon, (47.5, 93.5), tz="America/Chicago")
     for place, zone in (((47.5, -93.5), "America/Chicago"), ((39.5, 76.0), "Asia/Shanghai"), ((47.5, -93.5), "UTC")):
         assert 6 < by_sun(noon, place, tz=zone).start[0] < 12

@@ -44,7 +44,7 @@ def test_labels_without_a_year_are_those_of_a_common_year():
     data = cj.Sample(["March", "19 Jan", "Nov", "29 Feb"], [None, None, "Feb", None], unit="year")
     assert_allclose([data.start, data.width], [[59, 18, 304, 59 * 365 / 366], [31, 1, 120, 365 / 366]])
     assert cj.Sample([3.5], width=[dt.timedelta(hours=36)], unit="year").width == 1.5
-    with pytest.warns(cj.DataWarning, match="month numbers"):
+    with pytest.raises(cj.DataError, match="month numbers"):
         cj.Sample([1, 6, 12], unit="year")
 
 
@@ -158,7 +158,8 @@ def test_a_moment_that_is_open_is_not_guessed(start, end, options, words):
 
 
 def test_doubts_about_zones():
-    with pytest.warns(cj.DataWarning, match="only one of start and end has an offset"):
-        assert cj.Sample(["2020-06-01 22:00"], ["2020-06-01 23:00Z"], unit="hours").width == 1
+    with pytest.raises(cj.DataError, match="only one of start and end has an offset"):
+        cj.Sample(["2020-06-01 22:00"], ["2020-06-01 23:00Z"], unit="hours")
+    assert cj.Sample(["2020-06-01 22:00"], ["2020-06-01 23:00Z"], unit="hours", tz=BERLIN).width == 3
     with pytest.warns(cj.DataWarning, match="changes nothing"):
         cj.Sample([7.5], unit="hours", tz=BERLIN)

@@ -239,14 +239,14 @@ def test_a_missing_weight(load, cell, shown):
 @pytest.mark.parametrize("role", [{}, {"start": "y", "end": "x"}, {"start": "y", "circular": "x"}])
 def test_a_code_is_named_in_any_role(load, cells, options, code, role):
     text = "x,y\n{0},{0}\n{1},{1}\n{2},{0}\n".format(*cells, code)
-    with pytest.raises((DataError, DataWarning), match=f"holds '?{code}.*missing="):
+    with pytest.raises(DataError, match=f"holds '?{code}.*missing="):
         load(text, **options | role)
     load(text, missing=code, **options | role)
 
 
 def test_zeros_beside_a_speed(load):
     options = {"unit": "degrees", "calm_speed": "kt"}
-    with pytest.warns(DataWarning, match="both 0 and 360"):
+    with pytest.raises(DataError, match="both 0 and 360"):
         load("x,kt\n0,0\n0,4\n360,5\n", **options)
     assert load("x,kt\n0,0\n0,4\n360,5\n", calm=0, **options).calm.tolist() == [True, True, False]
     load("x,kt\n0,0\n360,5\n", **options)
@@ -260,7 +260,7 @@ def test_a_year_and_a_month(load):
     assert_array_equal(arcs(load("x\n2\n", unit="year", numbers="ordinal")), [[31, 28]])
     with raises("row 5, column 'x' holds '13', which is not a month"):
         load(text + "2020,13\n", **options)
-    with pytest.warns(DataWarning, match="--numbers ordinal"):
+    with pytest.raises(DataError, match="--numbers ordinal"):
         load("x\n2\n12\n", unit="year")
 
 

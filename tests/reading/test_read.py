@@ -222,9 +222,8 @@ def test_numbered_months_and_weekdays(load):
     sample = load(text, start="m", numbers="ordinal", window=(11, "Feb"), unit="months")
     assert_array_equal([sample.start, sample.width, *sample.window], [[11, 0], [1, 1], [10, 10], [4, 4]])
     assert load(text, start="n", numbers="ordinal", unit="weekdays").start.tolist() == [4, 6]
-    with pytest.warns(DataWarning, match="--numbers ordinal") as caught:
+    with pytest.raises(DataError, match="--numbers ordinal"):
         load(text, start="m", unit="months")
-    assert len(caught) == 1
     assert load(text, start="m", numbers="plain", unit="months").start.tolist() == [0, 1]
     with raises("holds '12', which is not a weekday number"):
         load(text, start="m", numbers="ordinal", unit="weekdays")
@@ -256,8 +255,8 @@ def test_two_calms_and_one_north(load, cells, options):
     assert (sample.weights.tolist(), sample.start[2]) == ([1, 1, 1], 0)
 
 
-def test_both_0_and_360_warn(load):
-    with pytest.warns(DataWarning, match="--calm 0"):
+def test_both_0_and_360_are_refused(load):
+    with pytest.raises(DataError, match="--calm 0"):
         load("dir\n0\n360\n90\n", start="dir", unit="degrees")
     assert len(load("dir\n0\n360\n90.17\n", start="dir", unit="degrees")) == 3
 
@@ -276,7 +275,7 @@ def test_covariates(load):
     assert_array_equal(found["kt"], [1, np.nan, np.nan, 4, 5])
     assert found["site"].tolist() == ["none", "Zürich", "Zürich", None, None]
     assert list(load(text, covariates=["KT"], **options).covariates) == ["KT", "before"]
-    with pytest.warns(DataWarning, match="row 3, column 'kt' holds 'n.b.'"):
+    with pytest.raises(DataError, match=r"row 3, column 'kt' holds 'n.b.'"):
         load(text.replace("NA, ", "n.b., "), covariates=["kt"], **options | {"missing": "VRB"})
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
-from circjax.errors import DataError, DataWarning, RowError
+from circjax.errors import DataError, RowError
 from circjax.spelling.positions import parse_cells
 from circjax.units import COMPASS_POINTS, as_unit
 
@@ -121,7 +121,7 @@ def test_a_bad_cell_is_named_with_its_row_and_text(unit, text, cause):
 def test_clock_times_round_trip(times, spelling):
     column = parse([time.strftime(spelling) for time in times], "hours")
     assert_allclose(column.value, [t.hour + t.minute / 60 + t.second / 3600 for t in times], atol=1e-12)
-    assert column.span is None and column.turns is None
+    assert not column.span.any() and column.turns is None
 
 
 @pytest.mark.parametrize(
@@ -240,7 +240,7 @@ def test_clock_times_without_colons():
     assert_allclose(parse(["0730", "15", "7.5"], "hours").value, [7.5, 15, 7.5])
     with pytest.raises(DataError, match="'1200', which looks like a clock time"):
         parse(["1", "5", "23", "1200"], "hours")
-    with pytest.warns(DataWarning, match="degrees"):
+    with pytest.raises(DataError, match="degrees"):
         Sample(["350", "355", "0", "5", "10"], unit="hours")
 
 
