@@ -10,9 +10,17 @@ import numpy as np
 from circjax.data.arguments import as_column
 from circjax.data.sample import Sample
 from circjax.errors import DataError
-from circjax.models.encoding import Circular, Design
+from circjax.models.encoding import Circular, Design, frequencies
 from circjax.numerics.arrays import is_traced
-from circjax.spelling.doubts import bare_values, doubt_about_codes, doubt_about_covariate, doubt_about_sliver
+from circjax.spelling.doubts import (
+    bare_rows,
+    bare_values,
+    doubt_about_codes,
+    doubt_about_covariate,
+    doubt_about_north,
+    doubt_about_sliver,
+)
+from circjax.units import Unit
 
 
 def _used(data: Sample, name: str) -> np.ndarray | None:
@@ -27,17 +35,23 @@ def _circular(sources: Sequence[Any]) -> list[Circular]:
     return list(dict.fromkeys(one for source in sources for one in getattr(source, "circular", ())))
 
 
+def _about_codes(numbers: np.ndarray, unit: Unit, name: str) -> str | None:
+    doubt = doubt_about_codes(numbers, unit, f"The covariate {name!r}")
+    return doubt and f"{doubt} If it is a true value, give {name} % {unit.period:.15g} in place of {name}."
+
+
 def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
     name, unit = covariate.name, covariate.own_unit or data.unit
     column = as_column(values, unit, f"the covariate {name!r}")
-    numbers = bare_values(column)
-    if doubt := doubt_about_codes(numbers, unit, f"The covariate {name!r}"):
-        return doubt
-    if unit.period == 360 and (numbers == 0).any() and (numbers == 360).any() and not (2 * numbers % 1).any():
+    numbers, title = bare_values(column), f"The covariate {name!r}"
+    # With a period of its own a covariate may come back to a few late times, so there ties are no sign of a code.
+    if doubt_about_codes(np.unique(numbers) if covariate.has_plain_period else numbers, unit, title):
+        return _about_codes(numbers, unit, name)
+    weights = frequencies(data)[data.weights > 0][bare_rows(column)]
+    if doubt := doubt_about_north(numbers, unit, title, weights):
         return (
-            f"The covariate {name!r} holds both 0 and 360, and weather records often write 0 for a calm. If this one "
-            f"does, read the file with missing={{{name!r}: 0}} (--missing {name}=0), or put NaN in its place. If both "
-            f"are north, give {name} % 360 in place of {name}."
+            f"{doubt} If it is one, read the file with missing={{{name!r}: 0}} (--missing {name}=0), or put NaN in its "
+            f"place. If both are north, give {name} % 360 in place of {name}."
         )
     is_in_the_datas_unit = unit.period == data.period and values.dtype.kind in "fiu"
     if is_in_the_datas_unit and (doubt := doubt_about_sliver(numbers, unit, name)):
@@ -81,6 +95,7 @@ def check_codes(sources: Sequence[Any], data: Sample) -> None:
     for covariate in _circular(sources):
         values = _used(data, covariate.name)
         if values is not None and not covariate.has_plain_period:
-            unit, title = covariate.own_unit or data.unit, f"The covariate {covariate.name!r}"
-            if doubt := doubt_about_codes(bare_values(as_column(values, unit, title)), unit, title):
+            unit = covariate.own_unit or data.unit
+            numbers = bare_values(as_column(values, unit, f"the covariate {covariate.name!r}"))
+            if doubt := _about_codes(numbers, unit, covariate.name):
                 raise DataError(doubt)

@@ -43,7 +43,7 @@ def test_calms_and_codes(given, code, words):
         bind(given, np.where(is_code, code, WIND))
     assert bind(given, np.where(is_code, np.nan, WIND))[1].counts["no_covariate"] == is_code.sum()
     assert bind(given, np.where(is_code, code, WIND), weights=~is_code * 1)[1].counts["no_covariate"] == 0
-    assert bind(given, WIND % 360)[1].counts["dropped"] == 0
+    assert bind(given, np.where(is_code, code, WIND) % 360)[1].counts["dropped"] == 0
 
 
 def test_new_rows_may_be_any_grid_but_hold_no_code():
@@ -64,7 +64,15 @@ def test_degrees_beside_data_in_radians():
         assert_allclose(design[:, 2], np.sin(angle), atol=1e-9)
 
 
+def test_north_that_rounding_splits_between_0_and_360_is_no_calm():
+    rounded = np.resize([0, 360, *np.arange(10, 360, 10).repeat(2)], len(WIND))
+    assert bind({"kappa": "~ circ(wind)"}, rounded)[1].counts["dropped"] == 0
+    with pytest.raises(cj.DataError, match="both 0 and 360"):
+        bind({"kappa": "~ circ(wind)"}, rounded, weights=np.where(rounded == 0, 30, 1))
+
+
 def test_a_period_of_its_own_may_be_passed_many_times():
+    assert bind({"kappa": "~ circ(wind, 24)"}, np.resize([0, 6, 12, 18, 48, 72], len(WIND)))[1].counts["dropped"] == 0
     assert bind({"kappa": "~ circ(wind, 7) + s(wind, period=30)"}, np.arange(len(WIND)) * 3)[1].counts["dropped"] == 0
 
 
