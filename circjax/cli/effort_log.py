@@ -52,7 +52,8 @@ def _shared(options: DataOptions, log: Table, taken: Sequence[str | None]) -> li
     """The log's other columns that the data have too. With none, one under another name is refused."""
     layout = {name: getattr(options, name) for name in ("encoding", "delimiter", "decimal", "sheet")}
     data = open_table(options.file, [], **layout)
-    used = [name for name in (*taken, options.start, options.end, options.width, options.weights) if name]
+    roles = options.start, options.end, options.width, options.weights, options.survey_weights
+    used = [name for name in (*taken, *roles) if name]
 
     def unused(table: Table) -> dict[str, np.ndarray]:
         columns = zip(table.names, table.columns, strict=True)

@@ -33,7 +33,18 @@ ROW = "row of the file"
 """The covariate that holds each row's number."""
 _DIRECTION = re.compile(r"(mu|theta0|alpha|beta)(\[\d+\])?(:Intercept)?")
 _PASSED_ON = (
-    *("width", "weights", "window", "resolution", "end_step", "calm", "calm_speed", "calm_below"),
+    *(
+        "width",
+        "weights",
+        "survey_weights",
+        "watched",
+        "window",
+        "resolution",
+        "end_step",
+        "calm",
+        "calm_speed",
+        "calm_below",
+    ),
     *("numbers", "date_order", "decimal", "delimiter", "encoding", "sheet", "tz", "clusters", "signed"),
 )
 
@@ -104,6 +115,10 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     labels = [*(options.by or []), *(name for parts in formulas for term in parts.random for name in term.groups)]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
+    if options.start_date and not options.start:
+        raise DataError(
+            "--start-date goes with --start, which names the times. For the dates of --end, use --end-date."
+        )
     # A code such as 1.10 is a level of its own, so a column that is never a number is read as it was typed.
     levels = [
         name for name in variables if all(design.uses(name) <= {"C"} for design in designs) and name != model.linear

@@ -42,16 +42,25 @@ class DataOptions:
         Path,
         typer.Argument(help="A CSV, TSV or xlsx file, packed or not.", exists=True, dir_okay=False, metavar="FILE"),
     ]
-    start: Annotated[str, data_option("The values, or the starts of the arcs. Or their parts: hour,minute.", "COL")]
-    unit: Annotated[str, data_option(f"{', '.join(UNITS)}, or the period.", "U", callback=_unit)]
+    start: Annotated[
+        str | None, data_option("The values, or the starts of the arcs. Or their parts: hour,minute.", "COL")
+    ] = None
+    # To typer, the default ... means that it is required.
+    unit: Annotated[str, data_option(f"{', '.join(UNITS)}, or the period.", "U", callback=_unit)] = ...  # type: ignore[assignment]
     end: Annotated[str | None, data_option("The ends of the arcs; empty means exact.", "COL")] = None
-    width: Annotated[str | None, data_option("The widths of the arcs, instead of --end.", "COL")] = None
+    width: Annotated[
+        str | None, data_option("The arcs' widths, or one for all: 1, 0:30. Goes with --start or --end.", "COL|W")
+    ] = None
     start_date: Annotated[
         str | None, data_option("The dates of --start's times, or the years of its months.", "COL")
     ] = None
     end_date: Annotated[str | None, data_option("The same for --end.", "COL")] = None
     end_step: Annotated[str | None, data_option("An end names a whole last step this long.", "R")] = None
     weights: Annotated[str | None, data_option("Frequencies.", "COL")] = None
+    survey_weights: Annotated[str | None, data_option("Sampling weights, even if they are whole.", "COL")] = None
+    watched: Annotated[
+        tuple[str, str] | None, data_option("The dates between which events could be seen.", "FIRST LAST")
+    ] = None
     window: Annotated[tuple[str, str] | None, data_option("Only this arc could be seen; values or columns.", "A B")] = (
         None
     )
@@ -97,6 +106,17 @@ class DataOptions:
     delimiter: Annotated[str | None, file_option("What separates the cells.", "MARK")] = None
     encoding: Annotated[str | None, file_option("Such as utf-8 or cp1252.", "NAME")] = None
     sheet: Annotated[str | None, file_option("The sheet of a workbook.", "NAME")] = None
+
+    def __post_init__(self) -> None:
+        if self.start is None and (self.end is None or self.width is None):
+            raise typer.BadParameter(
+                "Name the values with --start COL. For bins by their ends, give --end and --width."
+            )
+
+    @property
+    def columns(self) -> str:
+        """Those that the values come from, for a title."""
+        return " to ".join(filter(None, (self.start, self.end)))
 
 
 @dataclasses.dataclass

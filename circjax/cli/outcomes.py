@@ -128,8 +128,7 @@ class Results(NamedTuple):
         return Report.of(heading, [by, "n", "dropped", *header, ""], rows, notes).extended(gaps, self.notes)
 
     def figure(self, polar: bool | None) -> Any:
-        columns = f"{self.options.start} to {self.options.end}" if self.options.end else self.options.start
-        return figure_of({name: outcome.draw for name, outcome in self.done.items()}, polar, columns)
+        return figure_of({name: outcome.draw for name, outcome in self.done.items()}, polar, self.options.columns)
 
     def show(self, output: OutputOptions, further_lines: Sequence[str] = ()) -> None:
         if output.json:

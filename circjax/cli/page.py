@@ -49,9 +49,11 @@ pre { white-space: pre-wrap; font-size: .85em; background: #f4f5f7; padding: .7e
 # What each option says about the rows.
 _READING = {
     "start": "The values, or the starts of the spans, come from the column “{}”.",
-    "end": "Their ends come from the column “{}”.",
-    "width": "Their lengths come from the column “{}”.",
-    "weights": "Each row counts as often as the column “{}” says.",
+    "end": "The ends of the spans come from the column “{}”.",
+    "width": "The lengths of the spans are given by “{}”.",
+    "weights": "Each row counts as much as the column “{}” says.",
+    "survey_weights": "The column “{}” holds sampling weights.",
+    "watched": "Events could be seen between {}.",
     "where": "Only the rows with {} were kept.",
     "resolution": "Values were taken as rounded to {}.",
     "window": "Only what lay between {} could be seen.",
@@ -120,7 +122,7 @@ class Page(NamedTuple):
     def write(self, path: Path, figure: Any) -> None:
         if not self.has_rows:
             remove_rows(figure)
-        title = f"{self.options.file.name}: {self.options.start}" + f" to {self.options.end}" * bool(self.options.end)
+        title = f"{self.options.file.name}: {self.options.columns}"
         source = f"data:image/svg+xml;base64,{base64.b64encode(as_svg(figure)).decode()}"
         image = f'<img alt="The fitted curve" src="{source}">'
         caption = "The fit, with its 95% band shaded."

@@ -249,6 +249,8 @@ FLAGS = {
     "--end-date": ("--end t --start-date day", "--end-date day", "--end-date next --unit weekdays"),
     "--end-step": ("--end later", "", "--end-step 1"),
     "--weights": ("", "", "--weights n"),
+    "--survey-weights": ("", "", "--survey-weights n"),
+    "--watched": ("--start stamp --unit weekdays", "", "--watched 2020-01-14 2020-01-17"),
     "--window": ("", "", "--window 2 1.9"),
     "--resolution": ("", "", "--resolution 2"),
     "--tz": ("--start stamp", "", "--tz Asia/Tokyo"),
