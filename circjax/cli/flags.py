@@ -21,8 +21,9 @@ _VALUE = rf"{_SINGLE}|[(\[](?:(?:{_SINGLE})(?:, )?)+[)\]]"
 _CALL = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 
 # Python's spellings and the command line's. At any place in a text, the first that matches is used.
+# A space stands for a line break too, as a verdict is wrapped.
 _PHRASES = [
-    (re.compile(pattern), wording)
+    (re.compile(pattern.replace(" ", r"\s")), wording)
     for pattern, wording in (
         (r"cj\.Model\(spike=cj\.Spike\(calm=True\)\)|(?:spike=)?(?:cj\.)?Spike\(calm=True\)", "--calm"),
         (r"(?:spike=)?(?:cj\.)?Spike\((kappa|rho)=\.\.\.\)", r"--spike-\1"),

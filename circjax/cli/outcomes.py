@@ -141,7 +141,8 @@ class Results(NamedTuple):
             print(json.dumps(dicts if self.options.by else dicts[""], indent=2, allow_nan=False))
         else:
             report = self.report
-            heading, notes = map(as_flags, report.heading[1:]), map(as_flags, [*report.notes, *further_lines])
+            heading = as_flags("\n".join(report.heading[1:])).splitlines()
+            notes = map(as_flags, [*report.notes, *further_lines])
             print(Report.of([report.caption, *heading], report.header, report.rows, list(notes)))
         if output.plot is not None and self.may_write(output.plot):
             write(self.figure(output.polar), output.plot)
