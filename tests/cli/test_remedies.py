@@ -119,3 +119,11 @@ def test_level_events_in_the_dates_watched_have_no_season(run):
     flags = ("--start", "day", "--unit", "year", "--watched", "2021-01-01", "2022-06-30", "--json")
     found = json.loads(run("fit", "rows.csv", *flags, "--family", "smooth", "--share", "Jan", "Jun")[1])
     assert found["quantities"]["share Jan to Jun"]["value"] == pytest.approx(181 / 365, abs=0.005)
+
+
+def test_a_heap_is_fitted_as_written_when_its_line_is_followed(run):
+    times = np.where(EVERY_TENTH, "12:00", STAMPS.strftime("%H:%M"))
+    pd.DataFrame({"t": times}).to_csv("rows.csv", index=False)
+    command = ["fit", "rows.csv", "--start", "t", "--unit", "hours", "--family", "smooth"]
+    found = json.loads(run(*command, *named_in(run(*command)[1], "--numbers ?"), "--json")[1])
+    assert "Spike" not in found["model"] and found["readings"] == []
