@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from circjax.numerics.arrays import Booleans, Floats, Integers
+from circjax.numerics.arrays import Booleans, Floats, Integers, fresh
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ class RandomStream:
 
     def uniform(self, purpose: str, columns: int = 0) -> Floats:
         """A number from 0 to 1 for each start, or a row of them."""
-        return self.xp.asarray(_uniform_table(purpose, self.room, columns))[self.numbers]
+        return self.xp.asarray(fresh(_uniform_table(purpose, self.room, columns)))[self.numbers]
 
     def log_uniform(self, purpose: str, low: float, high: float) -> Floats:
         return low * (high / low) ** self.uniform(purpose)
