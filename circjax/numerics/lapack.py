@@ -98,4 +98,4 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
 
 def triangle(matrix: Floats) -> Floats:
     """R of the QR factorisation."""
-    return np.linalg.qr(matrix, mode="r") if namespace(matrix) is np else _triangle(matrix)
+    return np.asarray(np.linalg.qr(matrix, mode="r")) if namespace(matrix) is np else _triangle(matrix)

@@ -45,7 +45,7 @@ def _two_rules() -> tuple[np.ndarray, np.ndarray]:
     return places, differences
 
 
-def _judged(logs: jax.Array, length: jax.Array, blur: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _judged(logs: Floats, length: jax.Array, blur: jax.Array) -> tuple[jax.Array, jax.Array]:
     """From log f at the nodes of both rules: its highest value, and the log of the error of a panel's integral.
 
     Args:
@@ -71,7 +71,7 @@ def _judged(logs: jax.Array, length: jax.Array, blur: jax.Array) -> tuple[jax.Ar
 
 
 class Panels(NamedTuple):
-    """Along a leading axis, in no order, of which the first `count` are used. The other axes are over arcs."""
+    """Along a leading axis, in no order, of which only the first so many are `used`. The other axes are over arcs."""
 
     low: jax.Array
     """Where each starts, as a share of its arc."""
@@ -79,7 +79,7 @@ class Panels(NamedTuple):
     log_top: jax.Array
     """The highest value of log f on each."""
     log_error: jax.Array
-    count: jax.Array
+    used: jax.Array
 
     @classmethod
     @broadcasting
@@ -96,7 +96,7 @@ class Panels(NamedTuple):
         first = -(-nodes // _NODES)
         slots = on_leading_axis(np.arange(-(-first * _ROOM // _IN_A_ROUND) * _IN_A_ROUND), start)
         shares = [wrap(cut - start) / width for cut in cuts]
-        blur = 4 * jnp.finfo(start.dtype).eps * (abs(start) + width) / width
+        blur = (jnp.abs(start) + width) / width * (4 * float(jnp.finfo(start.dtype).eps))
 
         def where_to_cut(low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
             """And whether that is at one of the `cuts`."""
@@ -117,14 +117,14 @@ class Panels(NamedTuple):
             low, high = (jnp.take_along_axis(ends, worst, axis=0)[0] for ends in (panels.low, panels.high))
             halves = between(jnp.stack([low, where_to_cut(low, high)[0], high]))
             columns = (
-                jnp.where(slots == worst, left, jnp.where(slots == panels.count, right, column))
+                jnp.where(slots == worst, left, jnp.where(slots == panels.used, right, column))
                 for column, (left, right) in zip(panels, halves, strict=False)
             )
-            return cls._make([*columns, panels.count + 1])
+            return cls._make([*columns, panels.used + 1])
 
         def is_unfinished(panels: Panels) -> jax.Array:
             is_rough = overall_max(panels.errs_by_over(_SOUGHT[start.dtype.name]).astype(np.int32)) > 0
-            return is_rough & (panels.count < len(slots))
+            return is_rough & (panels.used < len(slots))
 
         even = between(on_leading_axis(np.linspace(0, 1, first + 1), start) + jnp.zeros_like(start))
         spare = [(0, len(slots) - first), *[(0, 0)] * start.ndim]
@@ -173,10 +173,10 @@ class Panels(NamedTuple):
         @broadcasting
         def add(so_far: T, part: tuple[jax.Array, ...]) -> tuple[T, None]:
             number, low, high = part
-            found = jax.lax.cond(number * _IN_A_ROUND < self.count, one_round, lambda *_: zero, low, high)
+            found = jax.lax.cond(number * _IN_A_ROUND < self.used, one_round, lambda *_: zero, low, high)
             return jax.tree.map(jnp.add, so_far, found), None
 
-        total = jax.lax.scan(add, zero, (np.arange(len(lows), dtype=np.int32), lows, highs))[0]
+        total = jax.lax.scan(add, zero, (jnp.arange(len(lows)), lows, highs))[0]
         has_failed = self.errs_by_over(BORNE[self.low.dtype.name])
         return jax.tree.map(lambda part: jnp.where(has_failed, jnp.nan, part), total)
 

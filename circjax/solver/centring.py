@@ -44,7 +44,7 @@ class Centred(NamedTuple):
             sizes = np.linalg.norm(whitening.root, axis=0)
             rounding = jnp.finfo(jnp.result_type(float)).eps * np.max(sizes @ abs(whitening.inverse))
             if rounding > _HARMLESS:
-                found = found._with_centred(term, whitening.root / np.diag(whitening.root)[:, None])
+                found = found._with_centred(term, np.divide(whitening.root, np.diag(whitening.root)[:, None]))
             if rounding > _RUINOUS and namespace(data.covariates[term.key]) is jnp:
                 found = found._replace(is_lost=True)
         return found

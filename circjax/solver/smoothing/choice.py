@@ -109,12 +109,15 @@ def maximised(
         damping = xp.where(moves, xp.abs(best.slope) / state.longest[..., None] + 1e-12, 1.0)
         matrix = xp.where(moves[..., None] & moves[..., None, :], best.information, 0.0) + damping[..., None] * identity
         change = lapack.solve(xp.nan_to_num(matrix), xp.where(moves, best.slope, 0.0)[..., None])[..., 0]
-        change = change / xp.maximum(abs(change).max(axis=-1, keepdims=True) / state.longest[..., None], 1.0)
+        change = change / xp.maximum(xp.abs(change).max(axis=-1, keepdims=True) / state.longest[..., None], 1.0)
         tried = judged(Evidence.at(working, xp.clip(best.log_strengths + change, *limits)))
 
         rounding = 1e3 * np.finfo(working.dtype).eps * (1 + xp.abs(best.value))
         is_better = (tried.value > best.value - rounding) & ~state.is_done
-        best, longest = select(is_better, tried, best), xp.where(is_better, state.longest, abs(change).max(axis=-1) / 3)
+        best, longest = (
+            select(is_better, tried, best),
+            xp.where(is_better, state.longest, xp.abs(change).max(axis=-1) / 3),
+        )
         is_done = state.is_done | ~best.would_move(working, limits, level).any(axis=-1) | (longest < 0.01)
         return _State(best, xp.maximum(longest, 1e-3), is_done | (state.steps >= _MOST_STEPS), state.steps + 1)
 
