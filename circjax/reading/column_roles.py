@@ -264,7 +264,7 @@ class Interpreter:
     def check_codes(self, places: Sequence[str]) -> None:
         """Refuse a code for all columns that could be one of one column's real values. `places` hold positions."""
         codes = [float(number) for code in self.missing.shared if (number := exact_number(as_label(code))) is not None]
-        if len(codes) < 2 and len(self.coded) < 2:
+        if len(self.coded) < 2:  # There is no other column that a code could be meant for.
             return
         positional = {self.table.source(name).name for name in places}
         for name, cells in self.coded.items():

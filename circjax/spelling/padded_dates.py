@@ -147,7 +147,7 @@ def _steps(rows: np.ndarray, moments: np.ndarray, distinct: np.ndarray, step: np
     raise DataError(
         f"The rows are dated at regular steps, as {dates[0]} and {dates[1]} are, and a date may start or end its bin. "
         f"If it starts it, give width={width:.6g}. If it ends it, give that width and the dates as end=, with no "
-        "start. If the rows are no bins, give resolution=0."
+        "start. Unequal bins need both their ends. If the rows are no bins, give resolution=0."
     )
 
 
@@ -197,7 +197,8 @@ def _heaps(rows: np.ndarray, days: np.ndarray, counts: np.ndarray) -> list[Spans
     expected = near.sum() / 28
     if 1 in heaped:
         padding = counts[(day == 1) & (month > 0)].sum() / max(counts[~is_padded & (month > 0)].sum(), 1)
-        expected += padding * counts[~is_padded & (month == 0)].sum()
+        firsts_beside = counts[(day == 1) & np.isin(month, (1, 11))].sum() / 2
+        expected += max(firsts_beside, padding * counts[~is_padded & (month == 0)].sum())
     weight = counts[is_new_year].sum()
     if weight < _HEAP * max(expected, near.max()) + 8:
         return found
@@ -218,9 +219,10 @@ def check_end_dates(first: Column, last: Column, unit: Unit) -> None:
     if unit.name == "hours" or len(np.unique(days[is_day])) < _FEWEST_DATES:
         return
     heaped = {1, 15} & set(_heaped_days(days[is_day], np.ones(np.count_nonzero(is_day))))
-    if not heaped or first.turns is None:
+    if not heaped or first.turns is None or last.turns is None:
         return
-    starts, ends = (np.broadcast_to(end.turns * unit.period + end.value, np.shape(rows))[rows] for end in (first, last))
+    starts = (first.turns * unit.period + first.value)[rows]
+    ends = (last.turns * unit.period + last.value)[rows]
     bins = np.unique(np.column_stack([starts, ends])[np.isfinite(starts)], axis=0)
     if np.all(bins[:, 1] > bins[:, 0]) and np.all(bins[1:, 0] >= bins[:-1, 1]):
         return

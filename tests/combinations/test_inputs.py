@@ -322,8 +322,8 @@ def test_the_command_line_takes_awkward_names(tmp_path, capsys):
         main(
             [
                 "describe",
-                str(saved(tmp_path, "a\n99\n5\n999\n")),
-                *["--start", "a", "--unit", "compass"],
+                str(saved(tmp_path, "a,kt\n99,3\n5,99\n999,4\n")),
+                *["--start", "a", "--unit", "compass", "--calm-speed", "kt"],
                 "--missing=99",
                 "--missing=999",
             ]

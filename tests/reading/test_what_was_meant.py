@@ -73,6 +73,11 @@ def test_a_heap_on_new_years_day():
         assert cj.Sample(mixed, unit="year", resolution=0).width.max() == 1
 
 
+def test_months_show_no_weekday():
+    firsts = pd.date_range("2020-01-01", periods=50, freq="MS")
+    assert_allclose(cj.Sample(firsts, weights=np.full(50, 3), unit="weekdays").width, firsts.days_in_month)
+
+
 def test_padded_ends_are_refused_but_the_edges_of_bins_are_not():
     rng = np.random.default_rng(2)
     start = dates(rng)
