@@ -213,6 +213,8 @@ def test_months_that_count_from_zero():
 
 ANGLES = np.random.default_rng(0).vonmises(-1.1, 2, 300)
 DEGREES = np.degrees(ANGLES) % 360
+SUNDAYS = [f"2021-01-{day}" for day in (10, 17, 24, 31)]
+TENTHS = [f"2021-0{month}-10" for month in (1, 2, 3, 4)]
 SHARP = np.random.default_rng(0).normal(size=300)
 
 
@@ -387,6 +389,10 @@ def test_survey_weights_and_the_period_watched(load):
         ([10, 20, 40, 999], "--start x --unit degrees", "--missing 999", "--start x --unit degrees --missing 999"),
         ([0, 10, 30, 360], "--start x --unit degrees", "--calm 0", "--start x --unit degrees --calm 0"),
         ([350, 5, 40, 100], "--start x --unit hours", "--numbers plain", "--start x --unit hours --numbers plain"),
+        ([*range(1, 25), 3], "--start x --width 1 --unit hours", "--end", "--end x --width 1 --unit hours"),
+        (SUNDAYS * 2, "--start x --unit year", "--width 7", "--start x --width 7 --unit year"),
+        (SUNDAYS * 2, "--start x --unit year", "--resolution 0", "--start x --resolution 0 --unit year"),
+        (TENTHS, "--start x --unit year", "--resolution month", "--start x --resolution month --unit year"),
     ],
 )
 def test_remedies_on_the_command_line(values, given, named, remedy, tmp_path, capsys, monkeypatch):
