@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _NODES = 12
 # There is room for this many panels for each at the start. They are summed in rounds, and empty rounds are skipped.
-_ROOM, _IN_A_ROUND = 24, 16
+_ROOM, _IN_A_ROUND = 24, 12
 # By precision, as shares of the highest panel: the error that is sought, and the most that is borne once room runs out.
 _SOUGHT = {"float64": 1e-11, "float32": 1e-5}
 BORNE = {"float64": 1e-7, "float32": 1e-3}
@@ -94,7 +94,7 @@ class Panels(NamedTuple):
         """
         start, width, cuts = jax.lax.stop_gradient((start, width, cuts))
         first = -(-nodes // _NODES)
-        slots = on_leading_axis(np.arange(-(-first * _ROOM // _IN_A_ROUND) * _IN_A_ROUND), start)
+        slots = on_leading_axis(np.arange(first * _ROOM), start)
         shares = [wrap(cut - start) / width for cut in cuts]
         blur = (jnp.abs(start) + width) / width * (4 * float(jnp.finfo(start.dtype).eps))
 
