@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import circjax as cj
 from circjax.cli import differences, inputs
 from circjax.cli.located import write_located
@@ -29,6 +27,7 @@ from circjax.fitting.reporting import (
     term_lines,
     verdict,
 )
+from circjax.fitting.uncertainty.intervals import method_for
 from circjax.solver.status import Status
 
 
@@ -59,7 +58,9 @@ class Request(NamedTuple):
             answerable = asked if found.status <= Status.MAX_STEPS else []
             answers, as_dict = Answers.of(found, answerable, level, interval), found.to_dict()
             if self.output.json:
-                as_dict |= interval_entries(found.conf_int(level, interval, seed=seed), level, interval)
+                as_dict |= interval_entries(
+                    found.conf_int(level, interval, seed=seed), level, method_for(found, interval)
+                )
                 as_dict |= self._quantities(found, as_dict, answers)
             is_shown = self.handover.report is not None or not self.output.json
             report = answers.added_to(found.summary(level, interval if is_shown else "wald", seed=seed))
@@ -155,10 +156,4 @@ def _with_differences(results: Results) -> Results:
         return results
     for outcome in results.done.values():
         outcome.as_dict["differences"] = outcome.as_dict.get("differences", {}) | differences.entries(found)
-    clusters = [np.unique(part.clusters) for part in results.parts.values() if part.clusters is not None]
-    are_shared = bool(clusters) and len(np.unique(np.concatenate(clusters))) < sum(map(len, clusters))
-    note = (
-        "The groups share clusters, but their differences take them as independent. To allow for that, put the column "
-        f"in a formula, as C({(results.options.by or [''])[0]}), in place of --by."
-    )
-    return results._replace(differences=found, notes=[note] * are_shared)
+    return results._replace(differences=found)

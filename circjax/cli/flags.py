@@ -56,7 +56,7 @@ _PHRASES = [
             "Give bins with --end or --width, or else only an --effort-file",
         ),
         (r"\b([Uu]se) NaN if(?: it is)? missing", r"\1 an empty cell if it is missing"),
-        (r"pass start=number - 1 and width=1", "pass --numbers ordinal"),
+        (r"\b(?:Mobius|DownsMardia)\('([^'\n]*)', '?([\w.]+)'?\)", r"--mobius \1 --link-unit \2"),
         (r" to Sample or read\b| when reading the file\b", ""),
         (r"\bread the file with\b", "pass"),
         (r"put NaN in its place", "empty those cells"),

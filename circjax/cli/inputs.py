@@ -20,6 +20,7 @@ from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
 from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
+from circjax.models.links.terms import Link
 from circjax.models.model import Model
 from circjax.models.spikes import Spike
 from circjax.reading.header_and_rows import NoColumn
@@ -111,7 +112,9 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     designs = [Design(formula, unit) for parts in formulas for formula in parts.formulas]
     variables = [name for design in designs for name in design.variables] + ([model.linear] if model.linear else [])
     circular = [name for design in designs for name in design.angles]
-    circular += [name for name in (model.mobius, model.downs_mardia) if name]
+    # A column in a unit of its own is read by its link.
+    linked = [name for name in (model.mobius, model.downs_mardia) if name]
+    (variables if model.link_unit else circular).extend(linked)
     labels = [*(options.by or []), *(name for parts in formulas for term in parts.random for name in term.groups)]
     if options.end_date and not options.end:
         raise DataError("--end-date goes with --end, which names the times. For dates alone, use --end.")
@@ -121,7 +124,9 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
         )
     # A code such as 1.10 is a level of its own, so a column that is never a number is read as it was typed.
     levels = [
-        name for name in variables if all(design.uses(name) <= {"C"} for design in designs) and name != model.linear
+        name
+        for name in variables
+        if all(design.uses(name) <= {"C"} for design in designs) and name not in [model.linear, *linked]
     ]
     levels = [name for name in dict.fromkeys(levels) if name not in circular]
     data = _read_with_parts(
@@ -207,8 +212,12 @@ def model_from(options: ModelOptions, data: Sample, numbers: str | None = None) 
 
     given = _smoothness(options)
     given |= {name: _number_or_formula(name, text, position) for name, text in _entries(options).items()}
-    named = ((Mobius, options.mobius), (DownsMardia, options.downs_mardia), (Linear, options.linear))
-    links = [link(name) for link, name in named if name]
+    links: list[Link] = [Linear(options.linear)] if options.linear else []
+    own_unit = None if options.link_unit is None else _number_or_column(options.link_unit)
+    named = ((Mobius, options.mobius), (DownsMardia, options.downs_mardia))
+    links += [link(name, own_unit) for link, name in named if name]
+    if options.link_unit and not (options.mobius or options.downs_mardia):
+        raise ModelError("--link-unit is the unit of the column that --mobius or --downs-mardia names. Give one.")
     if len(links) + ("mu" in given) > 1:
         raise ModelError("--mobius, --downs-mardia, --linear and --mu each say what the direction is. Give one.")
     p, shape = given.pop("p", None), {"kappa": options.spike_kappa, "rho": options.spike_rho}

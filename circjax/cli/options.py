@@ -142,6 +142,7 @@ class ModelOptions:
     spike_half_width: Annotated[str | None, model_option("Values this near a spike are recorded on it.", "W")] = None
     mobius: Annotated[str | None, model_option("Regress on this circular covariate, by the Möbius link.", "COL")] = None
     downs_mardia: Annotated[str | None, model_option("The same, in Downs and Mardia's parameters.", "COL")] = None
+    link_unit: Annotated[str | None, model_option("That covariate's own unit or period.", "UNIT")] = None
     linear: Annotated[str | None, model_option("Let the direction drift steadily with this number.", "COL")] = None
     mu: Annotated[
         str | None, model_option("Fix the direction, or give a formula: '~ C(station)', '~ s(age) + (1|subject)'.", "X")

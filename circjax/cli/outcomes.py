@@ -54,8 +54,6 @@ class Results(NamedTuple):
     outcomes: Mapping[str, Outcome | CircjaxError]
     differences: Sequence[Difference] = ()
     """Between the groups."""
-    notes: Sequence[str] = ()
-    """What to say of those."""
     reading: Sequence[str] = ()
     """What the summary says of the log of effort, and of rows in no group."""
 
@@ -125,7 +123,7 @@ class Results(NamedTuple):
         header = list(first.header)
         if len({tuple(outcome.report.header) for outcome in self.done.values()}) > 1:
             header = [title.partition(" (")[0] for title in header]  # such as the degrees of freedom, which differ
-        return Report.of(heading, [by, "n", "dropped", *header, ""], rows, notes).extended(gaps, self.notes)
+        return Report.of(heading, [by, "n", "dropped", *header, ""], rows, notes).extended(gaps, [])
 
     def figure(self, polar: bool | None) -> Any:
         return figure_of({name: outcome.draw for name, outcome in self.done.items()}, polar, self.options.columns)

@@ -202,7 +202,6 @@ class Page(NamedTuple):
             else:
                 lines = [str(outcome)]
             yield from (f"{name}: " * bool(name) + as_flags(line) for line in lines if line)
-        yield from self.results.notes
         said = [note for one in self.results.outcomes.values() if isinstance(one, Outcome) for note in one.notes]
         yield from (as_flags(warning) for warning in self.warnings if not any(note in warning for note in said))
 

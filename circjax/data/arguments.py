@@ -147,3 +147,8 @@ def named_columns(table: Any) -> dict[str, Any]:
     if not (hasattr(table, "columns") or hasattr(table, "keys")):
         raise DataError("covariates must be a mapping from names to columns, or a data frame.")
     return {str(name): table[name] for name in (table.columns if hasattr(table, "columns") else table.keys())}
+
+
+def as_asked(*places: Any) -> str | None:
+    """`numbers=` for the places of a question. Numbers are positions whatever they look like; text is as usual."""
+    return "plain" if all(place is None or as_array(place).dtype.kind in "fiu" for place in places) else None

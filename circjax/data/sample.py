@@ -403,7 +403,7 @@ def _period(watched: Any, unit: Unit) -> Sample:
     if not isinstance(watched, list | tuple) or len(watched) != 2:
         raise DataError("watched must be a pair of dates, such as watched=('2021-01-01', '2022-06-30').")
     try:
-        return Sample(*watched, unit=dataclasses.replace(unit, is_solar=False), numbers="plain")
+        return Sample(*watched, unit=dataclasses.replace(unit, is_solar=False))
     except RowError as error:
         raise DataError(f"In watched=, {error.problem}. {error.remedy}") from None
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.data.arguments import as_asked
 from circjax.data.periods import starts_in_turns
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
@@ -260,7 +261,7 @@ def _is_of_one_turn(data: Sample, arcs: Sample) -> bool:
 
 @in_float64
 def expected_counts(fit: Result, start: Any, end: Any, width: Any) -> np.ndarray:
-    arcs = Sample(start, end, width=width, unit=fit.unit)
+    arcs = Sample(start, end, width=width, unit=fit.unit, numbers=as_asked(start, end))
     if len(arcs.shape) != 1 or not (arcs.weights > 0).all():
         raise DataError("start must be a value or a list of values, with none missing.")
     if arcs.dates is not None and not _is_of_one_turn(fit.data, arcs):

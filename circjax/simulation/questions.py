@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_column
+from circjax.data.arguments import as_asked, as_column
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
@@ -47,7 +47,11 @@ class Questions:
 
     def in_unit(self, unit: Unit) -> tuple[Sample | None, float | None]:
         """The arc of the share and the width of the busiest arc, checked."""
-        arc = None if self.share is None else Sample([self.share[0]], [self.share[1]], unit=unit)
+        arc = (
+            None
+            if self.share is None
+            else Sample([self.share[0]], [self.share[1]], unit=unit, numbers=as_asked(*self.share))
+        )
         width = None if self.busiest is None else float(as_column(self.busiest, unit, "width").value)
         if width is not None and not 0 < width < unit.period:
             raise DataError(f"busiest={self.busiest!r} must be above 0 and below the period, {unit.period:g}.")

@@ -93,7 +93,9 @@ class Scenario:
         assert isinstance(self.truth, Model)
         spread = np.arange(7) * as_unit(self.unit).period / 7
         bound = self.truth.bind(
-            Sample(spread, width=0.0, unit=self.unit, covariates=dict.fromkeys(self.covariates, spread))
+            Sample(
+                spread, width=0.0, unit=self.unit, numbers="plain", covariates=dict.fromkeys(self.covariates, spread)
+            )
         )[0]
         if any(hasattr(source, "formula") for source in bound.sources):
             raise ModelError(

@@ -89,6 +89,7 @@ class Records:
             calm=jnp.isnan(self.value) & self.seen,
             covariates=covariates if self.groups is None else {**(covariates or {}), GROUP: self.groups},
             clusters=self.clusters,
+            numbers="plain",
         )
         if self.effort is None:
             return sample

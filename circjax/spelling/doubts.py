@@ -76,7 +76,8 @@ def doubt_about_codes(values: np.ndarray, unit: Unit, name: str, *, are_position
 
 def doubt_about_north(values: np.ndarray, unit: Unit, name: str, weights: np.ndarray | None = None) -> str | None:
     """Whether 0 may be the code for a calm, since 360 is there for north. The caller adds its remedy."""
-    if unit.period != 360 or not has_calm_zeros(values, np.ones(values.size) if weights is None else weights):
+    weights = np.ones(values.size) if weights is None else weights
+    if unit.period != 360 or not has_calm_zeros(values, weights, unit):
         return None
     return f"{name} holds both 0 and 360, and weather records often write 0 for a calm."
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 import numpy as np
+from scipy.special import betainc
 
 from circjax.units import PERIODS, Unit
 
@@ -14,6 +15,12 @@ _MOST_CODES = 3
 FAR = 2.5
 # With fewer values than this, their range and their heaps say little.
 FEWEST_VALUES = 20
+# In degrees.
+_FINE_STEP = 15
+# A real peak may stand this many times higher than a von Mises one.
+_PEAKEDNESS = 1.15
+# The levels at which too many zeros are doubted.
+_AS_BEARINGS, _AS_DEGREES = 0.01, 1e-4
 
 
 def _is_usual(code: float) -> bool:
@@ -77,25 +84,37 @@ def _near_codes(values: np.ndarray, period: float) -> list[float]:
     return [value for value, count in zip(outside.tolist(), counts, strict=True) if is_code(value, count)]
 
 
-def has_calm_zeros(degrees: np.ndarray, weights: np.ndarray) -> bool:
+def has_calm_zeros(degrees: np.ndarray, weights: np.ndarray, unit: Unit) -> bool:
     """Whether rounded directions hold both 0 and 360, and rounding alone does not explain that.
 
-    Rounding splits the step round north evenly between the two, so together they weigh as much as one step would.
+    Rounding splits the step round north between the two, and its neighbours show what that step should hold. Compass
+    bearings, which weather records are, are doubted on less evidence than other degrees.
     """
     if not ((degrees == 0).any() and (degrees == 360).any()) or np.any(2 * degrees % 1):
         return False
     if degrees.size > 3 and np.ptp(np.diff(np.sort(degrees))) == 0 and np.ptp(weights) == 0:  # a grid
         return False
+    if weights.sum() < FEWEST_VALUES:
+        return True
     step = np.gcd.reduce((2 * degrees).astype(np.int64)) / 2
-    steps_from_north = np.abs((degrees + 180) % 360 - 180) / step
-    at_north = weights[steps_from_north == 0].sum()
-    beside, beyond = (weights[steps_from_north == steps].sum() / 2 for steps in (1, 2))
-    # The log of the density is about a parabola, so a peak at north stands above the steps beside it.
-    expected = beside * max(1, (beside + 1) / (beyond + 1)) ** (1 / 3)
-    allowance = 2 + 2 * np.sqrt(2 * expected)  # about two standard errors of the difference
-    zeros_over_half = weights[degrees == 0].sum() - at_north / 2
-    is_lopsided = at_north > expected and zeros_over_half > np.sqrt(at_north)
-    return bool(weights.sum() < FEWEST_VALUES or step > 45 or at_north > expected + allowance or is_lopsided)
+    from_north = np.abs((degrees + 180) % 360 - 180)
+    north, beside, beyond = (weights[from_north == steps * step].sum() for steps in range(3))
+    if weights.sum() < FEWEST_VALUES or step > 90:
+        return True
+    if not beside or not beyond:  # a peak that is narrower than a step
+        return False
+
+    # A von Mises curve through the steps on either side says how far a peak at north would stand above them.
+    cosines = np.cos(np.radians([step, 2 * step]))
+    power = (1 - cosines[0]) / (cosines[0] - cosines[1])
+    fall = beside / beyond / (2 if step == 90 else 1)
+    expected = beside / 2 * max(1.0, fall) ** power * _PEAKEDNESS
+    zeros = weights[degrees == 0].sum()
+    chance = expected / (expected + beside)
+    p_values = [betainc(north, beside + 1, chance)]
+    if step <= _FINE_STEP:  # the density is then level across north, so 0 should have half of it
+        p_values.append(betainc(zeros, north - zeros + beside + 1, chance / 2))
+    return bool(min(p_values) < (_AS_BEARINGS if unit.name == "compass" else _AS_DEGREES))
 
 
 def could_be_real(code: float, count: int, others: np.ndarray) -> bool:

@@ -102,6 +102,8 @@ LINES = {
         "sun": Line(None, (48, 11), start=FRAME["stamp"]),
         "signed": Line(False, True, bool),
         "numbers": Line("plain", "days", start=FRAME["small"]),
+        "survey_weights": Line(None, FRAME["n"], float, bool),
+        "watched": Line(None, ("2020-01-10", "2020-03-31"), start=FRAME["day"], unit="year"),
     },
     read: {
         "path": Line("rows.csv", "semicolons.csv"),
@@ -290,6 +292,7 @@ FLAGS = {
     "--spike-kappa": ("--spike 12", "--spike-kappa 20", "--spike-kappa 200"),
     "--spike-rho": ("--spike 12", "--spike-rho 0.8", "--spike-rho 0.9"),
     "--spike-half-width": ("--spike 12 --resolution 2", "--spike-half-width 0.2", "--spike-half-width 0.7"),
+    "--link-unit": ("--mobius other", "", "--link-unit 30"),
     "--mobius": ("", "", "--mobius other"),
     "--downs-mardia": ("", "", "--downs-mardia other"),
     "--linear": ("", "", "--linear speed"),

@@ -15,7 +15,7 @@ from scipy import sparse, special
 from circjax.data.arguments import as_numbers
 from circjax.data.pairing import in_order_of
 from circjax.data.resampling import check_level
-from circjax.data.sample import Sample, column_for, matched_on, require_single
+from circjax.data.sample import Flag, Sample, column_for, matched_on, require_single
 from circjax.data.weighting import are_counts, of_sampled_rows
 from circjax.errors import CircjaxError, DataError, RowError, suggest
 from circjax.hypotheses.classical.cells import von_mises
@@ -195,7 +195,7 @@ def _pairs(x: Sample, y: Any) -> _Pairs:
         np.full(len(weight), -1) if cluster is None else ranked(cluster, weight, np.exp(terms) @ np.sqrt(range(5)))
     )
     kept, place = distinct(*np.round(terms[:, 1:], 7).T, cluster, dispersion.round(9))
-    lost = int((~used).sum() - ((x.weights == 0) & (x.flags == 0) & (other.weights == x.weights)).sum())
+    lost = int((~used).sum() - ((x.weights == 0) & (x.flags & Flag.NO_START == 0) & (other.weights == x.weights)).sum())
     notes = (f"Pairs left out: {lost:,} in which a value is calm, missing or of no weight.",) if lost else ()
     return _Pairs(terms[kept], np.bincount(place, weight), cluster[kept], sense, alike, notes, dispersion[kept], total)
 
