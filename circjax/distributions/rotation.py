@@ -18,6 +18,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from circjax.distributions.support import is_angle
 from circjax.numerics.arrays import Reals, in_float64
+from circjax.numerics.programs import jit
 
 D = TypeVar("D", bound=Distribution)
 
@@ -54,7 +55,7 @@ def _rotation_of(family: Any) -> str | None:
 
     try:
         with jax.ensure_compile_time_eval():
-            as_given, turned = jax.jit(both_ways)()
+            as_given, turned = jit(both_ways)()
     except (TypeError, ValueError, NotImplementedError):  # its parameters are no plain numbers
         return None
     return name if np.allclose(as_given, turned, rtol=1e-9, atol=1e-9) else None

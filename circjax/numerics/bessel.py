@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import i0e, i1e
 
 from circjax.numerics.arrays import Array, floats
+from circjax.numerics.programs import jit
 
 
 def bessel_ratio(kappa: Array) -> Array:
@@ -24,7 +24,7 @@ def rough_inverse_bessel_ratio(length: Array) -> Array:
     return length * (1 + rest) / (rest * (1 + square * square * rest * (0.657 * square - 0.058)))
 
 
-@jax.jit
+@jit
 def inverse_bessel_ratio(length: Array) -> Array:
     """The kappa with A(kappa) = `length`: 0 at 0, and infinite at 1."""
     (length,) = floats(length)

@@ -55,6 +55,11 @@ def test_a_sharp_peak(kappa):
     assert_as_in_float64(cj.mle(data), data, cj.Model(), errors=0.01)
 
 
+def test_a_sharp_wrapped_cauchy_is_not_taken_for_a_point():
+    data, model = cj.Sample(np.random.default_rng(2).vonmises(1, 1e5, ROWS), unit="radians"), cj.Model(cj.WrappedCauchy)
+    assert_as_in_float64(cj.mle(data, model), data, model, errors=0.01)
+
+
 def test_a_sharp_regression():
     angles = np.random.default_rng(2).vonmises(1 + 2 * np.arctan(0.3 * PLACE), 1e5)
     data, model = cj.Sample(angles, unit="radians", covariates={"x": PLACE}), cj.Model(mu="~ x")
