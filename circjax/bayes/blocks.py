@@ -18,7 +18,7 @@ from circjax.distributions.adapted import as_circular, unwrapped
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.von_mises import VonMises
 from circjax.distributions.mixture import Mixture
-from circjax.distributions.support import angle, warn_of_normal_guide
+from circjax.distributions.support import angle, refuse_normal_guide
 from circjax.distributions.truncated import Restricted
 from circjax.errors import DataError, ModelError
 from circjax.models.likelihood import as_seen, row_log_likelihood, rows_under
@@ -99,7 +99,7 @@ class _Shift(transforms.AffineTransform):
 
 @transforms.biject_to.register(_Plane)
 def _to_plane(plane: _Plane) -> transforms.Transform:
-    warn_of_normal_guide()
+    refuse_normal_guide()
     return transforms.IndependentTransform(_Shift(plane.origin, 1.0), 1)
 
 

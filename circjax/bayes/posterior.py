@@ -57,6 +57,7 @@ from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import program
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind
+from circjax.solver.own_densities import check_integrals
 from circjax.solver.smoothing.working import Working
 from circjax.solver.status import Status
 
@@ -112,7 +113,7 @@ def posterior(
     as_given, numeric = numeric._replace(covariates=data.covariates), tempered(structure, effective(numeric))
     blocks = arrange(numeric, structure.layout)
     anchor, status = _anchor(structure, blocks)
-    checks.check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
+    check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
     run = functools.partial(run_chains, Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws)
     found, stats = run(target_accept, progress)
     if stats["diverging"].any() and STRAIGHT in anchor and _USUAL_ACCEPT <= target_accept < _CAREFUL_ACCEPT:

@@ -57,6 +57,12 @@ def unit_rows(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray
     return np.repeat(np.arange(len(weights)), np.diff(ends, prepend=0))
 
 
+def typical_rows(data: Any, count: int) -> Any:
+    """A sample's rows at equal steps through its weight."""
+    below = np.cumsum(data.weights)
+    return data[np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])]
+
+
 def percentile_arc(draws: np.ndarray, centre: Any, level: float, period: float) -> tuple[np.ndarray, np.ndarray]:
     """The central arc of resampled directions, along the first axis. One that is NaN is as far away as can be."""
     offsets = np.nan_to_num(signed(draws - centre, period), nan=period / 2)

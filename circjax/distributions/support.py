@@ -31,7 +31,7 @@ angle = _Angle()
 
 @transforms.biject_to.register(_Angle)
 def _to_angle(_: _Angle) -> transforms.Transform:
-    warn_of_normal_guide()
+    refuse_normal_guide()
     return transforms.IdentityTransform()
 
 
@@ -40,7 +40,7 @@ def is_angle(constraint: Any) -> bool:
     return isinstance(constraint, _Angle | type(constraints.circular))
 
 
-def warn_of_normal_guide() -> None:
+def refuse_normal_guide() -> None:
     """Refuse if one of NumPyro's normal autoguides is being set up for a direction.
 
     A site is told nothing of its guide, which only asks for a map onto its support. So the callers are looked at.

@@ -2,28 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
-from circjax.distributions import generic
 from circjax.errors import DataError, ModelError, RowError
-from circjax.fitting.covariate_rows import typical_rows
 from circjax.models.binding import BoundModel
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
 from circjax.models.spikes import Spike
-from circjax.models.structure import Structure
-from circjax.numerics.angles import TAU, TIE, intersect, signed, split_turns, tied, times_covered
-from circjax.numerics.arrays import Array, to_host
-from circjax.numerics.programs import quick_program
+from circjax.numerics.angles import TIE, intersect, signed, split_turns, tied, times_covered
 
 # A constant that was typed with five digits leaves a density this far from 1, and moves no estimate.
-_MASS_BORNE = 1e-4
-_SECTORS, _STEP = 5, 1e-5
 
 
 def check_rows(bound: BoundModel, data: Sample, are_new: bool = False) -> None:
@@ -88,58 +75,3 @@ def _inside_band(spike: Spike, data: Sample) -> np.ndarray:
     escapes = (turns > 0) | (intersect(data.start, rest, at + half, period - 2 * half, period)[1].sum(0) > 0)
     near = np.abs(signed(data.start - at, period)) < half - TIE * period
     return data.directed & ~_holds(spike, data) & np.where(data.width > 0, ~escapes, near)
-
-
-@quick_program
-def _sectors(structure: Structure, params: Params, change: Params, rows: Rows) -> tuple[Array, Array, Array]:
-    """The probabilities of equal arcs round the circle; that of a calm; and the arcs' derivatives along a `change`.
-
-    The derivatives are NaN for a model of built-in parts, whose own need no check.
-    """
-
-    def probabilities(params: Params) -> Array:
-        starts = 0.3 + TAU * np.arange(_SECTORS)[:, None] / _SECTORS
-        return jnp.exp(structure.distribution(params, rows.covariates).log_arc_prob(starts, TAU / _SECTORS))
-
-    dist = structure.distribution(params, rows.covariates)
-    if not generic.integrates_generically(dist):
-        return probabilities(params), jnp.exp(dist.log_calm), jnp.nan
-    shares, slopes = jax.jvp(probabilities, (params,), (change,))
-    return shares, jnp.exp(dist.log_calm), slopes
-
-
-def check_integrals(bound: BoundModel, params: Params, data: Sample) -> None:
-    """A user's density must integrate to one, with derivatives that are right, or its likelihood means nothing."""
-    structure = bound.structure
-    if structure.traits.is_verified:
-        return
-    rows = Rows.of(typical_rows(data, 16))
-    change = {
-        p.name: np.float64(1.0 if p.is_angle else params[p.name]) / math.sqrt(number)
-        for number, p in enumerate(structure.free, 1)
-    }
-
-    def after(step: float) -> tuple[Array, Array, Array]:
-        moved = {name: np.float64(params[name]) + step * change[name] for name in change}
-        return to_host(_sectors(structure, moved, change, rows))
-
-    shares, calm, _ = after(0.0)
-    masses = np.ravel(shares.sum(axis=0) + calm)
-    mass = float(masses[np.argmax(np.abs(masses - 1))])
-    if math.isnan(mass):
-        raise ModelError(f"{bound!r} cannot be integrated at the estimate. {generic.REMEDY}")
-    if abs(mass - 1) > _MASS_BORNE:
-        raise ModelError(
-            f"The density of {bound!r} integrates to {mass:.6g} at the estimate, not 1. Define log_kernel in place "
-            "of log_prob, and it will be normalised."
-        )
-
-    # A jump that moves sweeps mass along, which differences see and derivatives do not.
-    (ahead, _, slopes_ahead), (behind, _, slopes_behind) = after(_STEP), after(-_STEP)
-    by_difference = (ahead - behind) / (2 * _STEP)
-    allowed = abs(slopes_ahead - slopes_behind) + 1e-3 * (1 + abs(by_difference))
-    if np.any(abs(by_difference - slopes_ahead) > allowed):
-        raise ModelError(
-            f"The density of {bound!r} has a jump that moves with a parameter, which its derivatives cannot follow. "
-            "Fix that parameter, or join smooth pieces with cj.Truncated and cj.Mixture in cj.Model.custom."
-        )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circjax.data.arguments import as_array, named_columns
+from circjax.data.resampling import typical_rows
 from circjax.data.sample import Sample
 from circjax.models.binding import BoundModel
 from circjax.models.links.predictors import Covariates
@@ -29,12 +30,6 @@ def is_one_row(covariates: Any) -> bool:
     """Whether they are single values, which get a result with no axis for rows."""
     columns = named_columns(covariates).values()
     return not hasattr(covariates, "columns") and not any(np.ndim(as_array(column)) for column in columns)
-
-
-def typical_rows(numeric: Sample, count: int) -> Sample:
-    """Rows at equal steps through the weight."""
-    below = np.cumsum(numeric.weights)
-    return numeric[np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])]
 
 
 def mean_effort(numeric: Sample, angles: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
+from circjax.solver.own_densities import check_fitted
 from circjax.solver.sandwich import Sandwich, check_clusters, needs_sandwich
-from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
 
 if TYPE_CHECKING:
@@ -106,8 +106,7 @@ def quiet_fit(
             found, model_cov, leverage = sandwich.estimate, sandwich.plain.cov, sandwich.leverage
             effect = max(float(sandwich.design_effect), 1e-3)
             influence = sandwich.influence
-    if found.status != Status.NOT_FINITE:
-        checks.check_integrals(bound, dict(zip(found.names, found.reached, strict=True)), numeric)
+    check_fitted(bound, found, numeric)
     return Fit(as_given, bound, numeric, covariance, found, np.asarray(model_cov), effect, leverage, influence)
 
 

@@ -176,7 +176,7 @@ class Quantities:
             type(first)(*(f if f is None else np.broadcast_to(f, shape).ravel() for f in column))
             for column in (first, last)
         )
-        arcs = Rows.of(Sample(*ends, unit=unit))
+        arcs = Rows.of(Sample(*ends, unit=unit, numbers="plain"))
         if not arcs.weights.all() or np.isnan(last.value).any():
             raise DataError("start and end must each be a value or a list of values, with none missing.")
 

@@ -120,8 +120,14 @@ def _located(structure: Structure, predictive: Predictive, rows: Rows, level: fl
         return jnp.exp(log_mass(along) - log_span) - shares, jnp.exp(log_density(along) - log_span)
 
     quantiles = solve_increasing(excess, 0 * shares, span + 0 * shares)
+    at_estimate = structure.distribution(structure.named(predictive.values[0]), rows.covariates)
+    # A needle can stand between the places that were tried.
+    marks = jnp.stack([wrap(mark - rows.start) for mark in at_estimate.landmarks])
+    heights = jnp.where(marks < span, log_density(marks) + log_passes(marks), -jnp.inf)
+    highest = jnp.take_along_axis(marks, heights.argmax(axis=0)[None], axis=0)[0]
+    mode, height = jnp.where(heights.max(axis=0) > height, highest, mode), jnp.maximum(heights.max(axis=0), height)
     to_beat = height + jnp.log(span * _CELL)
-    for atom in structure.distribution(structure.named(predictive.values[0]), rows.covariates).atoms:
+    for atom in at_estimate.atoms:
         along = wrap(atom - rows.start)
         mass = mixed(lambda dist, atom=atom: dist.log_atom(atom + 0 * rows.start)) + log_passes(along)  # type: ignore[misc]
         mode, to_beat = jnp.where(mass > to_beat, along, mode), jnp.maximum(mass, to_beat)

@@ -36,6 +36,7 @@ from circjax.simulation.directions import Declaring
 from circjax.simulation.questions import Questions
 from circjax.solver.estimate import Estimate, all_values, in_unit
 from circjax.solver.many import estimate_many, with_clusters
+from circjax.solver.own_densities import check_fitted
 from circjax.solver.sandwich import row_scores
 from circjax.solver.status import Status
 
@@ -62,7 +63,9 @@ Estimator: TypeAlias = Callable[[Batch], Results]
 
 def _fitted(model: Model, data: Sample) -> tuple[Any, Any]:
     bound, numeric = model.bind(data)
-    return bound, with_clusters(bound.structure, estimate_many(bound.structure, numeric), numeric)
+    found = estimate_many(bound.structure, numeric)
+    check_fitted(bound, found, numeric)
+    return bound, with_clusters(bound.structure, found, numeric)
 
 
 def _each(function: Callable[[int], Results], count: int, names: list[str]) -> Results:

@@ -23,6 +23,7 @@ from circjax.models.model import Model
 from circjax.models.parameters import is_direction
 from circjax.models.places import read_place
 from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.numerics.programs import jit
 from circjax.simulation.directions import CONVENTIONAL_DIRECTIONS, Directions, declared_by, matched_to
 from circjax.simulation.estimators import Batch, Estimator, mle
 from circjax.simulation.questions import Questions
@@ -239,7 +240,7 @@ _NAMED: dict[str, Callable[..., Array]] = {
 }
 
 
-@functools.partial(jax.jit, static_argnames=("unit", "rows", "group"))
+@functools.partial(jit, static_argnames=("unit", "rows", "group"))
 def _draw(
     truth: Any, scheme: Scheme, sources: dict[str, Any], key: Array, first: int, unit: Unit, rows: int, group: int
 ) -> Any:

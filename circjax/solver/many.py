@@ -29,6 +29,7 @@ from circjax.solver.estimate import Estimate, in_unit
 from circjax.solver.host import HostSearch, estimate, estimate_sets
 from circjax.solver.local import NEWTON, Method
 from circjax.solver.mle import bind, check_method, precheck
+from circjax.solver.own_densities import check_fitted
 from circjax.solver.penalised.setting import cells_of_a_run
 from circjax.solver.runner import SIDE_BY_SIDE, Width
 from circjax.solver.sandwich import allowing_for_design, in_given_weights, needs_sandwich
@@ -101,6 +102,7 @@ def fit_many(
     structure, flat = bound.structure, effective(flat)
     settings = check_method(structure, optimizer, method), Effort.at_least(starts)
     found = with_clusters(structure, estimate_many(structure, flat, *settings), flat, *settings)
+    check_fitted(bound, found, flat)
     found = in_unit(structure, in_given_weights(found, flat), data.unit)
     found = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
     return Fits(found.params, found.se, found.cov, found.loglik, found.status)

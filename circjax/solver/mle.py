@@ -23,6 +23,7 @@ from circjax.solver.centring import Centred
 from circjax.solver.estimate import Estimate
 from circjax.solver.implicit import differentiable
 from circjax.solver.local import Method
+from circjax.solver.own_densities import check_fitted
 from circjax.solver.sandwich import allowing_for_design, has_one_cluster, in_given_weights
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort
@@ -65,7 +66,7 @@ def mle(
     chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
-    centred = Centred.of(fresh(bound.structure), effective(data))
+    given, centred = data, Centred.of(fresh(bound.structure), effective(data))
     structure, data = centred.structure, centred.data
     refusal = precheck(structure, data)
     if centred.is_lost:
@@ -76,7 +77,9 @@ def mle(
         return _estimate(structure, *inputs, start, method=chosen, effort=effort)
 
     found = allowing_for_design(structure, search(structure), data, search)
-    return centred.restored(in_given_weights(found, data))
+    found = centred.restored(in_given_weights(found, data))
+    check_fitted(bound, found, given)
+    return found
 
 
 def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:

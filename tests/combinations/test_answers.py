@@ -237,6 +237,7 @@ def test_intervals_keep_out_of_empty_hours():
     assert fit.density(11).high < fit.density(1).low / 4
 
 
+@pytest.mark.parametrize("jitter", [0, 1.0])
 def test_rows_in_date_order_are_not_called_alike(jitter):
     rng = np.random.default_rng(0)
     days = np.sort(rng.uniform(0, 175, 500)) + rng.normal(0, jitter, 500)

@@ -134,3 +134,9 @@ def test_bad_arguments_of_cross_validate(given, words):
 def test_a_fit_is_no_model_to_cross_validate(fit):
     with pytest.raises(cj.ModelError, match="not their fits"):
         cj.cross_validate(DATA, [fit])
+
+
+def test_a_needle_beside_a_hill_is_the_mode():
+    data = cj.Sample([10.0, 20.0], width=340, unit="degrees")
+    model = cj.Model(components=2, mu=[100, 251.3], kappa=[2, 1e6], weight=[0.9, 0.1])
+    assert cj.fit(data, model).locate()["mode"].tolist() == pytest.approx([251.3] * 2, abs=1e-3)

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.links.terms import Points, Term
 from circjax.models.parameters import Parameter, Params
+from circjax.numerics import lapack
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Floats, highest, namespace, spread_points
 from circjax.numerics.trig import arctangent, doubled
@@ -26,7 +27,7 @@ def least_squares(design: Floats, weights: Floats, weighted_target: Floats) -> F
     xp = namespace(design, weights, weighted_target)
     gram = xp.swapaxes(design * weights[..., None], -1, -2) @ design
     ridge = np.eye(design.shape[-1]) * (1e-9 * gram + 1e-30) * (1 if gram.dtype == np.float64 else 1e3)
-    return xp.linalg.solve(gram + ridge, xp.swapaxes(design, -1, -2) @ weighted_target[..., None])[..., 0]
+    return lapack.solve(gram + ridge, xp.swapaxes(design, -1, -2) @ weighted_target[..., None])[..., 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,8 +127,8 @@ class AngularTerm(Term):
         counted = xp.sqrt((points.weights > 0) / xp.maximum(xp.sum(points.weights > 0, -1, keepdims=True), 1))
         sizes = xp.sqrt(xp.sum((x * counted[..., None]) ** 2, axis=-2, keepdims=True)) + 1e-30
         padding = xp.broadcast_to(1e-9 * np.eye(count), (*x.shape[:-2], count, count))
-        root = xp.linalg.qr(xp.concatenate([x / sizes * counted[..., None], padding], axis=-2), mode="r")
-        to_slopes = xp.linalg.inv(root) / xp.swapaxes(sizes, -1, -2)
+        root = lapack.triangle(xp.concatenate([x / sizes * counted[..., None], padding], axis=-2))
+        to_slopes = lapack.inv(root) / xp.swapaxes(sizes, -1, -2)
         z = x @ to_slopes
         even = xp.broadcast_to(_even_slopes(count), (*x.shape[:-2], *_even_slopes(count).shape))
         found = [even, _slopes_through_outliers(z, points), *([_linearised_slopes(z, points)] if count > 1 else [])]
