@@ -10,8 +10,6 @@ from circjax.models.binding import BoundModel
 from circjax.models.spikes import Spike
 from circjax.numerics.angles import TIE, intersect, signed, split_turns, tied, times_covered
 
-# A constant that was typed with five digits leaves a density this far from 1, and moves no estimate.
-
 
 def check_rows(bound: BoundModel, data: Sample, are_new: bool = False) -> None:
     """Refuse rows that the model cannot produce."""

@@ -22,7 +22,7 @@ from circjax.numerics.programs import quick_program
 from circjax.solver.estimate import Estimate
 from circjax.solver.status import Status
 
-# A density may integrate to this far from 1.
+# A constant that was typed with five digits leaves a density this far from 1, and moves no estimate.
 _MASS_BORNE = 1e-4
 _SECTORS, _STEP = 5, 1e-5
 
