@@ -38,6 +38,7 @@ HIDDEN |= {"ensemble", "estimate", "grid", "has_own_arcs", "index", "leverage", 
 HIDDEN |= {"model_cov", "numeric", "on_grid", "origin", "partial_moment", "peak_width", "penalty_cost", "point"}
 HIDDEN |= {"refittable", "rotation", "settled_structure", "sharpness", "structure", "tree_flatten", "tree_unflatten"}
 HIDDEN |= {"log_shape", "special_angles", "trough", "values"}
+HIDDEN |= {"heaps", "influence", "is_design_based", "most_dof", "unit_name", "weight_scale"}
 
 
 def as_mathml(display):

@@ -13,7 +13,7 @@ from strictness import case
 import circjax
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # These take over ten seconds each.
 SLOW = {"camera-traps", "colour-memory", "own-numpyro-model", "time-windows", "wind"}
