@@ -14,9 +14,9 @@ import numpy as np
 
 from circjax.errors import CircjaxError, ModelError
 from circjax.models import transforms
-from circjax.models.grammar import Expression
+from circjax.models.grammar import Expression, as_function
 from circjax.models.mentions import Mention
-from circjax.models.row_functions import COMPARISONS, CONSTANTS, OPERATORS, quantities
+from circjax.models.row_functions import ARITHMETIC, COMPARISONS, CONSTANTS, DATE_FIELDS, LISTS, LOGIC, quantities
 from circjax.models.transforms import CONTRASTS, FUNCTIONS, Training
 
 
@@ -72,7 +72,7 @@ class Evaluation:
 
     def value(self, expression: Expression, node: ast.expr) -> Any:
         """A column, or a single value as Python has it."""
-        value = self._value(expression, node)
+        value = self._value(expression, as_function(node))
         return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
 
     def _value(self, expression: Expression, node: ast.expr) -> Any:
@@ -85,11 +85,13 @@ class Evaluation:
             case ast.Name() if node.id in expression.columns:
                 return self.column(expression.columns[node.id])
             case ast.Attribute(value=ast.Attribute(value=dates)):
-                return getattr(pd.Series(quantities(value(dates))).dt, node.attr)
+                return getattr(pd.Series(quantities(value(dates))).dt, DATE_FIELDS.get(node.attr, node.attr))
+            case ast.Call(func=ast.Attribute(value=ast.Attribute(attr="dt")) as method):
+                return self._value(expression, method)()
             case ast.UnaryOp():
-                return OPERATORS[type(node.op)](quantities(value(node.operand)))
+                return _operated(node.op, value(node.operand))
             case ast.BinOp():
-                return OPERATORS[type(node.op)](quantities(value(node.left)), quantities(value(node.right)))
+                return _operated(node.op, value(node.left), value(node.right))
             case ast.Compare(ops=[ast.In() | ast.NotIn() as op]):
                 is_among = FUNCTIONS["isin"].call(value(node.left), value(node.comparators[0]))
                 return is_among if isinstance(op, ast.In) else ~is_among
@@ -112,6 +114,8 @@ class Evaluation:
         keywords = {str(given.arg): self.value(expression, given.value) for given in node.keywords}
         if name in CONTRASTS:
             return transforms.contrast(name)(*arguments, **keywords)
+        if name in LISTS:
+            return LISTS[name](*arguments, **keywords)
         function = FUNCTIONS[name]
         if not function.learns:
             return function.call(*arguments, **keywords)
@@ -125,6 +129,12 @@ def width(factor: Any) -> int:
         return len(factor)
     is_numbers = not hasattr(factor, "__formulaic_metadata__")
     return 1 if is_numbers else int(factor.nunique())
+
+
+def _operated(op: ast.operator | ast.unaryop, *operands: Any) -> Any:
+    if type(op) in LOGIC:
+        return LOGIC[type(op)](*operands)
+    return ARITHMETIC[type(op)](*map(quantities, operands))
 
 
 def _compared(op: ast.cmpop, left: Any, right: Any) -> Any:

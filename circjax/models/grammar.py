@@ -15,7 +15,16 @@ from typing import Any, NamedTuple
 
 from circjax.errors import CircjaxError, ModelError
 from circjax.models.mentions import Mention, mentions
-from circjax.models.row_functions import COMPARISONS, CONSTANTS, DATE_FIELDS, OPERATORS
+from circjax.models.row_functions import (
+    ARITHMETIC,
+    COMPARISONS,
+    CONSTANTS,
+    DATE_FIELDS,
+    DATE_METHODS,
+    LISTS,
+    LOGIC,
+    METHODS,
+)
 from circjax.models.transforms import CONTRASTS, FUNCTIONS
 
 _ALIAS = re.compile(r"_column\d+_")
@@ -80,10 +89,19 @@ def _spelling(formula: str, mention: Mention) -> str:
     return f"Q({mention.name!r})" if typed.endswith(")") else typed
 
 
+def as_function(node: ast.expr) -> ast.expr:
+    """`g.isin(values)` as `isin(g, values)`, and anything else as it is."""
+    match node:
+        case ast.Call(func=ast.Attribute(value=column, attr=name)) if name in METHODS and ast.unparse(column) != "np":
+            return ast.Call(ast.Name(name), [column, *node.args], node.keywords)
+    return node
+
+
 def _check(expression: Expression, node: ast.expr, is_option: bool = False, depth: int = 0) -> None:
     """Refuse what is not listed. An option is the same for all rows: it may be a list or a contrast, but no column."""
     if depth > _MOST_DEPTH:
         raise RecursionError
+    node = as_function(node)
     name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
     operands: list[Any] = []
     options: list[Any] = []
@@ -100,9 +118,11 @@ def _check(expression: Expression, node: ast.expr, is_option: bool = False, dept
             pass
         case ast.Attribute(value=ast.Attribute(value=dates, attr="dt"), attr=field) if field in DATE_FIELDS:
             operands = [dates]
-        case ast.UnaryOp(op=op) if type(op) in OPERATORS:
+        case ast.Call(ast.Attribute(ast.Attribute(dates, "dt"), method), [], []) if method in DATE_METHODS:
+            operands = [dates]
+        case ast.UnaryOp(op=op) if type(op) in ARITHMETIC | LOGIC:
             operands = [node.operand]
-        case ast.BinOp(op=op) if type(op) in OPERATORS:
+        case ast.BinOp(op=op) if type(op) in ARITHMETIC | LOGIC:
             operands = [node.left, node.right]
         case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[ast.List() | ast.Tuple()]):
             operands = [node.left]
@@ -113,7 +133,7 @@ def _check(expression: Expression, node: ast.expr, is_option: bool = False, dept
             options = node.elts
         case ast.Dict() if is_option and None not in node.keys:
             options = [*node.keys, *node.values]
-        case ast.Call() if is_option and name in CONTRASTS and all(given.arg for given in node.keywords):
+        case ast.Call() if is_option and name in (*CONTRASTS, *LISTS) and all(given.arg for given in node.keywords):
             options = [*node.args, *(given.value for given in node.keywords)]
         case ast.Call() if name in FUNCTIONS and not (is_option and FUNCTIONS[name].learns):
             function = FUNCTIONS[name]

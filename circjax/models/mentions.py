@@ -11,7 +11,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
-from circjax.models.row_functions import CONSTANTS, DATE_FIELDS
+from circjax.models.row_functions import CONSTANTS, DATE_FIELDS, DATE_METHODS, METHODS
 from circjax.models.transforms import CONTRASTS, FUNCTIONS
 
 Use = Literal["term", "C", "circ", "transform", "arithmetic"]
@@ -24,6 +24,7 @@ _TOKEN = re.compile(
 )
 _LITERALS = ("None", "True", "False")
 _DATE_PART = re.compile(rf"\.dt\.({'|'.join(DATE_FIELDS)})$")
+_METHOD = re.compile(rf"(?P<column>(?!np\.).+)\.({'|'.join(METHODS)}|dt\.({'|'.join(DATE_METHODS)}))")
 _TAKE_LABELS = ("I", "where", "isin")
 
 
@@ -41,6 +42,8 @@ class Mention(NamedTuple):
 def _column_in(word: str, before: str, after: str, columns: Collection[str] | None) -> str | None:
     """The column that a bare word, which may have dots, starts with. `columns` are the data's, if they are known."""
     parts, is_called = word.split("."), after.startswith("(")
+    if is_called and (method := _METHOD.fullmatch(word)):
+        return _column_in(method["column"], before, "", columns)
     is_keyword_argument = bool(re.match("=(?!=)", after))
     is_operator = keyword.iskeyword(word) and not (
         re.search(r"(^|[^\w)\]'\"`])$", before) and re.match(r"$|[^\w\[('\"`]", after)

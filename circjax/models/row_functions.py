@@ -13,6 +13,9 @@ import numpy as np
 
 from circjax.data.moments import as_moments, holds_dates
 
+_LARGEST_WHOLE = 2**53
+_LONGEST_LIST = 5000
+
 
 class Function(NamedTuple):
     """One that a formula may call."""
@@ -71,9 +74,34 @@ def _on_numbers(function: Callable[..., Any], *values: Any) -> Any:
     return function(*map(plain_numbers, values))
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> Any:
-    """In floating point, since whole numbers overflow without a sign of it."""
-    return left * (right * 1.0)
+def _without_overflow(function: Callable[..., Any], left: np.ndarray, right: np.ndarray) -> Any:
+    """A product or power in floating point. That of whole numbers is made whole again, as it may name a level."""
+    result = function(left, right * 1.0)
+    if left.dtype.kind == right.dtype.kind == "i" and np.all((abs(result) < _LARGEST_WHOLE) & (result % 1 == 0)):
+        return result.astype(np.int64)
+    return result
+
+
+def _on_truths(function: Callable[..., Any], *values: Any) -> Any:
+    """Whoever writes `x^2` or `k == 1 & b`, as in R, means something else than Python would do."""
+    if not all(np.ndim(value) and np.isin(value, (0, 1)).all() for value in values):
+        raise TypeError(
+            "the signs & | ^ ~ take only true and false. Put each comparison in brackets, as in (x > 0) & (g == 'a'), "
+            "and write a power as x**2"
+        )
+    return function(*(np.asarray(value, bool) for value in values))
+
+
+def _steps(start: float, stop: float | None = None, step: float = 1) -> list[Any]:
+    if stop is None:
+        return _steps(0, start, step)
+    if (stop - start) / step > _LONGEST_LIST:
+        raise ValueError(f"a list may have {_LONGEST_LIST:,} entries at most")
+    return np.arange(start, stop, step).tolist()
+
+
+def _evenly_spaced(start: float, stop: float, num: int = 50, endpoint: bool = True) -> list[Any]:
+    return np.linspace(float(start), float(stop), len(_steps(num)), endpoint).tolist()
 
 
 def _exp10(x: np.ndarray) -> np.ndarray:
@@ -110,12 +138,13 @@ def itself(x: Any, /) -> Any:
 
 _OF_NUMPY = (
     "abs sign sqrt cbrt square exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh "
-    "tanh arcsinh radians degrees deg2rad rad2deg floor ceil trunc rint mod hypot minimum maximum"
+    "tanh arcsinh arccosh arctanh radians degrees deg2rad rad2deg floor ceil trunc rint mod hypot minimum maximum "
+    "absolute fabs fmin fmax heaviside logical_and logical_or logical_not"
 )
 ROW_BY_ROW = {
     **{name: Function(partial(_on_numbers, getattr(np, name)), getattr(np, name).nin) for name in _OF_NUMPY.split()},
     "exp10": Function(partial(_on_numbers, _exp10)),
-    "power": Function(partial(_on_numbers, np.float_power), 2),
+    **dict.fromkeys(("power", "pow"), Function(partial(_on_numbers, np.float_power), 2)),
     "round": Function(_round),
     "clip": Function(_clip),
     "digitize": Function(_digitize),
@@ -123,23 +152,40 @@ ROW_BY_ROW = {
     "isin": Function(_is_among),
 }
 """These may be written with or without `np.`."""
+METHODS = ("abs", "clip", "isin", "round")
+"""These may also follow their column, as in pandas: `g.isin(['a', 'b'])`."""
+LISTS: dict[str, Callable[..., Any]] = {
+    "range": _steps,
+    "np.arange": _steps,
+    "np.linspace": _evenly_spaced,
+    "np.array": itself,
+}
+"""Ways to write a setting such as knots or levels."""
 CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
-DATE_FIELDS = ("year", "quarter", "month", "day", "dayofyear", "dayofweek", "weekday", "hour", "minute", "days")
-"""What may follow `.dt.`, as in pandas. The last is of a duration."""
-OPERATORS: dict[type, Callable[..., Any]] = {
+DATE_FIELDS = {
+    **{name: name for name in ("year", "quarter", "month", "day", "hour", "minute", "days")},
+    **dict.fromkeys(("day_of_year", "dayofyear"), "day_of_year"),
+    **dict.fromkeys(("day_of_week", "dayofweek", "weekday"), "day_of_week"),
+}
+"""What may follow `.dt.`, with the name that pandas has not deprecated. `days` is of a duration."""
+DATE_METHODS = ("day_name", "month_name", "total_seconds")
+"""The same, but followed by `()`."""
+ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
-    ast.Mult: _product,
+    ast.Mult: partial(_without_overflow, operator.mul),
     ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv,
     ast.Mod: operator.mod,
-    ast.Pow: np.float_power,
+    ast.Pow: partial(_without_overflow, np.float_power),
     ast.UAdd: operator.pos,
     ast.USub: operator.neg,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.BitXor: np.logical_xor,
-    ast.Invert: np.logical_not,
+}
+LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: partial(_on_truths, np.logical_and),
+    ast.BitOr: partial(_on_truths, np.logical_or),
+    ast.BitXor: partial(_on_truths, np.logical_xor),
+    ast.Invert: partial(_on_truths, np.logical_not),
 }
 COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,

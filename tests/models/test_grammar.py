@@ -130,6 +130,7 @@ def test_what_looks_at_other_rows_or_is_no_arithmetic_is_refused(formula):
         *("~ I(g * 99999999999)", "~ I('%99999999999d' % n)", "~ C(g, levels=[1] * 99999999999)", "~ 9**9**9"),
         *("~ (x + z)**999999999", "~ x**999999999", "~ poly(x, 999999999)", "~ bs(x, df=999999999)"),
         *("~ bs(x, degree=99999999)", "~ cr(x, df=999999999)", "~ s(x, k=(3,) * 99999999999)", "~ s(x, k=9**9**9)"),
+        *("~ C(g, levels=range(99999999999))", "~ bs(x, knots=np.linspace(0, 1, 99999999999))"),
         "~ " + " * ".join(f"I(x + {j})" for j in range(40)),
         "~ " + ":".join(f"C(x > {j / 100})" for j in range(30, 70)),
         "~ I(" + "-" * 5000 + "x)",
@@ -150,6 +151,7 @@ def test_a_power_of_one_term_is_not_taken_for_the_term():
 
 WITH_SETTINGS = {
     "exp10(x)": 10**X,
+    "arccosh(x + 1)": np.arccosh(X + 1),
     "round(x, 1)": X.round(1),
     "clip(x, 0.3, 0.6)": X.clip(0.3, 0.6),
     "digitize(x, [0.3, 0.6])": np.digitize(X, [0.3, 0.6]),
@@ -184,10 +186,21 @@ def test_each_function_is_numpys(name):
         ("I(day >= '2020-03-01')", DAY >= "2020-03-01"),
         ("I((day - first).dt.days)", 3 * np.arange(ROWS)),
         ("I(day.dt.month)", DAY.month),
+        ("I(day.dt.day_name() == 'Monday')", DAY.day_of_week == 0),
+        ("I(day.dt.dayofweek + day.dt.weekday + day.dt.dayofyear)", 2 * DAY.day_of_week + DAY.day_of_year),
+        ("I((day - first).dt.total_seconds())", 3 * 86400 * np.arange(ROWS)),
+        ("I(g.isin(['a', 'b']) * (x - 0.5).abs())", np.isin(G, ["a", "b"]) * abs(X - 0.5)),
+        ("x.clip(0.3, 0.6)", X.clip(0.3, 0.6)),
     ],
 )
 def test_arithmetic_and_comparisons(expression, expected):
     assert_allclose(column(expression), expected)
+
+
+@pytest.mark.parametrize("expression", ["n^2", "n == 1 & (x > 0.5)", "g == 'a' | g == 'b'", "n > z | n", "~n"])
+def test_a_power_or_a_condition_as_r_writes_it_is_not_taken_for_logic(expression):
+    with pytest.raises(cj.ModelError, match=r"in brackets.*x\*\*2"):
+        bound(f"~ I({expression})")
 
 
 def test_dates_in_text_have_parts_and_an_order():
@@ -208,13 +221,19 @@ LEARNT = [
     *("0 + cr(x, df=4)", "cr(x, df=4, constraints='center')", "0 + cc(x, df=4)", "cc(x, 3, constraints='center')"),
     *("C(g, Sum)", "C(g, contr.helmert)", "C(g, Treatment('c'))", "C(g, levels=['d', 'c', 'b', 'a'])", "C(x > 0.5)"),
     *("C(g, contr.poly)", "C(np.where(x > 0.5, 'high', 'low'))", "C(g, {'one': [1, 0, 0, 2]})"),
+    *(
+        "bs(x, knots=np.linspace(0.3, 0.6, 3))",
+        "bs(x, knots=np.arange(0.3, 0.7, 0.2))",
+        "C(g, np.array([[1], [0], [0], [2]]))",
+    ),
+    *("C(n // 10 * 10)", "C((n % 3) ** 2)", "C(n % 3, levels=range(2, -1, -1))"),
 ]
 
 
 @pytest.mark.parametrize("term", LEARNT)
 def test_counts_give_the_columns_that_formulaic_gives_for_the_rows_repeated(term):
     rows = np.arange(ROWS).repeat(COUNTS)
-    expected = formulaic.model_matrix(term, pd.DataFrame({"x": X[rows], "g": G[rows]}), na_action="ignore")
+    expected = formulaic.model_matrix(term, pd.DataFrame({"x": X[rows], "g": G[rows], "n": rows}), na_action="ignore")
     model = pickle.loads(pickle.dumps(bound(f"~ {term}", sample(weights=COUNTS))))
     assert_allclose(matrix(model, sample(rows)), expected.to_numpy(float), atol=1e-10)
     assert [p.column for p in model.structure.free[1:]] == list(expected.columns)
