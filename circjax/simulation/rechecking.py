@@ -38,6 +38,9 @@ class Probe(NamedTuple):
     chunks: list[Chunk]
     earlier: list[Chunk]
 
+    def part(self, which: np.ndarray) -> Probe:
+        return self._replace(numbers=self.numbers[which], stored=_rows(self.stored, which))
+
 
 class Finding(NamedTuple):
     """What came of computing a probe again.
@@ -67,8 +70,8 @@ def probes_of(store: Store, chunks: list[Chunk]) -> list[Probe]:
     del chosen["setting"]
     count = math.ceil(len(numbers) / max(chunk.size for chunk in chunks))
     parts = np.array_split(np.arange(len(numbers)), count)
-    earlier = store.earlier(chunks)
-    return [Probe(chunks[0].setting, numbers[part], _rows(chosen, part), chunks, earlier) for part in parts]
+    whole = Probe(chunks[0].setting, numbers, chosen, chunks, store.earlier(chunks))
+    return [whole.part(which) for which in parts]
 
 
 def _worth_comparing(table: Table, step: int) -> np.ndarray:
@@ -101,8 +104,8 @@ def _as_summarised(table: Table) -> Table:
 def recheck(probe: Probe, scenario: Scenario, compute: Callable[[np.ndarray], Table]) -> Finding:
     """Compare a probe with what `compute` gives for its replicates' numbers."""
     again = compute(probe.numbers)
-    probe, outdated = _with_present_intervals(probe, scenario, again)
-    differing = _differing(scenario, probe.stored, again)
+    stored, outdated = _with_present_intervals(probe, scenario, again)
+    differing = _differing(scenario, stored, again)
     if not differing:
         return Finding(outdated=outdated)
     unrepeatable = frozenset(_differing(scenario, again, compute(probe.numbers)))
@@ -111,13 +114,15 @@ def recheck(probe: Probe, scenario: Scenario, compute: Callable[[np.ndarray], Ta
         suspect |= differing[name]
 
     # A result may depend on the batch that it is in. So a difference counts only if it stays in the stored chunk's.
-    for chunk in probe.chunks:
+    doubted = [chunk for chunk in probe.chunks if within([chunk], probe.numbers[suspect]).any()]
+    elsewhere = ~within(doubted, probe.numbers)
+    outdated = _with_present_intervals(probe.part(elsewhere), scenario, _rows(again, elsewhere))[1]
+    for chunk in doubted:
         inside = within([chunk], probe.numbers)
-        if not (inside & suspect).any():
-            continue
         numbers = probe.numbers[inside]
-        stored = _rows(probe.stored, inside)
         again = _rows(compute(chunk.first + np.arange(chunk.size)), numbers - chunk.first)
+        stored, in_chunk = _with_present_intervals(probe.part(inside), scenario, again)
+        outdated |= in_chunk
         for name, differs in _differing(scenario, stored, again).items():
             if name not in unrepeatable:
                 row = int(differs.argmax())
@@ -129,8 +134,8 @@ def recheck(probe: Probe, scenario: Scenario, compute: Callable[[np.ndarray], Ta
     return Finding(None, unrepeatable, outdated)
 
 
-def _with_present_intervals(probe: Probe, scenario: Scenario, again: Table) -> tuple[Probe, frozenset[str]]:
-    """The probe with today's intervals for an earlier release's, and the built-in estimators for which they differ."""
+def _with_present_intervals(probe: Probe, scenario: Scenario, again: Table) -> tuple[Table, frozenset[str]]:
+    """The stored, with today's intervals for an earlier release's; and the built-in estimators where they differ."""
     is_earlier = within(probe.earlier, probe.numbers)
     stored = dict(probe.stored)
     outdated = set()
@@ -140,7 +145,7 @@ def _with_present_intervals(probe: Probe, scenario: Scenario, again: Table) -> t
         if is_interval and declared_by(scenario.estimators[estimator]) is not None and (differs & is_earlier).any():
             stored[name] = np.where(is_earlier, again[name], stored[name])
             outdated.add(estimator)
-    return probe._replace(stored=stored), frozenset(outdated)
+    return stored, frozenset(outdated)
 
 
 def _differing(scenario: Scenario, one: Table, other: Table) -> Table:
@@ -165,7 +170,10 @@ def _agree(one: np.ndarray, other: np.ndarray, period: float | None) -> np.ndarr
         return np.abs(first - second if period is None else signed(first - second, period))
 
     known = one[np.isfinite(one)]
-    gap = np.median(distance(known[1:], known[:-1])) if len(known) > 1 else 0.0
+    gaps = distance(known[1:], known[:-1])
+    # Most replicates may tie, as on a boundary, and then the plain median is 0.
+    is_untied = gaps > _ABSOLUTE
+    gap = np.median(gaps[is_untied]) * is_untied.mean() if is_untied.any() else 0.0
     size = np.minimum(np.abs(one), np.abs(other)) if period is None else period
     with np.errstate(invalid="ignore"):  # infinity less infinity
         is_near = distance(one, other) <= _OF_THE_GAP * gap + _RELATIVE * size + _ABSOLUTE

@@ -1,6 +1,7 @@
 """A folder is extended only by the study that wrote it, and a run disturbs nothing else."""
 
 import itertools
+import json
 import warnings
 
 import numpy as np
@@ -162,3 +163,25 @@ def test_a_study_in_threads_leaves_the_warnings_and_blas_as_they_were(monkeypatc
         assert threadpool_info() == before
     with pytest.raises(cj.DataWarning):
         warn("It is still heard.", cj.DataWarning)
+
+
+def test_an_optimisers_noise_is_borne_where_most_replicates_lie_on_a_boundary(tmp_path):
+    def mostly_zero(x):
+        return np.maximum(np.cos(x - 2) - 0.5, 0.0)
+
+    study_of(lambda x: {"p": mostly_zero(x)}).run(tmp_path)
+    study_of(lambda x: {"p": mostly_zero(x) * (1 + 3e-6)}).run(tmp_path, replicates=1200)
+    assert len(cj.read_replicates(tmp_path)) == 2400
+    with pytest.raises(cj.CircjaxError, match="different study"):
+        study_of(lambda x: {"p": mostly_zero(x) * 1.01}).run(tmp_path)
+
+
+def test_an_earlier_releases_folder_extends_when_a_formula_learns_from_its_chunk(tmp_path):
+    model = cj.Model(kappa="~ center(x)")
+    study = cj.Study(cj.Scenario(cj.Model(mu=1, kappa=2), 30, {"mle": model}, covariates={"x": "normal"}))
+    study.run(tmp_path, replicates=130)
+    manifest = tmp_path / "study.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"release": "0.2.0"}))
+    summary = study.run(tmp_path, replicates=140)
+    assert len(cj.read_replicates(tmp_path)) == 140
+    assert not summary.statuses.str.contains("release").any()
