@@ -88,8 +88,8 @@ def _arguments_of_members(structure: Structure, members: Array, by_member: Covar
     return jax.vmap(arguments)(members, by_member)
 
 
-def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -> tuple[np.ndarray, np.ndarray]:
-    """The arguments at a fit's estimate, and their standard errors, both of shape (targets, rows)."""
+def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -> tuple[np.ndarray, ...]:
+    """The arguments at a fit's estimate, their standard errors, and a new group's sd, all of shape (targets, rows)."""
     structure, nearby = ensemble.model.structure, ensemble.members(local=True)
     found = np.asarray(
         _arguments_of_members(structure, np.vstack([nearby, ensemble.moved_without_errors()[1:]]), {}, rows)
@@ -105,11 +105,26 @@ def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -
     variance = ensemble.delta_se(changes_of(found[: len(nearby)])) ** 2
     if ensemble.errors is not None:
         variance = variance + ensemble.variance_by_effects(at_estimate, rows.covariates)
+    between = np.zeros_like(variance)
     for factor in unknown_groups.unknown_factors(structure, rows.covariates):
         steps = _SMALL_EFFECT * np.eye(factor.width)[:, None] * (rows.covariates[factor.key] < UNNAMED)[:, None]
-        variance = variance + ((at_estimate({factor.standard_key: steps}) / _SMALL_EFFECT) ** 2).sum(axis=0)
+        between = between + ((at_estimate({factor.standard_key: steps}) / _SMALL_EFFECT) ** 2).sum(axis=0)
     is_unknown = (abs(changes_of(found[len(nearby) :])) > 1e-14 * abs(found[0])).any(axis=0)
-    return found[0], np.where(is_unknown, np.nan, np.sqrt(variance))
+    return found[0], np.where(is_unknown, np.nan, np.sqrt(variance)), np.sqrt(between)
+
+
+def _interval(
+    target: Parameter, value: Array, se: Array, sd: Array, level: float, calibration: Calibration
+) -> tuple[Array, Array]:
+    """For an estimate with the error `se`, plus a new group's normal effect with this `sd`.
+
+    Fieller's arc is for a direction that may be that of no vector at all. An effect only turns it, so comes after.
+    """
+    if not target.is_angle:
+        return wald(target, value, np.hypot(se, sd), level, calibration)
+    low, high = wald(target, value, se, level, calibration)
+    reach = np.minimum(np.hypot((high - low) / 2, calibration.quantile(level) * sd), np.pi)
+    return value - reach, value + reach
 
 
 @program
@@ -138,7 +153,7 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
     model, structure, unit = ensemble.model, ensemble.model.structure, ensemble.model.unit
     unknown, targets, table = unknown_groups.unknown_factors(structure, rows.covariates), _targets(model), {}
     if ensemble.is_fit:
-        values, errors = _standard_errors(ensemble, rows, targets)
+        values, errors, spreads = _standard_errors(ensemble, rows, targets)
         calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
         for factor in sorted(unknown, key=lambda factor: -ensemble.of_groups[factor.key].dof):
             own = widest(ensemble.calibration, ensemble.of_groups[factor.key])
@@ -153,7 +168,8 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
         each = np.asarray(_arguments_of_members(structure, draws, of_new, rows))
     for j, target in enumerate(targets):
         if ensemble.is_fit:
-            value, (low, high) = values[j], wald(target, values[j], errors[j], level, calibration)
+            value = values[j]
+            low, high = _interval(target, value, errors[j], spreads[j], level, calibration)
         else:
             value = resultant(each[:, j], axis=0)[0] if target.is_angle else each[:, j].mean(axis=0)
             nearest = value + signed(each[:, j] - value) if target.is_angle else each[:, j]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from oracles import radians
+from scipy import stats
 
 import circjax as cj
 from circjax.models.effects.groups import UNNAMED
@@ -54,3 +55,16 @@ def test_a_grouping_in_the_wrong_case_names_its_group_unless_it_is_another_colum
         assert model.bind(radians([1.0], covariates={"G": [2]}))[1].covariates["groups(g)"] == 2
     model = cj.Model(mu="~ (1|g)").bind(radians(ANGLES, covariates={"g": G, "G": X}))[0]
     assert model.bind(radians([1.0], covariates={"G": [2]}))[1].covariates["groups(g)"] == UNNAMED
+
+
+def test_a_new_groups_direction_is_as_uncertain_as_groups_differ():
+    rng = np.random.default_rng(0)
+    groups = np.arange(12).repeat(10)
+    effects = stats.norm.ppf((np.arange(12) + 0.5) / 12, scale=0.6)
+    angles = rng.vonmises(3 + effects[groups], 8) % (2 * np.pi)
+    fit = cj.fit(cj.Sample(angles, unit="radians", covariates={"g": groups}), cj.Model(mu="~ (1|g)"))
+    new = fit.predict({"g": [99]}).iloc[0]
+    # Student's prediction interval, whose variances have n - 1 where maximum likelihood has n.
+    reach = stats.t.ppf(0.975, 11) * np.sqrt(12 / 11) * np.hypot(fit.params["mu:sd(g)"], fit.se["mu:Intercept"])
+    assert reach > 1
+    assert [new.mu - new.mu_low, new.mu_high - new.mu] == pytest.approx([reach, reach], rel=0.02)
