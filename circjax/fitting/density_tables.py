@@ -21,7 +21,8 @@ from circjax.numerics.arrays import Array
 EVEN_GRID = np.arange(720) * TAU / 720
 # Errors in a cell's probability: the most for which the even grid serves, as up to a kappa of 120, and what is sought.
 _BORNE, _SOUGHT = 3e-5, 1e-6
-_MOST_MISSED = 1e-4
+# Of a curve's whole probability, what the even grid may miss in a quantity, and in a picture.
+_MOST_MISSED, _MOST_UNDRAWN = 1e-4, 2e-3
 # A round splits so many cells, each into so many. The estimate and a few draws say which, on a few rows.
 _CELLS_SPLIT, _PIECES, _MOST_ROUNDS = 30, 4, 32
 _FEW_DRAWS, _FEW_ROWS = 10, 256
@@ -62,11 +63,16 @@ def _mass_of_density(dist: CircularDistribution) -> Array:
     return jnp.reshape(-jnp.expm1(dist.log_calm) - sum(mass for _, mass in _atoms(dist)), (1, -1))
 
 
-def _both_ways(dist: CircularDistribution, start: Array, width: Array) -> Array:
-    """For cells of shape (cells, rows), their probabilities, followed by what the trapezoid rule and the atoms give."""
+def _mass_in_cells(dist: CircularDistribution, start: Array, width: Array) -> Array:
+    """Beside the atoms, for cells of shape (cells, rows)."""
     in_atoms = sum(mass * times_covered(place, start, width) for place, mass in _atoms(dist))
+    return jnp.exp(dist.log_arc_prob(start, width)) - in_atoms
+
+
+def _both_ways(dist: CircularDistribution, start: Array, width: Array) -> Array:
+    """The cells' masses, followed by what the trapezoid rule gives."""
     by_trapezoid = width * _height(dist, jnp.stack([start, start + width])).mean(axis=0)
-    return jnp.concatenate(jnp.broadcast_arrays(jnp.exp(dist.log_arc_prob(start, width)), in_atoms + by_trapezoid))
+    return jnp.concatenate(jnp.broadcast_arrays(_mass_in_cells(dist, start, width), by_trapezoid))
 
 
 def _few(values: np.ndarray) -> np.ndarray:
@@ -77,6 +83,29 @@ def _few(values: np.ndarray) -> np.ndarray:
 def _typical(errors: np.ndarray) -> np.ndarray:
     """The estimate's, or the draws' on average if that is more."""
     return np.fmax(errors[0], errors[1:].mean(axis=0))
+
+
+def _trapezoid_errors(heights: np.ndarray) -> np.ndarray:
+    """In each cell's probability, from the heights on the even grid: h^3 f'' / 12."""
+    return np.asarray(abs(np.roll(heights, 1, -1) - 2 * heights + np.roll(heights, -1, -1)) * EVEN_GRID[1] / 12)
+
+
+def grid_to_draw(ensemble: Ensemble, covariates: Any, heights: np.ndarray, total: float) -> np.ndarray:
+    """Angles that follow one curve, given its `heights` on the even grid and the `total` that it should hold."""
+    if _trapezoid_errors(heights).max() > _BORNE or abs(heights.sum() * EVEN_GRID[1] - total) > _MOST_UNDRAWN:
+        return _refined_grid(ensemble, covariates, 1)[0]
+    return EVEN_GRID
+
+
+def heights_to_map(ensemble: Ensemble, covariates: Any, angles: np.ndarray) -> np.ndarray:
+    """The density at evenly spaced angles, of shape (rows, angles); or if they miss a peak, its mean round each."""
+    step = TAU / len(angles)
+    heights = ensemble.estimated(density_at, (angles,), covariates)
+    total = ensemble.estimated(_mass_of_density, (), covariates)[:, 0]
+    if (abs(heights.sum(axis=-1) * step - total) <= _MOST_UNDRAWN).all():
+        return heights
+    cells = (angles[:, None] - step / 2, np.full((len(angles), 1), step))
+    return ensemble.estimated(_mass_in_cells, cells, covariates) / step
 
 
 def _refined_grid(ensemble: Ensemble, covariates: Any, curves: int) -> np.ndarray:
@@ -129,9 +158,7 @@ class DensityTable(NamedTuple):
         heights = ensemble.by_row(density_at, (EVEN_GRID,), covariates)
         angles = np.broadcast_to(EVEN_GRID, heights.shape[1:])
         total = by_trapezoid = heights.sum(axis=-1) * EVEN_GRID[1]
-        few = _few(heights)
-        bends = abs(np.roll(few, 1, -1) - 2 * few + np.roll(few, -1, -1))
-        is_rough = (_typical(bends) * EVEN_GRID[1] / 12 > _BORNE).any()
+        is_rough = (_typical(_trapezoid_errors(_few(heights))) > _BORNE).any()
         if is_rough or (abs(by_trapezoid[0] - 1) > _MOST_MISSED).any():
             total = ensemble.by_row(_mass_of_density, (), covariates)[..., 0]
         if is_rough or (abs(by_trapezoid[0] - total[0]) > _MOST_MISSED).any():

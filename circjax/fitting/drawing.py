@@ -16,7 +16,7 @@ from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
-from circjax.fitting.density_tables import density_at
+from circjax.fitting.density_tables import EVEN_GRID, grid_to_draw, heights_to_map
 from circjax.fitting.drawn_curves import (
     Curve,
     asked_curves,
@@ -45,7 +45,7 @@ from circjax.models.binding import variables
 from circjax.models.encoding import radians
 from circjax.models.links.terms import Link
 from circjax.nonparametric.npmle import quiet_npmle
-from circjax.numerics.angles import times_covered, wrap
+from circjax.numerics.angles import TAU, times_covered, wrap
 from circjax.numerics.arrays import Array, in_float64
 from circjax.plots.densities import BAND_LABEL, data_behind, is_gentle, masses, show_gentle_curves
 from circjax.plots.frames import ACCENT, circle_axes, is_polar, new_axes, plain
@@ -58,7 +58,7 @@ from circjax.units import Unit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _BINS_A_WEEK = 721, 28
+_BINS_A_WEEK = 28
 # The cells of a heat map, and the rows of the data that each of its columns is averaged over.
 _MAP_COLUMNS, _MAP_ROWS, _ROWS_A_COLUMN = 49, 145, 96
 
@@ -181,7 +181,8 @@ def _draw_map(fitted: Any, name: str, held: dict[str, Any], ax: Axes | None) -> 
         others | {key: np.array([value] * count) for key, value in held.items()} | {name: places.repeat(_ROWS_A_COLUMN)}
     )
     at = np.linspace(0, unit.period, _MAP_ROWS)
-    densities = fitted.ensemble.estimated(density_at, (unit.to_radians(at),), columns)
+    heights = heights_to_map(fitted.ensemble, columns, unit.to_radians(at[:-1]))
+    densities = np.hstack([heights, heights[:, :1]])
     note = ", ".join(filter(None, (_describe(held), averaged_over(model, [name, *held]))))
     return density_map(places, at, densities.reshape(_MAP_COLUMNS, -1, _MAP_ROWS).mean(axis=1), unit, ax, x_label, note)
 
@@ -241,9 +242,13 @@ def _draw_density(fitted: Any, curve: Curve, ax: Axes, name: str, color: Any) ->
         if curve.asked
         else Subset.of(fitted, curve.rows)
     )
-    at = np.linspace(0, unit.period, _POINTS)
-    density = part.density(at, covariates)
     atoms, calm = _atoms_and_calm(part.ensemble, covariates)
+    at = np.linspace(0, unit.period, len(EVEN_GRID) + 1)
+    density = part.density(at, covariates)
+    angles = grid_to_draw(part.ensemble, covariates, density.value[:-1], 1 - calm - sum(atoms.values()))
+    if len(angles) > len(EVEN_GRID):
+        at = np.append(angles / TAU, 1.0) * unit.period
+        density = part.density(at, covariates)
     alone, bands = not curves_on(ax) and not name, len(ax.collections)
     band, label = (density.low, density.high), name or _model_words(fitted)
     plots.density(at, density.value, unit, ax, band=band, label=label, color=color)
@@ -280,8 +285,8 @@ def _binned(
     )
     if not by_windows and (data.effort is not None or data.window is not None):
         # The data describe only what was watched; the fit says what share of the whole that is.
-        gain, step = gains(data, edges, mass), data.unit.to_radians(at[1])
-        below = np.append(0.0, np.cumsum(density[1:] + density[:-1]) * step / 2)
+        gain = gains(data, edges, mass)
+        below = np.append(0.0, np.cumsum((density[1:] + density[:-1]) * data.unit.to_radians(np.diff(at))) / 2)
         expected = np.diff(np.interp(edges % data.period, at, below) + edges // data.period * below[-1]) + in_atoms
         mass = np.where(gain > 0, mass * gain * expected[gain > 0].sum() / mass.sum(), np.nan)
     label = RATE_LABEL if is_uneven(data) else "data" if counted else "data, estimated from the arcs"

@@ -10,7 +10,7 @@ from circjax.data.binning import natural_edges
 from circjax.data.sample import Sample, require_single
 from circjax.distributions.adapted import as_circular
 from circjax.errors import ModelError
-from circjax.numerics.angles import TAU
+from circjax.numerics.angles import TAU, wrap
 from circjax.numerics.arrays import in_float64
 from circjax.plots.frames import ACCENT, DATA, along, circle_axes, is_polar, on_turn, plain, unrolled
 from circjax.plots.layers import CURVE_WIDTH, NEXT_COLOR, curves_on, legend, pick_color, pick_label
@@ -27,6 +27,8 @@ _DOTS = "_bins"
 BAND_LABEL = "95% band"
 # A rhythm is gentle if its peak is below this many times its trough.
 _GENTLE = 1.6
+# A curve is also drawn this far from each angle at which it may have a peak, in radians, however sharp that is.
+_OFFSETS = np.geomspace(1e-8, 0.1, 141)
 
 
 def _height(ax: Axes, per_radian: Any) -> np.ndarray:
@@ -204,7 +206,8 @@ def distribution(
     dist, unit = as_circular(dist), as_unit(unit)
     if dist.batch_shape:
         raise ModelError(f"plots.distribution draws one distribution, not a batch of shape {dist.batch_shape}.")
-    at = np.linspace(0, TAU, 1441)
+    beside_peaks = np.add.outer(np.ravel(dist.landmarks), [-_OFFSETS, _OFFSETS])
+    at = np.union1d(np.linspace(0, TAU, 1441), wrap(beside_peaks))
     ax = circle_axes(unit, ax, polar)
     color = pick_color(ax, color)
     density(unit.from_radians(at), np.exp(dist.log_density(at)), unit, ax, label=label, color=color)
