@@ -16,25 +16,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from circjax.data.grids import are_side_by_side, as_arcs
-from circjax.data.sample import Sample
-from circjax.data.tables import CountTable, listed
-from circjax.numerics.groups import equal_rows, group_sums
+from circjax.data.bins import Bins
+from circjax.numerics.groups import group_sums
 
 # Counts clearly vary more than Poisson ones if Pearson's test says so at this level.
 _CLEARLY = 0.025
-# Whole cycles get levels of their own if those differ at this level. It is strict, as the cycles of an undated table
-# are known only from the order of its rows, on which nothing should depend without need.
-_SURELY = 1e-4
-# Further harmonics are taken for signal if they are significant at this level.
+# Further harmonics, or levels for whole cycles, are taken for signal if they are significant at this level.
 _SIGNAL = 0.01
+# The cycles of an undated table are known only from the order of its rows, on which nothing should depend without need.
+_SURELY = 1e-4
+# Numbers that follow a curve exactly are taken to scatter by a thousandth of their mean.
+_LEAST = 1e-6
 _MOST_HARMONICS = 6
 _SCORING_STEPS = 12
-_RAKING_STEPS = 3
+_RAKING_STEPS = 20
+# The variances that are tried are m + b m^2, for these values of b times the highest mean.
+_BENDS = np.array([0.0, 1.0, 4.0, 16.0, 64.0, 256.0])
 
 
 class Dispersion(NamedTuple):
     of_rows: np.ndarray
+    """For each entry of the table's `Bins`."""
     dof: float
     """The degrees of freedom with which it is known."""
     p_value: float
@@ -47,78 +49,6 @@ def are_clearly_above_one(several: Sequence[Dispersion]) -> bool:
     return bool(several) and bool(chdtrc(2 * len(several), statistic) < _CLEARLY)
 
 
-class Bins(NamedTuple):
-    """The layout of a table. Each array has one entry a row."""
-
-    size: np.ndarray
-    """What a flat cycle would put in the row, up to a factor for its stratum. It is 0 for a row that is no bin."""
-    share: np.ndarray
-    """The row's share of the effort on its bin in its stratum."""
-    angle: np.ndarray
-    stratum: np.ndarray
-    cell: np.ndarray
-    """Rows that repeat one bin have one number."""
-    cycle: np.ndarray
-    """The first listing of each bin of a stratum has one number, the second another, and so on."""
-    is_pooled: bool
-    """Whether a bin's repeats lie in different strata, as when each night has its own temperature or random effect."""
-
-    @classmethod
-    def of(cls, numeric: Sample, are_counts: bool) -> Bins | None:
-        """None if the rows are no table."""
-        data = as_arcs(numeric)
-        if data is None or (data.exposure is None and not are_side_by_side(data)):
-            return None
-        table = CountTable.of(data)
-        if not table.is_table:  # a covariate that changes from bin to bin makes no strata
-            data = data._replace(covariates={})
-            table = CountTable.of(data)
-        rows = listed(data) & (table.share > 0)
-        if not table.is_table:
-            return None
-        # Weighted events whose bins are about equally full must not pass for a table, whose errors are smaller.
-        if data.exposure is None and not are_counts and _varies_within(table.share[rows], table.stratum[rows]):
-            return None
-        step = data.width[rows].min()
-        place = np.round((data.midpoint - data.midpoint[rows].min()) / step) * rows - ~rows
-        cell = equal_rows([table.stratum, place], len(data))[0]
-        listing = _listing(cell, np.zeros(len(data)) if data.dates is None else data.dates.turn)
-        is_mostly_once = np.mean(np.bincount(cell)[cell][rows] == 1) > 0.5
-        is_pooled = bool(is_mostly_once and _has_more_patterns_than_columns(data[rows]))
-        watched = data.width if data.effort is None else data.effort.within(data.start, data.width, data.period)
-        return cls(
-            size=watched * table.share * rows,
-            share=table.share * rows,
-            angle=data.unit.to_radians(data.midpoint),
-            stratum=table.stratum,
-            cell=equal_rows([place], len(data))[0] if is_pooled else cell,
-            cycle=equal_rows([table.stratum, listing], len(data))[0],
-            is_pooled=is_pooled,
-        )
-
-    @property
-    def has_repeats(self) -> bool:
-        return bool(np.bincount(self.cell[self.size > 0]).max() > 1)
-
-
-def _varies_within(values: np.ndarray, group: np.ndarray) -> bool:
-    return not np.allclose(values, _totals(values, group) / _totals(np.ones(len(values)), group))
-
-
-def _has_more_patterns_than_columns(numeric: Sample) -> bool:
-    """Whether the model takes some strata to be alike, where a factor would give each a curve of its own."""
-    designs = [values.reshape(len(numeric), -1) for values in numeric.covariates.values()]
-    return equal_rows(designs, len(numeric))[1] > max(sum(design.shape[1] for design in designs), 2)
-
-
-def _listing(cell: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """How many rows of its cell come before each row, by date and then as they are listed."""
-    order = np.lexsort((turn, cell))
-    listing = np.empty(len(cell), int)
-    listing[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
-    return listing
-
-
 def _totals(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """For each row, the sum over its group."""
     return np.bincount(group, values)[group]
@@ -128,24 +58,51 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return np.divide(above, below, out=np.zeros(len(above)), where=below > 0)
 
 
-def _pearson(counts: np.ndarray, expected: np.ndarray) -> float:
-    return float(_ratio((counts - expected) ** 2, expected).sum())
+def _pearson(counts: np.ndarray, expected: np.ndarray, variance: np.ndarray | None = None) -> float:
+    return float(_ratio((counts - expected) ** 2, expected if variance is None else variance).sum())
 
 
 def _f_test(pearson: float, dof: float, of_larger: float, dof_of_larger: float) -> float:
     """The p-value of the fall in Pearson's X^2 from one model to a larger one."""
     gain = max(pearson - of_larger, 0.0) / (dof - dof_of_larger)
-    return float(fdtrc(dof - dof_of_larger, dof_of_larger, gain / (of_larger / dof_of_larger + 1e-300)))
+    return float(fdtrc(dof - dof_of_larger, dof_of_larger, min(gain / (of_larger / dof_of_larger + 1e-200), 1e100)))
+
+
+def _evenness(variances: np.ndarray) -> float:
+    """Satterthwaite's share of the degrees of freedom that is left where a few of these make most of their sum."""
+    relative = variances / variances.max()
+    return float(relative.mean() ** 2 / np.mean(relative**2))
 
 
 def _raked(counts: np.ndarray, shape: np.ndarray, bins: Bins, level: np.ndarray) -> tuple[np.ndarray, int]:
     """`shape` scaled to the total of each cell and each level (Deming and Stephan), and the degrees of freedom left."""
-    expected = shape
-    for group in [level, bins.cell] * _RAKING_STEPS:
-        expected = expected * _ratio(_totals(counts, group), _totals(expected, group))
+    expected, of_levels, of_cells = shape, _totals(counts, level), _totals(counts, bins.cell)
+    for _ in range(_RAKING_STEPS):
+        expected = expected * _ratio(of_levels, _totals(expected, level))
+        factors = _ratio(of_cells, _totals(expected, bins.cell))
+        expected = expected * factors
+        if np.abs(factors[expected > 0] - 1).max(initial=0.0) < 1e-9:
+            break
     live = expected > 0
     cells, levels, strata = (np.count_nonzero(np.bincount(one, live)) for one in (bins.cell, level, bins.stratum))
     return expected, int(live.sum() - cells - levels + (1 if bins.is_pooled else strata))
+
+
+def _shift_by_levels(by_cycle: np.ndarray, shape: np.ndarray, variance: np.ndarray, bins: Bins) -> float:
+    """How far the cycles' levels move the first harmonic, squared and over its variance. Whole cycles do not move it.
+
+    A fit gives all the cycles one level, so a busy year that ends in June passes for a busy spring.
+    """
+    # The raked values are the shape times a factor for the cell and one for the cycle. This takes out the second.
+    of_cycle, factors = np.ones(len(shape)), _ratio(by_cycle, shape)
+    for _ in range(_RAKING_STEPS):
+        of_cell = _ratio(_totals(factors, bins.cell), _totals(of_cycle * (shape > 0), bins.cell))
+        of_cycle = _ratio(_totals(factors, bins.cycle), _totals(of_cell * (shape > 0), bins.cycle))
+    one_level = shape * of_cell
+    one_level = one_level * _ratio(_totals(by_cycle, bins.stratum), _totals(one_level, bins.stratum))
+    waves = np.exp(1j * bins.angle)
+    waves = waves - np.average(waves, weights=by_cycle)
+    return float(abs((by_cycle - one_level) @ waves) ** 2 / (variance @ abs(waves) ** 2))
 
 
 def between_repeats(counts: np.ndarray, shape: np.ndarray, bins: Bins) -> Dispersion | None:
@@ -154,40 +111,75 @@ def between_repeats(counts: np.ndarray, shape: np.ndarray, bins: Bins) -> Disper
     Args:
         shape: What is expected in each row, up to a factor for each cell and each stratum.
     """
-    counts = counts * (bins.size > 0)
     expected, dof = _raked(counts, shape, bins, bins.stratum)
     if dof < 1:
         return None
     pearson = _pearson(counts, expected)
 
-    # A busy day raises all its bins alike, which says nothing of the cycle and adds nothing to its error.
+    # A busy day raises all its bins alike, which says nothing of the cycle.
     by_cycle, fewer = _raked(counts, shape, bins, bins.cycle)
     within = _pearson(counts, by_cycle)
-    if 0 < fewer < dof and _f_test(pearson, dof, within, fewer) < _SURELY:
+    level = _SIGNAL if bins.is_dated else _SURELY
+    has_levels = 0 < fewer < dof and _f_test(pearson, dof, within, fewer) < level
+    if has_levels:
         expected, dof, pearson = by_cycle, fewer, within
 
-    repeats = _totals(1.0 * (expected > 0), bins.cell)
-    left_by_cells = np.sum(_ratio(repeats - 1, repeats) * (expected > 0))
-    variance = _totals((counts - expected) ** 2, bins.cell) * _ratio(repeats, repeats - 1) * left_by_cells / dof
-    of_rows = np.where(repeats > 1, _ratio(variance, _totals(counts, bins.cell)), pearson / dof)
+    # The mean of a cell follows its fullest row, whose residual then keeps only this share of its variance.
+    leverage = _ratio(expected, _totals(expected, bins.cell))
+    kept = (1 - 2 * leverage + _totals(leverage**2, bins.cell)) * (expected > 0)
+    is_repeated = _totals(1.0 * (expected > 0), bins.cell) > 1
+    variance = _ratio((counts - expected) ** 2, kept * is_repeated) * np.sum((1 - leverage)[expected > 0]) / dof
+    of_rows = np.where(is_repeated, _ratio(_totals(variance, bins.cell), _totals(counts, bins.cell)), pearson / dof)
 
-    # Satterthwaite's, for variances that grow as the square of the mean: the full bins then decide the whole.
-    squares = (expected[(expected > 0) & (repeats > 1)] / expected.max()) ** 2
-    evenness = squares.mean() ** 2 / np.mean(squares**2)
-    return Dispersion(of_rows, max(dof * evenness, 1.0), float(chdtrc(dof, pearson)))
+    of_rows = np.maximum(of_rows, _LEAST * counts[counts > 0].mean())
+    widening = 1 + _shift_by_levels(by_cycle, shape, of_rows * counts, bins) if has_levels else 1.0
+    evenness = _evenness(expected[is_repeated & (expected > 0)] ** 2)
+    p_value = float(chdtrc(dof, widening * max(pearson, dof * of_rows.min())))
+    return Dispersion(widening * of_rows, max(dof * evenness, 1.0), p_value)
+
+
+class _Scatter(NamedTuple):
+    """Of a table's numbers about a curve."""
+
+    expected: np.ndarray
+    variance: np.ndarray
+    """Up to a factor. It is 0 for the bins that do not count."""
+    pearson: float
+    dof: float
+
+    @property
+    def dispersion(self) -> Dispersion:
+        bend = np.where(self.variance > 0, _ratio(self.variance, self.expected), 1.0)
+        evenness = _evenness(bend[self.variance > 0])
+        factor = max(self.pearson / self.dof, _LEAST * self.expected.mean())
+        p_value = float(chdtrc(self.dof, self.pearson * bend.mean()))
+        return Dispersion(factor * bend, max(self.dof * evenness, 1.0), p_value)
+
+
+def _scatter(counts: np.ndarray, shape: np.ndarray, bins: Bins, parameters: float) -> _Scatter | None:
+    expected = shape * _ratio(_totals(counts, bins.stratum), _totals(shape, bins.stratum))
+    used = parameters + len(np.unique(bins.stratum[expected > 0]))
+    live = expected > 0
+    if live.sum() - used < 1:
+        return None
+    # An empty bin that is expected to hold less than one event's worth shows nothing of the scatter.
+    for _ in range(3):
+        event = _pearson(counts[live], expected[live]) / (live.sum() - used)
+        shows_scatter = live & ((counts > 0) | (expected > event))
+        live = shows_scatter if shows_scatter.sum() - used >= 1 else live
+
+    # The variance grows faster than the mean if the normal likelihood of the residuals prefers that, as by AIC.
+    variances = live * expected * (1 + _BENDS[:, None] * expected / expected.max())
+    pearsons = np.array([_pearson(counts, expected, variance) for variance in variances])
+    deviances = np.log(variances[:, live]).sum(axis=1) + live.sum() * np.log(pearsons + 1e-300)
+    best = np.argmin(deviances + 2 * (_BENDS > 0))
+    return _Scatter(expected, variances[best], float(pearsons[best]), float(live.sum() - used))
 
 
 def about_curve(counts: np.ndarray, shape: np.ndarray, bins: Bins, parameters: float) -> Dispersion | None:
     """Pearson's, about a `shape` that was fitted with so many parameters; None if those use up the bins."""
-    counts = counts * (bins.size > 0)
-    totals = _totals(counts, bins.stratum)
-    expected = shape * _ratio(totals, _totals(shape, bins.stratum))
-    live = (bins.size > 0) & (totals > 0)
-    dof = live.sum() - len(np.unique(bins.stratum[live])) - parameters
-    if dof < 1:
-        return None
-    pearson = _pearson(counts, expected)
-    return Dispersion(np.full(len(counts), pearson / dof), float(dof), float(chdtrc(dof, pearson)))
+    found = _scatter(counts, shape, bins, parameters)
+    return None if found is None else found.dispersion
 
 
 def _log_linear(counts: np.ndarray, bins: Bins, harmonics: int) -> np.ndarray:
@@ -195,7 +187,7 @@ def _log_linear(counts: np.ndarray, bins: Bins, harmonics: int) -> np.ndarray:
     phases = np.outer(bins.angle, np.arange(1, harmonics + 1))
     design = np.column_stack([np.ones(len(counts)), np.cos(phases), np.sin(phases)])
     room, mean = bins.stratum.max() + 1, counts.mean()
-    counts = counts * (bins.size > 0) / mean
+    counts = counts / mean
     log_rate = np.log(_ratio(counts + 0.1, bins.size) + 1e-300)
     for _ in range(_SCORING_STEPS):
         fitted = bins.size * np.exp(log_rate)
@@ -208,17 +200,20 @@ def _log_linear(counts: np.ndarray, bins: Bins, harmonics: int) -> np.ndarray:
 
 def about_harmonics(counts: np.ndarray, bins: Bins) -> Dispersion | None:
     """For want of a model: about the fewest harmonics that no more improve on, by an F test."""
-    strata = len(np.unique(bins.stratum[(bins.size > 0) & (counts > 0)]))
-    fitted = []
+    strata = len(np.unique(bins.stratum[counts > 0]))
+    fitted: list[_Scatter] = []
     for harmonics in range(_MOST_HARMONICS + 1):
-        found = about_curve(counts, _log_linear(counts, bins, harmonics), bins, 2 * harmonics * strata)
+        found = _scatter(counts, _log_linear(counts, bins, harmonics), bins, 2 * harmonics * strata)
         if found is None or (harmonics > 1 and found.dof < 3 * strata):
             break
         fitted.append(found)
     # A flat curve serves only where the bins are too few for a harmonic.
     fitted = fitted[1:] or fitted
-    fits = [(one.of_rows[0] * one.dof, one.dof) for one in fitted]
-    for j, found in enumerate(fitted):
-        if all(_f_test(*fits[j], *larger) > _SIGNAL for larger in fits[j + 1 :]):
-            return found
+    for j, small in enumerate(fitted):
+        p_values = []
+        for more, large in enumerate(fitted[j + 1 :], 1):
+            of_large, added = _pearson(counts, large.expected, small.variance), 2 * more * strata
+            p_values.append(_f_test(small.pearson, small.dof, of_large, max(small.dof - added, 0.5)))
+        if min(p_values, default=1.0) > _SIGNAL:
+            return small.dispersion
     return None

@@ -46,3 +46,30 @@ def are_side_by_side(data: Any) -> bool:
     widths = data.width[rows][first]
     gaps = np.diff(starts, append=starts[0] + data.period) - widths
     return len(starts) > 2 and bool(np.sum(abs(gaps) > _GAP * widths) <= 1 + len(starts) // 10)
+
+
+def places_of(data: Any, rows: np.ndarray) -> np.ndarray:
+    """A number for each of these bins, in order round the circle, and -1 for other rows.
+
+    Bins that lie within the narrowest of each other are one, as a month is in a leap year and in a common one.
+    """
+    steps = (data.midpoint - data.midpoint[rows].min()) / data.width[rows].min()
+    return np.where(rows, np.round(steps), -1).astype(int)
+
+
+def lacks_a_few_rows(data: Any) -> bool:
+    """Whether most bins are listed equally often, and the others a little less, although no zero was left out."""
+    bins = as_arcs(data)
+    if bins is None or not data.width.any() or not are_side_by_side(bins) or could_lack_zeros(data, 1):
+        return False
+    listings = np.unique(places_of(bins, is_bin(data))[is_bin(data)], return_counts=True)[1]
+    most = listings.max()
+    is_nearly_even = listings.min() >= 0.75 * most and 0.6 <= np.mean(listings == most) < 1
+    return bool(is_nearly_even and len(listings) >= _FEWEST_ON_A_GRID)
+
+
+def could_lack_zeros(data: Any, gaps: int) -> bool:
+    """Whether so many gaps may be zeros that were left out. There are then no zeros, but numbers near 0."""
+    numbers = data.weights[is_bin(data)]
+    small = np.median(numbers) / 10 if data.is_sampled.any() else 2
+    return bool(numbers.all() and gaps <= 5 * np.sum(numbers <= small))

@@ -6,12 +6,14 @@ allowed for. That effort follows from the rows at hand, so it is laid out again 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set
 from circjax.data.exposure import is_bin, share_in_lone_bins
+from circjax.data.grids import could_lack_zeros, lacks_a_few_rows
 from circjax.data.row_builder import Flag
 from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TIE, wrap
@@ -22,6 +24,8 @@ from circjax.numerics.groups import numbered
 _ABUTTING = 0.1
 # A series with gaps needs this many dates to be told from events.
 _FEWEST_WITH_GAPS = 12
+# So few gaps, or gaps of so small a share of the time, are taken not to have been watched.
+_FEW_OUTAGES, _LITTLE_MISSING = 5, 0.05
 # Events that leave no longer gap than this share of a turn happen all round it, so they show when watching began.
 _LONGEST_LULL = 1 / 6
 
@@ -48,15 +52,17 @@ def _within_period(turn: np.ndarray, first: Array, last: Array) -> Dates:
     return Dates(turn, np.where(turn > earliest, turn, first), np.where(turn < latest, turn + 1, last))
 
 
-def period_of(watched: Any, data: Any) -> tuple[float, float]:
-    """The ends of `watched`, a sample of one dated arc. Rows whose dates lie outside it are refused."""
-    if watched.dates is None or np.isnan(watched.dates.turn).any() or not watched.width.all():
+def period_of(ends: Sequence[Any], data: Any) -> tuple[float, float]:
+    """From a sample of one date for each end. Rows whose dates lie outside the period are refused."""
+    if any(end.dates is None or np.isnan(end.dates.turn).any() for end in ends):
         raise DataError(
             "watched must be two dates, such as watched=('2021-01-01', '2022-06-30'). For the part of each cycle "
             "that was watched, give window=."
         )
-    first = float(watched.dates.turn[0] + watched.start[0] / data.period)
-    last = first + float(watched.width[0] / data.period)
+    first = float(starts_in_turns(ends[0])[0])
+    last = float(starts_in_turns(ends[1])[0] + ends[1].width[0] / data.period)
+    if last <= first:
+        raise DataError("watched ends where it starts. Give the first and the last date that were watched.")
     if data.dates is not None and not data.unit.is_solar:
         begins = starts_in_turns(data)
         is_outside = data.directed & ((begins + data.width / data.period < first - TIE) | (begins > last + TIE))
@@ -93,7 +99,8 @@ class _Series(NamedTuple):
         begins, one_row, times = np.unique(begins.round(9), return_index=True, return_counts=True)
         widths = widths[one_row]
         gaps = np.diff(begins) - widths[:-1]
-        breaks = np.sum(gaps > _ABUTTING * widths[:-1])
+        is_break = gaps > _ABUTTING * widths[:-1]
+        breaks = int(is_break.sum())
         if len(begins) < (_FEWEST_WITH_GAPS if breaks else 3) or breaks > len(gaps) / 2:
             return None
         if (gaps < -_ABUTTING * widths[:-1]).any():
@@ -102,12 +109,24 @@ class _Series(NamedTuple):
 
         # Each site adds a row to every date on which it ran. Events add a number of rows that changes all the time.
         is_steady = np.mean(np.diff(times) != 0) <= 0.1
-        # Where zeros have been left out, ones and twos remain.
-        lacks_zeros = are_counts and counts.all() and 0 < breaks <= 5 * np.sum(counts <= 2)
-        if is_steady and not lacks_zeros:
+        if is_steady and not (breaks and could_lack_zeros(data, breaks)):
+            if counts.all() and not _are_outages(is_break, 1 - widths.sum() / (last - first)):
+                raise DataError(
+                    f"The dates leave {breaks:,} gaps, and no row holds 0. If nothing happened in the gaps, give the "
+                    "period as watched=(first, last). If they were not watched, give effort=1."
+                )
             return cls(True, first, last)
         is_all_round = last - first >= 1 and gaps.max() < _LONGEST_LULL
-        return cls(False, first, last) if are_counts and is_all_round else None
+        return cls(False, first, last) if (are_counts or is_steady) and is_all_round else None
+
+
+def _are_outages(is_break: np.ndarray, share_missing: float) -> bool:
+    """Whether the gaps of a series are few, small in all, or regular as weekends are."""
+    runs = np.diff(np.flatnonzero(is_break))
+    if len(runs) < _FEW_OUTAGES or share_missing <= _LITTLE_MISSING:
+        return True
+    frequencies = np.bincount(runs)
+    return bool(frequencies[2:].max(initial=0) >= len(runs) / 2)
 
 
 def what_was_watched(data: Any, period: tuple[float, float] | None) -> tuple[Dates | None, np.ndarray | None]:
@@ -118,7 +137,8 @@ def what_was_watched(data: Any, period: tuple[float, float] | None) -> tuple[Dat
     if data.is_sampled is None or 0 in data.shape:
         return data.dates, None
     if data.dates is None:
-        return (_within_period(turn, 0.0, 1.0), np.ones(data.shape)) if _goes_round_unevenly(data) else (None, None)
+        is_uneven = _goes_round_unevenly(data) or (len(data.shape) == 1 and lacks_a_few_rows(data))
+        return (_within_period(turn, 0.0, 1.0), np.ones(data.shape)) if is_uneven else (None, None)
     each = [_Series.of(take(data, index)) for index in np.ndindex(data.shape[:-1])]
     series = [one for one in each if one is not None]
     if len(series) < len(each):

@@ -31,6 +31,11 @@ class UnclearNumbers(DataError):
     """The bare numbers of a sample can be read in two ways."""
 
 
+MISSING_WEIGHT = (
+    "Give its number, or remove the row. In a table, 0 says that the bin was watched and empty."
+)
+
+
 class Flag(enum.IntEnum):
     """The bits of `Sample.flags`."""
 
@@ -190,10 +195,11 @@ class RowBuilder:
             yield (self._full(xp.isinf(column.value)), f"{name} is infinite", "Correct it, or use NaN if missing.")
         self.weights = self._full(self.columns["weights"].value if "weights" in self.columns else 1.0)
         if "weights" in self.columns:
-            yield xp.isnan(self.weights), "the weight is NaN", "Give a frequency, or 0 to leave the row out."
+            yield xp.isnan(self.weights), "the weight is NaN", MISSING_WEIGHT
             yield self.weights < 0, "the weight is negative", "Weights are frequencies: give 0 or more."
         yield from self._arcs()
         self.start_on_clock = self.start
+        self.width_on_clock = self._full(self.width)
         if "latitude" in self.columns:
             yield from self._by_the_sun()
         elif self.unit.is_solar and first.turns is not None:

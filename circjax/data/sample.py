@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import re
 from collections.abc import Mapping, Set
 from typing import Any
 
@@ -29,7 +30,19 @@ from circjax.units import Unit, UnitLike, as_unit
 
 _LEAVES = (
     *("start", "width", "weights", "window", "calm", "flags", "covariates"),
-    *("clusters", "cluster_keys", "effort", "exposure", "strata", "index", "clock", "dates", "is_sampled", "weighting"),
+    *(
+        "clusters",
+        "cluster_keys",
+        "effort",
+        "exposure",
+        "strata",
+        "index",
+        "clock",
+        "dates",
+        "clock_arcs",
+        "is_sampled",
+        "weighting",
+    ),
 )
 # A weight that is this near a whole number, relative to its size, is one.
 _ROUNDING = 1e-13
@@ -111,6 +124,7 @@ class Sample:
     index: Array
     clock: Clock | None
     dates: periods.Dates | None
+    clock_arcs: Window | None
     is_sampled: Array | None
     weighting: Any
     unit: Unit
@@ -190,6 +204,9 @@ class Sample:
         self.effort = self.exposure = self.strata = self.weighting = None
         turns = rows.columns["start"].turns
         self.dates = None if turns is None else periods.Dates(turns + rows.start_on_clock // unit.period)
+        self.clock_arcs = None
+        if rows.sun is not None and self.is_sampled is not None:
+            self.clock_arcs = Window(wrap(rows.start_on_clock, unit.period), rows.width_on_clock)
         if _has_calendar(rows.columns["start"], self):
             self.flags = self.flags | np.int32(Flag.CALENDAR)
         if numbers == "plain":
@@ -198,21 +215,20 @@ class Sample:
             self.flags = self.flags | np.int32(Flag.SURVEY)
         if watched is not None and effort is not None:
             raise DataError("effort= says already what was watched. Leave out watched=.")
-        log = effort if isinstance(effort, Sample) else None if watched is None else _period(watched, unit)
+        log, ends = (effort if isinstance(effort, Sample) else None, ()) if watched is None else _period(watched, unit)
 
         if given["effort"] is not None:
             self.exposure = one_a_row("effort", as_numbers(given["effort"], "effort"), rows.shape)
             self.flags = exposure.checked_flags(self) | np.int32(Flag.EFFORT)
             self.effort = of_each_set(self, exposure.effort_of_bins)
         elif not is_traced(self):
-            self._lay_out_effort(log, watched is not None, rows)
+            self._lay_out_effort(log, None if watched is None else periods.period_of(ends, self), rows)
         elif log is not None:
             raise DataError("A Sample of effort is laid out on the host. Build the data outside jit and vmap.")
 
-    def _lay_out_effort(self, log: Sample | None, is_period: bool, rows: RowBuilder) -> None:
+    def _lay_out_effort(self, log: Sample | None, period: tuple[float, float] | None, rows: RowBuilder) -> None:
         """From a log or a period, or else from the rows' own dates; and from the lengths of the months."""
-        period = periods.period_of(log, self) if is_period else None
-        if not self.unit.is_solar and (log is None or is_period):
+        if not self.unit.is_solar and (log is None or period is not None):
             self.dates, self.exposure = periods.what_was_watched(self, period)
         if periods.give_the_effort(self.dates):
             laid_out = with_effort(self)
@@ -398,12 +414,14 @@ def _is_sampled(data: Sample, are_from_a_survey: bool) -> Array | None:
     return is_sampled if is_needed else None
 
 
-def _period(watched: Any, unit: Unit) -> Sample:
-    """As a log of one arc, on the clock."""
+def _period(watched: Any, unit: Unit) -> tuple[Sample, tuple[Sample, ...]]:
+    """As a log of one arc, and as its two ends. Across a change of the clocks, each is on the clock of its own day."""
     if not isinstance(watched, list | tuple) or len(watched) != 2:
         raise DataError("watched must be a pair of dates, such as watched=('2021-01-01', '2022-06-30').")
+    ends = [np.datetime64(str(end), "Y") if re.fullmatch(r"\d{4}", str(end)) else end for end in watched]
+    unit = dataclasses.replace(unit, is_solar=False)
     try:
-        return Sample(*watched, unit=dataclasses.replace(unit, is_solar=False))
+        return Sample(*ends, unit=unit), tuple(Sample(end, unit=unit) for end in ends)
     except RowError as error:
         raise DataError(f"In watched=, {error.problem}. {error.remedy}") from None
 

@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.data.bins import Bins
 from circjax.data.dispersion import (
-    Bins,
     Dispersion,
     about_curve,
     about_harmonics,
@@ -33,9 +33,6 @@ from circjax.data.reports import number
 from circjax.data.sample import Sample
 from circjax.numerics.arrays import Array, is_traced, take
 from circjax.numerics.callbacks import called_back
-
-# Numbers that follow a curve exactly are taken to scatter by a thousandth of their mean.
-_LEAST_DISPERSION = 1e-6
 
 
 class Weighting(NamedTuple):
@@ -82,21 +79,27 @@ def of_sampled_rows(weights: np.ndarray) -> Weighting:
     return _broadcast(len(weights), scale, weights / scale, float(max(dof, 1.0)), False)
 
 
-def _floored(found: Dispersion, data: Sample) -> np.ndarray:
-    """Counts are never taken to vary less than Poisson ones."""
-    if are_counts(data):
-        return np.maximum(found.of_rows, 1 / scale_of(data))
-    return np.maximum(found.of_rows, _LEAST_DISPERSION * data.weights[data.weights > 0].mean())
+def _of_rows(found: Dispersion, data: Sample) -> np.ndarray:
+    """Repeated calms have their own dispersion. Counts are never taken to vary less than Poisson ones."""
+    dispersion = found.of_rows[: len(data)]
+    if data.calm is not None and data.calm.sum() > 1 and data.weights[data.calm].any():
+        exposure = np.ones(len(data)) if data.exposure is None else np.nan_to_num(data.exposure)
+        calms, exposure = data.weights[data.calm], exposure[data.calm]
+        expected = calms.sum() * exposure / exposure.sum() if exposure.all() else calms.mean()
+        variance = np.sum((calms - expected) ** 2) * len(calms) / (len(calms) - 1)
+        dispersion = np.where(data.calm, np.maximum(variance / calms.sum(), dispersion), dispersion)
+    return np.maximum(dispersion, 1 / scale_of(data)) if are_counts(data) else dispersion
 
 
 def _of_table(data: Sample, found: Dispersion) -> Weighting:
-    dispersion = _floored(found, data)
+    dispersion = _of_rows(found, data)
     scale = float(dispersion @ data.weights / data.weights.sum())
     return _broadcast(len(data), scale, dispersion / scale, found.dof, True)
 
 
 def _table_dispersion(weights: np.ndarray, bins: Bins, must_exceed_one: bool) -> Dispersion | None:
     """Before any fit. With `must_exceed_one`, None unless repeated counts clearly vary more than Poisson ones."""
+    weights = bins.counts(weights)
     found = between_repeats(weights, bins.size, bins) if bins.has_repeats else None
     if must_exceed_one and (found is None or not are_clearly_above_one([found])):
         return None
@@ -127,10 +130,13 @@ def _for_each_set(function: Callable[..., Weighting], data: Sample, *others: np.
     is_shared = all((leaf == leaf[(0,) * (len(data.shape) - 1)]).all() for leaf in jax.tree.leaves(layout))
     is_shared = is_shared and bool(np.ptp(data.weights, axis=-1).all())  # equal weights make no table
     found: list[Weighting] = []
+    laid_out: dict[bool, Bins | None] = {}
     for index in np.ndindex(data.shape[:-1]):
         one = take(data, index)
-        if not (is_shared and found):
-            bins = Bins.of(one, are_counts(one))
+        lists_zeros = not one.weights.all()
+        if not is_shared or lists_zeros not in laid_out:
+            laid_out[lists_zeros] = Bins.of(one, are_counts(one))
+        bins = laid_out[lists_zeros]
         found.append(function(one, bins, *(other[index] for other in others)))
     return Weighting._make(np.reshape(part, data.shape) for part in zip(*found, strict=True))
 
@@ -192,7 +198,7 @@ def side_by_side(samples: Sequence[Sample]) -> list[Sample]:
     for j, data in enumerate(samples):
         if data.is_sampled is not None and are_counts(data) and data.clusters is None:
             bins = Bins.of(data._replace(covariates={}), are_counts=True)
-            if bins is not None and (found := between_repeats(data.weights, bins.size, bins)) is not None:
+            if bins is not None and (found := between_repeats(bins.counts(data.weights), bins.size, bins)) is not None:
                 repeated[j] = found
     if not are_clearly_above_one(list(repeated.values())):
         return [data if j in repeated else without_model(data) for j, data in enumerate(samples)]
@@ -233,13 +239,13 @@ def about_fit(numeric: Sample, likelihoods: Array, parameters: int | None) -> Sa
         assert one.weighting is not None
         if bins is None or not one.weighting.is_table[0] or not np.isfinite(likelihoods).all():
             return one.weighting
-        shape = bins.share * np.maximum(likelihoods, 1e-300)
-        found = between_repeats(one.weights, shape, bins) if bins.has_repeats else None
+        counts, shape = bins.counts(one.weights), bins.share * np.maximum(likelihoods[bins.like], 1e-300)
+        found = between_repeats(counts, shape, bins) if bins.has_repeats else None
         if found is None and parameters is not None:
-            found = about_curve(one.weights, shape, bins, parameters)
+            found = about_curve(counts, shape, bins, parameters)
         if found is None:
             return one.weighting
-        return one.weighting._replace(dispersion=_floored(found, one), dof=np.full(len(one), found.dof))
+        return one.weighting._replace(dispersion=_of_rows(found, one), dof=np.full(len(one), found.dof))
 
     def of_tables(data: Sample, likelihoods: np.ndarray) -> Weighting:
         return _for_each_set(measured, data, likelihoods) if data.weighting.is_table.any() else data.weighting

@@ -27,6 +27,7 @@ _TIMES, _SHARE = 3.0, 0.015
 # It exceeds them by this many standard errors of a count, as it is the most extreme of many values.
 _SURELY = 5.0
 _CANDIDATES = 5
+_MINUTE = 1 / 1440
 
 
 class Heap(NamedTuple):
@@ -56,18 +57,21 @@ def _heaps_in(data: Sample, spikes: list[float]) -> list[Heap]:
     heaps = []
     for j in np.argsort(-counts)[:_CANDIDATES]:
         distance = np.abs(signed(turns - turns[j], 1.0))
-        is_near = (distance > 0) & (distance <= _NEAR + 1e-6)
+        # 00:00 and 00:01 may both be defaults, so neither is the other's rival.
+        is_near = (distance > _MINUTE * 1.01) & (distance <= _NEAR + 1e-6)
         # With few neighbours the grid is coarse. With most rows on it or beside it, the peak is simply sharp.
         if is_near.sum() < 4 or counts[distance <= _POINT].sum() > total / 2:
             continue
         rival, rows = counts[is_near].max(), points & (place == turns[j])
         stands_out = counts[j] - rival > max((_TIMES - 1) * rival, _SHARE * total, _SURELY * np.sqrt(rival + 2))
-        # Rows that share a cluster may well share a value.
-        is_widespread = data.clusters is None or len(np.unique(data.clusters[rows])) >= _SURELY
+        # A cluster or a flock may well share a value. One row of a table of frequencies can be a heap on a round one.
+        sources = rows.sum() if data.clusters is None else len(np.unique(data.clusters[rows]))
+        is_round = data.clusters is None and abs(signed(24 * turns[j], 1.0)) < 24 * _MINUTE * 1.01
+        is_widespread = sources >= _SURELY or is_round
         has_spike = (np.abs(signed(np.array(spikes) / data.period - turns[j], 1.0)) <= _POINT / 2).any()
         if stands_out and is_widespread and not has_spike:
             is_on_a_grid = np.median(counts[is_near]) > 1
-            heaps.append(Heap(rows, distance[is_near].min() * data.period if is_on_a_grid else 0.0))
+            heaps.append(Heap(rows, distance[distance > 0].min() * data.period if is_on_a_grid else 0.0))
     # Where counts vary more than Poisson ones, one may well stand out.
     return [] if heaps and are_counts(data) and without_model(data).weighting is not None else heaps
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from circjax.data.labels import exact_number
 from circjax.data.moments import as_moments, holds_dates
+from circjax.data.row_builder import MISSING_WEIGHT
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
 from circjax.reading.codes import Codes
@@ -189,9 +190,7 @@ class Interpreter:
 
     def weights(self, name: str) -> np.ndarray:
         cells = self.cells(name)
-        cells.refuse(
-            cells.holds(Kind.MISSING), "leaves its weight missing", "Give a frequency, or 0 to leave the row out."
-        )
+        cells.refuse(cells.holds(Kind.MISSING), "leaves its weight missing", MISSING_WEIGHT)
         return cells.quantities()
 
     def calms(self, name: str, below: float | None) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circjax.data.dispersion import Bins
+from circjax.data.bins import Bins
 from circjax.data.effort import group_numbers
 from circjax.data.sample import Sample, column_for, matched_on
 from circjax.data.weighting import are_counts, side_by_side
