@@ -92,10 +92,10 @@ def how_matched(options: DataOptions) -> list[str]:
     return [f"Effort from {options.effort_start} to {options.effort_end} in {options.effort_file.name}, {how}."]
 
 
-def read_log(options: DataOptions, unit: str | float) -> Sample | str | None:
+def read_log(options: DataOptions, unit: str | float) -> Sample | float | str | None:
     """What `effort=` is to be, for options from `with_log_columns`. With a log, `--effort` names its weights."""
     if options.effort_file is None:
-        return options.effort
+        return 1.0 if options.effort == "1" else options.effort
     matched = _matched_columns(options)
     log = read(
         options.effort_file,

@@ -60,7 +60,9 @@ def places_of(data: Any, rows: np.ndarray) -> np.ndarray:
 def lacks_a_few_rows(data: Any) -> bool:
     """Whether most bins are listed equally often, and the others a little less, although no zero was left out."""
     bins = as_arcs(data)
-    if bins is None or not data.width.any() or not are_side_by_side(bins) or could_lack_zeros(data, 1):
+    if bins is None or not data.width.any() or not are_side_by_side(bins):
+        return False
+    if data.weights[is_bin(data)].all() and is_near_zero(data).any():
         return False
     listings = np.unique(places_of(bins, is_bin(data))[is_bin(data)], return_counts=True)[1]
     most = listings.max()
@@ -68,8 +70,7 @@ def lacks_a_few_rows(data: Any) -> bool:
     return bool(is_nearly_even and len(listings) >= _FEWEST_ON_A_GRID)
 
 
-def could_lack_zeros(data: Any, gaps: int) -> bool:
-    """Whether so many gaps may be zeros that were left out. There are then no zeros, but numbers near 0."""
+def is_near_zero(data: Any) -> np.ndarray:
+    """The bins whose numbers are so small that a neighbour could well hold nothing."""
     numbers = data.weights[is_bin(data)]
-    small = np.median(numbers) / 10 if data.is_sampled.any() else 2
-    return bool(numbers.all() and gaps <= 5 * np.sum(numbers <= small))
+    return np.asarray(numbers <= (np.median(numbers) / 4 if data.is_sampled.any() else 2))

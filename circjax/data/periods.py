@@ -13,10 +13,10 @@ import numpy as np
 
 from circjax.data.effort import Effort, effort_by_row, group_numbers, month_lengths, of_each_set
 from circjax.data.exposure import is_bin, share_in_lone_bins
-from circjax.data.grids import could_lack_zeros, lacks_a_few_rows
+from circjax.data.grids import is_near_zero, lacks_a_few_rows
 from circjax.data.row_builder import Flag
 from circjax.errors import DataError, RowError
-from circjax.numerics.angles import TIE, wrap
+from circjax.numerics.angles import TAU, TIE, wrap
 from circjax.numerics.arrays import Array, take
 from circjax.numerics.groups import numbered
 
@@ -24,8 +24,8 @@ from circjax.numerics.groups import numbered
 _ABUTTING = 0.1
 # A series with gaps needs this many dates to be told from events.
 _FEWEST_WITH_GAPS = 12
-# So few gaps, or gaps of so small a share of the time, are taken not to have been watched.
-_FEW_OUTAGES, _LITTLE_MISSING = 5, 0.05
+# So few gaps are judged one by one. More fall unevenly round the cycle if a test says so at this level.
+_FEW_OUTAGES, _UNEVEN = 5, 1e-3
 # Events that leave no longer gap than this share of a turn happen all round it, so they show when watching began.
 _LONGEST_LULL = 1 / 6
 
@@ -109,24 +109,39 @@ class _Series(NamedTuple):
 
         # Each site adds a row to every date on which it ran. Events add a number of rows that changes all the time.
         is_steady = np.mean(np.diff(times) != 0) <= 0.1
-        if is_steady and not (breaks and could_lack_zeros(data, breaks)):
-            if counts.all() and not _are_outages(is_break, 1 - widths.sum() / (last - first)):
+        is_listed_in_full = is_steady
+        if is_steady and breaks and counts.all():
+            is_listed_in_full = not _lacks_zeros(is_break, is_near_zero(data)[one_row])
+            if is_listed_in_full and not _are_outages(is_break, begins, widths):
                 raise DataError(
-                    f"The dates leave {breaks:,} gaps, and no row holds 0. If nothing happened in the gaps, give the "
-                    "period as watched=(first, last). If they were not watched, give effort=1."
+                    f"The dates leave {breaks:,} gaps, mostly in one part of the cycle, and no row holds 0. If nothing "
+                    "happened in them, give the period as watched=(first, last). If they were not watched, give "
+                    "effort=1."
                 )
+        if is_listed_in_full:
             return cls(True, first, last)
         is_all_round = last - first >= 1 and gaps.max() < _LONGEST_LULL
         return cls(False, first, last) if (are_counts or is_steady) and is_all_round else None
 
 
-def _are_outages(is_break: np.ndarray, share_missing: float) -> bool:
-    """Whether the gaps of a series are few, small in all, or regular as weekends are."""
+def _lacks_zeros(is_break: np.ndarray, is_small: np.ndarray) -> bool:
+    """Where zeros have been left out, small numbers remain: beside each gap if those are few."""
+    if is_break.sum() <= _FEW_OUTAGES:
+        return bool((is_small[:-1] | is_small[1:])[is_break].all())
+    return bool(is_break.sum() <= 5 * is_small.sum())
+
+
+def _are_outages(is_break: np.ndarray, begins: np.ndarray, widths: np.ndarray) -> bool:
+    """Whether gaps are few, or regular as weekends are, or fall so evenly round the cycle that it does not matter."""
     runs = np.diff(np.flatnonzero(is_break))
-    if len(runs) < _FEW_OUTAGES or share_missing <= _LITTLE_MISSING:
+    if len(runs) < _FEW_OUTAGES or np.bincount(runs)[2:].max(initial=0) >= len(runs) / 2:
         return True
-    frequencies = np.bincount(runs)
-    return bool(frequencies[2:].max(initial=0) >= len(runs) / 2)
+    # Rayleigh's test of the gaps, each weighed by its length, against the whole span.
+    starts, lengths = (begins + widths)[:-1][is_break], (np.diff(begins) - widths[:-1])[is_break]
+    span = begins[-1] + widths[-1] - begins[0]
+    of_span = np.sinc(span) * np.exp(1j * TAU * (begins[0] + span / 2))
+    excess = lengths @ (np.sinc(lengths) * np.exp(1j * TAU * (starts + lengths / 2)) - of_span)
+    return bool(np.exp(-(abs(excess) ** 2) / (lengths @ lengths)) > _UNEVEN)
 
 
 def what_was_watched(data: Any, period: tuple[float, float] | None) -> tuple[Dates | None, np.ndarray | None]:

@@ -31,9 +31,7 @@ class UnclearNumbers(DataError):
     """The bare numbers of a sample can be read in two ways."""
 
 
-MISSING_WEIGHT = (
-    "Give its number, or remove the row. In a table, 0 says that the bin was watched and empty."
-)
+MISSING_WEIGHT = "Give its number, or remove the row. In a table, 0 says that the bin was watched and empty."
 
 
 class Flag(enum.IntEnum):

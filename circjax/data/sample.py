@@ -30,19 +30,8 @@ from circjax.units import Unit, UnitLike, as_unit
 
 _LEAVES = (
     *("start", "width", "weights", "window", "calm", "flags", "covariates"),
-    *(
-        "clusters",
-        "cluster_keys",
-        "effort",
-        "exposure",
-        "strata",
-        "index",
-        "clock",
-        "dates",
-        "clock_arcs",
-        "is_sampled",
-        "weighting",
-    ),
+    *("clusters", "cluster_keys", "effort", "exposure", "strata", "index"),
+    *("clock", "dates", "clock_arcs", "is_sampled", "weighting"),
 )
 # A weight that is this near a whole number, relative to its size, is one.
 _ROUNDING = 1e-13

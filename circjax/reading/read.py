@@ -58,7 +58,7 @@ def read(
     sheet: str | None = None,
     tz: str | datetime.tzinfo | None = None,
     clusters: str | Sequence[str] | None = None,
-    effort: str | Sample | None = None,
+    effort: str | float | Sample | None = None,
     calm_below: float | None = None,
     sun: Sequence[float | str] | None = None,
     signed: bool = False,
@@ -133,7 +133,7 @@ def read(
     common_width = _common_width(width, unit)
     singles = {"width": width if common_width is None else None, "calm_speed": calm_speed}
     singles |= {"weights": weights, "survey_weights": survey_weights}
-    singles["effort"] = None if isinstance(effort, Sample) else effort
+    singles["effort"] = None if isinstance(effort, Sample) or is_number(effort) else effort
     used = [name for names in ends for name in names]
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
     angles = _names(circular, "circular")

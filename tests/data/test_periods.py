@@ -119,3 +119,31 @@ def test_a_dated_question_needs_data_of_one_turn():
     assert cj.fit(data[:12]).expected_counts(["2021-03"]) == pytest.approx(counts[2], rel=0.1)
     with pytest.raises(cj.DataError, match="without the date"):
         cj.fit(data[:12]).expected_counts(["2022-03"])
+
+
+def test_gaps_in_one_season_are_refused_and_both_remedies_work(tmp_path):
+    rng = np.random.default_rng(1)
+    is_seen = rng.random(len(DAYS)) < 0.65 + 0.3 * np.cos(np.arange(len(DAYS)) / 58.1)
+    dates, counts = DAYS[is_seen], rng.poisson(30, is_seen.sum())
+    with pytest.raises(cj.DataError, match=r"watched=\(first, last\).*effort=1"):
+        cj.Sample(dates, weights=counts, unit="year")
+    pd.DataFrame({"day": dates, "n": counts}).to_csv(path := tmp_path / "flocks.csv", index=False)
+    empty, unwatched = (
+        cj.fit(cj.read(path, start="day", weights="n", unit="year", **remedy)).params["kappa"]
+        for remedy in ({"watched": PERIOD}, {"effort": 1})
+    )
+    assert empty == pytest.approx(0.3 / 0.65, abs=0.1)
+    assert unwatched < 0.05
+
+
+def test_an_outage_in_a_sharp_season_was_unwatched():
+    counts = 1 + RNG.poisson(np.exp(4 * np.cos(np.arange(len(DAYS)) / 58.1)))
+    kept = (np.arange(len(DAYS)) < 370) | (np.arange(len(DAYS)) > 390)
+    assert level_at(cj.Sample(DAYS[kept], weights=counts[kept], unit="year"), [15, 50]) == [0.5, 1]
+
+
+def test_the_ends_of_a_period_are_on_their_own_clocks():
+    times = pd.date_range("2021-03-26 12:00", "2021-03-30 18:00", freq="min", tz="Europe/Berlin")
+    data = cj.Sample(times[:-1], unit="hours", watched=(times[0], times[-1]))
+    assert level_at(data, [11.5, 12.5, 17.5, 18.5]) == pytest.approx([0.8, 1, 1, 0.8])
+    assert cj.Sample(EVENTS, unit="year", watched=(2021, "2022")).effort is None

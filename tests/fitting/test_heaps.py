@@ -52,3 +52,15 @@ def test_a_model_without_a_spike_can_still_be_tested_against_one_with():
 def test_a_default_time_is_no_rhythm():
     data = hours(np.where(IS_UNKNOWN, 12, RNG.uniform(0, 24, 5000)))
     assert cj.uniformity_test(data).p_value > 0.01
+
+
+def test_two_defaults_a_minute_apart_each_get_a_spike():
+    values = np.where(RNG.random(5000) < 0.03, 12 + 1 / 60, HEAPED)
+    assert len(cj.fit(hours(values)).model.model.spikes) == 2
+
+
+def test_one_flock_is_no_heap_but_a_row_of_frequencies_can_be():
+    sizes = np.where(np.arange(300) == 0, 60, 1)
+    assert not cj.fit(hours(TIMES[:300] + RNG.uniform(0, 0.01, 300), weights=sizes)).model.model.spikes
+    values, frequencies = np.unique(HEAPED, return_counts=True)
+    assert cj.fit(hours(values, weights=frequencies)).params == pytest.approx(cj.fit(hours(HEAPED)).params)

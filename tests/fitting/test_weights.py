@@ -171,6 +171,46 @@ def test_poisson_counts_are_their_events_however_busy_each_day_is():
     assert sum(same) >= 17
 
 
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_zeros_that_were_left_out_change_nothing(is_dated):
+    rng = np.random.default_rng(9)
+    counts = rng.poisson(rng.gamma(0.7, 10, 240)) + (np.arange(240) % 239 == 0)
+    hours = np.datetime64("2021-03-01T00") + np.arange(240) if is_dated else HOURS
+    listed, left_out = (hourly(counts[kept], hours[kept]) for kept in (counts >= 0, counts > 0))
+    assert cj.fit(left_out).se == pytest.approx(cj.fit(listed).se, rel=1e-4)
+
+
+def test_one_missing_row_leaves_a_table_of_rates():
+    rates, kept = rhythm(np.random.default_rng(10), 30) / 7.3, np.arange(240) != 5
+    whole, lacking = cj.fit(hourly(rates)), cj.fit(hourly(rates[kept], HOURS[kept]))
+    assert lacking.se == pytest.approx(whole.se, rel=0.1)
+    assert lacking.params["kappa"] == pytest.approx(whole.params["kappa"], abs=0.3 * whole.se["kappa"])
+
+
+def test_dispersion_is_found_in_sun_time():
+    hours = np.datetime64("2021-03-15T00") + np.arange(240)
+    data = hourly(NO_RHYTHM, hours, tz="UTC", sun=(51.5, 0))
+    assert cj.classical.rayleigh(data).p_value == pytest.approx(
+        cj.classical.rayleigh(hourly(NO_RHYTHM)).p_value, abs=0.25
+    )
+
+
+def test_a_busy_part_of_a_year_is_no_season():
+    months = np.datetime64("2018-01") + np.arange(54)
+    days = np.diff(np.append(months, months[-1] + 1).astype("datetime64[D]")).astype(int)
+    counts = np.random.default_rng(11).poisson(days * np.where(np.arange(54) < 48, 100, 150))
+    assert cj.classical.rayleigh(cj.Sample(months, weights=counts, unit="year")).p_value > 0.05
+
+
+def test_empty_bins_show_nothing_of_the_scatter():
+    rng, ratios = np.random.default_rng(12), []
+    expected = 300 * np.diff(stats.vonmises.cdf(np.linspace(-np.pi, np.pi, 25), 8))
+    for counts in rng.poisson(expected, (40, 24)):
+        rates, events = (cj.fit(hourly(weights, np.arange(24))) for weights in (counts / 7.3, counts))
+        ratios.append((rates.se["mu"] / events.se["mu"]) ** 2)
+    assert 0.8 < np.mean(ratios) < 1.8
+
+
 def test_groups_that_each_list_a_bin_once_are_their_events():
     counts = rhythm(np.random.default_rng(3), 5, days=2)
     data = hourly(counts, HOURS[:48], covariates={"g": np.repeat(["a", "b"], 24)})
