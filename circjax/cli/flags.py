@@ -41,8 +41,10 @@ _PHRASES = [
         (r", use more informative priors,", ""),
         (r"; or if you chose an optimiser, another learning rate or the default one", ""),
         (r"\buse posterior or npmle\b", "use --bayes or circjax npmle"),
+        (r"\bFix the concentration,", "Fix the concentration with --kappa or --rho,"),
         (r"\bUse npmle\b", "Use circjax npmle"),
         (r"\bUse cj\.group_test, which fits one", "Use circjax fit --family smooth --shape '~ C(COL)'"),
+        (r"\bsummary\(method='profile'\)", "--interval profile"),
         (r"\bmethod='wald' or 'profile'", "--interval wald or --interval profile"),
         (r"""\bmethod=['"](wald|profile|bootstrap)['"]""", r"--interval \1"),
         (r"\b(mu|kappa|rho|shape)=('~[^'\n]*')", r"--\1 \2"),
@@ -56,9 +58,11 @@ _PHRASES = [
             "Give bins with --end or --width, or else only an --effort-file",
         ),
         (r"\b([Uu]se) NaN if(?: it is)? missing", r"\1 an empty cell if it is missing"),
-        (r"\b(?:Mobius|DownsMardia)\('([^'\n]*)', '?([\w.]+)'?\)", r"--mobius \1 --link-unit \2"),
+        (r"\b(?:Mobius|DownsMardia)\('[^'\n]*', '?([\w.]+)'?\)", r"--link-unit \1"),
+        (r"Name it in covariates=, not circular=\. |name it in labels= and |; for arrays, calm is a mask", ""),
         (r" to Sample or read\b| when reading the file\b", ""),
         (r"\bread the file with\b", "pass"),
+        (r"\bRead the file with\b", "Pass"),
         (r"put NaN in its place", "empty those cells"),
     )
 ]
@@ -66,7 +70,8 @@ _PARTS = re.compile(
     "|".join(
         [
             # A quoted cell or column, the name of a model, and the pair of a --where are shown as they are.
-            rf"""(?P<kept>(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")(?!\w)|(?<![\w.])(?<!Use )Model{_CALL}|No row has \S+)""",
+            rf"""(?P<kept>(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")(?!\w)|(?<![\w.])(?<!Use )Model{_CALL}|No row has \S+"""
+            rf"|(?<=band of )Spike{_CALL})",
             rf"(?<![\w-])\w+=(?:{_VALUE}|\{{[^{{}}]*\}})? \((?P<spelled>--[^()]*)\)",
             rf"(?:cj\.Model\(cj\.|(?<=Use )Model\()(?P<modelled>{_FAMILIES})(?P<options>(?:, \w+=(?:{_SINGLE}))*)\)",
             rf"(?:family=)?cj\.(?P<family>{_FAMILIES})\b(?!\()",

@@ -26,9 +26,9 @@ question_option = functools.partial(_option, "Questions")
 output_option = functools.partial(_option, "Output")
 
 
-def _unit(text: str) -> str:
+def _unit(text: str | None) -> str | None:
     try:
-        known = text in UNITS or 0 < float(text) < float("inf")
+        known = text is None or text in UNITS or 0 < float(text) < float("inf")
     except ValueError:
         known = False
     if not known:
@@ -142,7 +142,9 @@ class ModelOptions:
     spike_half_width: Annotated[str | None, model_option("Values this near a spike are recorded on it.", "W")] = None
     mobius: Annotated[str | None, model_option("Regress on this circular covariate, by the Möbius link.", "COL")] = None
     downs_mardia: Annotated[str | None, model_option("The same, in Downs and Mardia's parameters.", "COL")] = None
-    link_unit: Annotated[str | None, model_option("That covariate's own unit or period.", "UNIT")] = None
+    link_unit: Annotated[str | None, model_option("That covariate's own unit or period.", "UNIT", callback=_unit)] = (
+        None
+    )
     linear: Annotated[str | None, model_option("Let the direction drift steadily with this number.", "COL")] = None
     mu: Annotated[
         str | None, model_option("Fix the direction, or give a formula: '~ C(station)', '~ s(age) + (1|subject)'.", "X")

@@ -20,7 +20,7 @@ from circjax.cli.options import DataOptions, OutputOptions
 from circjax.cli.questions import Answers
 from circjax.data.reports import Report, describe_rows, printable, window_note
 from circjax.data.sample import Sample, has_given_effort
-from circjax.errors import CircjaxError, held_warnings, warn
+from circjax.errors import CircjaxError, DataError, RowError, held_warnings, name_rows, warn
 
 NO_END = "had no end, and so counted as exact"
 
@@ -67,9 +67,9 @@ class Results(NamedTuple):
                 try:
                     outcomes[name] = analyse(part)
                 except CircjaxError as error:
+                    outcomes[name] = failure = _with_rows_of_the_file(error, part, options)
                     if by is None:
-                        raise
-                    outcomes[name] = error
+                        raise failure from None
             for warning in caught:
                 warn(f"{by} {name!r}: {warning}" if by else str(warning), type(warning))
         if not any(isinstance(outcome, Outcome) for outcome in outcomes.values()):
@@ -155,3 +155,11 @@ class Results(NamedTuple):
     def exit(self) -> None:
         if len(self.sound) < len(self.outcomes):
             raise typer.Exit(1)
+
+
+def _with_rows_of_the_file(error: CircjaxError, data: Sample, options: DataOptions) -> CircjaxError:
+    """The error, with any rows of the sample numbered as a spreadsheet shows them."""
+    if not isinstance(error, RowError):
+        return error
+    rows = name_rows(data.covariates[inputs.ROW][error.rows].tolist()).lower()
+    return DataError(f"{options.file}: {rows}: {error.problem}. {error.remedy}")

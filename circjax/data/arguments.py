@@ -79,7 +79,7 @@ def check_ends(start: Any, end: Any, width: Any) -> None:
     if start is None and (end is None or width is None):
         raise DataError("start is None. Give the values, or the starts of the arcs, or both end and width.")
     if start is not None and end is not None and width is not None:
-        raise DataError("end and width both say where an arc stops. Give one of them.")
+        raise DataError("end= and width= both say where an arc stops. Give one of them.")
 
 
 def as_positions(given: dict[str, Any], unit: Unit, numbers: str | None) -> dict[str, Column]:

@@ -25,19 +25,22 @@ class GivenRows(NamedTuple):
     def codes(self) -> Iterator[str]:
         """The columns that seem to hold codes for a missing value, in rows where that matters."""
         for name, column in self.columns.items():
-            if name in ("calm", "resolution", "latitude", "longitude"):
+            if name in ("calm", "weights", "resolution", "latitude", "longitude"):
                 continue
-            # A count can be 999.
-            matters = column.value < 0 if name == "weights" else self.weights > 0
-            values = bare_values(column, self.directed & matters)
-            are_positions = name not in ("width", "weights")
-            if doubt := doubts.doubt_about_codes(values, self.unit, name, are_positions=are_positions):
+            values = bare_values(column, self.directed & (self.weights > 0))
+            if doubt := doubts.doubt_about_codes(values, self.unit, name, are_positions=name != "width"):
                 yield doubt
 
     def other_readings(self) -> Iterator[str]:
         """Why the values may be in another unit, count from 1, or hold calms."""
         name = "start" if "start" in self.columns else "end"
         column = self.columns[name]
+        if "width" in self.columns and (
+            doubt := doubts.doubt_about_width(column, self.columns["width"].value, self.unit)
+        ):
+            yield doubt
+        if name == "start" and (doubt := self._ends_of_hours(column)):
+            yield doubt
         rows = bare_rows(column, self.directed)
         every_value = np.broadcast_to(column.value, rows.shape)
         values, weights = every_value[rows], self.weights[rows]
@@ -49,11 +52,23 @@ class GivenRows(NamedTuple):
         if is_numeric(column):
             found += self._large_values(np.where(rows, every_value, np.nan))
             found.append(doubts.doubt_about_small_values(values, weights, self.unit))
-        if name == "start" and "width" in self.columns:
-            found.append(doubts.doubt_about_hours(values, self.unit))
         if column.calm is None and (doubt := doubts.doubt_about_north(values, self.unit, name, weights)):
             found.append(f"{doubt} If it is one, read the file with calm=0 (--calm 0); for arrays, calm is a mask.")
         yield from filter(None, found)
+
+    def _ends_of_hours(self, first: Column) -> str | None:
+        """Whether the rows are bins, as a width or a column of counts shows, that may be named by their ends."""
+        is_table = "weights" in self.columns and not {"end", "resolution"} & self.columns.keys() and first.turns is None
+        if self.unit.name != "hours" or not (is_table or "width" in self.columns):
+            return None
+        hours = first.value
+        if first.turns is not None:  # Such a series starts after one midnight, and ends on another.
+            hours = 24 * first.turns + first.value
+            hours = np.unique(hours[np.isfinite(hours)])
+            if len(hours) < 2 or hours[-1] % 24 or not np.allclose(np.diff(hours), hours[0] % 24):
+                return None
+            hours = 24 - (-hours % 24)
+        return doubts.doubt_about_hours(hours[np.isfinite(hours)], self.unit)
 
     def _large_values(self, values: np.ndarray) -> list[str | None]:
         """Each data set of a batch is judged alone, since one of them may be in another unit."""

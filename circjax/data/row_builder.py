@@ -120,17 +120,21 @@ class RowBuilder:
 
     def _read_padded_dates(self) -> None:
         first, last = self.columns["start"], self.columns.get("end")
-        if last is not None and not np.all(np.isnan(last.value) | _are_equal(first, last)):
-            if last.turns is not None and np.shape(last.value) == np.shape(first.value):
-                check_end_dates(first, last, self.unit)
-            return
+        has_end = False if last is None else ~(np.isnan(last.value) | _are_equal(first, last))
+        if last is not None and np.any(has_end):
+            if last.turns is None or np.shape(last.value) != np.shape(first.value):
+                return
+            check_end_dates(first, last._replace(turns=np.where(has_end, last.turns, np.nan)), self.unit)
+            # A range may well start on a 1st. The single dates beside it are judged alone.
+            first = first._replace(turns=np.where(has_end, np.nan, np.asarray(first.turns)))
         weights = self.columns["weights"].value if "weights" in self.columns else None
         counts = None if weights is None else np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
         for spans in longer_spans(first, counts, self.unit):
-            self.columns["start"] = stretched(self.columns["start"], spans, self.unit)
+            for name in ("start", "end") if np.any(has_end) else ("start",):
+                self.columns[name] = stretched(self.columns[name], spans, self.unit)
             self.readings = {flag: rows & ~spans.rows for flag, rows in self.readings.items()}
             self.readings[READINGS[spans.reading]] = spans.rows
-        if self.readings and last is not None:
+        if self.readings and last is not None and not np.any(has_end):
             self.columns["end"] = self.columns["start"]
 
     @broadcasting
@@ -194,7 +198,7 @@ class RowBuilder:
         self.weights = self._full(self.columns["weights"].value if "weights" in self.columns else 1.0)
         if "weights" in self.columns:
             yield xp.isnan(self.weights), "the weight is NaN", MISSING_WEIGHT
-            yield self.weights < 0, "the weight is negative", "Weights are frequencies: give 0 or more."
+            yield self.weights < 0, "the weight is negative", "Give 0 or more. If it is a code, remove the row."
         yield from self._arcs()
         self.start_on_clock = self.start
         self.width_on_clock = self._full(self.width)

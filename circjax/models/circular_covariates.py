@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column
+from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.errors import DataError
 from circjax.models.encoding import Circular, Design, frequencies
 from circjax.numerics.arrays import is_traced
+from circjax.spelling.column import Column
 from circjax.spelling.doubts import (
     bare_rows,
     bare_values,
+    covariate_in_formula,
     doubt_about_codes,
     doubt_about_covariate,
     doubt_about_north,
     doubt_about_sliver,
+    likely_unit,
+    with_own_unit,
 )
-from circjax.units import Unit
 
 
 def _used(data: Sample, name: str) -> np.ndarray | None:
@@ -35,33 +39,38 @@ def _circular(sources: Sequence[Any]) -> list[Circular]:
     return list(dict.fromkeys(one for source in sources for one in getattr(source, "circular", ())))
 
 
-def _about_codes(numbers: np.ndarray, unit: Unit, name: str) -> str | None:
-    doubt = doubt_about_codes(numbers, unit, f"The covariate {name!r}")
-    return doubt and f"{doubt} If it is a true value, give {name} % {unit.period:.15g} in place of {name}."
+def _wrapped(name: str, period: float) -> str:
+    term = covariate_in_formula(name)
+    return f"give {term} % {period:.15g} in place of {term}"
+
+
+def _about_values(column: Column, covariate: Circular, data: Sample) -> str | None:
+    """Whether the covariate holds a code, or calms."""
+    name, unit = covariate.name, covariate.own_unit or data.unit
+    numbers, title = bare_values(column), f"The covariate {name!r}"
+    # With a period of its own a covariate may come back to a few late times, so there ties are no sign of a code.
+    if doubt_about_codes(np.unique(numbers) if covariate.has_plain_period else numbers, unit, title):
+        return doubt_about_codes(numbers, unit, title)
+    weights = frequencies(data)[data.weights > 0][bare_rows(column)]
+    doubt = doubt_about_north(numbers, unit, title, weights)
+    return doubt and f"{doubt} If it is one, read the file with missing={{{name!r}: 0}}, or put NaN in its place."
 
 
 def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
     name, unit = covariate.name, covariate.own_unit or data.unit
     column = as_column(values, unit, f"the covariate {name!r}")
-    numbers, title = bare_values(column), f"The covariate {name!r}"
-    # With a period of its own a covariate may come back to a few late times, so there ties are no sign of a code.
-    if doubt_about_codes(np.unique(numbers) if covariate.has_plain_period else numbers, unit, title):
-        return _about_codes(numbers, unit, name)
-    weights = frequencies(data)[data.weights > 0][bare_rows(column)]
-    if doubt := doubt_about_north(numbers, unit, title, weights):
-        return (
-            f"{doubt} If it is one, read the file with missing={{{name!r}: 0}} (--missing {name}=0), or put NaN in its "
-            f"place. If both are north, give {name} % 360 in place of {name}."
-        )
+    numbers = bare_values(column)
+    if not np.any(data.flags & Flag.AS_WRITTEN) and (doubt := _about_values(column, covariate, data)):
+        return f"{doubt} If not, {_wrapped(name, unit.period)}, or pass numbers='plain'."
     is_in_the_datas_unit = unit.period == data.period and values.dtype.kind in "fiu"
     if is_in_the_datas_unit and (doubt := doubt_about_sliver(numbers, unit, name)):
         return doubt if covariate.own_unit is None else None  # naming the data's unit settles it
     if not covariate.has_plain_period and doubt_about_covariate(column, unit, name):
+        likely = likely_unit(numbers) if np.abs(numbers).max() > unit.period else None
         return (
             f"The covariate {name!r} runs from {numbers.min():g} to {numbers.max():g}, which does not look like an "
-            f"angle in {unit}. Give it a unit or a period of its own, as in circ({name}, 'degrees'), circ({name}, 12) "
-            f"or Mobius({name!r}, 12). To take it as written, give the period as a number: "
-            f"circ({name}, {unit.period:.15g})."
+            f"angle in {unit}. Give it a unit or a period of its own, as in {with_own_unit(name, likely or 'PERIOD')}. "
+            f"To take it as written, give the period as a number: {with_own_unit(name, f'{unit.period:.15g}')}."
         )
     return None
 
@@ -76,10 +85,11 @@ def check_meanings(sources: Sequence[Any], data: Sample) -> None:
         for name in sorted(design.linear):
             values = _used(data, name)
             if values is not None and _looks_like_degrees(values):
+                term = covariate_in_formula(name)
                 raise DataError(
                     f"The covariate {name!r} looks like an angle, but the formula takes it as a number, with 359 far "
-                    f"from 1 and any calm code as a value. For an angle, use circ({name}), s({name}, period=360) or "
-                    f"the Möbius link. If it is a plain number, write I({name}) in place of {name}."
+                    f"from 1 and any calm code as a value. For an angle, use circ({term}), s({term}, period=360) or "
+                    f"the Möbius link. If it is a plain number, write I({term}) in place of {term}."
                 )
 
 
@@ -97,5 +107,5 @@ def check_codes(sources: Sequence[Any], data: Sample) -> None:
         if values is not None and not covariate.has_plain_period:
             unit = covariate.own_unit or data.unit
             numbers = bare_values(as_column(values, unit, f"the covariate {covariate.name!r}"))
-            if doubt := _about_codes(numbers, unit, covariate.name):
-                raise DataError(doubt)
+            if doubt := doubt_about_codes(numbers, unit, f"The covariate {covariate.name!r}"):
+                raise DataError(f"{doubt} If not, {_wrapped(covariate.name, unit.period)}.")

@@ -25,13 +25,16 @@ from circjax.spelling.date_order import in_date_order
 from circjax.spelling.doubts import (
     AS_WRITTEN,
     bare_values,
+    covariate_in_formula,
     doubt_about_codes,
     doubt_about_large_values,
     doubt_about_north,
+    likely_unit,
+    with_own_unit,
 )
 from circjax.spelling.missing_codes import could_be_real
 from circjax.spelling.numerals import BLANK_WORDS, LARGEST_EXACT, as_word
-from circjax.spelling.positions import HOURS, joined_positions, positions
+from circjax.spelling.positions import HOURS, joined_positions, positions, unit_needed
 from circjax.spelling.ranges import split_ranges
 from circjax.spelling.zones import on_one_clock
 from circjax.units import Unit, as_unit
@@ -44,6 +47,10 @@ def _merges_identifiers(cells: np.ndarray, numbers: np.ndarray) -> bool:
     """Whether different cells are so long that they have become one number."""
     is_long = np.abs(numbers) >= LARGEST_EXACT
     return len(set(cells[is_long].tolist())) > len(np.unique(numbers[is_long]))
+
+
+def _in_own_unit(name: str, unit: str) -> str:
+    return f"Name it in covariates=, not circular=. Give it a unit of its own, as in {with_own_unit(name, unit)}."
 
 
 @dataclass
@@ -176,14 +183,20 @@ class Interpreter:
         return re.sub(r"^(-?\d+)\.0+$", r"\1", label.replace(self.table.mark or ".", "."))
 
     def angle(self, name: str) -> np.ndarray:
+        title = f"column {name!r}"
+        if needed := unit_needed(self.cells(name, self.calm), self.unit):
+            raise DataError(f"{self.table.file}: {title} is not in {self.unit}. {_in_own_unit(name, needed)}")
         (column,), _ = self.positions([[name]], [])
-        values, title = bare_values(column), f"column {name!r}"
+        values = bare_values(column)
         # Angles on a smaller turn can be given their own period in the model, which asks for it.
         doubt = doubt_about_codes(values, self.unit, title)
-        if not doubt and (large := doubt_about_large_values(values, self.unit)):
-            doubt = f"{title}: {large}"
+        if not doubt and doubt_about_large_values(values, self.unit):
+            doubt = (
+                f"{title} runs from {values.min():g} to {values.max():g}, which does not look like an angle in "
+                f"{self.unit}. {_in_own_unit(name, likely_unit(values) or 'PERIOD')}"
+            )
         if not (doubt or self.calm) and (north := doubt_about_north(values, self.unit, title)):
-            doubt = f"{north} If it is one, pass calm=0 (--calm 0)."
+            doubt = f"{north} If it is one, pass calm=0 (--calm 0), or for this column alone missing={{{name!r}: 0}}."
         if doubt and self.numbers != "plain":
             raise DataError(f"{self.table.file}: {doubt} {AS_WRITTEN}")
         return wrap(column.middle, self.unit.period)
@@ -191,6 +204,7 @@ class Interpreter:
     def weights(self, name: str) -> np.ndarray:
         cells = self.cells(name)
         cells.refuse(cells.holds(Kind.MISSING), "leaves its weight missing", MISSING_WEIGHT)
+        cells.refuse(~cells.holds(Kind.NUMBER), "is not a number", MISSING_WEIGHT)
         return cells.quantities()
 
     def calms(self, name: str, below: float | None) -> np.ndarray:
@@ -220,8 +234,8 @@ class Interpreter:
                 return self.labels(name) if _merges_identifiers(source.values, numbers) else numbers
             if asked_for and 4 * len(words) <= cells.spread(cells.holds(Kind.NUMBER)).sum():
                 remedy = (
-                    "Correct it, or list it in missing= (--missing). If the column holds labels, name it in labels=, "
-                    f"or on the command line write C({name}) in the formula."
+                    "Correct it, or list it in missing= (--missing). If the column holds labels, name it in labels= "
+                    f"and write C({covariate_in_formula(name)}) in the formula."
                 )
                 raise source.error(words, "is not a number, as most of its column is", remedy)
         return self._in_stated_order(self.labels(name, asked_for), name)

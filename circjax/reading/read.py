@@ -27,6 +27,7 @@ from circjax.spelling.calendar_parts import MOST_PARTS
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
+from circjax.spelling.doubts import AS_WRITTEN, bare_values, doubt_about_ordinals, is_numeric
 from circjax.spelling.positions import given_position, lengths, parse_ends
 from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
 from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit
@@ -169,6 +170,10 @@ def read(
     if calm is not None and arc[0].calm is None:
         arc[0] = arc[0]._replace(calm=np.zeros(len(table.rows), bool))
     first = None if start is None else arc.pop(0)
+    # A program may count its months from 0, but a file with one width for all rows hardly does.
+    has_one_width = common_width is not None and numbers is None
+    if has_one_width and first and is_numeric(first) and (doubt := doubt_about_ordinals(bare_values(first), unit)):
+        raise DataError(f"{table.file}: {doubt} {AS_WRITTEN}")
     last = arc[0] if arc else None
     if end_step is not None:
         last = _with_last_step(last, end_step, unit, beside_hours=len(ends[-1]) > 1)
@@ -266,7 +271,7 @@ def _common_width(width: Any, unit: Unit) -> float | None:
 def _with_last_step(last: Column | None, end_step: float | str, unit: Unit, beside_hours: bool) -> Column:
     """The end column, with each value standing for a whole step."""
     if last is None:
-        raise DataError("end_step says where the values of the end column stop. Give end as well.")
+        raise DataError("end_step= says where the values of the end column stop. Give end= as well.")
     if beside_hours and unit.name != "hours" and ":" not in str(end_step):
         raise DataError(
             f"end_step={end_step} could be in hours, as the time column is, or in the unit, {unit}. Write it as a "
@@ -303,7 +308,7 @@ def _check_calms(codes: list[Any], speed: str | None, below: Any) -> None:
     if not all(isinstance(code, str) or is_number(code) for code in codes):
         raise DataError('calm is the code that the file has for a calm, such as 0 or "C". See also calm_speed.')
     if below is not None and speed is None:
-        raise DataError("calm_below is a limit for the speed. Name the column of speeds with calm_speed=.")
+        raise DataError("calm_below= is a limit for the speed. Name the column of speeds with calm_speed=.")
     if below is not None and not (is_number(below) and 0 < below < math.inf):
         raise DataError(f"calm_below={below!r} must be a speed above 0, in the unit of its column.")
 

@@ -17,6 +17,7 @@ _CLOCK_PARTS = (("an hour", 24, 3600), ("a minute", 59, 60), ("a second", 59, 1)
 # Numbers alone cannot tell (day, hour) from (hour, minute), but names such as these can.
 _BEFORE_HOURS = re.compile(r"day|date|month|week", re.IGNORECASE)
 _NO_MINUTES = re.compile(r"^(h|hh|hr|hour|time)s?$", re.IGNORECASE)
+_NAMES_MONTHS = re.compile("month|start|end", re.IGNORECASE)
 # The parts into which a year is cut, by the names of their columns, and how many of each it may have.
 _PARTS_OF_A_YEAR = {
     Kind.DAY_OF_THE_YEAR: (r"\b(doy|yday|jday|jd|ordinal)\b|julian|day ?(of|in) ?(the )?year|year ?day|^day$", 366),
@@ -62,6 +63,9 @@ def _name_weeks_or_quarters(cells: Cells) -> None:
         at = cells.holds(Kind.NUMBER)
         if _is_whole_within(cells, 1, _PARTS_OF_A_YEAR[kind][1])[at].all():
             cells.kind[at], cells.year[at] = kind, -1
+        at = cells.holds(Kind.MONTH) & (cells.year > 0)  # as 2021-02 is
+        if np.all(cells.month[at] <= _PARTS_OF_A_YEAR[kind][1]) and not _NAMES_MONTHS.search(cells.source.name):
+            cells.kind[at], cells.number[at] = kind, cells.month[at]
 
 
 def _part_of_a_year(cells: Cells, is_last: bool, are_months: bool) -> Kind:

@@ -34,6 +34,7 @@ ZONE_HOURS: dict[str, float] = {
 
 _MONTH = rf"(?P<month_name>{'|'.join(MONTH_NUMBERS)})\.?"
 _ROMAN = rf"(?P<month_name>{'|'.join(ROMAN_MONTHS)})"
+_UNKNOWN = r"(?:xx|uu|\?\?)"
 _MARK = r"[\s./-]+"
 _WEEKDAY = rf"(?P<weekday>{'|'.join(WEEKDAY_NUMBERS)})\.?"
 _DAY = r"(?P<day>99?)(?:st|nd|rd|th|\.)?"
@@ -60,6 +61,7 @@ DATES = [
     for date in (
         r"(?P<year>9999)(?P<sep>[-/.:])(?P<month>99?)(?P=sep)(?P<day>99?)",
         r"(?P<year>9999)(?P<month>99)(?P<day>99)",
+        rf"(?P<year>9999)-(?:(?P<month>99)|{_UNKNOWN})-{_UNKNOWN}",
         rf"(?P<day>99?)(?P<open>[-/.])\s?(?P<month>99?)(?P=open)\s?{_YEAR}",
         rf"{_DAY}(?: of)?{_GAP}{_MONTH}{_GAP}{_YEAR}(?!:99(?!:99:))",
         rf"{_MONTH}{_GAP}{_DAY}[\s,/-]+{_YEAR}(?!:)",

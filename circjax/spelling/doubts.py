@@ -21,6 +21,7 @@ AS_WRITTEN = 'To take the numbers as written, pass numbers="plain" (--numbers pl
 _CYCLES = {(0, 6): 7, (1, 7): 7, (1, 12): 12, (0, 23): 24, (1, 24): 24}
 # The usual code, among sectors or months, for a wind that was variable or a month that is unknown.
 _UNKNOWN = 99
+_UNKNOWN_NUMBERS = (_UNKNOWN, -_UNKNOWN, -9)
 
 
 def bare_rows(column: Column, rows: np.ndarray | bool = True) -> np.ndarray:
@@ -84,7 +85,7 @@ def doubt_about_north(values: np.ndarray, unit: Unit, name: str, weights: np.nda
 
 def doubt_about_ordinals(values: np.ndarray, unit: Unit) -> str | None:
     """Whether these finite numbers look like months or weekdays that count from 1."""
-    values = values[values != _UNKNOWN]
+    values = values[~np.isin(values, _UNKNOWN_NUMBERS)]
     if unit.numbered is None or values.size == 0:
         return None
     noun, count = unit.numbered
@@ -102,14 +103,52 @@ def doubt_about_ordinals(values: np.ndarray, unit: Unit) -> str | None:
 
 def doubt_about_hours(starts: np.ndarray, unit: Unit) -> str | None:
     """Whether the starts of some bins are the hours 1 to 24, which as a rule name where an hour ends."""
-    if unit.name != "hours" or starts.max(initial=0) != 24 or not np.array_equal(np.unique(starts), np.arange(1, 25)):
+    if unit.name != "hours" or starts.max(initial=0) != 24 or not 0 < starts.min() <= 4:
         return None
-    return "The hours run from 1 to 24, as those do that end a bin. If they do, give them as end=, with no start."
+    # A night's hours may run up to 24 and on from 1, but they leave a gap. So may bins that held nothing.
+    gaps = np.diff(np.unique(starts))
+    step = gaps.min()
+    if (
+        len(gaps) < 5
+        or gaps.max() > max(step, 4)
+        or step < 1 / 13
+        or not np.allclose(starts / step, np.round(starts / step))
+    ):
+        return None
+    return (
+        f"The hours run from {starts.min():g} to 24, as those do that end a bin. If they do, give width={step:.10g} "
+        "and the hours as end=, with no start."
+    )
+
+
+def doubt_about_width(column: Column, width: np.ndarray, unit: Unit) -> str | None:
+    """Whether a width of 1 was meant as one week or month, in a unit that counts days."""
+    if unit.name != "year" or column.span is None or np.any(width != 1):
+        return None
+    spans = column.span[np.isfinite(column.value)]
+    if not spans.size or spans.min() < 6:
+        return None
+    return "Each row names a whole week, month or quarter, but width=1 is one day. Leave out the width."
+
+
+def covariate_in_formula(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def with_own_unit(name: str, unit: str | float) -> str:
+    """How a model gives a circular covariate a unit or a period of its own."""
+    spelled = repr(unit) if isinstance(unit, str) and unit in PERIODS else unit
+    return f"circ({covariate_in_formula(name)}, {spelled}) or Mobius({name!r}, {spelled})"
 
 
 def _seen(values: np.ndarray, unit: Unit) -> str:
     low, high = values.min(), values.max()
     return f"The values run from {low:g} to {high:g}, but unit={unit.spec!r} has period {unit.period:.4g}."
+
+
+def likely_unit(values: np.ndarray) -> str | None:
+    """The usual unit with the smallest turn that holds these numbers."""
+    return next((name for name in ("hours", "degrees") if np.abs(values).max() <= PERIODS[name]), None)
 
 
 def doubt_about_large_values(values: np.ndarray, unit: Unit) -> str | None:
@@ -126,12 +165,14 @@ def doubt_about_large_values(values: np.ndarray, unit: Unit) -> str | None:
             return f'{seen} If they are Unix times, pass numbers="unix" (--numbers unix).'
         if SERIALS[0] <= low and high <= SERIALS[1]:
             return f'{seen} If they are a spreadsheet\'s dates, pass numbers="days" (--numbers days).'
+    if unit.name in ("year", "months") and 1000_01 <= low <= high <= 2999_53 and not np.any(values % 1):
+        return f"{seen} If they are years with a month or a week, write them as 2021-03 or 2021-W23."
     if is_unwrapped(values, unit):
         return None
     if unit.name in ("months", "weekdays") and 24 < reach <= 366:
         return f"{seen} If they count the days of the year from 0, give unit='year'."
-    if likely := [name for name in ("hours", "degrees") if reach <= PERIODS[name]]:
-        return f"{seen} They look like {likely[0]}: try unit={likely[0]!r}."
+    if likely := likely_unit(values):
+        return f"{seen} They look like {likely}: try unit={likely!r}."
     if unit.name == "hours" and low >= 0 and high <= 2400 and (values % 100 < 60).all():
         return f'{seen} If 705 stands for 07:05, pass numbers="hhmm" (--numbers hhmm).'
     return f"{seen} Give their own period as the unit, and list any codes in missing= when reading the file."
@@ -157,9 +198,9 @@ def doubt_about_sliver(values: np.ndarray, unit: Unit, name: str) -> str | None:
     if not (max(high, -low) <= unit.period / 8 or (cycle and cycle < unit.period - 1)):
         return None
     likely = cycle or (24 if 7 < high <= 24 else 36 if 24 < high <= 36 else None)
-    period = likely or ("'radians'" if 2 < high <= TAU else "PERIOD")
+    period = likely or ("radians" if 2 < high <= TAU else "PERIOD")
     return (
         f"The covariate {name!r} runs from {low:g} to {high:g}, but is taken as an angle in the data's unit, {unit}, "
-        f"and fills a sliver of that turn. Give it its own period, as in circ({name}, {period}) or "
-        f"Mobius({name!r}, {period}). If the data's unit is right, say so: circ({name}, {unit.spec!r})."
+        f"and fills a sliver of that turn. Give it its own period, as in {with_own_unit(name, period)}. "
+        f"If the data's unit is right, say so: {with_own_unit(name, unit.spec)}."
     )

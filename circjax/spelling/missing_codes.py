@@ -15,6 +15,8 @@ _MOST_CODES = 3
 FAR = 2.5
 # With fewer values than this, their range and their heaps say little.
 FEWEST_VALUES = 20
+# A code occurs this many times as often as the values beside it.
+_HEAP = 5
 # In degrees.
 _FINE_STEP = 15
 # A real peak may stand this many times higher than a von Mises one.
@@ -28,7 +30,7 @@ def _is_usual(code: float) -> bool:
 
 
 def codes_among_sizes(values: np.ndarray) -> list[float]:
-    """A width or weight may be of any size, so only a usual code counts, and only far from all the others."""
+    """A width may be of any size, so only a usual code counts, and only far from all the others."""
     low, high = float(values.min()), float(values.max())
     codes = [low] if low < 0 and _is_usual(low) else []
     if high >= 999 and _is_usual(high) and high > 10 * values[values < high].max(initial=0.0):
@@ -73,15 +75,27 @@ def _near_codes(values: np.ndarray, period: float) -> list[float]:
         is_out_of_place = not is_signed and value < 0 and inside.max() > period / 2
         if is_out_of_place and (_is_usual(value) or (value in (-1, -9) and count >= 3)):
             return True
+        # A heap, at a place that the column otherwise writes within the turn. A rounded 2 pi is a little over.
+        is_alone = len(outside) == 1 and not is_signed and not 0 <= value <= period * 1.002
+        if is_alone and np.ptp(inside) > period / 2 and count >= _HEAP * _largest_tie(inside, value):
+            return True
         if max(inside.min() - value, value - inside.max()) <= period / 8:
             return False
         if abs(value) == period or (_is_usual(value) and abs(value) > period):
             return len(np.unique(inside)) >= 3
+        if 0 < value < period:  # among signed angles, one that is counted the other way
+            return False
         # Among rounded values, such as hours that run on past midnight, a tie is no sign of a code.
         is_round = _is_usual(value) or abs(value) > 2 * period or (value % 1 == 0 and np.any(inside % 1))
         return bool(is_round) and count >= 2 and inside.size >= FEWEST_VALUES
 
     return [value for value, count in zip(outside.tolist(), counts, strict=True) if is_code(value, count)]
+
+
+def _largest_tie(values: np.ndarray, place: float) -> int:
+    """How often the commonest of the few values that are nearest to `place` occurs."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(counts[np.argsort(np.abs(distinct - place))[:5]].max())
 
 
 def has_calm_zeros(degrees: np.ndarray, weights: np.ndarray, unit: Unit) -> bool:
@@ -94,27 +108,30 @@ def has_calm_zeros(degrees: np.ndarray, weights: np.ndarray, unit: Unit) -> bool
         return False
     if degrees.size > 3 and np.ptp(np.diff(np.sort(degrees))) == 0 and np.ptp(weights) == 0:  # a grid
         return False
-    if weights.sum() < FEWEST_VALUES:
-        return True
     step = np.gcd.reduce((2 * degrees).astype(np.int64)) / 2
     from_north = np.abs((degrees + 180) % 360 - 180)
     north, beside, beyond = (weights[from_north == steps * step].sum() for steps in range(3))
-    if weights.sum() < FEWEST_VALUES or step > 90:
+    zeros = weights[degrees == 0].sum()
+    level = _AS_BEARINGS if unit.name == "compass" else _AS_DEGREES
+    fewest = FEWEST_VALUES / 2 if beside and unit.name != "compass" else FEWEST_VALUES
+    if weights.sum() < fewest or step > 90:
         return True
-    if not beside or not beyond:  # a peak that is narrower than a step
-        return False
+    if not beside or not beyond:
+        # Either a peak is narrower than a step, or the rows are sparse here. Then 0 has half a step of these five.
+        near = north + beside + beyond
+        is_sparse = near < 0.9 * weights.sum() and zeros >= 0.75 * north
+        return bool(is_sparse and betainc(zeros, near - zeros + 1, 0.1) < level)
 
     # A von Mises curve through the steps on either side says how far a peak at north would stand above them.
     cosines = np.cos(np.radians([step, 2 * step]))
     power = (1 - cosines[0]) / (cosines[0] - cosines[1])
     fall = beside / beyond / (2 if step == 90 else 1)
     expected = beside / 2 * max(1.0, fall) ** power * _PEAKEDNESS
-    zeros = weights[degrees == 0].sum()
     chance = expected / (expected + beside)
     p_values = [betainc(north, beside + 1, chance)]
     if step <= _FINE_STEP:  # the density is then level across north, so 0 should have half of it
         p_values.append(betainc(zeros, north - zeros + beside + 1, chance / 2))
-    return bool(min(p_values) < (_AS_BEARINGS if unit.name == "compass" else _AS_DEGREES))
+    return bool(min(p_values) < level)
 
 
 def could_be_real(code: float, count: int, others: np.ndarray) -> bool:
@@ -125,4 +142,4 @@ def could_be_real(code: float, count: int, others: np.ndarray) -> bool:
     if not np.any(distinct % 1) and code % np.gcd.reduce(distinct.astype(np.int64)):
         return False
     nearest = np.argsort(np.abs(distinct - code))[:10]
-    return bool(count < 5 * counts[nearest].mean())
+    return bool(count < _HEAP * counts[nearest].mean())

@@ -22,7 +22,9 @@ _WHOLE_PARTS = {"degrees": _SECTORS, "compass": _SECTORS, "year": {52: "weeks", 
 _CONCENTRATIONS = np.geomspace(0.01, 100, 100)
 # The log likelihood ratio that counts as evidence of a smaller turn. Radians are the usual slip, and need less.
 _LOG_RATIO = 3.0
-_LOG_RATIO_OF_RADIANS = 1.0
+_LOG_RATIO_OF_RADIANS = 2.0
+# Sectors and hours are not counted in such steps, but degrees are rounded to them.
+_COARSE_STEP = 5
 # Rayleigh's statistic at p = 0.001.
 _RAYLEIGH = 7.0
 
@@ -52,8 +54,12 @@ def smaller_turn(values: np.ndarray, weights: np.ndarray, unit: Unit) -> tuple[f
     if weights.sum() < FEWEST_VALUES:
         return None
     low, high = float(values.min()), float(values.max())
-    is_whole = not np.any(values % 1)
     turns = _SMALLER_TURNS.get(unit.name or "", {})
+    if not turns or high > max(max(parts) for parts in _WHOLE_PARTS.values()):
+        return None
+    is_whole = not np.any(values % 1)
+    if is_whole and np.gcd.reduce(values.astype(np.int64)) >= _COARSE_STEP:
+        return None
     if is_whole:
         turns = {turn: name for turn, name in turns.items() if name == "hours"} | _WHOLE_PARTS.get(unit.name or "", {})
     for turn, name in sorted(turns.items()):

@@ -8,21 +8,30 @@ import numpy as np
 
 from circjax.errors import DataError
 from circjax.spelling.column import Column, from_datetimes, to_datetimes
+from circjax.spelling.missing_codes import FEWEST_VALUES
 from circjax.units import Unit
 
 _DAY = np.timedelta64(1, "D")
 _LAST = 31
 """The number of the last day of any month."""
 _PADDINGS = (1, 15, 16, _LAST)
+# A heap on any day but these and those is real, as on a payday.
+_RARE_PADDINGS = (14, 28, 30)
+# A month's first or last working day is at most this far from its edge.
+_LONG_WEEKEND = 3 * _DAY
 # With fewer different dates than this, a pattern may be chance.
 _FEWEST_DATES = 4
 # A heap has at least this many times the weight of an ordinary day.
 _HEAP = 2.5
 _SINGLE_DAYS = "If they are single days, give resolution=0."
+_UNKNOWN_MONTH = (
+    "which often stands for an unknown month. Write such a date as 1955-00-00, or leave it empty. If all the dates are "
+    "single days, give resolution=0."
+)
 
 
 class Spans(NamedTuple):
-    """What some rows stand for: from `first` up to `last`, as `datetime64[us]` with one entry for each such row."""
+    """What the marked `rows` stand for: from `first` up to `last`, as `datetime64` with one entry for each."""
 
     reading: str
     rows: np.ndarray
@@ -72,46 +81,72 @@ def _month_of_year(days: np.ndarray) -> np.ndarray:
 def longer_spans(column: Column, weights: np.ndarray | None, unit: Unit) -> list[Spans]:
     """The rows of a column of dates that stand for whole steps, months or years. It raises if that is left open."""
     rows, moments = _moments(column, unit)
-    distinct = np.unique(moments)
-    if len(distinct) < _FEWEST_DATES:
-        return []
+    distinct, place = np.unique(moments, return_inverse=True)
+    if distinct.size and distinct[-1] >= np.datetime64("9999"):
+        code = distinct[-1].astype("datetime64[D]")
+        raise DataError(
+            f"start holds {code}, which looks like a code for a missing date. Empty those cells, or list them in "
+            "missing= when reading the file."
+        )
+    counts = np.ones(len(place)) if weights is None else np.broadcast_to(weights, np.shape(rows))[rows]
+    counts = counts * max(1, np.count_nonzero(counts) / max(counts.sum(), 1e-300))  # shares count as rows
+    are_whole_days = column.span is not None and bool(np.all(column.span[rows] > 0))
+    of_rows = []
+    for spans in _of_dates(distinct, np.bincount(place, counts), unit, weights is not None, are_whole_days):
+        is_marked = spans.rows[place]
+        entry = (np.cumsum(spans.rows) - 1)[place[is_marked]]
+        of_rows.append(Spans(spans.reading, _among(rows, is_marked), spans.first[entry], spans.last[entry]))
+    return of_rows
+
+
+def _of_dates(
+    moments: np.ndarray, counts: np.ndarray, unit: Unit, is_weighted: bool, are_whole_days: bool
+) -> list[Spans]:
+    """What different moments stand for, which are in order and have these `counts`."""
     days = moments.astype("datetime64[D]")
-    is_day = moments == days
-    counts = np.ones(len(days)) if weights is None else np.broadcast_to(weights, np.shape(rows))[rows]
-    if unit.name in ("year", "months") and len(np.unique(distinct - distinct.astype("datetime64[D]"))) == 1:
-        distinct_days = distinct.astype("datetime64[D]")
-        days_in = distinct_days - distinct_days.astype("datetime64[M]")
-        if np.ptp(_day_of_month(distinct_days)) == 0 or np.ptp(days_in) == 0:
-            return [_calendar_bins(rows, days, counts)]
+    # Where all have one time of day, such as noon, that is padding too.
+    is_day = (moments == days) | (len(np.unique(moments - days)) == 1)
     # Rows that repeat a few dates are a table of counts written out. Clock times repeat when they are rounded.
-    is_table = weights is not None or (is_day.all() and len(days) >= 2 * len(distinct))
-    step = _regular_step(distinct, unit) if is_table else None
+    is_table = is_weighted or bool(np.all(moments == days) and counts.sum() >= 2 * len(moments))
+    if unit.name in ("year", "months") and is_day.all() and (bins := _calendar_bins(days, counts, is_table)):
+        return [bins]
+    if len(moments) < _FEWEST_DATES:
+        return []
+    step = _regular_step(moments, unit) if is_table else None
     if step is not None and step > _DAY:
-        return [_steps(rows, moments, distinct, step, unit)]
-    found = [] if unit.name == "hours" else _heaps(_among(rows, is_day), days[is_day], counts[is_day])
-    is_whole_days = column.span is not None and np.all(column.span[rows] > 0)
-    if step is not None and weights is not None and not is_whole_days:
-        found.insert(0, _steps(rows, moments, distinct, step, unit))
+        return [_steps(moments, step, unit)]
+    heaps = [] if unit.name == "hours" else _heaps(days[is_day], counts[is_day])
+    found = [spans._replace(rows=_among(is_day, spans.rows)) for spans in heaps]
+    if step is not None and is_weighted and not are_whole_days:
+        found.insert(0, _steps(moments, step, unit))
     return found
 
 
-def _calendar_bins(rows: np.ndarray, days: np.ndarray, counts: np.ndarray) -> Spans:
-    """The months, quarters or years of dates that all fall on one day of their months."""
-    distinct = np.unique(days)
-    day = _day_of_month(distinct)[0]
-    length = int(np.gcd.reduce([*np.diff(_month_of_year(distinct)), 12]))
-    place = _month_of_year(distinct)[0] % length
+def _calendar_bins(days: np.ndarray, counts: np.ndarray, is_table: bool) -> Spans | None:
+    """The months, quarters or years of dates that all fall on one day of their months, or on a working day for it."""
+    months, every = days.astype("datetime64[M]"), np.ones(len(days), bool)
+    days_in, days_left = days - months, months + 1 - days - _DAY
+    is_monthly = len(days) > 1 and is_table and np.all(np.diff(months).astype(int) == 1)
+    if len(days) < _FEWEST_DATES:  # A short season has few months, but many rows in them.
+        is_padded = is_monthly and counts.sum() >= FEWEST_VALUES and np.isin(_day_of_month(days), _PADDINGS).all()
+        return Spans("whole_months", every, months, months + 1) if is_padded and np.ptp(days_in) <= _DAY else None
+    if np.ptp(_day_of_month(days)) and np.ptp(days_in):
+        is_at_an_edge = min(days_in.max(), days_left.max()) <= _LONG_WEEKEND
+        return Spans("whole_months", every, months, months + 1) if is_monthly and is_at_an_edge else None
+    day = _day_of_month(days)[0]
+    length = int(np.gcd.reduce([*np.diff(_month_of_year(days)), 12]))
+    place = _month_of_year(days)[0] % length
     is_known = day in _PADDINGS if length == 1 else (day, place) in ((1, 0), (_LAST, length - 1))
     has_new_year_heap = length == 1 and day == 1 and _is_new_year_heap(days, counts)
     if not is_known or has_new_year_heap:
         problem = "1 January may stand for a whole year" if is_known else "a date may start, end or lie within its bin"
         raise DataError(
-            f"Every date is the same day of its month, as {distinct[0]} and {distinct[1]} are, and {problem}. If each "
+            f"Every date is the same day of its month, as {days[0]} and {days[1]} are, and {problem}. If each "
             f"stands for its calendar month, give resolution='month'. Otherwise give each row's start and end. "
             f"{_SINGLE_DAYS}"
         )
-    months = days.astype("datetime64[M]") - place
-    return Spans({1: "whole_months", 12: "whole_years"}.get(length, "whole_steps"), rows, months, months + length)
+    reading = {1: "whole_months", 12: "whole_years"}.get(length, "whole_steps")
+    return Spans(reading, every, months - place, months - place + length)
 
 
 def _is_new_year_heap(days: np.ndarray, counts: np.ndarray) -> bool:
@@ -133,20 +168,21 @@ def _regular_step(distinct: np.ndarray, unit: Unit) -> np.timedelta64 | None:
     return step if 1 / 500 < step / _DAY / days_in_turn < 1 else None
 
 
-def _steps(rows: np.ndarray, moments: np.ndarray, distinct: np.ndarray, step: np.timedelta64, unit: Unit) -> Spans:
+def _steps(moments: np.ndarray, step: np.timedelta64, unit: Unit) -> Spans:
     """The bins of a regular series. Weeks start on Monday, and a series of shorter bins starts or ends with a day."""
-    since_monday = (distinct - np.datetime64("1970-01-05")) % (7 * _DAY)
-    first, last = distinct[[0, -1]] - distinct[[0, -1]].astype("datetime64[D]")
+    every = np.ones(len(moments), bool)
+    since_monday = (moments - np.datetime64("1970-01-05")) % (7 * _DAY)
+    first, last = moments[[0, -1]] - moments[[0, -1]].astype("datetime64[D]")
     is_within_days = step <= _DAY and not _DAY % step
     if not since_monday.any() or (is_within_days and not first and last == _DAY - step):
-        return Spans("whole_steps", rows, moments, moments + step)
+        return Spans("whole_steps", every, moments, moments + step)
     if is_within_days and first == step and not last:
-        return Spans("whole_steps", rows, moments - step, moments)
+        return Spans("whole_steps", every, moments - step, moments)
     width = step / _DAY * {"hours": 24, "months": 12 / 365.25}.get(unit.name or "", 1)
-    dates = [str(moment).removesuffix("T00:00:00") for moment in distinct[:2]]
+    dates = [str(moment).removesuffix("T00:00:00") for moment in moments[:2]]
     raise DataError(
         f"The rows are dated at regular steps, as {dates[0]} and {dates[1]} are, and a date may start or end its bin. "
-        f"If it starts it, give width={width:.6g}. If it ends it, give that width and the dates as end=, with no "
+        f"If it starts it, give width={width:.10g}. If it ends it, give that width and the dates as end=, with no "
         "start. Unequal bins need both their ends. If the rows are no bins, give resolution=0."
     )
 
@@ -156,6 +192,7 @@ def _heaped_days(days: np.ndarray, counts: np.ndarray) -> list[int]:
     from scipy.special import bdtrc, gammainc
 
     table = np.bincount(_month_of_year(days) * 32 + _day_of_month(days), counts, 12 * 32).reshape(12, 32)
+    distinct = np.unique(days[counts > 0])
     heaped: list[int] = []
     for day in np.argsort(-table.sum(axis=0))[:3].tolist():
         others = np.delete(table, [0, day, *heaped], axis=1)
@@ -169,29 +206,34 @@ def _heaped_days(days: np.ndarray, counts: np.ndarray) -> list[int]:
         leads = np.count_nonzero(table[:, day] > np.sort(others, axis=1)[:, -1 if heaped else -2])
         months = np.count_nonzero(table.sum(axis=1) > 1)
         by_chance = bdtrc(leads - 1, max(months, leads), (1 if heaped else 2) / 30) if leads > 1 else 1.0
-        if not (is_excess and is_spread and stands_out and by_chance < (0.02 if day in _PADDINGS else 1e-4)):
+        # Over many years there are too few rows to lead a month, but each date counts, however large its outing.
+        on_the_day = np.count_nonzero(_day_of_month(distinct) == day)
+        recurs = bdtrc(on_the_day - 1, len(distinct), 1 / 30) < 1e-4
+        leads_clearly = by_chance < (0.02 if day in _PADDINGS else 1e-4)
+        if not (is_excess and is_spread and stands_out and (leads_clearly or recurs)):
             break
         heaped.append(day)
     return heaped
 
 
-def _heaps(rows: np.ndarray, days: np.ndarray, counts: np.ndarray) -> list[Spans]:
+def _heaps(days: np.ndarray, counts: np.ndarray) -> list[Spans]:
     """Among other dates, those heaped on one day of the month as whole months, and on 1 January as whole years."""
-    if len(np.unique(days)) < _FEWEST_DATES:
+    if len(days) < _FEWEST_DATES:
         return []
-    counts = counts * max(1, np.count_nonzero(counts) / max(counts.sum(), 1e-300))  # shares count as rows
     day, month = _day_of_month(days), _month_of_year(days)
     heaped = _heaped_days(days, counts)
-    is_padded, is_new_year = np.isin(day, heaped), (day == 1) & (month == 0)
-    if len(heaped) > 1 and not counts[~is_padded].any():
+    if len(heaped) > 1 and not counts[~np.isin(day, heaped)].any():
         raise DataError(
             f"The dates all fall on the days {' and '.join(map(str, sorted(heaped)))} of their months. If they stand "
             f"for bins, give each row's start and end. For whole months, give resolution='month'. {_SINGLE_DAYS}"
         )
+    is_padded = np.isin(day, [one for one in heaped if one in _PADDINGS + _RARE_PADDINGS])
     months = days[is_padded].astype("datetime64[M]")
-    found = [Spans("whole_months", _among(rows, is_padded), months, months + 1)] if heaped else []
+    found = [Spans("whole_months", is_padded, months, months + 1)] if is_padded.any() else []
+    _check_mid_year(days[~is_padded], counts[~is_padded])
 
     # What 1 January would hold if it were like the days round it, and were padded like any other 1st.
+    is_new_year = (day == 1) & (month == 0)
     is_near = ((month == 0) & (day <= 15)) | ((month == 11) & (day > 17))
     near = np.bincount(day[is_near & ~is_padded & ~is_new_year], counts[is_near & ~is_padded & ~is_new_year], 32)
     expected = near.sum() / 28
@@ -203,12 +245,21 @@ def _heaps(rows: np.ndarray, days: np.ndarray, counts: np.ndarray) -> list[Spans
     if weight < _HEAP * max(expected, near.max()) + 8:
         return found
     if len(np.unique(days[is_new_year])) < 3 or expected > 0.02 * (counts.sum() - weight):
-        raise DataError(
-            f"{weight / counts.sum():.0%} of the dates are 1 January, which often stands for an unknown month. "
-            "Write such a date as 1955-00-00, or leave it empty. If all the dates are single days, give resolution=0."
-        )
+        raise DataError(f"{weight / counts.sum():.0%} of the dates are 1 January, {_UNKNOWN_MONTH}")
     years = days[is_new_year].astype("datetime64[Y]")
-    return [*found, Spans("whole_years", _among(rows, is_new_year), years, years + 1)]
+    return [*found, Spans("whole_years", is_new_year, years, years + 1)]
+
+
+def _check_mid_year(days: np.ndarray, counts: np.ndarray) -> None:
+    """Refuse a heap on 30 June or 1 July, which registers give to an event of which only the year is known."""
+    from_july = (days - (days.astype("datetime64[Y]").astype("datetime64[M]") + 6)) // _DAY
+    is_near = np.abs(from_july) <= 15
+    near = np.bincount(from_july[is_near] + 15, counts[is_near], 31)
+    for offset, name in ((-1, "30 June"), (0, "1 July")):
+        weight = near[offset + 15]
+        is_heap = weight > _HEAP * np.delete(near, offset + 15).max() + 8
+        if is_heap and np.count_nonzero(counts[from_july == offset] > 1) >= 3:
+            raise DataError(f"{weight / counts.sum():.0%} of the dates are {name}, {_UNKNOWN_MONTH}")
 
 
 def check_end_dates(first: Column, last: Column, unit: Unit) -> None:

@@ -204,6 +204,14 @@ def joined_positions(day: Cells, time: Cells, unit: Unit, order: str, after: Col
     return Column(value, span if span.any() else None, turns, **time.zones())
 
 
+def unit_needed(cells: Cells, unit: Unit) -> str | None:
+    """The unit that some of the cells name, as a clock time names hours, if `unit` cannot express them."""
+    for kind, units in _UNITS_OF.items():
+        if unit.name not in units and unit.spec not in units and cells.holds(kind).any():
+            return str(units[0])
+    return None
+
+
 def _check_kinds(cells: Cells, unit: Unit) -> None:
     examples = _EXAMPLES.get(unit.name or "", "1.25")
     cells.refuse(

@@ -20,6 +20,7 @@ from circjax.cli.flags import as_flags
             "Use --interval profile, --method em or --sandwich",
         ),
         ("Try cj.Model(cj.Smooth) or cj.WrappedCauchy.", "Try --family smooth or --family wrapped-cauchy."),
+        ("Use summary(method='profile'), or not.", "Use --interval profile, or not."),
         ("Give clusters= and effort=.", "Give --clusters and --effort."),
         ('Pass numbers="hhmm" (--numbers hhmm), or missing= (--missing).', "Pass --numbers hhmm, or --missing."),
         ("Pass missing=[-9999, 999] or sheet='Old data'.", "Pass --missing -9999 --missing 999 or --sheet 'Old data'."),

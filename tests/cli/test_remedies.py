@@ -11,6 +11,8 @@ import pytest
 from oracles import apart
 from scipy.stats import circmean
 
+import circjax as cj
+
 RNG = np.random.default_rng(0)
 HOURS = RNG.vonmises(np.pi / 2, 2, 600) * 12 / np.pi % 24
 MEAN = circmean(HOURS, 24)
@@ -127,3 +129,73 @@ def test_a_heap_is_fitted_as_written_when_its_line_is_followed(run):
     command = ["fit", "rows.csv", "--start", "t", "--unit", "hours", "--family", "smooth"]
     found = json.loads(run(*command, *named_in(run(*command)[1], "--numbers ?"), "--json")[1])
     assert "Spike" not in found["model"] and found["readings"] == []
+
+
+TURNS = RNG.uniform(0, 1, 200)
+FOLLOWING = (360 * TURNS + np.degrees(RNG.vonmises(0.5, 8, 200))) % 360
+IS_CODE = np.arange(200) < 30
+COVARIATES = {
+    "hours": (24 * TURNS, "degrees", "--link-unit ?"),
+    "radians": (2 * np.pi * TURNS, "degrees", "--link-unit ?"),
+    "clock times": ([f"{m // 60}:{m % 60:02d}" for m in (1440 * TURNS).astype(int)], "degrees", "--link-unit ?"),
+    "degrees beside hours": (360 * TURNS, "hours", "--link-unit ?"),
+    "calms": (np.where(IS_CODE, 0, np.ceil(36 * TURNS) * 10), "degrees", "--missing ?"),
+    "a code": (np.where(IS_CODE, 999, 360 * TURNS), "degrees", "--missing ?"),
+}
+
+
+@pytest.mark.parametrize("name", COVARIATES)
+def test_a_remedy_for_a_circular_covariate(run, name):
+    """The response follows the covariate with kappa 8, which no other reading of the covariate comes near."""
+    values, unit, remedy = COVARIATES[name]
+    response = FOLLOWING / 15 if unit == "hours" else FOLLOWING
+    pd.DataFrame({"y": response, "the x": values}).to_csv("rows.csv", index=False)
+    command = ["fit", "rows.csv", "--start", "y", "--unit", unit]
+    code, _, message = run(*command, "--mobius", "the x")
+    assert code == 2 and not re.search(r"Mobius\(|covariates=|--unit|\{", message)
+    code, out, err = run(*command, "--mobius", "the x", *named_in(message, remedy), "--json")
+    assert (code, err) == (0, "")
+    assert json.loads(out)["params"]["kappa"] == pytest.approx(8, rel=0.25)
+
+    for term in re.findall(r"circ\(.*?\)", message)[:1]:  # the same remedy in Python
+        data = cj.read("rows.csv", start="y", unit=unit, covariates="the x")
+        design = cj.Model(kappa=f"~ {term}").bind(data)[1].covariates[f"design(~ {term})"]
+        np.testing.assert_allclose(design[:, 1], np.cos(2 * np.pi * TURNS), atol=0.01)
+
+
+def test_a_links_covariate_is_taken_as_written_when_told(run):
+    pd.DataFrame({"y": FOLLOWING, "x": COVARIATES["calms"][0]}).to_csv("rows.csv", index=False)
+    command = ["fit", "rows.csv", "--start", "y", "--unit", "degrees", "--mobius", "x", "--link-unit"]
+    assert "'furlongs' is not a unit" in run(*command, "furlongs")[2]
+    remedy = named_in(run(*command, "compass")[2], "--numbers ?")
+    assert json.loads(run(*command, "compass", *remedy, "--json")[1])["counts"]["dropped"] == 0
+
+
+TIMES = ["2021-03-01 10:00", "2021-03-02 11:30", "2021-03-03 15:00"]
+# The columns, the flags that are refused, and the remedy that the refusal names.
+REFUSALS = [
+    ({"t": ["03/04/2020", "05/04/2020"]}, "--unit year", "--date-order ?"),
+    ({"t": ["07.30", "08.15"]}, "--unit hours", "--numbers ?"),
+    ({"t": [0.1, 0.2, 0.37]}, "--unit hours", "--numbers ?"),
+    ({"t": ["03-04", "05-06"]}, "--unit months", "--numbers ?"),
+    ({"t": [10, 30, 50, -999]}, "--unit degrees", "--missing ?"),
+    ({"t": TIMES, "e": [f"{time}Z" for time in TIMES]}, "--unit hours --end e", "--tz ?"),
+    ({"t": TIMES}, "--unit hours --sun 42 -88", "--tz ?"),
+    ({"t": ["Jan", "Mar"]}, "--unit year --width 1", "--numbers ?"),
+    ({"t": ["2021-01-10", "2021-02-10", "2021-03-10", "2021-04-10"]}, "--unit year", "--resolution ?"),
+]
+
+
+@pytest.mark.parametrize(("columns", "flags", "remedy"), REFUSALS)
+def test_a_refusal_ends_when_its_remedy_is_followed(run, columns, flags, remedy):
+    pd.DataFrame(columns).to_csv("rows.csv", index=False)
+    command = ["describe", "rows.csv", "--no-tests", "--start", "t", *flags.split()]
+    code, _, message = run(*command)
+    assert code == 2 and "=" not in message
+    assert run(*command, *named_in(message.split("as in")[-1], remedy))[::2] == (0, "")
+
+
+def test_a_models_refusal_names_the_rows_of_the_file(run):
+    pd.DataFrame({"t": [1, 9, 6, 6.5, 14], "g": list("baaaa")}).to_csv("rows.csv", index=False)
+    flags = "--start t --unit hours --where g=a --spike 6 --spike-half-width 1"
+    assert "rows.csv: row 5: the value lies inside the band" in run("fit", "rows.csv", *flags.split())[2]

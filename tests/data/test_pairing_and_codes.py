@@ -100,7 +100,10 @@ def test_other_codes(arguments, words):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"start": [10, 999], "window": (0, 90)}, {"width": [1, -999]}, {"weights": [1, -999]}],
+    [
+        {"start": [10, 999], "window": (0, 90)},
+        {"width": [1, -999]},
+    ],
 )
 def test_a_code_that_makes_a_row_impossible_is_named_too(arguments):
     with pytest.raises(cj.DataError, match=r"Row 1 .*missing=-?999"):

@@ -317,7 +317,7 @@ def test_cells_far_down_are_read_like_those_at_the_top(load):
         (MANY, {"numbers": "ordinal"}, "does not suit unit='hours'"),
         (MANY, {"decimal": ";"}, "no decimal mark"),
         (MANY, {"delimiter": ";;"}, "one character"),
-        (MANY, {"end_step": 1}, "Give end as well"),
+        (MANY, {"end_step": 1}, "Give end= as well"),
         (MANY, {"end": "y", "end_step": -1}, "must be one length"),
         (MANY, {"start": 0}, "must name columns"),
         (MANY, {"window": "x"}, "must be a pair"),
