@@ -207,7 +207,7 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
     ):
         yield (
             f"{events:.0f} rows are few for {fit.df:g} parameters, so Wald intervals may be too narrow. Use "
-            "method='profile', or a simpler model."
+            "summary(method='profile'), or a simpler model."
         )
 
 

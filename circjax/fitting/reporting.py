@@ -71,7 +71,7 @@ def verdict(fit: Result) -> str:
     if fit.status is Status.BOUNDARY and names and set(names) <= set(spreads):
         return (
             f"{', '.join(names)} reached the boundary at 0: the groups differ no more than chance would make them. The "
-            "other estimates are those without the random effect. For its upper limit, use method='profile'."
+            "other estimates are those without the random effect. For its upper limit, use summary(method='profile')."
         )
     if fit.status is Status.BOUNDARY and len(names) < len(fit.se):
         return f"{', '.join(names)} reached an end of the range. {fit.status.message}"
