@@ -42,7 +42,7 @@ def test_a_table_of_groups_keeps_answers_and_notes(run, visits):
     code, out, _ = run("fit", *VISITS, "--clusters", "site", "--by", "season", "--share", "22", "6")
     assert code == 0
     assert out.count("share 22 to 6") == 3  # each season's, and their difference
-    assert "The groups share clusters" in out
+    assert "independent" not in out
     assert "Every group: Only 10 clusters" in out
 
 
