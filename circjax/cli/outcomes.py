@@ -18,8 +18,9 @@ from circjax.cli.figures import figure_of, write
 from circjax.cli.flags import as_flags
 from circjax.cli.options import DataOptions, OutputOptions
 from circjax.cli.questions import Answers
+from circjax.data.effort_of_rows import has_given_effort
 from circjax.data.reports import Report, describe_rows, printable, window_note
-from circjax.data.sample import Sample, has_given_effort
+from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, DataError, RowError, held_warnings, name_rows, warn
 
 NO_END = "had no end, and so counted as exact"

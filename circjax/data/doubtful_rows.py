@@ -51,6 +51,9 @@ class GivenRows(NamedTuple):
         found = [self._ordinals(column, values, weights)]
         if is_numeric(column):
             found += self._large_values(np.where(rows, every_value, np.nan))
+        # A window explains a narrow range. So can the night, among the arcs of events whose time nobody saw.
+        are_arcs_of_hours = self.unit.name == "hours" and bool({"end", "width"} & self.columns.keys())
+        if is_numeric(column) and "window start" not in self.columns and not are_arcs_of_hours:
             found.append(doubts.doubt_about_small_values(values, weights, self.unit))
         if column.calm is None and (doubt := doubts.doubt_about_north(values, self.unit, name, weights)):
             found.append(f"{doubt} If it is one, read the file with calm=0 (--calm 0); for arrays, calm is a mask.")

@@ -65,7 +65,9 @@ def period_of(ends: Sequence[Any], data: Any) -> tuple[float, float]:
         raise DataError("watched ends where it starts. Give the first and the last date that were watched.")
     if data.dates is not None and not data.unit.is_solar:
         begins = starts_in_turns(data)
-        is_outside = data.directed & ((begins + data.width / data.period < first - TIE) | (begins > last + TIE))
+        # The last moment that a row holds, which for an arc is just short of its end.
+        ends = begins + np.maximum(data.width / data.period - 10 * TIE, 0.0)
+        is_outside = data.directed & ((ends < first - TIE) | (begins > last - TIE))
         if is_outside.any():
             rows = np.unique(np.nonzero(is_outside)[-1]).tolist()
             raise RowError(rows, "the date lies outside the period watched", "Widen watched=, or remove the row.")
@@ -214,7 +216,9 @@ def with_effort_of_dates(data: Any) -> Any:
     own, calendar = laid_out(data._replace(window=None), None), calendar_of(data)
     is_even = bool(((own.level * own.width).sum(axis=-1) > data.period * (1 - 1e-7)).all())
     flags = data.flags & ~np.int32(Flag.EFFORT) if is_even else data.flags | np.int32(Flag.EFFORT)
-    return data._replace(effort=None if is_even and calendar is None else laid_out(data, calendar), flags=flags)
+    if calendar is None and (is_even or data.window is None):
+        return data._replace(effort=None if is_even else own, flags=flags)
+    return data._replace(effort=laid_out(data, calendar), flags=flags)
 
 
 def in_strata(data: Any, strata: np.ndarray) -> Any:

@@ -15,12 +15,13 @@ import numpy as np
 from circjax.data import exposure, periods
 from circjax.data.arguments import as_array, as_covariate, as_numbers, as_positions, check_ends, named_columns
 from circjax.data.clusters import cluster_columns, cluster_keys, cluster_numbers
-from circjax.data.effort import Effort, effort_by_row, group_numbers, of_each_set, watched_arcs
+from circjax.data.effort import Effort, effort_by_row, of_each_set
+from circjax.data.effort_of_rows import arcs_of_log, with_effort
 from circjax.data.grids import could_be_bins
 from circjax.data.moments import has_offsets, log_on_clock_of, on_clock
 from circjax.data.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
 from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row, with_readings
-from circjax.data.sun_time import effort_by_the_sun, sun_columns
+from circjax.data.sun_time import sun_columns
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, is_traced, namespace
@@ -232,7 +233,7 @@ class Sample:
         # Each data set of a batch takes its own part of these along.
         on_clock_still = {} if rows.sun is None else {"sun": rows.sun, "events": rows.start_on_clock}
         self.effort = of_each_set(
-            self._replace(clock=on_clock_still), lambda one: effort_by_row(one, _watched(log, one), calendar)
+            self._replace(clock=on_clock_still), lambda one: effort_by_row(one, arcs_of_log(log, one), calendar)
         )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Unit]:
@@ -325,70 +326,6 @@ def require_single(data: Any, caller: str) -> Sample:
     if not (data.weights > 0).any():
         raise DataError("There is nothing to estimate from: the sample has no rows with a value and a weight.")
     return with_effort(data)
-
-
-def with_effort(data: Sample) -> Sample:
-    """The sample with any effort that follows from its rows laid out afresh, for the rows that it has now."""
-    if periods.give_the_effort(data.dates):
-        return data if is_traced(data) else periods.with_effort_of_dates(data)
-    if data.exposure is None:
-        return data
-    return data._replace(effort=of_each_set(data, exposure.effort_of_bins))
-
-
-def with_effort_fixed(data: Sample) -> Sample:
-    """The sample with an effort that stays as it is now, whatever becomes of the rows."""
-    return data._replace(exposure=None, strata=None, dates=None)
-
-
-def without_effort(data: Sample) -> Sample:
-    """The rows as they were seen."""
-    return with_effort_fixed(data)._replace(effort=None, flags=data.flags & ~np.int32(Flag.EFFORT))
-
-
-def matched_on(data: Sample, columns: Mapping[str, Array]) -> Sample:
-    """`with_effort`, where rows that differ in any of these columns no longer pool their exposures."""
-    if columns and periods.give_the_effort(data.dates):
-        return data if is_traced(data, columns) else with_effort(periods.in_strata(data, _strata(data, columns)))
-    if data.exposure is None or not columns:
-        return with_effort(data)
-    names = " and ".join(columns)
-    if is_traced(columns, data.strata):
-        if data.strata is None:
-            raise DataError(
-                f"The effort is matched on {names} on the host. Call model.bind(data) outside jit and vmap."
-            )
-        return with_effort(data)
-    data = data._replace(strata=_strata(data, columns))
-    if not is_traced(data) and (share := exposure.share_in_lone_bins(data)) > 0.5:
-        raise DataError(
-            f"An effort that is a number a row is compared between bins that share their {names}, but {share:.0%} of "
-            "the events are in the only bin with their value, and so say nothing of when they happen. Give every bin "
-            "of a night or a site the same value, such as its mean, or cut the values into a few classes."
-        )
-    return with_effort(data)
-
-
-def _strata(data: Sample, columns: Mapping[str, Array]) -> np.ndarray:
-    labels = [*columns.values(), *([] if data.strata is None else [data.strata])]
-    return group_numbers([np.ravel(column) for column in labels]).reshape(data.shape)
-
-
-def has_given_effort(data: Sample) -> bool:
-    """Whether there is effort beyond that of a window and of months that differ in length."""
-    return bool(np.any(data.flags & Flag.EFFORT))
-
-
-def _watched(log: Sample | None, data: Any) -> tuple[Effort, np.ndarray, np.ndarray] | None:
-    """The `watched_arcs` of a log, in sun time if the data are."""
-    if log is None:
-        return None
-    given = watched_arcs(log, data)
-    if log.unit.is_solar == data.unit.is_solar:
-        return given
-    if not data.clock:
-        raise DataError(f"The effort is in {log.unit} and the rows in {data.unit}. Give sun= for the rows.")
-    return effort_by_the_sun(given, log, data.clock["sun"], data.clock["events"] % data.period, data.unit)
 
 
 def _is_sampled(data: Sample, are_from_a_survey: bool) -> Array | None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from circjax import plots
 from circjax.data.binning import natural_edges, spread_evenly
+from circjax.data.effort_of_rows import without_effort
 from circjax.data.moments import as_days, day_words
 from circjax.data.resampling import check_level
-from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
@@ -276,7 +276,7 @@ def _binned(
     windows_differ = data.window is not None and np.ptp(data.window, axis=1).any()
     # The NPMLE allows for windows that differ. An effort is divided out afterwards, since rows need not share it.
     by_windows = windows_differ and data.effort is None
-    as_seen = data._replace(effort=None, exposure=None, flags=data.flags & ~np.int32(Flag.EFFORT))
+    as_seen = without_effort(data)
     as_seen = as_seen._replace(window=None) if windows_differ and not by_windows else as_seen
     mass = quiet_npmle(as_seen)[0].bin_mass(edges)
     counted = np.allclose(mass, spread_evenly(data, edges) / data.weights.sum(), atol=1e-4)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from circjax.data.effort_of_rows import with_effort_fixed
 from circjax.data.resampling import check_count, unit_rows
-from circjax.data.sample import Flag, Sample, repeated, with_effort_fixed
+from circjax.data.sample import Flag, Sample, repeated
 from circjax.data.weighting import are_counts
 from circjax.errors import DataError
 from circjax.fitting import unknown_groups

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from circjax.data.effort_of_rows import has_given_effort
 from circjax.data.moments import day_words
 from circjax.data.periods import give_the_effort
 from circjax.data.reports import Report, describe_rows, json_ready, number, window_note
-from circjax.data.sample import Sample, has_given_effort
+from circjax.data.sample import Sample
 from circjax.data.weighting import weights_note
 from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.cautions import cautions, truncation_note

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.arguments import as_numbers
+from circjax.data.effort_of_rows import matched_on
 from circjax.data.moments import as_days, first_day, is_timeline
-from circjax.data.sample import Flag, Sample, matched_on, require_sample
+from circjax.data.sample import Flag, Sample, require_sample
 from circjax.data.weighting import effective
 from circjax.errors import ModelError, RowError
 from circjax.models import encoding

@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from circjax.data.effort_of_rows import with_effort
 from circjax.data.periods import give_the_effort
-from circjax.data.sample import Flag, Sample, require_sample, with_effort
+from circjax.data.sample import Flag, Sample, require_sample
 from circjax.distributions.adapted import unwrapped
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.truncated import Truncated

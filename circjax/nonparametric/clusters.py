@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from circjax.data.effort_of_rows import with_effort
 from circjax.data.resampling import check_count, redrawn_weights, resampled_weights
-from circjax.data.sample import Flag, Sample, with_effort
+from circjax.data.sample import Flag, Sample
 from circjax.data.tables import CountTable
 from circjax.data.weighting import without_model
 from circjax.errors import DataError

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from circjax.data.arguments import as_column, as_numbers
+from circjax.data.effort_of_rows import has_given_effort, matched_on, with_effort_fixed
 from circjax.data.pairing import in_order_of
-from circjax.data.sample import Flag, Sample, has_given_effort, matched_on, repeated, require_single, with_effort_fixed
+from circjax.data.sample import Flag, Sample, repeated, require_single
 from circjax.errors import DataError, RowError
 from circjax.nonparametric.effort import per_unit_effort, shared_effort
 from circjax.nonparametric.kde import kde

@@ -6,7 +6,8 @@ import numpy as np
 
 from circjax.data.binning import spread_evenly
 from circjax.data.effort import Effort
-from circjax.data.sample import Sample, has_given_effort
+from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.sample import Sample
 from circjax.numerics.angles import TIE, intersect
 
 RATE_LABEL = "rate for equal effort"

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from circjax.data.effort_of_rows import without_effort
 from circjax.data.resampling import check_level
-from circjax.data.sample import Flag, Sample
+from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, ModelError, held_warnings, suggest
 from circjax.fitting.between_groups import between_groups, calibration_of
 from circjax.fitting.effects import values_with_effects
@@ -124,11 +125,7 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
 
 
 def _as_if_independent_and_even(batch: Batch, estimator: Estimator) -> Results:
-    data = batch.data
-    plain = data._replace(
-        clusters=None, effort=None, exposure=None, strata=None, flags=data.flags & ~np.int32(Flag.EFFORT)
-    )
-    return estimator(batch._replace(data=plain))
+    return estimator(batch._replace(data=without_effort(batch.data)._replace(clusters=None)))
 
 
 def mle(

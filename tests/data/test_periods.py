@@ -98,7 +98,7 @@ def test_the_rows_of_one_year_take_its_part_of_the_period():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"watched": ("2021-02-01", "2022-06-30")}, "outside the period"),
+        ({"watched": ("2021-01-02", "2022-06-30")}, "outside the period"),
         ({"watched": ("Jan", "Jun")}, "window="),
         ({"watched": "2021"}, "pair of dates"),
         ({"watched": PERIOD[::-1]}, "In watched=, the end date is before"),

@@ -40,8 +40,8 @@ def watson_williams(data: Sample, by: Any, *, replicates: int = REPLICATES, seed
     """
     data, simulation = require_single(data, "watson_williams"), Simulation(replicates, seed)
     rows, notes = grouped_records(data, by), left_out(data)
-    sizes = np.bincount(rows.group, rows.weight)
-    if sizes.min() < 2:
+    sizes = np.bincount(rows.group, np.maximum(rows.weight, rows.weight / rows.dispersion))
+    if sizes.min() < 2 - 1e-9:
         raise DataError(
             f"The smallest group is worth {sizes.min():.3g} independent rows, and its spread needs 2. Merge it with "
             "another, or remove it."
