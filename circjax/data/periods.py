@@ -20,6 +20,8 @@ from circjax.numerics.angles import TAU, TIE, wrap
 from circjax.numerics.arrays import Array, take
 from circjax.numerics.groups import numbered
 
+# In turns.
+_MOMENT = 100 * TIE
 # Two bins abut if they miss by less than this share of their width, as weeks do in a leap year.
 _ABUTTING = 0.1
 # A series with gaps needs this many dates to be told from events.
@@ -65,13 +67,14 @@ def period_of(ends: Sequence[Any], data: Any) -> tuple[float, float]:
         raise DataError("watched ends where it starts. Give the first and the last date that were watched.")
     if data.dates is not None and not data.unit.is_solar:
         begins = starts_in_turns(data)
-        # The last moment that a row holds, which for an arc is just short of its end.
-        ends = begins + np.maximum(data.width / data.period - 10 * TIE, 0.0)
-        is_outside = data.directed & ((ends < first - TIE) | (begins > last - TIE))
+        # An arc that only touches the period is outside it, and a moment is inside.
+        slack = np.where(data.width > 0, -_MOMENT, _MOMENT)
+        is_outside = data.directed & ((begins + data.width / data.period < first - slack) | (begins > last + slack))
         if is_outside.any():
             rows = np.unique(np.nonzero(is_outside)[-1]).tolist()
             raise RowError(rows, "the date lies outside the period watched", "Widen watched=, or remove the row.")
-    return first, last
+    # An arc leaves out its end, where the last event may be. A later turn would cover that place again.
+    return first, last + 2 * _MOMENT if last - first < 1 - _MOMENT and not ends[1].width[0] else last
 
 
 def _goes_round_unevenly(data: Any) -> bool:

@@ -144,6 +144,7 @@ def test_an_outage_in_a_sharp_season_was_unwatched():
 
 def test_the_ends_of_a_period_are_on_their_own_clocks():
     times = pd.date_range("2021-03-26 12:00", "2021-03-30 18:00", freq="min", tz="Europe/Berlin")
-    data = cj.Sample(times[:-1], unit="hours", watched=(times[0], times[-1]))
+    data = cj.Sample(times, unit="hours", watched=(times[0], times[-1]))
     assert level_at(data, [11.5, 12.5, 17.5, 18.5]) == pytest.approx([0.8, 1, 1, 0.8])
+    assert cj.Sample(times[:60], unit="hours", watched=(times[0], times[59])).effort is not None
     assert cj.Sample(EVENTS, unit="year", watched=(2021, "2022")).effort is None
