@@ -43,10 +43,10 @@ class Dispersion(NamedTuple):
     """Of Pearson's test that the numbers are Poisson counts."""
 
 
-def are_clearly_above_one(several: Sequence[Dispersion]) -> bool:
+def are_clearly_above_one(several: Sequence[Dispersion], level: float = _CLEARLY) -> bool:
     """Taken together, by Fisher's method."""
     statistic = -2 * sum(np.log(max(one.p_value, 1e-300)) for one in several)
-    return bool(several) and bool(chdtrc(2 * len(several), statistic) < _CLEARLY)
+    return bool(several) and bool(chdtrc(2 * len(several), statistic) < level)
 
 
 def _totals(values: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -34,6 +34,9 @@ from circjax.data.sample import Sample
 from circjax.numerics.arrays import Array, is_traced, take
 from circjax.numerics.callbacks import called_back
 
+# A test of groups in many dimensions suffers more from a dispersion that is missed, so it is looked for at this level.
+_IN_A_COMPARISON = 0.1
+
 
 class Weighting(NamedTuple):
     """Each has the shape of the sample's rows. All but `dispersion` are the same throughout a data set."""
@@ -200,7 +203,7 @@ def side_by_side(samples: Sequence[Sample]) -> list[Sample]:
             bins = Bins.of(data._replace(covariates={}), are_counts=True)
             if bins is not None and (found := between_repeats(bins.counts(data.weights), bins.size, bins)) is not None:
                 repeated[j] = found
-    if not are_clearly_above_one(list(repeated.values())):
+    if not are_clearly_above_one(list(repeated.values()), _IN_A_COMPARISON):
         return [data if j in repeated else without_model(data) for j, data in enumerate(samples)]
     return [_scattered(data) if j in repeated else without_model(data) for j, data in enumerate(samples)]
 

@@ -107,8 +107,8 @@ def read(
         sun: `(latitude, longitude)` for sun time, as for `Sample`: each a number or a column.
         row_numbers: Keep each row's number, as a spreadsheet shows it, as a covariate of this name.
         clusters: A column of labels, or several to combine. Rows that share one are not independent.
-        effort: A column with a number for each bin, such as the traps set. Or a `Sample` of the arcs watched, whose
-            covariates are then read from the file too, to match the rows on.
+        effort: A column with a number for each bin, such as the traps set, or 1 for all. Or a `Sample` of the arcs
+            watched, whose covariates are then read from the file too, to match the rows on.
 
     Raises:
         DataError: For a bad cell, with its row, column and text; or for an ambiguity, with the option that
@@ -134,7 +134,7 @@ def read(
     common_width = _common_width(width, unit)
     singles = {"width": width if common_width is None else None, "calm_speed": calm_speed}
     singles |= {"weights": weights, "survey_weights": survey_weights}
-    singles["effort"] = None if isinstance(effort, Sample) or is_number(effort) else effort
+    singles["effort"] = None if isinstance(effort, Sample) or (is_number(effort) and effort == 1) else effort
     used = [name for names in ends for name in names]
     used += [_names([name], option)[0] for option, name in singles.items() if name is not None]
     angles = _names(circular, "circular")
