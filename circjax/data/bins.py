@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.data.grids import are_side_by_side, as_arcs, places_of
+from circjax.data.grids import are_side_by_side, as_arcs, is_near_zero, places_of
 from circjax.data.periods import starts_in_turns
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed, strata
@@ -83,7 +83,9 @@ class Bins(NamedTuple):
 
     @property
     def has_repeats(self) -> bool:
-        return bool(np.bincount(self.cell[self.size > 0]).max() > 1)
+        """A single bin that is listed twice is one that rounding has split, as between 0 and 360."""
+        cells, strata = (np.bincount(part[self.size > 0]) for part in (self.cell, self.stratum))
+        return bool(cells.max() > 2 or np.sum(cells > 1) > (1 if self.is_pooled else np.count_nonzero(strata)))
 
     def counts(self, weights: np.ndarray) -> np.ndarray:
         """The weights of the bins, with the zeros that were left out."""
@@ -114,15 +116,28 @@ def _is_dated(data: Sample) -> bool:
 
 
 def _in_time(data: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's series, such as a site, and its turn in that. Without dates a turn ends where the bins start again."""
+    """Each row's series, such as a site, and its turn in that. Without dates a turn ends where the bins start again.
+
+    A bin that lies across the origin goes with its midpoint, as its place does.
+    """
     rows, series, turn = listed(data), np.zeros(len(data), int), np.zeros(len(data), int)
     if data.dates is None or not _is_dated(data):
-        turn[rows] = np.cumsum(np.diff(data.start[rows], prepend=-1.0) <= 0)
+        turn[rows] = np.cumsum(np.diff(data.midpoint[rows], prepend=-1.0) <= 0)
         return series, turn
-    begins, turn[rows] = starts_in_turns(data)[rows].round(9), data.dates.turn[rows]
+    begins, turn[rows] = starts_in_turns(data)[rows].round(9), (data.dates.turn + (data.midpoint < data.start))[rows]
     runs = np.cumsum(np.diff(begins, prepend=-np.inf) <= 0)
     series[rows] = runs if len(begins) >= _SHORTEST_RUN * (runs[-1] + 1) else _listing(begins)
     return series, turn
+
+
+def _is_only_out_of_order(data: Sample, place: np.ndarray, cycles: int) -> bool:
+    """Whether undated rows only seem to skip bins, as months do that are sorted as text: 1, 10, 11, 12, 2.
+
+    Zeros that are left out make the bins' numbers of rows differ. If every bin lacks some, small numbers remain.
+    """
+    listings = np.unique(place, return_counts=True)[1]
+    is_even = np.sum(listings != np.median(listings)) <= 1
+    return bool(is_even or (cycles > listings.max() + 1 and not is_near_zero(data).any()))
 
 
 def _with_zeros(data: Sample) -> tuple[np.ndarray, np.ndarray | None]:
@@ -139,6 +154,8 @@ def _with_zeros(data: Sample) -> tuple[np.ndarray, np.ndarray | None]:
     cycles, one_of_cycle, of_row = np.unique(cycle[rows], return_index=True, return_inverse=True)
     places = place.max() + 1
     if places < _FEWEST_TO_FILL or len(rows) < _LEAST_FILLED * len(cycles) * len(np.unique(place[rows])):
+        return every_row, known
+    if known is None and _is_only_out_of_order(data, place[rows], len(cycles)):
         return every_row, known
     of_bin = np.full((stratum.max() + 1, places), -1)
     of_bin[stratum[rows], place[rows]] = rows

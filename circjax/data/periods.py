@@ -78,9 +78,14 @@ def period_of(ends: Sequence[Any], data: Any) -> tuple[float, float]:
 
 
 def _goes_round_unevenly(data: Any) -> bool:
-    """Whether undated bins follow each other in the order of their rows, for more than a turn and no whole number."""
+    """Whether undated bins follow each other in the order of their rows, for more than a turn and no whole number.
+
+    A single bin beyond the turn is no series: rounding splits the first bin so, between 0 and 24 or 0 and 360.
+    """
     turns = data.width.sum(axis=-1) / data.period
-    if (turns < 1).any() or np.allclose(turns, np.round(turns), rtol=0, atol=1e-6) or not data.width.all():
+    if (data.width[..., :-1].sum(axis=-1) < data.period * (1 + 1e-6)).any():
+        return False
+    if np.allclose(turns, np.round(turns), rtol=0, atol=1e-6) or not data.width.all():
         return False
     misses = wrap(np.diff(data.start) - data.width[..., :-1] + data.period / 2, data.period) - data.period / 2
     return data.shape[-1] > 3 and bool((abs(misses) < 1e-6 * data.period).all())

@@ -201,7 +201,11 @@ def side_by_side(samples: Sequence[Sample]) -> list[Sample]:
     for j, data in enumerate(samples):
         if data.is_sampled is not None and are_counts(data) and data.clusters is None:
             bins = Bins.of(data._replace(covariates={}), are_counts=True)
-            if bins is not None and (found := between_repeats(bins.counts(data.weights), bins.size, bins)) is not None:
+            if (
+                bins is not None
+                and bins.has_repeats
+                and (found := between_repeats(bins.counts(data.weights), bins.size, bins)) is not None
+            ):
                 repeated[j] = found
     if not are_clearly_above_one(list(repeated.values()), _IN_A_COMPARISON):
         return [data if j in repeated else without_model(data) for j, data in enumerate(samples)]

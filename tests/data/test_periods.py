@@ -148,3 +148,28 @@ def test_the_ends_of_a_period_are_on_their_own_clocks():
     assert level_at(data, [11.5, 12.5, 17.5, 18.5]) == pytest.approx([0.8, 1, 1, 0.8])
     assert cj.Sample(times[:60], unit="hours", watched=(times[0], times[59])).effort is not None
     assert cj.Sample(EVENTS, unit="year", watched=(2021, "2022")).effort is None
+
+
+def test_a_bin_that_rounding_has_split_is_no_series():
+    hours = np.round(RNG.vonmises(0.8, 3, 20_000) * 12 / np.pi % 24)
+    values, counts = np.unique(np.append(hours, np.arange(25)), return_counts=True)
+    table = cj.fit(cj.Sample(values, weights=counts, resolution=1, unit="hours"))
+    rows = cj.fit(cj.Sample(np.repeat(values, counts), resolution=1, unit="hours"))
+    assert table.params == pytest.approx(rows.params)
+    assert table.se == pytest.approx(rows.se)
+
+
+@pytest.mark.parametrize("cycles", [1, 2, 6])
+@pytest.mark.parametrize("mean", [4, 400])
+def test_the_order_of_a_full_table_does_not_matter(cycles, mean):
+    hours = np.arange(24)
+    counts = 1 + np.random.default_rng(cycles).poisson(mean * np.exp(np.cos(hours * np.pi / 12)), (cycles, 24))
+    orders = [hours, np.roll(hours, -1), np.argsort(hours.astype(str)), hours[::-1], np.r_[hours[::2], hours[1::2]]]
+    rows = cj.fit(cj.Sample(np.repeat(hours, counts.sum(axis=0)), resolution=1, unit="hours"))
+    tables = [
+        cj.fit(cj.Sample(np.tile(order, cycles), weights=counts[:, order].ravel(), resolution=1, unit="hours"))
+        for order in orders
+    ]
+    assert all(table.se == pytest.approx(tables[0].se, rel=1e-5) for table in tables)
+    # Poisson counts can by chance vary a little too much. Zeros put between the rows would multiply the errors.
+    assert tables[0].se["mu"] < 1.5 * rows.se["mu"]
