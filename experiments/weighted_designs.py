@@ -10,7 +10,7 @@ from shared_steps import QUICK, keep, publish, table
 import circjax as cj
 
 REPLICATES = 8 if QUICK else 1000
-SEED, MU, TAU = 1975, 1.0, 2 * np.pi
+SEED, MU, TAU = 1976, 1.0, 2 * np.pi
 BY_GROUP = cj.Model(mu="~ C(group)")
 
 

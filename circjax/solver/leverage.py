@@ -31,6 +31,8 @@ from circjax.numerics.groups import group_sums, numbered
 _NOTABLE = 1.05
 # What is left of a cluster's variance, 1 - h, below which it is alone. Rounding in float32 stays under this.
 _ALONE = 1e-4
+# Degrees of freedom that come from fourth powers of scores are too rough to be believed below this.
+_FEWEST_OF_SCORES = 5.0
 
 
 class Units(NamedTuple):
@@ -167,11 +169,23 @@ def designs(structure: Structure, covariates: Mapping[str, Floats], count: int) 
                 yield positions[((positions >= 0) == free).all(axis=1)][:, free], design[:, np.flatnonzero(free)]
 
 
+def _dof_of_scores(scores: Floats) -> Floats:
+    """For each column, Satterthwaite's 2 (sum v)^2 / sum v^2, where v are the rows' squared scores (Pan and Wall, 2002).
+
+    A concentration's variance rests on the few heavy rows that lie far out, which the weights alone do not show.
+    """
+    xp = namespace(scores)
+    squares = (scores / (abs(scores).max(axis=0) + 1e-30)) ** 2
+    return xp.maximum(2 * squares.sum(axis=0) ** 2 / xp.maximum((squares**2).sum(axis=0), 1.0), _FEWEST_OF_SCORES)
+
+
 class Leverage(NamedTuple):
     """Of the clusters of one data set, on all the free parameters."""
 
     units: Units
     blocks: list[Block]
+    most_dof: Floats
+    """For each free parameter, what the scores of sampled rows allow."""
 
     @classmethod
     def of(cls, structure: Structure, data: Sample, units: Units, scores: Floats) -> Leverage:
@@ -183,7 +197,10 @@ class Leverage(NamedTuple):
         if structure.reads_covariates and structure.free:
             found = iter([(np.arange(len(structure.free))[None], scores)])
         like = functools.partial(namespace(units.weights, scores).asarray, dtype=scores.dtype)
-        return cls(units, [Block.of(positions, like(design), units) for positions, design in found])
+        blocks = [Block.of(positions, like(design), units) for positions, design in found]
+        if units.are_sampled_rows:
+            return cls(units, blocks, _dof_of_scores(units.weights[:, None] * scores))
+        return cls(units, blocks, like(np.full(scores.shape[1], np.inf)))
 
     def _in_order(self, parts: list[Floats]) -> Floats:
         """Arrays whose last axes run over the blocks' parameters, as one whose last axis runs over the free ones."""
@@ -223,7 +240,7 @@ class Leverage(NamedTuple):
         """The degrees of freedom of one free parameter."""
         block = next(block for block in self.blocks if position in block.positions)
         contrast = 1.0 * (block.positions == position).any(axis=0)
-        return min(block.degrees_of_freedom(contrast), float(self.units.spare))
+        return min(block.degrees_of_freedom(contrast), float(self.units.spare), float(self.most_dof[position]))
 
     def of_rows(self, structure: Structure, covariates: Mapping[str, Floats], count: int) -> np.ndarray:
         """For each of some rows, the fewest degrees of freedom that any term has there."""
