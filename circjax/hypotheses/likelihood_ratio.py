@@ -161,7 +161,7 @@ def mobius_test(fit: Fit, at: float = 0.0, *, replicates: int | None = None, see
 def uniformity_test(
     data: Sample, model: Model = DEFAULT_MODEL, *, replicates: int | None = None, seed: int = 0
 ) -> LikelihoodRatio:
-    """Test the uniform distribution against `model`. With exact data and the default, this is Rayleigh's test."""
+    """Test the uniform distribution against `model`. With exact data, no heap and the default, this is Rayleigh's."""
     data, model, _ = with_heaps_as_spikes(require_single(data, "uniformity_test"), model)
     return _against(Model(kappa=0.0, spike=model.spikes), quiet_fit(data, model), replicates, seed)
 

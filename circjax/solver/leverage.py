@@ -170,7 +170,7 @@ def designs(structure: Structure, covariates: Mapping[str, Floats], count: int) 
 
 
 def _dof_of_scores(scores: Floats) -> Floats:
-    """For each column, Satterthwaite's 2 (sum v)^2 / sum v^2, where v are the rows' squared scores (Pan and Wall, 2002).
+    """For each column, Satterthwaite's 2 (sum v)^2 / sum v^2 of the rows' squared scores v (Pan and Wall, 2002).
 
     A concentration's variance rests on the few heavy rows that lie far out, which the weights alone do not show.
     """

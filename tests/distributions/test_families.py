@@ -70,7 +70,7 @@ def test_the_von_mises_sampler_ends_at_both_extremes():
 def test_an_atom_belongs_to_the_arc_that_starts_on_it_in_any_unit(x64):
     for at in range(0, 360, 30):
         spiked = cj.Spiked(cj.Cardioid(0.0, 0.0), 0.5, np.radians(at))
-        data = cj.Sample([at, at - 7, at + 360], [at + 7, at, at + 360], unit="degrees")
+        data = cj.Sample([at, at - 7, at + 360], [at + 7, at, at + 360], unit="degrees", numbers="plain")
         found = np.exp(jax.jit(cj.pointwise_log_likelihood)(data, spiked))
         np.testing.assert_allclose(found, [0.5 + 3.5 / 360, 3.5 / 360, 0.5])
 

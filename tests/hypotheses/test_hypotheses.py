@@ -10,7 +10,7 @@ from circjax.hypotheses.likelihood_ratio import chi_squared_tail
 RNG = np.random.default_rng(0)
 X = RNG.uniform(0, TAU, 100)
 Y = np.where(RNG.random(100) < 0.3, 0.0, mobius(X, 0.4, 0.3, 0.1) + RNG.vonmises(0, 3, 100))
-DATA = radians(Y, covariates={"x": X, "g": ["a", "b"] * 50})
+DATA = radians(Y, covariates={"x": X, "g": ["a", "b"] * 50}, numbers="plain")  # its heap gets no spike
 
 
 def test_uniformity_is_rayleighs_likelihood_ratio_on_two_degrees_of_freedom():
