@@ -43,13 +43,14 @@ class GivenRows(NamedTuple):
             yield doubt
         rows = bare_rows(column, self.directed)
         every_value = np.broadcast_to(column.value, rows.shape)
-        values, weights = every_value[rows], self.weights[rows]
+        kept = ... if rows.all() else rows  # which copies nothing
+        values, weights = every_value[kept].ravel(), self.weights[kept].ravel()
         if not values.size:
             return
         # Shares and rates count as rows.
         weights = weights * max(1, np.count_nonzero(weights) / max(weights.sum(), 1e-300))
         found = [self._ordinals(column, values, weights)]
-        if is_numeric(column):
+        if is_numeric(column) and max(-values.min(), values.max()) > self.unit.period:
             found += self._large_values(np.where(rows, every_value, np.nan))
         # A window explains a narrow range. So can the night, among the arcs of events whose time nobody saw.
         are_arcs_of_hours = self.unit.name == "hours" and bool({"end", "width"} & self.columns.keys())

@@ -51,7 +51,7 @@ def _within_period(turn: np.ndarray, first: Array, last: Array) -> Dates:
     """The dates, with a period that was watched."""
     earliest = np.where(np.isnan(turn), np.inf, turn).min(axis=-1, keepdims=True)
     latest = np.where(np.isnan(turn), -np.inf, turn).max(axis=-1, keepdims=True)
-    return Dates(turn, np.where(turn > earliest, turn, first), np.where(turn < latest, turn + 1, last))
+    return Dates(np.array(turn), np.where(turn > earliest, turn, first), np.where(turn < latest, turn + 1, last))
 
 
 def period_of(ends: Sequence[Any], data: Any) -> tuple[float, float]:
@@ -156,7 +156,7 @@ def _are_outages(is_break: np.ndarray, begins: np.ndarray, widths: np.ndarray) -
 
 def what_was_watched(data: Any, period: tuple[float, float] | None) -> tuple[Dates | None, np.ndarray | None]:
     """The dates with the period that was watched, if it is given or the rows show it; and a series' exposures."""
-    turn = np.full(data.shape, np.nan) if data.dates is None else data.dates.turn
+    turn = np.broadcast_to(np.nan, data.shape) if data.dates is None else data.dates.turn
     if period is not None:
         return _within_period(turn, *period), None
     if data.is_sampled is None or 0 in data.shape:
