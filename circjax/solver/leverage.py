@@ -175,7 +175,7 @@ def _dof_of_scores(scores: Floats) -> Floats:
     A concentration's variance rests on the few heavy rows that lie far out, which the weights alone do not show.
     """
     xp = namespace(scores)
-    squares = (scores / (abs(scores).max(axis=0) + 1e-30)) ** 2
+    squares = (scores / (xp.abs(scores).max(axis=0) + 1e-30)) ** 2
     return xp.maximum(2 * squares.sum(axis=0) ** 2 / xp.maximum((squares**2).sum(axis=0), 1.0), _FEWEST_OF_SCORES)
 
 
