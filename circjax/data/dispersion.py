@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, kl_div
 
 from circjax.data.bins import Bins
 from circjax.numerics.groups import group_sums
@@ -146,13 +146,15 @@ class _Scatter(NamedTuple):
     """Up to a factor. It is 0 for the bins that do not count."""
     pearson: float
     dof: float
+    deviance: float
+    """Poisson's. One event where almost none is expected inflates Pearson's statistic, but hardly this."""
 
     @property
     def dispersion(self) -> Dispersion:
         bend = np.where(self.variance > 0, _ratio(self.variance, self.expected), 1.0)
         evenness = _evenness(bend[self.variance > 0])
         factor = max(self.pearson / self.dof, _LEAST * self.expected.mean())
-        p_value = float(chdtrc(self.dof, self.pearson * bend.mean()))
+        p_value = float(chdtrc(self.dof, min(self.pearson * bend.mean(), self.deviance)))
         return Dispersion(factor * bend, max(self.dof * evenness, 1.0), p_value)
 
 
@@ -173,7 +175,8 @@ def _scatter(counts: np.ndarray, shape: np.ndarray, bins: Bins, parameters: floa
     pearsons = np.array([_pearson(counts, expected, variance) for variance in variances])
     deviances = np.log(variances[:, live]).sum(axis=1) + live.sum() * np.log(pearsons + 1e-300)
     best = np.argmin(deviances + 2 * (_BENDS > 0))
-    return _Scatter(expected, variances[best], float(pearsons[best]), float(live.sum() - used))
+    deviance = 2 * float(kl_div(counts[live], expected[live]).sum())
+    return _Scatter(expected, variances[best], float(pearsons[best]), float(live.sum() - used), deviance)
 
 
 def about_curve(counts: np.ndarray, shape: np.ndarray, bins: Bins, parameters: float) -> Dispersion | None:

@@ -17,6 +17,7 @@ import numpy as np
 from circjax.data.effort_of_rows import without_effort
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
+from circjax.data.weighting import effective
 from circjax.errors import CircjaxError, ModelError, held_warnings, suggest
 from circjax.fitting.between_groups import between_groups, calibration_of
 from circjax.fitting.effects import values_with_effects
@@ -38,7 +39,7 @@ from circjax.simulation.questions import Questions
 from circjax.solver.estimate import Estimate, all_values, in_unit
 from circjax.solver.many import estimate_many, with_clusters
 from circjax.solver.own_densities import check_fitted
-from circjax.solver.sandwich import row_scores
+from circjax.solver.sandwich import in_given_weights, needs_sandwich, row_scores
 from circjax.solver.status import Status
 
 
@@ -62,11 +63,12 @@ Results: TypeAlias = dict[str, Array]
 Estimator: TypeAlias = Callable[[Batch], Results]
 
 
-def _fitted(model: Model, data: Sample) -> tuple[Any, Any]:
+def _fitted(model: Model, data: Sample) -> tuple[Any, Sample, Any]:
     bound, numeric = model.bind(data)
+    numeric = effective(numeric)
     found = estimate_many(bound.structure, numeric)
     check_fitted(bound, found, numeric)
-    return bound, with_clusters(bound.structure, found, numeric)
+    return bound, numeric, in_given_weights(with_clusters(bound.structure, found, numeric), numeric)
 
 
 def _each(function: Callable[[int], Results], count: int, names: list[str]) -> Results:
@@ -87,24 +89,27 @@ def _calibrations_by_units(bound: BoundModel, numeric: Sample, found: Estimate) 
     structure, values, table = bound.structure, all_values(bound.structure, found), []
     dfs = np.full(len(numeric), bound.df) if found.smoothing is None else np.nan_to_num(found.smoothing.df)
     for j in range(len(numeric)):
-        common, dofs = Calibration.of(structure, numeric[j], dfs[j]), None
-        if numeric.clusters is not None and np.isfinite(values[j]).all():
-            leverage = row_scores(structure, values[j], numeric[j]).leverage
-            dofs = leverage and [leverage.of_parameter(k) for k in range(len(structure.free))]
+        one = numeric[j]
+        if one.weighting is not None and np.isinf(one.weighting.dof[0]):  # plain counts, among others that are not
+            one = one._replace(weighting=None)
+        common, dofs = Calibration.of(structure, one, dfs[j]), None
+        if needs_sandwich(structure, one) and np.isfinite(values[j]).all():
+            leverage = row_scores(structure, values[j], one).leverage
+            dofs = leverage and [min(leverage.of_parameter(k), common.dof) for k in range(len(structure.free))]
         pairs = zip(structure.free, dofs or [common.dof] * len(structure.free), strict=True)
-        between = between_groups(structure, numeric[j])
+        between = between_groups(structure, one)
         table.append([calibration_of(p, common._replace(dof=dof), between) for p, dof in pairs])
     return [Calibration(*columns) for columns in np.transpose(table, (1, 2, 0))]
 
 
 def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float, resamples: int) -> Results:
     data = batch.complete if complete else batch.data
-    bound, found = _fitted(model, data)
+    bound, numeric, found = _fitted(model, data)
     results = in_unit(bound.structure, found, data.unit).params
     calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.penalised else bound.df)
     calibrations = [calibration] * len(bound.structure.free)
-    if data.clusters is not None or bound.structure.has_effects:
-        calibrations = _calibrations_by_units(bound, bound.bind(data)[1], found)
+    if needs_sandwich(bound.structure, numeric) or bound.structure.has_effects:
+        calibrations = _calibrations_by_units(bound, numeric, found)
     for p, own in zip(bound.structure.free, calibrations, strict=True):
         ends = wald(p, found.params[p.name], found.se[p.name], level, own)
         results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
@@ -250,9 +255,9 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
             fits = quiet_fit(batch.data[j], null), quiet_fit(batch.data[j], alternative)
             return {"p_value": likelihood_ratio.lr_test(*fits, seed=int(batch.seeds[j])).p_value}
 
-    if batch.data.clusters is not None or large.structure.penalties is not None:
+    if batch.data.clusters is not None or batch.data.is_sampled is not None or large.structure.penalties is not None:
         return _each(calibrated, len(batch.data), ["p_value"])
-    at_null, at_best = (_fitted(model, batch.data)[1] for model in (null, alternative))
+    at_null, at_best = (_fitted(model, batch.data)[2] for model in (null, alternative))
     statistic = 2 * (at_best.loglik - at_null.loglik)
     p_value = chi_squared_tail(statistic, large.df - small.df, boundary)
     worse = np.maximum(at_null.status, at_best.status)
@@ -279,10 +284,9 @@ def _total_score(structure: Any, values: Any, holdout: Sample) -> Array:
 def _crps(batch: Batch, model: Model) -> Results:
     if batch.holdout is None:
         raise ModelError("The crps estimator scores held-out rows. Give the scenario holdout=.")
-    bound, found = _fitted(model, batch.data)
+    bound, numeric, found = _fitted(model, batch.data)
     values = np.asarray(found.values)
     if bound.structure.has_effects:
-        numeric = bound.bind(batch.data)[1]
         values = np.array(
             [values_with_effects(bound.structure, take(found, j), numeric[j]) for j in range(len(numeric))]
         )

@@ -144,6 +144,8 @@ def check_test_and_comparison(case, fit):
     effect, dof = 1.0, np.inf
     if "clusters" in case:
         effect, dof = fit.se[name] ** 2 / model_cov(fit)[0, 0], BINS - 1
+    elif fit.numeric.weighting is not None:  # each night's total is the same, whatever its effort, and that can show
+        effect, dof = fit.se[name] ** 2 / model_cov(fit)[0, 0], fit.calibration.dof
     test, table = cj.lr_test(null, fit), cj.compare({0: null, 1: fit})
     assert test.statistic == pytest.approx(statistic, abs=5e-3)
     squared, spare = statistic / effect, dof

@@ -7,6 +7,7 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import circjax as cj
+from circjax.data.weighting import effective
 
 TAU = 2 * np.pi
 RNG = np.random.default_rng(0)
@@ -269,3 +270,22 @@ def test_quantities_of_fits_that_share_clusters_vary_together():
     assert paired < a.se / 4
     assert (a - b).se == pytest.approx(paired, rel=0.02)
     assert (a - fitted(is_b, site + 20).peak()).se == pytest.approx(np.hypot(a.se, b.se))
+
+
+def test_a_stray_event_far_from_a_sharp_peak_is_no_dispersion():
+    rng, edges, widened = np.random.default_rng(3), np.linspace(0, TAU, 13), []
+    site = np.repeat(np.arange(10), 12)
+    for _ in range(60):
+        counts = np.ravel([np.histogram(rng.vonmises(mu, 5, 100) % TAU, edges)[0] for mu in rng.normal(2, 0.4, 10)])
+        data = cj.Sample(
+            np.tile(edges[:-1], 10), width=TAU / 12, weights=counts, covariates={"x": site}, unit="radians"
+        )
+        widened.append(effective(cj.Model(mu="~ x").bind(data)[1]).weighting is not None)
+    assert np.mean(widened) <= 0.1
+
+
+def test_a_concentration_has_the_degrees_of_freedom_of_its_scores():
+    fit, resultant = cj.fit(rows(weights=WEIGHTS)), WEIGHTS @ np.exp(1j * ANGLES) / WEIGHTS.sum()
+    squares = (WEIGHTS * (np.cos(ANGLES - np.angle(resultant)) - abs(resultant))) ** 2
+    reach = np.diff(np.log(fit.conf_int()["kappa"]))[0] / 2 * fit.params["kappa"] / fit.se["kappa"]
+    assert reach == pytest.approx(stats.t.ppf(0.975, 2 * squares.sum() ** 2 / (squares**2).sum()), rel=1e-4)
