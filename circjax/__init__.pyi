@@ -48,6 +48,7 @@ from .hypotheses.scoring import compare as compare
 from .hypotheses.scoring import crps as crps
 from .models.likelihood import log_likelihood as log_likelihood
 from .models.likelihood import pointwise_log_likelihood as pointwise_log_likelihood
+from .models.links.fisher_lee import FisherLee as FisherLee
 from .models.links.linear import Linear as Linear
 from .models.links.mobius import DownsMardia as DownsMardia
 from .models.links.mobius import Mobius as Mobius

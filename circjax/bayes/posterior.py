@@ -46,7 +46,7 @@ from circjax.fitting.reporting import (
     show_interval,
     show_spread,
 )
-from circjax.models.binding import BoundModel, without_quadrature
+from circjax.models.binding import BoundModel, with_windings_fixed, without_quadrature
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS
 from circjax.models.layouts import Blocks, arrange, total_weight
 from circjax.models.model import DEFAULT_MODEL, Model
@@ -113,6 +113,9 @@ def posterior(
     as_given, numeric = numeric._replace(covariates=data.covariates), tempered(structure, effective(numeric))
     blocks = arrange(numeric, structure.layout)
     anchor, status = _anchor(structure, blocks)
+    if structure.windings:  # the chains could not pass from one way of winding to another
+        bound = with_windings_fixed(bound, anchor)
+        structure = bound.structure
     check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
     run = functools.partial(run_chains, Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws)
     found, stats = run(target_accept, progress)
@@ -202,7 +205,7 @@ def prior_predictive(
     check_count("replicates", replicates)
     check_count("seed", seed, 0)
     data = require_single(data, "prior_predictive")
-    bound = bind(model, data)[0]
+    bound = with_windings_fixed(bind(model, data)[0], {})
     key = jax.random.fold_in(jax.random.key(seed), 2**31)
     params = to_host(_prior_draws(bound.structure, checked_priors(bound.structure, priors), key, count=replicates))
     template = data if are_counts(data) else without_model(data)

@@ -21,7 +21,6 @@ from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
 from circjax.models.charts import Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS, Penalties
-from circjax.models.links.predictors import Predictor
 from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, bounds
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TAU
@@ -83,7 +82,9 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
         prior = dist.StudentT(2.0, 0.0, math.sqrt(0.5))
     elif prior is None:
         spread = p.prior_scale or WIDE_PRIOR
-        initial = jnp.clip(anchor[p.name] * scale, -3 * spread, 3 * spread)
+        # A chain could not find its way to a steep slope, past the lesser maxima between.
+        farthest = math.inf if p.role == "rate" else 3 * spread
+        initial = jnp.clip(anchor[p.name] * scale, -farthest, farthest)
         return Site(p.name, dist.Normal(0.0, spread), initial, lambda z, _: {p.name: z / scale})
     low, high = (getattr(prior.support, "lower_bound", -jnp.inf), getattr(prior.support, "upper_bound", jnp.inf))
     margin = 1e-2 * jnp.minimum(high - low, 1.0)
@@ -146,13 +147,38 @@ def _penalised(structure: Structure, penalties: Penalties, anchor: Params) -> It
     yield Site("penalised values", dist.Normal(jnp.zeros(size)).to_event(1), jnp.zeros(size), to_params, given)
 
 
-def _drift(structure: Structure, predictor: Predictor, design_root: Array, anchor: Params) -> Iterator[Site]:
-    """A direction and its rate, by the direction at the covariate's mean, which does not swing with the slope."""
-    (theta0, slope), (ones, x) = predictor.parameters, design_root.T
-    mean = ones @ x / (ones @ ones)
-    yield _scalar(slope, None, anchor, structure.scales.get(slope.name, 1.0))
-    site = _direction(theta0, None, {theta0.name: anchor[theta0.name] + mean * anchor[slope.name]})
-    yield site._replace(to_params=lambda point, known: {theta0.name: direction_of(point) - mean * known[slope.name]})
+def _drift(
+    parameters: tuple[Parameter, ...], design_root: Array, free: set[str], priors: Priors, anchor: Params
+) -> Iterator[Site]:
+    """A direction's levels and slopes, in coordinates where their columns are uncorrelated.
+
+    With the levels' columns first, X = Q R. A slope's default prior is on its entry of R beta, and a level is sampled
+    as the direction at the covariates' means. So neither depends on where any covariate's zero is.
+    """
+    levels, slopes = ([j for j, p in enumerate(parameters) if p.role == role] for role in ("angle", "rate"))
+    levels = [j for j in levels if parameters[j].name in free]
+    ordered, count = [parameters[j] for j in (*levels, *slopes)], len(levels)
+    root = jnp.linalg.qr(jnp.asarray(design_root)[:, np.array(levels + slopes)], mode="r")
+    # What each slope adds to each coordinate, as a multiple of that coordinate's own parameter.
+    of_levels = jax.scipy.linalg.solve_triangular(root[:count, :count], root[:count, count:])
+    mixing = jnp.vstack([of_levels, jnp.triu(root[count:, count:] / jnp.diag(root)[count:, None], 1)])
+
+    def shift(place: int, values: Params) -> Array:
+        later = range(max(place + 1, count), len(ordered))
+        return sum(mixing[place, k - count] * values[ordered[k].name] for k in later)
+
+    def shifted(place: int, site: Site) -> Site:
+        def to_params(value: Array, known: Params) -> Params:
+            return {site.name: site.to_params(value, known)[site.name] - shift(place, known)}
+
+        return site._replace(to_params=to_params)
+
+    for place, p in reversed(list(enumerate(ordered))):
+        if p.name in priors:
+            yield _scalar(p, priors[p.name], anchor)
+        elif p.name in free:
+            moved = {p.name: anchor[p.name] + shift(place, anchor)}
+            yield shifted(place, _scalar(p, None, moved, abs(root[place, place])))
 
 
 def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
@@ -185,8 +211,8 @@ def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site
     by_name = {p.name: p for p in structure.free}
     for predictor, design_root in zip(structure.predictors, structure.design_roots, strict=True):
         left = [p for p in predictor.parameters if p.name in by_name and p.name not in structure.penalised]
-        if [p.role for p in left] == ["angle", "rate"] and not any(p.name in priors for p in left):
-            yield from _drift(structure, predictor, design_root, anchor)
+        if any(p.role == "rate" for p in left):
+            yield from _drift(predictor.parameters, design_root, set(by_name), priors, structure.fixed | anchor)
         else:
             yield from (_scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0)) for p in left)
     for chart in charts_of(structure):

@@ -46,6 +46,8 @@ _PASSED_OVER = {
     Suspicion.SATURATED: "A higher maximum was passed over, as its link is saturated (flat but for a jump) and gains "
     f"less than the margin of {MARGINS[Suspicion.SATURATED]:g} in log-likelihood. "
     "If a jump is plausible, fit its sides as groups.",
+    Suspicion.WOUND: "A higher maximum was passed over, as there the direction goes right round with a cyclic term and "
+    f"gains less than the margin of {MARGINS[Suspicion.WOUND]:g} in log-likelihood. If it should, add offset().",
 }
 
 
@@ -86,6 +88,15 @@ def resting_on_one(fit: Result, lacking: str) -> str:
     )
 
 
+def unpinned_slopes(fit: Result) -> list[str]:
+    """Those whose variance is mostly the doubt about their turns."""
+    found = fit.estimate
+    if found.turns is None:
+        return []
+    is_unpinned = np.diag(found.turns.cov) > np.diag(found.local_cov)
+    return [p.name for p, flag in zip(fit.structure.free, is_unpinned, strict=True) if flag and p.role == "rate"]
+
+
 @in_float64
 def warnings_about(fit: Result) -> list[str]:
     """Reasons to think that a regular maximum is wrong."""
@@ -96,6 +107,12 @@ def warnings_about(fit: Result) -> list[str]:
         found.append(
             "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
             "rows. Look at the plot, and compare a model without the link."
+        )
+    if unpinned := unpinned_slopes(fit):
+        found.append(
+            f"The data cannot pin {', '.join(unpinned)} to one turn, as the direction is weak or a few values of the "
+            "covariate lie far from the rest. The errors are widened to take in the rival slopes. For a skewed "
+            "covariate, try its log."
         )
     share, peak = _coverage(fit) or (1.0, None)
     if share < _TINY_SHARE or peak:

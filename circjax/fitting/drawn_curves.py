@@ -14,10 +14,11 @@ from circjax.fitting.subsets import (
     covariates_of,
     distinct_rows,
 )
-from circjax.models.binding import BoundModel, variables
+from circjax.models.binding import BoundModel, as_built, variables
 from circjax.models.effects.groups import Grouping
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
+from circjax.models.links.fisher_lee import formula_of
 from circjax.models.links.terms import Link
 from circjax.plots.layers import PALETTE
 from circjax.units import Unit
@@ -102,10 +103,10 @@ def asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
 def direction_sources(model: BoundModel) -> list[Any]:
     """What the direction follows, if there is one component: a link, or the parts of a formula."""
     structure = model.structure
-    given = None if structure.weights else model.model.given.get(structure.direction_name or "")
-    if not isinstance(given, str):
+    given = None if structure.weights else as_built(model.model).given.get(structure.direction_name or "")
+    if (formula := formula_of(given)) is None:
         return [given] if isinstance(given, Link) else []
-    parts, designs = parts_of(given), {s.formula: s for s in model.sources if isinstance(s, Design)}
+    parts, designs = parts_of(formula), {s.formula: s for s in model.sources if isinstance(s, Design)}
     groups = [s for s in model.sources if isinstance(s, Grouping) and s.name in (term.factor for term in parts.random)]
     return [*(designs[formula] for formula in parts.formulas), *groups]
 

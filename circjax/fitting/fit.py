@@ -22,11 +22,12 @@ from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
 from circjax.fitting.terms import terms_table
 from circjax.fitting.uncertainty import intervals, profiles
-from circjax.models.binding import BoundModel, without_quadrature
+from circjax.models.binding import BoundModel, with_windings_fixed, without_quadrature
 from circjax.models.layouts import arrange
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
+from circjax.solver.estimate import of_free
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind, check_method
 from circjax.solver.own_densities import check_fitted
@@ -99,11 +100,14 @@ def quiet_fit(
     search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, effort=effort)
     with progress_bar("Fitting", None):
         found = search(bound.structure)
-        model_cov, effect, leverage, influence = found.cov, 1.0, None, None
+        if bound.structure.windings:
+            bound = with_windings_fixed(bound, dict(zip(found.names, found.reached, strict=True)))
+            found = of_free(bound.structure, found)
+        model_cov, effect, leverage, influence = found.local_cov, 1.0, None, None
         if covariance == "sandwich" and np.isfinite(found.cov).any():
             sandwich = Sandwich.of(bound.structure, found, numeric, search)
             bound, numeric = dataclasses.replace(bound, structure=sandwich.structure), sandwich.variation.data
-            found, model_cov, leverage = sandwich.estimate, sandwich.plain.cov, sandwich.leverage
+            found, model_cov, leverage = sandwich.estimate, sandwich.plain.local_cov, sandwich.leverage
             effect = max(float(sandwich.design_effect), 1e-3)
             influence = sandwich.influence
     check_fitted(bound, found, numeric)

@@ -69,6 +69,12 @@ def verdict(fit: Result) -> str:
     """The status in words, with the parameters that are on the boundary if only some are."""
     names = [name for name, se in fit.se.items() if math.isnan(se) and name not in fit.resting_on_one_cluster]
     spreads = [p.name for p in fit.structure.spreads]
+    if fit.estimate.turns is not None and fit.estimate.turns.is_lost.any():
+        lost = [name for name, flag in zip(fit.estimate.names, fit.estimate.turns.is_lost, strict=True) if flag]
+        return (
+            f"The data cannot pin {', '.join(lost)} to one turn: the covariate's values lie on two sides of a gap, and "
+            "nothing shows how often the direction went round in between. Compare the two sides as groups, with C()."
+        )
     if fit.status is Status.BOUNDARY and names and set(names) <= set(spreads):
         return (
             f"{', '.join(names)} reached the boundary at 0: the groups differ no more than chance would make them. The "
@@ -147,6 +153,18 @@ def days_note(model: BoundModel) -> list[str]:
     return [f"{name} is counted in {day_words(origin)}." for name, origin in model.origins.items()]
 
 
+def slopes_note(structure: Structure, unit: Unit) -> list[str]:
+    """How to read a direction's slopes, and which of its cyclic terms go right round."""
+    lines = []
+    if any(p.role == "rate" and p.column for p in structure.parameters):
+        lines.append(f"Slopes of a direction are in {unit} for each unit of their covariate.")
+    for p in structure.parameters:
+        if p.role == "winding" and structure.fixed.get(p.name):
+            way = "with" if structure.fixed[p.name] > 0 else "against"
+            lines.append(f"The direction goes right round {way} its covariate: {p.name} is {structure.fixed[p.name]:g}.")
+    return lines
+
+
 def groups_note(model: BoundModel) -> str:
     groupings = [source for source in model.sources if isinstance(source, Grouping)]
     return "".join(
@@ -177,11 +195,12 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
         if p.name in params
         else (p.name, show(p, fit.fixed[p.name], unit), "fixed", "")
         for p in structure.parameters
-        if not is_a_wave(structure, p)
+        if not is_a_wave(structure, p) and p.role != "winding"
     ]
     units = f"; {fit.calibration.units:,} clusters" * (fit.data.clusters is not None) + groups_note(fit.model)
     heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
     heading += [*design_note(fit.data), *truncation_note(fit), *readings(fit), *days_note(fit.model), *curves_note(fit)]
+    heading += slopes_note(structure, unit)
     effective = f" on {fit.df:.1f} effective parameters" * (structure.smoothing is not None)
     are_events = fit.data.clusters is None and fit.numeric.weighting is None
     criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if are_events else ""

@@ -61,7 +61,7 @@ def terms_of(fit: Result) -> dict[str, Coefficients]:
             if own and name != "1":
                 label = f"{argument}:{name}"
                 found[label] = Coefficients((*found.get(label, Coefficients()).named, *own))
-    found |= {p.name: Coefficients((p,)) for p in structure.free if p.role == "rate"}
+    found |= {p.name: Coefficients((p,)) for p in structure.free if p.role == "rate" and p.column is None}
     for k, member in _on_effects(fit):
         found[member] = Coefficients((), (*found.get(member, Coefficients()).penalties, k))
     return found

@@ -19,14 +19,16 @@ from circjax.errors import ModelError, RowError
 from circjax.models import encoding
 from circjax.models.builder import Builder
 from circjax.models.circular_covariates import check_codes, check_meanings
+from circjax.models.direction_formulas import with_windings
 from circjax.models.effects.groups import Grouping
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design, days_key
+from circjax.models.links.fisher_lee import FisherLee, formula_of
 from circjax.models.links.terms import Link
 from circjax.models.parameters import Params
 from circjax.models.places import with_numbers
-from circjax.models.specification import Specification
+from circjax.models.specification import Specification, amended
 from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.arrays import Floats, is_traced, namespace
 from circjax.units import Unit, as_unit
@@ -76,6 +78,14 @@ def without_quadrature(model: BoundModel) -> BoundModel:
     return dataclasses.replace(model, structure=structure.without_quadrature) if structure.is_marginal else model
 
 
+def with_windings_fixed(model: BoundModel, chosen: Params) -> BoundModel:
+    """The model whose cyclic terms wind as they do among the `chosen` parameters, and otherwise not at all."""
+    windings = {p.name: float(chosen.get(p.name, 0.0)) for p in model.structure.windings}
+    fixed = model.structure.fix(windings)
+    is_exchangeable = fixed.exchangeable or (model.structure.exchangeable and not any(windings.values()))
+    return dataclasses.replace(model, structure=dataclasses.replace(fixed, exchangeable=is_exchangeable))
+
+
 def _formula_sources(formulas: list[str], data: Sample) -> list[Source]:
     """Designs first, since splines read theirs."""
     parts = {formula: parts_of(formula) for formula in formulas}
@@ -91,11 +101,24 @@ def _formula_sources(formulas: list[str], data: Sample) -> list[Source]:
     return [*designs, *(Grouping(list(names)) for names in groups), *splines]
 
 
+def as_built(model: Specification) -> Specification:
+    """With a term for each way in which a direction's formula may wind."""
+
+    def completed(entry: Any) -> Any:
+        if isinstance(entry, tuple):
+            return tuple(map(completed, entry))
+        return with_windings(entry) if isinstance(entry, str) else entry
+
+    directions = [name for name, p in model.arguments.items() if p.is_angle and name in model.given]
+    return amended(model, None, **{name: completed(model.given[name]) for name in directions})
+
+
 def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     require_sample(data, "bind")
     model = with_numbers(model, data.unit, data.covariates)
     sources: list[Source] = [entry for entry in model.entries if isinstance(entry, Link)]
-    sources += _formula_sources([entry for entry in model.entries if isinstance(entry, str)], data)
+    built = as_built(model)
+    sources += _formula_sources([text for text in map(formula_of, built.entries) if text is not None], data)
     if not isinstance(model.family, type) and wants_covariates(model.family):
         sources += _covariates_read(model, data)
     origins = {name: first_day(data.covariates[name], f"The covariate {name!r}") for name in _timelines(sources, data)}
@@ -103,7 +126,7 @@ def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     # First guesses at penalties and design effects count the rows, and must not depend on the scale of their weights.
     has_penalties = model.traits.has_free_shape or any(isinstance(one, Grouping | Splines) for one in sources)
     counted = effective(numeric) if has_penalties or data.clusters is not None else numeric
-    structure = Builder(model, learnt, counted).structure()
+    structure = Builder(built, learnt, counted).structure()
     check_meanings(sources, data._replace(weights=numeric.weights))
     return BoundModel(model, data.unit, learnt, structure, origins), numeric
 
@@ -134,7 +157,7 @@ def _covariates_read(model: Specification, data: Sample) -> list[str]:
     def call(params: Params) -> None:
         model.family(**params, covariates=Watched())
 
-    by_row = {name for name, value in model.given.items() if isinstance(value, str | Link)}
+    by_row = {name for name, value in model.given.items() if isinstance(value, str | Link | FisherLee)}
     jax.eval_shape(call, {name: np.full(data.shape[-1], 0.5) if name in by_row else 0.5 for name in model.arguments})
     return list(read)
 

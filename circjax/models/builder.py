@@ -11,18 +11,20 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.data.tables import rough_design_effect
-from circjax.errors import DataWarning, ModelError, suggest, warn
-from circjax.models import encoding
+from circjax.errors import ModelError, suggest
+from circjax.models import direction_formulas, encoding
 from circjax.models.curves import CurveSettings
 from circjax.models.effects.assembly import Argument, Assembly
 from circjax.models.effects.penalties import Target
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
-from circjax.models.links.formulas import AngularTerm, LinearTerm
+from circjax.models.links.angular import AngularTerm
+from circjax.models.links.fisher_lee import FisherLee, FisherLeeTerm, formula_of
+from circjax.models.links.formulas import LinearTerm
 from circjax.models.links.predictors import Predictor
 from circjax.models.links.terms import Constant, Link, LinkTerm, Term
 from circjax.models.links.waves import Waves
-from circjax.models.parameters import WIDE_PRIOR, Parameter, Params
+from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, Role
 from circjax.models.specification import OF_A_CURVE, Specification
 from circjax.models.spikes import Spike
 from circjax.models.structure import Structure
@@ -33,6 +35,21 @@ from circjax.numerics.arrays import Reals, is_traced
 def _scale_of_coefficient(column: str | None) -> float:
     """That of its default prior: wide for a level, and for an effect a factor of e for each spread of its column."""
     return WIDE_PRIOR if column == "Intercept" else 1.0
+
+
+def _coefficients(target: Parameter, design: Design, roles: list[Role]) -> tuple[Parameter, ...]:
+    """One for each column. By default a direction's slope may well be a turn over two spreads of its column."""
+    scales = {"rate": math.pi}
+    return tuple(
+        Parameter(
+            target.stem,
+            role,
+            component=target.component,
+            column=column,
+            prior_scale=scales.get(role, _scale_of_coefficient(column)),
+        )
+        for column, role in zip(design.columns, roles, strict=True)
+    )
 
 
 def _scale_of_harmonic(order: int, column: str | None) -> float:
@@ -48,6 +65,7 @@ class Builder:
         self.designs = {source.formula: source for source in sources if isinstance(source, Design)}
         self.fixed: Params = {}
         self.scales: Params = {}
+        self.steps: Params = {}
         self.assembly = Assembly(sources, data)
 
     def structure(self) -> Structure:
@@ -78,7 +96,7 @@ class Builder:
         structure = Structure(
             model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, (), start
         )
-        structure = self._with_penalties(dataclasses.replace(structure, log_odds=log_odds), curve)
+        structure = self._with_penalties(dataclasses.replace(structure, log_odds=log_odds, steps=self.steps), curve)
         names = [p.name for p in structure.parameters]
         if clashes := {name for name in names if names.count(name) > 1}:
             raise ModelError(f"The name {min(clashes)!r} is both your parameter's and the spike's. Rename yours.")
@@ -116,6 +134,7 @@ class Builder:
         columns = [None] if design is None else design.columns
         if design is not None:
             encoding.check_size(2 * curve.harmonics * len(columns), f"shape={formula!r}")
+            direction_formulas.check_no_angle_terms(design, "shape")
             design.check_rank(matrix)
         terms = {}
         for wave in ("cos", "sin"):
@@ -156,9 +175,10 @@ class Builder:
         return value[component or 0] if isinstance(value, tuple) else value
 
     def _term(self, target: Parameter, given: Any) -> Term:
+        if isinstance(given, Link | FisherLee) and not target.is_angle:
+            instead = formula_of(given) or "~ circ(x)"
+            raise ModelError(f"{target.name} is not a direction, so it takes no {given!r}. Try {instead!r}.")
         if isinstance(given, Link):
-            if not target.is_angle:
-                raise ModelError(f"{target.name} is not a direction, so it takes no {given!r}. Try '~ circ(x)'.")
             x, used = self.data.covariates[given.key], self.data.weights > 0
             if given.covariate_unit(self.unit) is not None:
                 encoding.check_varies(given.covariate, x, used)
@@ -170,15 +190,16 @@ class Builder:
                 spread = encoding.spreads(*self._used(given.key))[()]
                 self.scales.update({p.name: spread for p in given.parameters(target.component) if p.role == "rate"})
             return LinkTerm(given.parameters(target.component), given.key, given)
-        if isinstance(given, str):
+        if (formula := formula_of(given)) is not None:
             if target.stem in (self.model.traits.shape_pair or ()):
                 raise ModelError(f"{target.stem} bounds the concentration, so it takes no formula. Free or fix it.")
-            term = self._formula(target, self.designs[parts_of(given).parametric])
+            make = self._fisher_lee if isinstance(given, FisherLee) else self._angular
+            term = (make if target.is_angle else self._linear)(target, self.designs[parts_of(formula).parametric])
             first_angle = next((p for p in self.model.arguments.values() if p.is_angle), None)
             is_mean = target == first_angle and isinstance(self.model.family, type)
             targets = (Target(term.effects_key, (), target.is_angle),)
             self.assembly.add_formula(
-                given, Argument(self._as_named_in_spreads(target), targets, is_mean_direction=is_mean)
+                formula, Argument(self._as_named_in_spreads(target), targets, is_mean_direction=is_mean)
             )
             return term
         if given is not None:
@@ -192,33 +213,39 @@ class Builder:
             dataclasses.replace(target, component=None) if target.role == "spike" and len(with_effects) == 1 else target
         )
 
-    def _formula(self, target: Parameter, design: Design) -> Term:
+    def _linear(self, target: Parameter, design: Design) -> Term:
         matrix, weights = self._used(design.key)
+        direction_formulas.check_no_angle_terms(design, target.name)
         design.check_rank(matrix)
-        angular = design.levels(matrix) if target.is_angle else [False] * matrix.shape[1]
-        parameters = tuple(
-            Parameter(
-                target.stem,
-                "angle" if is_angle else "coefficient",
-                component=target.component,
-                column=column,
-                prior_scale=_scale_of_coefficient(column),
-            )
-            for column, is_angle in zip(design.columns, angular, strict=True)
-        )
-        for column, values, is_angle in zip(design.columns, matrix.T, angular, strict=True):
-            if target.is_angle and not is_angle and abs(values.mean()) > 5 * values.std():
-                warn(
-                    f"{column!r} is far from 0, where the link 2 atan of {target.name} can hardly follow it. "
-                    f"Write center({column}) in the formula.",
-                    DataWarning,
-                )
-        root_mean_squares = np.sqrt(np.average(matrix**2, axis=0, weights=weights))
-        sizes = root_mean_squares if target.is_angle else encoding.scales(matrix, weights)
-        self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
-        if target.is_angle:
-            return AngularTerm(parameters, design.key)
+        parameters = _coefficients(target, design, ["coefficient"] * matrix.shape[1])
+        self.scales.update(zip((p.name for p in parameters), encoding.scales(matrix, weights), strict=True))
         return LinearTerm(parameters, design.key, argument=target)
+
+    def _angular(self, target: Parameter, design: Design) -> Term:
+        matrix, weights = self._used(design.key)
+        roles = direction_formulas.roles_of(design, matrix)
+        parameters = _coefficients(target, design, roles)
+        estimated = [j for j, role in enumerate(roles) if role not in ("coefficient", "winding")]
+        design.check_rank(matrix, estimated)
+        self.fixed.update({p.name: 1.0 for p in parameters if p.role == "coefficient"})
+        if "rate" not in roles:
+            return AngularTerm(parameters, design.key)
+        spreads = direction_formulas.spreads_given_the_rest(matrix[:, estimated], weights)
+        self.scales.update({parameters[j].name: spreads[k] for k, j in enumerate(estimated) if roles[j] == "rate"})
+        supports = direction_formulas.supports_of(design, matrix, roles)
+        self.steps.update({parameters[j].name: direction_formulas.step_of(matrix[:, j]) for j, _ in supports})
+        return AngularTerm(parameters, design.key, supports=supports)
+
+    def _fisher_lee(self, target: Parameter, design: Design) -> Term:
+        matrix, weights = self._used(design.key)
+        direction_formulas.check_no_angle_terms(design, "FisherLee")
+        if all(levels := design.levels(matrix)):
+            return self._angular(target, design)
+        design.check_rank(matrix)
+        parameters = _coefficients(target, design, ["angle" if is_level else "coefficient" for is_level in levels])
+        sizes = np.sqrt(np.average(matrix**2, axis=0, weights=weights))
+        self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
+        return FisherLeeTerm(parameters, design.key)
 
     def _radians(self, parameter: Parameter, value: Any) -> Reals:
         return self.unit.to_radians(value) if parameter.in_radians else value * 1.0

@@ -217,8 +217,8 @@ def charts_of(structure: Structure) -> list[Chart]:
             if found := structure.constants(k, *pair):
                 charts.append(Plane(tuple(left.pop(p.name) for p in found)))
     for term in structure.terms:
-        if term.polar_link is not None and all(p.name in left for p in term.parameters):
-            charts.append(Sphere(tuple(left.pop(p.name) for p in term.parameters), term.polar_link))
+        if term.polar_link is not None and all(p.name in left for p in term.polar_parameters):
+            charts.append(Sphere(tuple(left.pop(p.name) for p in term.polar_parameters), term.polar_link))
     for role in ("weight", "spike"):
         if names := tuple(name for name, p in left.items() if p.role == role):
             fixed = tuple(p.name for p in structure.parameters if p.role == role and p.name not in names)

@@ -67,10 +67,16 @@ def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
         return doubt if covariate.own_unit is None else None  # naming the data's unit settles it
     if not covariate.has_plain_period and doubt_about_covariate(column, unit, name):
         likely = likely_unit(numbers) if np.abs(numbers).max() > unit.period else None
+
+        def spelt(period: str) -> str:
+            if covariate.function == "circ":
+                return with_own_unit(name, period)
+            return with_own_unit(name, period).partition(" or Mobius")[0].replace("circ", covariate.function, 1)
+
         return (
             f"The covariate {name!r} runs from {numbers.min():g} to {numbers.max():g}, which does not look like an "
-            f"angle in {unit}. Give it a unit or a period of its own, as in {with_own_unit(name, likely or 'PERIOD')}. "
-            f"To take it as written, give the period as a number: {with_own_unit(name, f'{unit.period:.15g}')}."
+            f"angle in {unit}. Give it a unit or a period of its own, as in {spelt(likely or 'PERIOD')}. "
+            f"To take it as written, give the period as a number: {spelt(f'{unit.period:.15g}')}."
         )
     return None
 

@@ -40,7 +40,7 @@ def whitening_of(structure: Structure) -> tuple[Whitening | None, ...]:
     """For each predictor."""
     found = []
     for predictor, root in zip(structure.predictors, structure.design_roots, strict=True):
-        is_fixed = np.array([p.name in structure.fixed for p in predictor.parameters])
+        is_fixed = np.array([p.name in structure.fixed or p.role == "winding" for p in predictor.parameters])
         by_column = np.asarray(is_fixed.reshape(-1, len(predictor.columns)).any(axis=0))
         found.append(None if root is None else Whitening.of(np.asarray(root), by_column))
     return tuple(found)
@@ -116,9 +116,10 @@ class Coordinates:
 
     def __init__(self, restriction: Restriction) -> None:
         self.structure = structure = restriction.skeleton
-        # The spreads of penalised random effects are found with the smoothing parameters, and not along coordinates.
-        is_spread = np.array([p in structure.spreads and not structure.is_marginal for p in structure.free], bool)
-        self.held = restriction.held | is_spread if is_spread.any() else restriction.held
+        # The spreads of penalised random effects are found with the smoothing parameters, and windings by the search.
+        chosen_apart = [*structure.windings, *([] if structure.is_marginal else structure.spreads)]
+        is_apart = np.array([p in chosen_apart for p in structure.free], bool)
+        self.held = restriction.held | is_apart if is_apart.any() else restriction.held
         self.charts = charts_of(structure)
         self.chart_size = sum(chart.size for chart in self.charts)
 

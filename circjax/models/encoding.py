@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import dataclasses
 import functools
 import math
@@ -20,7 +21,7 @@ from circjax.errors import ModelError, suggest
 from circjax.models.evaluation import Evaluation, width
 from circjax.models.grammar import Parsed, parse, with_labels
 from circjax.models.mentions import Mention, mentions
-from circjax.models.transforms import OF_NUMBERS, Training, Transform
+from circjax.models.transforms import OF_ANGLES, OF_NUMBERS, Training, Transform
 from circjax.numerics.angles import tied
 from circjax.numerics.arrays import Floats, is_traced
 from circjax.units import Unit, as_unit
@@ -74,6 +75,8 @@ class Circular(NamedTuple):
     name: str
     own_unit: Unit | None
     """None if it takes the data's."""
+    function: str = "circ"
+    """The one that takes it so."""
 
     @property
     def has_plain_period(self) -> bool:
@@ -163,15 +166,15 @@ class Design:
 
     @property
     def circular(self) -> list[Circular]:
-        """The columns that `circ` is called on."""
+        """The columns that are taken as angles."""
         found = []
         constants = Evaluation(lambda mention: None, Training(np.zeros(0), self.unit), {})
         for expression in self._parsed.expressions.values():
             for function, mention, call in expression.calls_on_columns():
-                if function == "circ":
+                if function in OF_ANGLES:
                     given = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
                     unit = constants.setting(expression, given[0]) if given else None
-                    found.append(Circular(mention.name, None if unit is None else as_unit(unit)))
+                    found.append(Circular(mention.name, None if unit is None else as_unit(unit), function))
         return found
 
     @property
@@ -202,7 +205,7 @@ class Design:
         complete = np.array(wanted)
         for name in self._sources:
             complete &= pd.notna(np.asarray(covariates[name]))
-        for name, unit in self.circular:
+        for name, unit, _ in self.circular:
             values = np.asarray(covariates[name])[complete]
             complete[complete.copy()] = ~np.isnan(radians(values, unit or self.unit, name))
         return complete
@@ -268,13 +271,35 @@ class Design:
         return {with_labels(str(term), expressions): list(at) for term, at in self.spec.term_indices.items()}
 
     @property
-    def _numeric_columns(self) -> set[int]:
+    def functions(self) -> dict[str, list[str | None]]:
+        """For each term, the function that each of its factors calls, if any."""
+        trees = {key: expression.tree for key, expression in self._parsed.expressions.items()}
+        called = {key: ast.unparse(tree.func) for key, tree in trees.items() if isinstance(tree, ast.Call)}
+        factors = ([called.get(factor.expr) for factor in term.factors] for term in self.spec.term_indices)
+        return dict(zip(self.terms, factors, strict=True))
+
+    def _factors_of_columns(self, kind: str) -> list[list[str]]:
+        """For each column, the factors of its term that are of this kind: numerical or categorical."""
         kinds = {expression: state[0].value for expression, state in self.spec.encoder_state.items()}
-        numeric: set[int] = set()
+        found: list[list[str]] = [[] for _ in self.spec.column_names]
         for term, indices in self.spec.term_indices.items():
-            if any(kinds.get(factor.expr) == "numerical" for factor in term.factors):
-                numeric.update(indices)
-        return numeric
+            for j in indices:
+                found[j] = [factor.expr for factor in term.factors if kinds.get(factor.expr) == kind]
+        return found
+
+    @property
+    def _numeric_columns(self) -> set[int]:
+        return {j for j, factors in enumerate(self._factors_of_columns("numerical")) if factors}
+
+    @property
+    def single_numbers(self) -> list[int]:
+        """The columns that hold one number, alone or within a category: no product, and no part of a basis."""
+        pairs = zip(self._factors_of_columns("numerical"), self.spec.column_names, strict=True)
+        return [j for j, (factors, name) in enumerate(pairs) if len(factors) == 1 and f"{factors[0]}[" not in name]
+
+    @property
+    def is_in_a_category(self) -> list[bool]:
+        return [bool(factors) for factors in self._factors_of_columns("categorical")]
 
     @property
     def is_one_number(self) -> bool:
@@ -285,17 +310,19 @@ class Design:
         numeric = self._numeric_columns
         return [j not in numeric and bool(np.isin(column, (-1, 0, 1)).all()) for j, column in enumerate(matrix.T)]
 
-    def check_rank(self, matrix: np.ndarray) -> None:
-        """Refuse a column that the ones before it already account for."""
+    def check_rank(self, matrix: np.ndarray, estimated: list[int] | None = None) -> None:
+        """Refuse a column that the ones before it already account for, among all or those that are `estimated`."""
         if not self.columns:
             raise ModelError(f"The formula {self.formula!r} has no terms. Use '~ 1', or fix the parameter.")
         check_size(len(self.columns), repr(self.formula))
         for key, indices in self.spec.variable_indices.items():
             if not indices:
                 expression = self._parsed.expressions[key]
-                names = [mention.name for mention in expression.mentions if mention.use in ("term", "C")]
-                subject = f"The covariate {names[0]!r}" if names else expression.label
+                named = [mention.name for mention in expression.mentions if mention.use in ("term", "C")]
+                subject = f"The covariate {named[0]!r}" if named else expression.label
                 raise ModelError(f"{subject} is constant. Take it out of {self.formula!r}.")
+        names = self.columns if estimated is None else [self.columns[j] for j in estimated]
+        matrix = matrix if estimated is None else matrix[:, estimated]
         if len(matrix) < matrix.shape[1]:
             raise ModelError(
                 f"The formula {self.formula!r} has {matrix.shape[1]} parameters, more than {len(matrix)} rows can "
@@ -304,8 +331,8 @@ class Design:
         sizes = np.linalg.norm(matrix, axis=0)
         novelty = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
         for j in np.flatnonzero(novelty <= 1e-9 * sizes):
-            problem = "constant" if np.ptp(matrix[:, j]) == 0 else f"collinear with {', '.join(self.columns[:j])}"
-            raise ModelError(f"In {self.formula!r} the column {self.columns[j]!r} is {problem}. Take it out.")
+            problem = "constant" if np.ptp(matrix[:, j]) == 0 else f"collinear with {', '.join(names[:j])}"
+            raise ModelError(f"In {self.formula!r} the column {names[j]!r} is {problem}. Take it out.")
 
 
 def spreads(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -12,10 +12,10 @@ from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
 from circjax.models.row_functions import CONSTANTS, DATE_FIELDS, DATE_METHODS, METHODS
-from circjax.models.transforms import CONTRASTS, FUNCTIONS
+from circjax.models.transforms import CONTRASTS, FUNCTIONS, OF_ANGLES
 
 Use = Literal["term", "C", "circ", "transform", "arithmetic"]
-"""A whole term; the first argument of `C` or of `circ`; a place that takes only numbers; or anything else."""
+"""A whole term; the first argument of `C` or of a function of an angle; a place that takes only numbers; or anything else."""
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|Q\(\s*['"](?P<patsy>[^'"]*)['"]\s*\)|'[^']*'|"[^"]*"|%in%"""
@@ -84,7 +84,7 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
         caller = call[1] if call and after.startswith((",", ")")) else ""
         use: Use = "arithmetic" if any(in_code) or end < token.end() else "term"
         is_transformed = caller in FUNCTIONS and caller not in _TAKE_LABELS
-        if caller in ("C", "circ"):
+        if caller == "C" or caller in OF_ANGLES:
             use = "C" if caller == "C" else "circ"
         elif is_transformed or (use == "arithmetic" and _needs_a_number(before, after)):
             use = "transform"

@@ -27,8 +27,10 @@ Role: TypeAlias = Literal[
     "coefficient",
     "mobius",
     "rate",
+    "winding",
     "spread",
     "turn spread",
+    "correlation",
     "other",
 ]
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from circjax.distributions.adapted import traits_of
 from circjax.errors import ModelError, suggest
 from circjax.models.effects.syntax import parts_of
+from circjax.models.links.fisher_lee import FisherLee
 from circjax.models.links.terms import Link
 from circjax.models.parameters import from_constraint
 from circjax.models.spikes import Spike
@@ -54,6 +55,8 @@ class Specification:
         for entry in self.entries:
             if isinstance(entry, str) and "~" in entry:  # other text may be a place, which only the data can tell
                 parts_of(entry)
+            elif isinstance(entry, FisherLee):
+                parts_of(entry.formula)
 
     @property
     def entries(self) -> list[Any]:
@@ -124,7 +127,7 @@ def _hashable(value: Any) -> Any:
     """Arrays and tracers stand for themselves alone."""
     if isinstance(value, tuple):
         return tuple(map(_hashable, value))
-    return value if value is None or isinstance(value, numbers.Real | str | Link) else ("array", id(value))
+    return value if value is None or isinstance(value, numbers.Real | str | Link | FisherLee) else ("array", id(value))
 
 
 def amended(model: S, spikes: tuple[Spike, ...] | None = None, /, **given: Any) -> S:

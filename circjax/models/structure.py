@@ -74,6 +74,8 @@ class Structure:
     """The fixed parameters that `fix` added."""
     log_odds: tuple[Term, ...] = dataclasses.field(default=(), metadata=_STATIC)
     """If the weights have a formula, a term for each component but the first, against that one."""
+    steps: Params = dataclasses.field(default_factory=dict)
+    """For each slope of a direction on one number, the least difference between two of that number's values."""
     penalties: Penalties | None = None
     penalised: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
     """The named coefficients that bear a penalty."""
@@ -139,9 +141,19 @@ class Structure:
         return [predictor for term in self.terms for predictor in term.predictors]
 
     @property
-    def df(self) -> int:
-        """The number of parameters that vary freely. A mixture's weights add up to 1."""
+    def windings(self) -> list[Parameter]:
+        """The free parameters that count a cyclic term's turns. The search chooses them, and no optimiser moves them."""
+        return [p for p in self.free if p.role == "winding"]
+
+    @property
+    def coordinate_count(self) -> int:
+        """One for each free parameter, but that a mixture's weights add up to 1."""
         return len(self.free) - any(p.role == "weight" for p in self.free)
+
+    @property
+    def df(self) -> int:
+        """The number of parameters that vary freely."""
+        return self.coordinate_count - len(self.windings)
 
     @property
     def unpenalised_df(self) -> int:
@@ -330,7 +342,7 @@ class Structure:
         fixed = {names[name]: self.fixed[name] for name in sorted(kept)}
         penalised = frozenset(names[name] for name in self.penalised)
         bare = dataclasses.replace(bare, fixed=fixed, held=frozenset(), penalised=penalised)
-        return dataclasses.replace(bare, exchangeable=False, scales={}, start={}), keys
+        return dataclasses.replace(bare, exchangeable=False, scales={}, steps={}, start={}), keys
 
 
 def wants_covariates(function: Callable[..., Any]) -> bool:

@@ -31,12 +31,36 @@ class Training(NamedTuple):
 
 
 def _cosine_and_sine(x: Any, unit: Unit) -> dict[str, np.ndarray]:
-    angle = unit.to_radians(as_column(x, unit, f"the covariate {x.name!r}").middle)
+    angle = _radians(x, unit)
     return {"cos": np.cos(angle), "sin": np.sin(angle)}
 
 
 def _circ(rows: Training, x: Any, unit: UnitLike | None = None) -> Transform:
     return partial(_cosine_and_sine, unit=rows.unit if unit is None else as_unit(unit))
+
+
+def _radians(x: Any, unit: Unit) -> np.ndarray:
+    return np.asarray(unit.to_radians(as_column(x, unit, f"the covariate {x.name!r}").middle))
+
+
+def _offset(rows: Training, x: Any, unit: UnitLike | None = None) -> Transform:
+    return partial(_radians, unit=rows.unit if unit is None else as_unit(unit))
+
+
+def _for_the_link(x: Any, unit: Unit) -> dict[str, np.ndarray]:
+    angle = _radians(x, unit)
+    return {"b1": np.cos(angle), "b2": np.sin(angle)}
+
+
+def _mobius(rows: Training, x: Any, unit: UnitLike | None = None) -> Transform:
+    return partial(_for_the_link, unit=rows.unit if unit is None else as_unit(unit))
+
+
+def _winding(x: Any, period: float | None = None) -> np.ndarray:
+    """The angle of a number with a period, or of what `circ` gives."""
+    if period is None:
+        return np.asarray(np.arctan2(x["sin"], x["cos"]))
+    return np.asarray(plain_numbers(x) % period * (2 * np.pi / period))
 
 
 def _finite(rows: Training, x: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -260,10 +284,17 @@ OF_NUMBERS = {
     "cs": Function(_cr, learns=True),
 }
 """These take their column as lying on a line."""
+OF_ANGLES = {
+    "circ": Function(_circ, learns=True),
+    "offset": Function(_offset, learns=True),
+    "mobius": Function(_mobius, learns=True),
+}
+"""These take their column as an angle, in the data's unit or in one of its own."""
 FUNCTIONS = {
     "I": Function(itself),
     "C": Function(factor, learns=True),
-    "circ": Function(_circ, learns=True),
+    **OF_ANGLES,
+    "winding": Function(_winding),
     **OF_NUMBERS,
     "cc": Function(_cc, learns=True),
     **ROW_BY_ROW,

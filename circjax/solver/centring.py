@@ -17,6 +17,7 @@ from circjax.data.sample import Sample
 from circjax.models.coordinates import whitening_of
 from circjax.models.links.terms import Term
 from circjax.models.structure import Structure
+from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import namespace
 from circjax.solver.estimate import Estimate
 
@@ -39,12 +40,18 @@ class Centred(NamedTuple):
         found = cls(structure, data, [], False)
         whitenings = dict(zip(structure.predictors, whitening_of(structure), strict=True))
         for term in structure.terms:
-            if term.gives_angle or not term.key or (whitening := whitenings[term.predictors[0]]) is None:
+            is_linear = bool(term.key) and term.link is None and not term.polar_parameters
+            if not is_linear or (term.gives_angle and term.can_jump):
+                continue
+            if (whitening := whitenings[term.predictors[0]]) is None:
                 continue
             sizes = np.linalg.norm(whitening.root, axis=0)
             rounding = jnp.finfo(jnp.result_type(float)).eps * np.max(sizes @ abs(whitening.inverse))
             if rounding > _HARMLESS:
-                found = found._with_centred(term, np.divide(whitening.root, np.diag(whitening.root)[:, None]))
+                triangle = np.divide(whitening.root, np.diag(whitening.root)[:, None])
+                # A level keeps its own column, so that its coefficient is still an angle.
+                is_level = np.array([p.is_angle for p in term.parameters[: len(triangle)]])
+                found = found._with_centred(term, np.where(is_level, np.eye(len(triangle)), triangle))
             if rounding > _RUINOUS and namespace(data.covariates[term.key]) is jnp:
                 found = found._replace(is_lost=True)
         return found
@@ -100,5 +107,7 @@ class Centred(NamedTuple):
             reached = reached.at[positions].set(jnp.matmul(inverse, reached[positions]))
             cov = cov.at[positions].set(jnp.matmul(inverse, cov[positions]))
             cov = cov.at[:, positions].set(jnp.matmul(cov[:, positions], inverse.T))
+            is_angle = np.array([p.is_angle for p in self.structure.free])
+            values, reached = (jnp.where(is_angle, wrap(one), one) for one in (values, reached))
             found = dataclasses.replace(found, values=values, reached=reached, cov=cov)
         return found

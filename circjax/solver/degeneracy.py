@@ -89,8 +89,8 @@ def near_unit_circle(
     """Whether a Möbius link has |omega| this near 0, and is free to move."""
     found = []
     for term in structure.terms:
-        if term.polar_link is not None and (last := term.parameters[-1]).name in params:
-            omega = term.polar_link.to_polar(*((structure.fixed | params)[p.name] for p in term.parameters))[2]
+        if term.polar_link is not None and (last := term.polar_parameters[-1]).name in params:
+            omega = term.polar_link.to_polar(*((structure.fixed | params)[p.name] for p in term.polar_parameters))[2]
             found.append((abs(omega) < within) & negated(frame.holds(last)))
     return any_of(found)
 

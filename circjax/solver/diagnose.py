@@ -20,6 +20,7 @@ from circjax.solver.common_point import common_point
 from circjax.solver.degeneracy import any_of, negated
 from circjax.solver.local import Optimum
 from circjax.solver.optimiser.loop import tolerance
+from circjax.solver.starts.paths import first_effects
 from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
@@ -44,10 +45,18 @@ class Suspicion(enum.IntEnum):
     """A formula, a shape parameter or a smooth spike has let a very narrow peak sit on a handful of rows."""
     COLLAPSED = 3
     """Part of the distribution has shrunk onto tied values or a handful of rows."""
+    WOUND = 4
+    """A cyclic term goes right round with its covariate."""
 
 
 # By how much in log-likelihood such a maximum must beat the others: about what it can gain by chance.
-MARGINS = {Suspicion.NONE: 0.0, Suspicion.SATURATED: 7.0, Suspicion.NARROW_PEAK: 10.0, Suspicion.COLLAPSED: np.inf}
+MARGINS = {
+    Suspicion.NONE: 0.0,
+    Suspicion.SATURATED: 7.0,
+    Suspicion.NARROW_PEAK: 10.0,
+    Suspicion.COLLAPSED: np.inf,
+    Suspicion.WOUND: 7.0,
+}
 
 
 class Evidence(NamedTuple):
@@ -60,6 +69,8 @@ class Evidence(NamedTuple):
     rows_worth: Floats
     common_point: Floats
     """NaN unless the model has one peak and all the rows share a point."""
+    first_effects: Floats | None = None
+    """Where the effects start, if that depends on the rows."""
 
     @classmethod
     def of(cls, structure: Structure, blocks: Blocks, rows: Rows | None = None) -> Evidence:
@@ -72,7 +83,7 @@ class Evidence(NamedTuple):
             is_partial = rows is None and blocks[0].start.shape[-2] > 1
             if is_partial and (namespace(point) is not np or not np.isnan(point).all()):
                 point = common_point(flatten(blocks))
-        return cls(selection, weight, degeneracy.rows_worth(selection, weight), point)
+        return cls(selection, weight, degeneracy.rows_worth(selection, weight), point, first_effects(structure, selection))
 
 
 class Diagnosis(NamedTuple):
@@ -183,9 +194,10 @@ class _Examination:
             if direction is not None and concentration is not None and concentration.is_linked_formula:
                 angles = [self.position[p.name] for p in direction.parameters if p.is_angle and p.name in self.position]
                 is_lost = (self.optimum.fraction_errors[..., np.array(angles, int)] > _LOST).any(axis=-1)
-                found.append(
-                    is_lost & (self.rows.directed & (self.linked[concentration] < -_LEVELLED_OFF)).any(axis=-1)
-                )
+                if any(p.role == "rate" and p.column for p in direction.parameters):  # levels may lie far off the rows
+                    is_lost = (self.rows.directed & self._is_lost(direction)).any(axis=-1)
+                is_uniform = self.rows.directed & (self.linked[concentration] < -_LEVELLED_OFF)
+                found.append(is_lost & is_uniform.any(axis=-1))
         return any_of(found)
 
     def is_saturated(self) -> Flags:
@@ -326,6 +338,7 @@ class _Examination:
             ),
             Suspicion.NARROW_PEAK: has_narrow_peak,
             Suspicion.SATURATED: self.is_saturated(),
+            Suspicion.WOUND: any_of(here[p.name] != 0 for p in structure.windings),
         }
         return Diagnosis(
             _first_that_holds(statuses, Status.CONVERGED, optimum.loss),

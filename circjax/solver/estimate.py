@@ -11,11 +11,12 @@ from circjax.models.parameters import Params
 from circjax.models.structure import Structure
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
-from circjax.solver.diagnose import Diagnosis
+from circjax.solver.diagnose import Diagnosis, Evidence
 from circjax.solver.local import Optimum
 from circjax.solver.smoothing.outcome import Smoothing, common_dispersion, smoothing_of
 from circjax.solver.status import Status
 from circjax.solver.tally import Tally
+from circjax.solver.turns import TurnDoubt, turn_doubt
 from circjax.units import Unit
 
 # So few starts were given, or were cut short, and their disagreement is no news.
@@ -40,6 +41,7 @@ class Estimate:
         smoothing: For a penalised model, its `strengths`, its `effects` and its effective `df`.
         unsure: Whether the search gave up although few of its starts had reached this maximum.
         starts: How many starting values the search tried.
+        turns: If a direction has slopes, the doubt about how many turns they make. It is part of `cov`.
     """
 
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
@@ -54,6 +56,7 @@ class Estimate:
     smoothing: Smoothing | None = None
     unsure: Booleans | bool = False
     starts: Integers | int = 1
+    turns: TurnDoubt | None = None
 
     @property
     def params(self) -> Params:
@@ -62,6 +65,11 @@ class Estimate:
     @property
     def se(self) -> Params:
         return {name: self.cov[..., j, j] ** 0.5 for j, name in enumerate(self.names)}
+
+    @property
+    def local_cov(self) -> Floats:
+        """`cov` as the curvature at this maximum gives it."""
+        return self.cov if self.turns is None else self.cov - self.turns.cov
 
     @property
     def converged(self) -> Booleans:
@@ -78,9 +86,10 @@ def _with_spreads(structure: Structure, smoothing: Smoothing, values: Floats) ->
     return xp.where(is_for.any(axis=0), smoothing.spreads @ is_for, values), cov.astype(values.dtype)
 
 
-def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, weight: Floats) -> Estimate:
+def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, evidence: Evidence) -> Estimate:
     """With a mixture's components in order, and NaN for whatever the status leaves unknown."""
     xp, free, status = namespace(best.loss), structure.free, diagnosis.status
+    weight = evidence.weight
 
     def has(wanted: Status) -> Booleans:
         return (status == int(wanted))[..., None]
@@ -104,6 +113,12 @@ def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tal
         loglik = loglik + smoothing.cost + best.quadratic.setting.occam
         reached, cov = _with_spreads(structure, smoothing, reached)
 
+    turns = turn_doubt(structure, reached, xp.where(has_error[..., None], cov, xp.nan), evidence.rows)
+    if turns is not None:
+        cov = cov + turns.cov
+        status = xp.where(turns.is_lost.any(axis=-1), int(Status.SINGULAR), status)
+        has_error = has_error & ~has(Status.SINGULAR)
+
     tops = np.array([p.high for p in free], reached.dtype)
     values = xp.where((running > 0) & has(Status.NO_FINITE_MAXIMUM), tops, reached)
     return Estimate(
@@ -119,7 +134,23 @@ def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tal
         smoothing=smoothing,
         unsure=~tally.has_agreed & (tally.made > _FEW_STARTS) & (not structure.has_free_shape),
         starts=tally.made,
+        turns=turns,
     )
+
+
+def of_free(structure: Structure, found: Estimate) -> Estimate:
+    """One data set's estimate, without the parameters that this structure has since fixed at their estimates."""
+    names = tuple(p.name for p in structure.free)
+    kept = np.array([found.names.index(name) for name in names], int)
+    both = np.ix_(kept, kept)
+    smoothing, turns = found.smoothing, found.turns
+    if smoothing is not None:
+        quadratic = smoothing.quadratic._replace(jacobian=smoothing.quadratic.jacobian[kept])
+        smoothing = smoothing._replace(quadratic=quadratic, inverse=smoothing.inverse[both], doubt=smoothing.doubt[both])
+    if turns is not None:
+        turns = TurnDoubt(turns.cov[both], turns.is_lost[kept])
+    vectors = {"values": found.values[kept], "reached": found.reached[kept]}
+    return dataclasses.replace(found, names=names, cov=found.cov[both], smoothing=smoothing, turns=turns, **vectors)
 
 
 def all_values(structure: Structure, found: Estimate) -> Floats:

@@ -194,7 +194,7 @@ class _Variation(NamedTuple):
     def design_effect(self, structure: Structure, found: Estimate) -> Floats:
         """How many rows count as one, on average over the named parameters or a curve's effective ones."""
         if found.smoothing is None or structure.penalties is None:
-            return namespace(found.cov, self.products).nansum(found.cov * self.products) / max(structure.df, 1)
+            return namespace(found.cov, self.products).nansum(found.local_cov * self.products) / max(structure.df, 1)
         rough, inverse = structure.roughness_matrix, found.smoothing.inverse
         diagonal = found.smoothing.strengths @ structure.penalties.weights[:, : structure.penalties.rank]
         count = structure.df - sum(p in structure.free for p in structure.spreads)
@@ -289,7 +289,7 @@ class Sandwich(NamedTuple):
     @property
     def _bread(self) -> Floats:
         found = self.plain
-        return namespace(found.cov).nan_to_num(found.cov if found.smoothing is None else found.smoothing.inverse)
+        return namespace(found.cov).nan_to_num(found.local_cov if found.smoothing is None else found.smoothing.inverse)
 
     @property
     def influence(self) -> Floats | None:
@@ -300,14 +300,13 @@ class Sandwich(NamedTuple):
     def estimate(self) -> Estimate:
         """With the covariance I^-1 Var(score) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2).
 
-        A penalised fit keeps its allowances for bias and for the choice of the strengths.
+        It keeps the allowances for a penalty's bias, for the choice of the strengths, and for a slope's turns.
         """
-        found, smoothing, variation = self.plain, self.plain.smoothing, self.variation
+        found, variation = self.plain, self.variation
         xp = namespace(found.cov, variation.products)
         bread = self._bread
         cov = bread @ (variation.products + variation.of_priors) @ bread
-        if smoothing is not None:
-            cov = cov + xp.nan_to_num(found.cov - common_dispersion(self.structure) * bread)
+        cov = cov + xp.nan_to_num(found.cov - common_dispersion(self.structure) * bread)
         unknown = xp.isnan(found.cov)
         if self.leverage is not None:
             unknown = unknown | self.leverage.rests_on_one | self.leverage.rests_on_one[:, None]

@@ -145,7 +145,7 @@ class Search:
         was_cut_short = (optima.steps >= NEWTON_STEPS) & (optima.decrement >= tolerance(optima.loss.dtype))
         optima = optima._replace(steps=optima.steps + attempts.is_pending * attempts.optima.steps)
         diagnosis = diagnose(self.structure, optima, evidence)
-        merit = merit_of(optima, diagnosis, evidence.weight, self.structure.dispersion)
+        merit = merit_of(self.structure, optima, diagnosis, evidence.weight)
 
         def best_among(is_counted: Booleans) -> Floats:
             return xp.maximum(jobs.to_beat, xp.where(is_counted, merit, -np.inf).max(axis=-1, keepdims=True))
@@ -192,6 +192,8 @@ class Search:
         weight, xp = subject.evidence.weight, namespace(subject.evidence.weight)
         zeros, no = xp.zeros(starts.shape[:-1], weight.dtype), xp.zeros(starts.shape[:-1], bool)
         setting = Setting.first(self.structure, zeros + weight[..., None])
+        if setting is not None and (effects := subject.evidence.first_effects) is not None:
+            setting = setting._replace(effects=zeros[..., None] + effects[..., None, :])
         if setting is not None and self.structure.has_free_shape and is_smoothed(self.structure):  # it has no rivals
             setting = setting._replace(enough=zeros + rough_decrement(self.structure, weight)[..., None])
         jobs = Job(starts, zeros + to_beat[..., None], setting, no)
@@ -282,4 +284,4 @@ class Search:
         return progress._replace(best=state.best, diagnosis=state.diagnosis._replace(status=status))
 
     def estimate(self, progress: Progress, subject: Subject) -> Estimate:
-        return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.evidence.weight)
+        return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.evidence)

@@ -44,8 +44,8 @@ _MESSAGES = {
         "fit a mixture, or halve the period."
     ),
     Status.SINGULAR: (
-        "The Hessian is singular: the data cannot tell some parameters apart, so there are no standard "
-        "errors. Fix a parameter, or use a simpler model."
+        "The data cannot tell some parameters apart, or how many turns a slope makes across a gap in its covariate, "
+        "so there are no standard errors. Fix a parameter, or use a simpler model."
     ),
     Status.MAX_STEPS: (
         "The optimiser stopped before it converged. Try a simpler model; or if you chose an optimiser, another "

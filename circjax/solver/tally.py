@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from circjax.models.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.solver.diagnose import MARGINS, Diagnosis, Suspicion
 from circjax.solver.local import Optimum
@@ -29,18 +30,27 @@ def log_likelihood_of(optimum: Optimum, weight: Floats) -> Floats:
     return xp.where(xp.isfinite(optimum.loss), -weight * optimum.loss, -np.inf)
 
 
-def merit_of(optimum: Optimum, diagnosis: Diagnosis, weight: Floats, dispersion: Floats | float) -> Floats:
+def merit_of(structure: Structure, optimum: Optimum, diagnosis: Diagnosis, weight: Floats) -> Floats:
     """The log-likelihood, less the margin by which a suspect maximum must win. The run with the most merit wins.
 
-    Where `dispersion` rows count as one, a suspect maximum gains that many times as much by chance.
+    Where `dispersion` rows count as one, a suspect maximum gains that many times as much by chance. Of slopes that
+    differ by whole turns and fit alike, the gentlest wins.
     """
     xp, dtype = namespace(optimum.loss), optimum.loss.dtype
     margins = xp.asarray(np.minimum([MARGINS[kind] for kind in Suspicion], _FAR_BELOW), dtype)
-    multiple = xp.where(diagnosis.suspicion == int(Suspicion.COLLAPSED), xp.maximum(weight, 1.0), dispersion)
+    multiple = xp.where(diagnosis.suspicion == int(Suspicion.COLLAPSED), xp.maximum(weight, 1.0), structure.dispersion)
     preferences = xp.asarray([_AT_THE_SAME_HEIGHT.get(status, 0.0) for status in Status], dtype)
     preference = preferences[diagnosis.status] + xp.where(optimum.lowest > 1e-9, 1e-10, 0.0)
     merit = log_likelihood_of(optimum, weight) - margins[diagnosis.suspicion] * multiple + preference * weight
+    slopes = [(j, p.name) for j, p in enumerate(structure.free) if p.name in structure.steps]
+    steepness = sum(abs(optimum.values[..., j]) * structure.steps[name] for j, name in slopes)
+    if slopes:
+        merit = merit - _same(weight, dtype) / 2 * xp.nan_to_num(steepness / (np.pi + steepness))
     return merit.astype(dtype)
+
+
+def _same(weight: Floats, dtype: np.dtype) -> Floats:
+    return _SAME + 100 * np.finfo(dtype).eps * weight
 
 
 class Tally(NamedTuple):
@@ -72,7 +82,7 @@ class Tally(NamedTuple):
     ) -> Tally:
         """With more runs, which lie along the last axis."""
         xp = namespace(merit)
-        same = _SAME + 100 * np.finfo(merit.dtype).eps * weight
+        same = _same(weight, merit.dtype)
 
         def at_top_of(heights: Floats, values: Floats) -> Floats:
             return xp.take_along_axis(values, xp.argmax(heights, axis=-1, keepdims=True), -1)[..., 0]

@@ -99,7 +99,7 @@ def profile_interval(fit: Result, parameter: Parameter, level: float, refit: Ref
     centre, scale = float(parameter.link(value)), fit.structure.scales.get(parameter.name, 1.0)
     stride = float(fit.estimate.se[parameter.name] * parameter.link_slope(value))
     bounded = math.isfinite(parameter.low) or math.isfinite(parameter.high)
-    stride = 0.5 / scale if not stride > 0 else stride if parameter.role == "coefficient" else min(stride, 0.5 / scale)
+    stride = 0.5 / scale if not stride > 0 else stride if parameter.role in ("coefficient", "rate") else min(stride, 0.5 / scale)
     farthest = (30.0 if bounded else 1e3) / scale + abs(centre) + 30 * stride
     farthest = math.pi if parameter.is_angle else farthest
 

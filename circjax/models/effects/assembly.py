@@ -12,11 +12,10 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.errors import ModelError
 from circjax.models.effects.groups import Grouping, groups_key
-from circjax.models.effects.penalties import Block, Factor, Penalties, Penalty, Target
+from circjax.models.effects.penalties import Block, Curve, Factor, Penalties, Penalty, Target
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import RandomTerm, parts_of
-from circjax.models.effects.unwrapping import first_curves
-from circjax.models.encoding import Design, check_size
+from circjax.models.encoding import Design, check_size, design_key
 from circjax.models.parameters import Parameter, Role
 
 # The choice of an effect's strength starts from a standard deviation of 1/2, in radians or on a link's scale. That lets
@@ -52,7 +51,7 @@ class _Draft:
 
     block: Block
     weights: dict[int, np.ndarray]
-    start: np.ndarray | float = 0.0
+    curves: tuple[Curve, ...] = ()
 
 
 def _room(count: int, is_last: bool) -> int:
@@ -101,16 +100,19 @@ class Assembly:
     def _add_splines(self, splines: Splines, argument: Argument, targets: range) -> None:
         """In a curve's shape, the harmonics are one more margin."""
         harmonics, columns = argument.of_splines, sum(piece.size for piece in splines.pieces)
-        weights, first = {}, 0
+        weights, first, curves = {}, 0, []
         for piece in splines.pieces:
             shape, number = (len(harmonics.values), piece.size), len(self.members)
             margins = [np.broadcast_to(one, shape) for one in (*piece.roughness, np.c_[list(harmonics.roughness)])]
             for diagonal in (diagonal for diagonal in (*margins, sum(margins) == 0) if np.any(diagonal)):
                 member = Penalty(f"{argument.parameter.name}:{piece.label}", number)
                 weights[self._add(member)] = np.pad(diagonal, ((0, 0), (first, columns - first - piece.size))).ravel()
+            if argument.is_mean_direction and len(piece.margins) == 1:
+                margin = piece.margins[0]
+                curves.append(Curve(design_key(margin.formula), margin.basis.period, splines.key, first, piece.size))
             first += piece.size
-        start = first_curves(splines, self.data) if argument.is_mean_direction else 0.0
-        self.splines += [_Draft(Block(j, harmonics.values, splines.key, columns, 0), weights, start) for j in targets]
+        blocks = (Block(j, harmonics.values, splines.key, columns, 0) for j in targets)
+        self.splines += [_Draft(block, weights, tuple(curves)) for block in blocks]
 
     def _add_random(self, term: RandomTerm, argument: Argument, targets: range) -> None:
         """A group's curve has the standard deviation in its first harmonic, and a further penalty on its roughness."""
@@ -177,9 +179,8 @@ class Assembly:
             columns.append(np.tile(weights * rooms[key], rooms[key]))  # as `Penalties.multiplier` scales the effects
             errors.append(self._first_errors(key, rooms[key]).repeat(weights.shape[1]))
 
-        effects = np.zeros(sum(map(len, errors)))
-        for block, draft in zip(splines, self.splines, strict=True):
-            effects[block.span] = draft.start
+        pairs = zip(splines, self.splines, strict=True)
+        curves = tuple(one._replace(first=block.first + one.column) for block, draft in pairs for one in draft.curves)
         spreads = sum(member.spread is not None for member in self.members)
         of_curve, of_splines = dispersions
         dispersion = [
@@ -197,8 +198,9 @@ class Assembly:
             column_sizes=np.array([self.column_sizes.get(j, 1.0) for j in range(len(self.members))]),
             strengths=np.array(self.strengths) * np.where(is_effect, dispersion, 1.0),
             dispersion=np.array(dispersion, float),
-            effects=effects,
+            effects=np.zeros(sum(map(len, errors))),
             first_errors=np.concatenate(errors),
+            curves=curves,
         )
 
     def _first_errors(self, key: str, room: int) -> np.ndarray:

@@ -70,6 +70,10 @@ class NaturalSpline(NamedTuple):
         return cls(CubicSpline(knots, at_knots, bc_type="natural"), np.append(0.0, roughness))
 
     @property
+    def period(self) -> None:
+        return None
+
+    @property
     def ends(self) -> np.ndarray:
         return np.asarray(self.columns.x[[0, -1]])
 

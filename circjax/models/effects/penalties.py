@@ -62,6 +62,19 @@ class Block(NamedTuple):
         return slice(self.first, self.first + len(self.values) * self.columns)
 
 
+class Curve(NamedTuple):
+    """A smooth curve in one covariate that turns all the rows, or those of one level."""
+
+    covariate: str
+    period: float | None
+    design: str
+    column: int
+    """The first of its columns in that design."""
+    size: int
+    first: int = 0
+    """The position of its first effect."""
+
+
 class Factor(NamedTuple):
     """The random effects that share a grouping. They fill an array of shape (room, width)."""
 
@@ -123,6 +136,8 @@ class Penalties:
     """Where a fit starts."""
     first_errors: Floats
     """A guess at the standard error of each random effect, for the first fit to average over."""
+    curves: tuple[Curve, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    """Those of the mean direction, whose starts follow the rows."""
 
     @property
     def size(self) -> int:
@@ -183,7 +198,7 @@ class Penalties:
             return factor._replace(blocks=tuple(b._replace(design=keys.get(b.design, b.design)) for b in factor.blocks))
 
         members = tuple(member._replace(label="", is_given=False) for member in self.members)
-        return dataclasses.replace(self, members=members, factors=tuple(map(renamed, self.factors)))
+        return dataclasses.replace(self, members=members, factors=tuple(map(renamed, self.factors)), curves=())
 
     def for_each_value(self, by_penalty: Floats) -> Floats:
         """Something that the penalties of a piece share, such as their dispersion, along the last axis."""

@@ -14,6 +14,9 @@ from circjax.numerics.arrays import Floats, namespace
 from circjax.numerics.trig import rough_unit_vectors
 from circjax.units import Unit
 
+RANKED_CURVES = 4
+"""The most curves that a search starts from at first, each unlike those before it."""
+
 
 class Points(NamedTuple):
     """Rows as weighted angles: arcs by their midpoints, counting less the wider they are."""
@@ -49,7 +52,12 @@ class Term:
     link: Any = None
     """The `Link` that it follows, if it is neither a constant nor a formula."""
 
+    supports: tuple[tuple[int, int | None], ...] = dataclasses.field(default=(), kw_only=True)
+    """For each slope of a direction on one number: its column, and that of the category it is confined to, if any."""
+
     gives_angle: ClassVar[bool] = True
+    informed_curves: ClassVar[int] = 1
+    """How many of the curves of its `grid` a search starts from at first."""
     is_constant: ClassVar[bool] = False
     """Whether it is a single parameter, the same for every row."""
 
@@ -97,12 +105,21 @@ class Term:
         return self.link if self.link is not None and self.link.has_polar_form else None
 
     @property
+    def polar_parameters(self) -> tuple[Parameter, ...]:
+        """The three of its `polar_link`."""
+        return () if self.polar_link is None else self.parameters
+
+    @property
     def has_curves(self) -> bool:
         """Whether it is a direction that can bend, so that its `grid` holds more than one curve."""
-        return False
+        return self.informed_curves > 1
 
-    def grid(self, points: Points) -> Params:
-        """Candidate curves along the last axis, close enough together that one lies beside each maximum."""
+    def grid(self, points: Points, fixed: Params, steps: Params) -> Params:
+        """Candidate curves along the last axis, close enough together that one lies beside each maximum.
+
+        Args:
+            fixed, steps: Those of the `Structure`.
+        """
         return {p.name: np.zeros(1) for p in self.parameters}
 
     def curve_vectors(self, params: Params, covariates: Covariates) -> tuple[Floats, Floats]:
@@ -200,6 +217,8 @@ class _LinkPredictor(Predictor):
 class LinkTerm(Term):
     """A direction that follows a link."""
 
+    informed_curves = RANKED_CURVES
+
     def _values(self, params: Params) -> list[Floats]:
         return [params[p.name] for p in self.parameters]
 
@@ -213,11 +232,7 @@ class LinkTerm(Term):
         columns = tuple(range(len(self.parameters)))
         return (_LinkPredictor(self.parameters, self.key, columns, self.link),) if self.link.is_linear else ()
 
-    @property
-    def has_curves(self) -> bool:
-        return True
-
-    def grid(self, points: Points) -> Params:
+    def grid(self, points: Points, fixed: Params, steps: Params) -> Params:
         values = self.link.grid(points.covariates[self.key], points)
         return dict(zip((p.name for p in self.parameters), namespace(*values).broadcast_arrays(*values), strict=True))
 

@@ -82,7 +82,7 @@ class Quadratic(NamedTuple):
     def blank(cls, structure: Structure, like: Floats) -> Quadratic | None:
         if (setting := Setting.first(structure, like)) is None or (penalties := structure.smoothing) is None:
             return None
-        named, (groups, width) = structure.skeleton[0].df, penalties.by_group
+        named, (groups, width) = structure.skeleton[0].coordinate_count, penalties.by_group
         size = named + penalties.dense_size
 
         def zeros(*shape: int) -> Floats:

@@ -60,7 +60,7 @@ class Smoothing(NamedTuple):
 
 def common_dispersion(structure: Structure) -> Floats | float:
     """What the covariance of the named parameters is multiplied by. Only a curve has ties to allow for."""
-    return structure.dispersion if structure.has_free_shape else 1.0
+    return structure.dispersion if structure.has_free_shape and structure.smoothing is not None else 1.0
 
 
 def _generous(structure: Structure, working: Working, chosen: Evidence, log_errors: Floats, weight: Floats) -> Floats:

@@ -91,7 +91,7 @@ def _expected_maximum(
     xp, rank = working.xp, working.penalties.rank
     values, effects = best.values + best.last_step, working.penalised[..., rank:]
     penalised, shift = working.moved(normal, strengths, working.penalised)
-    is_unbounded = np.array([p.role in ("coefficient", "angle") for p in structure.free], bool)
+    is_unbounded = np.array([p.role in ("coefficient", "angle", "rate") for p in structure.free], bool)
     of_named, of_effects = xp.nan_to_num(shift) * is_unbounded, xp.nan_to_num(penalised[..., rank:] - effects)
 
     scales = xp.asarray([structure.scales.get(p.name, 1.0) for p in structure.free], working.dtype)

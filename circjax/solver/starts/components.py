@@ -31,26 +31,26 @@ _FLATTEST, _SHARPEST = 0.2, 0.997
 _UNGUIDED_REACH = 4.0
 
 
-def _turn_by_effects(structure: Structure, rows: Rows) -> Floats | float:
+def _turn_by_effects(structure: Structure, rows: Rows, effects: Floats | None) -> Floats | float:
     """How far the effects, as a run starts with them, turn each row of a single component."""
     penalties, direction = structure.smoothing, dict(structure.components[0]).get(structure.direction_name or "")
     if penalties is None or direction is None or structure.weights or not penalties.splines:
         return 0.0
-    offsets = penalties.as_covariates(penalties.offsets(penalties.effects, rows.covariates))
-    return offsets.get(direction.effects_key, np.zeros(())).astype(rows.start.dtype)
+    offsets = penalties.offsets(penalties.effects if effects is None else effects, rows.covariates)
+    return penalties.as_covariates(offsets).get(direction.effects_key, np.zeros(())).astype(rows.start.dtype)
 
 
 class Components:
     """What a model's terms make of the `counted` rows: those with a direction that no spike explains."""
 
-    def __init__(self, structure: Structure, rows: Rows, counted: Booleans, xp: Any) -> None:
+    def __init__(self, structure: Structure, rows: Rows, counted: Booleans, effects: Floats | None, xp: Any) -> None:
         self.structure, self.rows, self.counted, self.xp = structure, rows, counted, xp
         self.watched: Any = rows.watched
         self.reach, self.sharpness = split_turns(rows.width)[1] / 2, rows.sharpness
-        middle = rows.start + self.reach - _turn_by_effects(structure, rows)
+        middle = rows.start + self.reach - _turn_by_effects(structure, rows, effects)
         self.points = Points.of(middle, rows.weights * counted * self.sharpness, rows.covariates)
         directions = (term for term in structure.terms if term.gives_angle and not term.is_constant)
-        self.curves = {term: Curves(term, self.points, structure.fixed, structure.scales) for term in directions}
+        self.curves = {term: Curves(term, self.points, structure) for term in directions}
         self.formulas = {
             term: Formula(term, rows.covariates[term.key], rows.weights > 0)
             for term in structure.terms

@@ -11,6 +11,7 @@ import numpy as np
 from circjax.models.links.formulas import least_squares
 from circjax.models.links.terms import Points, Term
 from circjax.models.parameters import Parameter, Params
+from circjax.models.structure import Structure
 from circjax.numerics.angles import signed
 from circjax.numerics.arcs import Arcs
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
@@ -18,8 +19,6 @@ from circjax.numerics.trig import rough_unit_vectors
 from circjax.solver.starts.peaks import share_seen
 from circjax.solver.starts.stream import CANDIDATES, LATE, Kind, RandomStream
 
-# The informed starts take this many of the best curves, each unlike those before it.
-RANKED_CURVES = 4
 # Two curves are alike if the mean resultant length of their difference is above this: within about 16 degrees.
 _ALIKE = 0.96
 _GAUSS_NEWTON_STEPS = 3
@@ -38,12 +37,13 @@ class _Cell(NamedTuple):
 class Curves:
     """Every curve of a term's grid, as unit vectors of shape (..., rows, curves), beside the `observed` directions."""
 
-    def __init__(self, term: Term, points: Points, fixed: Params, scales: Params) -> None:
-        self.term, self.points, self.fixed, self.scales = term, points, fixed, scales
+    def __init__(self, term: Term, points: Points, structure: Structure) -> None:
+        fixed = structure.fixed
+        self.term, self.points, self.fixed, self.scales = term, points, fixed, structure.scales
         self.xp = xp = namespace(*jax.tree.leaves((points, fixed)))
         self.covariates = {term.key: xp.expand_dims(points.covariates[term.key], points.angle.ndim - 1)}
 
-        grid, rotations = term.grid(points), term.rotations(points.covariates)
+        grid, rotations = term.grid(points, fixed, structure.steps), term.rotations(points.covariates)
         self.size = next(iter(grid.values())).shape[-1]
         no_rotation = {p.name: xp.zeros(1) for p, _ in rotations}
         shape = (*points.angle.shape[:-1], self.size)
@@ -103,7 +103,7 @@ class Curves:
         shares = weights / xp.maximum(xp.sum(weights, axis=-1, keepdims=True), 1e-30)
         score = self._scores(weights)[..., 0, :]
         chosen = [xp.argmax(score, axis=-1, keepdims=True)]
-        while len(chosen) < RANKED_CURVES:
+        while len(chosen) < self.term.informed_curves:
             cos, sin = (xp.take_along_axis(wave, chosen[-1][..., None], -1)[..., 0] for wave in (self.cos, self.sin))
             real, imaginary = self._resultants(shares, (cos, sin))
             is_alike = (real * real + imaginary * imaginary)[..., 0, :] > _ALIKE**2
@@ -117,7 +117,7 @@ class Curves:
         xp = self.xp
         choice = xp.zeros((*self.points.angle.shape[:-1], len(stream.numbers)), int)
         if self.size > 1:
-            choice = stream.when(Kind.INFORMED, lambda: self._ranking[..., rank % RANKED_CURVES], choice)
+            choice = stream.when(Kind.INFORMED, lambda: self._ranking[..., rank % self.term.informed_curves], choice)
             choice = stream.when(LATE - {Kind.BLIND}, lambda: xp.argmax(self._scores(weights), axis=-1), choice)
             choice = stream.when(Kind.BLIND, lambda: 0 * choice + stream.choice("curve", self.size), choice)
         return self._rotated(choice, weights)
@@ -129,7 +129,7 @@ class Curves:
         A row whose peak is outside the `watched` arcs costs less still, so some of those curves are left to chance.
         """
         xp, weights = self.xp, self.points.weights[..., None, :]
-        free = [p for p in self.term.parameters if p.name not in self.fixed]
+        free = [p for p in self.term.parameters if p.name not in self.fixed and p.role != "winding"]
         count = max(len(free), 1)
         # The shape is (..., starts times candidates, rows passed through).
         rows = stream.rows("rows passed", weights, CANDIDATES * count)

@@ -36,11 +36,16 @@ def nearby(structure: Structure, stream: RandomStream, best: Best) -> Params:
     # together, as their columns may nearly cancel.
     is_coefficient = np.array([not p.is_angle and math.isinf(p.low) and math.isinf(p.high) for p in structure.free])
     sizes = abs(values) + 1 / xp.array([structure.scales.get(p.name, 1.0) for p in structure.free])
+    # A direction's slope moves by at most a radian for each spread of its column, so that it keeps near the band.
+    is_slope = np.array([p.role == "rate" and p.column is not None for p in structure.free])
+    sizes = xp.where(is_slope, (sizes - abs(values)) / 2, sizes)
     excess = xp.maximum(xp.max(is_coefficient * abs(steps) / (2 * sizes), axis=-1), 1.0)
 
+    # Beside a slope, a level is the direction at the covariate's zero, which may be far away.
+    with_slopes = {p for term in structure.terms if term.has_curves for one in term.predictors for p in one.parameters}
     starts = {}
     for j, p in enumerate(structure.free):
-        if is_coefficient[j]:
+        if is_coefficient[j] or p in with_slopes:
             starts[p.name] = values[..., j] + steps[..., j] / excess
             continue
         value = p.inside(values[..., j], 1e-4 if p.can_make_a_point else 0.01)

@@ -21,7 +21,6 @@ from circjax.solver.degeneracy import has_one_peak, peak_width, shared_arguments
 from circjax.solver.diagnose import Evidence
 from circjax.solver.starts.clusters import INFORMED_CLUSTERINGS
 from circjax.solver.starts.components import Components
-from circjax.solver.starts.curves import RANKED_CURVES
 from circjax.solver.starts.mixtures import mixture_starts
 from circjax.solver.starts.nearby import Best, group_angles, nearby, one_group_turned
 from circjax.solver.starts.stream import FROM_THE_BEST, Kind, RandomStream
@@ -45,7 +44,7 @@ _FIRST_SPREAD = 0.4
 def informed_count(structure: Structure) -> int:
     """How many different starts all the rows suggest. They make the first round of a search."""
     shapes = len(structure.traits.guesses(0.0, 0.5)) if structure.has_guesses else 1
-    curves = RANKED_CURVES if any(term.has_curves for term in structure.terms) else 1
+    curves = max(term.informed_curves for term in structure.terms)
     return max(shapes, curves, INFORMED_CLUSTERINGS if structure.weights else 1)
 
 
@@ -128,7 +127,7 @@ class Starts:
             for (form, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True)
         ]
         off_spikes = functools.reduce(lambda so_far, on: so_far & ~on, self.on_spikes, rows.directed)
-        self.components = Components(structure, rows, off_spikes, xp)
+        self.components = Components(structure, rows, off_spikes, evidence.first_effects, xp)
         self.kinds = kinds_of_start(structure, rows, most)
 
     def _stream(self, numbers: Integers, kind: Any, possible: Any) -> RandomStream:

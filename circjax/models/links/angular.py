@@ -1,0 +1,131 @@
+"""A formula for a direction, in which everything adds as an angle: mu = X beta + Möbius link + effects."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+
+from circjax.models.links.drifts import candidate_slopes
+from circjax.models.links.mobius import Mobius
+from circjax.models.links.predictors import Covariates, Predictor
+from circjax.models.links.terms import RANKED_CURVES, Points, Term
+from circjax.models.parameters import Parameter, Params
+from circjax.numerics.angles import TAU, resultant, signed
+from circjax.numerics.arrays import Floats, namespace
+from circjax.numerics.trig import arctangent
+
+_MOBIUS = Mobius("")
+# At most so many cyclic terms wind at once.
+_MOST_WOUND = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class AngularTerm(Term):
+    """It has a parameter for each column of its design, whose role says what the column is.
+
+    | Role | Column |
+    |---|---|
+    | `angle` | The intercept, or a category |
+    | `rate` | A number. Its slope is in radians for each unit. |
+    | `coefficient` | An angle from `offset`, fixed at 1 |
+    | `winding` | The angle of a cyclic term. The search tries -1, 0 and 1, and the optimiser leaves it alone. |
+    | `mobius` | The cosine and sine of the link's covariate, for `b1` and `b2`. The intercept is then its `theta0`. |
+    """
+
+    def columns_of(self, *roles: str) -> list[int]:
+        return [j for j, p in enumerate(self.parameters) if p.role in roles]
+
+    @property
+    def polar_link(self) -> Any:
+        return _MOBIUS if self.columns_of("mobius") else None
+
+    @property
+    def polar_parameters(self) -> tuple[Parameter, ...]:
+        columns = self.columns_of("mobius")
+        return tuple(self.parameters[j] for j in (0, *columns)) if columns else ()
+
+    @functools.cached_property
+    def predictors(self) -> tuple[Predictor, ...]:
+        columns = tuple(j for j, p in enumerate(self.parameters) if p not in self.polar_parameters)
+        return (Predictor(tuple(self.parameters[j] for j in columns), self.key, columns),) if columns else ()
+
+    @property
+    def informed_curves(self) -> int:  # type: ignore[override]
+        if self.columns_of("mobius", "winding"):
+            return RANKED_CURVES
+        return 2 if self.columns_of("rate") else 1
+
+    def __call__(self, params: Params, covariates: Covariates) -> Floats:
+        direction: Any = covariates.get(self.effects_key, 0.0)
+        for predictor in self.predictors:
+            direction = direction + predictor(params, covariates)
+        if self.polar_parameters:
+            theta0, b1, b2 = (params[p.name] for p in self.polar_parameters)
+            cos, sin = (covariates[self.key][..., j] for j in self.columns_of("mobius"))
+            direction = direction + theta0 - arctangent(sin, cos) + 2 * arctangent(sin + b2, cos + b1)
+        return direction
+
+    def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
+        return [(self.parameters[j], covariates[self.key][..., j]) for j in self.columns_of("angle")]
+
+    def grid(self, points: Points, fixed: Params, steps: Params) -> Params:
+        """For each way of winding: the curves of any Möbius link, and candidate slopes beside the best of those."""
+        xp = namespace(points.angle, points.weights, points.covariates[self.key])
+        zero = xp.zeros((*points.angle.shape[:-1], 1), points.angle.dtype)
+        flat = {p.name: zero + fixed.get(p.name, 0.0) for p in self.parameters}
+        if self.informed_curves == 1:
+            return flat
+        families = []
+        for wound in self._ways_to_wind(fixed):
+            base = flat | {name: zero + turns for name, turns in wound.items()}
+            if any(p.name not in fixed for p in self.polar_parameters[1:]):
+                families.append(self._with_each_link(base, points, fixed))
+                base = self._best_of(families[-1], points)
+            families.append(self._with_each_slope(base, points, fixed, steps))
+        widened = [dict(zip(one, xp.broadcast_arrays(*one.values()), strict=True)) for one in families]
+        return {name: xp.concatenate([one[name] for one in widened], axis=-1) for name in flat}
+
+    def _ways_to_wind(self, fixed: Params) -> list[dict[str, float]]:
+        names = [p.name for p in self.parameters if p.role == "winding" and p.name not in fixed]
+        ways = []
+        for count in range(_MOST_WOUND + 1):
+            for chosen in itertools.combinations(names, count):
+                ways += [dict(zip(chosen, way, strict=True)) for way in itertools.product((1.0, -1.0), repeat=count)]
+        return ways
+
+    def _with_each_link(self, base: Params, points: Points, fixed: Params) -> Params:
+        xp = namespace(points.angle, points.covariates[self.key])
+        cos, sin = (points.covariates[self.key][..., j] for j in self.columns_of("mobius"))
+        values = _MOBIUS.grid(xp.arctan2(sin, cos), points)
+        pairs = zip(self.polar_parameters[1:], values[1:], strict=True)
+        return base | {p.name: own for p, own in pairs if p.name not in fixed}
+
+    def _best_of(self, curves: Params, points: Points) -> Params:
+        """The one whose residuals have the longest resultant."""
+        xp = namespace(points.angle, *curves.values())
+        by_curve = {name: values[..., None] for name, values in curves.items()}
+        fitted = self(by_curve, {self.key: points.covariates[self.key][..., None, :, :]})
+        lengths = resultant(points.angle[..., None, :] - fitted, points.weights[..., None, :])[1]
+        best = xp.argmax(lengths, axis=-1, keepdims=True)
+        return {name: xp.take_along_axis(xp.broadcast_to(v, lengths.shape), best, -1) for name, v in curves.items()}
+
+    def _with_each_slope(self, base: Params, points: Points, fixed: Params, steps: Params) -> Params:
+        design = points.covariates[self.key]
+        levels, rates = (
+            np.array([j for j in self.columns_of(role) if self.parameters[j].name not in fixed], int)
+            for role in ("angle", "rate")
+        )
+        if not len(rates):
+            return base
+        residual = points.angle - self(base, {self.key: design})
+        slopes = candidate_slopes(design[..., rates], design[..., levels], residual, points.weights)
+        found = dict(base)
+        for place, column in enumerate(rates):
+            name = self.parameters[column].name
+            # Slopes that differ by a turn for each step of the covariate fit alike, so the gentlest stands for them.
+            found[name] = signed(slopes[..., place], TAU / steps[name]) if name in steps else slopes[..., place]
+        return found

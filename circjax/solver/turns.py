@@ -1,0 +1,108 @@
+"""The doubt about how many turns a slope makes, which the curvature at one maximum does not show.
+
+A slope b with the local variance v can be on the wrong maximum in two ways.
+
+- The direction is weak, so that the highest maximum in the band of slopes is noise. With u = 1 / (v var x), the chance
+  that noise reaches so high is at most exp(-u / 2) (1 + L sqrt(u / 2 pi)), for a band L wide (Davies, 1987).
+- The covariate has a gap, and the rows on its two sides do not fix the slope well enough to count the turns across
+  it. Alone they give the variance v SS / SS_within, and the count is wrong if their error across the gap passes pi.
+
+Where either chance reaches 5%, the variance grows until a 95% interval holds the rival slopes. That addition falls off
+as the square of the chance, so a slope that is pinned keeps its own. It takes NumPy or JAX, with any leading axes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from circjax.models.links.drifts import BAND
+from circjax.models.rows import Rows
+from circjax.models.structure import Structure
+from circjax.numerics.angles import TAU
+from circjax.numerics.arrays import Booleans, Floats, Reals, namespace
+
+_LEVEL = 0.05
+# A gap with this share of the rows on each side is no matter of a few outliers: it leaves no slope to report.
+_SUBSTANTIAL = 0.1
+
+
+class TurnDoubt(NamedTuple):
+    cov: Floats
+    """What it adds to the covariance of the free parameters."""
+    is_lost: Booleans
+    """For each free parameter, whether it is a slope between two bodies of rows that could be any number of turns."""
+
+
+def _share_added(chance: Floats) -> Floats:
+    return namespace(chance).minimum(chance / _LEVEL, 1.0) ** 2
+
+
+def _of_weak_direction(slope: Floats, variance: Floats, spread: Reals, share: Reals) -> Floats:
+    """`spread` is that of the column given the others, and `share` that of the rows which bear on it."""
+    xp = namespace(slope, variance)
+    strength = share / (variance * spread**2)
+    chance = xp.exp(-strength / 2) * (1 + 2 * BAND * xp.sqrt(strength / TAU))
+    return _share_added(chance) * ((abs(slope) + BAND * share**0.5 / spread) / 2) ** 2
+
+
+def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Booleans]:
+    """For the gap that is hardest to bridge, the variance to add; and whether the slope is lost."""
+    xp = namespace(x, weights, variance)
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    x = x - xp.sum(shares * x, axis=-1, keepdims=True)
+    x = xp.where(weights > 0, x, xp.min(xp.where(weights > 0, x, np.inf), axis=-1, keepdims=True))
+    order = xp.argsort(x, axis=-1)
+    x, shares = (xp.take_along_axis(values, order, -1) for values in (x, shares))
+
+    # With the mean at 0, the sum of squares between the rows below a gap and those above is m^2 / (p (1 - p)).
+    below = xp.cumsum(shares, axis=-1)[..., :-1]
+    moment = xp.cumsum(shares * x, axis=-1)[..., :-1]
+    total = xp.sum(shares * x**2, axis=-1, keepdims=True)
+    within = 1 - moment**2 / xp.maximum(below * (1 - below), 1e-30) / total
+    gaps = xp.diff(x, axis=-1)
+    # Two values alone fit every count of turns alike, and are taken the short way round.
+    hardness = xp.where(within > 1000 * np.finfo(x.dtype).eps, gaps**2 / within, 0.0)
+    hardest = xp.argmax(hardness, axis=-1, keepdims=True)
+    hardness, gap, below = (xp.take_along_axis(values, hardest, -1)[..., 0] for values in (hardness, gaps, below))
+
+    across = variance * hardness
+    erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
+    chance = erfc(np.pi / xp.sqrt(2 * across))
+    added = _share_added(chance) * (across + np.pi**2) / gap**2
+    return added, (chance > _LEVEL) & (xp.minimum(below, 1 - below) > _SUBSTANTIAL)
+
+
+def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) -> TurnDoubt | None:
+    """From the free parameters and their local covariance, or None if the model has no free slope of a direction."""
+    xp = namespace(values, cov)
+    position = {p.name: j for j, p in enumerate(structure.free)}
+    weights = rows.weights * rows.directed
+    added, is_lost = {}, {}
+    for term in structure.terms:
+        supports = dict(term.supports)
+        for column, p in enumerate(term.parameters):
+            if p.role != "rate" or p.column is None or p.name not in position:
+                continue
+            j = position[p.name]
+            design = rows.covariates[term.key]
+            category = 1.0 if supports.get(column) is None else design[..., supports[column]]
+            own = weights * abs(category)
+            share = own.sum(axis=-1) / weights.sum(axis=-1)
+            added[j] = _of_weak_direction(values[..., j], cov[..., j, j], structure.scales[p.name], share)
+            if column in supports and design.shape[-2] > 1:
+                of_gap, is_lost[j] = _of_gap(design[..., column] * category, own, cov[..., j, j])
+                added[j] = added[j] + xp.nan_to_num(of_gap)
+    if not added:
+        return None
+
+    # The other parameters move with each slope as the local covariance has them do.
+    slopes = np.array(list(added))
+    following = xp.nan_to_num(cov[..., slopes] / cov[..., slopes, slopes][..., None, :])
+    variances = xp.nan_to_num(xp.stack(list(added.values()), axis=-1))
+    never = xp.zeros(values.shape[:-1], bool)
+    flags = xp.stack([is_lost.get(j, never) for j in range(len(position))], axis=-1)
+    return TurnDoubt(((following * variances[..., None, :]) @ following.mT).astype(cov.dtype), flags)
