@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -38,13 +37,12 @@ def to_arviz(posterior: Chains) -> Any:
     structure, unit, draws = posterior.model.structure, posterior.model.unit, posterior.draws
     data = posterior.numeric[posterior.numeric.weights > 0]
     pooled = jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), draws)
-    if (penalties := structure.penalties) is not None and penalties.is_one_random_intercept:
-        structure = dataclasses.replace(structure, is_marginal=True)
-        del pooled[EFFECTS]
+    if (penalties := structure.penalties) is not None and structure.is_marginal:
+        pooled[EFFECTS] = pooled[EFFECTS] * (np.arange(penalties.size) < penalties.dense_size)
     terms = np.asarray(_pointwise(structure, pooled, Rows.of(data)))
     repeats, observed = np.ones(len(data), int), np.where(data.directed, data.midpoint, np.nan)
     if penalties is not None and structure.is_marginal:  # only the groups are independent, so each is one observation
-        observed = np.unique(data.covariates[penalties.factors[0].key]).astype(int)
+        observed = np.unique(data.covariates[penalties.factors[-1].key]).astype(int)
         terms = terms[:, observed]
     else:
         if (data.weights == np.round(data.weights)).all() and data.weights.sum() <= _MOST_OBSERVATIONS:

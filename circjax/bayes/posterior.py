@@ -15,7 +15,8 @@ from numpyro import handlers
 from circjax import plots
 from circjax.bayes.draws import Chains, aligned, summarize
 from circjax.bayes.export import to_arviz
-from circjax.bayes.priors import INFORMATION, SCORES, STRAIGHT, Priors, checked_priors, sample_parameters
+from circjax.bayes.hints import hints_for_penalties
+from circjax.bayes.priors import STRAIGHT, Priors, checked_priors, sample_parameters
 from circjax.bayes.sampler import Target, run_chains
 from circjax.bayes.tempering import tempered
 from circjax.data.reports import Report, describe_rows, json_ready
@@ -46,9 +47,9 @@ from circjax.fitting.reporting import (
     show_interval,
     show_spread,
 )
-from circjax.models.binding import BoundModel, with_windings_fixed, without_quadrature
+from circjax.models.binding import BoundModel, with_windings_fixed
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS
-from circjax.models.layouts import Blocks, arrange, total_weight
+from circjax.models.layouts import arrange
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.parameters import Params, in_the_unit
 from circjax.models.structure import Structure
@@ -58,7 +59,6 @@ from circjax.numerics.programs import program
 from circjax.solver.host import estimate
 from circjax.solver.mle import bind
 from circjax.solver.own_densities import check_integrals
-from circjax.solver.smoothing.working import Working
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:
@@ -100,7 +100,6 @@ def posterior(
         raise ModelError(f"target_accept={target_accept!r} must lie between 0 and 1.")
     data, model, heaps = with_heaps_as_spikes(require_single(data, "posterior"), model)
     bound, numeric = bind(model, data)
-    bound = without_quadrature(bound)
     structure, chosen = bound.structure, checked_priors(bound.structure, priors)
     if not structure.free:
         raise ModelError(f"{bound!r} has no free parameter, so there is nothing to sample.")
@@ -110,12 +109,13 @@ def posterior(
             "and give the model a random effect instead, as in mu='~ (1|site)'."
         )
     checks.check_rows(bound, numeric)
-    as_given, numeric = numeric._replace(covariates=data.covariates), tempered(structure, effective(numeric))
-    blocks = arrange(numeric, structure.layout)
-    anchor, status = _anchor(structure, blocks)
+    as_given, numeric = numeric._replace(covariates=data.covariates), effective(numeric)
+    numeric = tempered(structure.without_quadrature, numeric)
+    anchor, status = _anchor(structure, numeric)
     if structure.windings:  # the chains could not pass from one way of winding to another
         bound = with_windings_fixed(bound, anchor)
-        structure = bound.structure
+    structure = bound.structure.without_quadrature
+    blocks = arrange(numeric, structure.layout)
     check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
     run = functools.partial(run_chains, Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws)
     found, stats = run(target_accept, progress)
@@ -130,8 +130,9 @@ def posterior(
     return result
 
 
-def _anchor(structure: Structure, blocks: Blocks) -> tuple[Params, Status]:
+def _anchor(structure: Structure, numeric: Sample) -> tuple[Params, Status]:
     """Where the chains start: at the best maximum of the likelihood, or short of it if that is at infinity."""
+    blocks = arrange(numeric, structure.layout)
     found = estimate(structure, blocks)
     status = Status(int(found.status))
     if status is Status.NOT_FINITE:
@@ -145,20 +146,8 @@ def _anchor(structure: Structure, blocks: Blocks) -> tuple[Params, Status]:
         }
     if blocks[0].watched is not None and structure.concentration_name:
         anchor[STRAIGHT] = np.float64(_STRAIGHT)
-    if found.smoothing is not None and structure.penalties is not None:
-        penalties, working = structure.penalties, Working(structure, found.smoothing.quadratic, total_weight(blocks))
-        with np.errstate(all="ignore"):
-            precision = np.nan_to_num(1 / working.as_fitted.variances(working.integrated)).clip(working.diagonal, 1e15)
-        precisions = np.nan_to_num(found.smoothing.generous, nan=1.0)
-        anchor |= {
-            INFORMATION: precision - working.diagonal,
-            SCORES: precision * working.penalised,
-            PRECISIONS: precisions,
-        }
-        spreads = zip(penalties.members, precisions**-0.5 / penalties.column_sizes, strict=True)
-        anchor |= {
-            member.spread.name: sd for member, sd in spreads if member.spread in structure.free and member.spread
-        }
+    if structure.penalties is not None:
+        anchor |= hints_for_penalties(structure, found, numeric)
     return anchor, status
 
 

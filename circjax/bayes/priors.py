@@ -19,7 +19,7 @@ from circjax.bayes.scales import Radius
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.errors import ModelError, suggest
-from circjax.models.charts import Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
+from circjax.models.charts import Covariance, Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS, Penalties
 from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, bounds
 from circjax.models.structure import Structure
@@ -126,6 +126,9 @@ def _penalised(structure: Structure, penalties: Penalties, anchor: Params) -> It
                 found = found.at[k].set(
                     jnp.maximum(known[member.spread.name] * penalties.column_sizes[k], LEAST_SPREAD) ** -2
                 )
+        for factor in penalties.factors:  # an intercept's penalised value is its part that the slope does not explain
+            for correlation, intercept, _ in factor.correlations:
+                found = found.at[factor.blocks[intercept].penalty].divide(1 - known[correlation.name] ** 2)
         return found
 
     information, scores = (anchor.get(hint, jnp.zeros(size)) for hint in (INFORMATION, SCORES))
@@ -138,6 +141,10 @@ def _penalised(structure: Structure, penalties: Penalties, anchor: Params) -> It
     def to_params(standard: Array, known: Params) -> Params:
         unit = jax.lax.rsqrt(precisions(known) @ penalties.weights + information)
         rough, effects = jnp.split((scores * unit + standard) * unit, [penalties.rank])
+        for factor in (factor for factor in penalties.factors if factor.correlations):
+            root = penalties.prior_root(factor, known)
+            table = effects[factor.span].reshape(factor.room, -1) @ (root / jnp.diag(root)).T
+            effects = effects.at[factor.span].set(table.ravel())
         found = {PRECISIONS: precisions(known)} | ({EFFECTS: effects} if structure.has_effects else {})
         if structure.penalised:
             values = jnp.unstack(rough @ jnp.linalg.pinv(structure.roughness_matrix))
@@ -195,6 +202,22 @@ def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
     )
 
 
+def _covariance(chart: Covariance, anchor: Params) -> Iterator[Site]:
+    """At the covariate's mean, half-normal standard deviations as for independent effects, and a uniform correlation."""
+    name = chart.parameters[2].name
+    log_alone, log_of_slope, shared = chart.joint_origin(anchor)
+    of_intercept = jnp.hypot(jnp.exp(log_alone), shared)
+    spreads = jnp.maximum(jnp.stack([of_intercept, jnp.exp(log_of_slope)]), 0.05)
+    yield Site(f"{name} spreads", dist.HalfNormal(jnp.ones(2)).to_event(1), spreads, lambda sd, _: {f"{name} sd": sd})
+
+    def to_params(cor: Array, known: Params) -> Params:
+        of_intercept, of_slope = known[f"{name} sd"]
+        u = jnp.stack([jnp.log(of_intercept) + jnp.log1p(-(cor**2)) / 2, jnp.log(of_slope), of_intercept * cor])
+        return dict(zip((p.name for p in chart.parameters), chart.joint_params(u, anchor), strict=True))
+
+    yield Site(name, dist.Uniform(-1.0, 1.0), jnp.clip(shared / of_intercept, -0.9, 0.9), to_params)
+
+
 def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Params) -> Site:
     count = chart.size + 1
     default = dist.Dirichlet(jnp.full(count, 2.0 if chart.exhaustive else 1.0))
@@ -225,10 +248,12 @@ def sites(structure: Structure, priors: Priors, anchor: Params) -> Iterator[Site
                 yield _scalar(first, priors[first.name], anchor)
             elif chart.size:
                 yield _shares(chart, priors.get(first.stem), anchor, structure.fixed)
-        elif isinstance(chart, Plane | Sphere):
+        elif isinstance(chart, Plane | Sphere | Covariance):
             members = (chart.direction, chart.radius) if isinstance(chart, Plane) else chart.parameters
             if any(p.name in priors for p in members):
-                yield from (_scalar(p, priors.get(p.name), anchor) for p in members)
+                yield from (_scalar(p, priors.get(p.name), anchor, structure.scales.get(p.name, 1.0)) for p in members)
+            elif isinstance(chart, Covariance):
+                yield from _covariance(chart, anchor)
             else:
                 yield from [_plane(chart, anchor)] if isinstance(chart, Plane) else _sphere(chart, anchor)
     if structure.penalties is not None:

@@ -41,6 +41,7 @@ def _of_factor(structure: Structure, factor: Factor, covariates: Covariates) -> 
     penalties, group = structure.penalties, covariates[factor.key].astype(int)
     terms = {term.effects_key: term for term in structure.terms if term.key}
     parameters: set[Parameter | None] = {penalties.members[block.penalty].spread for block in factor.blocks}
+    parameters.update(one.parameter for one in factor.correlations)
     spent = 1
     for block in factor.blocks:
         term = terms[penalties.targets[block.target].key]

@@ -230,14 +230,14 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
 
 def _of_effects(fit: Result) -> Iterator[str]:
     yield from (note for source in fit.model.sources for note in getattr(source, "notes", ()))
-    penalties, smoothing = fit.structure.penalties, fit.estimate.smoothing
+    penalties, smoothing = fit.structure.smoothing, fit.estimate.smoothing
     if penalties is None or smoothing is None:
         return
     if vanished := [
         p.name for p in fit.structure.spreads if p in fit.structure.free and p.is_at_an_end(fit.point[p.name])
     ]:
         yield f"{', '.join(vanished)} has shrunk to 0: the groups differ no more than chance would make them."
-    turns = [p for p in fit.structure.spreads if p.in_radians and p in fit.structure.free]
+    turns = [p for p in fit.structure.chosen_apart if p.role == "turn spread" and p in fit.structure.free]
     if math.hypot(*(fit.point[p.name] * fit.structure.scales[p.name] for p in turns)) > _WIDE_TURNS:
         yield (
             "The groups' directions spread over most of the circle, where their effects can be a turn out. Compare "

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from circjax.data.sample import Sample
 from circjax.models.effects.penalties import Penalties
+from circjax.models.layouts import padded
 from circjax.models.marginal import adapted_nodes
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
@@ -24,6 +25,7 @@ from circjax.solver.smoothing.working import Working
 _MOST_GROUP_AXES, _MOST_CELLS = 512, 20_000_000
 # Under a quadrature, the multiples of the standard deviation over which the doubt about it is averaged.
 _MULTIPLES = np.sqrt(2.0) ** np.arange(-4, 6)
+_MOVES_AT_ONCE = 8
 
 
 class EffectErrors(NamedTuple):
@@ -63,51 +65,97 @@ def _of_penalised_fit(structure: Structure, found: Estimate, weight: Floats) -> 
     )
 
 
-def _given_the_rows(structure: Structure, values: Floats, rows: Rows) -> tuple[jax.Array, ...]:
-    """The effects' means, with their derivatives by the free parameters; their variances; and the log-likelihood."""
+class GivenTheRows(NamedTuple):
+    """The posterior of the effects that a quadrature integrates out."""
+
+    mean: Floats
+    """Of shape (groups, width)."""
+    cov: Floats
+    loglik: Floats
+    standard_mean: Floats
+    standard_cov: Floats
+    """The same two in standard units."""
+
+
+def _given_the_rows(structure: Structure, values: Floats, rows: Rows) -> GivenTheRows:
+    """The `values` are as `all_values` gives them."""
     assert structure.penalties is not None
-    (spread,), (factor,) = structure.spreads, structure.penalties.factors
-
-    def means(values: Floats) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        params = structure.fixed | structure.named(values)
-        nodes, size = adapted_nodes(structure, params, rows), params[spread.name] / factor.room**0.5
-        mean, sd = nodes.moments()
-        return size * mean, (size * mean, (size * sd) ** 2, jnp.sum(log_sum(nodes.log_mass)))
-
-    jacobian, (mean, variance, loglik) = jax.jacfwd(means, has_aux=True)(values)
-    return mean, jacobian, variance, loglik
+    params = structure.named(values)
+    nodes = adapted_nodes(structure, params, rows)
+    root = structure.penalties.prior_root(structure.penalties.factors[-1], structure.fixed | params)
+    mean, cov = nodes.moments(nodes.standard)
+    return GivenTheRows(mean @ root.T, root @ cov @ root.T, jnp.sum(log_sum(nodes.log_mass)), mean, cov)
 
 
-_moments = program(_given_the_rows, BRISK)
+def _moves_of_means(structure: Structure, values: Floats, rows: Rows, moves: Floats) -> jax.Array:
+    """How the means follow each of some `moves` of the values, of shape (moves, effects)."""
+
+    def along(move: Floats) -> jax.Array:
+        return jax.jvp(lambda moved: _given_the_rows(structure, moved, rows).mean.ravel(), (values,), (move,))[1]
+
+    return jax.lax.map(along, moves, batch_size=_MOVES_AT_ONCE)
 
 
-def _of_quadrature(structure: Structure, found: Estimate, numeric: Sample) -> EffectErrors:
-    """The mean squared error about each estimate, under a flat prior for the standard deviation.
+_posterior_program, _moves_program = program(_given_the_rows, BRISK), program(_moves_of_means, BRISK)
+
+
+@in_float64
+def given_the_rows(structure: Structure, values: Floats, numeric: Sample) -> GivenTheRows:
+    return to_host(_posterior_program(structure, values, padded(Rows.of(numeric))))
+
+
+def _mean_squared_errors(structure: Structure, values: np.ndarray, numeric: Sample) -> np.ndarray:
+    """Of each group's effects, of shape (groups, width, width), under a flat prior for the size of their spreads.
 
     Few or small groups leave that in doubt, and at an estimate of 0 the effects would seem to be known exactly.
     """
     assert structure.penalties is not None
-    rows, values, (spread,) = Rows.of(numeric), np.asarray(found.reached), structure.spreads
-    mean, following, variance, _ = map(np.array, _moments(structure, values, rows))
-    if spread in structure.free:
-        is_spread = np.array([p == spread for p in structure.free])
-        groups = len(np.unique(numeric.covariates[structure.penalties.factors[0].key]))
-        # A standard deviation below about this cannot be told from 0.
-        resolution = (numeric.weights.sum() / groups**0.5) ** -0.5 / 2
-        tried = max(values[is_spread][0], resolution) * _MULTIPLES
-        each = [to_host(_moments(structure, np.where(is_spread, sd, values), rows)) for sd in tried]
-        belief = softmax(np.nan_to_num([one[3] for one in each], nan=-np.inf) + np.log(tried))
-        variance = belief @ np.nan_to_num([one[2] + (one[0] - mean) ** 2 for one in each])
-        following[:, is_spread] = 0.0
-    return EffectErrors(following, _on_shared_axes(structure.penalties, np.sqrt(variance)[:, None, None]))
+    at_estimate = given_the_rows(structure, values, numeric)
+    spreads = [p for p in structure.free if p in structure.spreads and p not in structure.chosen_apart]
+    if not spreads:
+        return np.asarray(at_estimate.cov)
+    groups = len(np.unique(numeric.covariates[structure.penalties.factors[-1].key]))
+    # A standard deviation below about this cannot be told from 0.
+    resolution = (numeric.weights.sum() / groups**0.5) ** -0.5 / 2
+    positions = [structure.free.index(p) for p in spreads]
+    sizes = np.maximum(values[positions], [resolution / structure.scales[p.name] for p in spreads])
+
+    errors, logs = [], []
+    for multiple in _MULTIPLES:
+        tried = values.copy()
+        tried[positions] = multiple * sizes
+        found = given_the_rows(structure, tried, numeric)
+        miss = found.mean - at_estimate.mean
+        errors.append(found.cov + miss[:, :, None] * miss[:, None, :])
+        logs.append(found.loglik + np.log(multiple))
+    return np.tensordot(softmax(np.nan_to_num(logs, nan=-np.inf)), np.nan_to_num(errors), 1)
 
 
-@in_float64
+def _of_quadrature(structure: Structure, found: Estimate, numeric: Sample, dense: EffectErrors) -> EffectErrors:
+    """The integrated effects follow the free parameters and the `dense` effects, and have errors of their own."""
+    assert structure.penalties is not None
+    values, count = np.asarray(all_values(structure, found)), len(structure.free)
+    of_dense = len(values) - structure.penalties.size + np.arange(len(dense.following))
+    moves = np.zeros((count + len(of_dense), len(values)))
+    moves[np.arange(len(moves)), np.append(np.arange(count), of_dense)] = 1.0
+    slopes = np.nan_to_num(_moves_program(structure, values, padded(Rows.of(numeric)), moves)).T
+    is_of_spread = np.array([p in structure.spreads + structure.correlations for p in structure.free], bool)
+    following = np.where(is_of_spread, 0.0, slopes[:, :count] + slopes[:, count:] @ dense.following)
+
+    variances, axes = np.linalg.eigh(_mean_squared_errors(structure, values, numeric))
+    own = _on_shared_axes(structure.penalties, axes * np.sqrt(variances.clip(0))[:, None, :])
+    common = np.vstack([dense.scatter, slopes[:, count:] @ dense.scatter])
+    return EffectErrors(np.vstack([dense.following, following]), np.hstack([common, own]))
+
+
 def values_with_effects(structure: Structure, found: Estimate, numeric: Sample) -> np.ndarray:
     """As `Structure.named` takes them. Under a quadrature each effect is its mean, given its group's rows."""
-    if not structure.is_marginal:
-        return np.asarray(all_values(structure, found))
-    return np.concatenate([found.reached, [0.0], _moments(structure, found.reached, Rows.of(numeric))[0]])
+    values = np.asarray(all_values(structure, found))
+    if not structure.is_marginal or structure.penalties is None:
+        return values
+    means = given_the_rows(structure, values, numeric).mean.ravel()
+    before = len(structure.free) + len(structure.penalties.members) + structure.penalties.dense_size
+    return np.concatenate([np.pad(values, (0, before))[:before], means])
 
 
 @in_float64
@@ -115,6 +163,7 @@ def effect_errors(structure: Structure, found: Estimate, numeric: Sample) -> Eff
     if not structure.has_effects:
         return None
     with np.errstate(all="ignore"):
-        if structure.is_marginal:
-            return _of_quadrature(structure, found, numeric)
-        return EffectErrors(*map(np.nan_to_num, _of_penalised_fit(structure, found, numeric.weights.sum())))
+        errors = EffectErrors(np.zeros((0, len(structure.free))), np.zeros((0, 0)))
+        if structure.effects_fitted:
+            errors = EffectErrors(*map(np.nan_to_num, _of_penalised_fit(structure, found, numeric.weights.sum())))
+        return _of_quadrature(structure, found, numeric, errors) if structure.is_marginal else errors

@@ -26,6 +26,7 @@ from circjax.fitting.sources import Source
 from circjax.fitting.troughs import restrained
 from circjax.fitting.wald import Calibration
 from circjax.models.binding import BoundModel
+from circjax.models.charts import covariances_of
 from circjax.models.coordinates import whitening_of
 from circjax.models.links.predictors import Covariates
 from circjax.models.structure import Structure
@@ -163,9 +164,11 @@ class Ensemble:
         of_named = self._out_of_troughs(normal[:, :axes]) if structure.has_free_shape else normal[:, :axes]
         changes = of_named @ self.root.T
         draws = self._moved(changes)
-        named = displaced(structure.without_quadrature, self.estimate[:count], whitening_of(structure), changes)
-        # A standard deviation may be near 0, and its sign does not matter.
-        draws[:, :count] = np.where([p in structure.spreads for p in structure.free], abs(draws[:, :count]), named)
+        named = displaced(structure, self.estimate[:count], whitening_of(structure), changes)
+        # A standard deviation may be near 0, and its sign does not matter, unless it has a correlation.
+        paired = [p for chart in covariances_of(structure) for p in chart.parameters]
+        is_spread = [p in structure.spreads and p not in paired for p in structure.free]
+        draws[:, :count] = np.where(is_spread, abs(draws[:, :count]), named)
         if self.errors is not None:
             draws[:, -len(self.errors.scatter) :] += normal[:, axes:] @ self.errors.scatter.T
         return np.vstack([self.estimate, draws])
@@ -206,6 +209,8 @@ class Ensemble:
         """Of the free parameters' draws from the estimate, the short way round for directions."""
         count = len(self.model.structure.free)
         gaps = self._draws[:, :count] - self.estimate[:count]
+        if self.is_fit:  # its draws are not wrapped, and a level far from the rows may stray by many turns
+            return gaps
         return np.where([p.is_angle for p in self.model.structure.free], signed(gaps), gaps)
 
     @functools.cached_property
@@ -288,9 +293,11 @@ class Ensemble:
             )
         return rows.covariates
 
-    def _cost_of_a_row(self, inputs: tuple[Array, ...]) -> int:
+    def _cost_of_a_row(self, inputs: tuple[Array, ...], covariates: Covariates) -> int:
         """In densities. A curve with effects has to be normalised for each row."""
         structure = self.model.structure
+        if structure.penalties is not None and any(one.blur_key in covariates for one in structure.penalties.targets):
+            return _size(inputs) * unknown_groups.NODES
         return _size(inputs) + (_COST_OF_A_CURVE if structure.has_free_shape and structure.has_effects else 0)
 
     def _evaluate(
@@ -307,7 +314,7 @@ class Ensemble:
         Args:
             by_member: Further covariates, with a leading axis over the members.
         """
-        cells = self._cost_of_a_row(inputs) * max([1, *map(len, covariates.values())])
+        cells = self._cost_of_a_row(inputs, covariates) * max([1, *map(len, covariates.values())])
         cost = cells * (16 if self.model.structure.has_free_shape else 1)
         at_once = int(np.clip(_CELLS_AT_ONCE // cost, 1, min(len(members), 64)))
         own = members, by_member or {}
@@ -324,11 +331,18 @@ class Ensemble:
         members: np.ndarray,
         by_member: Covariates | None = None,
     ) -> np.ndarray:
-        """`_evaluate`, integrated over the effects of any group that is unknown."""
-        unknown = unknown_groups.unknown_factors(self.model.structure, covariates)
-        nodes = range(unknown_groups.NODES if unknown else 1)
-        each = (covariates | (unknown_groups.at_nodes(unknown, covariates, node) if unknown else {}) for node in nodes)
-        return sum(self._evaluate(function, inputs, own, members, None, by_member) for own in each) / len(nodes)  # type: ignore[return-value]
+        """`_evaluate`, integrated over the effects of any group that is unknown.
+
+        A function with `inputs` gives densities or probabilities there, whose mean is that of the mean distribution.
+        """
+        averaging = self.averaging(covariates, may_convolve=bool(inputs))
+        rows = np.zeros(max([1, *map(len, covariates.values())]), int)
+        each = (covariates | averaging.covariates(rows + node) for node in range(averaging.count))
+        return sum(self._evaluate(function, inputs, own, members, None, by_member) for own in each) / averaging.count  # type: ignore[return-value]
+
+    def averaging(self, covariates: Covariates, may_convolve: bool = True) -> unknown_groups.Averaging:
+        structure = self.model.structure
+        return unknown_groups.Averaging.of(structure, structure.named(self.estimate), covariates, may_convolve)
 
     def _of_encoded(self, function: Any, inputs: tuple[Array, ...], covariates: Covariates, local: bool) -> np.ndarray:
         """A new group has one effect, which is unknown. So each draw takes its own. The estimate integrates."""
@@ -364,21 +378,20 @@ class Ensemble:
         Each distinct row comes once for each node of the rule for the effects; or if they are many, for a few nodes.
         """
         distinct = self._distinct_rows
-        factors = unknown_groups.unknown_factors(self.model.structure, distinct.covariates)
-        if not factors:
-            return distinct
+        averaging = self.averaging(distinct.covariates)
         count, half = len(distinct.shares), unknown_groups.NODES // 2
+        if not averaging.at_nodes:
+            return distinct._replace(covariates=distinct.covariates | averaging.covariates(np.zeros(count, int)))
         pairs = half if count <= _MOST_INTEGRATED else 2
         rows, place = np.divmod(np.arange(count * 2 * pairs), 2 * pairs)
         repeated = distinct.take(rows, distinct.shares[rows] / (2 * pairs))
         nodes = (rows * pairs + place % pairs) % half + half * (place // pairs)
-        return repeated._replace(
-            covariates=repeated.covariates | unknown_groups.at_nodes(factors, repeated.covariates, nodes)
-        )
+        return repeated._replace(covariates=repeated.covariates | averaging.covariates(nodes))
 
     def _mean_over(self, patterns: Patterns, function: Any, inputs: tuple[Array, ...], members: Array) -> np.ndarray:
         count = len(patterns.shares)
-        at_once, mean = int(np.clip(_CELLS_AT_ONCE // self._cost_of_a_row(inputs), 1, min(count, 4096))), 0.0
+        cost = self._cost_of_a_row(inputs, patterns.covariates)
+        at_once, mean = int(np.clip(_CELLS_AT_ONCE // cost, 1, min(count, 4096))), 0.0
         for first in range(0, count, at_once):
             rows = first + np.arange(at_once)
             part = patterns.take(rows % count, patterns.shares[rows % count] * (rows < count))
@@ -393,7 +406,8 @@ class Ensemble:
         parameters, and its slopes are found in the same way from the members nearby, which are fewer.
         """
         patterns = self._patterns
-        afforded = max(_CELLS_AFFORDED // (len(members) * self._cost_of_a_row(inputs)), _FEWEST_ROWS)
+        cost = len(members) * self._cost_of_a_row(inputs, patterns.covariates)
+        afforded = max(_CELLS_AFFORDED // cost, _FEWEST_ROWS)
         if len(patterns.shares) <= afforded or len(members) == 1:
             return self._mean_over(patterns, function, inputs, members)
         selection = patterns.take(patterns.steps(afforded), np.full(afforded, 1 / afforded))

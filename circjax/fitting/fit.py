@@ -22,7 +22,7 @@ from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
 from circjax.fitting.terms import terms_table
 from circjax.fitting.uncertainty import intervals, profiles
-from circjax.models.binding import BoundModel, with_windings_fixed, without_quadrature
+from circjax.models.binding import BoundModel, with_windings_fixed
 from circjax.models.layouts import arrange
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.numerics.arrays import in_float64
@@ -95,7 +95,6 @@ def quiet_fit(
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
     as_given, numeric = numeric._replace(covariates=data.covariates), effective(numeric)
-    bound = without_quadrature(bound) if covariance == "sandwich" else bound
     covariance = "sandwich" if needs_sandwich(bound.structure, numeric) else covariance
     search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, effort=effort)
     with progress_bar("Fitting", None):

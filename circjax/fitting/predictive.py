@@ -38,23 +38,32 @@ class Predictive(NamedTuple):
 
     @classmethod
     def of(cls, ensemble: Ensemble, covariates: Covariates) -> Predictive:
-        structure = ensemble.model.structure
-        unknown, nodes = unknown_groups.unknown_factors(structure, covariates), np.arange(unknown_groups.NODES)
+        structure, averaging = ensemble.model.structure, ensemble.averaging(covariates)
+        rows = np.zeros(max([1, *map(len, covariates.values())]), int)
+        nodes = np.arange(unknown_groups.NODES)[:, None] + rows
         if not ensemble.is_fit:
             draws = ensemble.members()[1:]
-            if not unknown:
+            if not any(averaging):
                 return cls(draws[:: -(-len(draws) // _DRAWS_MIXED)], {})
-            at_nodes = unknown_groups.at_nodes(unknown, covariates, nodes[:, None])
-            return cls(draws[nodes * len(draws) // len(nodes)], at_nodes)
-        if not unknown_groups.factors_of(structure):
+            return cls(draws[nodes[:, 0] * len(draws) // len(nodes)], averaging.covariates(nodes))
+        if structure.penalties is None or not structure.penalties.factors:
             return cls(ensemble.estimate[None], {})
+
         spread = np.moveaxis(ensemble.spread_of_effects(covariates), 0, -1)
+        keys = [target.key for target in structure.penalties.targets for _ in range(target.size)]
+        blurs = {}
+        for target in averaging.convolved:  # the doubt about its known effects is convolved too
+            blurs[target.blur_key] = np.sum(spread[:, keys.index(target.key)] ** 2, axis=-1)
+            spread[:, keys.index(target.key)] = 0.0
+        if len(blurs) == len(keys):
+            return cls(ensemble.estimate[None], take(blurs, None))
+
         variances, axes = np.linalg.eigh(spread @ spread.mT)
         count = variances.shape[-1]
-        normal = unknown_groups.normal_nodes(count + sum(factor.width for factor in unknown))[:, :count]
+        normal = unknown_groups.normal_nodes(count + sum(target.size for target in averaging.at_nodes))[:, :count]
         offsets = np.einsum("rvw,nw->nrv", axes * np.sqrt(variances.clip(0))[:, None], normal)
-        at_nodes = unknown_groups.at_nodes(unknown, covariates, nodes[:, None], count)
-        return cls(np.tile(ensemble.estimate, (len(nodes), 1)), ensemble.as_offsets(offsets) | at_nodes)
+        by_part = averaging.covariates(nodes, count) | {key: own + 0.0 * nodes for key, own in blurs.items()}
+        return cls(np.tile(ensemble.estimate, (len(nodes), 1)), ensemble.as_offsets(offsets) | by_part)
 
     def each(self, structure: Structure, rows: Rows, function: Callable[[Params, Covariates], T]) -> T:
         """A function of the parameters and the covariates, for each part."""

@@ -52,7 +52,8 @@ def effects_table(ensemble: Ensemble, level: float, by: str | None) -> pd.DataFr
         factor, labels = next(one for one in penalties.factors if one.key == grouping.key), grouping.labels or ()
         means, sds = (part[factor.span].reshape(factor.room, -1)[: len(labels)] for part in (estimates, errors))
         columns: dict[str, np.ndarray] = {}
-        for j, (name, scale) in enumerate(_columns(ensemble, factor)):
+        # Intercepts come before slopes.
+        for j, (name, scale) in sorted(enumerate(_columns(ensemble, factor)), key=lambda one: ":" in one[1][0]):
             mean, sd = scale * means[:, j], scale * sds[:, j]
             columns |= {name: mean, f"{name}_se": sd, f"{name}_low": mean - z * sd, f"{name}_high": mean + z * sd}
         return pd.DataFrame(columns, index=pd.Index(labels, name=grouping.name))

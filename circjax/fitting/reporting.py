@@ -161,7 +161,9 @@ def slopes_note(structure: Structure, unit: Unit) -> list[str]:
     for p in structure.parameters:
         if p.role == "winding" and structure.fixed.get(p.name):
             way = "with" if structure.fixed[p.name] > 0 else "against"
-            lines.append(f"The direction goes right round {way} its covariate: {p.name} is {structure.fixed[p.name]:g}.")
+            lines.append(
+                f"The direction goes right round {way} its covariate: {p.name} is {structure.fixed[p.name]:g}."
+            )
     return lines
 
 

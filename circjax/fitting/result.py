@@ -166,14 +166,14 @@ class Result(Fitted):
     @property
     def settled_structure(self) -> Structure:
         """For refits, which start from these effects and keep the strengths of curves. Spreads are fitted anew."""
-        penalties, smoothing = self.structure.penalties, self.estimate.smoothing
+        penalties, smoothing = self.structure.smoothing, self.estimate.smoothing
         if penalties is None or smoothing is None:
             return self.structure
         members = tuple(member._replace(is_given=not member.is_random) for member in penalties.members)
         settled = dataclasses.replace(
             penalties, members=members, strengths=smoothing.strengths, effects=smoothing.effects
         )
-        return dataclasses.replace(self.structure, penalties=settled)
+        return self.structure.with_smoothing(settled)
 
     @property
     def refittable(self) -> Sample:

@@ -1,24 +1,30 @@
 """Rows whose group the data did not have: a new group, or none in particular.
 
-Their random effects are given to the model in standard units, as the covariates `Factor.standard_key`.
+For a single row, the effects of all its unknown groups on one argument add up to one normal number. An average over
+them takes that number at the nodes of a rule. But no fixed nodes can follow a peak far narrower than its rotation, so
+such a peak is convolved with it instead. Effects that rows share, as in simulated data, are drawn for each group.
 """
 
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from circjax.models.effects.groups import UNNAMED
-from circjax.models.effects.penalties import Factor
+from circjax.models.effects.penalties import Factor, Target
 from circjax.models.links.predictors import Covariates
+from circjax.models.parameters import Params
 from circjax.models.structure import Structure
 
 NODES = 64
 """The points of the rule that integrates over a group's effects."""
 # Each takes the correlations out, and then puts every coordinate back on its quantiles. A few reach a fixed point.
 _WHITENINGS = 8
+# The nodes serve for a rotation whose standard deviation is up to this many times the width of the peak.
+_WIDEST_FOR_NODES = 1.5
 
 
 def factors_of(structure: Structure) -> tuple[Factor, ...]:
@@ -72,16 +78,44 @@ def normal_nodes(dimensions: int) -> np.ndarray:
     return np.vstack([points, -points])
 
 
-def at_nodes(factors: list[Factor], covariates: Covariates, node: np.ndarray | int, first: int = 0) -> Covariates:
-    """The standard effects that put each unknown group at this node, or at its row's.
+class Averaging(NamedTuple):
+    """How some rows are averaged over the effects of their unknown groups."""
 
-    Args:
-        first: How many dimensions of the rule the caller uses itself.
-    """
-    edges = np.cumsum([first, *(factor.width for factor in factors)])
-    points = np.split(normal_nodes(int(edges[-1]))[node], edges[:-1], axis=-1)[1:]
-    pairs = zip(factors, points, strict=True)
-    return {factor.standard_key: own * (covariates[factor.key] <= UNNAMED)[:, None] for factor, own in pairs}
+    at_nodes: list[Target]
+    convolved: list[Target]
+
+    @classmethod
+    def of(cls, structure: Structure, params: Params, covariates: Covariates, may_convolve: bool = True) -> Averaging:
+        penalties, unknown = structure.penalties, unknown_factors(structure, covariates)
+        if penalties is None or not unknown:
+            return cls([], [])
+        numbers = sorted({block.target for factor in unknown for block in factor.blocks})
+        sharp = []
+        for component in range(len(structure.components)) if may_convolve else ():
+            if (number := structure.rotation_target(component)) in numbers:
+                width = structure.traits.peak_width(structure.arguments(params, covariates, component))
+                variance = penalties.variances_of_unknown(covariates, structure.fixed | params)[number][..., 0]
+                if width is not None and np.any(variance > (_WIDEST_FOR_NODES * width) ** 2):
+                    sharp.append(number)
+        return cls([penalties.targets[j] for j in numbers if j not in sharp], [penalties.targets[j] for j in sharp])
+
+    @property
+    def count(self) -> int:
+        """Of the nodes that it needs."""
+        return NODES if self.at_nodes else 1
+
+    def covariates(self, node: np.ndarray, first: int = 0) -> Covariates:
+        """Those that put each row at its `node`, of shape (..., rows).
+
+        Args:
+            first: How many dimensions of the rule the caller uses itself.
+        """
+        found = {target.blur_key: np.zeros(node.shape) for target in self.convolved}
+        if not self.at_nodes:
+            return found
+        edges = np.cumsum([first, *(target.size for target in self.at_nodes)])
+        points = np.split(normal_nodes(int(edges[-1]))[node], edges[:-1], axis=-1)[1:]
+        return found | {target.node_key: own for target, own in zip(self.at_nodes, points, strict=True)}
 
 
 def drawn(factors: list[Factor], covariates: Covariates, count: int, generator: np.random.Generator) -> Covariates:

@@ -188,7 +188,7 @@ class DesignEffects(NamedTuple):
 
 def pooled_design_effect(fit: Result) -> float:
     """The mean over a fit's degrees of freedom."""
-    penalties, smoothing = fit.structure.penalties, fit.estimate.smoothing
+    penalties, smoothing = fit.structure.smoothing, fit.estimate.smoothing
     if fit.numeric.clusters is None:
         return fit.mean_design_effect
     of_named = float(fit.structure.dispersion) if fit.structure.penalised else fit.mean_design_effect

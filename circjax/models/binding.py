@@ -58,10 +58,9 @@ class BoundModel:
                 f"The model was bound to data in {self.unit}, not {data.unit}. Give these rows the same unit= and "
                 "sun= as those, or fit the model to them afresh."
             )
-        bound = self if data.clusters is None else without_quadrature(self)
         numeric = _encode(self.sources, data, self.origins)[1]
         check_codes(self.sources, data._replace(weights=numeric.weights))
-        return bound, numeric
+        return self, numeric
 
     @property
     def df(self) -> int:
@@ -70,12 +69,6 @@ class BoundModel:
 
     def __repr__(self) -> str:
         return repr(self.model)
-
-
-def without_quadrature(model: BoundModel) -> BoundModel:
-    """For whatever needs the likelihood to be a sum over rows."""
-    structure = model.structure
-    return dataclasses.replace(model, structure=structure.without_quadrature) if structure.is_marginal else model
 
 
 def with_windings_fixed(model: BoundModel, chosen: Params) -> BoundModel:

@@ -122,7 +122,7 @@ class Builder:
             structure,
             penalties=penalties,
             penalised=frozenset(p.name for p, flag in zip(structure.parameters, is_rough, strict=False) if flag),
-            is_marginal=penalties.is_one_random_intercept and not has_clusters,
+            is_marginal=self.assembly.suits_quadrature(),
             dispersion=of_ties if curve else of_clusters,
         )
 

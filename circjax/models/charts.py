@@ -165,6 +165,47 @@ class Sphere(_Joint):
         return [0.0, namespace(radius).maximum(radius, 1e-3), 0.0]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Covariance(_Joint):
+    """The standard deviations of a random intercept and slope, and their correlation, by Cholesky's factor.
+
+    That is taken for the standardised covariate, so its origin and scale do not matter. The coordinates are the log of
+    the intercept's deviation given the slope; the log of the slope's; and the part of the intercept's that goes with it.
+    """
+
+    mean: Reals
+    spread: Reals
+    """Those of the covariate."""
+
+    def joint_params(self, u: Any, anchor: Params) -> list[Reals]:
+        xp = namespace(u, self.mean)
+        of_slope = xp.exp(u[1]) / self.spread
+        shared = u[2] - self.mean * of_slope
+        of_intercept = xp.hypot(xp.exp(u[0]), shared)
+        return [of_intercept, of_slope, shared / of_intercept]
+
+    def joint_origin(self, anchor: Params) -> list[Reals]:
+        of_intercept, of_slope, cor = (anchor[p.name] for p in self.parameters)
+        xp = namespace(of_intercept, of_slope, cor, self.mean)
+        alone = of_intercept * xp.sqrt(xp.maximum((1 - cor) * (1 + cor), 0.0))
+        logs = [xp.log(xp.maximum(one, 1e-9)) for one in (alone, of_slope * self.spread)]
+        return [*logs, of_intercept * cor + self.mean * of_slope]
+
+
+def covariances_of(structure: Structure) -> list[Covariance]:
+    """One for each correlated intercept and slope."""
+    penalties, found = structure.penalties, []
+    if penalties is None:
+        return []
+    for factor in penalties.factors:
+        for correlation, intercept, slope in factor.correlations:
+            numbers = [factor.blocks[j].penalty for j in (intercept, slope)]
+            spreads: Any = [penalties.members[k].spread for k in numbers]
+            size, mean = penalties.column_sizes[numbers[1]], penalties.column_means[numbers[1]]
+            found.append(Covariance((*spreads, correlation), mean, ((size - mean) * (size + mean)) ** 0.5))
+    return found
+
+
 @dataclasses.dataclass(frozen=True)
 class Shares:
     """Probabilities that share what the `fixed` ones leave. Unless `exhaustive`, some is left over.
@@ -219,6 +260,9 @@ def charts_of(structure: Structure) -> list[Chart]:
     for term in structure.terms:
         if term.polar_link is not None and all(p.name in left for p in term.polar_parameters):
             charts.append(Sphere(tuple(left.pop(p.name) for p in term.polar_parameters), term.polar_link))
+    for chart in covariances_of(structure):
+        if all(p.name in left for p in chart.parameters):
+            charts.append(dataclasses.replace(chart, parameters=tuple(left.pop(p.name) for p in chart.parameters)))
     for role in ("weight", "spike"):
         if names := tuple(name for name, p in left.items() if p.role == role):
             fixed = tuple(p.name for p in structure.parameters if p.role == role and p.name not in names)

@@ -116,9 +116,7 @@ class Coordinates:
 
     def __init__(self, restriction: Restriction) -> None:
         self.structure = structure = restriction.skeleton
-        # The spreads of penalised random effects are found with the smoothing parameters, and windings by the search.
-        chosen_apart = [*structure.windings, *([] if structure.is_marginal else structure.spreads)]
-        is_apart = np.array([p in chosen_apart for p in structure.free], bool)
+        is_apart = np.array([p in structure.chosen_apart for p in structure.free], bool)
         self.held = restriction.held | is_apart if is_apart.any() else restriction.held
         self.charts = charts_of(structure)
         self.chart_size = sum(chart.size for chart in self.charts)

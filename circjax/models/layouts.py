@@ -84,6 +84,12 @@ def in_chunks(function: Callable[[Rows], Floats], rows: Rows) -> np.ndarray:
     return np.concatenate([function(chunk) for chunk in chunks])[:count]
 
 
+def padded(rows: Rows) -> Rows:
+    """Filled up with weightless rows to one of a few sizes, so that few programs serve."""
+    count = len(rows.start)
+    return take(_padded(rows, np.arange(count), 1, _padded_size(count)), 0)
+
+
 def flatten(blocks: Blocks, most: int | None = None) -> Rows:
     """All the rows in one flat group, or an even selection of about `most`. Axes for data sets stay."""
     xp, sets = namespace(*jax.tree.leaves(blocks)), blocks[0].start.ndim - 2

@@ -1,12 +1,15 @@
-"""A model's only random effect, integrated out of each group's likelihood by adaptive quadrature.
+"""The random effects of one grouping, integrated out of each group's likelihood by adaptive quadrature.
 
-The rule is the midpoint rule over nine standard deviations either side of each group's posterior mean, which converges
-faster than any power for such a bell. A rotation whose range would pass half a turn is integrated once round the
-circle instead, against the wrapped normal. Effects are in standard units, so nothing changes as their spread vanishes.
+A group has up to three effects, b = R z, with z standard normal, so that nothing changes as their spread vanishes. The
+rule is laid over each group's posterior of z. Along its last axis, which is the group's rotation if it has one, that is
+the midpoint rule over nine standard deviations either way, which converges faster than any power for such a bell. A
+rotation whose range would pass half a turn is integrated once round the circle instead, against the wrapped normal.
+Any other axes get Gauss and Hermite's rule.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -14,77 +17,199 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.models.effects.penalties import Factor, Penalties
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Floats
 from circjax.numerics.logspace import log_sum
 
-_MOST_PASSES = 10
+_MOST_PASSES, _MOST_NEWTON_STEPS = 10, 40
 _CELLS_AT_ONCE = 65_536
 # The rule spans this many standard deviations either way, with the first number of nodes, or with heavy tails the next.
-_REACH, _NODES, _NODES_FOR_HEAVY_TAILS = 9.0, 48, 160
+# Several effects share those out, and each further axis has the last number.
+_REACH, _NODES, _NODES_FOR_HEAVY_TAILS, _HERMITE_NODES = 9.0, 48, 160, 5
 
 
-class Nodes(NamedTuple):
-    """A quadrature of each group's likelihood over its effect. Both arrays have the shape (nodes, groups)."""
+class Rule(NamedTuple):
+    """Before it is laid over a group. Any leading axis is over nodes."""
 
-    effects: Floats
-    """In standard units."""
+    points: Floats
+    """Of shape (..., width). The last coordinate runs from -1 to 1."""
+    log_weights: Floats
+
+    @classmethod
+    def of(cls, structure: Structure, dtype: Any) -> Rule:
+        width, count = _integrated(structure)[1].width, _count_along_the_last(structure)
+        places, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
+        hermite = np.column_stack([places, np.log(weights) + places**2 / 2])
+        midpoint = np.column_stack([(np.arange(count) + 0.5) * 2 / count - 1, np.full(count, math.log(2 / count))])
+        table = np.array(list(itertools.product(*[hermite] * (width - 1), midpoint)), dtype)
+        return cls(table[..., 0], table[..., 1].sum(axis=-1))
+
+
+class Placement(NamedTuple):
+    """Where the rule lies for each group, in standard units."""
+
+    centre: Floats
+    """Of shape (groups, width)."""
+    root: Floats
+    """Lower triangular, of shape (groups, width, width)."""
+
+
+class Node(NamedTuple):
+    """One node of every group's rule. Any leading axis is over nodes."""
+
+    along_axes: Floats
+    """Its coordinates in the `Placement`, of shape (..., groups, width)."""
+    standard: Floats
+    """The same as z."""
     log_mass: Floats
-    """Each node's share of the group's marginal likelihood."""
+    """Its part of each group's marginal likelihood, of shape (..., groups)."""
 
-    def moments(self) -> tuple[Floats, Floats]:
-        """The mean and standard deviation of each group's effect, given its rows."""
-        shares = jax.nn.softmax(self.log_mass, axis=0)
-        mean = jnp.sum(shares * self.effects, axis=0)
-        return mean, jnp.sqrt(jnp.sum(shares * (self.effects - mean) ** 2, axis=0))
-
-
-def _count_of_nodes(structure: Structure) -> int:
-    return _NODES if structure.traits.is_verified and not structure.traits.heavy_tailed else _NODES_FOR_HEAVY_TAILS
+    def moments(self, values: Floats) -> tuple[Floats, Floats]:
+        """Over all the nodes, the mean and covariance given each group's rows, for values like `standard`."""
+        shares = jax.nn.softmax(self.log_mass, axis=0)[..., None]
+        mean = jnp.sum(shares * values, axis=0)
+        deviations = values - mean
+        return mean, jnp.sum((shares * deviations)[..., None] * deviations[..., None, :], axis=0)
 
 
-def _nodes(structure: Structure, params: Params, rows: Rows, centre: Floats, scale: Floats) -> Nodes:
+def _integrated(structure: Structure) -> tuple[Penalties, Factor]:
     assert structure.penalties is not None
-    (factor,), (target,), (spread,) = structure.penalties.factors, structure.penalties.targets, structure.spreads
-    count, group = _count_of_nodes(structure), rows.covariates[factor.key].astype(int)
-    sd = jnp.asarray((structure.fixed | params)[spread.name], centre.dtype)
-    turn = TAU / jnp.where(spread.in_radians & (sd > 1e-3), sd, 1e-3)
-    half = jnp.where(2 * _REACH * scale > turn, turn / 2, _REACH * scale)
-    effects = centre + half * ((np.arange(count) + 0.5) * 2 / count - 1).astype(centre.dtype)[:, None]
-    images = effects + turn * np.arange(-3.0, 4.0, dtype=centre.dtype)[:, None, None]
-    log_weight = log_sum(-(images**2) / 2) + jnp.log(2 * half / count / math.sqrt(TAU))
-
-    @jax.checkpoint
-    def by_group(standard: Floats) -> Floats:
-        dist = structure.distribution(params, rows.covariates | {target.key: (sd * standard)[group]})
-        return jax.ops.segment_sum(rows.weights * row_log_likelihood(rows, dist), group, factor.room)
-
-    at_once = max(
-        size for size in range(1, count + 1) if count % size == 0 and (size == 1 or size * len(group) <= _CELLS_AT_ONCE)
-    )
-    return Nodes(effects, log_weight + jax.lax.map(by_group, effects, batch_size=at_once))
+    return structure.penalties, structure.penalties.factors[-1]
 
 
-def adapted_nodes(structure: Structure, params: Params, rows: Rows) -> Nodes:
-    """Start from the prior, and move each group's nodes onto its posterior until they stay."""
-    assert structure.penalties is not None
+def _count_along_the_last(structure: Structure) -> int:
+    count = _NODES if structure.traits.is_verified and not structure.traits.heavy_tailed else _NODES_FOR_HEAVY_TAILS
+    return count // min(_integrated(structure)[1].width, 2)
+
+
+def groups_of(structure: Structure, rows: Rows) -> tuple[Floats, int]:
+    """Each row's group, and the room for them."""
+    factor = _integrated(structure)[1]
+    return rows.covariates[factor.key].astype(int), factor.room
+
+
+def terms_at(structure: Structure, params: Params, rows: Rows, standard: Floats) -> Floats:
+    """Each row's log-likelihood, unweighted, with the groups' effects at z, of shape (groups, width)."""
+    penalties, factor = _integrated(structure)
+    effects = standard @ penalties.prior_root(factor, structure.fixed | params).T.astype(standard.dtype)
+    offsets = penalties.of_groups(factor, effects[groups_of(structure, rows)[0]], rows.covariates)
+    covariates = dict(rows.covariates)
+    for number, values in offsets.items():
+        key = penalties.targets[number].key
+        covariates[key] = covariates.get(key, 0.0) + values[..., 0]
+    return row_log_likelihood(rows, structure.distribution(params, covariates))
+
+
+def _group_totals(structure: Structure, params: Params, rows: Rows, standard: Floats) -> Floats:
+    return jax.ops.segment_sum(rows.weights * terms_at(structure, params, rows, standard), *groups_of(structure, rows))
+
+
+def _turn(structure: Structure, params: Params) -> Floats | float:
+    """How far the last coordinate of z must move to turn a group right round. Unless it is a rotation, very far."""
+    penalties, factor = _integrated(structure)
+    block = factor.blocks[-1]
+    if block.design or not penalties.targets[block.target].is_angle:
+        return TAU / 1e-3
+    sd = penalties.prior_root(factor, structure.fixed | params)[-1, -1] * factor.room**0.5
+    return TAU / jnp.where(sd > 1e-3, sd, 1e-3)
+
+
+def node_at(structure: Structure, params: Params, rows: Rows, placement: Placement, rule: Rule) -> Node:
+    """For one node of the `rule`."""
+    (centre, root), dtype = placement, placement.centre.dtype
+    turn, scale = jnp.asarray(_turn(structure, params), dtype), root[:, -1, -1]
+    reach = jnp.where(2 * _REACH * scale > turn, turn / 2 / scale, _REACH)
+    along_axes = rule.points * jnp.ones_like(centre).at[:, -1].set(reach)
+    standard = centre + jnp.sum(root * along_axes[:, None, :], axis=-1)
+
+    images = standard[:, -1] + turn * np.arange(-3.0, 4.0, dtype=dtype)[:, None]
+    log_prior = log_sum(-(images**2) / 2) - jnp.sum(standard[:, :-1] ** 2, axis=-1) / 2
+    log_volume = jnp.log(reach * jnp.prod(jnp.diagonal(root, axis1=1, axis2=2), axis=-1))
+    log_weight = rule.log_weights + log_volume + log_prior - centre.shape[-1] * math.log(TAU) / 2
+    return Node(along_axes, standard, log_weight + _group_totals(structure, params, rows, standard))
+
+
+def nodes_at_once(count: int, rows: Rows) -> int:
+    """A divisor of the count of nodes that keeps their arrays small."""
+    most = max(_CELLS_AT_ONCE // rows.start.shape[-1], 1)
+    return max(size for size in range(1, min(count, most) + 1) if count % size == 0)
+
+
+def nodes_of(structure: Structure, params: Params, rows: Rows, placement: Placement) -> Node:
+    rule = Rule.of(structure, placement.centre.dtype)
+    one = jax.checkpoint(lambda own: node_at(structure, params, rows, placement, own))
+    return jax.lax.map(one, rule, batch_size=nodes_at_once(len(rule.points), rows))
+
+
+def _at_the_modes(structure: Structure, params: Params, rows: Rows, origin: Floats) -> Placement:
+    """Laplace's approximation, by Newton's method. With several effects the nodes are too few to find the mode."""
+    identity = np.eye(origin.shape[-1], dtype=origin.dtype)
+
+    def log_posterior(standard: Floats) -> tuple[Floats, Floats]:
+        heights = _group_totals(structure, params, rows, standard) - jnp.sum(standard**2, axis=-1) / 2
+        return heights.sum(), heights
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, tried, best, _ = state
+        # Groups are independent, so moving them all at once gives each its own second derivatives.
+        slopes_at = jax.grad(lambda shift: log_posterior(tried + shift), has_aux=True)
+
+        def along(axis: Floats) -> tuple[Floats, Floats, Floats]:
+            return jax.jvp(slopes_at, (jnp.zeros_like(tried),), (axis + jnp.zeros_like(tried),), has_aux=True)
+
+        gradient, hessian, height = jax.vmap(along, out_axes=(None, -1, None))(identity)
+        bends, axes = lapack.eigh(jnp.nan_to_num(-hessian))
+        cov = (axes / jnp.maximum(abs(bends), 1.0)[:, None, :]) @ axes.mT
+        move = jnp.nan_to_num(jnp.sum(cov * gradient[:, None, :], axis=-1))
+        move = move / jnp.maximum(jnp.linalg.norm(move, axis=-1, keepdims=True), 1.0)
+
+        is_better = height >= best[0]
+        found = (height, tried, cov)
+        best = tuple(
+            jnp.where(is_better.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(found, best, strict=True)
+        )
+        following = jnp.where(is_better[:, None], tried + move, best[1] + (tried - best[1]) / 4)
+        is_moving = ~is_better | (jnp.sum(move * gradient, axis=-1) > 0.01)
+        return steps + 1, jnp.where(is_moving[:, None], following, tried), best, jnp.any(is_moving & (height > -np.inf))
+
+    first = (origin[:, 0] - np.inf, origin, identity + 0 * origin[..., None])
+    state = jax.lax.while_loop(lambda s: s[3] & (s[0] < _MOST_NEWTON_STEPS), step, (0, origin, first, jnp.array(True)))
+    return Placement(state[2][1], lapack.cholesky(state[2][2]))
+
+
+def adapted(structure: Structure, params: Params, rows: Rows) -> Placement:
+    """Move each group's nodes onto its posterior until they stay. No derivative follows that."""
     held = jax.lax.stop_gradient((structure, params, rows))
+    factor = _integrated(structure)[1]
+    identity = np.eye(factor.width, dtype=rows.start.dtype)
+    # A posterior narrower than the gap between two nodes lies somewhere in that gap.
+    narrowest = np.append(np.full(factor.width - 1, 0.5), _REACH / _count_along_the_last(structure))
 
     def adapt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        passes, centre, scale, _ = state
-        mean, spread = _nodes(*held, centre, scale).moments()
-        # A posterior narrower than the gap between two nodes lies somewhere in that gap.
-        spread = jnp.maximum(spread, scale * _REACH / _count_of_nodes(structure))
-        moved = (jnp.abs(mean - centre) > 2 * spread) | (spread < 0.6 * scale) | (spread > 1.5 * scale)
-        return passes + 1, jnp.nan_to_num(mean), jnp.nan_to_num(spread, nan=1.0), jnp.any(moved)
+        passes, (centre, root), _ = state
+        nodes = nodes_of(*held, Placement(centre, root))
+        mean, cov = map(jnp.nan_to_num, nodes.moments(nodes.along_axes))
+        shortfall = jnp.maximum(narrowest**2 - jnp.diagonal(cov, axis1=1, axis2=2), 0.0).astype(cov.dtype)
+        cov = cov + (shortfall[..., None] + 1e-4) * identity
+        change = jnp.sqrt(cov) if factor.width == 1 else lapack.cholesky(cov)
+        spreads = jnp.diagonal(change, axis1=1, axis2=2)
+        has_moved = (abs(mean) > 2 * spreads) | (spreads < 0.6) | (spreads > 1.5)
+        moved = Placement(centre + jnp.sum(root * mean[:, None, :], axis=-1), root @ change)
+        return passes + 1, moved, jnp.any(has_moved)
 
-    zeros = jnp.zeros(structure.penalties.size, rows.start.dtype)
-    state = jax.lax.while_loop(lambda s: s[3] & (s[0] < _MOST_PASSES), adapt, (0, zeros, zeros + 1, jnp.array(True)))
-    return _nodes(structure, params, rows, *state[1:3])
+    origin = jnp.zeros((factor.room, factor.width), rows.start.dtype)
+    first = Placement(origin, identity + origin[..., None]) if factor.width == 1 else _at_the_modes(*held, origin)
+    return jax.lax.while_loop(lambda s: s[2] & (s[0] < _MOST_PASSES), adapt, (0, first, jnp.array(True)))[1]
+
+
+def adapted_nodes(structure: Structure, params: Params, rows: Rows) -> Node:
+    return nodes_of(structure, params, rows, adapted(structure, params, rows))
 
 
 def marginal_log_likelihood(structure: Structure, params: Params, rows: Rows) -> Floats:

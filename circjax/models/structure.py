@@ -14,6 +14,7 @@ import numpy as np
 
 from circjax.distributions.adapted import as_circular, traits_of
 from circjax.distributions.base import CircularDistribution
+from circjax.distributions.blurred import Blurred
 from circjax.distributions.mixture import Mixture
 from circjax.distributions.spiked import Spiked
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS, Penalties
@@ -80,7 +81,7 @@ class Structure:
     penalised: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
     """The named coefficients that bear a penalty."""
     is_marginal: bool = dataclasses.field(default=False, metadata=_STATIC)
-    """Whether its only effect is a random intercept, which the likelihood integrates out by quadrature."""
+    """Whether the likelihood integrates the last factor's effects out by quadrature."""
     dispersion: Floats | float = 1.0
     """How many rows count as one in the choice between maxima, and in the variance of a penalised fit."""
 
@@ -88,7 +89,7 @@ class Structure:
     def terms(self) -> list[Term]:
         """Every term, with the components' arguments side by side as in a summary."""
         by_argument = [term for same in zip(*self.components, strict=True) for _, term in same]
-        weights, spreads = ([Constant((p,)) for p in part] for part in (self.weights, self.spreads))
+        weights, spreads = ([Constant((p,)) for p in part] for part in (self.weights, self.spreads + self.correlations))
         return [*by_argument, *(self.log_odds or weights), *(term for _, term in self.spikes), *spreads]
 
     @functools.cached_property
@@ -96,6 +97,19 @@ class Structure:
         """The standard deviations of the random effects."""
         members = () if self.penalties is None else self.penalties.members
         return [member.spread for member in members if member.spread is not None]
+
+    @functools.cached_property
+    def correlations(self) -> list[Parameter]:
+        """Those between random intercepts and slopes."""
+        factors = () if self.penalties is None else self.penalties.factors
+        return [one.parameter for factor in factors for one in factor.correlations]
+
+    @functools.cached_property
+    def chosen_apart(self) -> list[Parameter]:
+        """The parameters that no optimiser moves: the search chooses windings, and the smoothing its spreads."""
+        members = () if self.smoothing is None else self.smoothing.members
+        spreads = [member.spread for member in members if member.spread is not None]
+        return [*self.windings, *spreads, *([] if self.is_marginal else self.correlations)]
 
     @property
     def has_effects(self) -> bool:
@@ -105,7 +119,12 @@ class Structure:
     @property
     def smoothing(self) -> Penalties | None:
         """The penalties that a fit adds to the likelihood, and whose strengths it chooses."""
-        return None if self.is_marginal else self.penalties
+        return self.penalties.without_last() if self.penalties and self.is_marginal else self.penalties
+
+    def with_smoothing(self, smoothing: Penalties) -> Structure:
+        """With other strengths, dispersions or starting effects."""
+        assert self.penalties is not None
+        return dataclasses.replace(self, penalties=self.penalties.with_parts(smoothing))
 
     @property
     def effects_fitted(self) -> int:
@@ -142,7 +161,7 @@ class Structure:
 
     @property
     def windings(self) -> list[Parameter]:
-        """The free parameters that count a cyclic term's turns. The search chooses them, and no optimiser moves them."""
+        """The free parameters that count a cyclic term's turns."""
         return [p for p in self.free if p.role == "winding"]
 
     @property
@@ -286,9 +305,26 @@ class Structure:
         """The spikes' numbers, innermost first."""
         return sorted(range(len(self.spikes)), key=lambda j: self.spikes[j][0].depth)
 
+    def rotation_target(self, component: int) -> int | None:
+        """The number of the target whose effects only turn a component, which has a single peak; or None."""
+        direction = dict(self.components[component]).get(self.direction_name or "")
+        keys = [] if self.penalties is None else [target.key for target in self.penalties.targets]
+        is_rotation = direction is not None and self.traits.is_verified and direction.effects_key in keys
+        return keys.index(direction.effects_key) if direction is not None and is_rotation else None
+
+    def _component(self, params: Params, covariates: dict[str, Floats], component: int) -> Any:
+        arguments = self.arguments(params, covariates, component)
+        part = self.family(**arguments, **({"covariates": covariates} if self.reads_covariates else {}))
+        number, penalties = self.rotation_target(component), self.penalties
+        if penalties is None or number is None or penalties.targets[number].blur_key not in covariates:
+            return part
+        variance = penalties.variances_of_unknown(covariates, self.fixed | params)[number][..., 0]
+        variance = variance + covariates[penalties.targets[number].blur_key]
+        peak = arguments[self.direction_name or ""] + self.traits.peak_offset(arguments)
+        return Blurred(part, peak, self.traits.peak_width(arguments), jnp.sqrt(variance + 1e-30))
+
     def distribution(self, params: Params, covariates: dict[str, Floats]) -> CircularDistribution:
-        extra = {"covariates": covariates} if self.reads_covariates else {}
-        parts = [self.family(**self.arguments(params, covariates, k), **extra) for k in range(len(self.components))]
+        parts = [self._component(params, covariates, k) for k in range(len(self.components))]
         dist = as_circular(parts[0])
         if self.weights:
             dist = Mixture(jnp.stack(self.mixture_weights(params, covariates), axis=-1), parts)
@@ -308,7 +344,7 @@ class Structure:
 
         def peers(p: Parameter) -> np.ndarray:
             is_labelled = p.component is not None and p in self.main_free
-            is_labelled = is_labelled and not (p in self.spreads and p.stem == self.weights[0].stem)
+            is_labelled = is_labelled and not (p in self.spreads + self.correlations and p.stem == self.weights[0].stem)
             names = (dataclasses.replace(p, component=k).name if is_labelled else p.name for k in range(count))
             return np.array([position.get(name, -1) for name in names])
 

@@ -126,6 +126,16 @@ def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], state
     return state
 
 
+def summed(function: Callable[[Any], T], stacked: Any) -> T:
+    """The sum of a pytree-valued function over the leading axis of a pytree, an entry at a time."""
+    first = take(stacked, 0)
+    if len(jax.tree.leaves(stacked)[0]) == 1:
+        return function(first)
+    evaluate = jax.jit(function)
+    zero = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(first))
+    return jax.lax.scan(lambda so_far, one: (jax.tree.map(jnp.add, so_far, evaluate(one)), None), zero, stacked)[0]
+
+
 @functools.cache
 def spread_points(count: int, dimensions: int) -> np.ndarray:
     """Evenly spread points of the unit cube, the first at its centre."""

@@ -83,7 +83,9 @@ class Evidence(NamedTuple):
             is_partial = rows is None and blocks[0].start.shape[-2] > 1
             if is_partial and (namespace(point) is not np or not np.isnan(point).all()):
                 point = common_point(flatten(blocks))
-        return cls(selection, weight, degeneracy.rows_worth(selection, weight), point, first_effects(structure, selection))
+        return cls(
+            selection, weight, degeneracy.rows_worth(selection, weight), point, first_effects(structure, selection)
+        )
 
 
 class Diagnosis(NamedTuple):

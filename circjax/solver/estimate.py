@@ -78,15 +78,17 @@ class Estimate:
 
 def _with_spreads(structure: Structure, smoothing: Smoothing, values: Floats) -> tuple[Floats, Floats]:
     """The free parameters and their covariance, with the standard deviations that the strengths stand for."""
-    assert structure.penalties is not None
-    xp, members = namespace(values), structure.penalties.members
+    assert structure.smoothing is not None
+    xp, members = namespace(values), structure.smoothing.members
     is_for = np.array([[member.spread == p for p in structure.free] for member in members], values.dtype)
     variances = (smoothing.spread_errors**2 @ is_for)[..., None] * np.eye(len(structure.free), dtype=values.dtype)
     cov = common_dispersion(structure) * smoothing.inverse + smoothing.doubt + variances
     return xp.where(is_for.any(axis=0), smoothing.spreads @ is_for, values), cov.astype(values.dtype)
 
 
-def estimate_from(structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, evidence: Evidence) -> Estimate:
+def estimate_from(
+    structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, evidence: Evidence
+) -> Estimate:
     """With a mixture's components in order, and NaN for whatever the status leaves unknown."""
     xp, free, status = namespace(best.loss), structure.free, diagnosis.status
     weight = evidence.weight
@@ -146,7 +148,9 @@ def of_free(structure: Structure, found: Estimate) -> Estimate:
     smoothing, turns = found.smoothing, found.turns
     if smoothing is not None:
         quadratic = smoothing.quadratic._replace(jacobian=smoothing.quadratic.jacobian[kept])
-        smoothing = smoothing._replace(quadratic=quadratic, inverse=smoothing.inverse[both], doubt=smoothing.doubt[both])
+        smoothing = smoothing._replace(
+            quadratic=quadratic, inverse=smoothing.inverse[both], doubt=smoothing.doubt[both]
+        )
     if turns is not None:
         turns = TurnDoubt(turns.cov[both], turns.is_lost[kept])
     vectors = {"values": found.values[kept], "reached": found.reached[kept]}
@@ -155,10 +159,14 @@ def of_free(structure: Structure, found: Estimate) -> Estimate:
 
 def all_values(structure: Structure, found: Estimate) -> Floats:
     """Where a fit stopped, with any effects that it found, as `Structure.named` takes them."""
-    if found.smoothing is None or structure.penalties is None or not structure.has_effects:
+    penalties, smoothing = structure.penalties, structure.smoothing
+    if found.smoothing is None or penalties is None or smoothing is None or not structure.has_effects:
         return found.reached
-    precisions = found.smoothing.strengths / structure.penalties.dispersion
-    return namespace(found.reached).concatenate([found.reached, precisions, found.smoothing.effects], axis=-1)
+    xp = namespace(found.reached)
+    precisions = found.smoothing.strengths / smoothing.dispersion
+    precisions = penalties.among_all(precisions, 0.0) if structure.is_marginal else precisions
+    integrated = xp.zeros((*precisions.shape[:-1], penalties.size - smoothing.size), precisions.dtype)
+    return xp.concatenate([found.reached, precisions, found.smoothing.effects, integrated], axis=-1)
 
 
 def in_unit(structure: Structure, found: Estimate, unit: Unit) -> Estimate:

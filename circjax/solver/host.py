@@ -133,7 +133,7 @@ def _search_without_quadrature(
 ) -> tuple[np.ndarray, Estimate]:
     """For a model that needs many starts. With its effects as coefficients, a step costs a hundredth as much."""
     rough = estimate_sets(structure.without_quadrature, blocks, method, effort, None, width)
-    least = [_LEAST_SPREAD if p in structure.spreads else -np.inf for p in structure.free]
+    least = [_LEAST_SPREAD / structure.scales[p.name] if p in structure.spreads else -np.inf for p in structure.free]
     return np.maximum(rough.reached, least)[:, None], rough
 
 

@@ -30,7 +30,7 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
     data = DataSets(with_bare_keys(structure, blocks), weight, weight).ready_for(coordinates)
     smoothing = winner.estimate.smoothing  # its strengths are held, and so the spreads of random effects have no slope
     loss = Loss(coordinates, anchor, data, setting=smoothing and smoothing.quadratic.setting)
-    is_held_spread = np.array([p in structure.spreads and not structure.is_marginal for p in structure.free], bool)
+    is_held_spread = np.array([p in structure.spreads and p in structure.chosen_apart for p in structure.free], bool)
 
     def pinned(x: jax.Array) -> jax.Array:
         """The loss, with a curvature that keeps the idle coordinates at 0."""
@@ -50,7 +50,7 @@ def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure
     if len(x):
         x = jax.lax.custom_root(broadcasting(jax.grad(pinned)), x, lambda _, x: x, solve)
     if field == "loglik":
-        if loss.setting is not None and (penalties := structure.penalties) is not None:
+        if loss.setting is not None and (penalties := structure.smoothing) is not None:
             is_random = np.array([member.is_random for member in penalties.members])
             loss = dataclasses.replace(
                 loss, setting=loss.setting._replace(strengths=loss.setting.strengths * is_random)

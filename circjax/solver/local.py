@@ -30,6 +30,8 @@ class Method(NamedTuple):
 
 
 NEWTON = Method()
+# A quadrature's nodes move with the parameters, which its gradient does not see. That changes a mean loss by less.
+_NOISE_OF_QUADRATURE = 1e-5
 
 
 class Job(NamedTuple):
@@ -169,9 +171,11 @@ def _run(loss: Loss, start: jax.Array, goal: Goal, method: Method) -> Run:
 def goal_of(coordinates: Coordinates, job: Job, weight: jax.Array) -> Goal:
     """The loss to beat has one unit of log-likelihood to spare."""
     to_beat, penalties = (1 - job.to_beat) / weight, coordinates.structure.smoothing
+    goal = Goal(to_beat, noise=_NOISE_OF_QUADRATURE if coordinates.structure.is_marginal else 0.0)
     if job.setting is None or penalties is None:
-        return Goal(to_beat)
-    return Goal(to_beat, job.setting.enough, np.append(np.full(coordinates.size, np.inf), penalties.longest_steps()))
+        return goal
+    longest = np.append(np.full(coordinates.size, np.inf), penalties.longest_steps())
+    return goal._replace(enough=job.setting.enough, longest=longest)
 
 
 def origin_of(coordinates: Coordinates, job: Job) -> jax.Array:

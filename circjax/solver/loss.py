@@ -7,6 +7,9 @@ of each row by its few predictors, and with Z for the design and w for those der
 
 So the cost is that of a weighted least squares, and the program does not grow with the number of coefficients
 (Wood, Pya and Säfken, 2016). The other coordinates, which act on all rows alike, are differentiated directly.
+
+Under a quadrature a group's likelihood is a sum over nodes. Its gradient is then the mean of the nodes' under the
+group's posterior, and its Hessian is the mean of theirs plus the covariance of their gradients (Louis, 1982).
 """
 
 from __future__ import annotations
@@ -22,6 +25,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.models import marginal
 from circjax.models.charts import under_ceilings
 from circjax.models.coordinates import Block, Coordinates
 from circjax.models.effects.penalties import Penalties
@@ -29,14 +33,22 @@ from circjax.models.layouts import Blocks, blocks_in_use, total
 from circjax.models.objective import block_log_likelihood
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
-from circjax.numerics.arrays import Floats, Integers
+from circjax.numerics.arrays import Floats, Integers, summed
+from circjax.numerics.logspace import log_sum
 from circjax.numerics.products import product, weighted_products
 from circjax.solver.degeneracy import signs_of_divergence
 from circjax.solver.optimiser.arrow import Arrow
 from circjax.solver.optimiser.em import expected_log_likelihood
 from circjax.solver.optimiser.loop import Evaluation, Groups
 from circjax.solver.penalised.cubature import Cubature
-from circjax.solver.penalised.derivatives import Dense, bordered, gradient_of, parts_of_effects
+from circjax.solver.penalised.derivatives import (
+    Dense,
+    Part,
+    bordered,
+    gradient_of,
+    gradients_of_groups,
+    parts_of_effects,
+)
 from circjax.solver.penalised.setting import Setting
 
 
@@ -69,6 +81,8 @@ class DataSets(NamedTuple):
 class _Extras(NamedTuple):
     error_bound: jax.Array
     signs_of_divergence: jax.Array
+    by_groups: jax.Array | None = None
+    """For one node of a quadrature, each group's part of the value."""
 
 
 class _ByRows(NamedTuple):
@@ -82,6 +96,8 @@ class _ByRows(NamedTuple):
     of_direct: jax.Array | None = None
     of_rows: list[jax.Array] | None = None
     """Those of `by_rows` in turn, of shape (direct coordinates and all values, values, rows)."""
+    of_groups: jax.Array | None = None
+    """Those of `by_groups`, of shape (direct coordinates and all values, groups)."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -115,9 +131,7 @@ class Loss:
 
     @property
     def _by_rows(self) -> list[Block]:
-        """Under a quadrature the log-likelihood is no sum over rows, so all is differentiated directly."""
-        is_sum = not self.coordinates.structure.is_marginal
-        return [block for block in self.coordinates.blocks if block.predictor.key and is_sum]
+        return [block for block in self.coordinates.blocks if block.predictor.key]
 
     @functools.cached_property
     def _carriers(self) -> list[int]:
@@ -154,70 +168,116 @@ class Loss:
             fractions[block.predictor.name] = values.T if block.predictor.shape else values[0]
         return under_ceilings(self.coordinates.structure, fractions, frame), fractions
 
-    def _of_block(self, x: jax.Array, arguments: list[jax.Array], rows: Rows) -> tuple[jax.Array, _Extras]:
-        structure, count = self.coordinates.structure, len(self._by_rows)
+    def _as_read(self, x: jax.Array, arguments: list[jax.Array], rows: Rows) -> tuple[Params, Params, Rows]:
+        """`_params`, and the rows with any effects that no predictor carries."""
+        count = len(self._by_rows)
         params, fractions = self._params(x, arguments[:count], rows)
         if self._penalties is not None:
             carried = zip(self._penalties.targets, self._carriers, strict=True)
             rows = rows.replace(covariates=rows.covariates | {t.key: arguments[j][0] for t, j in carried if j >= count})
+        return params, fractions, rows
+
+    def _signs(self, fractions: Params, rows: Rows) -> jax.Array:
+        frame, rows_worth = self.coordinates.frame(self.anchor), self.data.rows_worth[self.index]
+        return signs_of_divergence(
+            self.coordinates.structure, jax.lax.stop_gradient(fractions), frame, rows, rows_worth
+        )
+
+    def _of_block(self, x: jax.Array, arguments: list[jax.Array], rows: Rows) -> tuple[jax.Array, _Extras]:
+        structure = self.coordinates.structure
+        params, fractions, rows = self._as_read(x, arguments, rows)
         if self.expected_at is None:
             loglik, error_bound = block_log_likelihood(structure, params, rows, self.points)
         else:
             both = params, self._params(self.expected_at, [], rows)[0]
             loglik = expected_log_likelihood(rows, *(structure.distribution(one, rows.covariates) for one in both))
             error_bound = jnp.zeros_like(loglik)
-        frame, rows_worth = self.coordinates.frame(self.anchor), self.data.rows_worth[self.index]
-        signs = signs_of_divergence(structure, jax.lax.stop_gradient(fractions), frame, rows, rows_worth)
-        return -loglik, _Extras(error_bound, signs)
+        return -loglik, _Extras(error_bound, self._signs(fractions, rows))
 
     def _cubature(self, rows: Rows) -> Cubature | None:
         if self._penalties is None or self.setting is None or not self._penalties.averaged_targets:
             return None
         return Cubature.of(self._penalties, self.setting.scatter, rows.covariates, self._carriers)
 
-    def _derivatives_of_rows(self, x: jax.Array, arguments: list[jax.Array], rows: Rows, with_hessian: bool) -> _ByRows:
-        """`x` holds the coordinates that act on all rows alike."""
-        edges = list(itertools.accumulate(map(len, arguments), initial=len(x)))
-        spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+    def _over_the_nodes(
+        self, x: jax.Array, arguments: list[jax.Array], rows: Rows, parts: list[Part], with_hessian: bool
+    ) -> tuple[_ByRows, jax.Array | None]:
+        """The nodes' derivatives, averaged over each group's posterior; and the summed covariance of their gradients.
 
-        def first_derivatives(place: jax.Array) -> tuple[Any, Any]:
-            """The place is `x`, and a shift of each argument in all rows at once."""
-            shifted = [values + place[span, None] for values, span in zip(arguments, spans, strict=True)]
-            differentiate = jax.value_and_grad(self._of_block, argnums=(0, 1), has_aux=True)
-            (value, extras), derivatives = differentiate(place[: len(x)], shifted, rows)
-            return derivatives, (value, extras, *derivatives)
+        `x` holds the coordinates that act on all rows alike, and `parts` stand for the others.
+        """
+        structure = self.coordinates.structure
+        params, fractions, read = self._as_read(x, arguments, rows)
+        placement = marginal.adapted(structure, params, read)
+        log_mass = marginal.nodes_of(structure, params, read, placement).log_mass
 
-        here = jnp.pad(x, (0, edges[-1] - len(x)))
-        if not with_hessian:
-            return _ByRows(*first_derivatives(here)[1])
-        # Rows are independent, so shifting them all at once gives each its own second derivatives.
-        (of_direct, of_rows), found = _jacobian(first_derivatives, here)
-        return _ByRows(*found)._replace(of_direct=of_direct[: len(x)], of_rows=of_rows)
+        def at_node(rule: marginal.Rule, shares: jax.Array) -> tuple[_ByRows, jax.Array | None]:
+            def expected(x: jax.Array, arguments: list[jax.Array]) -> tuple[jax.Array, _Extras]:
+                params, _, read = self._as_read(x, arguments, rows)
+                own = marginal.node_at(structure, params, read, placement, rule).log_mass
+                by_groups = -shares * jnp.where(shares > 0, own, 0.0)
+                return by_groups.sum(), _Extras(jnp.zeros(()), jnp.zeros(()), by_groups)
+
+            found = _derivatives_of_rows(expected, x, arguments, with_hessian)
+            if found.of_groups is None:
+                return found, None
+            by_parts = (
+                gradients_of_groups(part, _first(found), *marginal.groups_of(structure, rows)) for part in parts
+            )
+            return found._replace(of_groups=None), jnp.hstack([found.of_groups[: len(x)].T, *by_parts])
+
+        def of_some(nodes: tuple[marginal.Rule, jax.Array]) -> Any:
+            found, gradients = jax.vmap(at_node)(*nodes)
+            found = jax.tree.map(lambda leaf: leaf.sum(axis=0), found)
+            if gradients is None:
+                return found, None
+            # Each gradient has been multiplied by its node's share.
+            scaled = gradients * jax.lax.rsqrt(jnp.maximum(nodes[1], jnp.finfo(x.dtype).tiny))[..., None]
+            return found, (gradients.sum(axis=0), jnp.einsum("kgp,kgq->pq", scaled, scaled))
+
+        size = marginal.nodes_at_once(len(log_mass), rows)
+        nodes = marginal.Rule.of(structure, x.dtype), jax.nn.softmax(log_mass, axis=0)
+        found, moments = summed(of_some, jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), nodes))
+        extras = _Extras(jnp.zeros((), x.dtype), self._signs(fractions, read))
+        found = found._replace(value=-jnp.sum(log_sum(log_mass)), extras=extras)
+        return found, None if moments is None else moments[1] - moments[0].T @ moments[0]
 
     def _derivatives_of_block(self, x: jax.Array, rows: Rows, with_hessian: bool) -> tuple[Any, ...]:
-        blocks, arguments = self._by_rows, self._arguments(x, rows)
+        blocks, arguments, penalties = self._by_rows, self._arguments(x, rows), self._penalties
         direct = blocks[0].span.start if blocks else self.coordinates.size
+        designs = [rows.covariates[block.predictor.name] for block in blocks]
+        edges = list(itertools.accumulate(map(len, arguments), initial=direct))
+        named = [Dense(np.arange(*edges[j : j + 2]), z) for j, z in enumerate(designs)]
+        firsts = [edges[j] for j in self._carriers]
+        effects = [] if penalties is None else parts_of_effects(penalties, firsts, rows.covariates)
 
         def at(arguments: list[jax.Array]) -> _ByRows:
-            return self._derivatives_of_rows(x[:direct], arguments, rows, with_hessian)
+            return _derivatives_of_rows(
+                lambda *given: self._of_block(*given, rows), x[:direct], arguments, with_hessian
+            )
 
-        found = at(arguments) if (cubature := self._cubature(rows)) is None else cubature.mean(at, arguments)
-        designs = [rows.covariates[block.predictor.name] for block in blocks]
+        between_nodes = None
+        if self.coordinates.structure.is_marginal:
+            found, between_nodes = self._over_the_nodes(x[:direct], arguments, rows, [*named, *effects], with_hessian)
+        else:
+            found = at(arguments) if (cubature := self._cubature(rows)) is None else cubature.mean(at, arguments)
         by_blocks = (product(w, z).ravel() for w, z in zip(found.by_rows, designs, strict=False))
-        gradient = jnp.concatenate([found.by_direct, *by_blocks])
-        hessian: Any = _named_hessian(found, designs) if with_hessian else None
-        if self._penalties is None:
-            return found.value, found.extras, gradient, hessian
+        by_effects = (gradient_of(part, _first(found)) for part in effects)
+        gradient = jnp.concatenate([found.by_direct, *by_blocks, *by_effects])
+        if not with_hessian:
+            return found.value, found.extras, gradient, None
 
-        edges = list(itertools.accumulate(map(len, arguments), initial=direct))
-        effects = parts_of_effects(self._penalties, [edges[j] for j in self._carriers], rows.covariates)
-        if effects:
-            first = jnp.pad(jnp.concatenate(found.by_rows), ((direct, 0), (0, 0)))
-            gradient = jnp.concatenate([gradient, *(gradient_of(part, first) for part in effects)])
-        if with_hessian:
-            named = [Dense(np.arange(*edges[j : j + 2]), z) for j, z in enumerate(designs)]
-            named = [Dense(np.arange(direct), jnp.ones_like(rows.start)[None])] * bool(direct) + named
-            hessian = bordered(hessian, named, effects, _by_all_arguments(found) if effects else hessian)
+        hessian: Any = _named_hessian(found, designs)
+        if penalties is None:
+            hessian = hessian if between_nodes is None else hessian - between_nodes
+            return found.value, found.extras, gradient, hessian
+        if direct:
+            named = [Dense(np.arange(direct), jnp.ones_like(rows.start)[None]), *named]
+        hessian = bordered(
+            hessian, named, effects, _by_all_arguments(found) if effects else hessian, penalties.is_dense
+        )
+        if between_nodes is not None:
+            hessian = hessian._replace(dense=hessian.dense - between_nodes)
         return found.value, found.extras, gradient, hessian
 
     def _rough_penalty(self, x: jax.Array, diagonal: jax.Array) -> jax.Array:
@@ -287,6 +347,36 @@ def idle_of(coordinates: Coordinates, anchor: jax.Array) -> jax.Array | None:
     """No effect is ever idle."""
     idle, effects = coordinates.idle(anchor), coordinates.structure.effects_fitted
     return jnp.pad(idle, (0, effects)) if idle is not None and effects else idle
+
+
+def _derivatives_of_rows(
+    function: Callable[[jax.Array, list[jax.Array]], tuple[jax.Array, _Extras]],
+    x: jax.Array,
+    arguments: list[jax.Array],
+    with_hessian: bool,
+) -> _ByRows:
+    """Of a sum over rows, as a function of the coordinates `x` that act on all rows alike, and of their arguments."""
+    edges = list(itertools.accumulate(map(len, arguments), initial=len(x)))
+    spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def first_derivatives(place: jax.Array) -> tuple[Any, Any]:
+        """The place is `x`, and a shift of each argument in all rows at once."""
+        shifted = [values + place[span, None] for values, span in zip(arguments, spans, strict=True)]
+        differentiate = jax.value_and_grad(function, argnums=(0, 1), has_aux=True)
+        (value, extras), derivatives = differentiate(place[: len(x)], shifted)
+        return (*derivatives, extras.by_groups), (value, extras, *derivatives)
+
+    here = jnp.pad(x, (0, edges[-1] - len(x)))
+    if not with_hessian:
+        return _ByRows(*first_derivatives(here)[1])
+    # Rows are independent, so shifting them all at once gives each its own second derivatives.
+    (of_direct, of_rows, of_groups), found = _jacobian(first_derivatives, here)
+    return _ByRows(*found)._replace(of_direct=of_direct[: len(x)], of_rows=of_rows, of_groups=of_groups)
+
+
+def _first(found: _ByRows) -> jax.Array:
+    """The rows' first derivatives, with zeros in front for the direct coordinates as further arguments."""
+    return jnp.pad(jnp.concatenate(found.by_rows), ((len(found.by_direct), 0), (0, 0)))
 
 
 def _named_hessian(found: _ByRows, designs: list[Floats]) -> jax.Array:

@@ -14,12 +14,16 @@ from circjax.data.sample import Sample
 from circjax.data.tables import CountTable, listed
 from circjax.data.weighting import about_fit
 from circjax.errors import DataError
-from circjax.models.layouts import in_chunks
+from circjax.models import marginal
+from circjax.models.effects.penalties import Target
+from circjax.models.layouts import in_chunks, padded
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.arrays import Booleans, Floats, Reals, is_traced, namespace, select
-from circjax.numerics.groups import group_sums, numbered
+from circjax.numerics.groups import equal_rows, group_sums, numbered
+from circjax.numerics.logspace import log_sum
 from circjax.numerics.programs import BRISK, program
 from circjax.solver.estimate import Estimate, all_values
 from circjax.solver.leverage import Leverage, Units
@@ -39,9 +43,14 @@ class Refit(Protocol):
 _Round = tuple[Structure, Estimate]
 
 
+def _targets(structure: Structure) -> tuple[Target, ...]:
+    """Those of the effects that are fitted under a penalty."""
+    return () if structure.smoothing is None else structure.smoothing.targets
+
+
 def _scores(structure: Structure, values: Floats, rows: Rows) -> Floats:
     """For each row: its log-likelihood, and its derivatives by the free parameters and then the targets of effects."""
-    targets = () if structure.penalties is None else structure.penalties.targets
+    targets = _targets(structure)
     covariates = structure.with_effects(structure.named(values), rows.covariates)
 
     def score(free: Floats, offsets: list[Floats], row: Rows) -> Floats:
@@ -55,7 +64,36 @@ def _scores(structure: Structure, values: Floats, rows: Rows) -> Floats:
     return jnp.column_stack([loglik, jnp.where(jnp.isfinite(gradients), gradients, 0.0)])
 
 
-_scores_program = program(_scores, BRISK)
+def _marginal_scores(structure: Structure, values: Floats, rows: Rows) -> Floats:
+    """`_scores` under a quadrature, where each group's add up to its own.
+
+    A row's score is taken with its group's effect at the posterior mean, which follows the parameters. What that
+    leaves of the group's score is shared out by weight.
+    """
+    targets, free = _targets(structure), values[: len(structure.free)]
+    rows = rows.replace(covariates=structure.with_effects(structure.named(values), rows.covariates))
+    group, room = marginal.groups_of(structure, rows)
+
+    def of_groups_and_rows(free: Floats) -> tuple[tuple[Floats, Floats], Floats]:
+        nodes = marginal.adapted_nodes(structure, structure.named(free), rows)
+        terms = marginal.terms_at(structure, structure.named(free), rows, nodes.moments(nodes.standard)[0])
+        return (log_sum(nodes.log_mass), terms), terms
+
+    def total(offsets: dict[str, Floats]) -> Floats:
+        moved = rows.replace(covariates=rows.covariates | offsets)
+        return marginal.marginal_log_likelihood(structure, structure.named(free), moved).sum()
+
+    (of_groups, of_rows), loglik = jax.jacfwd(of_groups_and_rows, has_aux=True)(free)
+    of_rows = jnp.nan_to_num(of_rows)
+    left = of_groups - group_sums(rows.weights[:, None] * of_rows, group, room)
+    by_free = of_rows + (left / group_sums(rows.weights, group, room)[:, None])[group]
+    by_targets = jax.grad(total)({target.key: rows.covariates[target.key] for target in targets}) if targets else {}
+    unweighted = (by_targets[target.key].reshape(len(group), -1) / rows.weights[:, None] for target in targets)
+    gradients = jnp.hstack([by_free, *unweighted])
+    return jnp.column_stack([loglik, jnp.where(jnp.isfinite(gradients), gradients, 0.0)])
+
+
+_scores_program, _marginal_scores_program = program(_scores, BRISK), program(_marginal_scores, BRISK)
 
 
 class RowScores(NamedTuple):
@@ -69,18 +107,24 @@ class RowScores(NamedTuple):
     """Its derivatives by each target of effects, of shape (rows, values)."""
     loglik: Floats = np.zeros(())
     """Each row's, unweighted."""
+    groups: tuple[Floats, int] | None = None
+    """Under a quadrature, each row's group and the room for them."""
 
 
 def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
     """At `values` as `Structure.named` takes them, with any effects."""
     if is_traced(structure, values, data):
         data = jax.tree.map(jnp.asarray, data)
-        found = _scores(structure, values, Rows.of(data))
+        found = (_marginal_scores if structure.is_marginal else _scores)(structure, values, Rows.of(data))
+    elif structure.is_marginal:
+        found = np.asarray(_marginal_scores_program(structure, values, padded(Rows.of(data))))[: len(data)]
     else:
         found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
-    xp, targets = namespace(found), () if structure.penalties is None else structure.penalties.targets
+    xp, targets = namespace(found), _targets(structure)
     edges = np.cumsum([len(structure.free), *(target.size for target in targets)])
     loglik, (gradients, *by_targets) = found[:, 0], xp.split(found[:, 1:], edges[:-1], axis=1)
+    if structure.is_marginal:
+        return _among_groups(structure, RowScores(gradients, data.weights, None, by_targets, loglik), data)
     if data.clusters is None:
         leverage = None
         if data.weighting is not None and (is_traced(data) or not data.weighting.is_table[0]):
@@ -89,6 +133,15 @@ def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
     table = CountTable.of(data)
     leverage = Leverage.of(structure, data, Units.of(data, data.clusters, table), gradients)
     return RowScores(gradients, excess_over_fit(data, table, loglik), leverage, by_targets, loglik)
+
+
+def _among_groups(structure: Structure, scores: RowScores, data: Sample) -> RowScores:
+    """The groups of a quadrature are units of their own, and each says about as much as another."""
+    group, room = marginal.groups_of(structure, Rows.of(data))
+    units = Units.of(data, group if data.clusters is None else data.clusters, CountTable.of(data))
+    sizes = group_sums(units.weights, group, room)[group]
+    units = units._replace(weights=units.weights / namespace(sizes).where(sizes > 0, sizes, 1.0))
+    return scores._replace(leverage=Leverage.of(structure, data, units, scores.gradients), groups=(group, room))
 
 
 def excess_over_fit(data: Sample, table: CountTable, loglik: Floats) -> Floats:
@@ -132,10 +185,26 @@ def _of_clusters(scores: RowScores) -> Floats:
 
 def score_products(scores: RowScores, data: Sample) -> Floats:
     """The variance of the total score, from the clusters or else from the rows."""
-    if data.clusters is None:
+    if data.clusters is None and scores.groups is None:
         return _of_independent_rows(scores, data)
     totals = _of_clusters(scores)
-    return totals.T @ totals
+    if data.clusters is None or scores.groups is None:
+        return totals.T @ totals
+
+    # Rows of one group in different clusters vary together too (Cameron, Gelbach and Miller, 2011).
+    weighted = scores.excess[:, None] * scores.gradients
+    cells = equal_rows([data.clusters, scores.groups[0]], len(data))
+    of_groups, of_cells = (group_sums(weighted, *labels) for labels in (scores.groups, cells))
+    products = totals.T @ totals + of_groups.T @ of_groups - of_cells.T @ of_cells
+    xp = namespace(products)
+    sizes = xp.sqrt(xp.sum(totals**2, axis=0) + xp.sum(of_groups**2, axis=0)) + 1e-30
+    variances, axes = lapack.eigh(_held(products / sizes / sizes[:, None]))
+    lacking = sizes[:, None] * axes * xp.sqrt(xp.maximum(-variances, 0.0))
+    return products + lacking @ lacking.T
+
+
+def _held(values: Floats) -> Floats:
+    return jax.lax.stop_gradient(values) if is_traced(values) else values
 
 
 def has_one_cluster(data: Sample) -> Booleans | bool:
@@ -193,11 +262,11 @@ class _Variation(NamedTuple):
 
     def design_effect(self, structure: Structure, found: Estimate) -> Floats:
         """How many rows count as one, on average over the named parameters or a curve's effective ones."""
-        if found.smoothing is None or structure.penalties is None:
+        if found.smoothing is None or (penalties := structure.smoothing) is None:
             return namespace(found.cov, self.products).nansum(found.local_cov * self.products) / max(structure.df, 1)
         rough, inverse = structure.roughness_matrix, found.smoothing.inverse
-        diagonal = found.smoothing.strengths @ structure.penalties.weights[:, : structure.penalties.rank]
-        count = structure.df - sum(p in structure.free for p in structure.spreads)
+        diagonal = found.smoothing.strengths @ penalties.weights[:, : penalties.rank]
+        count = structure.df - sum(p in structure.free and p in structure.chosen_apart for p in structure.spreads)
         return (inverse * self.products).sum() / (max(count, 1) - (diagonal * rough * (inverse @ rough)).sum())
 
 
@@ -208,8 +277,8 @@ def _for_clusters(
 
     A strength that was given stays, and only the allowance for bias follows the design effect.
     """
-    assert structure.penalties is not None and found.smoothing is not None
-    penalties, xp = structure.penalties, namespace(variation.products)
+    penalties, xp = structure.smoothing, namespace(variation.products)
+    assert penalties is not None and found.smoothing is not None
     of_named = xp.maximum(xp.nan_to_num(variation.design_effect(structure, found), nan=1.0), 1.0)
     wanted = xp.where(xp.any(penalties.weights[:, : penalties.rank] > 0, axis=1), of_named, variation.of_effects)
     ratios = xp.append(
@@ -225,9 +294,8 @@ def _for_clusters(
     # A plain float keeps the fit's program.
     dispersion = structure.dispersion * ratios[-1]
     dispersion = type(structure.dispersion)(dispersion) if xp is np else dispersion
-    return dataclasses.replace(
-        structure, penalties=dataclasses.replace(penalties, **leaves), dispersion=dispersion
-    ), is_news
+    structure = structure.with_smoothing(dataclasses.replace(penalties, **leaves))
+    return dataclasses.replace(structure, dispersion=dispersion), is_news
 
 
 def _smoothed_for_clusters(

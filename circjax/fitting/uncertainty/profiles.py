@@ -74,7 +74,7 @@ def design_effect(fit: Result, parameter: Parameter) -> float:
     j = fit.structure.free.index(parameter)
     # A curve's own covariance has been widened already, for clusters or for ties, but its likelihood has not.
     unwidened = fit.model_cov if fit.estimate.smoothing is None else fit.estimate.smoothing.inverse
-    if not fit.is_design_based or parameter in fit.structure.spreads:
+    if not fit.is_design_based or parameter in fit.structure.chosen_apart:
         return fit.weight_scale
     ratio = fit.estimate.cov[j, j] / unwidened[j, j]
     return fit.weight_scale * (float(ratio) if ratio > 0 else fit.mean_design_effect)
@@ -99,7 +99,13 @@ def profile_interval(fit: Result, parameter: Parameter, level: float, refit: Ref
     centre, scale = float(parameter.link(value)), fit.structure.scales.get(parameter.name, 1.0)
     stride = float(fit.estimate.se[parameter.name] * parameter.link_slope(value))
     bounded = math.isfinite(parameter.low) or math.isfinite(parameter.high)
-    stride = 0.5 / scale if not stride > 0 else stride if parameter.role in ("coefficient", "rate") else min(stride, 0.5 / scale)
+    stride = (
+        0.5 / scale
+        if not stride > 0
+        else stride
+        if parameter.role in ("coefficient", "rate")
+        else min(stride, 0.5 / scale)
+    )
     farthest = (30.0 if bounded else 1e3) / scale + abs(centre) + 30 * stride
     farthest = math.pi if parameter.is_angle else farthest
 

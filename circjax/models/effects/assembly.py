@@ -12,7 +12,7 @@ import numpy as np
 from circjax.data.sample import Sample
 from circjax.errors import ModelError
 from circjax.models.effects.groups import Grouping, groups_key
-from circjax.models.effects.penalties import Block, Curve, Factor, Penalties, Penalty, Target
+from circjax.models.effects.penalties import Block, Correlation, Curve, Factor, Penalties, Penalty, Target
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import RandomTerm, parts_of
 from circjax.models.encoding import Design, check_size, design_key
@@ -25,6 +25,9 @@ _FIRST_STRENGTH = 4.0
 _LARGE_GROUP = 100
 # The last factor's effects, times all the coefficients that each is tied to. Each takes 8 bytes, several times over.
 MOST_CELLS = 200_000_000
+# A quadrature takes at most so many effects for each group. The other factors then have this many times fewer groups,
+# or beside correlations this many rows in each.
+_MOST_INTEGRATED, _FAR_FEWER, _MANY_ROWS = 3, 4, 8
 
 
 class Harmonics(NamedTuple):
@@ -45,13 +48,19 @@ class Argument(NamedTuple):
     """Whether all the rows lie around it."""
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Draft:
     """A block before it has its place, with the weights of each penalty on it."""
 
     block: Block
     weights: dict[int, np.ndarray]
     curves: tuple[Curve, ...] = ()
+    pair: Parameter | None = None
+    """The correlation that it shares with another block."""
+
+
+def _width(drafts: list[_Draft]) -> int:
+    return sum(len(draft.block.values) * draft.block.columns for draft in drafts)
 
 
 def _room(count: int, is_last: bool) -> int:
@@ -70,6 +79,7 @@ class Assembly:
         self.members: list[Penalty] = []
         self.strengths: list[float] = []
         self.column_sizes: dict[int, float] = {}
+        self.column_means: dict[int, float] = {}
         self.targets: list[Target] = []
         self.splines: list[_Draft] = []
         self.factors: dict[str, list[_Draft]] = {}
@@ -127,7 +137,11 @@ class Assembly:
         key = ""
         if term.formula is not None:
             key, self.column_sizes[own] = self.designs[term.formula].key, self._size_of_slope(term, term.formula)
-        drafts = [_Draft(Block(j, harmonics.values, key, 1, 0, own), weights) for j in targets]
+            self.column_means[own] = np.average(self.data.covariates[key][..., 0], weights=self.data.weights)
+        pair = None
+        if term.pair is not None:
+            pair = Parameter(target.stem, "correlation", -1.0, 1.0, target.component, f"cor({term.factor})")
+        drafts = [_Draft(Block(j, harmonics.values, key, 1, 0, own), weights, pair=pair) for j in targets]
         self.factors.setdefault(groups_key(term.factor), []).extend(drafts)
 
     def _size_of_slope(self, term: RandomTerm, formula: str) -> float:
@@ -140,25 +154,74 @@ class Assembly:
         size = math.sqrt(np.average(self.data.covariates[design.key][..., 0] ** 2, weights=self.data.weights))
         if not size:
             raise ModelError(f"In {term.label}, {term.slope} is always 0. Take the term out.")
+        if term.pair is not None and not np.ptp(self.data.covariates[design.key][self.data.weights > 0]):
+            raise ModelError(f"In {term.label}, {term.slope} is constant. Write (1|{term.factor}).")
         return size
+
+    @property
+    def _keys(self) -> list[str]:
+        """Those of the factors, with the one that has correlations or else most effects last."""
+
+        def rank(key: str) -> tuple[bool, int, str]:
+            drafts = self.factors[key]
+            return any(draft.pair for draft in drafts), self.counts[key] * _width(drafts), key
+
+        return sorted(self.factors, key=rank)
+
+    def suits_quadrature(self) -> bool:
+        """Whether the last factor is to be integrated out by quadrature. Raises if its correlations need that in vain.
+
+        Other factors are then taken at their modes, which is right if they have far fewer groups; or beside
+        correlations, if each of their groups has many rows.
+        """
+        if not self.factors:
+            return False
+        *others, last = self._keys
+        drafts = self.factors[last]
+        is_narrow = _width(drafts) <= _MOST_INTEGRATED and not any(self.targets[d.block.target].shape for d in drafts)
+        other_groups = sum(self.counts[key] for key in others)
+        paired = [draft for key in self._keys for draft in self.factors[key] if draft.pair is not None]
+        if not paired:
+            return is_narrow and other_groups * _FAR_FEWER <= self.counts[last]
+        rows = np.count_nonzero(self.data.weights) / math.prod(self.data.shape[:-1])
+        is_possible = is_narrow and other_groups * _MANY_ROWS <= rows and all(draft in drafts for draft in paired)
+        if not is_possible:
+            label = self.members[paired[0].block.penalty].label.partition(":")[2]
+            raise ModelError(
+                f"{label} cannot be correlated here. That takes one such grouping, with at most {_MOST_INTEGRATED} "
+                f"effects for each group and none in a curve's shape, and any other groups must average {_MANY_ROWS} "
+                f"rows. Write {label.replace('|', '||')}, with the covariate centred."
+            )
+        return True
+
+    def _factor(self, key: str, room: int, first: int) -> tuple[Factor, np.ndarray]:
+        """The factor, and the weights on one group. Its last effect is a plain rotation, if it has one."""
+
+        def is_rotation(draft: _Draft) -> bool:
+            return self.targets[draft.block.target].is_angle and not draft.block.design
+
+        drafts = sorted(self.factors[key], key=is_rotation)
+        blocks, weights = self._placed(drafts, 0)
+        correlations = []
+        for pair in dict.fromkeys(draft.pair for draft in drafts if draft.pair is not None):
+            own = [block for block, draft in zip(blocks, drafts, strict=True) if draft.pair == pair]
+            intercept, slope = sorted(own, key=lambda block: block.design)
+            correlations.append(Correlation(pair, intercept.first, slope.first))
+        return Factor(key, room, first, blocks, tuple(correlations)), weights
 
     def finished(self, parameters: int, dispersions: tuple[float, float]) -> Penalties | None:
         """Args:
-        parameters: How many named ones the model has, apart from the standard deviations.
+        parameters: How many named ones the model has, apart from the standard deviations and correlations.
         dispersions: The first guess for a curve's own penalties, and for those of smooth terms.
         """
         if not self.members:
             return None
-
-        def width(drafts: list[_Draft]) -> int:
-            return sum(len(draft.block.values) * draft.block.columns for draft in drafts)
-
-        keys = sorted(self.factors, key=lambda key: (self.counts[key] * width(self.factors[key]), key))
+        keys = self._keys
         rooms = {key: _room(self.counts[key], key == keys[-1]) for key in keys}
-        sizes = [rooms[key] * width(self.factors[key]) for key in keys]
-        dense = parameters + width(self.splines) + sum(sizes[:-1])
+        sizes = [rooms[key] * _width(self.factors[key]) for key in keys]
+        dense = parameters + _width(self.splines) + sum(sizes[:-1])
         check_size(dense, "the model")
-        if keys and sizes[-1] * (dense + width(self.factors[keys[-1]])) > MOST_CELLS:
+        if keys and sizes[-1] * (dense + _width(self.factors[keys[-1]])) > MOST_CELLS:
             raise ModelError(
                 f"The {self.counts[keys[-1]]:,} groups have too many effects beside the {dense:,} other coefficients. "
                 f"The limit for the product of those numbers is {MOST_CELLS:,}. Use clusters=, or fewer terms."
@@ -174,14 +237,15 @@ class Assembly:
                 columns.append(weights)
                 errors.append(np.zeros(weights.shape[1]))
                 continue
-            blocks, weights = self._placed(self.factors[key], 0)
-            factors.append(Factor(key, rooms[key], first, blocks))
+            factor, weights = self._factor(key, rooms[key], first)
+            factors.append(factor)
             columns.append(np.tile(weights * rooms[key], rooms[key]))  # as `Penalties.multiplier` scales the effects
             errors.append(self._first_errors(key, rooms[key]).repeat(weights.shape[1]))
 
         pairs = zip(splines, self.splines, strict=True)
         curves = tuple(one._replace(first=block.first + one.column) for block, draft in pairs for one in draft.curves)
         spreads = sum(member.spread is not None for member in self.members)
+        spreads += sum(len(factor.correlations) for factor in factors)
         of_curve, of_splines = dispersions
         dispersion = [
             of_curve if member.is_random or j < len(self.of_roughness) else of_splines
@@ -196,6 +260,7 @@ class Assembly:
             weights=np.hstack(columns),
             roughness=np.pad(self.roughness, ((0, parameters + spreads - len(self.roughness)), (0, 0))),
             column_sizes=np.array([self.column_sizes.get(j, 1.0) for j in range(len(self.members))]),
+            column_means=np.array([self.column_means.get(j, 0.0) for j in range(len(self.members))]),
             strengths=np.array(self.strengths) * np.where(is_effect, dispersion, 1.0),
             dispersion=np.array(dispersion, float),
             effects=np.zeros(sum(map(len, errors))),

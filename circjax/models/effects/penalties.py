@@ -42,6 +42,16 @@ class Target(NamedTuple):
     def size(self) -> int:
         return int(np.prod(self.shape))
 
+    @property
+    def node_key(self) -> str:
+        """A covariate of shape (rows, values): what each row's unknown groups add, in their standard deviations."""
+        return f"node({self.key})"
+
+    @property
+    def blur_key(self) -> str:
+        """A covariate that has unknown groups' rotations integrated out. It holds any further variance for each row."""
+        return f"blur({self.key})"
+
 
 class Block(NamedTuple):
     """Effects on one target. They fill an array of shape (values, columns), or one for each group."""
@@ -75,6 +85,14 @@ class Curve(NamedTuple):
     """The position of its first effect."""
 
 
+class Correlation(NamedTuple):
+    """That between a group's intercept and its slope, which are these two of its effects."""
+
+    parameter: Parameter
+    intercept: int
+    slope: int
+
+
 class Factor(NamedTuple):
     """The random effects that share a grouping. They fill an array of shape (room, width)."""
 
@@ -84,6 +102,7 @@ class Factor(NamedTuple):
     """At least the number of groups. Those to spare have no rows, and let other data share a compiled program."""
     first: int
     blocks: tuple[Block, ...]
+    correlations: tuple[Correlation, ...] = ()
 
     @property
     def width(self) -> int:
@@ -115,7 +134,7 @@ class Penalty(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Penalties:
-    """The effects are those of all factors but the last, then of the `splines`, and then of the last factor."""
+    """The effects are those of the `dense_factors`, then of the `splines`, and then of any last factor."""
 
     members: tuple[Penalty, ...] = dataclasses.field(metadata=_STATIC)
     targets: tuple[Target, ...] = dataclasses.field(metadata=_STATIC)
@@ -128,6 +147,8 @@ class Penalties:
     """L, of shape (parameters, rank), such that the first penalised values are L' times the parameters."""
     column_sizes: Floats
     """For each penalty of a random slope, the root mean square of its covariate; and 1 for the others."""
+    column_means: Floats
+    """Likewise its mean, and 0 for the others."""
     strengths: Floats
     """Those that are given, and where the choice of the others starts. NaN leaves that to the number of rows."""
     dispersion: Floats
@@ -138,6 +159,8 @@ class Penalties:
     """A guess at the standard error of each random effect, for the first fit to average over."""
     curves: tuple[Curve, ...] = dataclasses.field(default=(), metadata=_STATIC)
     """Those of the mean direction, whose starts follow the rows."""
+    is_dense: bool = dataclasses.field(default=False, metadata=_STATIC)
+    """Whether the factor that came last has been left to a quadrature, so that none of these is kept by groups."""
 
     @property
     def size(self) -> int:
@@ -150,25 +173,72 @@ class Penalties:
         return self.roughness.shape[-1]
 
     @property
+    def dense_factors(self) -> tuple[Factor, ...]:
+        return self.factors if self.is_dense else self.factors[:-1]
+
+    @property
     def by_group(self) -> tuple[int, int]:
         """The room and the width of the last factor."""
-        return (self.factors[-1].room, self.factors[-1].width) if self.factors else (0, 0)
+        return (self.factors[-1].room, self.factors[-1].width) if self.factors != self.dense_factors else (0, 0)
 
     @property
     def dense_size(self) -> int:
         """The number of effects before those of the last factor."""
-        return self.factors[-1].first if self.factors else self.size
+        return self.size - self.by_group[0] * self.by_group[1]
 
     @property
     def dense_random_size(self) -> int:
         """The number of effects before those of the splines."""
-        return sum(factor.room * factor.width for factor in self.factors[:-1])
+        return sum(factor.room * factor.width for factor in self.dense_factors)
 
     @property
-    def is_one_random_intercept(self) -> bool:
-        if len(self.members) > 1 or self.by_group[1] != 1:
-            return False
-        return not self.factors[0].blocks[0].design
+    def members_before_last(self) -> np.ndarray:
+        """The numbers of the penalties that are not the last factor's, if its effects are single numbers."""
+        return np.setdiff1d(np.arange(len(self.members)), [block.penalty for block in self.factors[-1].blocks])
+
+    def without_last(self) -> Penalties | None:
+        """What is left to fit by penalty when a quadrature takes the last factor, or None if nothing is."""
+        kept = self.members_before_last.tolist()
+        if not kept:
+            return None
+        blocks = (*self.splines, *(block for factor in self.dense_factors for block in factor.blocks))
+        targets = sorted({block.target for block in blocks})
+
+        def renumbered(block: Block, is_random: bool = True) -> Block:
+            penalty = kept.index(block.penalty) if is_random else 0
+            return block._replace(target=targets.index(block.target), penalty=penalty)
+
+        by_penalty = ("column_sizes", "column_means", "strengths", "dispersion")
+        return dataclasses.replace(
+            self,
+            members=tuple(self.members[k] for k in kept),
+            targets=tuple(self.targets[j] for j in targets),
+            splines=tuple(renumbered(block, is_random=False) for block in self.splines),
+            factors=tuple(one._replace(blocks=tuple(map(renumbered, one.blocks))) for one in self.dense_factors),
+            weights=self.weights[np.array(kept), : self.rank + self.dense_size],
+            effects=self.effects[: self.dense_size],
+            first_errors=self.first_errors[: self.dense_size],
+            is_dense=True,
+            **{name: getattr(self, name)[np.array(kept)] for name in by_penalty},
+        )
+
+    def with_parts(self, other: Penalties) -> Penalties:
+        """With the strengths, dispersions and effects of `other`, which is like these or like `without_last`."""
+        if other.is_dense == self.is_dense:
+            return other
+        members = list(self.members)
+        for k, member in zip(self.members_before_last, other.members, strict=True):
+            members[k] = member
+        leaves = {
+            name: self.among_all(getattr(other, name), getattr(self, name)) for name in ("strengths", "dispersion")
+        }
+        effects = namespace(other.effects).pad(other.effects, (0, self.size - other.size))
+        return dataclasses.replace(self, members=tuple(members), effects=effects, **leaves)
+
+    def among_all(self, before_last: Floats, otherwise: Floats | float) -> Floats:
+        """From an entry for each of the `members_before_last`, along the last axis, to one for each penalty."""
+        is_kept = np.isin(np.arange(len(self.members)), self.members_before_last)
+        return namespace(before_last, otherwise).where(is_kept, before_last[..., np.cumsum(is_kept) - 1], otherwise)
 
     @functools.cached_property
     def is_random(self) -> np.ndarray:
@@ -180,7 +250,7 @@ class Penalties:
     def averaged_targets(self) -> tuple[int, ...]:
         """Those over whose random effects a fit averages each row's log-likelihood. See `penalised/cubature.py`."""
         with_random_effects = {block.target for factor in self.factors for block in factor.blocks}
-        return tuple(sorted(j for j in with_random_effects if not self.targets[j].shape))
+        return () if self.is_dense else tuple(sorted(j for j in with_random_effects if not self.targets[j].shape))
 
     @functools.cached_property
     def is_averaged(self) -> np.ndarray:
@@ -225,46 +295,76 @@ class Penalties:
             longest[factor.span] = np.tile(np.where(of_a_group, _LONGEST_TURN / factor.room**0.5, np.inf), factor.room)
         return longest
 
-    def prior_spreads(self, factor: Factor, params: Params) -> Floats:
-        """The standard deviations of one group's effects, of shape (width,). They can be differentiated at 0."""
+    def prior_root(self, factor: Factor, params: Params) -> Floats:
+        """R, with R R' the covariance of one group's effects. It can be differentiated where they vanish.
+
+        An intercept's diagonal entry is its standard deviation given the slope, wherever the covariate's zero is.
+        """
         weights = self.weights[:, self.rank + factor.first :][:, : factor.width]
         is_unnamed = np.array([member.spread is None for member in self.members])
-        further = params[PRECISIONS] * is_unnamed @ weights
+        further = params.get(PRECISIONS, 0.0) * is_unnamed @ weights
         spreads = []
         for block in factor.blocks:
             spread = self.members[block.penalty].spread
             assert spread is not None
             sd = params[spread.name] * self.column_sizes[block.penalty]
             spreads.append(sd / (weights[block.penalty, block.span] + sd**2 * further[block.span]) ** 0.5)
-        return namespace(*spreads).concatenate(spreads)
+        xp, identity = namespace(*spreads, *params.values()), np.eye(factor.width, dtype=np.float32)
+        mixing = identity
+        for parameter, intercept, slope in factor.correlations:
+            cor = params[parameter.name]
+            alone = xp.sqrt(xp.maximum((1 - cor) * (1 + cor), 1e-30))
+            mixing = mixing + identity[intercept, :, None] * ((alone - 1) * identity[intercept] + cor * identity[slope])
+        return xp.concatenate(spreads)[:, None] * mixing
+
+    def _spread_out(self, block: Block, values: Floats) -> Floats:
+        """From the block's own values, on the last axis, to all those of its target."""
+        xp, size = namespace(values), self.targets[block.target].size
+        if len(block.values) == size:
+            return values
+        source = np.array([block.values.index(j) if j in block.values else -1 for j in range(size)])
+        return xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)[..., source]
+
+    def of_groups(self, factor: Factor, of_rows: Floats, covariates: dict[str, Floats]) -> dict[int, Floats]:
+        """From each row's effects, of shape (..., rows, width), to what they add to the targets of these numbers."""
+        found: dict[int, Floats] = {}
+        for block in factor.blocks:
+            values = of_rows[..., block.span] * self.column(factor, block, covariates)[..., None]
+            found[block.target] = found.get(block.target, 0.0) + self._spread_out(block, values)
+        return found
 
     def offsets(self, effects: Floats, covariates: dict[str, Floats], params: Params | None = None) -> list[Floats]:
         """What the effects add to each target, of shape (..., rows, values). Leading axes broadcast.
 
-        A row whose group is not known gets nothing from its factor, but for any `Factor.standard_key`. That needs the
-        `params`.
+        A row whose group is not known gets nothing from its factor, but for any `Factor.standard_key` or
+        `Target.node_key`. Those need the `params`.
         """
         xp = namespace(effects, *covariates.values(), self.weights)
         parts: list[list[Floats]] = [[] for _ in self.targets]
-
-        def add(block: Block, values: Floats) -> None:
-            size = self.targets[block.target].size
-            if len(block.values) < size:  # the others take their value from a column of zeros
-                source = np.array([block.values.index(j) if j in block.values else -1 for j in range(size)])
-                values = xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)[..., source]
-            parts[block.target].append(values)
-
         for block in self.splines:
             coefficients = effects[..., block.span].reshape(*effects.shape[:-1], -1, block.columns)
-            add(block, xp.einsum("...nc,...vc->...nv", covariates[block.design], coefficients, optimize=True))
+            values = xp.einsum("...nc,...vc->...nv", covariates[block.design], coefficients, optimize=True)
+            parts[block.target].append(self._spread_out(block, values))
         for factor in self.factors:
             table = effects[..., factor.span].reshape(*effects.shape[:-1], factor.room, factor.width)
             of_rows = _of_each_row(table, covariates[factor.key].astype(int))
             if params is not None and factor.standard_key in covariates:
-                of_rows = of_rows + covariates[factor.standard_key] * self.prior_spreads(factor, params)
-            for block in factor.blocks:
-                add(block, of_rows[..., block.span] * self.column(factor, block, covariates)[..., None])
+                of_rows = of_rows + covariates[factor.standard_key] @ self.prior_root(factor, params).T
+            for number, values in self.of_groups(factor, of_rows, covariates).items():
+                parts[number].append(values)
+        if params is not None and any(target.node_key in covariates for target in self.targets):
+            for number, variance in self.variances_of_unknown(covariates, params).items():
+                parts[number].append(covariates.get(self.targets[number].node_key, 0.0) * (variance + 1e-30) ** 0.5)
         return [sum(own[1:], own[0]) for own in parts]
+
+    def variances_of_unknown(self, covariates: dict[str, Floats], params: Params) -> dict[int, Floats]:
+        """By the number of each target, that of the sum of the effects of a row's unknown groups: (rows, values)."""
+        found: dict[int, Floats] = {}
+        for factor in self.factors:
+            axes = self.prior_root(factor, params).T[:, None, :] * (covariates[factor.key] < 0)[:, None]
+            for number, values in self.of_groups(factor, axes, covariates).items():
+                found[number] = found.get(number, 0.0) + (values**2).sum(axis=0)
+        return found
 
     def as_covariates(self, offsets: Sequence[Floats]) -> dict[str, Floats]:
         return {t.key: values if t.shape else values[..., 0] for t, values in zip(self.targets, offsets, strict=True)}

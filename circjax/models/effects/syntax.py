@@ -34,11 +34,13 @@ class SmoothTerm(NamedTuple):
 
 
 class RandomTerm(NamedTuple):
-    """`(1|g)` or `(0 + x|g)`."""
+    """`(1|g)` or `(0 + x|g)`, or one of the two that make up `(x|g)`."""
 
     groups: tuple[str, ...]
     """The covariates whose combinations are the groups."""
     slope: str | None = None
+    pair: str | None = None
+    """If it is a part of `(x|g)`, the x."""
 
     @property
     def factor(self) -> str:
@@ -50,6 +52,8 @@ class RandomTerm(NamedTuple):
 
     @property
     def label(self) -> str:
+        if self.pair is not None:
+            return f"({self.pair.strip('`')}|{self.factor})"
         return f"(1|{self.name})" if self.slope is None else f"(0 + {self.name})"
 
     @property
@@ -144,14 +148,16 @@ def _random_terms(label: str, inside: str) -> Iterator[RandomTerm]:
     names = [name for nest in nests for name in nest]
     is_name = (re.fullmatch(r"`[^`]+`|[^`+*(),]+", name) for name in names)
     if between not in ([], [""]) or not columns or "" in effects or not all(is_name):
-        raise ModelError(f"{label} cannot be read. Write (1|g), (1|g/h), (1|g:h) or (0 + x|g), where g is a column.")
-    if len(columns) > 1 and not between:
-        apart = " + ".join(f"({'1' if column is None else f'0 + {column}'}|{right})" for column in columns)
-        raise ModelError(f"In {label}, a random intercept and slopes cannot be correlated. Write {apart}.")
+        raise ModelError(f"{label} cannot be read. Write (1|g), (1|g/h), (1|g:h) or (x|g), where g is a column.")
+    is_correlated = len(columns) > 1 and not between
+    if is_correlated and (len(columns) > 2 or columns[0] is not None):
+        apart = [f"({slopes[0]}|{right})" if columns[0] is None else f"(0 + {slopes[0]}|{right})"]
+        apart += [f"(0 + {column}|{right})" for column in slopes[1:]]
+        raise ModelError(f"In {label}, only the intercept and one slope can be correlated. Write {' + '.join(apart)}.")
     groups: tuple[str, ...] = ()
     for nest in nests:
         groups += tuple(name.strip("`") for name in nest)
-        yield from (RandomTerm(groups, column) for column in columns)
+        yield from (RandomTerm(groups, column, slopes[0] if is_correlated else None) for column in columns)
 
 
 @functools.lru_cache(256)
@@ -197,6 +203,6 @@ def _parts(formula: str) -> Parts:
     for factor in (term.by.removeprefix("~ 0 + ") for term in smooth if term.by):
         has_level = {factor, factor[2:-1]} & {*terms, *(term.factor for term in random if term.slope is None)}
         terms += [] if has_level else [factor]
-    if len(set(smooth)) < len(smooth) or len(set(random)) < len(random):
+    if len(set(smooth)) < len(smooth) or len({term[:2] for term in random}) < len(random):
         raise ModelError(f"{formula!r} has a term twice. Take one out.")
     return Parts(f"~ {' + '.join(terms) or 1}", tuple(smooth), tuple(random))

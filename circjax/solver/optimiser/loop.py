@@ -144,6 +144,8 @@ class Goal(NamedTuple):
     """A decrement that will do."""
     longest: Floats | None = None
     """For each coordinate, its longest step."""
+    noise: float = 0.0
+    """How much the value can change beside what its gradient foretells, if that is more than rounding."""
 
 
 TO_THE_END = Goal()
@@ -178,7 +180,7 @@ def advance(run: Run, here: Point, rules: Rules) -> Run:
     is_imprecise = here.error_bound > _TOLERABLE_ERROR
     is_usable = jnp.isfinite(here.value + here.decrement) & ~is_imprecise
     # Once values differ only by rounding, the gradient says which point is better.
-    rounding = 128 * jnp.finfo(dtype).eps * jnp.maximum(abs(here.value), 1.0)
+    rounding = 128 * jnp.finfo(dtype).eps * jnp.maximum(abs(here.value), 1.0) + rules.goal.noise
     is_level = (here.value <= run.best.value + rounding) & (here.decrement <= run.best.decrement)
     improved = is_usable & ((here.value < run.best.value) | is_level)
     best = select(improved, here, run.best)

@@ -57,7 +57,8 @@ def parts_of_effects(penalties: Penalties, firsts: list[int], covariates: dict[s
     grouped = [Grouped.of(penalties, factor, firsts, covariates) for factor in penalties.factors]
     designs = {block.design: covariates[block.design].T for block in penalties.splines}
     dense = [Dense(firsts[block.target] + np.array(block.values), designs[block.design]) for block in penalties.splines]
-    return [*grouped[:-1], *dense, *grouped[-1:]]
+    count = len(penalties.dense_factors)
+    return [*grouped[:count], *dense, *grouped[count:]]
 
 
 def gradient_of(part: Part, first: jax.Array) -> jax.Array:
@@ -65,6 +66,15 @@ def gradient_of(part: Part, first: jax.Array) -> jax.Array:
     if isinstance(part, Dense):
         return product(first[part.arguments], part.design).ravel()
     return part.sums(first[part.arguments] * part.design).ravel()
+
+
+def gradients_of_groups(part: Part, first: jax.Array, group: Floats, room: int) -> jax.Array:
+    """`gradient_of` for the rows of each of some other groups, of shape (room, coefficients)."""
+    if isinstance(part, Dense):
+        products = first[part.arguments][:, None] * part.design
+        return jax.ops.segment_sum(jnp.moveaxis(products, -1, 0), group, room).reshape(room, -1)
+    cells = part._replace(group=group * part.room + part.group, room=room * part.room)
+    return cells.sums(first[part.arguments] * part.design).reshape(room, -1)
 
 
 def _within_groups(part: Grouped, second: jax.Array) -> jax.Array:
@@ -91,9 +101,9 @@ def _between(one: Part, other: Part, second: jax.Array) -> jax.Array:
     return by_cell.transpose(0, 2, 1, 3).reshape(size, -1)
 
 
-def bordered(hessian: jax.Array, named: list[Dense], effects: list[Part], second: jax.Array) -> Arrow:
-    """The `hessian` of the `named` parts, extended by the effects. A last part that is grouped makes the arrow."""
-    last = effects[-1] if effects and isinstance(effects[-1], Grouped) else None
+def bordered(hessian: jax.Array, named: list[Dense], effects: list[Part], second: jax.Array, is_dense: bool) -> Arrow:
+    """The `hessian` of the `named` parts, extended by the effects. Unless all `is_dense`, the last makes the arrow."""
+    last = effects[-1] if effects and isinstance(effects[-1], Grouped) and not is_dense else None
     common: list[Part] = list(named)
     for part in effects if last is None else effects[:-1]:
         border = jnp.hstack([_between(part, other, second) for other in common])

@@ -60,8 +60,8 @@ class Setting(NamedTuple):
 
 def is_chosen(structure: Structure) -> np.ndarray:
     """For each penalty, whether its strength is left to the data."""
-    assert structure.penalties is not None
-    members = structure.penalties.members
+    assert structure.smoothing is not None
+    members = structure.smoothing.members
     return np.array([not (one.is_given or (one.spread and one.spread.name in structure.fixed)) for one in members])
 
 

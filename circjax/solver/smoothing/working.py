@@ -93,8 +93,9 @@ class Working:
     """Around one fit of each data set."""
 
     def __init__(self, structure: Structure, quadratic: Quadratic, weight: Floats) -> None:
-        assert structure.penalties is not None
-        self.penalties, self.xp = structure.penalties, namespace(quadratic.penalised, weight)
+        penalties = structure.smoothing
+        assert penalties is not None
+        self.penalties, self.xp = penalties, namespace(quadratic.penalised, weight)
         self.dtype = quadratic.penalised.dtype
         self.weights = self.penalties.weights.astype(self.dtype)
         self.strengths, self.penalised = quadratic.setting.strengths, quadratic.penalised

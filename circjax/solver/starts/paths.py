@@ -77,7 +77,9 @@ def first_effects(structure: Structure, rows: Rows) -> Floats | None:
         x = rows.covariates[curve.covariate][..., 0]
         x = x if curve.period is None else x % curve.period
         path, trust = _followed(curve, x, residual, weights * (design != 0).any(axis=-1))
-        path = path - xp.sum(trust * path, axis=-1, keepdims=True) / xp.maximum(trust.sum(axis=-1, keepdims=True), 1e-30)
+        path = path - xp.sum(trust * path, axis=-1, keepdims=True) / xp.maximum(
+            trust.sum(axis=-1, keepdims=True), 1e-30
+        )
         weighted = (design * trust[..., None]).mT
         coefficients = lapack.solve(weighted @ design + np.eye(curve.size), weighted @ path[..., None])
         residual = residual - (design @ coefficients)[..., 0]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.models.charts import covariances_of
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
@@ -175,7 +176,11 @@ class Starts:
             starts |= self.components.level(stream, term, share)
         given = {name: value for name, value in structure.start.items() if name in starts}
         starts |= {name: xp.where(stream.numbers == 0, value, starts[name]) for name, value in given.items()}
-        starts |= {p.name: _FIRST_SPREAD * 3 ** stream.jitter(p.name) for p in structure.spreads}
+        sizes = {p.name: _FIRST_SPREAD * 3 ** stream.jitter(p.name) for p in structure.spreads}
+        starts |= {name: size / structure.scales[name] for name, size in sizes.items()}
+        for chart in covariances_of(structure):  # uncorrelated at the covariate's mean
+            logs = [xp.log(sizes[p.name]) for p in chart.parameters[:2]]
+            starts |= zip((p.name for p in chart.parameters), chart.joint_params([*logs, 0.0], {}), strict=True)
         return {p.name: starts[p.name] for p in structure.free}
 
 
