@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from circjax.data.reports import Report
 from circjax.data.sample import Sample
-from circjax.fitting import prediction, single_rows
+from circjax.fitting import prediction, single_rows, slopes
+from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.quantities import Quantities
 from circjax.fitting.random_effects import effects_table
 
@@ -29,6 +30,14 @@ class Answers(Quantities):
         random effect and a wider arc. For a new group the parameters' intervals also allow for its unknown effect.
         """
         return prediction.predict(self.ensemble, self.data, covariates, level)
+
+    def slope(self, name: str, covariates: Any = None, level: float = 0.95) -> Quantity:
+        """The change of direction for each unit of a covariate, in the data's unit, and for dates each day.
+
+        It is averaged over the rows of the data, in groups at large; or with `covariates`, given for each of their
+        rows. Those may leave out this covariate and others, which are then averaged over.
+        """
+        return slopes.slope(self, name, covariates, level)
 
     def locate(self, data: Sample | None = None, level: float = 0.8) -> pd.DataFrame:
         """For each row of new data, or of the fit's own: where in its arc the value lay, in the data's unit.

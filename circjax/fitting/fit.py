@@ -20,7 +20,7 @@ from circjax.fitting.cautions import cautions, warnings_about
 from circjax.fitting.heaps import are_alike, with_heaps_as_spikes
 from circjax.fitting.replicates import simulate
 from circjax.fitting.result import Result
-from circjax.fitting.terms import terms_table
+from circjax.fitting.term_tests.table import terms_table
 from circjax.fitting.uncertainty import intervals, profiles
 from circjax.models.binding import BoundModel, with_windings_fixed
 from circjax.models.layouts import arrange

@@ -21,7 +21,7 @@ from circjax.fitting.heaps import heaps_note
 from circjax.fitting.quantities import clear_peaks
 from circjax.fitting.result import Fitted, Result
 from circjax.fitting.subsets import Subset, averaged_over, distinct_rows
-from circjax.fitting.terms import terms_table
+from circjax.fitting.term_tests.table import terms_table
 from circjax.fitting.uncertainty.intervals import conf_int, interval_name
 from circjax.models.binding import BoundModel
 from circjax.models.effects.groups import Grouping

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -83,6 +84,11 @@ class Result(Fitted):
     """That of the clusters, or of rows with sampling weights."""
     influence: Floats | None = None
     """Each cluster's part of the estimate's error, of shape (clusters, free parameters)."""
+
+    @functools.cached_property
+    def remembered(self) -> dict[str, Any]:
+        """Results that took further fits, by name."""
+        return {}
 
     @property
     def is_design_based(self) -> bool:

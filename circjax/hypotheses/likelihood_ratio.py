@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
+
+import numpy as np
 
 from circjax.data.sample import Sample, column_for, require_single
 from circjax.errors import ModelError, suggest
 from circjax.fitting.cautions import resting_on_one
 from circjax.fitting.fit import Fit, on_one_footing, quiet_fit
 from circjax.fitting.heaps import with_heaps_as_spikes
-from circjax.fitting.terms import test_of
+from circjax.fitting.term_tests.table import is_one_test, test_of
 from circjax.hypotheses.nesting import nesting, require_comparable
 from circjax.hypotheses.null_distributions import (
     SLACK,
@@ -19,12 +22,14 @@ from circjax.hypotheses.null_distributions import (
     chi_squared_fails,
     clustered_tail,
     design_effects,
+    has_no_plain_null,
     simulated,
     simulated_as_needed,
     tail_between_groups,
 )
 from circjax.hypotheses.null_distributions import chi_squared_tail as chi_squared_tail
 from circjax.models.encoding import require_covariates
+from circjax.models.links.fisher_lee import FisherLee, formula_of
 from circjax.models.links.mobius import DownsMardia
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.specification import amended
@@ -37,7 +42,7 @@ class LikelihoodRatio:
     """The result of a test.
 
     Attributes:
-        statistic: Twice the gain in log-likelihood.
+        statistic: Twice the gain in log-likelihood; or between penalised fits, the statistic of `Fit.terms`.
         df: How many more parameters the alternative has.
         p_value: From the null distribution that `reference` describes.
     """
@@ -74,7 +79,7 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     weights and counts that vary more than Poisson ones.
 
     What differs only between the groups of a random effect is tested on their number. Terms that are added to a model
-    with smooth terms or several random effects are tested as by `Fit.terms`, which needs no simulation.
+    with a smooth curve, smooth terms or several groupings are tested as by `Fit.terms`, whose statistic is then given.
 
     Args:
         null, alternative: Fits to the same data. The one with fewer parameters is taken as the null.
@@ -87,10 +92,15 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     if _size(null) == _size(alternative):
         raise ModelError(f"Both models have {null.df:g} parameters, so neither is nested in the other. Use cj.compare.")
     how = nesting(null, alternative)
-    if replicates is None and (added := added_terms(null, alternative)) is not None:
+    added = added_terms(null, alternative) if replicates is None else None
+    if added is not None and is_one_test(alternative, added) and has_no_plain_null(null, alternative, added):
         test = test_of(alternative, added)
-        reference = "a test of the added terms within the larger fit, as in Fit.terms"
-        return LikelihoodRatio(max(statistic, 0.0), max(round(test.df), 1), test.p_value, reference, null, alternative)
+        reference = "a test of the added terms, as in Fit.terms"
+        if alternative.resting_on_one_cluster and math.isnan(test.p_value):
+            raise ModelError(resting_on_one(alternative, "test"))
+        # Each penalised fit chooses its own smoothness, so their likelihoods' ratio says nothing.
+        shown = max(statistic, 0.0) if alternative.structure.smoothing is None else test.statistic
+        return LikelihoodRatio(shown, max(round(np.nan_to_num(test.df)), 1), test.p_value, reference, null, alternative)
     if alternative.structure.effects_fitted and df < 1:
         raise ModelError(f"{null.model!r} is not {alternative.model!r} less some of its terms. Use cj.compare.")
     is_exact = not how.irregular and not alternative.structure.effects_fitted  # penalties are chosen for each fit
@@ -191,16 +201,18 @@ def group_test(
         name += "_"
     data = data._replace(covariates=data.covariates | {name: labels})
 
-    def by_group(argument: str) -> str:
+    def by_group(argument: str) -> str | FisherLee:
         """The model's own formula, if it has one, with a term for the groups."""
         given = model.given.get(argument, "")
+        if isinstance(given, FisherLee):
+            return FisherLee(f"{given.formula} + C({name})")
         return f"{given} + C({name})" if given else f"~ C({name})"
 
     if model.traits.has_free_shape:
         return _against(model, quiet_fit(data, amended(model, None, shape=by_group("shape"))), replicates, seed)
     names = [name for name, p in model.arguments.items() if p.role in ("angle", "concentration")][:2]
     nuisance = {name: by_group(name) for name in names if name not in model.given}
-    has_formula = [name for name in names if isinstance(given := model.given.get(name), str) and "~" in given]
+    has_formula = [name for name in names if "~" in (formula_of(model.given.get(name)) or "")]
     if parameter not in [*nuisance, *has_formula]:
         remedy = suggest(parameter, [*nuisance, *has_formula])
         raise ModelError(f"parameter={parameter!r} cannot be compared in {model!r}. {remedy}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from circjax.errors import ModelError
 from circjax.fitting.result import Result
-from circjax.fitting.terms import terms_of
+from circjax.fitting.term_tests.coefficients import terms_of
 from circjax.models.likelihood import on_atom
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
@@ -210,12 +210,14 @@ def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, foun
         elif inner.link is None or outer.link is None or inner.link.key != outer.link.key:
             return "their links differ"
         return None
+    if inner.can_jump != outer.can_jump and inner.has_curves and outer.gives_angle:
+        return "only one has the link of FisherLee"
     used = null.data.weights > 0
 
     def columns(fit: Result, term: Any) -> np.ndarray:
         if term.is_constant:
             return np.ones((used.sum(), 1))
-        free = [fit.structure.fixed.get(p.name) != 0 for p in term.parameters]
+        free = [fit.structure.fixed.get(p.name) != 0 and p.role != "winding" for p in term.parameters]
         return fit.numeric.covariates[term.key][fit.data.weights > 0][:, free]
 
     small, large = columns(null, inner), columns(alternative, outer)
@@ -234,7 +236,9 @@ def _term_left_out(null: Result, alternative: Result) -> str | None:
         data, found = fit.numeric[fit.numeric.weights > 0], {}
         for name, term in (pair for terms in fit.structure.components for pair in terms):
             if term.link is None and (design := term.regressors(data.covariates)) is not None:
-                is_zero = np.array([fit.structure.fixed.get(p.name) == 0 for p in term.parameters])
+                is_zero = np.array(
+                    [fit.structure.fixed.get(p.name) == 0 or p.role == "winding" for p in term.parameters]
+                )
                 found["shape" if fit.structure.has_free_shape else name] = design[:, ~is_zero[: design.shape[1]]]
         return found
 

@@ -14,7 +14,7 @@ from circjax.data.simulated_nulls import SimulatedNull, simulated_null
 from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import as_events, simulate
 from circjax.fitting.result import Result, covariance_factor, inverse_of
-from circjax.fitting.terms import Coefficients, terms_of
+from circjax.fitting.term_tests.coefficients import Coefficients, terms_of
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
@@ -52,8 +52,7 @@ def needs_simulation(n: float, parameters: float, direction_errors: list[float])
 def chi_squared_fails(null: Result, alternative: Result) -> str | None:
     if alternative.between or null.n < alternative.df + 1:
         return None
-    directions = (p for p in null.structure.free if p.is_angle and p.stem == null.structure.direction_name)
-    return needs_simulation(null.n, alternative.df, [null.estimate.se[p.name] for p in directions])
+    return needs_simulation(null.n, alternative.df, _direction_errors(null))
 
 
 def _for_independent_rows(structure: Structure) -> Structure:
@@ -89,18 +88,54 @@ def _kept_names(null: Result) -> set[str]:
 
 
 def added_terms(null: Result, alternative: Result) -> Coefficients | None:
-    """The coefficients that the null holds at 0, if that is all that sets it apart from a fit with effects."""
+    """The coefficients that the null leaves out, if that is all that sets it apart."""
     small, large = null.structure, alternative.structure
-    if not large.effects_fitted or small.family is not large.family or len(small.components) != len(large.components):
+    if small.family is not large.family or len(small.components) != len(large.components):
         return None
     of_null, kept = terms_of(null), _kept_names(null)
-    added = [own for label, own in terms_of(alternative).items() if label not in of_null]
-    named = tuple(p for own in added for p in own.named)
+    added = sum((own for label, own in terms_of(alternative).items() if label not in of_null), Coefficients())
     # A curve with smooth terms may have fewer harmonics by default.
-    others = [p for p in large.free if p.name not in kept and p not in (*named, *large.spreads)]
-    if not added or any(p.name not in large.penalised for p in others):
-        return None
-    return Coefficients(named, tuple(k for own in added for k in own.penalties))
+    accounted = (*added.named, *large.spreads, *large.correlations)
+    others = [p for p in large.free if p.name not in kept and p not in accounted]
+    is_wider = all(p.name in large.penalised for p in others) and _offsets(small) == _offsets(large)
+    return added if any(added) and is_wider else None
+
+
+def _offsets(structure: Structure) -> set[str]:
+    return {p.name for p in structure.parameters if p.column and p.column.startswith("offset(")}
+
+
+def has_no_plain_null(null: Result, alternative: Result, added: Coefficients) -> bool:
+    """Whether the likelihood ratio for these added terms can be neither chi-squared nor simulated.
+
+    Under penalties each fit chooses its own. A link or a winding has no regular null. A weak direction needs
+    simulation, which cannot make clusters, and takes too long for groups or many rows.
+    """
+    if alternative.structure.smoothing is not None or any(p.role == "mobius" for p in added.named):
+        return True
+    if any(alternative.structure.fixed[name] for name in added.windings):
+        return True
+    is_dependent = alternative.is_design_based or bool(alternative.between)
+    return bool(added.named) and (is_dependent or null.n > _MODERATE) and _is_weak(null)
+
+
+def _is_weak(fit: Result) -> bool:
+    return not all(error < _FIRM for error in _direction_errors(fit))
+
+
+def _direction_errors(fit: Result) -> list[float]:
+    """The standard errors of the directions: with slopes, of that at the mean of the covariates."""
+    structure, found = fit.structure, []
+    directions = (dict(terms).get(structure.direction_name or "") for terms in structure.components)
+    for term in filter(None, directions):
+        is_free = np.array([p in structure.free for p in term.parameters])
+        if term.link is not None or not any(p.role == "rate" for p in term.parameters):
+            found += [fit.estimate.se[p.name] for p in term.parameters if p.is_angle and p in structure.free]
+            continue
+        positions = [structure.free.index(p) for p in term.parameters if p in structure.free]
+        means = np.average(fit.numeric.covariates[term.key], axis=0, weights=fit.numeric.weights)[is_free]
+        found.append(float(means @ fit.estimate.local_cov[np.ix_(positions, positions)] @ means) ** 0.5)
+    return found
 
 
 @in_float64

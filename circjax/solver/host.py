@@ -80,12 +80,13 @@ class HostSearch:
             supply = HostSupply(structure, self.subject.evidence, int(effort.most), self.runner.width is not None)
             return self.search.in_rounds(self.subject, starts, informed_count(structure), effort, so_far, pause_at)
 
-    def from_starts(self, starts: np.ndarray) -> Progress:
+    def from_starts(self, starts: np.ndarray, so_far: Progress | None = None) -> Progress:
         """With no search beyond these, of shape (starts, free parameters) or with an axis for the data sets too."""
         starts = np.broadcast_to(starts, (len(self.subject.number), *starts.shape[-2:]))
         moved = towards_common_point(self.search.structure, starts, self.subject.evidence.common_point)
         with np.errstate(all="ignore"):
-            return self.search.with_starts(self.search.begin(self.subject), self.subject, moved, np.array(True))
+            progress = self.search.begin(self.subject) if so_far is None else so_far
+            return self.search.with_starts(progress, self.subject, moved, np.array(True))
 
     def result(self, progress: Progress) -> Estimate:
         with np.errstate(all="ignore"):
@@ -102,6 +103,14 @@ def estimate(
     """The best maximum for one data set, or the one nearest a `start`."""
     starts = None if start is None else np.asarray(start)[None]
     return take(estimate_sets(structure, take(blocks, None), method, effort, starts), 0)
+
+
+def estimate_anew(structure: Structure, blocks: Blocks, start: Floats) -> Estimate:
+    """For one data set, the best maximum from a start and from the informed ones. Those would relabel a mixture."""
+    search = HostSearch(structure, take(blocks, None))
+    with nullcontext() if structure.smoothing is None else on_one_thread():
+        informed = None if structure.weights else search.in_rounds(Effort(most=1))
+        return take(search.result(search.from_starts(np.asarray(start)[None], informed)), 0)
 
 
 def estimate_sets(

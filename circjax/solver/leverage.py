@@ -5,9 +5,11 @@ has few degrees of freedom. Both follow from each term's design X, with weights 
 
     L_g = (X'WX)^(-1/2) X_g' W_g X_g (X'WX)^(-1/2).
 
-Along an axis of L_g with eigenvalue h, its score is scaled by (1 - h)^(-1/2). Where that is about the factor which
-all clusters get anyway, the common factor stands, and the covariance is the usual one. At h = 1 the cluster is alone
-in showing something, and nothing shows how much that varies.
+Along an axis of L_g with eigenvalue h, the fit leaves the share 1 - h of the variance of independent rows' score. It
+leaves less of a large cluster whose rows vary together, so the share is found for rows with the correlation that the
+clusters show (Imbens and Kolesár, 2016), and the score is scaled to make up for it. Where that is about the factor
+which all clusters get anyway, the common factor stands, and the covariance is the usual one. At h = 1 the cluster is
+alone in showing something, and nothing shows how much that varies.
 """
 
 from __future__ import annotations
@@ -73,6 +75,24 @@ class Units(NamedTuple):
         return cls(number, room, weights, count, xp.maximum(count - spent, 1))
 
 
+def _correlation(scores: Floats, rows: Floats, units: Units) -> Floats:
+    """Between the scores of two rows in one cluster, as a multiple of that of their whitened columns.
+
+    Each cluster counts alike, as a large one's own error has been fitted away. It is kept from 0 to 1.
+    """
+    xp = namespace(scores, rows, units.number)
+    sizes = group_sums(units.weights, units.number, units.room)
+    emphasis = 1 / xp.where(sizes > 0, sizes, np.inf) ** 2
+
+    def of_pairs(values: Floats) -> Floats:
+        values = values.reshape(len(values), -1)
+        squares = xp.sum(values**2, axis=1)
+        totals = xp.sum(group_sums(values, units.number, units.room) ** 2, axis=1)
+        return (emphasis @ totals - emphasis[units.number] @ squares) / (squares.sum() + 1e-30)
+
+    return xp.clip(xp.nan_to_num(of_pairs(scores) / xp.maximum(of_pairs(rows), 1e-30)), 0.0, 1.0)
+
+
 class Block(NamedTuple):
     """The leverages of the clusters on the parameters of one term."""
 
@@ -90,8 +110,12 @@ class Block(NamedTuple):
     emphasis: Floats
     """Each cluster's factor in the degrees of freedom. A row with a sampling weight has that of `of_sampled_rows`."""
 
+    remaining: Floats
+    """The share of each cluster's variance along each axis that the fit leaves."""
+
     @classmethod
-    def of(cls, positions: np.ndarray, design: Floats, units: Units) -> Block:
+    def of(cls, positions: np.ndarray, design: Floats, units: Units, scores: Floats | None = None) -> Block:
+        """Clusters need the rows' weighted `scores`, of shape (rows, times over, columns)."""
         xp = namespace(design, units.weights, units.number)
         sizes = xp.sqrt(units.weights @ design**2) + 1e-30
         scaled = design / sizes
@@ -104,16 +128,23 @@ class Block(NamedTuple):
         if units.are_sampled_rows:  # a row's matrix has one axis
             squares = (rows**2).sum(axis=1, keepdims=True)
             axes = (rows / xp.sqrt(squares + 1e-30))[:, :, None]
-            return cls(
-                positions, root, inverse_root, units.weights[:, None] * squares, axes, common, units.weights**0.5
-            )
+            leverages = units.weights[:, None] * squares
+            return cls(positions, root, inverse_root, leverages, axes, common, units.weights**0.5, 1 - leverages)
         if xp is np:  # a column at a time, lest a million rows each get a matrix
             by_column = (units.weights[:, None] * column[:, None] * rows for column in rows.T)
             products = np.stack([group_sums(part, units.number, units.room) for part in by_column], axis=1)
         else:
             products = group_sums(jnp.einsum("n,ni,nj->nij", units.weights, rows, rows), units.number, units.room)
         leverages, axes = lapack.eigh(products)
-        return cls(positions, root, inverse_root, leverages, axes, common, xp.ones(units.room))
+        assert scores is not None
+        sums = group_sums(units.weights[:, None] * rows, units.number, units.room)
+        correlation = _correlation(scores @ inverse_root.T, units.weights[:, None] * rows, units)
+
+        # The variance along each axis: of the cluster's own score, and of the total of all the clusters'.
+        own = (1 - correlation) * leverages + correlation * xp.sum(sums[:, :, None] * axes, axis=1) ** 2
+        of_all = 1 - correlation + correlation * xp.sum(axes * (sums.T @ sums @ axes), axis=1)
+        remaining = 1 - 2 * leverages + leverages**2 * of_all / xp.maximum(own, 1e-30)
+        return cls(positions, root, inverse_root, leverages, axes, common, xp.ones(units.room), remaining)
 
     @property
     def is_alone(self) -> Booleans:
@@ -121,14 +152,14 @@ class Block(NamedTuple):
 
     @property
     def is_notable(self) -> Booleans:
-        return (1 - self.leverages) * self.common * _NOTABLE < 1
+        return self.remaining * self.common * _NOTABLE < 1
 
     @property
     def stretches(self) -> Floats:
         """What each cluster's score is multiplied by along each axis, beyond the common factor."""
         xp = namespace(self.leverages)
         is_stretched = self.is_notable & ~self.is_alone
-        return xp.where(is_stretched, (1 - self.leverages) * self.common, 1.0) ** -0.5
+        return xp.where(is_stretched, self.remaining * self.common, 1.0) ** -0.5
 
     def stretched(self, totals: Floats) -> Floats:
         """The clusters' scores for this term, of shape (clusters, times over, columns), as if they had no leverage."""
@@ -188,16 +219,17 @@ class Leverage(NamedTuple):
     """For each free parameter, what the scores of sampled rows allow."""
 
     @classmethod
-    def of(cls, structure: Structure, data: Sample, units: Units, scores: Floats) -> Leverage:
+    def of(cls, structure: Structure, data: Sample, units: Units, scores: Floats, excess: Floats) -> Leverage:
         """A user's function of covariates has no design, so the rows' `scores` stand in for one."""
         if is_traced(data, scores):
-            data, scores = jax.lax.stop_gradient((data, scores))
+            data, scores, excess = jax.lax.stop_gradient((data, scores, excess))
             units = units._replace(weights=jax.lax.stop_gradient(units.weights))
         found = designs(structure, data.covariates, len(data))
         if structure.reads_covariates and structure.free:
             found = iter([(np.arange(len(structure.free))[None], scores)])
         like = functools.partial(namespace(units.weights, scores).asarray, dtype=scores.dtype)
-        blocks = [Block.of(positions, like(design), units) for positions, design in found]
+        weighted = excess[:, None] * scores
+        blocks = [Block.of(positions, like(design), units, weighted[:, positions]) for positions, design in found]
         if units.are_sampled_rows:
             return cls(units, blocks, _dof_of_scores(units.weights[:, None] * scores))
         return cls(units, blocks, like(np.full(scores.shape[1], np.inf)))

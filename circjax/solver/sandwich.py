@@ -128,11 +128,12 @@ def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
     if data.clusters is None:
         leverage = None
         if data.weighting is not None and (is_traced(data) or not data.weighting.is_table[0]):
-            leverage = Leverage.of(structure, data, Units.of_sampled_rows(data), gradients)
+            leverage = Leverage.of(structure, data, Units.of_sampled_rows(data), gradients, data.weights)
         return RowScores(gradients, data.weights, leverage, by_targets, loglik)
     table = CountTable.of(data)
-    leverage = Leverage.of(structure, data, Units.of(data, data.clusters, table), gradients)
-    return RowScores(gradients, excess_over_fit(data, table, loglik), leverage, by_targets, loglik)
+    excess = excess_over_fit(data, table, loglik)
+    leverage = Leverage.of(structure, data, Units.of(data, data.clusters, table), gradients, excess)
+    return RowScores(gradients, excess, leverage, by_targets, loglik)
 
 
 def _among_groups(structure: Structure, scores: RowScores, data: Sample) -> RowScores:
@@ -141,7 +142,8 @@ def _among_groups(structure: Structure, scores: RowScores, data: Sample) -> RowS
     units = Units.of(data, group if data.clusters is None else data.clusters, CountTable.of(data))
     sizes = group_sums(units.weights, group, room)[group]
     units = units._replace(weights=units.weights / namespace(sizes).where(sizes > 0, sizes, 1.0))
-    return scores._replace(leverage=Leverage.of(structure, data, units, scores.gradients), groups=(group, room))
+    leverage = Leverage.of(structure, data, units, scores.gradients, scores.excess)
+    return scores._replace(leverage=leverage, groups=(group, room))
 
 
 def excess_over_fit(data: Sample, table: CountTable, loglik: Floats) -> Floats:

@@ -15,8 +15,12 @@ from circjax.fitting.result import Result
 from circjax.models.parameters import Parameter
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import in_float64
-from circjax.solver.host import Refitter
+from circjax.solver.estimate import Estimate
+from circjax.solver.host import Refitter, estimate_anew
 from circjax.solver.status import Status
+
+# In standard errors.
+_NEAR = 3.0
 
 
 def free_parameter(fit: Result, name: str) -> Parameter:
@@ -30,6 +34,13 @@ def refitter(fit: Result) -> Refitter:
     return Refitter(fit.settled_structure, fit.blocks)
 
 
+def _height(found: Estimate) -> float:
+    """The penalised log-likelihood."""
+    if found.status > Status.NO_FINITE_MAXIMUM:
+        return -math.inf
+    return float(found.loglik - (0.0 if found.smoothing is None else found.smoothing.cost))
+
+
 def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[float], float]:
     """The profile log-likelihood in radians, less any penalty.
 
@@ -41,6 +52,7 @@ def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[f
     column = np.nan_to_num(fit.model_cov[:, j])
     follow = column / column[j] if column[j] > 0 else np.zeros(len(free))
     margins = np.where(np.isnan(np.diag(fit.model_cov)), 1e-3, 1e-9)
+    has_curves = any(term.has_curves for term in fit.structure.terms)
     known = {float(best[j]): best}
 
     def apart(value: float, other: float) -> float:
@@ -52,10 +64,14 @@ def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[f
         # A start on the edge of its range could not leave it.
         starts = np.column_stack([p.inside(*pair) for p, *pair in zip(free, starts.T, margins, strict=True)])
         found = refit({parameter.name: float(value)}, starts[:, others])
+        # Far from every refit so far, the others' maximum may be on another hill.
+        if has_curves and abs(apart(value, nearest[j])) > _NEAR * math.sqrt(column[j]):
+            structure = refit.structure.fix({parameter.name: float(value)})
+            found = max(found, estimate_anew(structure, fit.blocks, starts[0, others]), key=_height)
         if found.status > Status.NO_FINITE_MAXIMUM:
             return -math.inf
         known[value] = np.insert(found.reached, j, value)
-        return fit.weight_scale * float(found.loglik - (0.0 if found.smoothing is None else found.smoothing.cost))
+        return fit.weight_scale * _height(found)
 
     return at
 

@@ -72,6 +72,14 @@ class AngularTerm(Term):
     def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
         return [(self.parameters[j], covariates[self.key][..., j]) for j in self.columns_of("angle")]
 
+    def tangents(self, params: Params, covariates: Covariates, absent: tuple[Parameter, ...]) -> np.ndarray:
+        """A Möbius link that is absent has no derivatives, and would enter through its covariate's cosine and sine."""
+        found, link = np.array(covariates[self.key]), self.columns_of("mobius")
+        if link and self.parameters[link[0]] not in absent:
+            point = found[:, link] + [params[self.parameters[j].name] for j in link]
+            found[:, link] = 2 * point[:, ::-1] * [-1, 1] / np.sum(point**2, axis=1, keepdims=True)
+        return found
+
     def grid(self, points: Points, fixed: Params, steps: Params) -> Params:
         """For each way of winding: the curves of any Möbius link, and candidate slopes beside the best of those."""
         xp = namespace(points.angle, points.weights, points.covariates[self.key])

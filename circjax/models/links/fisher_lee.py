@@ -92,6 +92,10 @@ class FisherLeeTerm(Term):
     def rotations(self, covariates: Covariates) -> list[tuple[Parameter, Floats | float]]:
         return [(p, covariates[self.key][..., j]) for j, p in enumerate(self.parameters) if p.is_angle]
 
+    def tangents(self, params: Params, covariates: Covariates, absent: tuple[Parameter, ...]) -> np.ndarray:
+        gain = 2 / (1 + self.slopes(params, covariates) ** 2)
+        return np.asarray(covariates[self.key] * np.where([p.is_angle for p in self.parameters], 1.0, gain[:, None]))
+
     def grid(self, points: Points, fixed: Params, steps: Params) -> Params:
         x = self.slopes.design(points.covariates)
         count = len(self.slopes.parameters)

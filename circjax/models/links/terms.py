@@ -140,6 +140,15 @@ class Term:
         """
         return covariates.get(self.key)
 
+    def tangents(self, params: Params, covariates: Covariates, absent: tuple[Parameter, ...]) -> np.ndarray:
+        """How each row's value, on its link's scale, moves with each parameter, when the `absent` have no effect."""
+        return np.asarray(self.regressors(covariates))
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether it has a value for each harmonic of a curve."""
+        return any(predictor.shape for predictor in self.predictors)
+
     def anonymous(self, key: str) -> Term:
         """The same term without the names of its columns, so that other columns can share its compiled program."""
         numbered = (
@@ -224,7 +233,7 @@ class LinkTerm(Term):
 
     def __call__(self, params: Params, covariates: Covariates) -> Floats:
         if self.predictors:
-            return self.predictors[0](params, covariates)
+            return self.predictors[0](params, covariates) + covariates.get(self.effects_key, 0.0)
         return self.link.direction(covariates[self.key], *self._values(params))
 
     @functools.cached_property

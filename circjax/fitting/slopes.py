@@ -1,0 +1,154 @@
+"""How fast a fitted direction changes with a covariate, through whatever terms hold it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from circjax.data.arguments import as_array, named_columns
+from circjax.data.moments import is_timeline
+from circjax.data.resampling import check_level
+from circjax.errors import DataError, ModelError, held_warnings, suggest
+from circjax.fitting.arithmetic import Quantity, origin_in_draws, quantity
+from circjax.fitting.between_groups import widest
+from circjax.fitting.covariate_rows import is_one_row, rows_for
+from circjax.fitting.prediction import main_direction
+from circjax.fitting.subsets import covariates_of, only_groups
+from circjax.fitting.unknown_groups import drawn, is_of_new_group, unknown_factors
+from circjax.fitting.wald import Calibration
+from circjax.models.binding import BoundModel
+from circjax.models.effects.groups import UNNAMED
+from circjax.models.encoding import Design
+from circjax.models.links.predictors import Covariates
+from circjax.models.structure import Structure
+from circjax.numerics.angles import signed
+from circjax.numerics.arrays import Floats, in_float64, spread_points
+from circjax.numerics.programs import quick_program
+
+# The step of the central difference, as a share of the covariate's standard deviation.
+_STEP = 1e-4
+# The estimate is averaged over all the rows, and its draws over at most this many.
+_ROWS_DRAWN = 512
+
+
+@quick_program
+def _mean_turn(
+    structure: Structure, members: Floats, effects: Covariates, ends: tuple[Covariates, Covariates], shares: Floats
+) -> jax.Array:
+    """For each member, how far the direction turns between the two `ends`, on average over the rows."""
+
+    def of_member(own: tuple[Floats, Covariates]) -> jax.Array:
+        before, after = (main_direction(structure, structure.named(own[0]), end | own[1]) for end in ends)
+        return jnp.sum(signed(after - before) * shares)
+
+    return jax.lax.map(of_member, (members, effects), batch_size=32)
+
+
+def _as_numbers(model: BoundModel, name: str, values: np.ndarray) -> np.ndarray:
+    codings = (source.codings.get(name) for source in model.sources if isinstance(source, Design))
+    is_factor = any(coding is not None and coding.is_factor for coding in codings)
+    if not is_factor and is_timeline(values):
+        return values.astype("datetime64[us]" if values.dtype.kind != "m" else "timedelta64[us]")
+    if is_factor or values.dtype.kind not in "fiu":
+        raise ModelError(
+            f"{name!r} holds labels, so the direction has no slope in it. Compare its levels in summary or predict."
+        )
+    return values.astype(float)
+
+
+def _step(values: np.ndarray) -> tuple[Any, float]:
+    """Half the step, as it is added to the covariate; and as a number, for dates of days."""
+    if values.dtype.kind == "f":
+        size = _STEP * (float(np.std(values)) or 1.0)
+        return size, size
+    microseconds = max(int(_STEP * np.std(values.astype(np.int64))), 1000)
+    return np.timedelta64(microseconds, "us"), microseconds / 86_400e6
+
+
+def _calibration(fitted: Any, ends: tuple[Covariates, Covariates]) -> Calibration:
+    """That of the least well determined coefficient whose column changes with the covariate."""
+    structure, ensemble = fitted.structure, fitted.ensemble
+    found = [ensemble.calibration]
+    for term in (term for term in structure.terms if term.key and ensemble.is_fit):
+        before, after = (term.regressors(end) for end in ends)
+        changes = np.ones(1, bool) if before is None else (before != after).any(axis=0)
+        pairs = zip(term.parameters, np.resize(changes, len(term.parameters)), strict=True)
+        found += [fitted.calibration_of(p) for p, does_change in pairs if does_change and p in structure.free]
+    return widest(*found)
+
+
+class _Rows:
+    """The data's rows, for each of which the direction is found a little either side of its covariate."""
+
+    def __init__(self, fitted: Any, name: str) -> None:
+        self.fitted, self.name = fitted, name
+        used, groups = fitted.data.weights > 0, only_groups(fitted.model)
+        self.columns = {
+            one: fitted.data.covariates[one][used] for one in covariates_of(fitted.model) if one not in groups
+        }
+        self.weights = fitted.data.weights[used]
+        self.step, self.size = _step(_as_numbers(fitted.model, name, self.columns[name]))
+
+    def ends(self, rows: np.ndarray, held: dict[str, Any]) -> tuple[Covariates, Covariates]:
+        model = self.fitted.model
+        columns = {one: values[rows] for one, values in self.columns.items()}
+        columns |= {one: np.repeat(value, len(rows)) for one, value in held.items()}
+        if not model.bind(rows_for(model, columns))[1].weights.all():
+            raise DataError("Some rows of covariates have a missing or calm value. Fill them in, or leave them out.")
+        centre = _as_numbers(model, self.name, rows_for(model, columns).covariates[self.name])
+        with held_warnings():  # the rows themselves have had theirs
+            before, after = (
+                model.bind(rows_for(model, columns | {self.name: x}))[1]
+                for x in (centre - self.step, centre + self.step)
+            )
+        return before.covariates, after.covariates
+
+    def slopes(self, held: dict[str, Any]) -> tuple[np.ndarray, Calibration]:
+        """For each member of the ensemble, in radians for each unit."""
+        structure, members = self.fitted.structure, self.fitted.ensemble.members()
+        rows = np.arange(1 if held.keys() >= self.columns.keys() else len(self.weights))
+        shares = self.weights[rows] / self.weights[rows].sum()
+        ends = self.ends(rows, held)
+        exact = _mean_turn(structure, members[:1], {}, ends, shares)
+        if len(rows) > _ROWS_DRAWN:
+            rows = np.searchsorted(np.cumsum(shares), spread_points(_ROWS_DRAWN, 1)[:, 0])
+            ends, shares = self.ends(rows, held), np.full(_ROWS_DRAWN, 1 / _ROWS_DRAWN)
+
+        effects: Covariates = {}
+        if is_of_new_group(structure, ends[0]).any():  # it has a slope of its own, which is unknown
+            new = [factor for factor in unknown_factors(structure, ends[0]) if ends[0][factor.key][0] < UNNAMED]
+            one_row = {key: values[:1] for key, values in ends[0].items()}
+            effects = drawn(new, one_row, len(members), np.random.default_rng(0))
+            effects = {key: values * (np.arange(len(members)) > 0)[:, None, None] for key, values in effects.items()}
+        turns = np.asarray(_mean_turn(structure, members, effects, ends, shares))
+        return (turns + float(exact[0]) - turns[0]) / (2 * self.size), _calibration(self.fitted, ends)
+
+
+@in_float64
+def slope(fitted: Any, name: str, covariates: Any, level: float) -> Quantity:
+    check_level(level)
+    ensemble, model = fitted.ensemble, fitted.model
+    known = [one for one in covariates_of(model) if one not in only_groups(model)]
+    if not isinstance(name, str) or name not in known:
+        remedy = suggest(name, known) if known else "Give it one in a formula, as in mu='~ x'."
+        raise ModelError(f"{name!r} is no covariate of {model!r}. {remedy}")
+    given = {one: as_array(values) for one, values in named_columns({} if covariates is None else covariates).items()}
+    count = len(rows_for(model, given))
+    given = {one: np.broadcast_to(values, count) for one, values in given.items() if one in covariates_of(model)}
+    rows = _Rows(fitted, name)
+    each = [rows.slopes({one: values[j : j + 1] for one, values in given.items()}) for j in range(count)]
+    values = model.unit.from_radians(np.column_stack([slopes for slopes, _ in each]))
+
+    value, se = ensemble.centre(values), values[1:].std(axis=0)
+    if ensemble.is_fit:
+        reach = se * np.array([calibration.quantile(level) for _, calibration in each])
+        low, high = value - reach, value + reach
+    else:
+        low, high = np.quantile(values[1:], ensemble.tails(level), axis=0)
+    shape = () if covariates is None or is_one_row(covariates) else (count,)
+    parts = tuple(np.reshape(part, shape) for part in ensemble.if_known(value, se, low, high))
+    draws = values[1:].reshape(-1, *shape)
+    return quantity(parts, origin_in_draws(level, parts[1], {ensemble.source: lambda: draws}))

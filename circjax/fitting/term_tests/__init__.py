@@ -1,0 +1,1 @@
+"""Tests that a term of a formula has no effect."""
