@@ -205,14 +205,14 @@ def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
 def _covariance(chart: Covariance, anchor: Params) -> Iterator[Site]:
     """At the covariate's mean, half-normal standard deviations as for independent effects, and a uniform correlation."""
     name = chart.parameters[2].name
-    log_alone, log_of_slope, shared = chart.joint_origin(anchor)
-    of_intercept = jnp.hypot(jnp.exp(log_alone), shared)
-    spreads = jnp.maximum(jnp.stack([of_intercept, jnp.exp(log_of_slope)]), 0.05)
+    alone, of_slope, shared = chart.joint_origin(anchor)
+    of_intercept = jnp.hypot(alone, shared)
+    spreads = jnp.maximum(jnp.stack([of_intercept, of_slope]), 0.05)
     yield Site(f"{name} spreads", dist.HalfNormal(jnp.ones(2)).to_event(1), spreads, lambda sd, _: {f"{name} sd": sd})
 
     def to_params(cor: Array, known: Params) -> Params:
         of_intercept, of_slope = known[f"{name} sd"]
-        u = jnp.stack([jnp.log(of_intercept) + jnp.log1p(-(cor**2)) / 2, jnp.log(of_slope), of_intercept * cor])
+        u = jnp.stack([of_intercept * jnp.sqrt(1 - cor**2), of_slope, of_intercept * cor])
         return dict(zip((p.name for p in chart.parameters), chart.joint_params(u, anchor), strict=True))
 
     yield Site(name, dist.Uniform(-1.0, 1.0), jnp.clip(shared / of_intercept, -0.9, 0.9), to_params)

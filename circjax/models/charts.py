@@ -20,6 +20,9 @@ from circjax.models.parameters import Parameter, Params
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import Booleans, Flags, Floats, Reals, namespace
 
+# A run starts with a standard deviation of at least this, since at 0 the likelihood has no slope in it.
+_OFF_ZERO = 1e-3
+
 
 class Frame(NamedTuple):
     """Where the coordinates are laid."""
@@ -166,11 +169,24 @@ class Sphere(_Joint):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Spread(Line):
+    """A standard deviation that a quadrature integrates over. The likelihood is even in it, so 0 is an ordinary point."""
+
+    column_size: Reals
+
+    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
+        return {self.parameter.name: abs(u[0]) / self.column_size}
+
+    def origin(self, frame: Frame, known: Params) -> list[Reals]:
+        return [frame.xp.maximum(frame.anchor[self.parameter.name] * self.column_size, _OFF_ZERO)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Covariance(_Joint):
     """The standard deviations of a random intercept and slope, and their correlation, by Cholesky's factor.
 
-    That is taken for the standardised covariate, so its origin and scale do not matter. The coordinates are the log of
-    the intercept's deviation given the slope; the log of the slope's; and the part of the intercept's that goes with it.
+    That is taken for the standardised covariate, so its origin and scale do not matter. The coordinates are the
+    intercept's deviation given the slope; the slope's; and the part of the intercept's that goes with the slope.
     """
 
     mean: Reals
@@ -179,17 +195,21 @@ class Covariance(_Joint):
 
     def joint_params(self, u: Any, anchor: Params) -> list[Reals]:
         xp = namespace(u, self.mean)
-        of_slope = xp.exp(u[1]) / self.spread
-        shared = u[2] - self.mean * of_slope
-        of_intercept = xp.hypot(xp.exp(u[0]), shared)
-        return [of_intercept, of_slope, shared / of_intercept]
+        shared = u[2] - self.mean * u[1] / self.spread
+        # A correlation any nearer to 1 would not keep the digits of the first coordinate.
+        of_intercept = xp.sqrt(u[0] ** 2 + shared**2 * (1 + 1000 * np.finfo(xp.asarray(u[0]).dtype).eps) + 1e-30)
+        return [of_intercept, abs(u[1]) / self.spread, xp.sign(u[1]) * shared / of_intercept]
 
-    def joint_origin(self, anchor: Params) -> list[Reals]:
-        of_intercept, of_slope, cor = (anchor[p.name] for p in self.parameters)
+    def factor(self, params: Params) -> list[Reals]:
+        """The coordinates of these parameters."""
+        of_intercept, of_slope, cor = (params[p.name] for p in self.parameters)
         xp = namespace(of_intercept, of_slope, cor, self.mean)
         alone = of_intercept * xp.sqrt(xp.maximum((1 - cor) * (1 + cor), 0.0))
-        logs = [xp.log(xp.maximum(one, 1e-9)) for one in (alone, of_slope * self.spread)]
-        return [*logs, of_intercept * cor + self.mean * of_slope]
+        return [alone, of_slope * self.spread, of_intercept * cor + self.mean * of_slope]
+
+    def joint_origin(self, anchor: Params) -> list[Reals]:
+        *diagonal, shared = self.factor(anchor)
+        return [*(namespace(one).maximum(one, _OFF_ZERO) for one in diagonal), shared]
 
 
 def covariances_of(structure: Structure) -> list[Covariance]:
@@ -267,6 +287,10 @@ def charts_of(structure: Structure) -> list[Chart]:
         if names := tuple(name for name, p in left.items() if p.role == role):
             fixed = tuple(p.name for p in structure.parameters if p.role == role and p.name not in names)
             charts.append(Shares(names, fixed, exhaustive=role == "weight"))
+    if structure.is_marginal and (penalties := structure.penalties) is not None:
+        for block in penalties.factors[-1].blocks:
+            if (spread := penalties.members[block.penalty].spread) is not None and spread.name in left:
+                charts.append(Spread(left.pop(spread.name), penalties.column_sizes[block.penalty]))
     return charts + [Line(p) for p in left.values() if p.role not in ("weight", "spike")]
 
 

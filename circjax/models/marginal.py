@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from circjax.models.effects.modes import modes
 from circjax.models.effects.penalties import Factor, Penalties
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.parameters import Params
@@ -27,11 +28,11 @@ from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Floats
 from circjax.numerics.logspace import log_sum
 
-_MOST_PASSES, _MOST_NEWTON_STEPS = 10, 40
+_MOST_PASSES = 10
 _CELLS_AT_ONCE = 65_536
 # The rule spans this many standard deviations either way, with the first number of nodes, or with heavy tails the next.
-# Several effects share those out, and each further axis has the last number.
-_REACH, _NODES, _NODES_FOR_HEAVY_TAILS, _HERMITE_NODES = 9.0, 48, 160, 5
+# With several effects it has a third as many, and each further axis has the last number.
+_REACH, _NODES, _NODES_FOR_HEAVY_TAILS, _HERMITE_NODES = 9.0, 48, 160, 7
 
 
 class Rule(NamedTuple):
@@ -85,7 +86,7 @@ def _integrated(structure: Structure) -> tuple[Penalties, Factor]:
 
 def _count_along_the_last(structure: Structure) -> int:
     count = _NODES if structure.traits.is_verified and not structure.traits.heavy_tailed else _NODES_FOR_HEAVY_TAILS
-    return count // min(_integrated(structure)[1].width, 2)
+    return count if _integrated(structure)[1].width == 1 else count // 3
 
 
 def groups_of(structure: Structure, rows: Rows) -> tuple[Floats, int]:
@@ -147,64 +148,37 @@ def nodes_of(structure: Structure, params: Params, rows: Rows, placement: Placem
     return jax.lax.map(one, rule, batch_size=nodes_at_once(len(rule.points), rows))
 
 
-def _at_the_modes(structure: Structure, params: Params, rows: Rows, origin: Floats) -> Placement:
-    """Laplace's approximation, by Newton's method. With several effects the nodes are too few to find the mode."""
-    identity = np.eye(origin.shape[-1], dtype=origin.dtype)
+def _at_the_modes(structure: Structure, params: Params, rows: Rows) -> Placement:
+    """Laplace's approximation. With several effects the nodes are too few to find a posterior by themselves."""
+    penalties, factor = _integrated(structure)
+    axes = penalties.prior_root(factor, structure.fixed | params).T[:, None, :]
+    by_target = penalties.of_groups(factor, axes, rows.covariates)
+    turns = sum(values[..., 0] * penalties.targets[j].is_angle for j, values in by_target.items()) * (rows.weights > 0)
 
-    def log_posterior(standard: Floats) -> tuple[Floats, Floats]:
-        heights = _group_totals(structure, params, rows, standard) - jnp.sum(standard**2, axis=-1) / 2
-        return heights.sum(), heights
+    def log_likelihoods(standard: Floats, emphasis: Floats) -> Floats:
+        return _group_totals(structure, params, rows.replace(weights=rows.weights * emphasis), standard)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, tried, best, _ = state
-        # Groups are independent, so moving them all at once gives each its own second derivatives.
-        slopes_at = jax.grad(lambda shift: log_posterior(tried + shift), has_aux=True)
-
-        def along(axis: Floats) -> tuple[Floats, Floats, Floats]:
-            return jax.jvp(slopes_at, (jnp.zeros_like(tried),), (axis + jnp.zeros_like(tried),), has_aux=True)
-
-        gradient, hessian, height = jax.vmap(along, out_axes=(None, -1, None))(identity)
-        bends, axes = lapack.eigh(jnp.nan_to_num(-hessian))
-        cov = (axes / jnp.maximum(abs(bends), 1.0)[:, None, :]) @ axes.mT
-        move = jnp.nan_to_num(jnp.sum(cov * gradient[:, None, :], axis=-1))
-        move = move / jnp.maximum(jnp.linalg.norm(move, axis=-1, keepdims=True), 1.0)
-
-        is_better = height >= best[0]
-        found = (height, tried, cov)
-        best = tuple(
-            jnp.where(is_better.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(found, best, strict=True)
-        )
-        following = jnp.where(is_better[:, None], tried + move, best[1] + (tried - best[1]) / 4)
-        is_moving = ~is_better | (jnp.sum(move * gradient, axis=-1) > 0.01)
-        return steps + 1, jnp.where(is_moving[:, None], following, tried), best, jnp.any(is_moving & (height > -np.inf))
-
-    first = (origin[:, 0] - np.inf, origin, identity + 0 * origin[..., None])
-    state = jax.lax.while_loop(lambda s: s[3] & (s[0] < _MOST_NEWTON_STEPS), step, (0, origin, first, jnp.array(True)))
-    return Placement(state[2][1], lapack.cholesky(state[2][2]))
+    centre, cov = modes(log_likelihoods, turns.T.astype(rows.start.dtype), *groups_of(structure, rows))
+    return Placement(centre, lapack.cholesky(cov))
 
 
 def adapted(structure: Structure, params: Params, rows: Rows) -> Placement:
-    """Move each group's nodes onto its posterior until they stay. No derivative follows that."""
+    """Move each group's nodes along the last axis onto its posterior until they stay. No derivative follows that."""
     held = jax.lax.stop_gradient((structure, params, rows))
     factor = _integrated(structure)[1]
-    identity = np.eye(factor.width, dtype=rows.start.dtype)
-    # A posterior narrower than the gap between two nodes lies somewhere in that gap.
-    narrowest = np.append(np.full(factor.width - 1, 0.5), _REACH / _count_along_the_last(structure))
 
     def adapt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         passes, (centre, root), _ = state
         nodes = nodes_of(*held, Placement(centre, root))
-        mean, cov = map(jnp.nan_to_num, nodes.moments(nodes.along_axes))
-        shortfall = jnp.maximum(narrowest**2 - jnp.diagonal(cov, axis1=1, axis2=2), 0.0).astype(cov.dtype)
-        cov = cov + (shortfall[..., None] + 1e-4) * identity
-        change = jnp.sqrt(cov) if factor.width == 1 else lapack.cholesky(cov)
-        spreads = jnp.diagonal(change, axis1=1, axis2=2)
-        has_moved = (abs(mean) > 2 * spreads) | (spreads < 0.6) | (spreads > 1.5)
-        moved = Placement(centre + jnp.sum(root * mean[:, None, :], axis=-1), root @ change)
+        mean, variance = (jnp.nan_to_num(one.reshape(-1)) for one in nodes.moments(nodes.along_axes[..., -1:]))
+        # A posterior narrower than the gap between two nodes lies somewhere in that gap.
+        spread = jnp.maximum(jnp.sqrt(variance), _REACH / _count_along_the_last(structure))
+        has_moved = (abs(mean) > 2 * spread) | (spread < 0.6) | (spread > 1.5)
+        moved = Placement(centre.at[:, -1].add(root[:, -1, -1] * mean), root.at[:, -1, -1].multiply(spread))
         return passes + 1, moved, jnp.any(has_moved)
 
-    origin = jnp.zeros((factor.room, factor.width), rows.start.dtype)
-    first = Placement(origin, identity + origin[..., None]) if factor.width == 1 else _at_the_modes(*held, origin)
+    prior = Placement(jnp.zeros((factor.room, 1), rows.start.dtype), jnp.ones((factor.room, 1, 1), rows.start.dtype))
+    first = prior if factor.width == 1 else _at_the_modes(*held)
     return jax.lax.while_loop(lambda s: s[2] & (s[0] < _MOST_PASSES), adapt, (0, first, jnp.array(True)))[1]
 
 

@@ -127,6 +127,11 @@ class Structure:
         return dataclasses.replace(self, penalties=self.penalties.with_parts(smoothing))
 
     @property
+    def is_roughly_integrated(self) -> bool:
+        """Whether a quadrature has several axes. Its error then shows in the last digits of a maximum."""
+        return self.is_marginal and self.penalties is not None and self.penalties.by_group[1] > 1
+
+    @property
     def effects_fitted(self) -> int:
         """The number of effects that the optimiser finds beside the named parameters."""
         return 0 if self.smoothing is None else self.smoothing.size

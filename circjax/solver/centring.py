@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.sample import Sample
+from circjax.models.charts import covariances_of
 from circjax.models.coordinates import whitening_of
 from circjax.models.links.terms import Term
 from circjax.models.structure import Structure
@@ -53,6 +54,9 @@ class Centred(NamedTuple):
                 is_level = np.array([p.is_angle for p in term.parameters[: len(triangle)]])
                 found = found._with_centred(term, np.where(is_level, np.eye(len(triangle)), triangle))
             if rounding > _RUINOUS and namespace(data.covariates[term.key]) is jnp:
+                found = found._replace(is_lost=True)
+        for chart in covariances_of(structure):  # far from its covariate, a correlation is 1 but for its last digits
+            if (chart.mean / chart.spread) ** 2 * 1000 * jnp.finfo(jnp.result_type(float)).eps > _RUINOUS:
                 found = found._replace(is_lost=True)
         return found
 

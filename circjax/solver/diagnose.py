@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.models.charts import Plane, charts_of
+from circjax.models.charts import Plane, charts_of, covariances_of
 from circjax.models.layouts import Blocks, flatten, total_weight
 from circjax.models.links.terms import Term
 from circjax.models.parameters import Params
@@ -25,6 +25,9 @@ from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
 _RUNNING = 0.01
+# Under a quadrature with several axes it must move by the first, and a run has settled within the second, in squared
+# standard errors, of its maximum.
+_ROUGHLY_RUNNING, _ROUGHLY_SETTLED = 0.3, 0.05
 # It is lost if its standard error on that scale, for one row, is larger than this.
 _LOST = 1e3
 # A peak narrower than this, in radians, is degenerate if it holds only a handful of rows.
@@ -126,6 +129,10 @@ class _Examination:
 
         self.is_on_edge = degeneracy.near_unit_circle(structure, self.here)
         has_stopped_rising = optimum.decrement < 1e4 * tolerance(optimum.loss.dtype)
+        self.longest_step = _RUNNING
+        if structure.is_roughly_integrated:
+            has_stopped_rising = optimum.decrement * evidence.weight < _ROUGHLY_SETTLED
+            self.longest_step = _ROUGHLY_RUNNING
         # Beside the unit circle the Hessian says nothing reliable about the other parameters.
         self.is_settled = (has_stopped_rising | optimum.diverged) & negated(self.is_on_edge)
         formulas = [term for term in structure.terms if term.is_linked_formula or term.can_jump]
@@ -151,10 +158,18 @@ class _Examination:
             step = self.optimum.fraction_step[..., self.position[p.name]] * p.link_slope(value)
             # At an end of its range a parameter's link is infinite.
             step = xp.where(xp.isinf(p.link(value)), p.link(value), step * self.structure.scales.get(p.name, 1.0))
-            found[p.name] = xp.where(self.is_settled & (abs(step) > _RUNNING), xp.sign(step), 0.0)
+            found[p.name] = xp.where(self.is_settled & (abs(step) > self.longest_step), xp.sign(step), 0.0)
         for term, step in self.linked_step.items():  # coefficients whose columns nearly cancel move far to no effect
             moves_a_row = xp.any((self.rows.weights > 0) & (self.xp.abs(step) > _RUNNING), axis=-1)
             found |= {p.name: found[p.name] * moves_a_row for p in term.parameters if p.name in found}
+        for chart in covariances_of(self.structure):
+            if all(p.name in found for p in chart.parameters):  # a correlation stops just short of its end
+                alone, ahead = (chart.factor(point)[0] for point in (self.here, self.ahead))
+                is_singular = (
+                    xp.minimum(alone, ahead) < 100 * self.eps**0.5 * self.here[chart.parameters[0].name] + 1e-5
+                )
+                name = chart.parameters[2].name
+                found[name] = xp.where(self.is_settled & is_singular, xp.sign(self.here[name]), found[name])
         return found
 
     def _is_lost(self, term: Term) -> Booleans:

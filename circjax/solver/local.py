@@ -32,6 +32,8 @@ class Method(NamedTuple):
 NEWTON = Method()
 # A quadrature's nodes move with the parameters, which its gradient does not see. That changes a mean loss by less.
 _NOISE_OF_QUADRATURE = 1e-5
+# With several axes it can change the log-likelihood by the first, and a run stops at a decrement of the second.
+_NOISE_IF_ROUGH, _ENOUGH_IF_ROUGH = 0.05, 1e-6
 
 
 class Job(NamedTuple):
@@ -172,10 +174,14 @@ def goal_of(coordinates: Coordinates, job: Job, weight: jax.Array) -> Goal:
     """The loss to beat has one unit of log-likelihood to spare."""
     to_beat, penalties = (1 - job.to_beat) / weight, coordinates.structure.smoothing
     goal = Goal(to_beat, noise=_NOISE_OF_QUADRATURE if coordinates.structure.is_marginal else 0.0)
+    if coordinates.structure.is_roughly_integrated:
+        goal = goal._replace(enough=_ENOUGH_IF_ROUGH / weight, noise=_NOISE_IF_ROUGH / weight)
     if job.setting is None or penalties is None:
         return goal
     longest = np.append(np.full(coordinates.size, np.inf), penalties.longest_steps())
-    return goal._replace(enough=job.setting.enough, longest=longest)
+    return goal._replace(
+        enough=jnp.maximum(job.setting.enough, 0.0 if goal.enough is None else goal.enough), longest=longest
+    )
 
 
 def origin_of(coordinates: Coordinates, job: Job) -> jax.Array:

@@ -143,6 +143,7 @@ class Search:
         evidence = take(subject.evidence, (slice(None),) * subject.evidence.weight.ndim + (None,))
         optima = self.optimise(subject.number, jobs, attempts.is_pending, attempts.optima)
         was_cut_short = (optima.steps >= NEWTON_STEPS) & (optima.decrement >= tolerance(optima.loss.dtype))
+        was_cut_short = was_cut_short & (not self.structure.is_roughly_integrated)
         optima = optima._replace(steps=optima.steps + attempts.is_pending * attempts.optima.steps)
         diagnosis = diagnose(self.structure, optima, evidence)
         merit = merit_of(self.structure, optima, diagnosis, evidence.weight)

@@ -22,6 +22,8 @@ _FAR_BELOW = 1e6
 _AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MAX_STEPS: -1e-7}
 _SMALLEST_MARGIN = min(margin for margin in MARGINS.values() if margin)
 _MAXIMA_KEPT = 8
+# A run that cannot settle has climbed on the error of a quadrature with several axes, which can lend it about this much.
+_GAINED_FROM_ERROR = 3.0
 
 
 def log_likelihood_of(optimum: Optimum, weight: Floats) -> Floats:
@@ -42,6 +44,8 @@ def merit_of(structure: Structure, optimum: Optimum, diagnosis: Diagnosis, weigh
     preferences = xp.asarray([_AT_THE_SAME_HEIGHT.get(status, 0.0) for status in Status], dtype)
     preference = preferences[diagnosis.status] + xp.where(optimum.lowest > 1e-9, 1e-10, 0.0)
     merit = log_likelihood_of(optimum, weight) - margins[diagnosis.suspicion] * multiple + preference * weight
+    if structure.is_roughly_integrated:
+        merit = merit - xp.where(diagnosis.status == int(Status.MAX_STEPS), _GAINED_FROM_ERROR, 0.0)
     slopes = [(j, p.name) for j, p in enumerate(structure.free) if p.name in structure.steps]
     steepness = sum(abs(optimum.values[..., j]) * structure.steps[name] for j, name in slopes)
     if slopes:

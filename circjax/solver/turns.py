@@ -26,8 +26,9 @@ from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Booleans, Floats, Reals, namespace
 
 _LEVEL = 0.05
-# A gap with this share of the rows on each side is no matter of a few outliers: it leaves no slope to report.
-_SUBSTANTIAL = 0.1
+# A gap leaves no slope to report if it has the first share of the rows on each side, and so is no matter of a few
+# outliers, and if those two sides hold less than the second share of the covariate's variance within them.
+_SUBSTANTIAL, _TIGHT = 0.1, 0.003
 
 
 class TurnDoubt(NamedTuple):
@@ -73,7 +74,8 @@ def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Boole
     erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
     chance = erfc(np.pi / xp.sqrt(2 * across))
     added = _share_added(chance) * (across + np.pi**2) / gap**2
-    return added, (chance > _LEVEL) & (xp.minimum(below, 1 - below) > _SUBSTANTIAL)
+    is_in_two_clumps = (xp.minimum(below, 1 - below) > _SUBSTANTIAL) & (gap**2 < _TIGHT * hardness)
+    return added, (chance > _LEVEL) & is_in_two_clumps
 
 
 def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) -> TurnDoubt | None:

@@ -17,6 +17,7 @@ from circjax.fitting.term_tests.of_curves import curve_test
 from circjax.fitting.term_tests.references import tail
 from circjax.models.links.terms import Term
 from circjax.numerics.arrays import in_float64
+from circjax.solver.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,11 +65,11 @@ def _of_one_argument(fit: Result, term: Term, tested: Coefficients) -> TermTest:
     twice its degrees of freedom, as it has for the directions of groups that have none.
     """
     null = fit_without(fit, tested)
-    if not null.status.at_maximum:
+    if null.status > Status.MAX_STEPS:
         return _UNKNOWN
     found = score_test(fit, null, term, tested)
     by_score = TermTest(_effective_size(fit, tested), found.statistic, found.p_value)
-    if not found.columns:
+    if not found.columns or not null.status.at_maximum:
         return by_score
     ratio = gain_over(fit, null) / max(found.design_effect, 1.0) * found.dof / (found.dof + found.columns + 1)
     bound = tail(ratio, 2 * found.columns, found.dof * found.columns if fit.is_design_based else math.inf)

@@ -144,7 +144,7 @@ class Goal(NamedTuple):
     """A decrement that will do."""
     longest: Floats | None = None
     """For each coordinate, its longest step."""
-    noise: float = 0.0
+    noise: Reals = 0.0
     """How much the value can change beside what its gradient foretells, if that is more than rounding."""
 
 

@@ -179,8 +179,8 @@ class Starts:
         sizes = {p.name: _FIRST_SPREAD * 3 ** stream.jitter(p.name) for p in structure.spreads}
         starts |= {name: size / structure.scales[name] for name, size in sizes.items()}
         for chart in covariances_of(structure):  # uncorrelated at the covariate's mean
-            logs = [xp.log(sizes[p.name]) for p in chart.parameters[:2]]
-            starts |= zip((p.name for p in chart.parameters), chart.joint_params([*logs, 0.0], {}), strict=True)
+            diagonal = [sizes[p.name] for p in chart.parameters[:2]]
+            starts |= zip((p.name for p in chart.parameters), chart.joint_params([*diagonal, 0.0], {}), strict=True)
         return {p.name: starts[p.name] for p in structure.free}
 
 
