@@ -27,7 +27,11 @@ class Question(NamedTuple):
 
     @property
     def is_place(self) -> bool:
-        return self.method != "share"
+        return self.method == "busiest"
+
+    @property
+    def is_slope(self) -> bool:
+        return self.method == "slope"
 
 
 class Difference(NamedTuple):
@@ -52,20 +56,20 @@ class Difference(NamedTuple):
         return f"{self.name}: {self.question.label}", signed(self.found.value), se, ends
 
 
+def _pairs(names: list[str]) -> list[tuple[str, str]]:
+    if len(names) <= _MOST_IN_PAIRS:
+        return list(itertools.combinations(names, 2))
+    return [(one, names[0]) for one in names[1:]]
+
+
 def between(
     answers: Mapping[str, Mapping[str, Quantity]], questions: list[Question], within: str = ""
 ) -> list[Difference]:
-    """From each group's answers by the questions' keys."""
-    names = list(answers)
-    pairs = (
-        list(itertools.combinations(names, 2))
-        if len(names) <= _MOST_IN_PAIRS
-        else [(one, names[0]) for one in names[1:]]
-    )
+    """From each group's answers by the questions' keys. A group may lack some."""
     return [
         Difference(question, (one, other), answers[one][question.key] - answers[other][question.key], within)
         for question in questions
-        for one, other in pairs
+        for one, other in _pairs([name for name, own in answers.items() if question.key in own])
     ]
 
 

@@ -15,6 +15,7 @@ from circjax.cli.outcomes import Outcome, Results
 from circjax.cli.page import Page
 from circjax.cli.plain_words import Words
 from circjax.cli.questions import Answers, read_questions
+from circjax.cli.slopes import check_slope
 from circjax.cli.targets import check_targets
 from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
@@ -85,11 +86,16 @@ class Request(NamedTuple):
         self._run(analyse)
 
     def _model_for(self, sample: Sample) -> cj.Model:
-        """The model, once it is known that it can be drawn as asked: a fit may take minutes."""
+        """The model, once it is known that it can be drawn and questioned as asked: a fit may take minutes."""
         model = inputs.model_from(self.model, sample, self.data.numbers)
-        if self.along is not None:
-            with held_warnings():  # the fit gives them again
-                check_along(model.bind(sample)[0], self.along, None)
+        if self.along is None and not self.questions.slope:
+            return model
+        with held_warnings():  # the fit gives them again
+            bound = model.bind(sample)[0]
+            if self.along is not None:
+                check_along(bound, self.along, None)
+        for name in self.questions.slope or []:
+            check_slope(bound, name)
         return model
 
     def _drawing(self, fitted: Any) -> Callable[..., Any]:

@@ -18,6 +18,7 @@ from circjax.distributions.families import family_named
 from circjax.errors import DataError, ModelError
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
+from circjax.models.links.fisher_lee import FisherLee
 from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.links.terms import Link
@@ -109,6 +110,8 @@ def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
     unit, wanted = unit_of(options), _pairs("--where", options.where)
     model = model or ModelOptions()
     formulas = [parts_of(text) for text in _entries(model).values() if "~" in text]
+    if model.fisher_lee:
+        formulas.append(parts_of(_fisher_lee(model.fisher_lee).formula))
     designs = [Design(formula, unit) for parts in formulas for formula in parts.formulas]
     variables = [name for design in designs for name in design.variables] + ([model.linear] if model.linear else [])
     circular = [name for design in designs for name in design.angles]
@@ -177,6 +180,11 @@ def _entries(options: ModelOptions) -> dict[str, str]:
     return {name: text for name, text in (named | dict(_pairs("--fix", options.fix))).items() if text is not None}
 
 
+def _fisher_lee(text: str) -> FisherLee:
+    """The other links take a bare column, so this one does too."""
+    return FisherLee(text if "~" in text else f"~ {text}")
+
+
 def _number_or_formula(name: str, text: str, position: Callable[[str, str], float]) -> Any:
     if "~" in text:
         return text
@@ -193,7 +201,8 @@ def _smoothness(options: ModelOptions) -> dict[str, Any]:
     """The numbers that a smooth curve takes. Options of a curve with a family, or the reverse, are refused."""
     of_curve = {"harmonics": options.harmonics, "penalty": options.penalty, "cycles": options.cycles}
     smooth = family_named(options.family).has_free_shape
-    idle = ("mu", "kappa", "rho", "mobius", "downs_mardia", "linear") if smooth else (*of_curve, "shape")
+    of_family = ("mu", "kappa", "rho", "mobius", "downs_mardia", "linear", "fisher_lee")
+    idle = of_family if smooth else (*of_curve, "shape")
     for name in idle:
         if getattr(options, name) is not None:
             raise ModelError(
@@ -212,14 +221,22 @@ def model_from(options: ModelOptions, data: Sample, numbers: str | None = None) 
 
     given = _smoothness(options)
     given |= {name: _number_or_formula(name, text, position) for name, text in _entries(options).items()}
-    links: list[Link] = [Linear(options.linear)] if options.linear else []
+    links: list[Link | FisherLee] = [Linear(options.linear)] if options.linear else []
+    if options.fisher_lee:
+        links.append(_fisher_lee(options.fisher_lee))
     own_unit = None if options.link_unit is None else _number_or_column(options.link_unit)
     named = ((Mobius, options.mobius), (DownsMardia, options.downs_mardia))
     links += [link(name, own_unit) for link, name in named if name]
     if options.link_unit and not (options.mobius or options.downs_mardia):
-        raise ModelError("--link-unit is the unit of the column that --mobius or --downs-mardia names. Give one.")
+        raise ModelError(
+            "--link-unit is the unit of the column that --mobius or --downs-mardia names. Give one. In a formula, the "
+            "unit follows the column, as in mobius(hour, 24)."
+        )
     if len(links) + ("mu" in given) > 1:
-        raise ModelError("--mobius, --downs-mardia, --linear and --mu each say what the direction is. Give one.")
+        raise ModelError(
+            "--mobius, --downs-mardia, --linear, --fisher-lee and --mu each say what the direction is. Give one. To "
+            "join several terms, write them in one formula: --mu '~ mobius(a) + x'."
+        )
     p, shape = given.pop("p", None), {"kappa": options.spike_kappa, "rho": options.spike_rho}
     if options.spike_half_width is not None:
         shape["half_width"] = length(options.spike_half_width, data.unit, "--spike-half-width")

@@ -146,8 +146,14 @@ class ModelOptions:
         None
     )
     linear: Annotated[str | None, model_option("Let the direction drift steadily with this number.", "COL")] = None
+    fisher_lee: Annotated[
+        str | None, model_option("Regress by Fisher and Lee's 2 atan link: '~ distance'.", "FORMULA")
+    ] = None
     mu: Annotated[
-        str | None, model_option("Fix the direction, or give a formula: '~ C(station)', '~ s(age) + (1|subject)'.", "X")
+        str | None,
+        model_option(
+            "Fix the direction, or give a formula: '~ year + C(site)', '~ offset(heading) + s(age) + (1|subject)'.", "X"
+        ),
     ] = None
     kappa: Annotated[str | None, model_option("Fix kappa, or give a formula: '~ speed'.", "X")] = None
     rho: Annotated[str | None, model_option("Fix rho, or give a formula.", "X")] = None
@@ -176,6 +182,9 @@ class QuestionOptions:
     ] = None
     busiest: Annotated[
         list[str] | None, question_option("Where the arc this wide that holds most starts. Repeatable.", "WIDTH")
+    ] = None
+    slope: Annotated[
+        list[str] | None, question_option("How far the direction moves for each unit of this. Repeatable.", "NAME")
     ] = None
 
 

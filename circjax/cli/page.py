@@ -21,6 +21,8 @@ from circjax.cli.inputs import ROW
 from circjax.cli.options import DataOptions
 from circjax.cli.outcomes import NO_END, Outcome, Results
 from circjax.cli.plain_words import Words
+from circjax.cli.questions import Answers
+from circjax.cli.slopes import slopes_in, straight_drifts
 from circjax.cli.targets import save
 from circjax.data.reports import Report, printable
 from circjax.data.sample import Sample
@@ -31,6 +33,7 @@ _ROWS_SHOWN = 5
 _NAMES_A_ROW = re.compile(r"\brows? \d", re.IGNORECASE)
 # Past this many curves, only the answers to the questions are put into words.
 _MOST_OUTLINED = 6
+_MEANING_OF_A_SLOPE = "A slope is the change between records that are alike in all else that the model uses."
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 11pt/1.5 system-ui, sans-serif; color: #1c2430; max-width: 46em; margin: 2em auto; padding: 0 1em;
@@ -175,19 +178,37 @@ class Page(NamedTuple):
         differences: list[Difference] = [
             one._replace(within=name) for name, own in answers.items() for one in own.differences
         ]
-        lines = [_labelled("", self.words.difference(one)) for one in (*self.results.differences, *differences)]
+        slopes = [line for name, own in answers.items() for line in self._slopes(name, sound[name].fitted, own)]
+        compared = [_labelled("", self.words.difference(one)) for one in (*self.results.differences, *differences)]
+        lines = [*slopes, *compared]
         for (name, curve), own in curves.items():
-            said = [self.words.answer(question, own.found[curve][question.key]) for question in own.questions]
+            asked = [question for question in own.questions if not question.is_slope]
+            said = [self.words.answer(question, own.found[curve][question.key]) for question in asked]
             if not said or len(curves) == 1:
                 said += list(self.words.outline(own.curves[curve]))[: None if len(curves) <= _MOST_OUTLINED else 1]
             lines.append(_labelled(", ".join(filter(None, (name, curve))), " ".join(said)))
         if lines:
             yield _markup("div", lines, "answer")
-            scope = [f"These are {own.averaged}." for own in answers.values() if own.averaged][:1]
+            subject = "Peaks and shares" if slopes else "These"
+            scope = [f"{subject} are {own.averaged}." for own in answers.values() if own.averaged][:1]
+            if slopes:
+                scope.append(_MEANING_OF_A_SLOPE)
             scope += ["Times are sun time: sunrise is 06:00 and sunset 18:00."] * self.data.unit.is_solar
             yield _text(
                 "p", " ".join(["An interval is the range of values that the records leave plausible.", *scope]), "small"
             )
+
+    def _slopes(self, group: str, fitted: Any, answers: Answers) -> Iterator[str]:
+        """Those that were asked for, and those of the straight drifts in the model."""
+        asked = {question.arguments[0]: question.key for question in answers.questions if question.is_slope}
+        for name in dict.fromkeys([*asked, *straight_drifts(fitted.model)]):
+            if name in asked:
+                slopes = {curve: own[asked[name]] for curve, own in answers.found.items() if asked[name] in own}
+            else:
+                slopes = slopes_in(fitted, name, self.words.level)
+            for curve, slope in slopes.items():
+                sentence = self.words.slope(name, slope, is_in_days=name in fitted.model.origins)
+                yield _labelled(", ".join(filter(None, (group, curve))), sentence)
 
     def _checks(self) -> Iterator[str]:
         for name, outcome in self.results.outcomes.items():

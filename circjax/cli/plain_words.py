@@ -26,6 +26,14 @@ def percent(share: float) -> str:
     return "n/a" if math.isnan(share) else "under 0.1%" if 0 < share < 1e-3 else f"{share:.{int(gap < 0.095)}%}"
 
 
+def _with_verdict(sentence: str, found: Quantity) -> str:
+    """For a quantity that is not negative, whether it could be 0."""
+    if math.isnan(found.low):
+        return sentence
+    verdict = "That is more than chance would explain." if found.low > 0 else "That could be chance."
+    return f"{sentence} {verdict}"
+
+
 def _calm(dist: CircularDistribution, at: Array) -> Array:
     return jnp.exp(dist.log_calm) + 0 * at[:, None]
 
@@ -64,6 +72,25 @@ class Words(NamedTuple):
     def _stretch(self, question: Question) -> str:
         return f"the {'busiest' if self._is_time else 'fullest'} stretch of {question.words[0]}"
 
+    def slope(self, name: str, found: Quantity, is_in_days: bool) -> str:
+        """Its size is given without a sign, and so the interval's ends are counted the same way round."""
+        forwards = found.value >= 0
+        size = found if forwards else -found
+        if self._is_time:
+            change = "events come {} later" if forwards else "events come {} earlier"
+        elif self.unit.name == "compass":
+            change = "the direction turns {} clockwise" if forwards else "the direction turns {} anticlockwise"
+        else:
+            change = "the direction rises by {}" if forwards else "the direction falls by {}"
+        step = f"each day of {name}" if is_in_days else f"each increase of 1 in {name}"
+        ends = self._range(self._distance(size.low), self._distance(size.high))
+        sentence = f"On average, {change.format(self._distance(size.value))} for {step} ({ends})."
+        return _with_verdict(sentence, size)
+
+    def _distance(self, value: float) -> str:
+        shown = self.unit.format_width(value)
+        return f"{shown} radians" if self.unit.name == "radians" and math.isfinite(value) else shown
+
     def answer(self, question: Question, found: Quantity) -> str:
         if not question.is_place:
             what = "of events happen" if self._is_time else "of the records lie"
@@ -74,7 +101,10 @@ class Words(NamedTuple):
 
     def difference(self, one: Difference) -> str:
         found, (first, second) = (one.found, one.groups) if one.found.value >= 0 else (-one.found, one.groups[::-1])
-        if one.question.is_place:
+        if one.question.is_slope:
+            sizes = [self._distance(part) for part in (found.value, found.low, found.high)]
+            claim = f"the slope in {one.question.words[0]} is {sizes[0]} higher for {first} than for {second}"
+        elif one.question.is_place:
             sizes = [self.unit.format_width(part) for part in (found.value, found.low, found.high)]
             way = "later" if self._is_time else "further round"
             claim = f"{self._stretch(one.question)} starts {sizes[0]} {way} for {first} than for {second}"
@@ -84,9 +114,8 @@ class Words(NamedTuple):
             ]
             claim = f"the share {self._arc(one.question)} is {sizes[0]} percentage points higher "
             claim += f"for {first} than for {second}"
-        verdict = "That is more than chance would explain." if found.low > 0 else "That could be chance."
         opening = f"For {one.within}, {claim}" if one.within else claim[0].upper() + claim[1:]
-        return f"{opening} ({self._range(*sizes[1:])})." + f" {verdict}" * (not math.isnan(found.low))
+        return _with_verdict(f"{opening} ({self._range(*sizes[1:])}).", found)
 
     @in_float64
     def outline(self, curve: Any) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""`--share` and `--busiest`: what was asked, and a fit's or a posterior's answers."""
+"""`--share`, `--busiest` and `--slope`: what was asked, and a fit's or a posterior's answers."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from circjax.cli.differences import Difference, Question, between
 from circjax.cli.inputs import length, unit_of
 from circjax.cli.options import DataOptions, QuestionOptions
+from circjax.cli.slopes import slope_question, slopes_in
 from circjax.data.reports import Report
 from circjax.errors import DataError
 from circjax.fitting.arithmetic import Quantity
@@ -19,6 +20,8 @@ from circjax.spelling.positions import given_position
 from circjax.units import Unit
 
 _MOST_CURVES = 12
+# The units whose names are not those of their distances.
+_MEASURES = {"compass": "degrees", "weekdays": "days", "year": "days"}
 
 
 def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question]:
@@ -37,7 +40,7 @@ def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question
         width = length(text, unit, "--busiest")
         shown = unit.format_width(width)
         questions.append(Question(f"busiest {text}", f"start of busiest {shown}", "busiest", (width,), (shown,)))
-    return questions
+    return [*questions, *map(slope_question, dict.fromkeys(options.slope or []))]
 
 
 def _curves(fitted: Any) -> tuple[list[str], dict[str, Any]]:
@@ -60,7 +63,7 @@ class Answers(NamedTuple):
     unit: Unit
     curves: dict[str, Any]
     found: dict[str, dict[str, Quantity]]
-    """For each curve, by the questions' keys."""
+    """For each curve, by the questions' keys. A slope is under the levels on which it depends, or the empty name."""
     differences: list[Difference]
     averaged: str
     """What the curves are averaged over, in words."""
@@ -69,15 +72,25 @@ class Answers(NamedTuple):
     @classmethod
     def of(cls, fitted: Any, questions: list[Question], level: float, interval: str = "wald") -> Answers:
         held, curves = _curves(fitted)
+        of_curves = [one for one in questions if not one.is_slope]
+        slopes = [one for one in questions if one.is_slope]
         found = {
-            curve: {one.key: getattr(part, one.method)(*one.arguments, None, level) for one in questions}
+            curve: {one.key: getattr(part, one.method)(*one.arguments, None, level) for one in of_curves}
             for curve, part in curves.items()
         }
+        for one in slopes:
+            for curve, slope in slopes_in(fitted, one.arguments[0], level).items():
+                found.setdefault(curve, {})[one.key] = slope
         averaged, notes = averaged_over(fitted.model, held), []
-        if averaged and questions:
+        if averaged and of_curves:
             notes.append(f"--share and --busiest are of the curve {averaged}.")
-        if interval != "wald" and questions:
+        if slopes:
+            measure = _MEASURES.get(fitted.model.unit.name, fitted.model.unit.name or "the data's unit")
+            notes.append(f"--slope is in {measure} for each unit of its covariate, averaged over the rows.")
+        if interval != "wald" and of_curves:
             notes.append(f"The intervals of --share and --busiest rest on the covariance, not the {interval}.")
+        if interval != "wald" and slopes:
+            notes.append(f"The intervals of --slope rest on the covariance, not the {interval}.")
         return cls(questions, fitted.model.unit, curves, found, between(found, questions), averaged, notes)
 
     def _each(self) -> list[tuple[str, Question, Quantity]]:
@@ -85,6 +98,7 @@ class Answers(NamedTuple):
             (f"{curve}: " * bool(curve), one, own[one.key])
             for curve, own in self.found.items()
             for one in self.questions
+            if one.key in own
         ]
 
     @property
