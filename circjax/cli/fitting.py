@@ -99,7 +99,10 @@ class Request(NamedTuple):
         return model
 
     def _drawing(self, fitted: Any) -> Callable[..., Any]:
-        return partial(fitted.plot, polar=self.output.polar, along=self.along)
+        along = self.along
+        if along is None and self.questions.slope and not self.output.polar:
+            along = self.questions.slope[0]
+        return partial(fitted.plot, polar=self.output.polar, along=along)
 
     def _quantities(self, found: Any, as_dict: dict[str, Any], answers: Answers) -> dict[str, Any]:
         """For the JSON: a smooth curve's own at the level that was asked for, the answers, and their differences."""

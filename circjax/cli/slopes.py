@@ -12,7 +12,10 @@ from circjax.fitting.arithmetic import Quantity
 from circjax.fitting.subsets import covariates_of, distinct_rows, only_groups
 from circjax.models.binding import BoundModel
 from circjax.models.encoding import Design
+from circjax.models.links.fisher_lee import formula_of
 from circjax.models.links.linear import Linear
+from circjax.models.links.terms import Link
+from circjax.models.mentions import mentions
 
 _MOST_LEVELS = 12
 # Slopes that differ by less than this share of their standard error are one slope.
@@ -29,6 +32,17 @@ def _factors(model: BoundModel) -> list[str]:
     return list(dict.fromkeys(name for name, coding in codings if coding is not None and coding.is_factor))
 
 
+def _can_move_the_direction(model: BoundModel, name: str) -> bool:
+    """That of a mixture or a smooth curve is its mean, which any covariate may move."""
+    structure = model.structure
+    if structure.weights or not structure.direction_name:
+        return True
+    given = model.model.given.get(structure.direction_name)
+    if isinstance(given, Link):
+        return given.covariate == name
+    return any(mention.name == name for mention in mentions(formula_of(given) or "", covariates_of(model)))
+
+
 def check_slope(model: BoundModel, name: str) -> None:
     """Refuse a name in which the direction can have no slope."""
     if name in _factors(model) or name in only_groups(model):
@@ -38,6 +52,8 @@ def check_slope(model: BoundModel, name: str) -> None:
         numeric = [one for one in known if one not in _factors(model) and one not in only_groups(model)]
         remedy = suggest(name, numeric) if numeric else f"Add --mu '~ {name}'."
         raise ModelError(f"--slope {name} names no covariate of the model. {remedy}")
+    if not _can_move_the_direction(model, name):
+        raise ModelError(f"--slope is of the direction, which does not depend on {name!r}. Put it in --mu '~ ...' too.")
 
 
 def straight_drifts(model: BoundModel) -> list[str]:
