@@ -13,6 +13,7 @@ from typing import Any
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families import family_named
 from circjax.errors import CircjaxError, ModelError, suggest
+from circjax.models.links.fisher_lee import FisherLee
 from circjax.models.links.linear import Linear
 from circjax.models.links.mobius import DownsMardia, Mobius
 from circjax.models.model import Model
@@ -22,7 +23,7 @@ from circjax.simulation.scenario import Scenario
 
 _STUDY_KEYS = ("grid", "replicates", "seed")
 _SCENARIO_KEYS = ("truth", "n", "estimators", "scheme", "unit", "covariates", "targets", "angles", "holdout")
-_LINKS = {"mobius": Mobius, "downs_mardia": DownsMardia, "linear": Linear}
+_LINKS = {"mobius": Mobius, "downs_mardia": DownsMardia, "linear": Linear, "fisher_lee": FisherLee}
 _MODEL_KEYS = ("model", "null", "alternative")
 
 
@@ -99,7 +100,11 @@ def _model(table: Any, where: str) -> Model:
             _check_keys(value, f"{where}.{key}", _LINKS)
             if len(value) != 1:
                 raise ModelError(f'{where}.{key} must name one link and its covariate, as in {{ mobius = "x" }}.')
-            table[key] = next(_LINKS[link](covariate) for link, covariate in value.items())
+            ((link, text),) = value.items()
+            if not isinstance(text, str):
+                example = "~ x" if link == "fisher_lee" else "x"
+                raise ModelError(f'In {where}.{key}, {link} must be text, as in {{ {link} = "{example}" }}.')
+            table[key] = _LINKS[link](text)
     try:
         return Model(**table)
     except CircjaxError as error:

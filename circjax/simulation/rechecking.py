@@ -12,6 +12,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from circjax.models.effects.syntax import parts_of
+from circjax.models.mentions import mentions
+from circjax.models.specification import Specification
 from circjax.numerics.angles import signed
 from circjax.simulation.directions import declared_by
 from circjax.simulation.scenario import Scenario, directions_of
@@ -49,11 +52,13 @@ class Finding(NamedTuple):
         difference: The first that makes this another study, in words.
         unrepeatable: The columns that come out otherwise each time.
         outdated: The built-in estimators whose intervals an earlier release drew otherwise, round the same estimates.
+        causes: What in the estimator may explain the difference, as sentences.
     """
 
     difference: str | None = None
     unrepeatable: frozenset[str] = frozenset()
     outdated: frozenset[str] = frozenset()
+    causes: tuple[str, ...] = ()
 
 
 def probes_of(store: Store, chunks: list[Chunk]) -> list[Probe]:
@@ -129,9 +134,36 @@ def recheck(probe: Probe, scenario: Scenario, compute: Callable[[np.ndarray], Ta
                 estimator, _, key = name.partition("/")
                 return Finding(
                     f"for {key} in replicate {numbers[row]}, the estimator {estimator!r} gave "
-                    f"{_shown(stored, name, row)}, and now gives {_shown(again, name, row)}"
+                    f"{_shown(stored, name, row)}, and now gives {_shown(again, name, row)}",
+                    causes=_changed_links(scenario, estimator) if chunk in probe.earlier else (),
                 )
     return Finding(None, unrepeatable, outdated)
+
+
+def _models_of(estimator: object) -> list[Specification]:
+    """None for a function of one's own, which does not show them."""
+    if isinstance(estimator, Specification):
+        return [estimator]
+    return [model for given in getattr(estimator, "keywords", {}).values() for model in _models_of(given)]
+
+
+def _changed_links(scenario: Scenario, estimator: str) -> tuple[str, ...]:
+    """For each formula of a direction with a number in it, how to have the link that it once stood for."""
+    formulas = []
+    for model in _models_of(scenario.estimators[estimator]):
+        for name in (name for name, p in model.arguments.items() if p.is_angle):
+            given = model.given.get(name)
+            entries = given if isinstance(given, tuple) else (given,)
+            formulas += [entry for entry in entries if isinstance(entry, str) and _has_a_number(entry)]
+    return tuple(
+        f"Up to circjax 0.2, the numbers in {formula!r} went through Fisher and Lee's link, and now they add as "
+        f'angles. To extend this folder, write cj.FisherLee({formula!r}), or in TOML {{ fisher_lee = "{formula}" }}.'
+        for formula in dict.fromkeys(formulas)
+    )
+
+
+def _has_a_number(formula: str) -> bool:
+    return "~" in formula and any(mention.use != "C" for mention in mentions(parts_of(formula).parametric))
 
 
 def _with_present_intervals(probe: Probe, scenario: Scenario, again: Table) -> tuple[Table, frozenset[str]]:

@@ -18,10 +18,15 @@ from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
 from circjax.distributions.adapted import as_circular, traits_of
 from circjax.errors import ModelError
-from circjax.models.binding import BoundModel
+from circjax.models.binding import BoundModel, with_windings_fixed
+from circjax.models.effects.syntax import parts_of
+from circjax.models.encoding import Design
+from circjax.models.links.fisher_lee import formula_of
+from circjax.models.links.terms import Link
 from circjax.models.model import Model
 from circjax.models.parameters import is_direction
 from circjax.models.places import read_place
+from circjax.models.transforms import FUNCTIONS, OF_ANGLES
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import jit
 from circjax.simulation.directions import CONVENTIONAL_DIRECTIONS, Directions, declared_by, matched_to
@@ -33,6 +38,8 @@ from circjax.units import Unit, UnitLike, as_unit
 
 # Replicates are drawn in groups that depend on n alone, so that each comes out the same to the last bit.
 _ROWS_A_GROUP = 6400
+# A true formula finds the levels of its factors in so many rows.
+_ROWS_BOUND = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +48,8 @@ class Scenario:
 
     Args:
         truth: A `Model` with every parameter fixed, a distribution, or a JAX function from a dict of
-            covariates to a distribution. For formulas, use a function. A `Model` is in `unit`, but a
-            distribution is always in radians.
+            covariates to a distribution. A `Model` is in `unit`, slopes included, but a distribution is always
+            in radians. A formula's coefficients are fixed by name, as in `**{"mu:x": 12}`.
         n: The rows in a data set.
         estimators: By name: a `Model`, for its maximum-likelihood estimate, or one from `cj.estimators`,
             or one's own function of a `Batch`.
@@ -89,21 +96,51 @@ class Scenario:
     def _weights_free(self) -> int:
         return sum(p.role == "weight" for p in self._bound_truth.structure.free)
 
+    @property
+    def _sources(self) -> dict[str, Partial]:
+        """For each covariate, its function of a key and a number of rows."""
+        period = as_unit(self.unit).period
+        return {
+            name: Partial(_NAMED[source], period) if isinstance(source, str) else Partial(_from, source)
+            for name, source in self.covariates.items()
+        }
+
+    def _rows_with(self, covariates: dict[str, np.ndarray], count: int) -> Sample:
+        spread = np.arange(count) * as_unit(self.unit).period / count
+        return Sample(spread, width=0.0, unit=self.unit, numbers="plain", covariates=covariates)
+
     @functools.cached_property
+    @in_float64
     def _bound_truth(self) -> BoundModel:
         assert isinstance(self.truth, Model)
-        spread = np.arange(7) * as_unit(self.unit).period / 7
-        bound = self.truth.bind(
-            Sample(
-                spread, width=0.0, unit=self.unit, numbers="plain", covariates=dict.fromkeys(self.covariates, spread)
-            )
-        )[0]
-        if any(hasattr(source, "formula") for source in bound.sources):
+        formulas = [text for text in map(formula_of, self.truth.entries) if text is not None and "~" in text]
+        if not formulas:
+            spread = np.arange(7) * as_unit(self.unit).period / 7
+            return self.truth.bind(self._rows_with(dict.fromkeys(self.covariates, spread), 7))[0]
+        if any(parts.smooth or parts.random for parts in map(parts_of, formulas)):
             raise ModelError(
-                "The true model has a formula. Give truth as a function from covariates to a distribution, "
-                "and for (1|group) use the scheme random_effect."
+                "The true model has a formula with a smooth term or a random effect. For a curve, give truth as a "
+                "function from covariates to a distribution, and for (1|group) use the scheme random_effect."
             )
-        return bound
+        covariates = to_host(_covariates(self._sources, jax.random.key(0), _ROWS_BOUND))
+        bound = self.truth.bind(self._rows_with(covariates, _ROWS_BOUND))[0]
+        for design in (source for source in bound.sources if isinstance(source, Design)):
+            _check_nothing_is_learnt(design)
+        return with_windings_fixed(bound, {})
+
+    def _true_designs(self, key: Array, first: int, group: int) -> dict[str, np.ndarray]:
+        """The matrices of a true model's formulas for a group of replicates. They can be built only on the host."""
+        sources = self._bound_truth.sources if isinstance(self.truth, Model) else ()
+        keys = [source.key for source in sources if isinstance(source, Design)]
+        if not keys:
+            return {}
+        rows = self.n + self.holdout
+        drawn = to_host(_covariates_of_group(self._sources, key, first, rows, group))
+        flat = {name: values.ravel() for name, values in drawn.items()}
+        numeric = self._bound_truth.bind(self._rows_with(flat, group * rows))[1]
+        if not numeric.weights.all():
+            raise ModelError("The true model's formula has no value for some covariates. Change how they are drawn.")
+        return {name: numeric.covariates[name].reshape(group, rows, -1) for name in keys}
 
     def known(self) -> tuple[dict[str, float], set[str]]:
         """The quantities' true values in the study's unit, and the names of those that are directions."""
@@ -159,17 +196,14 @@ class Scenario:
         unit, rows = as_unit(self.unit), self.n + self.holdout
         truth = Partial(_same, self.truth) if isinstance(self.truth, Distribution) else self.truth
         if isinstance(truth, Model):
-            links = tuple(self._bound_truth.sources)
+            links = tuple(source for source in self._bound_truth.sources if isinstance(source, Link))
             truth = Partial(_model_truth(links, unit), self._bound_truth.structure)
         scheme = compose(*(self.scheme if isinstance(self.scheme, Sequence) else [self.scheme]))
-        sources = {
-            name: Partial(_NAMED[s], unit.period) if isinstance(s, str) else Partial(_from, s)
-            for name, s in self.covariates.items()
-        }
         group = max(1, _ROWS_A_GROUP // rows)
-        inputs = truth if isinstance(truth, Partial) else Partial(truth), scheme, sources
+        inputs = truth if isinstance(truth, Partial) else Partial(truth), scheme, self._sources
         groups, which = np.unique(numbers // group, return_inverse=True)
-        parts = [_draw(*inputs, key, int(at) * group, unit, rows, group) for at in groups]
+        firsts = [int(at) * group for at in groups]
+        parts = [_draw(*inputs, self._true_designs(key, at, group), key, at, unit, rows, group) for at in firsts]
         wanted = which * group + numbers % group
         recorded, complete, seeds = jax.tree.map(lambda *leaves: np.concatenate(leaves)[wanted], *to_host(parts))
         recorded, complete = (s if s.calm.any() else s._replace(calm=None) for s in (recorded, complete))
@@ -212,14 +246,23 @@ def directions_of(scenario: Scenario, estimator: str) -> Directions:
     return Directions(frozenset(scenario.known()[1]) if declared is None else declared.union(scenario.angles))
 
 
+def _check_nothing_is_learnt(design: Design) -> None:
+    """A true curve must be the same in every replicate, and be the one that its coefficients are read against."""
+    for name in re.findall(r"(\w+)\s*\(", design.formula):
+        if name in FUNCTIONS and FUNCTIONS[name].learns and name not in ("C", *OF_ANGLES):
+            raise ModelError(
+                f"In the true model's formula, {name}() would learn from the rows. Write it out with numbers, as in "
+                "I(x - 10), or give truth as a function from covariates to a distribution."
+            )
+
+
 def _same(dist: Distribution, covariates: dict[str, Array]) -> Distribution:
     return dist
 
 
 @functools.cache
-def _model_truth(sources: tuple[Any, ...], unit: Unit) -> Callable[..., Distribution]:
+def _model_truth(links: tuple[Link, ...], unit: Unit) -> Callable[..., Distribution]:
     def truth(structure: Any, covariates: dict[str, Array]) -> Distribution:
-        links = (source for source in sources if not isinstance(source, str))
         angles = {}
         for link in links:
             values, own = covariates[link.covariate], link.covariate_unit(unit)
@@ -240,20 +283,42 @@ _NAMED: dict[str, Callable[..., Array]] = {
 }
 
 
+def _keys(key: Array, number: Array) -> Array:
+    """Of one replicate: for its covariates, its values, its scheme and its seed."""
+    return jax.random.split(jax.random.fold_in(key, number), 4)
+
+
+def _covariates(sources: dict[str, Any], key: Array, rows: int) -> dict[str, Array]:
+    return {name: source(jax.random.fold_in(key, j), rows) for j, (name, source) in enumerate(sources.items())}
+
+
+@functools.partial(jit, static_argnames=("rows", "group"))
+def _covariates_of_group(sources: dict[str, Any], key: Array, first: int, rows: int, group: int) -> dict[str, Array]:
+    """Those that `_draw` gives."""
+    return jax.vmap(lambda number: _covariates(sources, _keys(key, number)[0], rows))(first + jnp.arange(group))
+
+
 @functools.partial(jit, static_argnames=("unit", "rows", "group"))
 def _draw(
-    truth: Any, scheme: Scheme, sources: dict[str, Any], key: Array, first: int, unit: Unit, rows: int, group: int
+    truth: Any,
+    scheme: Scheme,
+    sources: dict[str, Any],
+    designs: dict[str, Array],
+    key: Array,
+    first: int,
+    unit: Unit,
+    rows: int,
+    group: int,
 ) -> Any:
-    def one(number: Array) -> tuple[Sample, Sample, Array]:
-        keys = jax.random.split(jax.random.fold_in(key, number), 4)
-        covariates = {
-            name: source(jax.random.fold_in(keys[0], j), rows) for j, (name, source) in enumerate(sources.items())
-        }
-        records = Records.of(unit.direction(as_circular(truth(covariates)).draw(keys[1], (rows,))), unit)
+    def one(number: Array, matrices: dict[str, Array]) -> tuple[Sample, Sample, Array]:
+        keys = _keys(key, number)
+        covariates = _covariates(sources, keys[0], rows)
+        distribution = as_circular(truth(covariates | matrices))
+        records = Records.of(unit.direction(distribution.draw(keys[1], (rows,))), unit)
         return (
             scheme(keys[2], records).sample(covariates),
             records.sample(covariates),
             jax.random.bits(keys[3], dtype=jnp.uint32),
         )
 
-    return jax.vmap(one)(first + jnp.arange(group))
+    return jax.vmap(one)(first + jnp.arange(group), designs)

@@ -66,6 +66,17 @@ def _as_json(manifest: dict[str, Any]) -> bytes:
     return json.dumps(manifest, indent=1).encode()
 
 
+def _as_formulas(part: Any) -> Any:
+    """With each `{ fisher_lee = formula }` as its formula, which once meant that link. Replicates tell them apart."""
+    if isinstance(part, list):
+        return [_as_formulas(item) for item in part]
+    if not isinstance(part, dict):
+        return part
+    if part.keys() == {"fisher_lee"}:
+        return part["fisher_lee"]
+    return {key: _as_formulas(item) for key, item in part.items()}
+
+
 def _seal(body: bytes) -> bytes:
     return f"# circjax chunk, format {FORMAT}, crc32 {zlib.crc32(body):08x}\n".encode()
 
@@ -128,16 +139,21 @@ class Store:
             identity = json.loads(json.dumps(identity))
             if isinstance(stored.get("definition"), str):  # a hash of source code, which says nothing of the results
                 del identity["definition"]
-            if changed := [key for key, value in identity.items() if stored.get(key) != value]:
+            if changed := [
+                key for key, value in identity.items() if _as_formulas(stored.get(key)) != _as_formulas(value)
+            ]:
                 raise self.another_study(f"it differs from this one in its {' and '.join(changed)}")
         elif (self.folder / "summary.csv").exists() or any((self.folder / "chunks").glob("*.csv")):
             raise StoreError(f"{self.folder} holds results but no study.json to say whose. Use another folder.")
 
-    def another_study(self, difference: str) -> StoreError:
-        return StoreError(
-            f"{self.folder} holds a different study: {difference}. Use another folder, or go back to the config, code "
-            "and releases that wrote this one. It is unchanged, and cj.read_replicates still opens it."
-        )
+    def another_study(self, difference: str, *likely_causes: str) -> StoreError:
+        sentences = [
+            f"{self.folder} holds a different study: {difference}.",
+            *likely_causes,
+            "Use another folder, or go back to the config, code and releases that wrote this one.",
+            "It is unchanged, and cj.read_replicates still opens it.",
+        ]
+        return StoreError(" ".join(sentences))
 
     def open(self, identity: dict[str, Any]) -> None:
         """Start the folder if it is new, and remove the store's own files that a killed run left half written."""

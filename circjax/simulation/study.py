@@ -137,7 +137,8 @@ class Study:
                 advance(1)
                 if finding.difference is not None:
                     values = ", ".join(f"{name} = {value!r}" for name, value in self.settings[probe.setting].items())
-                    raise store.another_study(f"at {values or 'its one setting'}, {finding.difference}")
+                    difference = f"at {values or 'its one setting'}, {finding.difference}"
+                    raise store.another_study(difference, *finding.causes)
                 unrepeatable |= finding.unrepeatable
                 outdated |= finding.outdated
         if unrepeatable:
