@@ -84,6 +84,7 @@ FAMILIES = {
 }
 SPIKES = {"atom": {}, "smooth spike": {"kappa": SPIKE_KAPPA}, "band": {"half_width": 1.5 * CELL}}
 LEVEL = "C(season)[T.wet]"
+ANGLE_TERMS = {"offset": "offset(heading)", "mobius term": "mobius(wind)"}
 
 
 def cells_of(start, width):
@@ -104,9 +105,14 @@ class Case:
         night = np.arange(NIGHTS)
         self.nights = {"season": np.where(night % 2, "wet", "dry"), "moon": night // 2 % 5 - 2.0, "site": night}
         self.nights |= {"wind": 36.0 * (night * 3 % 10), "camera": np.where(night // 2 % 2, "a", "b")}
-        self.nights |= {"age": night + 0.5, "week": night % 3}
+        self.nights |= {"age": night + 0.5, "week": night % 3, "heading": (330.0 + 9 * (night * 7 % 10)) % 360}
         self.has_groups = "random effect" in self or "two random effects" in self
-        self.has_formula = "formula" in self or self.has_groups or "smooth term" in self
+        self.angle_terms = [term for name, term in ANGLE_TERMS.items() if name in self]
+        self.has_slope = "FisherLee" in self or (
+            "formula" in self and not self.is_linked and self.family is not cj.Smooth
+        )
+        has_other_terms = self.has_groups or "smooth term" in self or bool(self.angle_terms)
+        self.has_formula = "formula" in self or self.has_slope or has_other_terms
         self.has_log_odds = "mixture" in self and "formula" in self
 
     def __contains__(self, feature):
@@ -119,12 +125,17 @@ class Case:
         given |= {"weight": "~ C(season)"} if self.has_log_odds else {}
         terms = ["C(season)"] * ("formula" in self) + ["s(age, k=4, period=10)"] * ("smooth term" in self)
         terms += ["(1|site)"] * self.has_groups + ["(1|week)"] * ("two random effects" in self)
+        terms += self.angle_terms
+        if self.has_slope:
+            terms.insert(0, "moon")
         if self.family is cj.Smooth:
             given |= {"harmonics": 3, "shape": "~ " + " + ".join(terms) if terms else None}
         elif terms and self.is_linked:
             given[next(iter(self.shape))] = "~ " + " + ".join(terms)
         elif terms:
-            given["mu"] = "~ " + " + ".join(["moon"] * ("formula" in self) + terms)
+            given["mu"] = "~ " + " + ".join(terms)
+        if "FisherLee" in self:
+            given["mu"] = cj.FisherLee("~ " + " + ".join(terms))
         if self.is_linked:
             given["mu"] = cj.Mobius("wind") if "Mobius" in self else cj.Linear("moon")
         if self.family is axial:
@@ -141,7 +152,9 @@ class Case:
             truth |= {name + label: value for name, value in own.items()}
             truth |= {f"{name}{label}:Intercept": value for name, value in own.items()}
             truth |= {f"{name}{label}:{LEVEL}": 0.3 for name in self.shape}
-            truth |= {f"mu{label}:{LEVEL}": 25.0, f"mu{label}:moon": 0.08, f"{self.effect_on}:sd(site)": self.spread}
+            truth |= {f"mu{label}:{LEVEL}": 25.0, f"{self.effect_on}:sd(site)": self.spread}
+            truth |= {f"mu{label}:moon": 0.08 if "FisherLee" in self else 9.0}
+            truth |= {f"mu{label}:mobius(wind)[{name}]": own[name] for name in ("b1", "b2")}
             if self.family is not cj.Smooth:
                 name, value = next(iter(self.shape.items()))
                 truth[f"{name}{label}:Intercept"] = np.log(value) if name == "kappa" else logit(min(value + 0.1, 0.7))
@@ -163,6 +176,19 @@ class Case:
             params[f"{name}:{LEVEL}"] if "formula" in self else 0.0
         )
 
+    def _turn_by_numbers(self, params, label):
+        """What the slope and any angle add to one component's direction on each night, in radians."""
+        turn = np.zeros(NIGHTS)
+        if self.has_slope:
+            drift = params[f"mu{label}:moon"] * self.nights["moon"]
+            turn += 2 * np.arctan(drift) if "FisherLee" in self else np.radians(drift)
+        if "offset" in self:
+            turn += np.radians(self.nights["heading"])
+        if "mobius term" in self:
+            b1, b2 = (params[f"mu{label}:mobius(wind)[{name}]"] for name in ("b1", "b2"))
+            turn += mobius(np.radians(self.nights["wind"]), 0.0, b1, b2)
+        return turn
+
     def _kernel(self, params, label, effect, t):
         """Of one component, with nights on the last axis but one, and the angles `t` on the last.
 
@@ -183,7 +209,7 @@ class Case:
             mu = np.radians(params["theta0" + label] + params["slope" + label] * self.nights["moon"])
         else:
             mu = np.radians(self._by_season(params, "mu" + label) + effect)
-            mu = mu + (2 * np.arctan(params[f"mu{label}:moon"] * self.nights["moon"]) if "formula" in self else 0.0)
+            mu = mu + self._turn_by_numbers(params, label)
         if self.is_linked and self.has_formula:
             top = 0.5 if self.family is cj.Cardioid else 1.0
             if self.family is cj.KatoJones:
@@ -225,6 +251,7 @@ class Case:
         """For each night, a number that it shares with those that the model cannot tell from it."""
         used = {"formula": ["season"] + ["moon"] * (not self.is_linked and self.family is not cj.Smooth)}
         used |= {"Mobius": ["wind"], "Linear": ["moon"], "smooth term": ["age"]}
+        used |= {"FisherLee": ["moon"], "offset": ["heading"], "mobius term": ["wind"]}
         used |= {"random effect": ["site"], "two random effects": ["site"]}
         columns = [self.nights[name].astype(str) for feature in used if feature in self for name in used[feature]]
         return np.unique(np.column_stack([np.full(NIGHTS, ""), *columns]), axis=0, return_inverse=True)[1].ravel()

@@ -43,6 +43,9 @@ FEATURES = {
     "formula": Feature(freedom=1),
     "Mobius": Feature("link", freedom=1),
     "Linear": Feature("link", freedom=1),
+    "FisherLee": Feature("link", freedom=1),
+    "offset": Feature("link"),
+    "mobius term": Feature("link", freedom=1),
     "random effect": Feature("random", cost=4, freedom=1),
     "two random effects": Feature("random", cost=1, freedom=2),
     "smooth term": Feature(freedom=1),
@@ -57,6 +60,9 @@ REFUSED = {
     ("Smooth", "mixture"): "Leave that out",
     ("Smooth", "Mobius"): "Choose from: cycles, harmonics, penalty, shape",
     ("Smooth", "Linear"): "Choose from: cycles, harmonics, penalty, shape",
+    ("Smooth", "FisherLee"): "Choose from: cycles, harmonics, penalty, shape",
+    ("Smooth", "offset"): "belongs in a plain formula for a direction",
+    ("Smooth", "mobius term"): "belongs in a plain formula for a direction",
     ("own function", "mixture"): "return a cj.Mixture",
     ("clusters", "posterior"): "random effect instead",
     ("exact", "effort a row"): "Give effort as a Sample",
@@ -84,7 +90,7 @@ WANTED = {pair for pair in pairs(FEATURES) if _can_meet(*pair)} - set(
 
 
 def is_penalised(case):
-    """Whether its effects are fitted as penalised coefficients. One plain random effect is integrated out instead."""
+    """Whether the oracle knows its likelihood only given its effects. It integrates out one plain random effect."""
     has_more = bool({"Smooth", "mixture", "clusters"} & set(case))
     return bool({"smooth term", "two random effects"} & set(case)) or ("random effect" in case and has_more)
 

@@ -170,10 +170,10 @@ def test_the_building_blocks_under_nuts_svi_and_predictive():
 
 def test_predictions_are_those_of_the_predictive_distribution():
     x = np.linspace(-1, 1, 30)
-    value = np.random.default_rng(0).vonmises(6 + 2 * np.arctan(0.8 * x), 4) % TAU
+    value = np.random.default_rng(0).vonmises(6 + 1.4 * x, 4) % TAU
     posterior = cj.posterior(radians(value, covariates={"x": x}), cj.Model(mu="~ x"), seed=0, chains=2)
     draws, (row,) = posterior.samples, posterior.predict({"x": [0.5]}).itertuples()
-    mu = draws["mu:Intercept"] + 2 * np.arctan(0.5 * draws["mu:x"])
+    mu = draws["mu:Intercept"] + 0.5 * draws["mu:x"]
     assert apart(row.mu, np.angle(np.exp(1j * mu).mean())) < 1e-3
     reach = (row.high - row.low) % TAU
     held = arc_masses(

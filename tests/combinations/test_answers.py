@@ -27,7 +27,7 @@ def test_a_penalty_that_is_given_is_held():
 def regression():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(500, 2)), columns=["a", "b"])
-    data = radians(rng.vonmises(2 * np.arctan(frame @ [0.1, 0.6]), 4), covariates=frame)
+    data = radians(rng.vonmises(frame @ [0.2, 1.0], 4), covariates=frame)
     return frame, cj.fit(data, cj.Model(mu="~ a + b"))
 
 
@@ -35,7 +35,7 @@ def test_an_average_is_over_all_the_rows(regression, monkeypatch):
     frame, fit = regression
 
     def curve(t, params):
-        mu = params[0] + 2 * np.arctan(frame.to_numpy() @ params[1:3])
+        mu = params[0] + frame.to_numpy() @ params[1:3]
         return von_mises(np.asarray(t)[..., None], mu, params[3]).mean(axis=-1)
 
     best, grid = np.array(list(fit.params.values())), np.linspace(-0.5, 0.5, 1001)

@@ -150,7 +150,8 @@ def check_test_and_comparison(case, fit):
     assert test.statistic == pytest.approx(statistic, abs=5e-3)
     squared, spare = statistic / effect, dof
     if case.has_groups and name.startswith(f"{case.effect_on}:"):  # as in least squares on the nights' means
-        spare = NIGHTS - (3 if "formula" in case else 1)
+        coefficients = [one for one in fit.params if one.startswith(f"{case.effect_on}:") and ":sd(" not in one]
+        spare = NIGHTS - len(coefficients)
         squared = spare * np.expm1(statistic / NIGHTS)
     assert stats.t.isf(test.p_value / 2, spare) ** 2 == pytest.approx(squared, rel=1e-2, abs=5e-3)
     scale = effect * stats.t.ppf(0.975, dof) ** 2 / stats.norm.ppf(0.975) ** 2

@@ -20,13 +20,15 @@ CROSS_VALIDATED = [
     ("bins", "effort a row", "clusters", "Smooth", "formula"),
     ("arcs", "effort log", "wrapped Cauchy", "atom", "Mobius"),
     ("exact", "wrapped normal", "smooth spike", "Linear"),
-    ("bins", "cardioid", "band"),
+    ("bins", "cardioid", "band", "offset"),
     ("exact", "Jones-Pewsey"),
     ("exact", "Kato-Jones", "clusters"),
     ("exact", "projected normal", "smooth term"),
     ("exact", "own family", "two random effects"),
     ("exact", "own function", "random effect"),
     ("exact", "von Mises", "mixture"),
+    ("exact", "von Mises", "FisherLee"),
+    ("exact", "von Mises", "mobius term"),
 ]
 
 

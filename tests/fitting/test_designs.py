@@ -158,7 +158,7 @@ def test_groups_that_do_not_differ_are_a_boundary():
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        ({"mu": "~ (x|subject)"}, "random intercept"),
+        ({"mu": "~ (x + z|subject)"}, "only the intercept and one slope"),
         ({"mu": "~ (1|subjet)"}, "Did you mean"),
     ],
 )

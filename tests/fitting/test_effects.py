@@ -177,12 +177,6 @@ def test_a_curve_for_each_level_and_one_that_swings_past_half_a_turn():
     assert apart(found["mu"], truth(GRID, side[:10])).max() < 0.25
 
 
-def test_a_direction_that_goes_right_round_is_sent_to_a_model_that_can_follow_it():
-    data = radians(np.random.default_rng(0).vonmises(TAU * X, 4) % TAU, covariates={"x": X})
-    with pytest.warns(cj.FitWarning, match=r"right round with x.*harmonics=1"):
-        cj.Model(mu="~ s(x, period=1)").bind(data)
-
-
 @exhaustive
 def test_a_spikes_share_can_be_smooth():
     """For calms that is a logistic regression, whose mean is the share seen."""

@@ -87,7 +87,7 @@ def stations():
     )
     calm = rng.random(120) < special.expit(-1 - 0.6 * frame["speed"])
     data = cj.Sample(value, unit="degrees", resolution=10, calm=calm, covariates=frame)
-    model = cj.Model(mu="~ C(station) + speed", kappa="~ circ(x)", spike=cj.Spike(calm=True, p="~ speed"))
+    model = cj.Model(mu=cj.FisherLee("~ C(station) + speed"), kappa="~ circ(x)", spike=cj.Spike(calm=True, p="~ speed"))
     return cj.fit(data, model), frame, np.radians(value), np.asarray(calm)
 
 
@@ -143,7 +143,7 @@ def test_a_jump_laid_on_outliers_does_not_pass_for_a_slope():
     rng = np.random.default_rng(0)
     z, slope = rng.normal(size=(300, 40)), np.repeat([0.0, 20.0], [280, 20])
     value = rng.vonmises(1, np.where(slope, 50, 2)[:, None], z.shape) + 2 * np.arctan(slope[:, None] * z)
-    found = cj.fit_many(radians(value % TAU, covariates={"z": z}), cj.Model(mu="~ z"))
+    found = cj.fit_many(radians(value % TAU, covariates={"z": z}), cj.Model(mu=cj.FisherLee("~ z")))
     assert found.converged.all()
     assert within_binomial_error(np.abs(found.params["mu:z"] / found.se["mu:z"])[slope == 0] > 1.96, 0.05)
     assert np.abs(found.params["mu:z"][slope == 0]).max() < 1

@@ -100,11 +100,9 @@ def test_the_remedies_on_the_command_line(tmp_path, capsys):
     assert run(tmp_path, capsys, np.arange(len(WIND)) % 24, "--kappa", "~ circ(wind, 24)")[0] == 0
 
 
-def test_a_direction_that_goes_right_round_can_be_followed_as_the_warning_says():
+def test_a_cyclic_curve_follows_a_direction_that_goes_right_round():
     x = np.arange(400) % 24
     data = cj.Sample(np.random.default_rng(0).vonmises(x * np.pi / 12, 4), unit="radians", covariates={"x": x})
-    with pytest.warns(cj.FitWarning, match="right round") as said:
-        cj.Model(mu="~ s(x, period=24)").bind(data)
-    shape = re.search("harmonics=1 and shape='(.*)'", str(said[0].message))[1]
-    fit = cj.fit(data, cj.Model(family=cj.Smooth, harmonics=1, shape=shape))
+    fit = cj.fit(data, cj.Model(mu="~ s(x, period=24)"))
+    assert fit.fixed["mu:winding(x, 24)"] == 1
     assert fit.peak({"x": 15}).value == pytest.approx(15 * np.pi / 12, abs=0.15)

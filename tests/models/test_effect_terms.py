@@ -45,7 +45,7 @@ def test_a_formula_has_three_kinds_of_term(formula, parametric, smooth, random):
         ("~ te(x, z, period=24)", "one entry for each"),
         ("~ s(x):z", "a term of its own"),
         ("~ s(x) + s(x)", "twice"),
-        ("~ (x|g)", "(1|g) + (0 + x|g)"),
+        ("~ (x + z|g)", "(x|g) + (0 + z|g)"),
         ("~ s(two)", "2 distinct values"),
         ("~ s(few, k=6)", "Give k=4"),
         ("~ s(g)", "not a column of numbers"),

@@ -81,8 +81,6 @@ def test_arcs_of_whole_turns_are_refused():
 def test_transforms_remember_the_data_that_they_were_bound_to():
     bound = cj.Model(mu="~ center(x)", kappa="~ poly(twice, 2)").bind(DATA)[0]
     assert bound.bind(DATA[:1])[1].covariates["design(~ center(x))"][0] == pytest.approx([1, X[0] - X.mean()])
-    with pytest.warns(cj.DataWarning, match=r"center\(year\)"):
-        cj.Model(mu="~ year").bind(radians(X, covariates={"year": 2000 + X}))
 
 
 def test_an_impossible_covariate_marks_only_its_own_data_set():

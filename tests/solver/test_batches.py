@@ -31,10 +31,11 @@ def sloped(sets, rows=30, seed=0):
     return radians(value % TAU, covariates={"x": x})
 
 
-def test_side_by_side_and_in_turn_make_the_same_search(x64):
-    model, data = cj.Model(mu="~ x").bind(sloped(SIDE_BY_SIDE))
+@pytest.mark.parametrize(("mu", "fewest_starts"), [("~ x", 2), (cj.FisherLee("~ x"), 4)], ids=str)
+def test_side_by_side_and_in_turn_make_the_same_search(mu, fewest_starts, x64):
+    model, data = cj.Model(mu=mu).bind(sloped(SIDE_BY_SIDE))
     together, alone = (estimate_many(model.structure, data, side_by_side_from=least) for least in (1, 10**6))
-    assert together.starts.min() == 4 < 16 < together.starts.max()
+    assert together.starts.min() == fewest_starts < 16 < together.starts.max()
     np.testing.assert_allclose(together.loglik, alone.loglik, atol=1e-7)
     assert (together.starts == alone.starts).all()
     errors = np.column_stack(list(alone.se.values()))

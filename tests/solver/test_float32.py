@@ -61,11 +61,11 @@ def test_a_sharp_wrapped_cauchy_is_not_taken_for_a_point():
 
 
 def test_a_sharp_regression():
-    angles = np.random.default_rng(2).vonmises(1 + 2 * np.arctan(0.3 * PLACE), 1e5)
+    angles = np.random.default_rng(2).vonmises(1 + 0.6 * PLACE, 1e5)
     data, model = cj.Sample(angles, unit="radians", covariates={"x": PLACE}), cj.Model(mu="~ x")
     assert_as_in_float64(cj.mle(data, model), data, model, errors=0.01)
 
 
 def test_a_perfect_regression_still_has_no_finite_maximum():
-    data = cj.Sample(1 + 2 * np.arctan(0.3 * PLACE), unit="radians", covariates={"x": PLACE})
+    data = cj.Sample(1 + 0.6 * PLACE, unit="radians", covariates={"x": PLACE})
     assert cj.mle(data, cj.Model(mu="~ x")).status == cj.Status.NO_FINITE_MAXIMUM

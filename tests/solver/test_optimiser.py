@@ -21,7 +21,7 @@ from circjax.solver.runner import with_bare_keys
 def test_the_information_of_three_formulas_against_finite_differences():
     rng = np.random.default_rng(0)
     x, z, group = rng.normal(size=120), rng.normal(3, 2, 120), np.arange(120) % 6
-    value = rng.vonmises(1 + 0.2 * group + 2 * np.arctan(0.4 * x), np.exp(1 + 0.1 * z))
+    value = rng.vonmises(1 + 0.2 * group + 0.7 * x, np.exp(1 + 0.1 * z))
     start, width = hide(np.where(rng.random(120) < expit(x - 1), 0.0, value), rng, 1.0)
     model = cj.Model(mu="~ C(g) + x", kappa="~ z", spike=cj.Spike(0, kappa=50, p="~ x"))
     fit = cj.fit(radians(start, width, covariates={"x": x, "z": z, "g": group}), model)
@@ -29,7 +29,7 @@ def test_the_information_of_three_formulas_against_finite_differences():
     def loglik(*values):
         v = dict(zip(fit.params, values, strict=True))
         levels = np.array([0, *(v[f"mu:C(g)[T.{level}]"] for level in range(1, 6))])
-        mu = (v["mu:Intercept"] + levels[group] + 2 * np.arctan(v["mu:x"] * x))[:, None]
+        mu = (v["mu:Intercept"] + levels[group] + v["mu:x"] * x)[:, None]
         kappa, p = np.exp(v["kappa:Intercept"] + v["kappa:z"] * z)[:, None], expit(v["p:Intercept"] + v["p:x"] * x)
 
         def density(t):

@@ -26,7 +26,7 @@ def test_a_strong_effect_of_a_circular_covariate():
     x = rng.uniform(0, TAU, (8, 120))
     mu = 1 + 2 * np.arctan(4 * np.cos(x - np.pi / 4))
     y = rng.vonmises(mu, 3)
-    fits = cj.fit_many(radians(y, covariates={"x": x}), cj.Model(mu="~ circ(x)"))
+    fits = cj.fit_many(radians(y, covariates={"x": x}), cj.Model(mu=cj.FisherLee("~ circ(x)")))
     assert fits.converged.all()
     assert (fits.loglik > np.log(von_mises(y, mu, 3)).sum(axis=1)).all()
 
@@ -116,7 +116,8 @@ def test_a_saturated_link_does_not_win_for_want_of_a_look_at_gentler_curves():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, TAU, (60, 40))
     data = radians(rng.vonmises(2 * np.arctan(20 * np.cos(x)), 3), covariates={"x": x})
-    usual, thorough = (cj.fit_many(data, cj.Model(mu="~ circ(x)"), starts=starts) for starts in (None, 96))
+    model = cj.Model(mu=cj.FisherLee("~ circ(x)"))
+    usual, thorough = (cj.fit_many(data, model, starts=starts) for starts in (None, 96))
     is_steep = np.hypot(usual.params["mu:circ(x)[cos]"], usual.params["mu:circ(x)[sin]"]) > 10
     assert 0 < is_steep.sum() < len(x)
     np.testing.assert_allclose(usual.loglik, thorough.loglik, atol=0.01)
@@ -137,13 +138,14 @@ def five_rows_with_many_maxima():
 def test_the_summary_says_when_few_starts_reached_the_best():
     values, window, x, z = five_rows_with_many_maxima()
     data = radians(values, window=window, covariates={"x": x, "z": z})
-    assert "a higher one may exist" in str(cj.fit(data, cj.Model(cj.WrappedCauchy, mu="~ x + z")).summary())
+    model = cj.Model(cj.WrappedCauchy, mu=cj.FisherLee("~ x + z"))
+    assert "a higher one may exist" in str(cj.fit(data, model).summary())
     assert "a higher one may exist" not in str(cj.fit(radians(values), cj.Model(cj.WrappedCauchy)).summary())
 
 
 def test_a_run_about_to_collapse_does_not_stand_in_the_way_of_a_later_one(x64):
     values, window, x, z = five_rows_with_many_maxima()
-    model, data = cj.Model(cj.WrappedCauchy, mu="~ x + z").bind(
+    model, data = cj.Model(cj.WrappedCauchy, mu=cj.FisherLee("~ x + z")).bind(
         radians(values[None], window=window, covariates={"x": x, "z": z})
     )
     (blocks,) = arrange_each(data)
@@ -163,7 +165,7 @@ def test_one_group_far_outside_the_window():
     x = np.array([17.45, 81.79, 37.59, -19.01, 28.86, 61.49, 18.07, 28.72, 7.08, 40.95, 25.5])
     group, window = np.array([0, 2, 0, 1, 2, 1, 2, 1, 2, 0, 1]), (5.746, 2.523)
     data = radians(values[None], window=window, covariates={"x": x, "g": group})
-    fits = cj.fit_many(data, cj.Model(cj.WrappedCauchy, mu="~ C(g) + x"))
+    fits = cj.fit_many(data, cj.Model(cj.WrappedCauchy, mu=cj.FisherLee("~ C(g) + x")))
     mu = 4.5272 + np.array([0, -1.5898, -1.9523])[group] + 2 * np.arctan(-0.01858 * x)
     assert fits.loglik[0] >= cauchy_in_a_window(values, mu, 0.9967, window) > 12.5
 
@@ -241,10 +243,11 @@ def test_a_linear_drift_over_many_turns():
     assert apart(fit.predict({"day": [7000.0]})["mu"][0], 3, 24) < 1.5
 
 
-def test_the_compiled_search_agrees_with_the_hosts(x64):
+@pytest.mark.parametrize("mu", ["~ x", cj.FisherLee("~ x")], ids=str)
+def test_the_compiled_search_agrees_with_the_hosts(mu, x64):
     rng = np.random.default_rng(0)
     x = rng.normal(size=30)
-    model, data = cj.Model(mu="~ x").bind(radians(rng.vonmises(2 * np.arctan(6 * x), 4), covariates={"x": x}))
+    model, data = cj.Model(mu=mu).bind(radians(rng.vonmises(2 * np.arctan(6 * x), 4), covariates={"x": x}))
     found = jax.jit(cj.mle)(data, model)
     assert found.status == Status.CONVERGED
     np.testing.assert_allclose(found.values, list(cj.fit(data, model).params.values()), rtol=1e-7)
