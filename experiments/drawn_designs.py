@@ -29,6 +29,9 @@ FACTORS = {
     "rows": ("40 to 128", "129 to 400"),
     "effect": ("absent", "present"),
 }
+OF_MODEL = ("family", "terms", "groups", "record", "rows")
+SETS_A_MODEL = 12
+"""So many designs in a row share the factors `OF_MODEL`, since compiling costs ten times as much as a fit."""
 NONCENTRALITY = 6.0
 """Gives a 5% test a power of 0.69 on one degree of freedom, and 0.58 on two."""
 LARGEST_TURN = 1.5
@@ -95,15 +98,21 @@ def has_rotations(levels: Levels) -> bool:
     return levels["clusters"] not in ("none", "the groups")
 
 
-def draw_levels(rng: np.random.Generator) -> Levels:
-    """A level of each factor, drawn independently, and drawn again where it cannot go with the others."""
-    levels = {factor: str(rng.choice(choices)) for factor, choices in FACTORS.items()}
+def draw_levels(of_model: np.random.Generator, rng: np.random.Generator) -> Levels:
+    """A level of each factor, drawn independently, and drawn again where it cannot go with the others.
+
+    The factors that decide what a fit compiles are drawn by `of_model`.
+    """
+    levels = {
+        factor: str((of_model if factor in OF_MODEL else rng).choice(choices)) for factor, choices in FACTORS.items()
+    }
     levels["covariate"] = str(rng.choice(["of the row", "of the group"]))
     levels["clusters"] = str(rng.choice(["none", "30 equal", "10 equal", "one large"]))
 
-    allows_slopes = levels["terms"] in ("x", "x*C(h)", "s(x)") and levels["covariate"] == "of the row"
-    while levels["groups"] == "random slopes" and not allows_slopes:
-        levels["groups"] = str(rng.choice(FACTORS["groups"]))
+    while levels["groups"] == "random slopes" and levels["terms"] not in ("x", "x*C(h)", "s(x)"):
+        levels["groups"] = str(of_model.choice(FACTORS["groups"]))
+    if levels["groups"] == "random slopes":
+        levels["covariate"] = "of the row"
     # Only the smallest groups are many and even enough to be joined into clusters of given sizes.
     if levels["clusters"] != "none" and levels["groups"] not in ("none", "1 to 3 rows"):
         levels["clusters"] = "the groups"
@@ -117,7 +126,8 @@ def draw_levels(rng: np.random.Generator) -> Levels:
 
 def levels_of(seed: int, number: int) -> Levels:
     """A design's levels, without the cost of its data."""
-    return draw_levels(np.random.default_rng([seed, number]))
+    of_model = np.random.default_rng([seed, number // SETS_A_MODEL, 1])
+    return draw_levels(of_model, np.random.default_rng([seed, number, 2]))
 
 
 def draw_row_count(rng: np.random.Generator, levels: Levels) -> int:
@@ -426,7 +436,7 @@ def true_term(levels: Levels, effect: float, bulk: float) -> tuple[str, dict[str
 def rebuild(seed: int, number: int) -> Design:
     """The data, model, truth and levels of one design."""
     rng = np.random.default_rng([seed, number])
-    levels = draw_levels(rng)
+    levels = levels_of(seed, number)
     family = levels["family"]
     terms = levels["terms"]
     layout = draw_layout(rng, levels)

@@ -19,7 +19,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from drawn_designs import FACTORS, IN_CONCENTRATION, TAU, Design, Levels, concentration_name, levels_of, rebuild
+from drawn_designs import (
+    FACTORS,
+    IN_CONCENTRATION,
+    OF_MODEL,
+    TAU,
+    Design,
+    Levels,
+    concentration_name,
+    levels_of,
+    rebuild,
+)
 from numpy.typing import ArrayLike
 
 import circjax as cj
@@ -114,8 +124,7 @@ def run_shape(jobs: list[tuple[int, int]]) -> list[Row]:
 
 def shape_of(levels: Levels) -> tuple[object, ...]:
     """What decides which programs a fit compiles."""
-    has_clusters = levels["clusters"] != "none"
-    return (levels["family"], levels["terms"], levels["groups"], levels["record"], levels["rows"], has_clusters)
+    return tuple(levels[factor] for factor in OF_MODEL)
 
 
 def chosen_numbers(seed: int, sets: int, only: list[Restriction]) -> list[int]:

@@ -65,8 +65,8 @@ def between_groups(structure: Structure, numeric: Sample) -> dict[str, Between]:
 
 
 def widest(*calibrations: Calibration) -> Calibration:
-    """The one with the fewest degrees of freedom; of those that tie, the last."""
-    return min(reversed(calibrations), key=lambda calibration: float(calibration.dof))
+    """The one with the fewest degrees of freedom; of those that tie, the last. It has the first one's signal."""
+    return min(reversed(calibrations), key=lambda calibration: float(calibration.dof)).with_signal_of(calibrations[0])
 
 
 def calibration_of(parameter: Parameter, of_rows: Calibration, between: dict[str, Between]) -> Calibration:

@@ -46,6 +46,8 @@ _PASSED_OVER = {
     Suspicion.SATURATED: "A higher maximum was passed over, as its link is saturated (flat but for a jump) and gains "
     f"less than the margin of {MARGINS[Suspicion.SATURATED]:g} in log-likelihood. "
     "If a jump is plausible, fit its sides as groups.",
+    Suspicion.STEEP: "A higher maximum was passed over, as there a slope makes more than a turn over its covariate and "
+    f"gains less than the margin of {MARGINS[Suspicion.STEEP]:g} in log-likelihood. For many turns, use cj.Linear.",
     Suspicion.WOUND: "A higher maximum was passed over, as there the direction goes right round with a cyclic term and "
     f"gains less than the margin of {MARGINS[Suspicion.WOUND]:g} in log-likelihood. If it should, add offset().",
 }
@@ -108,7 +110,12 @@ def warnings_about(fit: Result) -> list[str]:
             "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
             "rows. Look at the plot, and compare a model without the link."
         )
-    if unpinned := unpinned_slopes(fit):
+    if not fit.calibration_of_rows.clarity(0.95):
+        found.append(
+            "No clear direction: uniform data often fit this formula as well, so nothing pins its slopes to one turn, "
+            "and the intervals of its coefficients have no limits. The tests of its terms still hold."
+        )
+    elif unpinned := unpinned_slopes(fit):
         found.append(
             f"The data cannot pin {', '.join(unpinned)} to one turn, as the direction is weak or a few values of the "
             "covariate lie far from the rest. The errors are widened to take in the rival slopes. For a skewed "

@@ -15,6 +15,7 @@ from circjax.data.weighting import scale_of
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import CircjaxError
 from circjax.fitting.between_groups import Between, between_groups, calibration_of, widest
+from circjax.fitting.clarity import signal_of
 from circjax.fitting.effects import effect_errors, values_with_effects
 from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.heaps import Heaps
@@ -193,7 +194,8 @@ class Result(Fitted):
     @functools.cached_property
     def calibration_of_rows(self) -> Calibration:
         """Or of their clusters."""
-        return Calibration.of(self.structure, self.numeric, self.df)
+        signal = signal_of(self.structure, self.estimate, self.model_cov, self.numeric)
+        return Calibration.of(self.structure, self.numeric, self.df)._replace(**signal)
 
     @functools.cached_property
     def between(self) -> dict[str, Between]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from circjax.errors import DataError, ModelError, held_warnings, suggest
 from circjax.fitting.arithmetic import Quantity, origin_in_draws, quantity
 from circjax.fitting.between_groups import widest
 from circjax.fitting.covariate_rows import is_one_row, rows_for
+from circjax.fitting.effects import effect_errors
+from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.prediction import main_direction
 from circjax.fitting.subsets import covariates_of, only_groups
 from circjax.fitting.unknown_groups import drawn, is_of_new_group, unknown_factors
@@ -27,11 +30,14 @@ from circjax.models.structure import Structure
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Floats, in_float64, spread_points
 from circjax.numerics.programs import quick_program
+from circjax.solver.smoothing.outcome import weak_strengths
 
 # The step of the central difference, as a share of the covariate's standard deviation.
 _STEP = 1e-4
 # The estimate is averaged over all the rows, and its draws over at most this many.
 _ROWS_DRAWN = 512
+# A smooth term that has shrunk away is allowed about this many degrees of freedom in a slope's error.
+_GENEROSITY = 1.0
 
 
 @quick_program
@@ -80,11 +86,25 @@ def _calibration(fitted: Any, ends: tuple[Covariates, Covariates]) -> Calibratio
     return widest(*found)
 
 
+def _allowing_for_shrinkage(fitted: Any) -> Ensemble:
+    """A band's bias averages out along its curve, but a penalty pulls a slope towards 0 everywhere."""
+    ensemble, structure = fitted.ensemble, fitted.structure
+    if not ensemble.is_fit or structure.smoothing is None or not structure.smoothing.splines:
+        return ensemble
+    smoothing = fitted.estimate.smoothing
+    with np.errstate(all="ignore"):
+        weaker = weak_strengths(structure, smoothing.quadratic, fitted.numeric.weights.sum(), _GENEROSITY)
+    found = dataclasses.replace(
+        fitted.estimate, smoothing=smoothing._replace(generous=np.fmin(smoothing.generous, weaker))
+    )
+    return dataclasses.replace(ensemble, errors=effect_errors(structure, found, fitted.numeric))
+
+
 class _Rows:
     """The data's rows, for each of which the direction is found a little either side of its covariate."""
 
     def __init__(self, fitted: Any, name: str) -> None:
-        self.fitted, self.name = fitted, name
+        self.fitted, self.name, self.ensemble = fitted, name, _allowing_for_shrinkage(fitted)
         used, groups = fitted.data.weights > 0, only_groups(fitted.model)
         self.columns = {
             one: fitted.data.covariates[one][used] for one in covariates_of(fitted.model) if one not in groups
@@ -108,7 +128,7 @@ class _Rows:
 
     def slopes(self, held: dict[str, Any]) -> tuple[np.ndarray, Calibration]:
         """For each member of the ensemble, in radians for each unit."""
-        structure, members = self.fitted.structure, self.fitted.ensemble.members()
+        structure, members = self.fitted.structure, self.ensemble.members()
         rows = np.arange(1 if held.keys() >= self.columns.keys() else len(self.weights))
         shares = self.weights[rows] / self.weights[rows].sum()
         ends = self.ends(rows, held)
@@ -145,6 +165,7 @@ def slope(fitted: Any, name: str, covariates: Any, level: float) -> Quantity:
     value, se = ensemble.centre(values), values[1:].std(axis=0)
     if ensemble.is_fit:
         reach = se * np.array([calibration.quantile(level) for _, calibration in each])
+        reach = reach if ensemble.calibration.clarity(level) > 0 else reach + np.inf
         low, high = value - reach, value + reach
     else:
         low, high = np.quantile(values[1:], ensemble.tails(level), axis=0)

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
 from circjax.data.sample import Sample
 from circjax.data.tables import CountTable
@@ -33,6 +33,9 @@ class Calibration(NamedTuple):
     inflation: Array = 1.0
     units: int = 0
     """The number of clusters, groups or weighted rows, if it is they and not single events that are independent."""
+    signal: Array = math.inf
+    """For a direction with a formula, Rayleigh's statistic. See `clarity.py`."""
+    signal_df: Array = 2.0
 
     @classmethod
     def of_rows(cls, n: Array, df: float) -> Calibration:
@@ -57,6 +60,13 @@ class Calibration(NamedTuple):
 
     def quantile(self, level: float) -> Array:
         return self.inflation * stdtrit(np.minimum(self.dof, 1e15), (1 + level) / 2)
+
+    def clarity(self, level: float) -> Array:
+        """0 unless the data show a direction at this level, and from there quickly rising to 1."""
+        return np.sqrt(np.maximum(1 - (chdtri(self.signal_df, 1 - level) / self.signal) ** 2, 0.0))
+
+    def with_signal_of(self, other: Calibration) -> Calibration:
+        return self._replace(signal=other.signal, signal_df=other.signal_df)
 
     def cutoff(self, level: float) -> float:
         """The likelihood-ratio statistic at the end of an interval. In least squares this is exact."""
@@ -96,13 +106,17 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
 
     Close to a bound that would stretch the far end absurdly, so neither end goes more than twice as far as the plain
     symmetric interval's. A weak direction is that of a vector that might be 0, so its interval is the arc of
-    directions that the vector's own interval spans, which can be the whole circle (Fieller).
+    directions that the vector's own interval spans, which can be the whole circle (Fieller). Where a regression
+    shows no direction, its concentration may be 0, and its slopes and spreads anything.
     """
     with np.errstate(all="ignore"):
         value, plain = np.asarray(value), calibration.quantile(level) * se
+        clarity = np.where(np.isnan(se), 1.0, calibration.clarity(level))
         if parameter.is_angle:
             reach = np.where(
-                plain >= 1, np.pi, np.where(calibration.is_small | (plain > _WEAK), np.arcsin(plain), plain)
+                (plain >= 1) | (clarity == 0),
+                np.pi,
+                np.where(calibration.is_small | (plain > _WEAK), np.arcsin(plain), plain),
             )
             return value - reach, value + reach
         centre, reach = parameter.link(value), plain * parameter.link_slope(value)
@@ -117,4 +131,8 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
             bias = 0.5 * np.log(calibration.inflation) * np.minimum(value * slope, 1.0)
             low = np.where(unsure, from_stabilised(parameter, centre - 2 * bias - plain * slope), low)
             high = np.where(unsure, from_stabilised(parameter, centre + plain * slope / calibration.inflation), high)
+        if is_concentration(parameter) or parameter.role == "turn spread":
+            low = low * clarity
+        if parameter.in_radians:
+            low, high = np.where(clarity == 0, parameter.low, low), np.where(clarity == 0, np.inf, high)
     return np.where(se == 0, value, low), np.where(se == 0, value, high)

@@ -19,6 +19,7 @@ from circjax.models.effects.penalties import Target
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
 from circjax.models.links.angular import AngularTerm
+from circjax.models.links.drifts import bulk_root
 from circjax.models.links.fisher_lee import FisherLee, FisherLeeTerm, formula_of
 from circjax.models.links.formulas import LinearTerm
 from circjax.models.links.predictors import Predictor
@@ -30,6 +31,8 @@ from circjax.models.spikes import Spike
 from circjax.models.structure import Structure
 from circjax.numerics.angles import TIE, signed
 from circjax.numerics.arrays import Reals, is_traced
+
+_ROWS_FOR_A_BULK = 4096
 
 
 def _scale_of_coefficient(column: str | None) -> float:
@@ -66,6 +69,7 @@ class Builder:
         self.fixed: Params = {}
         self.scales: Params = {}
         self.steps: Params = {}
+        self.bulk_roots: Params = {}
         self.assembly = Assembly(sources, data)
 
     def structure(self) -> Structure:
@@ -96,7 +100,9 @@ class Builder:
         structure = Structure(
             model.family, components, weights, spikes, alike, self._spike_shapes(), self.fixed, self.scales, (), start
         )
-        structure = self._with_penalties(dataclasses.replace(structure, log_odds=log_odds, steps=self.steps), curve)
+        structure = self._with_penalties(
+            dataclasses.replace(structure, log_odds=log_odds, steps=self.steps, bulk_roots=self.bulk_roots), curve
+        )
         names = [p.name for p in structure.parameters]
         if clashes := {name for name in names if names.count(name) > 1}:
             raise ModelError(f"The name {min(clashes)!r} is both your parameter's and the spike's. Rename yours.")
@@ -232,6 +238,10 @@ class Builder:
             return AngularTerm(parameters, design.key)
         spreads = direction_formulas.spreads_given_the_rest(matrix[:, estimated], weights)
         self.scales.update({parameters[j].name: spreads[k] for k, j in enumerate(estimated) if roles[j] == "rate"})
+        is_rate, is_level = (np.array(roles) == role for role in ("rate", "angle"))
+        some = slice(None, None, -(-len(matrix) // _ROWS_FOR_A_BULK))
+        root = bulk_root(matrix[some][:, is_rate], matrix[some][:, is_level], weights[some])
+        self.bulk_roots[parameters[roles.index("rate")].name] = root
         supports = direction_formulas.supports_of(design, matrix, roles)
         self.steps.update({parameters[j].name: direction_formulas.step_of(matrix[:, j]) for j, _ in supports})
         return AngularTerm(parameters, design.key, supports=supports)

@@ -77,6 +77,8 @@ class Structure:
     """If the weights have a formula, a term for each component but the first, against that one."""
     steps: Params = dataclasses.field(default_factory=dict)
     """For each slope of a direction on one number, the least difference between two of that number's values."""
+    bulk_roots: Params = dataclasses.field(default_factory=dict)
+    """By the first of each direction's slopes, the matrix that measures them all against the bulk of their columns."""
     penalties: Penalties | None = None
     penalised: frozenset[str] = dataclasses.field(default=frozenset(), metadata=_STATIC)
     """The named coefficients that bear a penalty."""
@@ -383,7 +385,7 @@ class Structure:
         fixed = {names[name]: self.fixed[name] for name in sorted(kept)}
         penalised = frozenset(names[name] for name in self.penalised)
         bare = dataclasses.replace(bare, fixed=fixed, held=frozenset(), penalised=penalised)
-        return dataclasses.replace(bare, exchangeable=False, scales={}, steps={}, start={}), keys
+        return dataclasses.replace(bare, exchangeable=False, scales={}, steps={}, bulk_roots={}, start={}), keys
 
 
 def wants_covariates(function: Callable[..., Any]) -> bool:

@@ -85,6 +85,11 @@ class Centred(NamedTuple):
             if name in start:
                 start[name] = sum(row[j] * structure.start.get(other, 0.0) for j, other in enumerate(names))
 
+        slopes = [j for j, p in enumerate(term.parameters) if p.role == "rate"]
+        bulk_roots = dict(structure.bulk_roots)
+        if slopes:
+            bulk_roots[names[slopes[0]]] = bulk_roots[names[slopes[0]]] @ inverse[np.ix_(slopes, slopes)]
+
         def swapped(own: Term) -> Term:
             return centred if own == term else own
 
@@ -96,6 +101,7 @@ class Centred(NamedTuple):
             design_roots=tuple(roots),
             scales=structure.scales | dict(zip(names, np.tile(np.linalg.norm(root, axis=0), len(sets)), strict=True)),
             start=start,
+            bulk_roots=bulk_roots,
             penalties=penalties,
         )
         free = np.flatnonzero([p in structure.free for p in term.parameters])

@@ -9,6 +9,7 @@ import numpy as np
 
 from circjax.models.charts import Plane, charts_of, covariances_of
 from circjax.models.layouts import Blocks, flatten, total_weight
+from circjax.models.links.drifts import STEEP
 from circjax.models.links.terms import Term
 from circjax.models.parameters import Params
 from circjax.models.rows import Rows
@@ -50,6 +51,8 @@ class Suspicion(enum.IntEnum):
     """Part of the distribution has shrunk onto tied values or a handful of rows."""
     WOUND = 4
     """A cyclic term goes right round with its covariate."""
+    STEEP = 5
+    """A slope makes well over a turn across the bulk of its covariate, where noise has a maximum for each turn."""
 
 
 # By how much in log-likelihood such a maximum must beat the others: about what it can gain by chance.
@@ -59,6 +62,7 @@ MARGINS = {
     Suspicion.NARROW_PEAK: 10.0,
     Suspicion.COLLAPSED: np.inf,
     Suspicion.WOUND: 7.0,
+    Suspicion.STEEP: 7.0,
 }
 
 
@@ -230,6 +234,15 @@ class _Examination:
             found.append((high + low > 2 / 3) & has_jump)
         return any_of(found)
 
+    def is_steep(self) -> Flags:
+        found = []
+        for term in self.structure.terms:
+            names = [p.name for p in term.parameters if p.role == "rate"]
+            if names and names[0] in self.structure.bulk_roots:
+                slopes = self.xp.stack([self.here.get(name, 0 * self.optimum.loss) for name in names], axis=-1)
+                found.append(abs(slopes @ self.structure.bulk_roots[names[0]].T).max(axis=-1) > STEEP)
+        return any_of(found)
+
     def _arguments(self, component: int) -> Params:
         terms = self.structure.components[component]
         return {name: term(self.values_by_row, self.rows.covariates) for name, term in terms}
@@ -356,6 +369,7 @@ class _Examination:
             Suspicion.NARROW_PEAK: has_narrow_peak,
             Suspicion.SATURATED: self.is_saturated(),
             Suspicion.WOUND: any_of(here[p.name] != 0 for p in structure.windings),
+            Suspicion.STEEP: self.is_steep(),
         }
         return Diagnosis(
             _first_that_holds(statuses, Status.CONVERGED, optimum.loss),

@@ -89,6 +89,8 @@ class _Smoothed(NamedTuple):
     history: History
     is_done: Booleans
     made: Integers
+    regular: tuple[Optimum, Diagnosis]
+    """The maximum at the first smoothing parameters."""
 
 
 def _until_finished(
@@ -276,10 +278,18 @@ class Search:
             one_run = (slice(None),) * weight.ndim + (None,)
             runs = self._finished(subject, take(job, one_run), xp.ones((*weight.shape, 1), bool))
             best, diagnosis = take((runs.optima, runs.diagnosis), (*one_run[:-1], 0))
-            return _Smoothed(best, diagnosis, history, is_last | ~can_go_on(best), state.made + 1)
+            is_done = is_last | ~can_go_on(best)
+            if structure.has_effects:  # the strengths stop short of any that leave no finite maximum
+                has_run_off = diagnosis.status == int(Status.NO_FINITE_MAXIMUM)
+                has_run_off = has_run_off & (state.diagnosis.status != int(Status.NO_FINITE_MAXIMUM))
+                best, diagnosis = select(has_run_off, state.regular, (best, diagnosis))
+                is_done = is_done | has_run_off
+            return _Smoothed(best, diagnosis, history, is_done, state.made + 1, state.regular)
 
         best = progress.best
-        state = _Smoothed(best, progress.diagnosis, History.none(best), ~can_go_on(best), 0 * best.steps)
+        state = _Smoothed(
+            best, progress.diagnosis, History.none(best), ~can_go_on(best), 0 * best.steps, (best, progress.diagnosis)
+        )
         state = _until_finished(lambda state: ~state.is_done & (state.made < MOST_ROUNDS), step, state, subject)
         status = xp.where(state.is_done, state.diagnosis.status, int(Status.MAX_STEPS))
         return progress._replace(best=state.best, diagnosis=state.diagnosis._replace(status=status))

@@ -19,11 +19,13 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from circjax.models.links.drifts import BAND
+from circjax.models.links.drifts import BAND, STEEP
+from circjax.models.links.terms import Term
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
+from circjax.numerics import lapack
 from circjax.numerics.angles import TAU
-from circjax.numerics.arrays import Booleans, Floats, Reals, namespace
+from circjax.numerics.arrays import Booleans, Floats, namespace
 
 _LEVEL = 0.05
 # A gap leaves no slope to report if it has the first share of the rows on each side, and so is no matter of a few
@@ -42,19 +44,22 @@ def _share_added(chance: Floats) -> Floats:
     return namespace(chance).minimum(chance / _LEVEL, 1.0) ** 2
 
 
-def _of_weak_direction(slope: Floats, variance: Floats, spread: Reals, share: Reals) -> Floats:
-    """`spread` is that of the column given the others, and `share` that of the rows which bear on it."""
+def _of_weak_direction(slope: Floats, variance: Floats) -> Floats:
+    """For a slope in radians for each standard deviation."""
     xp = namespace(slope, variance)
-    strength = share / (variance * spread**2)
-    chance = xp.exp(-strength / 2) * (1 + 2 * BAND * xp.sqrt(strength / TAU))
-    return _share_added(chance) * ((abs(slope) + BAND * share**0.5 / spread) / 2) ** 2
+    chance = xp.exp(-0.5 / variance) * (1 + 2 * STEEP / xp.sqrt(TAU * variance))
+    return _share_added(chance) * ((abs(slope) + BAND) / 2) ** 2
 
 
 def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Booleans]:
-    """For the gap that is hardest to bridge, the variance to add; and whether the slope is lost."""
+    """For the gap that is hardest to bridge, the variance to add; and whether the slope is lost.
+
+    Both variances are of a slope for each standard deviation of x.
+    """
     xp = namespace(x, weights, variance)
     shares = weights / weights.sum(axis=-1, keepdims=True)
     x = x - xp.sum(shares * x, axis=-1, keepdims=True)
+    x = x / xp.sqrt(xp.sum(shares * x**2, axis=-1, keepdims=True))
     x = xp.where(weights > 0, x, xp.min(xp.where(weights > 0, x, np.inf), axis=-1, keepdims=True))
     order = xp.argsort(x, axis=-1)
     x, shares = (xp.take_along_axis(values, order, -1) for values in (x, shares))
@@ -62,8 +67,7 @@ def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Boole
     # With the mean at 0, the sum of squares between the rows below a gap and those above is m^2 / (p (1 - p)).
     below = xp.cumsum(shares, axis=-1)[..., :-1]
     moment = xp.cumsum(shares * x, axis=-1)[..., :-1]
-    total = xp.sum(shares * x**2, axis=-1, keepdims=True)
-    within = 1 - moment**2 / xp.maximum(below * (1 - below), 1e-30) / total
+    within = 1 - moment**2 / xp.maximum(below * (1 - below), 1e-30)
     gaps = xp.diff(x, axis=-1)
     # Two values alone fit every count of turns alike, and are taken the short way round.
     hardness = xp.where(within > 1000 * np.finfo(x.dtype).eps, gaps**2 / within, 0.0)
@@ -78,33 +82,51 @@ def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Boole
     return added, (chance > _LEVEL) & is_in_two_clumps
 
 
+def _coordinates(structure: Structure, term: Term) -> tuple[list[int], Floats]:
+    """The term's free levels and then slopes; and R, such that R beta has uncorrelated columns of size 1.
+
+    A slope's entry of R beta takes in the interactions after it, and so does not depend on any covariate's origin.
+    """
+    (predictor,) = term.predictors
+    columns = [j for role in ("angle", "rate") for j in predictor.columns if term.parameters[j].role == role]
+    columns = [j for j in columns if term.parameters[j] in structure.free]
+    root = structure.design_roots[structure.predictors.index(predictor)]
+    assert root is not None
+    return columns, lapack.triangle(root[:, np.array([predictor.columns.index(j) for j in columns])])
+
+
 def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) -> TurnDoubt | None:
     """From the free parameters and their local covariance, or None if the model has no free slope of a direction."""
-    xp = namespace(values, cov)
-    position = {p.name: j for j, p in enumerate(structure.free)}
+    xp, free = namespace(values, cov), structure.free
+    terms = [t for t in structure.terms if t.link is None and any(p.role == "rate" and p in free for p in t.parameters)]
+    if not terms:
+        return None
     weights = rows.weights * rows.directed
-    added, is_lost = {}, {}
-    for term in structure.terms:
-        supports = dict(term.supports)
-        for column, p in enumerate(term.parameters):
-            if p.role != "rate" or p.column is None or p.name not in position:
+    doubt, is_lost = xp.zeros_like(cov), xp.zeros(values.shape, bool)
+    for term in terms:
+        (columns, root), supports, design = (
+            _coordinates(structure, term),
+            dict(term.supports),
+            rows.covariates[term.key],
+        )
+        to_free = np.eye(len(free))[[free.index(term.parameters[j]) for j in columns]]
+        own_cov = xp.where(to_free.any(axis=0) & to_free.any(axis=0)[:, None], cov, 0.0)
+        along, moves = root @ to_free, lapack.inv(root).T @ to_free
+        for place, column in enumerate(columns):
+            if term.parameters[column].role != "rate":
                 continue
-            j = position[p.name]
-            design = rows.covariates[term.key]
             category = 1.0 if supports.get(column) is None else design[..., supports[column]]
             own = weights * abs(category)
             share = own.sum(axis=-1) / weights.sum(axis=-1)
-            added[j] = _of_weak_direction(values[..., j], cov[..., j, j], structure.scales[p.name], share)
+            # Both are for a column of size 1 over the rows that bear on it.
+            slope, variance = (
+                xp.nan_to_num(values) @ along[place] / share**0.5,
+                own_cov @ along[place] @ along[place] / share,
+            )
+            added = _of_weak_direction(slope, variance)
             if column in supports and design.shape[-2] > 1:
-                of_gap, is_lost[j] = _of_gap(design[..., column] * category, own, cov[..., j, j])
-                added[j] = added[j] + xp.nan_to_num(of_gap)
-    if not added:
-        return None
-
-    # The other parameters move with each slope as the local covariance has them do.
-    slopes = np.array(list(added))
-    following = xp.nan_to_num(cov[..., slopes] / cov[..., slopes, slopes][..., None, :])
-    variances = xp.nan_to_num(xp.stack(list(added.values()), axis=-1))
-    never = xp.zeros(values.shape[:-1], bool)
-    flags = xp.stack([is_lost.get(j, never) for j in range(len(position))], axis=-1)
-    return TurnDoubt(((following * variances[..., None, :]) @ following.mT).astype(cov.dtype), flags)
+                of_gap, has_no_slope = _of_gap(design[..., column] * category, own, variance)
+                added = added + xp.nan_to_num(of_gap)
+                is_lost = is_lost | (has_no_slope[..., None] & (to_free[place] > 0))
+            doubt = doubt + xp.nan_to_num(added * share)[..., None, None] * (moves[place, :, None] * moves[place])
+    return TurnDoubt(doubt.astype(cov.dtype), is_lost)

@@ -21,6 +21,9 @@ from circjax.models.parameters import Parameter, Role
 # The choice of an effect's strength starts from a standard deviation of 1/2, in radians or on a link's scale. That lets
 # a real effect show, and keeps the first fit from following noise.
 _FIRST_STRENGTH = 4.0
+# If a row's squared distance along a smooth term's straight line passes the first, in variances of the covariate, that
+# line leaves it a prior variance of at most the second.
+_OUTLYING, _MOST_LEFT_TO_AN_OUTLIER = 16.0, 2.0
 # Groups with this many rows on average cannot be fitted exactly by their effects.
 _LARGE_GROUP = 100
 # The last factor's effects, times all the coefficients that each is tied to. Each takes 8 bytes, several times over.
@@ -80,6 +83,7 @@ class Assembly:
         self.strengths: list[float] = []
         self.column_sizes: dict[int, float] = {}
         self.column_means: dict[int, float] = {}
+        self.least_strengths: dict[int, float] = {}
         self.targets: list[Target] = []
         self.splines: list[_Draft] = []
         self.factors: dict[str, list[_Draft]] = {}
@@ -116,13 +120,29 @@ class Assembly:
             margins = [np.broadcast_to(one, shape) for one in (*piece.roughness, np.c_[list(harmonics.roughness)])]
             for diagonal in (diagonal for diagonal in (*margins, sum(margins) == 0) if np.any(diagonal)):
                 member = Penalty(f"{argument.parameter.name}:{piece.label}", number)
-                weights[self._add(member)] = np.pad(diagonal, ((0, 0), (first, columns - first - piece.size))).ravel()
+                farthest = self._farthest_variance(splines.key, first, np.ravel(diagonal), argument)
+                if np.count_nonzero(diagonal) == 1 and farthest > _OUTLYING:
+                    self.least_strengths[len(self.members)] = farthest / _MOST_LEFT_TO_AN_OUTLIER
+                weights[self._add(member, max(_FIRST_STRENGTH, farthest))] = np.pad(
+                    diagonal, ((0, 0), (first, columns - first - piece.size))
+                ).ravel()
             if argument.is_mean_direction and len(piece.margins) == 1:
                 margin = piece.margins[0]
                 curves.append(Curve(design_key(margin.formula), margin.basis.period, splines.key, first, piece.size))
             first += piece.size
         blocks = (Block(j, harmonics.values, splines.key, columns, 0) for j in targets)
         self.splines += [_Draft(block, weights, tuple(curves)) for block in blocks]
+
+    def _farthest_variance(self, key: str, first: int, diagonal: np.ndarray, argument: Argument) -> float:
+        """The largest prior variance that a penalty of strength 1 leaves to any row, if that could be its undoing.
+
+        A lone row that is left too free can take its own concentration to infinity, or its probability to 0 or 1.
+        """
+        if argument.parameter.is_angle or argument.targets[0].shape:
+            return 0.0
+        columns = np.asarray(self.data.covariates[key])[self.data.weights > 0][:, first : first + len(diagonal)]
+        variances = columns[:, diagonal > 0] ** 2 @ (1 / diagonal[diagonal > 0])
+        return float(variances.max())
 
     def _add_random(self, term: RandomTerm, argument: Argument, targets: range) -> None:
         """A group's curve has the standard deviation in its first harmonic, and a further penalty on its roughness."""
@@ -262,6 +282,7 @@ class Assembly:
             column_sizes=np.array([self.column_sizes.get(j, 1.0) for j in range(len(self.members))]),
             column_means=np.array([self.column_means.get(j, 0.0) for j in range(len(self.members))]),
             strengths=np.array(self.strengths) * np.where(is_effect, dispersion, 1.0),
+            least_strengths=np.array([self.least_strengths.get(j, 0.0) for j in range(len(self.members))]),
             dispersion=np.array(dispersion, float),
             effects=np.zeros(sum(map(len, errors))),
             first_errors=np.concatenate(errors),

@@ -151,6 +151,8 @@ class Penalties:
     """Likewise its mean, and 0 for the others."""
     strengths: Floats
     """Those that are given, and where the choice of the others starts. NaN leaves that to the number of rows."""
+    least_strengths: Floats
+    """The choice goes no lower."""
     dispersion: Floats
     """For each penalty, how many rows count as one."""
     effects: Floats
@@ -208,7 +210,7 @@ class Penalties:
             penalty = kept.index(block.penalty) if is_random else 0
             return block._replace(target=targets.index(block.target), penalty=penalty)
 
-        by_penalty = ("column_sizes", "column_means", "strengths", "dispersion")
+        by_penalty = ("column_sizes", "column_means", "strengths", "least_strengths", "dispersion")
         return dataclasses.replace(
             self,
             members=tuple(self.members[k] for k in kept),

@@ -20,6 +20,8 @@ from circjax.numerics.trig import rough_unit_vectors
 
 BAND = 1.6
 """In radians for each standard deviation: a turn over four of them."""
+STEEP = 1.4 * BAND
+"""A maximum beyond this must be clearly better than those within it."""
 # Huber's weights bound each row's squared distance, for each column, at this. A few passes settle them.
 _FARTHEST, _PASSES = 4.0, 2
 # The path is followed outwards through windows of these radii, in standard deviations of the bulk.
@@ -68,6 +70,11 @@ def _standardised(numbers: Floats, levels: Floats, weights: Floats) -> tuple[Flo
         standard = centred @ transform
         in_bulk = shares / xp.maximum(xp.sum(standard**2, axis=-1) / (_FARTHEST * count), 1.0)
     return standard, transform
+
+
+def bulk_root(numbers: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What takes slopes to radians for each standard deviation of the bulk of their columns, made uncorrelated."""
+    return np.linalg.inv(_standardised(numbers, levels, weights)[1])
 
 
 def _along_the_path(standard: Floats, levels: Floats, angle: Floats, weights: Floats) -> Floats:

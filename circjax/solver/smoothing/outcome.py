@@ -63,13 +63,25 @@ def common_dispersion(structure: Structure) -> Floats | float:
     return structure.dispersion if structure.has_free_shape and structure.smoothing is not None else 1.0
 
 
+def _under_prior(structure: Structure, working: Working, chosen: Evidence, weight: Floats, powers: Floats) -> Floats:
+    xp = working.xp
+    lowest = xp.where(is_chosen(structure), xp.minimum(weakest(weight), chosen.log_strengths), chosen.log_strengths)
+    return maximised(working, chosen, (lowest, chosen.log_strengths), _ROUGHLY, powers).log_strengths
+
+
+def weak_strengths(structure: Structure, quadratic: Quadratic, weight: Floats, power: float) -> Floats:
+    """Those at which each term keeps at least about `power` degrees of freedom."""
+    working = Working(structure, quadratic, weight)
+    powers = np.full(len(working.penalties.members), power)
+    return working.xp.exp(_under_prior(structure, working, Evidence.as_fitted(working), weight, powers))
+
+
 def _generous(structure: Structure, working: Working, chosen: Evidence, log_errors: Floats, weight: Floats) -> Floats:
     """Strengths as weak as the data leave plausible, given the standard errors of the logs of those `chosen`."""
     xp, penalties = working.xp, working.penalties
     is_of_term = (penalties.weights * ~penalties.is_random)[:, penalties.rank :].any(axis=1)
     powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _GENEROSITY).astype(working.dtype)
-    lowest = xp.where(is_chosen(structure), xp.minimum(weakest(weight), chosen.log_strengths), chosen.log_strengths)
-    under_prior = maximised(working, chosen, (lowest, chosen.log_strengths), _ROUGHLY, powers).log_strengths
+    under_prior = _under_prior(structure, working, chosen, weight, powers)
 
     # The prior hardly moves a strength that is well determined, so a curve's own falls by at least its standard error.
     # Beside smooth terms that is left out, as theirs widen the curve's bands enough.

@@ -109,7 +109,8 @@ def next_run(
     working, old = Working(structure, best.quadratic, weight), best.quadratic.setting
     xp, penalties, here = working.xp, working.penalties, Evidence.as_fitted(working)
     reach = history.reach * is_chosen(structure)
-    lowest = xp.minimum(xp.maximum(here.log_strengths - reach, weakest(weight)), here.log_strengths)
+    least = xp.maximum(weakest(weight), xp.log(penalties.least_strengths + 1e-30)).astype(working.dtype)
+    lowest = xp.minimum(xp.maximum(here.log_strengths - reach, least), here.log_strengths)
     limits = lowest, here.log_strengths + 2 * reach
     is_close = here.relative_slopes(working).max(axis=-1, keepdims=True) < _CLOSE
     best_here = maximised(working, here, limits, xp.where(is_close, _LEVEL, _PARTLY))

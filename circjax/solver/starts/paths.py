@@ -12,33 +12,34 @@ from circjax.models.effects.penalties import Curve
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics import lapack
-from circjax.numerics.angles import TAU, signed
+from circjax.numerics.angles import TAU, resultant, signed
 from circjax.numerics.arrays import Booleans, Floats, namespace
 
-# The covariate is cut into stretches of at least the first number of rows, and at most the second for each column.
-_FEWEST_ROWS, _STRETCHES_A_COLUMN = 8, 3
-# A stretch has a direction if Rayleigh's statistic passes its 5% point, and this share of them must have one.
-_RAYLEIGH, _WITH_A_DIRECTION = 3.0, 0.6
-# In radians. After a larger step between neighbours the way round is in doubt, and a smaller swing needs no help.
-_LARGEST_STEP, _WIDE_SWING = 2.2, np.pi
+# The covariate is cut into stretches of at least the first number of rows, and at most the second for each column. Long
+# ones suit noisy rows, and short ones a steep curve.
+_CUTS = ((12, 2), (5, 6))
+# A stretch has a direction if Rayleigh's statistic passes its 8% point, and this share of them must have one.
+_RAYLEIGH, _WITH_A_DIRECTION = 2.5, 0.6
+# In radians. A smaller swing needs no help.
+_WIDE_SWING = np.pi
 
 
-def _stretches(x: Floats, weights: Floats, most: int) -> Booleans:
+def _stretches(x: Floats, weights: Floats, fewest_rows: int, most: int) -> Booleans:
     """Of shape (..., rows, most): which stretch of about equal weight each row is in. Tied rows stay together."""
     xp = namespace(x, weights)
     order = xp.argsort(x, axis=-1)
     below = xp.cumsum(xp.take_along_axis(weights, order, -1), axis=-1)
     total = below[..., -1:]
-    count = xp.clip(total // _FEWEST_ROWS, 1, most)
+    count = xp.clip(total // fewest_rows, 1, most)
     places = xp.sum(below[..., None] < (total * np.arange(1, most) / count)[..., None, :], axis=-2)
     cuts = xp.take_along_axis(xp.take_along_axis(x, order, -1), xp.minimum(places, x.shape[-1] - 1), -1)
     return xp.sum(x[..., None] > cuts[..., None, :], axis=-1, keepdims=True) == np.arange(most)
 
 
-def _followed(curve: Curve, x: Floats, angle: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Each row's local mean direction, unwrapped along x and less any winding; and the weight that it deserves."""
-    xp, most = namespace(x, angle, weights), _STRETCHES_A_COLUMN * curve.size
-    is_in = _stretches(x, weights, most).astype(angle.dtype)
+def _followed(curve: Curve, x: Floats, angle: Floats, weights: Floats, cut: tuple[int, int]) -> tuple[Floats, ...]:
+    """Each row's local mean direction, unwrapped along x and less any winding; that winding; and the row's weight."""
+    xp, most = namespace(x, angle, weights), cut[1] * curve.size
+    is_in = _stretches(x, weights, cut[0], most).astype(angle.dtype)
     total, cos, sin = (((weights * one)[..., None, :] @ is_in)[..., 0, :] for one in (1, xp.cos(angle), xp.sin(angle)))
     is_clear = cos**2 + sin**2 > _RAYLEIGH * total
 
@@ -48,16 +49,27 @@ def _followed(curve: Curve, x: Floats, angle: Floats, weights: Floats) -> tuple[
     directions = xp.take_along_axis(xp.arctan2(sin, cos), source, -1)
     steps = signed(directions - xp.roll(directions, 1, axis=-1))
     path = (is_in @ xp.cumsum(steps, axis=-1)[..., None])[..., 0]
-    if curve.period is None:
-        steps = steps[..., 1:]
-    else:
-        path = path - steps.sum(axis=-1, keepdims=True) * x / curve.period
+    winding = 0 * x if curve.period is None else steps.sum(axis=-1, keepdims=True) * x / curve.period
+    path = path - winding
 
     weights = weights * (is_in @ is_clear.astype(angle.dtype)[..., None])[..., 0]
     swing = xp.where(weights > 0, path, -np.inf).max(axis=-1) - xp.where(weights > 0, path, np.inf).min(axis=-1)
     is_trusted = is_clear.sum(axis=-1) >= xp.maximum(_WITH_A_DIRECTION * xp.sum(total > 0, axis=-1), 3)
-    is_trusted = is_trusted & (abs(steps).max(axis=-1) < _LARGEST_STEP) & (swing > _WIDE_SWING)
-    return path, weights * is_trusted[..., None]
+    return path, winding, weights * (is_trusted & (swing > _WIDE_SWING))[..., None]
+
+
+def _start_of(curve: Curve, design: Floats, x: Floats, angle: Floats, weights: Floats) -> Floats:
+    """The curve's coefficients: 0, or those for whichever path leaves the residuals most concentrated."""
+    xp = namespace(design, x, angle, weights)
+    best, longest = xp.zeros_like(design[..., 0, :]), resultant(angle, weights)[1]
+    for cut in _CUTS:
+        path, winding, trust = _followed(curve, x, angle, weights, cut)
+        level = xp.sum(trust * path, axis=-1, keepdims=True) / xp.maximum(trust.sum(axis=-1, keepdims=True), 1e-30)
+        weighted = (design * trust[..., None]).mT
+        found = lapack.solve(weighted @ design + 0.1 * np.eye(curve.size), weighted @ (path - level)[..., None])
+        length = resultant(angle - winding - (design @ found)[..., 0], weights)[1]
+        best, longest = xp.where((length > longest)[..., None], found[..., 0], best), xp.maximum(length, longest)
+    return best
 
 
 def first_effects(structure: Structure, rows: Rows) -> Floats | None:
@@ -76,12 +88,7 @@ def first_effects(structure: Structure, rows: Rows) -> Floats | None:
         design = rows.covariates[curve.design][..., curve.column : curve.column + curve.size]
         x = rows.covariates[curve.covariate][..., 0]
         x = x if curve.period is None else x % curve.period
-        path, trust = _followed(curve, x, residual, weights * (design != 0).any(axis=-1))
-        path = path - xp.sum(trust * path, axis=-1, keepdims=True) / xp.maximum(
-            trust.sum(axis=-1, keepdims=True), 1e-30
-        )
-        weighted = (design * trust[..., None]).mT
-        coefficients = lapack.solve(weighted @ design + np.eye(curve.size), weighted @ path[..., None])
-        residual = residual - (design @ coefficients)[..., 0]
-        found = found + coefficients[..., 0] @ np.eye(curve.size, penalties.size, curve.first)
+        coefficients = _start_of(curve, design, x, residual, weights * (design != 0).any(axis=-1))
+        residual = residual - (design @ coefficients[..., None])[..., 0]
+        found = found + coefficients @ np.eye(curve.size, penalties.size, curve.first)
     return xp.where(xp.any(penalties.effects != 0), penalties.effects, found).astype(rows.start.dtype)
