@@ -27,15 +27,15 @@ def test_a_penalty_that_is_given_is_held():
 def regression():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(500, 2)), columns=["a", "b"])
-    data = radians(rng.vonmises(frame @ [0.2, 1.0], 4), covariates=frame)
-    return frame, cj.fit(data, cj.Model(mu="~ a + b"))
+    data = radians(rng.vonmises(2 * np.arctan(frame @ [0.1, 0.6]), 4), covariates=frame)
+    return frame, cj.fit(data, cj.Model(mu=cj.FisherLee("~ a + b")))
 
 
 def test_an_average_is_over_all_the_rows(regression, monkeypatch):
     frame, fit = regression
 
     def curve(t, params):
-        mu = params[0] + frame.to_numpy() @ params[1:3]
+        mu = params[0] + 2 * np.arctan(frame.to_numpy() @ params[1:3])
         return von_mises(np.asarray(t)[..., None], mu, params[3]).mean(axis=-1)
 
     best, grid = np.array(list(fit.params.values())), np.linspace(-0.5, 0.5, 1001)
@@ -169,9 +169,10 @@ def test_leverage_against_bell_and_mccaffrey_in_least_squares():
         columns.append(maker[:, rows] @ (vectors / values**0.5) @ vectors.T @ design[rows] @ bread[1])
     values = np.linalg.eigvalsh(np.array(columns) @ np.array(columns).T)
 
-    block = Block.of(np.array([[0, 1]]), design, Units(cluster, 20, np.ones(60), 20, 19))
-    totals = np.add.reduceat(design * residuals[:, None], np.arange(0, 60, 3))
-    variance = np.sum((block.stretched(totals[:, None])[:, 0] @ bread[1]) ** 2) * 20 / 19
+    scores = (design * residuals[:, None])[:, None]
+    block = Block.of(np.array([[0, 1]]), design, Units(cluster, 20, np.ones(60), 20, 19), scores)
+    totals = np.add.reduceat(scores, np.arange(0, 60, 3))
+    variance = np.sum((block.stretched(totals)[:, 0] @ bread[1]) ** 2) * 20 / 19
     # The untreated clusters keep the common factor, 20 / 19 in place of 18 / 17.
     assert variance == pytest.approx(np.sum((np.array(columns) @ residuals) ** 2), rel=0.01)
     assert block.degrees_of_freedom(np.array([0.0, 1.0])) == pytest.approx(
