@@ -22,15 +22,18 @@ POINT = RNG.integers(0, 16, ROWS)
 IS_CALM = np.arange(ROWS) % 15 == 0
 DRIFT = np.where(SITE == "south", 3.0, 1.0) * (YEAR - 2005)
 OWN = (350 + DRIFT + np.degrees(RNG.vonmises(0, 12, ROWS))) % 360
+BIRD = np.arange(ROWS) % 8
+# Each bird keeps to one site, so their slopes differ too.
+TURN_OF_BIRD = 8.0 * (BIRD - 3.5)
 FRAME = pd.DataFrame(
     {
         "own": OWN,
-        "track": (OWN + 22.5 * POINT) % 360,
+        "track": (OWN + TURN_OF_BIRD + 22.5 * POINT) % 360,
         "wind": np.where(IS_CALM, "calm", np.array(COMPASS_POINTS)[POINT]),
         "year": YEAR,
         "x": (YEAR - 2005) / 10,
         "site": SITE,
-        "bird": [f"b{row % 8}" for row in range(ROWS)],
+        "bird": [f"b{bird}" for bird in BIRD],
     }
 )
 
