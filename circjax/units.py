@@ -69,6 +69,12 @@ class Unit:
             return MONTH_EDGES
         return {"hours": 24, "weekdays": 7, "months": 12}.get(self.name or "", 18)
 
+    @property
+    def measure(self) -> str:
+        """What a length on this scale is counted in."""
+        counted_in = {"compass": "degrees", "weekdays": "days", "year": "days"}
+        return counted_in.get(self.name or "", self.name or "the data's unit")
+
     def __str__(self) -> str:
         return "hours of sun time" if self.is_solar else self.name or f"period {self.period:g}"
 

@@ -21,7 +21,7 @@ GROUPS = {"g": dist.Bernoulli(0.5)}
 def with_speed(covariates):
     import jax.numpy as jnp
 
-    return cj.VonMises(1 + 2 * jnp.arctan(0.5 * covariates["speed"]), jnp.exp(1 + 0.3 * covariates["speed"]))
+    return cj.VonMises(1 + 0.5 * covariates["speed"], jnp.exp(1 + 0.3 * covariates["speed"]))
 
 
 def recovering(model):

@@ -29,6 +29,8 @@ FACTORS = {
     "rows": ("40 to 128", "129 to 400"),
     "effect": ("absent", "present"),
 }
+CHANCES = {"family": (0.55, 0.25, 0.2), "record": (0.4, 0.2, 0.2, 0.2)}
+"""The levels that are slowest to fit are drawn less often. Those of the other factors are equally likely."""
 OF_MODEL = ("family", "terms", "groups", "record", "rows")
 SETS_A_MODEL = 12
 """So many designs in a row share the factors `OF_MODEL`, since compiling costs ten times as much as a fit."""
@@ -104,7 +106,8 @@ def draw_levels(of_model: np.random.Generator, rng: np.random.Generator) -> Leve
     The factors that decide what a fit compiles are drawn by `of_model`.
     """
     levels = {
-        factor: str((of_model if factor in OF_MODEL else rng).choice(choices)) for factor, choices in FACTORS.items()
+        factor: str((of_model if factor in OF_MODEL else rng).choice(choices, p=CHANCES.get(factor)))
+        for factor, choices in FACTORS.items()
     }
     levels["covariate"] = str(rng.choice(["of the row", "of the group"]))
     levels["clusters"] = str(rng.choice(["none", "30 equal", "10 equal", "one large"]))

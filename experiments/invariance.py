@@ -10,9 +10,9 @@ import circjax as cj
 
 SETS, SEED = 4 if QUICK else 200, 1
 FORMULAS = {
-    "slope": {"mu": "~ center(x)"},
-    "two slopes": {"mu": "~ center(x) + center(z)"},
-    "groups and slope": {"mu": "~ C(g) + center(x)"},
+    "slope": {"mu": "~ x"},
+    "two slopes": {"mu": "~ x + z"},
+    "groups and slope": {"mu": "~ C(g) + x"},
     "circ": {"mu": "~ circ(angle)"},
     "mobius": {"mu": cj.Mobius("angle")},
     "linear": {"mu": cj.Linear("day")},

@@ -33,6 +33,8 @@ from drawn_designs import (
 from numpy.typing import ArrayLike
 
 import circjax as cj
+from circjax.fitting.term_tests.coefficients import terms_of
+from circjax.fitting.term_tests.table import test_of
 
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 2027
@@ -64,7 +66,7 @@ def measure(fit: cj.Fit, design: Design) -> Row:
     truth = design.truth
     if not fit.status.at_maximum:
         return {"failure": "no maximum"}
-    p_value = fit.terms()["p_value"][truth.term]
+    p_value = test_of(fit, terms_of(fit)[truth.term]).p_value  # that row of `fit.terms()`
     if np.isnan(p_value):
         return {"failure": "no p-value"}
 

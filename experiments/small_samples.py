@@ -22,7 +22,7 @@ TAU = 2 * np.pi
 def draw(n, kappa, records="exact", slope=0.0, sets=SETS, seed=0):
     rng = np.random.default_rng([seed, n])
     x = stats.norm.ppf((np.arange(n) + 0.5) / n)
-    value = (rng.vonmises(1, kappa, (sets, n)) + 2 * np.arctan(slope * x)) % TAU
+    value = (rng.vonmises(1, kappa, (sets, n)) + slope * x) % TAU
     width = np.resize([0.0, 2.0], n) if records == "half censored" else np.zeros(n)
     covariates = {
         "x": x,

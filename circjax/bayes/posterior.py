@@ -46,6 +46,7 @@ from circjax.fitting.reporting import (
     show,
     show_interval,
     show_spread,
+    slopes_note,
 )
 from circjax.models.binding import BoundModel, with_windings_fixed
 from circjax.models.effects.penalties import EFFECTS, PRECISIONS
@@ -317,6 +318,7 @@ class Posterior(Chains, Answers):
             describe_rows(self.data.counts, self.data.weights.sum()) + groups_note(self.model),
         ]
         heading += [*design_note(self.data), *readings(self), *days_note(self.model), *curves_note(self)]
+        heading += slopes_note(structure, unit)
         heading += [
             line for problem in self.problems for line in ("", *textwrap.wrap(f"NOT CONVERGED. {problem}", 100))
         ]

@@ -203,7 +203,7 @@ def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
 
 
 def _covariance(chart: Covariance, anchor: Params) -> Iterator[Site]:
-    """At the covariate's mean, half-normal standard deviations as for independent effects, and a uniform correlation."""
+    """At the covariate's mean: half-normal standard deviations, and a uniform correlation."""
     name = chart.parameters[2].name
     alone, of_slope, shared = chart.joint_origin(anchor)
     of_intercept = jnp.hypot(alone, shared)

@@ -21,7 +21,6 @@ from circjax.units import Unit
 
 _MOST_CURVES = 12
 # The units whose names are not those of their distances.
-_MEASURES = {"compass": "degrees", "weekdays": "days", "year": "days"}
 
 
 def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question]:
@@ -85,8 +84,9 @@ class Answers(NamedTuple):
         if averaged and of_curves:
             notes.append(f"--share and --busiest are of the curve {averaged}.")
         if slopes:
-            measure = _MEASURES.get(fitted.model.unit.name, fitted.model.unit.name or "the data's unit")
-            notes.append(f"--slope is in {measure} for each unit of its covariate, averaged over the rows.")
+            notes.append(
+                f"--slope is in {fitted.model.unit.measure} for each unit of its covariate, averaged over the rows."
+            )
         if interval != "wald" and of_curves:
             notes.append(f"The intervals of --share and --busiest rest on the covariance, not the {interval}.")
         if interval != "wald" and slopes:

@@ -8,16 +8,16 @@ chi-squared on twice the number of coefficients, as each can follow noise in two
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.models.structure import Structure
-from circjax.numerics.arrays import Reals
 from circjax.solver.estimate import Estimate
 
 
-def signal_of(structure: Structure, found: Estimate, cov: np.ndarray, numeric: Sample) -> dict[str, Reals]:
+def signal_of(structure: Structure, found: Estimate, cov: np.ndarray, numeric: Sample) -> dict[str, Any]:
     """`Calibration.signal` and `Calibration.signal_df`, from the likelihood's own `cov`. Data sets may lead.
 
     For a weak von Mises, both the precision of the mean direction and the squared concentration over its variance are

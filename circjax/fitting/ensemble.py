@@ -337,8 +337,8 @@ class Ensemble:
         """
         averaging = self.averaging(covariates, may_convolve=bool(inputs))
         rows = np.zeros(max([1, *map(len, covariates.values())]), int)
-        each = (covariates | averaging.covariates(rows + node) for node in range(averaging.count))
-        return sum(self._evaluate(function, inputs, own, members, None, by_member) for own in each) / averaging.count  # type: ignore[return-value]
+        each = (covariates | averaging.covariates(rows + node) for node in range(averaging.nodes))
+        return sum(self._evaluate(function, inputs, own, members, None, by_member) for own in each) / averaging.nodes  # type: ignore[return-value]
 
     def averaging(self, covariates: Covariates, may_convolve: bool = True) -> unknown_groups.Averaging:
         structure = self.model.structure

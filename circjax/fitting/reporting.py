@@ -157,7 +157,7 @@ def slopes_note(structure: Structure, unit: Unit) -> list[str]:
     """How to read a direction's slopes, and which of its cyclic terms go right round."""
     lines = []
     if any(p.role == "rate" and p.column for p in structure.parameters):
-        lines.append(f"Slopes of a direction are in {unit} for each unit of their covariate.")
+        lines.append(f"Slopes are in {unit.measure} for each unit of their covariate, and levels are where it is 0.")
     for p in structure.parameters:
         if p.role == "winding" and structure.fixed.get(p.name):
             way = "with" if structure.fixed[p.name] > 0 else "against"

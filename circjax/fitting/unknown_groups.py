@@ -100,8 +100,8 @@ class Averaging(NamedTuple):
         return cls([penalties.targets[j] for j in numbers if j not in sharp], [penalties.targets[j] for j in sharp])
 
     @property
-    def count(self) -> int:
-        """Of the nodes that it needs."""
+    def nodes(self) -> int:
+        """How many it needs."""
         return NODES if self.at_nodes else 1
 
     def covariates(self, node: np.ndarray, first: int = 0) -> Covariates:
@@ -110,7 +110,7 @@ class Averaging(NamedTuple):
         Args:
             first: How many dimensions of the rule the caller uses itself.
         """
-        found = {target.blur_key: np.zeros(node.shape) for target in self.convolved}
+        found: Covariates = {target.blur_key: np.zeros(node.shape) for target in self.convolved}
         if not self.at_nodes:
             return found
         edges = np.cumsum([first, *(target.size for target in self.at_nodes)])

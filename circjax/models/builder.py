@@ -11,7 +11,7 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.data.tables import rough_design_effect
-from circjax.errors import ModelError, suggest
+from circjax.errors import DataWarning, ModelError, suggest, warn
 from circjax.models import direction_formulas, encoding
 from circjax.models.curves import CurveSettings
 from circjax.models.effects.assembly import Argument, Assembly
@@ -33,6 +33,8 @@ from circjax.numerics.angles import TIE, signed
 from circjax.numerics.arrays import Reals, is_traced
 
 _ROWS_FOR_A_BULK = 4096
+# In standard deviations of the covariate.
+_FAR_FROM_ZERO = 5
 
 
 def _scale_of_coefficient(column: str | None) -> float:
@@ -253,6 +255,13 @@ class Builder:
             return self._angular(target, design)
         design.check_rank(matrix)
         parameters = _coefficients(target, design, ["angle" if is_level else "coefficient" for is_level in levels])
+        for p, values in zip(parameters, matrix.T, strict=True):
+            if not p.is_angle and abs(values.mean()) > _FAR_FROM_ZERO * values.std():
+                warn(
+                    f"{p.column!r} is far from 0, where the 2 atan of FisherLee can hardly follow it. A plain "
+                    "formula, without FisherLee, fits the same line wherever 0 is.",
+                    DataWarning,
+                )
         sizes = np.sqrt(np.average(matrix**2, axis=0, weights=weights))
         self.scales.update({p.name: size for p, size in zip(parameters, sizes, strict=True) if not p.is_angle})
         return FisherLeeTerm(parameters, design.key)

@@ -170,7 +170,7 @@ class Sphere(_Joint):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spread(Line):
-    """A standard deviation that a quadrature integrates over. The likelihood is even in it, so 0 is an ordinary point."""
+    """The standard deviation of integrated effects. The likelihood is even in it, so 0 is an ordinary point."""
 
     column_size: Reals
 

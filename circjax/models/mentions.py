@@ -15,7 +15,7 @@ from circjax.models.row_functions import CONSTANTS, DATE_FIELDS, DATE_METHODS, M
 from circjax.models.transforms import CONTRASTS, FUNCTIONS, OF_ANGLES
 
 Use = Literal["term", "C", "circ", "transform", "arithmetic"]
-"""A whole term; the first argument of `C` or of a function of an angle; a place that takes only numbers; or anything else."""
+"""A whole term; the first argument of `C` or of a function of an angle; a place for numbers alone; or any other."""
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|Q\(\s*['"](?P<patsy>[^'"]*)['"]\s*\)|'[^']*'|"[^"]*"|%in%"""

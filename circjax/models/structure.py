@@ -328,7 +328,9 @@ class Structure:
         variance = penalties.variances_of_unknown(covariates, self.fixed | params)[number][..., 0]
         variance = variance + covariates[penalties.targets[number].blur_key]
         peak = arguments[self.direction_name or ""] + self.traits.peak_offset(arguments)
-        return Blurred(part, peak, self.traits.peak_width(arguments), jnp.sqrt(variance + 1e-30))
+        width = self.traits.peak_width(arguments)
+        assert width is not None
+        return Blurred(part, peak, width, jnp.sqrt(variance + 1e-30))
 
     def distribution(self, params: Params, covariates: dict[str, Floats]) -> CircularDistribution:
         parts = [self._component(params, covariates, k) for k in range(len(self.components))]

@@ -20,6 +20,7 @@ from circjax.data.sample import Sample
 from circjax.data.weighting import effective
 from circjax.errors import CircjaxError, ModelError, held_warnings, suggest
 from circjax.fitting.between_groups import between_groups, calibration_of
+from circjax.fitting.clarity import signal_of
 from circjax.fitting.effects import values_with_effects
 from circjax.fitting.fit import quiet_fit
 from circjax.fitting.uncertainty import intervals
@@ -110,8 +111,9 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
     calibrations = [calibration] * len(bound.structure.free)
     if needs_sandwich(bound.structure, numeric) or bound.structure.has_effects:
         calibrations = _calibrations_by_units(bound, numeric, found)
+    signal = signal_of(bound.structure, found, np.asarray(found.local_cov), numeric)
     for p, own in zip(bound.structure.free, calibrations, strict=True):
-        ends = wald(p, found.params[p.name], found.se[p.name], level, own)
+        ends = wald(p, found.params[p.name], found.se[p.name], level, own._replace(**signal))
         results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
 
     def slow_intervals(j: int) -> Results:

@@ -21,7 +21,7 @@ from circjax.solver.common_point import common_point
 from circjax.solver.degeneracy import any_of, negated
 from circjax.solver.local import Optimum
 from circjax.solver.optimiser.loop import tolerance
-from circjax.solver.starts.paths import first_effects
+from circjax.solver.penalised.paths import first_effects
 from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.

@@ -253,7 +253,7 @@ class Loss:
 
         def at(arguments: list[jax.Array]) -> _ByRows:
             return _derivatives_of_rows(
-                lambda *given: self._of_block(*given, rows), x[:direct], arguments, with_hessian
+                functools.partial(self._of_block, rows=rows), x[:direct], arguments, with_hessian
             )
 
         between_nodes = None

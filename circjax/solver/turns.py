@@ -48,7 +48,7 @@ def _of_weak_direction(slope: Floats, variance: Floats) -> Floats:
     """For a slope in radians for each standard deviation."""
     xp = namespace(slope, variance)
     chance = xp.exp(-0.5 / variance) * (1 + 2 * STEEP / xp.sqrt(TAU * variance))
-    return _share_added(chance) * ((abs(slope) + BAND) / 2) ** 2
+    return _share_added(chance) * ((xp.abs(slope) + BAND) / 2) ** 2
 
 
 def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Booleans]:
@@ -110,13 +110,14 @@ def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) ->
             rows.covariates[term.key],
         )
         to_free = np.eye(len(free))[[free.index(term.parameters[j]) for j in columns]]
-        own_cov = xp.where(to_free.any(axis=0) & to_free.any(axis=0)[:, None], cov, 0.0)
+        is_own = to_free.sum(axis=0) > 0
+        own_cov = xp.where(np.outer(is_own, is_own), cov, 0.0)
         along, moves = root @ to_free, lapack.inv(root).T @ to_free
         for place, column in enumerate(columns):
             if term.parameters[column].role != "rate":
                 continue
             category = 1.0 if supports.get(column) is None else design[..., supports[column]]
-            own = weights * abs(category)
+            own = weights * xp.abs(category)
             share = own.sum(axis=-1) / weights.sum(axis=-1)
             # Both are for a column of size 1 over the rows that bear on it.
             slope, variance = (

@@ -45,7 +45,7 @@ class _Columns(NamedTuple):
     values: np.ndarray
     penalty: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> _Columns:  # type: ignore[override]
+    def only(self, chosen: np.ndarray) -> _Columns:
         return _Columns(self.values[:, chosen], self.penalty[chosen])
 
     @classmethod
@@ -80,7 +80,7 @@ class _Regression:
         for block in penalties.splines:
             if penalties.targets[block.target].key == self.term.effects_key:
                 own = _Columns(self.covariates[block.design], diagonal[block.span])
-                parts.append(own[chosen[block.span] == is_tested])
+                parts.append(own.only(chosen[block.span] == is_tested))
         return _Columns.joined(*parts)
 
     @functools.cached_property
@@ -99,7 +99,8 @@ class _Regression:
         """Without what the other named coefficients account for, and without any column of which that is all."""
         fixed = self._named[0]
         left = columns.values - fixed @ (fixed.T @ (self.weights[:, None] * columns.values))
-        return columns._replace(values=left)[self.weights @ left**2 > 1e-18 * (self.weights @ columns.values**2)]
+        is_left = self.weights @ left**2 > 1e-18 * (self.weights @ columns.values**2)
+        return columns._replace(values=left).only(is_left)
 
     @functools.cached_property
     def random(self) -> list[RandomColumns]:
@@ -130,23 +131,24 @@ class _Regression:
         for one in self.random:
             shares = shares_between(one, whole, self.weights)
             spent = np.sum(np.linalg.eigvalsh(shares) > 0.99) / one.columns.shape[1]
-            found.append((float(np.diag(shares)[-columns.shape[1] :].mean()), max(one.count - spent, 1.0)))
+            found.append((float(np.diag(shares)[-columns.shape[1] :].mean()), max(one.groups - spent, 1.0)))
         return found
 
     def _units(self, columns: np.ndarray) -> float:
         """How many independent ones there are to show an effect along these columns."""
         counts = [
-            one.count for one, (share, _) in zip(self.random, self._dof_between(columns), strict=True) if share > 0.9
+            one.groups for one, (share, _) in zip(self.random, self._dof_between(columns), strict=True) if share > 0.9
         ]
         clusters = [] if self.data.clusters is None else [len(np.unique(self.data.clusters))]
         return float(min([len(self.data), self.data.weights.sum(), *counts, *clusters]))
 
     def test(self) -> ScoreTest:
-        fixed, named = self._named
-        named, smooth = self._less_fixed(_Columns(named, np.zeros(named.shape[1]))), self._splines(is_tested=True)
+        fixed, tangents = self._named
+        named = self._less_fixed(_Columns(tangents, np.zeros(tangents.shape[1])))
+        smooth = self._splines(is_tested=True)
         size, smooth = len(smooth.penalty), self._less_fixed(smooth)
         if len(smooth.penalty):
-            smooth = smooth[references.smoothest(smooth.penalty, self._units(smooth.values))]
+            smooth = smooth.only(references.smoothest(smooth.penalty, self._units(smooth.values)))
         own, others = _Columns.joined(named, smooth), self._less_fixed(self._splines(is_tested=False))
         count = len(own.penalty)
         if not count:
@@ -216,7 +218,7 @@ class _Regression:
                 block = Block.of(np.arange(design.shape[1])[None], design, units)
                 scores = scores._replace(leverage=Leverage(units, [block], np.full(design.shape[1], np.inf)))
             dof = min([self.fit.calibration_of_rows.dof, *(self.fit.calibration_of(p).dof for p in self.tested.named)])
-            return score_products(scores, data)[-count:, -count:], max(float(dof), 1.0)
+            return np.asarray(score_products(scores, data))[-count:, -count:], max(float(dof), 1.0)
 
         # In a table of counts, what is random is each bin's excess over the count that was expected of it.
         table, beyond = CountTable.of(self.fit.numeric), 0.0
@@ -225,7 +227,7 @@ class _Regression:
             beyond = (excess_over_fit(self.fit.numeric, table, loglik)[self.used] - data.weights) * self.score
         groups, emphasis = None, self.information
         if self.random:
-            groups = self.random[-1].group, self.random[-1].count
+            groups = self.random[-1].group, self.random[-1].groups
             sizes = group_sums(self.weights, *groups)[groups[0]] + 1e-300
             emphasis = emphasis / sizes
 
@@ -236,9 +238,10 @@ class _Regression:
                 of_groups = group_sums((tested - within) * pulls, *groups)[groups[0]]
                 totals[:, -count:] = within * pulls + of_groups * (self.weights / sizes)[:, None]
             labels = data.clusters if data.clusters is not None or groups is None else groups[0]
+            assert labels is not None
             leverage = references.leverage_on(design, data, labels, emphasis, totals[:, None])
             scores = RowScores(totals, np.ones(len(data)), leverage, groups=groups)
-            return score_products(scores, data)[-count:, -count:], leverage
+            return np.asarray(score_products(scores, data))[-count:, -count:], leverage
 
         variance, leverage = variance_from(residuals)
         if leverage.blocks[0].rests_on_one(contrasts).any():  # the term has left that cluster no residual

@@ -23,7 +23,7 @@ class RandomColumns(NamedTuple):
     """Which entries of T are, of shape (width, width)."""
 
     @property
-    def count(self) -> int:
+    def groups(self) -> int:
         return int(self.group.max()) + 1
 
     def design(self) -> Any:
@@ -31,7 +31,7 @@ class RandomColumns(NamedTuple):
 
         rows, width = self.columns.shape
         places = np.arange(rows).repeat(width), (self.group[:, None] * width + np.arange(width)).ravel()
-        return sparse.csc_array((self.columns.ravel(), places), shape=(rows, self.count * width))
+        return sparse.csc_array((self.columns.ravel(), places), shape=(rows, self.groups * width))
 
 
 class MixedModel:
@@ -65,7 +65,7 @@ class MixedModel:
         for one in self.random:
             root = np.zeros(one.is_free.shape)
             root[one.is_free] = [next(entries) for _ in range(one.is_free.sum())]
-            blocks.append(sparse.kron(sparse.eye_array(one.count), root))
+            blocks.append(sparse.kron(sparse.eye_array(one.groups), root))
         root = sparse.block_diag(blocks, format="csc")
         system = sparse.csc_array(root.T @ self.own @ root + sparse.eye_array(root.shape[0]))
         factors = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)

@@ -30,7 +30,7 @@ def _between_clusters(fit: Result, is_tested: np.ndarray) -> tuple[float, Calibr
     if data.clusters is None or not blocks:
         return None
     block, fixed = blocks[0], data.covariates[structure.terms[0].key]
-    roughness = penalties.weights.sum(axis=0)[penalties.rank + block.first :][: block.columns]
+    roughness = np.asarray(penalties.weights).sum(axis=0)[penalties.rank + block.first :][: block.columns]
     own = np.flatnonzero(is_tested[block.first :][: block.columns])
     columns = data.covariates[block.design][:, own[references.smoothest(roughness[own], 0)]]
     root = np.sqrt(data.weights)[:, None]
@@ -40,7 +40,7 @@ def _between_clusters(fit: Result, is_tested: np.ndarray) -> tuple[float, Calibr
     found = row_scores(structure, fit.values, data)
     by_values = np.hstack([found.by_targets[one.target][:, list(one.values[:_HARMONICS])] for one in blocks])
     totals = (found.excess[:, None] * by_values)[:, :, None] * design[:, None]
-    leverage = references.leverage_on(design, data, data.clusters, np.ones(len(data)), totals)
+    leverage = references.leverage_on(design, data, data.clusters, np.ones(len(data)), np.asarray(totals))
     products = score_products(RowScores(totals.reshape(len(data), -1), np.ones(len(data)), leverage), data)
     clustered = np.diag(products).reshape(totals.shape[1:])[:, -count:].sum()
     independent = data.weights @ (np.sum(by_values**2, axis=1) * np.sum(columns**2, axis=1))

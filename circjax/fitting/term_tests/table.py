@@ -46,7 +46,7 @@ def _effective_size(fit: Result, tested: Coefficients) -> float:
 
 
 def _of_random_effects(fit: Result, tested: Coefficients) -> TermTest:
-    """The likelihood ratio. Each variance is at an end of its range, so its null is a mixture (Self and Liang, 1987)."""
+    """The likelihood ratio. Its null is a mixture, as each variance is at an end (Self and Liang, 1987)."""
     null = fit_without(fit, tested)
     count = len(fit.structure.free) - len(null.structure.free)
     if not count or not null.status.at_maximum:

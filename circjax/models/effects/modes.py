@@ -38,9 +38,9 @@ def _climbed(log_posterior: Callable[[Floats], Floats], origin: Floats, longest:
 
         gradient, hessian, height = jax.vmap(along, out_axes=(None, -1, None))(identity)
         bends, axes = lapack.eigh(jnp.nan_to_num(-hessian))
-        cov = (axes / jnp.maximum(abs(bends), 1.0)[:, None, :]) @ axes.mT
+        cov = (axes / jnp.maximum(jnp.abs(bends), 1.0)[:, None, :]) @ axes.mT
         move = jnp.nan_to_num(jnp.sum(cov * gradient[:, None, :], axis=-1))
-        move = move / jnp.maximum(jnp.max(abs(move) / longest, axis=-1, keepdims=True), 1.0)
+        move = move / jnp.maximum(jnp.max(jnp.abs(move) / longest, axis=-1, keepdims=True), 1.0)
 
         is_better = height >= best[0] - 1e-6
         best = select(is_better, (height, tried, cov), best)
@@ -61,8 +61,8 @@ def modes(
         log_likelihoods: From the effects and a factor on each row's weight, to each group's.
         turns: How far each effect turns each row, of shape (rows, width).
     """
-    distance = jnp.max(abs(turns[:, :-1]), axis=-1)
-    farthest = jax.ops.segment_max(abs(turns), group, room).clip(1e-6)
+    distance = jnp.max(jnp.abs(turns[:, :-1]), axis=-1)
+    farthest = jax.ops.segment_max(jnp.abs(turns), group, room).clip(1e-6)
     reaches = jnp.asarray(_REACHES, turns.dtype)
 
     def stage(number: jax.Array, found: tuple[Floats, Floats]) -> tuple[Floats, Floats]:

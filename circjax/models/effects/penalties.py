@@ -231,11 +231,12 @@ class Penalties:
         members = list(self.members)
         for k, member in zip(self.members_before_last, other.members, strict=True):
             members[k] = member
-        leaves = {
-            name: self.among_all(getattr(other, name), getattr(self, name)) for name in ("strengths", "dispersion")
-        }
+        strengths = self.among_all(other.strengths, self.strengths)
+        dispersion = self.among_all(other.dispersion, self.dispersion)
         effects = namespace(other.effects).pad(other.effects, (0, self.size - other.size))
-        return dataclasses.replace(self, members=tuple(members), effects=effects, **leaves)
+        return dataclasses.replace(
+            self, members=tuple(members), effects=effects, strengths=strengths, dispersion=dispersion
+        )
 
     def among_all(self, before_last: Floats, otherwise: Floats | float) -> Floats:
         """From an entry for each of the `members_before_last`, along the last axis, to one for each penalty."""

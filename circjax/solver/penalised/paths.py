@@ -83,7 +83,7 @@ def first_effects(structure: Structure, rows: Rows) -> Floats | None:
     residual = rows.start + rows.width / 2 - direction(known, rows.covariates)
     weights = rows.weights * (rows.directed & (rows.width < TAU / 2))
 
-    found = 0.0
+    found: Floats = np.zeros(penalties.size)
     for curve in penalties.curves:
         design = rows.covariates[curve.design][..., curve.column : curve.column + curve.size]
         x = rows.covariates[curve.covariate][..., 0]
