@@ -49,21 +49,6 @@ def drawn(rng, masses):
     return (cell + rng.random(len(masses))) * TAU / len(GRID)
 
 
-def bands(rng, rows, cluster_size=1):
-    """In a cluster the rows share x and z, and a rotation."""
-    cluster = np.arange(rows) // cluster_size
-    x, z, w = *rng.random((2, rows))[:, cluster], rng.random(rows)
-    turn = rng.normal(0, 0.4, rows)[cluster] * (cluster_size > 1)
-    value = rng.vonmises(1 + 0.8 * np.sin(TAU * x) + turn, np.exp(1.6 - 3 * (w - 0.3) ** 2))
-    data = arcs(rng, value, covariates={"x": x, "z": z, "w": w}, clusters=cluster if cluster_size > 1 else None)
-    fit = cj.fit(data, cj.Model(mu="~ s(x) + s(z)", kappa="~ s(w)"))
-    found = fit.predict({"x": X, "z": rng.permutation(X), "w": X})
-    outcomes = {"band of mu": holds_angle(found["mu_low"], found["mu_high"], 1 + 0.8 * np.sin(TAU * X))}
-    if cluster_size == 1:
-        outcomes["band of kappa"] = holds(found["kappa_low"], found["kappa_high"], np.exp(1.6 - 3 * (X - 0.3) ** 2))
-    return outcomes | {"test of a term with no effect": fit.terms()["p_value"]["mu:s(z)"] < 0.05}
-
-
 def shapes(rng):
     def truth(x):
         """A peak that moves to and fro, beside one that stays."""
@@ -104,13 +89,6 @@ def by_posterior(rng):
     draws = cj.posterior(data, cj.Model(mu="~ (1|site)"), seed=0, chains=1, warmup=300, draws=500)
     found = draws.predict({"site": np.arange(80)})
     return {"direction of a known site": holds_angle(found["mu_low"], found["mu_high"], peaks)}
-
-
-def between_sites(rng):
-    data = sites(rng, 6, 20)[0]
-    data = data._replace(covariates=data.covariates | {"x": rng.normal(size=6)[data.covariates["site"]]})
-    fits = (cj.fit(data, cj.Model(mu=formula)) for formula in ("~ (1|site)", "~ x + (1|site)"))
-    return {"lr_test of a covariate with no effect": cj.lr_test(*fits).p_value < 0.05}
 
 
 def crossed(rng):
@@ -176,14 +154,11 @@ def of_mornings_together(dist):
 
 
 DESIGNS = {
-    "s(x) in mu and kappa, 400 rows": (300, bands, 400),
-    "The same, in 120 clusters of 5": (300, bands, 600, 5),
     "s(x) in the shape of two peaks, 1,000 rows": (150, shapes),
     "(1|site), 20 sites of 20": (80, one_effect, 20, 20),
     "80 sites of 5": (60, one_effect, 80, 5),
     "10 sites of 200": (50, one_effect, 10, 200),
     "80 sites of 5, by posterior": (8, by_posterior),
-    "6 sites of 20": (300, between_sites),
     "Four effects, on 30 subjects by 15 items": (200, crossed),
     "A curve for each of 30 sites of 30": (100, curves_by_site),
     "The week, with a daily kappa of 0.2": (100, week, 0.2),

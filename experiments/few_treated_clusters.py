@@ -41,7 +41,7 @@ if __name__ == "__main__":
     publish(
         "validation.md",
         "few_treated_clusters",
-        f"""`lr_test` and the 95% Wald interval for a treatment that does nothing, in {CLUSTERS} clusters like those, over {REPLICATES:,}
+        f"""`lr_test` and the 95% Wald interval for a treatment that does nothing, in {CLUSTERS} clusters of about 8 rows, over {REPLICATES:,}
         data sets (a tenth as many for one treated cluster).""",
         table(["", *rates.columns], rows),
     )

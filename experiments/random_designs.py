@@ -37,6 +37,7 @@ from circjax.fitting.term_tests.coefficients import terms_of
 from circjax.fitting.term_tests.table import test_of
 
 ROOT = Path(__file__).resolve().parents[1]
+OUTPUT = ROOT / "runs" / "random_designs.csv"
 SEED = 2027
 SETS = 3000
 SHAPES_PER_PROCESS = 12
@@ -249,7 +250,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument(
         "--output",
         type=Path,
-        default=ROOT / "runs" / "random_designs.csv",
+        default=OUTPUT,
         help="the file with a row for each set; those already in it are not run again",
     )
     parser.add_argument("--report", type=Path, metavar="FILE", help="summarise such a file, and run nothing")
@@ -275,11 +276,7 @@ def main() -> None:
     if sets.empty:
         raise SystemExit("There are no sets to summarise.")
 
-    summary = summarise(sets)
-    report(sets, summary)
-    if options.sets == SETS and options.seed == SEED and not options.only and not options.report:
-        path = ROOT / "experiments" / "results" / "random_designs.csv"
-        summary.to_csv(path, index=False, float_format="%.6g", lineterminator="\n")
+    report(sets, summarise(sets))
 
 
 if __name__ == "__main__":

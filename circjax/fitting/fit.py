@@ -170,7 +170,8 @@ class Fit(Result, Answers):
     def terms(self) -> pd.DataFrame:
         """For each term of each formula, its effective `df`, and the `statistic` and `p_value` of a test of no effect.
 
-        The index holds names such as `mu:s(x)`. Each test allows for the other terms, and for clusters.
+        The index holds names such as `mu:s(x)`. Each test allows for the other terms, and for clusters. It is a score
+        test from the fit without the term, so the first call costs a fit for each term.
         """
         return terms_table(self)
 

@@ -27,8 +27,8 @@ class Model(Specification):
         components: How many of them to mix. They are labelled by increasing direction.
         spike: A `Spike`, or a list of them.
         **parameters: For any argument of the family: a number fixes it, a formula such as `"~ speed"`
-            makes it depend on covariates, and `Mobius` or `DownsMardia` link a direction to a circular
-            covariate. A list gives one entry a component, with None for a free one. A number can also
+            makes it depend on covariates, and `Mobius`, `DownsMardia`, `Linear` or `FisherLee` give a direction
+            that link. A list gives one entry a component, with None for a free one. A number can also
             fix a parameter by its name in the fit, as in `b2=0` or `**{"kappa:speed": 0}`. A mixture's
             `weight` takes a formula too. `Smooth` takes `harmonics`, `penalty`, `cycles` and `shape` instead. The first
             two are chosen from the data unless given; `cycles` is how often a shorter cycle repeats in a turn, 7 for
@@ -38,9 +38,12 @@ class Model(Specification):
 
     - `s(x, k=, period=, by=)`: a penalised spline, cyclic with a `period`, and one for each level of `by`.
     - `te(x, z, k=, period=)`: a smooth surface, with its main effects.
-    - `(1|g)`, `(1|g/h)`, `(0 + x|g)`: normal random effects.
+    - `(1|g)`, `(1|g/h)`, `(x|g)`, `(0 + x|g)`: normal random effects.
     - `circ(x)`: the cosine and sine of an angle in the data's unit. `circ(hour, 24)` or `circ(day, 'year')` gives it
       a period or a unit of its own.
+    - `offset(a)` and `mobius(a)`, for a direction: the angle itself, and the Möbius link of it.
+
+    In a formula for a direction everything adds as an angle, and slopes are in the data's unit.
 
     >>> Model(kappa=1.0)
     Model(VonMises, kappa=1.0)

@@ -60,6 +60,8 @@ def _winding(x: Any, period: float | None = None) -> np.ndarray:
     """The angle of a number with a period, or of what `circ` gives."""
     if period is None:
         return np.asarray(np.arctan2(x["sin"], x["cos"]))
+    if np.asarray(x).dtype.kind not in "iuf":  # the spline that it belongs to refuses these by its own name
+        return np.zeros(len(x))
     return np.asarray(plain_numbers(x) % period * (2 * np.pi / period))
 
 
