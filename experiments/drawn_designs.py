@@ -29,11 +29,11 @@ FACTORS = {
     "rows": ("40 to 128", "129 to 400"),
     "effect": ("absent", "present"),
 }
-CHANCES = {"family": (0.55, 0.25, 0.2), "record": (0.4, 0.2, 0.2, 0.2)}
-"""The levels that are slowest to fit are drawn less often. Those of the other factors are equally likely."""
 OF_MODEL = ("family", "terms", "groups", "record", "rows")
-SETS_A_MODEL = 12
+SETS_A_MODEL = 30
 """So many designs in a row share the factors `OF_MODEL`, since compiling costs ten times as much as a fit."""
+SLOW_KEPT = 0.2
+"""The share that is kept of the models that take seconds to fit: those of `is_slow`."""
 NONCENTRALITY = 6.0
 """Gives a 5% test a power of 0.69 on one degree of freedom, and 0.58 on two."""
 LARGEST_TURN = 1.5
@@ -106,8 +106,7 @@ def draw_levels(of_model: np.random.Generator, rng: np.random.Generator) -> Leve
     The factors that decide what a fit compiles are drawn by `of_model`.
     """
     levels = {
-        factor: str((of_model if factor in OF_MODEL else rng).choice(choices, p=CHANCES.get(factor)))
-        for factor, choices in FACTORS.items()
+        factor: str((of_model if factor in OF_MODEL else rng).choice(choices)) for factor, choices in FACTORS.items()
     }
     levels["covariate"] = str(rng.choice(["of the row", "of the group"]))
     levels["clusters"] = str(rng.choice(["none", "30 equal", "10 equal", "one large"]))
@@ -127,10 +126,23 @@ def draw_levels(of_model: np.random.Generator, rng: np.random.Generator) -> Leve
     return levels
 
 
+def is_slow(levels: Levels) -> bool:
+    """Whether the quadrature over its groups has many nodes, or costly ones."""
+    if levels["groups"] == "none":
+        return False
+    has_slopes, has_arcs = levels["groups"] == "random slopes", levels["record"] != "exact"
+    if levels["family"] == "VonMises":
+        return has_slopes and has_arcs
+    return has_slopes or has_arcs
+
+
 def levels_of(seed: int, number: int) -> Levels:
     """A design's levels, without the cost of its data."""
     of_model = np.random.default_rng([seed, number // SETS_A_MODEL, 1])
-    return draw_levels(of_model, np.random.default_rng([seed, number, 2]))
+    while True:
+        levels = draw_levels(of_model, np.random.default_rng([seed, number, 2]))
+        if not is_slow(levels) or of_model.random() < SLOW_KEPT:
+            return levels
 
 
 def draw_row_count(rng: np.random.Generator, levels: Levels) -> int:

@@ -41,6 +41,7 @@ from circjax.fitting.reporting import (
     groups_note,
     interval_entries,
     is_a_wave,
+    lost_across_a_gap,
     quantity_entries,
     readings,
     show,
@@ -138,6 +139,14 @@ def _anchor(structure: Structure, numeric: Sample) -> tuple[Params, Status]:
     status = Status(int(found.status))
     if status is Status.NOT_FINITE:
         raise ModelError(status.message)
+    if found.lost_slopes:
+        raise ModelError(lost_across_a_gap(found.lost_slopes))
+    if unpinned := found.unpinned_slopes(structure):
+        warn(
+            f"The data cannot pin {', '.join(unpinned)} to one turn, and the chains may stay on one of several. See "
+            "cj.fit, whose intervals take in the others.",
+            FitWarning,
+        )
     anchor = dict(zip(found.names, found.reached, strict=True))
     if not status.at_maximum:
         anchor |= {

@@ -90,15 +90,6 @@ def resting_on_one(fit: Result, lacking: str) -> str:
     )
 
 
-def unpinned_slopes(fit: Result) -> list[str]:
-    """Those whose variance is mostly the doubt about their turns."""
-    found = fit.estimate
-    if found.turns is None:
-        return []
-    is_unpinned = np.diag(found.turns.cov) > np.diag(found.local_cov)
-    return [p.name for p, flag in zip(fit.structure.free, is_unpinned, strict=True) if flag and p.role == "rate"]
-
-
 @in_float64
 def warnings_about(fit: Result) -> list[str]:
     """Reasons to think that a regular maximum is wrong."""
@@ -115,7 +106,7 @@ def warnings_about(fit: Result) -> list[str]:
             "No clear direction: uniform data often fit this formula as well, so nothing pins its slopes to one turn, "
             "and the intervals of its coefficients have no limits. The tests of its terms still hold."
         )
-    elif unpinned := unpinned_slopes(fit):
+    elif unpinned := fit.estimate.unpinned_slopes(fit.structure):
         found.append(
             f"The data cannot pin {', '.join(unpinned)} to one turn, as the direction is weak or a few values of the "
             "covariate lie far from the rest. The errors are widened to take in the rival slopes. For a skewed "
@@ -227,7 +218,7 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
     elif (
         fit.df > 2
         and not fit.structure.has_free_shape
-        and 1 < spare < (15 if fit.structure.weights or len(fit.structure.components[0]) > 2 else 6)
+        and spare < (15 if fit.structure.weights or len(fit.structure.components[0]) > 2 else 6)
     ):
         yield (
             f"{events:.0f} rows are few for {fit.df:g} parameters, so Wald intervals may be too narrow. Use "

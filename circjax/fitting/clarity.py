@@ -2,7 +2,8 @@
 
 Each coefficient of a direction can turn towards noise, so uniform data still give a concentration above 0, and
 slopes and spreads that seem known. Intervals therefore compare Rayleigh's statistic for the fitted directions with
-chi-squared on twice the number of coefficients, as each can follow noise in two dimensions.
+chi-squared on twice the number of coefficients, as each can follow noise in two dimensions. A slope counts one more,
+as it is also the best of many (Davies, 1987).
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ def signal_of(structure: Structure, found: Estimate, cov: np.ndarray, numeric: S
         return {"signal": math.inf, "signal_df": 2.0}
     free = structure.free
     columns = [j for j, p in enumerate(direction.parameters) if p in free and p.role in ("angle", "rate")]
+    if not columns:
+        return {"signal": math.inf, "signal_df": 2.0}
     positions = np.array([free.index(direction.parameters[j]) for j in columns], int)
     shares = numeric.weights / numeric.weights.sum(axis=-1, keepdims=True)
     means = np.einsum("...n,...np->...p", shares, numeric.covariates[direction.key][..., columns])
@@ -37,7 +40,7 @@ def signal_of(structure: Structure, found: Estimate, cov: np.ndarray, numeric: S
             j = free.index(p)
             signal = np.fmax(signal, found.reached[..., j] ** 2 / cov[..., j, j])
 
-    of_others = [p for p in free if p not in direction.parameters and p not in structure.spreads]
-    spreads = sum(p in free for p in structure.spreads)
-    count = (structure.df if found.smoothing is None else found.smoothing.df) - len(of_others)
-    return {"signal": np.nan_to_num(signal, nan=math.inf)[()], "signal_df": np.nan_to_num(2 * count - spreads, nan=2.0)}
+    of_direction = (*direction.parameters, *structure.spreads, *structure.correlations)
+    count = (structure.df if found.smoothing is None else found.smoothing.df) - sum(p not in of_direction for p in free)
+    slopes = sum(p.role == "rate" and p in free for p in direction.parameters)
+    return {"signal": np.nan_to_num(signal, nan=math.inf)[()], "signal_df": np.nan_to_num(2 * count + slopes, nan=2.0)}

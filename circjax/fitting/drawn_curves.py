@@ -14,7 +14,7 @@ from circjax.fitting.subsets import (
     covariates_of,
     distinct_rows,
 )
-from circjax.models.binding import BoundModel, as_built, variables
+from circjax.models.binding import BoundModel, variables
 from circjax.models.effects.groups import Grouping
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
@@ -103,7 +103,7 @@ def asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
 def direction_sources(model: BoundModel) -> list[Any]:
     """What the direction follows, if there is one component: a link, or the parts of a formula."""
     structure = model.structure
-    given = None if structure.weights else as_built(model.model).given.get(structure.direction_name or "")
+    given = None if structure.weights else model.built.given.get(structure.direction_name or "")
     if (formula := formula_of(given)) is None:
         return [given] if isinstance(given, Link) else []
     parts, designs = parts_of(formula), {s.formula: s for s in model.sources if isinstance(s, Design)}

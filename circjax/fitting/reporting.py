@@ -65,16 +65,19 @@ def _is_offset(parameter: Parameter) -> bool:
     return parameter.role == "offset" or "[T." in (parameter.column or "")
 
 
+def lost_across_a_gap(slopes: list[str]) -> str:
+    return (
+        f"The data cannot pin {', '.join(slopes)} to one turn: the covariate's values lie on two sides of a gap, and "
+        "nothing shows how often the direction went round in between. Compare the two sides as groups, with C()."
+    )
+
+
 def verdict(fit: Result) -> str:
     """The status in words, with the parameters that are on the boundary if only some are."""
     names = [name for name, se in fit.se.items() if math.isnan(se) and name not in fit.resting_on_one_cluster]
     spreads = [p.name for p in fit.structure.spreads]
-    if fit.estimate.turns is not None and fit.estimate.turns.is_lost.any():
-        lost = [name for name, flag in zip(fit.estimate.names, fit.estimate.turns.is_lost, strict=True) if flag]
-        return (
-            f"The data cannot pin {', '.join(lost)} to one turn: the covariate's values lie on two sides of a gap, and "
-            "nothing shows how often the direction went round in between. Compare the two sides as groups, with C()."
-        )
+    if lost := fit.estimate.lost_slopes:
+        return lost_across_a_gap(lost)
     if fit.status is Status.BOUNDARY and names and set(names) <= set(spreads):
         return (
             f"{', '.join(names)} reached the boundary at 0: the groups differ no more than chance would make them. The "

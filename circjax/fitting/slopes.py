@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.arguments import as_array, named_columns
+from circjax.data.arguments import as_array, as_column, named_columns
 from circjax.data.moments import is_timeline
 from circjax.data.resampling import check_level
 from circjax.errors import DataError, ModelError, held_warnings, suggest
@@ -32,19 +32,23 @@ from circjax.numerics.arrays import Floats, in_float64, spread_points
 from circjax.numerics.programs import quick_program
 from circjax.solver.smoothing.outcome import weak_strengths
 
-# The step of the central difference, as a share of the covariate's standard deviation.
-_STEP = 1e-4
+# The step of the central difference is the first share of the covariate's standard deviation. Near 0, where logs and
+# roots bend sharply, it is that share of the value itself, down to the second.
+_STEP, _SHORTEST = 1e-4, 1e-5
+# A slope that changes by this share with the length of the step is none.
+_UNSTEADY = 0.01
 # The estimate is averaged over all the rows, and its draws over at most this many.
 _ROWS_DRAWN = 512
 # A smooth term that has shrunk away is allowed about this many degrees of freedom in a slope's error.
 _GENEROSITY = 1.0
+_DAY = np.timedelta64(1, "D")
+
+_Ends = tuple[Covariates, Covariates]
 
 
 @quick_program
-def _mean_turn(
-    structure: Structure, members: Floats, effects: Covariates, ends: tuple[Covariates, Covariates], shares: Floats
-) -> jax.Array:
-    """For each member, how far the direction turns between the two `ends`, on average over the rows."""
+def _mean_turn(structure: Structure, members: Floats, effects: Covariates, ends: _Ends, shares: Floats) -> jax.Array:
+    """For each member, how far the direction turns between the two `ends`, summed over the rows by `shares`."""
 
     def of_member(own: tuple[Floats, Covariates]) -> jax.Array:
         before, after = (main_direction(structure, structure.named(own[0]), end | own[1]) for end in ends)
@@ -54,6 +58,9 @@ def _mean_turn(
 
 
 def _as_numbers(model: BoundModel, name: str, values: np.ndarray) -> np.ndarray:
+    for one in (one for source in model.sources for one in getattr(source, "circular", ())):
+        if one.name == name and values.dtype.kind in "OUS":
+            return np.asarray(as_column(values, one.own_unit or model.unit, f"the covariate {name!r}").middle)
     codings = (source.codings.get(name) for source in model.sources if isinstance(source, Design))
     is_factor = any(coding is not None and coding.is_factor for coding in codings)
     if not is_factor and is_timeline(values):
@@ -65,16 +72,16 @@ def _as_numbers(model: BoundModel, name: str, values: np.ndarray) -> np.ndarray:
     return values.astype(float)
 
 
-def _step(values: np.ndarray) -> tuple[Any, float]:
-    """Half the step, as it is added to the covariate; and as a number, for dates of days."""
+def _steps(values: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
+    """Half of each row's step, as it is added to the covariate; and as a number, for dates of days."""
     if values.dtype.kind == "f":
-        size = _STEP * (float(np.std(values)) or 1.0)
-        return size, size
-    microseconds = max(int(_STEP * np.std(values.astype(np.int64))), 1000)
-    return np.timedelta64(microseconds, "us"), microseconds / 86_400e6
+        sizes = _STEP * np.clip(abs(values), _SHORTEST * spread, spread)
+        return sizes, sizes
+    microseconds = np.full(len(values), max(int(_STEP * spread * 86_400e6), 1000))
+    return microseconds.astype("timedelta64[us]"), microseconds / 86_400e6
 
 
-def _calibration(fitted: Any, ends: tuple[Covariates, Covariates]) -> Calibration:
+def _calibration(fitted: Any, ends: _Ends) -> Calibration:
     """That of the least well determined coefficient whose column changes with the covariate."""
     structure, ensemble = fitted.structure, fitted.ensemble
     found = [ensemble.calibration]
@@ -110,32 +117,50 @@ class _Rows:
             one: fitted.data.covariates[one][used] for one in covariates_of(fitted.model) if one not in groups
         }
         self.weights = fitted.data.weights[used]
-        self.step, self.size = _step(_as_numbers(fitted.model, name, self.columns[name]))
+        values = _as_numbers(fitted.model, name, self.columns[name])
+        self.spread = float(np.std(values if values.dtype.kind == "f" else (values - values[0]) / _DAY)) or 1.0
 
-    def ends(self, rows: np.ndarray, held: dict[str, Any]) -> tuple[Covariates, Covariates]:
+    def _no_slope(self) -> ModelError:
+        return ModelError(
+            f"The direction has no finite slope in {self.name!r} at some of the rows, as at a step or at the end of a "
+            f"root's range. Give covariates= with a value of {self.name!r} at which it has, or compare two predictions."
+        )
+
+    def ends(self, rows: np.ndarray, held: dict[str, Any], stretch: int = 1) -> tuple[_Ends, np.ndarray]:
+        """The rows' covariates before and after, and the distances between those."""
         model = self.fitted.model
         columns = {one: values[rows] for one, values in self.columns.items()}
         columns |= {one: np.repeat(value, len(rows)) for one, value in held.items()}
         if not model.bind(rows_for(model, columns))[1].weights.all():
             raise DataError("Some rows of covariates have a missing or calm value. Fill them in, or leave them out.")
         centre = _as_numbers(model, self.name, rows_for(model, columns).covariates[self.name])
-        with held_warnings():  # the rows themselves have had theirs
-            before, after = (
-                model.bind(rows_for(model, columns | {self.name: x}))[1]
-                for x in (centre - self.step, centre + self.step)
-            )
-        return before.covariates, after.covariates
+        steps, sizes = _steps(centre, self.spread)
+        places = centre - stretch * steps, centre + stretch * steps
+        try:
+            with held_warnings():  # the rows themselves have had theirs
+                before, after = (model.bind(rows_for(model, columns | {self.name: x}))[1] for x in places)
+        except DataError:
+            raise self._no_slope() from None
+        return (before.covariates, after.covariates), 2 * stretch * sizes
+
+    def _at_the_estimate(self, rows: np.ndarray, held: dict[str, Any], shares: np.ndarray) -> float:
+        structure, estimate = self.fitted.structure, self.ensemble.members()[:1]
+        both = (self.ends(rows, held, stretch) for stretch in (1, 2))
+        found, rougher = (float(_mean_turn(structure, estimate, {}, ends, shares / spans)[0]) for ends, spans in both)
+        if abs(found - rougher) > _UNSTEADY * (abs(found) + _UNSTEADY / self.spread):
+            raise self._no_slope()
+        return found
 
     def slopes(self, held: dict[str, Any]) -> tuple[np.ndarray, Calibration]:
         """For each member of the ensemble, in radians for each unit."""
         structure, members = self.fitted.structure, self.ensemble.members()
         rows = np.arange(1 if held.keys() >= self.columns.keys() else len(self.weights))
         shares = self.weights[rows] / self.weights[rows].sum()
-        ends = self.ends(rows, held)
-        exact = _mean_turn(structure, members[:1], {}, ends, shares)
+        exact = self._at_the_estimate(rows, held, shares)
         if len(rows) > _ROWS_DRAWN:
             rows = np.searchsorted(np.cumsum(shares), spread_points(_ROWS_DRAWN, 1)[:, 0])
-            ends, shares = self.ends(rows, held), np.full(_ROWS_DRAWN, 1 / _ROWS_DRAWN)
+            shares = np.full(_ROWS_DRAWN, 1 / _ROWS_DRAWN)
+        ends, spans = self.ends(rows, held)
 
         effects: Covariates = {}
         if is_of_new_group(structure, ends[0]).any():  # it has a slope of its own, which is unknown
@@ -143,8 +168,8 @@ class _Rows:
             one_row = {key: values[:1] for key, values in ends[0].items()}
             effects = drawn(new, one_row, len(members), np.random.default_rng(0))
             effects = {key: values * (np.arange(len(members)) > 0)[:, None, None] for key, values in effects.items()}
-        turns = np.asarray(_mean_turn(structure, members, effects, ends, shares))
-        return (turns + float(exact[0]) - turns[0]) / (2 * self.size), _calibration(self.fitted, ends)
+        slopes = np.asarray(_mean_turn(structure, members, effects, ends, shares / spans))
+        return slopes + exact - slopes[0], _calibration(self.fitted, ends)
 
 
 @in_float64
@@ -156,6 +181,9 @@ def slope(fitted: Any, name: str, covariates: Any, level: float) -> Quantity:
         remedy = suggest(name, known) if known else "Give it one in a formula, as in mu='~ x'."
         raise ModelError(f"{name!r} is no covariate of {model!r}. {remedy}")
     given = {one: as_array(values) for one, values in named_columns({} if covariates is None else covariates).items()}
+    if not hasattr(covariates, "columns"):  # a table may hold other columns
+        for one in given.keys() - fitted.data.covariates.keys():
+            raise ModelError(f"{one!r} is no covariate of {model!r}. {suggest(one, covariates_of(model))}")
     count = len(rows_for(model, given))
     given = {one: np.broadcast_to(values, count) for one, values in given.items() if one in covariates_of(model)}
     rows = _Rows(fitted, name)

@@ -40,8 +40,8 @@ class Calibration(NamedTuple):
     @classmethod
     def of_rows(cls, n: Array, df: float) -> Calibration:
         """As in least squares: the concentration is too high by about n / (n - df), and is itself uncertain."""
-        small = (n < SMALL * df) & (n > df)
-        return cls(np.where(small, n - df, np.inf)[()], np.sqrt(np.where(small, n / np.maximum(n - df, 1e-9), 1.0))[()])
+        is_small, spare = (n < SMALL * df) & (n >= df), np.where(n > df, n - df, 1.0)
+        return cls(np.where(is_small, spare, np.inf)[()], np.sqrt(np.where(is_small, n / spare, 1.0))[()])
 
     @classmethod
     def of(cls, structure: Structure, numeric: Sample, df: float) -> Calibration:
@@ -101,6 +101,16 @@ def is_concentration(parameter: Parameter) -> bool:
     return parameter.role in ("concentration", "resultant") and parameter.low == 0 and not 1 < parameter.high < math.inf
 
 
+def _lowest_spread(sd: Array, se: Array, reach: Array, groups: Array) -> Array:
+    """The lower limit for the standard deviation of a random effect, which can be 0.
+
+    As in an analysis of variance, what has a chi-squared law is the variance T = sd^2 + v of the groups' estimates,
+    where v is their own error. Its standard error, T sqrt(2 / groups) = 2 sd se, tells T.
+    """
+    total = np.maximum(sd * se * np.sqrt(2 * groups), sd**2)
+    return np.sqrt(np.maximum(sd**2 + total * np.expm1(-2 * sd * reach / total), 0.0))
+
+
 def wald(parameter: Parameter, value: Array, se: Array, level: float, calibration: Calibration) -> tuple[Array, Array]:
     """Symmetric on the scale of the parameter's link, so that it stays in bounds.
 
@@ -131,6 +141,8 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
             bias = 0.5 * np.log(calibration.inflation) * np.minimum(value * slope, 1.0)
             low = np.where(unsure, from_stabilised(parameter, centre - 2 * bias - plain * slope), low)
             high = np.where(unsure, from_stabilised(parameter, centre + plain * slope / calibration.inflation), high)
+        if parameter.role in ("spread", "turn spread"):
+            low = np.fmin(low, _lowest_spread(value, se, plain, calibration.units))
         if is_concentration(parameter) or parameter.role == "turn spread":
             low = low * clarity
         if parameter.in_radians:

@@ -12,6 +12,7 @@ from circjax.errors import ModelError
 from circjax.fitting.result import Result
 from circjax.fitting.term_tests.coefficients import terms_of
 from circjax.models.likelihood import on_atom
+from circjax.models.parameters import Parameter
 from circjax.models.rows import Rows
 from circjax.models.structure import Structure
 from circjax.numerics.angles import tied
@@ -95,6 +96,24 @@ def require_comparable(fits: Sequence[Result]) -> None:
             )
 
 
+def offsets_of(structure: Structure) -> set[str]:
+    return {p.name for p in structure.parameters if _is_offset(p) and structure.fixed.get(p.name) != 0}
+
+
+def _is_offset(parameter: Parameter) -> bool:
+    return (parameter.column or "").startswith("offset(")
+
+
+def _is_fitted(structure: Structure, parameter: Parameter) -> bool:
+    """Whether its column counts in the span of a formula."""
+    return structure.fixed.get(parameter.name) != 0 and parameter.role != "winding" and not _is_offset(parameter)
+
+
+def spreads_among(structure: Structure, penalties: Sequence[int]) -> set[Parameter | None]:
+    """The standard deviation that each of these penalties stands for, or None for a spline's."""
+    return {structure.penalties.members[k].spread for k in penalties} if structure.penalties else set()
+
+
 @dataclasses.dataclass
 class Nesting:
     """What the null model does to the alternative, beyond holding parameters inside their ranges."""
@@ -133,10 +152,15 @@ def nesting(null: Result, alternative: Result) -> Nesting:
     if spikes:
         raise refuse("it has a spike that the other lacks")
 
-    for label in (
-        label for label, own in terms_of(null).items() if own.penalties and label not in terms_of(alternative)
-    ):
-        raise refuse(f"it has the smooth term or random effect {label}, which the other lacks")
+    for label, own in terms_of(null).items():
+        is_shared = label in terms_of(alternative) or spreads_among(small, own.penalties) <= set(large.spreads)
+        if own.penalties and not is_shared:
+            raise refuse(f"it has the smooth term or random effect {label}, which the other lacks")
+    if not set(small.correlations) <= set(large.correlations):
+        raise refuse("its random effects are correlated, and the other's are not")
+    linked = {p.name.rpartition("[")[0].replace("mobius(", "offset(", 1) for p in large.free if p.role == "mobius"}
+    if unmatched := (offsets_of(small) - linked) ^ offsets_of(large):
+        raise refuse(f"only one of them has {', '.join(sorted(unmatched))}")
     for spread in large.spreads:
         found.on_boundary += spread.name not in large.fixed and (
             spread not in small.parameters or small.fixed.get(spread.name) == 0
@@ -217,7 +241,7 @@ def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, foun
     def columns(fit: Result, term: Any) -> np.ndarray:
         if term.is_constant:
             return np.ones((used.sum(), 1))
-        free = [fit.structure.fixed.get(p.name) != 0 and p.role != "winding" for p in term.parameters]
+        free = [_is_fitted(fit.structure, p) for p in term.parameters]
         return fit.numeric.covariates[term.key][fit.data.weights > 0][:, free]
 
     small, large = columns(null, inner), columns(alternative, outer)
@@ -236,10 +260,8 @@ def _term_left_out(null: Result, alternative: Result) -> str | None:
         data, found = fit.numeric[fit.numeric.weights > 0], {}
         for name, term in (pair for terms in fit.structure.components for pair in terms):
             if term.link is None and (design := term.regressors(data.covariates)) is not None:
-                is_zero = np.array(
-                    [fit.structure.fixed.get(p.name) == 0 or p.role == "winding" for p in term.parameters]
-                )
-                found["shape" if fit.structure.has_free_shape else name] = design[:, ~is_zero[: design.shape[1]]]
+                is_fitted = np.array([_is_fitted(fit.structure, p) for p in term.parameters])
+                found["shape" if fit.structure.has_free_shape else name] = design[:, is_fitted[: design.shape[1]]]
         return found
 
     if not np.array_equal(null.data.start, alternative.data.start):

@@ -15,6 +15,7 @@ from circjax.errors import FitWarning, warn
 from circjax.fitting.replicates import as_events, simulate
 from circjax.fitting.result import Result, covariance_factor, inverse_of
 from circjax.fitting.term_tests.coefficients import Coefficients, terms_of
+from circjax.hypotheses.nesting import offsets_of, spreads_among
 from circjax.models.structure import Structure
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
@@ -94,15 +95,13 @@ def added_terms(null: Result, alternative: Result) -> Coefficients | None:
         return None
     of_null, kept = terms_of(null), _kept_names(null)
     added = sum((own for label, own in terms_of(alternative).items() if label not in of_null), Coefficients())
+    new = (k for k in added.penalties if not spreads_among(large, [k]) <= set(small.spreads))
+    added = added._replace(penalties=tuple(new))
     # A curve with smooth terms may have fewer harmonics by default.
     accounted = (*added.named, *large.spreads, *large.correlations)
     others = [p for p in large.free if p.name not in kept and p not in accounted]
-    is_wider = all(p.name in large.penalised for p in others) and _offsets(small) == _offsets(large)
+    is_wider = all(p.name in large.penalised for p in others) and offsets_of(small) == offsets_of(large)
     return added if any(added) and is_wider else None
-
-
-def _offsets(structure: Structure) -> set[str]:
-    return {p.name for p in structure.parameters if p.column and p.column.startswith("offset(")}
 
 
 def has_no_plain_null(null: Result, alternative: Result, added: Coefficients) -> bool:

@@ -19,7 +19,7 @@ from circjax.errors import ModelError, RowError
 from circjax.models import encoding
 from circjax.models.builder import Builder
 from circjax.models.circular_covariates import check_codes, check_meanings
-from circjax.models.direction_formulas import with_windings
+from circjax.models.direction_formulas import labels_among, with_windings
 from circjax.models.effects.groups import Grouping
 from circjax.models.effects.splines import Splines
 from circjax.models.effects.syntax import parts_of
@@ -48,6 +48,8 @@ class BoundModel:
     sources: tuple[Source, ...]
     """What the structure reads from each row: a design, a link's covariate, a group, splines, or a plain covariate."""
     structure: Structure
+    built: Specification
+    """`model`, with the terms by which its directions may wind."""
     origins: Origins = dataclasses.field(default_factory=dict)
 
     def bind(self, data: Sample) -> tuple[BoundModel, Sample]:
@@ -94,13 +96,13 @@ def _formula_sources(formulas: list[str], data: Sample) -> list[Source]:
     return [*designs, *(Grouping(list(names)) for names in groups), *splines]
 
 
-def as_built(model: Specification) -> Specification:
+def as_built(model: Specification, covariates: dict[str, Any]) -> Specification:
     """With a term for each way in which a direction's formula may wind."""
 
     def completed(entry: Any) -> Any:
         if isinstance(entry, tuple):
             return tuple(map(completed, entry))
-        return with_windings(entry) if isinstance(entry, str) else entry
+        return with_windings(entry, labels_among(covariates)) if isinstance(entry, str) else entry
 
     directions = [name for name, p in model.arguments.items() if p.is_angle and name in model.given]
     return amended(model, None, **{name: completed(model.given[name]) for name in directions})
@@ -110,7 +112,7 @@ def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     require_sample(data, "bind")
     model = with_numbers(model, data.unit, data.covariates)
     sources: list[Source] = [entry for entry in model.entries if isinstance(entry, Link)]
-    built = as_built(model)
+    built = as_built(model, data.covariates)
     sources += _formula_sources([text for text in map(formula_of, built.entries) if text is not None], data)
     if not isinstance(model.family, type) and wants_covariates(model.family):
         sources += _covariates_read(model, data)
@@ -121,7 +123,7 @@ def bind(model: Specification, data: Sample) -> tuple[BoundModel, Sample]:
     counted = effective(numeric) if has_penalties or data.clusters is not None else numeric
     structure = Builder(built, learnt, counted).structure()
     check_meanings(sources, data._replace(weights=numeric.weights))
-    return BoundModel(model, data.unit, learnt, structure, origins), numeric
+    return BoundModel(model, data.unit, learnt, structure, built, origins), numeric
 
 
 def _timelines(sources: list[Source], data: Sample) -> list[str]:

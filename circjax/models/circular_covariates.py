@@ -12,9 +12,11 @@ from circjax.data.row_builder import Flag
 from circjax.data.sample import Sample
 from circjax.errors import DataError
 from circjax.models.encoding import Circular, Design, frequencies
+from circjax.numerics.angles import signed
 from circjax.numerics.arrays import is_traced
 from circjax.spelling.column import Column
 from circjax.spelling.doubts import (
+    FEWEST_VALUES,
     bare_rows,
     bare_values,
     covariate_in_formula,
@@ -25,6 +27,7 @@ from circjax.spelling.doubts import (
     likely_unit,
     with_own_unit,
 )
+from circjax.units import Unit
 
 
 def _used(data: Sample, name: str) -> np.ndarray | None:
@@ -63,22 +66,36 @@ def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
     if not np.any(data.flags & Flag.AS_WRITTEN) and (doubt := _about_values(column, covariate, data)):
         return f"{doubt} If not, {_wrapped(name, unit.period)}, or pass numbers='plain'."
     is_in_the_datas_unit = unit.period == data.period and values.dtype.kind in "fiu"
+    if covariate.function != "circ" and covariate.own_unit is None and _fills_little(numbers, unit):
+        return (
+            f"{covariate.function}() takes {name!r} as an angle in {unit}, but its values fill under a quarter of a "
+            f"turn. If it is no angle, write it as a plain term. If it is, name its unit or period, as in "
+            f"{_spelt(covariate, unit.spec)}."
+        )
     if is_in_the_datas_unit and (doubt := doubt_about_sliver(numbers, unit, name)):
         return doubt if covariate.own_unit is None else None  # naming the data's unit settles it
     if not covariate.has_plain_period and doubt_about_covariate(column, unit, name):
         likely = likely_unit(numbers) if np.abs(numbers).max() > unit.period else None
-
-        def spelt(period: str) -> str:
-            if covariate.function == "circ":
-                return with_own_unit(name, period)
-            return with_own_unit(name, period).partition(" or Mobius")[0].replace("circ", covariate.function, 1)
-
         return (
             f"The covariate {name!r} runs from {numbers.min():g} to {numbers.max():g}, which does not look like an "
-            f"angle in {unit}. Give it a unit or a period of its own, as in {spelt(likely or 'PERIOD')}. "
-            f"To take it as written, give the period as a number: {spelt(f'{unit.period:.15g}')}."
+            f"angle in {unit}. Give it a unit or a period of its own, as in {_spelt(covariate, likely or 'PERIOD')}. "
+            f"To take it as written, give the period as a number: {_spelt(covariate, f'{unit.period:.15g}')}."
         )
     return None
+
+
+def _spelt(covariate: Circular, period: str | float) -> str:
+    """The covariate's term, with a unit or a period of its own."""
+    both = with_own_unit(covariate.name, period)
+    if covariate.function == "circ":
+        return both
+    return both.partition(" or Mobius")[0].replace("circ", covariate.function, 1)
+
+
+def _fills_little(numbers: np.ndarray, unit: Unit) -> bool:
+    if numbers.size < FEWEST_VALUES:
+        return False
+    return bool(np.ptp(signed(numbers - numbers[0], unit.period)) < unit.period / 4)
 
 
 def check_meanings(sources: Sequence[Any], data: Sample) -> None:

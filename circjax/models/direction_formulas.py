@@ -3,46 +3,66 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Container
 
 import numpy as np
 
+from circjax.data.moments import is_timeline
 from circjax.errors import ModelError
 from circjax.models.effects.syntax import parts_of
 from circjax.models.encoding import Design
-from circjax.models.grammar import parse
+from circjax.models.grammar import Expression, parse
+from circjax.models.links.terms import Support
 from circjax.models.parameters import Role
+from circjax.numerics.arrays import Floats
 
 _ROLES: dict[str | None, Role] = {"offset": "coefficient", "mobius": "mobius", "winding": "winding"}
 # A covariate with more distinct values than this has steps too fine for any slope to alias.
 _MOST_VALUES = 400
 
 
-def windings_of(formula: str) -> dict[str, list[str]]:
-    """For each cyclic covariate of a formula, the term that winds with it, and the cyclic terms that take it.
+def _called(expression: Expression) -> str | None:
+    return ast.unparse(expression.tree.func) if isinstance(expression.tree, ast.Call) else None
 
-    One that `offset` or `mobius` takes has been told how to go round.
 
-    >>> windings_of("~ circ(a) + s(hour, period=24)")
-    {'winding(circ(a))': ['circ(a)'], 'winding(hour, 24)': ['s(hour, period=24)']}
+def labels_among(covariates: dict[str, Floats]) -> list[str]:
+    return [name for name, values in covariates.items() if values.dtype.kind in "OUSb" and not is_timeline(values)]
+
+
+def windings_of(formula: str, labels: Container[str] = ()) -> dict[str, list[str]]:
+    """The terms that let a formula's cyclic terms wind, each with the cyclic terms that it goes with.
+
+    One that differs by a factor winds by that factor too; `labels` are the covariates that are factors without `C()`.
+    A covariate that `offset` or `mobius` takes has been told how to go round.
+
+    >>> windings_of("~ circ(a) + s(hour, period=24, by=g)")
+    {'winding(circ(a))': ['circ(a)'], 'winding(hour, 24):C(g)': ['s(hour, period=24, by=g)']}
     """
     parts = parts_of(formula)
-    expressions = parse(parts.parametric).expressions.values()
-    calls = [(ast.unparse(one.tree.func), one) for one in expressions if isinstance(one.tree, ast.Call)]
-    told = {mention.name for function, one in calls if function in _ROLES for mention in one.mentions}
+    terms, expressions = parse(parts.parametric)
+    told = {mention.name for one in expressions.values() if _called(one) in _ROLES for mention in one.mentions}
+
+    def may_wind(one: Expression) -> bool:
+        return told.isdisjoint(mention.name for mention in one.mentions)
+
     found: dict[str, list[str]] = {}
-    for function, one in calls:
-        if function == "circ" and told.isdisjoint(mention.name for mention in one.mentions):
-            found[f"winding({one.label})"] = [one.label]
-    for term in parts.smooth:
-        for margin, period in zip(term.formulas, term.periods, strict=True):
+    for term in terms:
+        factors = [expressions[factor.expr] for factor in term.factors if factor.expr in expressions]
+        numbers = [one for one in factors if _called(one) != "C" and one.label not in labels]
+        if len(numbers) == 1 and _called(numbers[0]) == "circ" and may_wind(numbers[0]):
+            by = [one.text(one.tree) for one in factors if one is not numbers[0]]
+            found[":".join([f"winding({numbers[0].label})", *by])] = [":".join(one.label for one in factors)]
+    for smooth in parts.smooth:
+        by = [smooth.by.removeprefix("~ 0 + ")] if smooth.by else []
+        for margin, period in zip(smooth.formulas, smooth.periods, strict=True):
             (one,) = parse(margin).expressions.values()
-            if period and told.isdisjoint(mention.name for mention in one.mentions):
-                found.setdefault(f"winding({one.text(one.tree)}, {period!r})", []).append(term.label)
+            if period and may_wind(one):
+                found.setdefault(":".join([f"winding({one.text(one.tree)}, {period!r})", *by]), []).append(smooth.label)
     return found
 
 
-def with_windings(formula: str) -> str:
-    return " + ".join([formula, *windings_of(formula)])
+def with_windings(formula: str, labels: Container[str]) -> str:
+    return " + ".join([formula, *windings_of(formula, labels)])
 
 
 def check_no_angle_terms(design: Design, argument: str) -> None:
@@ -61,10 +81,10 @@ def roles_of(design: Design, matrix: np.ndarray) -> list[Role]:
     for label, functions in design.functions.items():
         if _ROLES.keys().isdisjoint(functions):
             continue
-        if len(functions) > 1:
+        if len(functions) > 1 and "winding" not in functions:
             raise ModelError(f"In {label}, offset() and mobius() cannot interact. Join them to the other terms by +.")
         for column in design.terms[label]:
-            roles[column] = _ROLES[functions[0]]
+            roles[column] = _ROLES["winding" if "winding" in functions else functions[0]]
     if roles.count("mobius") > 2:
         raise ModelError(f"{design.formula!r} can have one mobius() term. For the other angles, use circ().")
     if "mobius" in roles and design.columns[0] != "Intercept":
@@ -72,16 +92,23 @@ def roles_of(design: Design, matrix: np.ndarray) -> list[Role]:
     return roles
 
 
-def supports_of(design: Design, matrix: np.ndarray, roles: list[Role]) -> tuple[tuple[int, int | None], ...]:
-    """`AngularTerm.supports`. A column's category is the smallest level that holds all of its rows."""
+def supports_of(design: Design, matrix: np.ndarray, roles: list[Role]) -> tuple[Support, ...]:
+    """A column's category is made of the cells of the levels in which it is ever other than 0."""
     levels = np.flatnonzero([role == "angle" for role in roles])
-    is_in_level = matrix[:, levels] != 0
-    by_size = np.argsort(is_in_level.sum(axis=0), kind="stable")
+    numbers = [j for j in design.single_numbers if roles[j] == "rate"]
+    if not numbers or not len(levels):
+        return tuple(Support(column, ()) for column in numbers)
+    cell = np.unique(matrix[:, levels] @ np.sqrt(np.pi + np.arange(len(levels))), return_inverse=True)[1]
+    cells = matrix[np.unique(cell, return_index=True)[1]][:, levels]
     found = []
-    for column in (j for j in design.single_numbers if roles[j] == "rate"):
-        holds = is_in_level[matrix[:, column] != 0].all(axis=0)
-        is_in_a_category = bool(design.is_in_a_category[column]) and holds.any()
-        found.append((column, int(levels[by_size[holds[by_size]][0]]) if is_in_a_category else None))
+    for column in numbers:
+        is_held = (np.bincount(cell, matrix[:, column] != 0) > 0) | (not design.is_in_a_category[column])
+        # Under contrasts, the column of the category is itself one of the levels, with signs.
+        alike = np.flatnonzero(((cells != 0) == is_held[:, None]).all(axis=0))
+        weights = np.eye(len(levels))[alike[0]] if len(alike) else np.linalg.lstsq(cells, is_held * 1.0)[0].round(9)
+        if not np.allclose(abs(cells @ weights), is_held, atol=1e-6):
+            weights = 0 * weights
+        found.append(Support(column, tuple((int(j), float(w)) for j, w in zip(levels, weights, strict=True) if w)))
     return tuple(found)
 
 

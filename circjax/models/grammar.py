@@ -217,6 +217,9 @@ def parse(formula: str, available: frozenset[str] | None = None) -> Parsed:
     if not isinstance(terms, formulaic.SimpleFormula):
         raise ModelError(f"The formula {formula!r} must be one right-hand side, such as '~ speed'.")
     used = {factor.expr for term in terms for factor in term.factors}
+    for label in (one.label for key, one in expressions.items() if key not in used):
+        if label.startswith("offset("):
+            raise ModelError(f"In {formula!r}, a minus only leaves {label} out. To subtract it, write + offset(-a).")
     return Parsed(terms, {key: expression for key, expression in expressions.items() if key in used})
 
 

@@ -72,6 +72,18 @@ class Estimate:
         return self.cov if self.turns is None else self.cov - self.turns.cov
 
     @property
+    def lost_slopes(self) -> list[str]:
+        """For one data set, those that could make any number of turns across a gap."""
+        return [] if self.turns is None else [self.names[j] for j in np.flatnonzero(self.turns.is_lost)]
+
+    def unpinned_slopes(self, structure: Structure) -> list[str]:
+        """For one data set, those whose variance is mostly the doubt about their turns."""
+        if self.turns is None:
+            return []
+        is_unpinned = np.diag(self.turns.cov) > np.diag(self.local_cov)
+        return [p.name for p, flag in zip(structure.free, is_unpinned, strict=True) if flag and p.role == "rate"]
+
+    @property
     def converged(self) -> Booleans:
         return self.status == int(Status.CONVERGED)
 

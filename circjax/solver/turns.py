@@ -51,15 +51,17 @@ def _of_weak_direction(slope: Floats, variance: Floats) -> Floats:
     return _share_added(chance) * ((xp.abs(slope) + BAND) / 2) ** 2
 
 
-def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Booleans]:
-    """For the gap that is hardest to bridge, the variance to add; and whether the slope is lost.
+def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Booleans, Floats]:
+    """For the gap that is hardest to bridge: the variance to add, whether the slope is lost, and its rivals' pivot.
 
-    Both variances are of a slope for each standard deviation of x.
+    Both variances are of a slope for each standard deviation of x. The pivot is the mean of x on the larger side,
+    less that of all the rows.
     """
     xp = namespace(x, weights, variance)
     shares = weights / weights.sum(axis=-1, keepdims=True)
     x = x - xp.sum(shares * x, axis=-1, keepdims=True)
-    x = x / xp.sqrt(xp.sum(shares * x**2, axis=-1, keepdims=True))
+    spread = xp.sqrt(xp.sum(shares * x**2, axis=-1))
+    x = x / spread[..., None]
     x = xp.where(weights > 0, x, xp.min(xp.where(weights > 0, x, np.inf), axis=-1, keepdims=True))
     order = xp.argsort(x, axis=-1)
     x, shares = (xp.take_along_axis(values, order, -1) for values in (x, shares))
@@ -72,14 +74,20 @@ def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Boole
     # Two values alone fit every count of turns alike, and are taken the short way round.
     hardness = xp.where(within > 1000 * np.finfo(x.dtype).eps, gaps**2 / within, 0.0)
     hardest = xp.argmax(hardness, axis=-1, keepdims=True)
-    hardness, gap, below = (xp.take_along_axis(values, hardest, -1)[..., 0] for values in (hardness, gaps, below))
+    hardness, gap, below, moment = (xp.take_along_axis(v, hardest, -1)[..., 0] for v in (hardness, gaps, below, moment))
+    pivot = spread * moment / xp.where(below > 0.5, below, below - 1)
 
     across = variance * hardness
     erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
     chance = erfc(np.pi / xp.sqrt(2 * across))
     added = _share_added(chance) * (across + np.pi**2) / gap**2
     is_in_two_clumps = (xp.minimum(below, 1 - below) > _SUBSTANTIAL) & (gap**2 < _TIGHT * hardness)
-    return added, (chance > _LEVEL) & is_in_two_clumps
+    return added, (chance > _LEVEL) & is_in_two_clumps, pivot
+
+
+def _along(move: Floats, variance: Floats) -> Floats:
+    """The covariance of parameters that all move together, by `move` times one number with this variance."""
+    return namespace(move, variance).nan_to_num(variance)[..., None, None] * move[..., :, None] * move[..., None, :]
 
 
 def _coordinates(structure: Structure, term: Term) -> tuple[list[int], Floats]:
@@ -116,7 +124,8 @@ def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) ->
         for place, column in enumerate(columns):
             if term.parameters[column].role != "rate":
                 continue
-            category = 1.0 if supports.get(column) is None else design[..., supports[column]]
+            levels = supports.get(column, ())
+            category = sum(weight * design[..., j] for j, weight in levels) if levels else 1.0
             own = weights * xp.abs(category)
             share = own.sum(axis=-1) / weights.sum(axis=-1)
             # Both are for a column of size 1 over the rows that bear on it.
@@ -124,10 +133,11 @@ def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) ->
                 xp.nan_to_num(values) @ along[place] / share**0.5,
                 own_cov @ along[place] @ along[place] / share,
             )
-            added = _of_weak_direction(slope, variance)
+            doubt = doubt + _along(moves[place], _of_weak_direction(slope, variance) * share)
             if column in supports and design.shape[-2] > 1:
-                of_gap, has_no_slope = _of_gap(design[..., column] * category, own, variance)
-                added = added + xp.nan_to_num(of_gap)
+                added, has_no_slope, pivot = _of_gap(design[..., column] * category, own, variance)
+                of_levels = sum(weight * to_free[columns.index(j)] for j, weight in levels if j in columns)
+                shift = xp.nan_to_num(pivot)[..., None] * (moves[place] @ to_free[place]) * of_levels
+                doubt = doubt + _along(moves[place] - shift, added * share)
                 is_lost = is_lost | (has_no_slope[..., None] & (to_free[place] > 0))
-            doubt = doubt + xp.nan_to_num(added * share)[..., None, None] * (moves[place, :, None] * moves[place])
     return TurnDoubt(doubt.astype(cov.dtype), is_lost)

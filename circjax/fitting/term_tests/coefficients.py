@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.fitting.result import Result
-from circjax.models.direction_formulas import windings_of
+from circjax.models.direction_formulas import labels_among, windings_of
 from circjax.models.encoding import Design
 from circjax.models.links.fisher_lee import formula_of
 from circjax.models.links.terms import Term
@@ -61,11 +61,18 @@ def terms_of(fit: Result) -> dict[str, Coefficients]:
             add(penalties.members[k].label, Coefficients(penalties=(int(k),)))
 
     formulas = filter(None, map(formula_of, fit.model.model.entries))
-    owners = {winding: labels for formula in formulas for winding, labels in windings_of(formula).items()}
-    for term in structure.terms:
-        for p in (p for p in term.parameters if p.role == "winding"):
-            for label in {f"{_argument(term)}:{one}" for one in owners.get(p.column or "", [])} & found.keys():
-                add(label, Coefficients(windings=(p.name,)))
+    owners = {}
+    for formula in formulas:
+        for winding, labels in windings_of(formula, labels_among(fit.data.covariates)).items():
+            owners[frozenset(winding.replace("`", "").split(":"))] = labels
+    for term in (term for term in structure.terms if term.key in designs):
+        for name, columns in designs[term.key].terms.items():
+            own = [f"{_argument(term)}:{one}" for one in owners.get(frozenset(name.replace("`", "").split(":")), [])]
+            for p in (term.parameters[j] for j in columns if own and term.parameters[j].role == "winding"):
+                # A spline by a factor is a term for each level.
+                level = (p.column or "").partition("[")[2].removeprefix("T.")
+                for label in {spelling for one in own for spelling in (one, f"{one}[{level}")} & found.keys():
+                    add(label, Coefficients(windings=(p.name,)))
     return found
 
 

@@ -15,7 +15,12 @@ METHODS = ("wald", "profile", "bootstrap")
 
 
 def method_for(fit: Result, asked: str) -> str:
-    """The bootstrap does not hold away from a regular maximum, as on a boundary (Andrews, 2000). The profile does."""
+    """The bootstrap does not hold away from a regular maximum, as on a boundary (Andrews, 2000). The profile does.
+
+    Both stay on the fit's own maximum. Only Wald's interval takes in a slope's rivals, a turn away.
+    """
+    if fit.estimate.lost_slopes or fit.estimate.unpinned_slopes(fit.structure):
+        return "wald"
     return "profile" if asked == "bootstrap" and not fit.converged else asked
 
 

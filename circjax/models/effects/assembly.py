@@ -160,9 +160,23 @@ class Assembly:
             self.column_means[own] = np.average(self.data.covariates[key][..., 0], weights=self.data.weights)
         pair = None
         if term.pair is not None:
+            if argument.is_mean_direction and key:
+                self._check_has_replicates(term, key)
             pair = Parameter(target.stem, "correlation", -1.0, 1.0, target.component, f"cor({term.factor})")
         drafts = [_Draft(Block(j, harmonics.values, key, 1, 0, own), weights, pair=pair) for j in targets]
         self.factors.setdefault(groups_key(term.factor), []).extend(drafts)
+
+    def _check_has_replicates(self, term: RandomTerm, key: str) -> None:
+        """Pairs at two values of x have three moments, too few for two variances, a correlation and a concentration."""
+        used = np.asarray(self.data.weights) > 0
+        values, place = np.unique(self.data.covariates[key][used], return_inverse=True)
+        group = self.data.covariates[groups_key(term.factor)][used].astype(int)
+        sets = math.prod(self.data.shape[:-1])
+        if len(values) == 2 and np.bincount(2 * group + place.ravel(), self.data.weights[used]).max() <= sets:
+            raise ModelError(
+                f"In {term.label}, no group has two rows at either value of {term.pair}, so its own slope cannot be "
+                f"told from the rows' scatter. Write (1|{term.factor})."
+            )
 
     def _size_of_slope(self, term: RandomTerm, formula: str) -> float:
         design = self.designs[formula]

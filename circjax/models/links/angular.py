@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from circjax.models.links.drifts import candidate_slopes
+from circjax.models.links.drifts import candidate_slopes, less_levels
 from circjax.models.links.mobius import Mobius
 from circjax.models.links.predictors import Covariates, Predictor
 from circjax.models.links.terms import RANKED_CURVES, Points, Term
@@ -21,6 +21,8 @@ from circjax.numerics.trig import arctangent
 _MOBIUS = Mobius("")
 # At most so many cyclic terms wind at once.
 _MOST_WOUND = 2
+# In log-likelihood: what a level must seem to gain by a turn for it to be tried.
+_WORTH_A_TURN = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +90,7 @@ class AngularTerm(Term):
         if self.informed_curves == 1:
             return flat
         families = []
-        for wound in self._ways_to_wind(fixed):
+        for wound in self._ways_to_wind(flat, points, fixed):
             base = flat | {name: zero + turns for name, turns in wound.items()}
             if any(p.name not in fixed for p in self.polar_parameters[1:]):
                 families.append(self._with_each_link(base, points, fixed))
@@ -97,13 +99,37 @@ class AngularTerm(Term):
         widened = [dict(zip(one, xp.broadcast_arrays(*one.values()), strict=True)) for one in families]
         return {name: xp.concatenate([one[name] for one in widened], axis=-1) for name in flat}
 
-    def _ways_to_wind(self, fixed: Params) -> list[dict[str, float]]:
-        names = [p.name for p in self.parameters if p.role == "winding" and p.name not in fixed]
-        ways = []
+    def _ways_to_wind(self, flat: Params, points: Points, fixed: Params) -> list[Params]:
+        """Each of a few; and where the levels of a factor each have their own, those that suit the rows."""
+        free = [j for j in self.columns_of("winding") if self.parameters[j].name not in fixed]
+        by_level = [j for j in free if (self.parameters[j].column or "").endswith("]")]
+        names = [self.parameters[j].name for j in free if j not in by_level]
+        ways: list[Params] = []
         for count in range(_MOST_WOUND + 1):
             for chosen in itertools.combinations(names, count):
                 ways += [dict(zip(chosen, way, strict=True)) for way in itertools.product((1.0, -1.0), repeat=count)]
+        if by_level:
+            ways += [self._wound_in_turn(order, flat, points) for order in (free, free[::-1])]
         return ways
+
+    def _wound_in_turn(self, columns: list[int], flat: Params, points: Points) -> Params:
+        """Each column takes the turns that most raise Rayleigh's statistic, summed over the levels.
+
+        A level that goes the other way from the reference level differs from it by two turns.
+        """
+        design = points.covariates[self.key]
+        xp = namespace(design, points.angle, points.weights)
+        tried = xp.asarray([0.0, 1.0, -1.0, 2.0, -2.0], points.angle.dtype)
+        levels, weights = design[..., None, :, np.array(self.columns_of("angle"), int)], points.weights[..., None, :]
+        residual, found = points.angle - self(flat, {self.key: design}), {}
+        for column in columns:
+            turned = residual[..., None, :] - tried[:, None] * design[..., None, :, column]
+            vectors = xp.stack([xp.cos(turned), xp.sin(turned)], axis=-1)
+            means = vectors - less_levels(vectors, levels, weights)
+            gain = xp.sum(weights[..., None] * means**2, axis=(-1, -2)) - _WORTH_A_TURN * abs(tried)
+            found[self.parameters[column].name] = turns = tried[xp.argmax(gain, axis=-1, keepdims=True)]
+            residual = residual - turns * design[..., column]
+        return found
 
     def _with_each_link(self, base: Params, points: Points, fixed: Params) -> Params:
         xp = namespace(points.angle, points.covariates[self.key])

@@ -41,7 +41,7 @@ def _within_the_band(count: int) -> np.ndarray:
     return np.vstack([np.zeros(count), along_axes])
 
 
-def _less_levels(values: Floats, levels: Floats, weights: Floats) -> Floats:
+def less_levels(values: Floats, levels: Floats, weights: Floats) -> Floats:
     """The residuals of columns of shape (..., rows, count) from their weighted regression on the levels."""
     if not levels.shape[-1]:
         return values
@@ -59,7 +59,7 @@ def _standardised(numbers: Floats, levels: Floats, weights: Floats) -> tuple[Flo
     in_bulk = shares
     centred = numbers
     for _ in range(_PASSES + 1):
-        centred = _less_levels(centred, levels, in_bulk)
+        centred = less_levels(centred, levels, in_bulk)
         scaled = centred * xp.sqrt(in_bulk)[..., None]
         sizes = xp.sqrt(xp.sum(scaled**2, axis=-2, keepdims=True)) + 1e-30
         transform = 1 / sizes
@@ -88,7 +88,7 @@ def _along_the_path(standard: Floats, levels: Floats, angle: Floats, weights: Fl
         return weights / (1 + (distance / radius**2) ** 2) ** 2
 
     vectors = xp.stack(rough_unit_vectors(angle), axis=-1).astype(angle.dtype)
-    central = vectors - _less_levels(vectors, levels, window(_RADII[0]))
+    central = vectors - less_levels(vectors, levels, window(_RADII[0]))
     residual = signed(angle - xp.arctan2(central[..., 1], central[..., 0]))
     slopes = xp.zeros_like(standard[..., 0, :])
     for radius in _RADII:

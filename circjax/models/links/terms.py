@@ -18,6 +18,14 @@ RANKED_CURVES = 4
 """The most curves that a search starts from at first, each unlike those before it."""
 
 
+class Support(NamedTuple):
+    """The rows on which a slope bears."""
+
+    column: int
+    levels: tuple[tuple[int, float], ...]
+    """The columns and weights whose sum is 1 or -1 in those rows, and 0 elsewhere. Without any, it is all the rows."""
+
+
 class Points(NamedTuple):
     """Rows as weighted angles: arcs by their midpoints, counting less the wider they are."""
 
@@ -52,8 +60,8 @@ class Term:
     link: Any = None
     """The `Link` that it follows, if it is neither a constant nor a formula."""
 
-    supports: tuple[tuple[int, int | None], ...] = dataclasses.field(default=(), kw_only=True)
-    """For each slope of a direction on one number: its column, and that of the category it is confined to, if any."""
+    supports: tuple[Support, ...] = dataclasses.field(default=(), kw_only=True)
+    """One for each slope of a direction on a single number."""
 
     gives_angle: ClassVar[bool] = True
     informed_curves: ClassVar[int] = 1
