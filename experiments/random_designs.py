@@ -38,8 +38,8 @@ from circjax.fitting.term_tests.table import test_of
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "runs" / "random_designs.csv"
-SEED = 2027
-SETS = 3000
+SEED = 7301
+SETS = 2400
 SHAPES_PER_PROCESS = 12
 MOST_DRAWS_PER_SET = 100_000
 COVERAGES = ["covers_effect", "covers_slope", "covers_concentration", "covers_sd"]

@@ -131,7 +131,8 @@ class Builder:
             penalties=penalties,
             penalised=frozenset(p.name for p, flag in zip(structure.parameters, is_rough, strict=False) if flag),
             is_marginal=self.assembly.suits_quadrature(),
-            dispersion=of_ties if curve else of_clusters,
+            # Random effects already allow for what rows share, so clusters must not change their estimates.
+            dispersion=of_ties if curve or penalties.factors else of_clusters,
         )
 
     def _waves(self, curve: CurveSettings) -> tuple[tuple[str, Term], ...]:

@@ -26,7 +26,7 @@ from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.
 _RUNNING = 0.01
-# Under a quadrature with several axes it must move by the first, and a run has settled within the second, in squared
+# Under a rough quadrature it must move by the first, and a run has settled within the second, in squared
 # standard errors, of its maximum.
 _ROUGHLY_RUNNING, _ROUGHLY_SETTLED = 0.3, 0.05
 # It is lost if its standard error on that scale, for one row, is larger than this.
@@ -342,7 +342,8 @@ class _Examination:
 
         is_infinite, running = self.infinite_concentrations(running)
         is_sharp = any_of(degeneracy.circular_variance(p, here[p.name]) < 0.01 for p in degeneracy.unbounded(structure))
-        is_narrowing = is_infinite | (is_sharp & ~self.is_settled)
+        # Under a quadrature, what keeps a sharp peak from settling is the rule's error.
+        is_narrowing = is_infinite | (is_sharp & ~self.is_settled & (not structure.is_marginal))
         leaves_rows_out: Flags = False
         if xp is not np or np.any(is_narrowing):
             leaves_rows_out = is_narrowing & self.misses_rows(xp.asarray(is_infinite))

@@ -32,7 +32,7 @@ class Method(NamedTuple):
 NEWTON = Method()
 # A quadrature's nodes move with the parameters, which its gradient does not see. That changes a mean loss by less.
 _NOISE_OF_QUADRATURE = 1e-5
-# With several axes it can change the log-likelihood by the first, and a run stops at a decrement of the second.
+# A rough one can change the log-likelihood by the first, and a run stops at a decrement of the second.
 _NOISE_IF_ROUGH, _ENOUGH_IF_ROUGH = 0.05, 1e-6
 
 

@@ -22,7 +22,7 @@ _FAR_BELOW = 1e6
 _AT_THE_SAME_HEIGHT = {Status.CONVERGED: 1e-9, Status.SINGULAR: 2e-10, Status.MAX_STEPS: -1e-7}
 _SMALLEST_MARGIN = min(margin for margin in MARGINS.values() if margin)
 _MAXIMA_KEPT = 8
-# A run that cannot settle has climbed on the error of a quadrature with several axes, by up to about this much.
+# A run that cannot settle has climbed on the error of a rough quadrature, by up to about this much.
 _GAINED_FROM_ERROR = 3.0
 
 
