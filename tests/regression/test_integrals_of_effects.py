@@ -6,6 +6,8 @@ from regression_data import TAU, apart, sample
 from scipy import optimize, special, stats
 
 import circjax as cj
+from circjax.fitting.wald import Calibration, wald
+from circjax.models.parameters import Parameter
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +85,29 @@ def test_correlated_slopes_match_a_linear_mixed_model(sloping):
     assert [fit.params[name] for name in ("mu:Intercept", "mu:x")] == pytest.approx(beta, abs=1e-3)
     assert [fit.se[name] for name in ("mu:Intercept", "mu:x")] == pytest.approx(errors, rel=0.01)
     assert [fit.params[f"mu:{name}"] for name in ("sd(g)", "sd(x|g)", "cor(g)")] == pytest.approx(spreads, rel=0.01)
+
+
+def test_a_random_slope_is_tested_on_a_mixture_of_chi_squares(sloping):
+    fit = sloping[-1]
+    null = cj.fit(fit.data, cj.Model(mu="~ x + (1|g)"))
+    expected = stats.chi2.logsf(2 * (fit.loglik - null.loglik), [1, 2])
+    assert np.log(cj.lr_test(null, fit).p_value) == pytest.approx(np.logaddexp(*expected) - np.log(2))
+
+
+def test_pairs_have_no_slopes_of_their_own():
+    data = sample(np.random.default_rng(0).vonmises(0, 5, 40), x=np.arange(40) % 2, g=np.arange(40) // 2)
+    with pytest.raises(cj.ModelError, match=r"Write \(1\|g\)"):
+        cj.fit(data, cj.Model(mu="~ x + (x|g)"))
+
+
+@pytest.mark.parametrize("sd", [0.1, 0.3, 1.0])
+def test_the_lower_limit_of_a_spread_is_near_that_of_an_analysis_of_variance(sd):
+    """Thirty groups, whose means have an error of 0.2."""
+    total = sd**2 + 0.2**2
+    error = total * np.sqrt(2 / 30) / (2 * sd)
+    exact = np.sqrt(max(total * 30 / stats.chi2.ppf(0.975, 30) - 0.2**2, 0))
+    spread = Parameter("mu", "turn spread", 0.0, column="sd(g)")
+    assert wald(spread, sd, error, 0.95, Calibration(units=30))[0] == pytest.approx(exact, rel=0.06)
 
 
 def test_correlated_slopes_do_not_depend_on_the_origin(sloping):

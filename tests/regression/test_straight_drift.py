@@ -72,7 +72,9 @@ def test_a_slope_between_two_clumps_gets_a_status_by_every_route():
     with pytest.warns(cj.FitWarning, match="cannot pin mu:x to one turn"):
         fit = cj.fit(data, DRIFT)
     assert fit.status is cj.Status.SINGULAR
-    assert np.isnan(fit.conf_int()["mu:x"]).all()
+    assert np.isnan([fit.conf_int(method=method)["mu:x"] for method in ("wald", "profile", "bootstrap")]).all()
+    with pytest.raises(cj.ModelError, match="cannot pin mu:x to one turn"):
+        cj.posterior(data, DRIFT, seed=0)
     batch = sample(data.start[None], x=data.covariates["x"][None])
     assert cj.fit_many(batch, DRIFT).status[0] == cj.Status.SINGULAR
 
@@ -150,6 +152,62 @@ def test_slope_by_group_and_by_date():
             fit.slope(name)
 
 
+@pytest.mark.parametrize("formula", ["~ circ(a) * g", "~ g + circ(a):g", "~ s(a, period=2 * pi, by=g)"])
+@pytest.mark.parametrize("turns", [(1, -1, 0), (0, 1, 1), (-1, -1, -1)])
+def test_each_level_winds_its_own_way(formula, turns):
+    rng = np.random.default_rng(11)
+    a, level, labels = rng.uniform(0, TAU, N), np.arange(N) % 3, np.array(["p", "q", "r"])
+    direction = level + np.take(turns, level) * a
+    fit = cj.fit(sample(rng.vonmises(direction, 20), a=a, g=labels[level]), cj.Model(mu=formula))
+    assert apart(fit.predict()["mu"], direction).max() < 0.3
+    is_found = (fit.terms()["p_value"] < 1e-4).drop(["mu:g", "mu:C(g)", "mu:circ(a)"], errors="ignore")
+    expected = {"~ circ(a) * g": [len(set(turns)) > 1], "~ g + circ(a):g": [True]}
+    assert list(is_found) == expected.get(formula, [one != 0 for one in turns])
+
+
+def test_slopes_within_levels_do_not_depend_on_the_coding():
+    rng = np.random.default_rng(12)
+    year, g = rng.integers(1990, 2021, N), np.array(["p", "q"])[np.arange(N) % 2]
+    data = sample(rng.vonmises(0.03 * year, 6), year=year, g=g)
+    fits = [cj.fit(data, cj.Model(mu=mu)) for mu in ("~ g * year", "~ g / year", "~ C(g, Sum) * year")]
+    slopes = [fit.slope("year", {"g": ["p", "q"]}) for fit in fits]
+    for other in slopes[1:]:
+        assert np.array([other.value, other.se]) == pytest.approx(np.array([slopes[0].value, slopes[0].se]), rel=1e-5)
+
+
+def test_a_far_row_leaves_the_direction_of_the_others_pinned():
+    rng = np.random.default_rng(13)
+    x = rng.normal(size=N)
+    y, x[0] = rng.vonmises(1 + 0.3 * x, 6), -9999
+    with pytest.warns(cj.FitWarning, match="cannot pin"):
+        found = cj.fit(sample(y, x=x), DRIFT).predict({"x": 0.0})
+    assert apart(found[["mu_low", "mu_high"]], 1).max() < 0.2
+
+
+def test_slope_where_the_curve_bends_sharply_or_has_none():
+    rng = np.random.default_rng(14)
+    z, count = rng.normal(size=N), rng.poisson(3, N)
+    data = sample(rng.vonmises(0.3 * z, 6), x=np.exp(3 * z), count=count)
+    fit = cj.fit(data, cj.Model(mu="~ log(x)"))
+    assert fit.slope("x").value == pytest.approx(fit.params["mu:log(x)"] * np.exp(-3 * z).mean(), rel=1e-5)
+    with pytest.raises(cj.ModelError, match="Did you mean 'x'"):
+        fit.slope("x", {"X": 1.0})
+    for formula in ("~ sqrt(count)", "~ I(count > 3)"):
+        with pytest.raises(cj.ModelError, match="no finite slope"):
+            cj.fit(data, cj.Model(mu=formula)).slope("count")
+
+
+@pytest.mark.filterwarnings("ignore::circjax.FitWarning")
+def test_an_offset_is_nested_only_in_a_model_that_holds_it():
+    rng = np.random.default_rng(15)
+    a = rng.uniform(0, TAU, N)
+    data = sample(rng.vonmises(a, 6), a=a, x=rng.normal(size=N))
+    level, offset, link = (cj.fit(data, cj.Model(mu=mu)) for mu in ("~ 1", "~ offset(a)", "~ mobius(a)"))
+    assert cj.lr_test(offset, link).p_value == pytest.approx(stats.chi2.sf(2 * (link.loglik - offset.loglik), 2))
+    with pytest.raises(cj.ModelError, match="only one of them has"):
+        cj.lr_test(level, cj.fit(data, cj.Model(mu="~ offset(a) + x")))
+
+
 @pytest.mark.parametrize(
     ("model", "words"),
     [
@@ -159,6 +217,8 @@ def test_slope_by_group_and_by_date():
         ({"kappa": "~ offset(a)"}, "belongs in a plain formula for a direction"),
         ({"mu": cj.FisherLee("~ x + mobius(a)")}, "belongs in a plain formula"),
         ({"mu": "~ offset(a):C(label)"}, "cannot interact"),
+        ({"mu": "~ x - offset(a)"}, r"offset\(-a\)"),
+        ({"mu": "~ offset(small)"}, r"offset\(small, 'radians'\)"),
         ({"mu": "~ 0 + mobius(a)"}, "intercept"),
         ({"kappa": cj.FisherLee("~ x")}, "not a direction"),
     ],
@@ -166,6 +226,7 @@ def test_slope_by_group_and_by_date():
 def test_refusals(model, words):
     rng = np.random.default_rng(10)
     columns = {"x": rng.uniform(20, 900, 40), "a": rng.uniform(0, TAU, 40), "label": ["oak", "ash"] * 20}
+    columns["small"] = rng.normal(0, 0.2, 40)
     with pytest.raises(cj.CircjaxError, match=words):
         cj.fit(sample(rng.vonmises(0, 2, 40), **columns), cj.Model(**model))
 
