@@ -115,10 +115,10 @@ class Regression(Design):
 
     def draw(self, sets, rng):
         x = rng.normal(size=(sets, 100))
-        return Records.censored(rng.vonmises(1.0 + 2 * np.arctan(0.6 * x), 3.0), 2.0, rng, x)
+        return Records.censored(rng.vonmises(1.0 + 0.6 * x, 3.0), 2.0, rng, x)
 
     def likelihoods(self, rows, mu, log_kappa, slope):
-        return rows.under_von_mises(mu + 2 * np.arctan(slope * rows.x), log_kappa)
+        return rows.under_von_mises(mu + slope * rows.x, log_kappa)
 
     def starts(self, rows, rng):
         return [[*rows.moment_estimates(), slope] for slope in (-1.0, 0.0, 1.0)]
