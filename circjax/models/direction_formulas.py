@@ -100,11 +100,12 @@ def supports_of(design: Design, matrix: np.ndarray, roles: list[Role]) -> tuple[
         return tuple(Support(column, ()) for column in numbers)
     cell = np.unique(matrix[:, levels] @ np.sqrt(np.pi + np.arange(len(levels))), return_inverse=True)[1]
     cells = matrix[np.unique(cell, return_index=True)[1]][:, levels]
-    found = []
+    categories, found = design.categories, []
     for column in numbers:
-        is_held = (np.bincount(cell, matrix[:, column] != 0) > 0) | (not design.is_in_a_category[column])
+        is_held = (np.bincount(cell, matrix[:, column] != 0) > 0) | (not categories[column])
         # Under contrasts, the column of the category is itself one of the levels, with signs.
-        alike = np.flatnonzero(((cells != 0) == is_held[:, None]).all(axis=0))
+        is_of_its_factors = np.array([categories[j] == categories[column] for j in levels])
+        alike = np.flatnonzero(((cells != 0) == is_held[:, None]).all(axis=0) & is_of_its_factors)
         weights = np.eye(len(levels))[alike[0]] if len(alike) else np.linalg.lstsq(cells, is_held * 1.0)[0].round(9)
         if not np.allclose(abs(cells @ weights), is_held, atol=1e-6):
             weights = 0 * weights

@@ -298,8 +298,9 @@ class Design:
         return [j for j, (factors, name) in enumerate(pairs) if len(factors) == 1 and f"{factors[0]}[" not in name]
 
     @property
-    def is_in_a_category(self) -> list[bool]:
-        return [bool(factors) for factors in self._factors_of_columns("categorical")]
+    def categories(self) -> list[set[str]]:
+        """For each column, the categorical factors of its term."""
+        return [set(factors) for factors in self._factors_of_columns("categorical")]
 
     @property
     def is_one_number(self) -> bool:

@@ -13,6 +13,8 @@ as the square of the chance, so a slope that is pinned keeps its own. It takes N
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax.scipy.special
@@ -87,57 +89,63 @@ def _of_gap(x: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Boole
 
 def _along(move: Floats, variance: Floats) -> Floats:
     """The covariance of parameters that all move together, by `move` times one number with this variance."""
-    return namespace(move, variance).nan_to_num(variance)[..., None, None] * move[..., :, None] * move[..., None, :]
+    xp = namespace(move, variance)
+    move = xp.nan_to_num(move * xp.sqrt(variance)[..., None])
+    return move[..., :, None] * move[..., None, :]
 
 
-def _coordinates(structure: Structure, term: Term) -> tuple[list[int], Floats]:
-    """The term's free levels and then slopes; and R, such that R beta has uncorrelated columns of size 1.
+def _dot(a: Floats, b: Floats) -> Floats:
+    return namespace(a, b).sum(a * b, axis=-1)
+
+
+def _of_term(
+    structure: Structure, term: Term, values: Floats, cov: Floats, design: Floats, weights: Floats
+) -> TurnDoubt:
+    """The doubt is found for R beta, where R makes the free levels and then slopes uncorrelated columns of size 1.
 
     A slope's entry of R beta takes in the interactions after it, and so does not depend on any covariate's origin.
     """
-    (predictor,) = term.predictors
-    columns = [j for role in ("angle", "rate") for j in predictor.columns if term.parameters[j].role == role]
-    columns = [j for j in columns if term.parameters[j] in structure.free]
-    root = structure.design_roots[structure.predictors.index(predictor)]
-    assert root is not None
-    return columns, lapack.triangle(root[:, np.array([predictor.columns.index(j) for j in columns])])
+    xp, free, supports = namespace(values, cov, design), structure.free, dict(term.supports)
+    columns = [j for role in ("angle", "rate") for j, p in enumerate(term.parameters) if p.role == role and p in free]
+    to_free = np.eye(len(free), dtype=cov.dtype)[[free.index(term.parameters[j]) for j in columns]]
+    is_own = to_free.sum(axis=0) > 0
+    own_cov = xp.where(np.outer(is_own, is_own), cov, 0.0)
+
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    scaled = xp.nan_to_num(design[..., np.array(columns)] * xp.sqrt(shares)[..., None])
+    # The padding keeps R invertible for a data set that lacks a level, or has fewer rows than columns.
+    padding = xp.broadcast_to(1e-30 * np.eye(len(columns)), (*scaled.shape[:-2], len(columns), len(columns)))
+    root = lapack.triangle(xp.concatenate([scaled, padding.astype(scaled.dtype)], axis=-2))
+    coordinates, moves = root @ to_free, lapack.inv(root).mT @ to_free
+
+    doubt, is_lost = xp.zeros_like(cov), xp.zeros(values.shape, bool)
+    for place, column in enumerate(columns):
+        if term.parameters[column].role != "rate":
+            continue
+        coordinate, move = coordinates[..., place, :], moves[..., place, :]
+        levels = supports.get(column, ())
+        category = sum(weight * design[..., j] for j, weight in levels) if levels else 1.0
+        own = shares * xp.abs(category)
+        share = own.sum(axis=-1)
+        # Both are for a column of size 1 over the rows that bear on it.
+        slope = _dot(xp.nan_to_num(values), coordinate) / share**0.5
+        variance = _dot(_dot(own_cov, coordinate[..., None, :]), coordinate) / share
+        doubt = doubt + _along(move, _of_weak_direction(slope, variance) * share)
+        if column in supports and design.shape[-2] > 1:
+            added, has_no_slope, pivot = _of_gap(design[..., column] * category, own, variance)
+            of_levels = sum(weight * to_free[columns.index(j)] for j, weight in levels if j in columns)
+            shift = (xp.nan_to_num(pivot) * _dot(move, to_free[place]))[..., None] * of_levels
+            doubt = doubt + _along(move - shift, added * share)
+            is_lost = is_lost | (has_no_slope[..., None] & (to_free[place] > 0))
+    return TurnDoubt(doubt.astype(cov.dtype), is_lost)
 
 
 def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) -> TurnDoubt | None:
     """From the free parameters and their local covariance, or None if the model has no free slope of a direction."""
-    xp, free = namespace(values, cov), structure.free
-    terms = [t for t in structure.terms if t.link is None and any(p.role == "rate" and p in free for p in t.parameters)]
+    slopes = {p for p in structure.free if p.role == "rate"}
+    terms = [term for term in structure.terms if term.link is None and not slopes.isdisjoint(term.parameters)]
     if not terms:
         return None
     weights = rows.weights * rows.directed
-    doubt, is_lost = xp.zeros_like(cov), xp.zeros(values.shape, bool)
-    for term in terms:
-        (columns, root), supports, design = (
-            _coordinates(structure, term),
-            dict(term.supports),
-            rows.covariates[term.key],
-        )
-        to_free = np.eye(len(free))[[free.index(term.parameters[j]) for j in columns]]
-        is_own = to_free.sum(axis=0) > 0
-        own_cov = xp.where(np.outer(is_own, is_own), cov, 0.0)
-        along, moves = root @ to_free, lapack.inv(root).T @ to_free
-        for place, column in enumerate(columns):
-            if term.parameters[column].role != "rate":
-                continue
-            levels = supports.get(column, ())
-            category = sum(weight * design[..., j] for j, weight in levels) if levels else 1.0
-            own = weights * xp.abs(category)
-            share = own.sum(axis=-1) / weights.sum(axis=-1)
-            # Both are for a column of size 1 over the rows that bear on it.
-            slope, variance = (
-                xp.nan_to_num(values) @ along[place] / share**0.5,
-                own_cov @ along[place] @ along[place] / share,
-            )
-            doubt = doubt + _along(moves[place], _of_weak_direction(slope, variance) * share)
-            if column in supports and design.shape[-2] > 1:
-                added, has_no_slope, pivot = _of_gap(design[..., column] * category, own, variance)
-                of_levels = sum(weight * to_free[columns.index(j)] for j, weight in levels if j in columns)
-                shift = xp.nan_to_num(pivot)[..., None] * (moves[place] @ to_free[place]) * of_levels
-                doubt = doubt + _along(moves[place] - shift, added * share)
-                is_lost = is_lost | (has_no_slope[..., None] & (to_free[place] > 0))
-    return TurnDoubt(doubt.astype(cov.dtype), is_lost)
+    each = [_of_term(structure, term, values, cov, rows.covariates[term.key], weights) for term in terms]
+    return TurnDoubt(sum(one.cov for one in each), functools.reduce(operator.or_, (one.is_lost for one in each)))

@@ -109,10 +109,10 @@ class AngularTerm(Term):
             for chosen in itertools.combinations(names, count):
                 ways += [dict(zip(chosen, way, strict=True)) for way in itertools.product((1.0, -1.0), repeat=count)]
         if by_level:
-            ways += [self._wound_in_turn(order, flat, points) for order in (free, free[::-1])]
+            ways += [way | self._wound_in_turn(by_level, flat | way, points) for way in ways]
         return ways
 
-    def _wound_in_turn(self, columns: list[int], flat: Params, points: Points) -> Params:
+    def _wound_in_turn(self, columns: list[int], base: Params, points: Points) -> Params:
         """Each column takes the turns that most raise Rayleigh's statistic, summed over the levels.
 
         A level that goes the other way from the reference level differs from it by two turns.
@@ -121,7 +121,7 @@ class AngularTerm(Term):
         xp = namespace(design, points.angle, points.weights)
         tried = xp.asarray([0.0, 1.0, -1.0, 2.0, -2.0], points.angle.dtype)
         levels, weights = design[..., None, :, np.array(self.columns_of("angle"), int)], points.weights[..., None, :]
-        residual, found = points.angle - self(flat, {self.key: design}), {}
+        residual, found = points.angle - self(base, {self.key: design}), {}
         for column in columns:
             turned = residual[..., None, :] - tried[:, None] * design[..., None, :, column]
             vectors = xp.stack([xp.cos(turned), xp.sin(turned)], axis=-1)
