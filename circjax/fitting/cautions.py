@@ -103,8 +103,8 @@ def warnings_about(fit: Result) -> list[str]:
         )
     if not fit.calibration_of_rows.clarity(0.95):
         found.append(
-            "No clear direction: uniform data often fit this formula as well, so nothing pins its slopes to one turn, "
-            "and the intervals of its coefficients have no limits. The tests of its terms still hold."
+            "No clear direction: uniform data often fit this model as well, so the concentration may be 0, and nothing "
+            "pins the direction, or any slope of it to one turn. The tests of its terms still hold."
         )
     elif unpinned := fit.estimate.unpinned_slopes(fit.structure):
         found.append(

@@ -22,7 +22,7 @@ from circjax.fitting.covariate_rows import rows_for
 from circjax.fitting.ensemble import Ensemble
 from circjax.fitting.predictive import Predictive, in_pieces
 from circjax.fitting.result import Result
-from circjax.fitting.wald import Calibration, to_unit, wald
+from circjax.fitting.wald import Calibration, is_concentration, to_unit, wald
 from circjax.models.binding import BoundModel
 from circjax.models.effects.groups import UNNAMED
 from circjax.models.layouts import in_chunks
@@ -52,9 +52,6 @@ def _targets(model: BoundModel) -> list[Parameter]:
     spikes = range(len(structure.spikes)) if len(structure.spikes) != 1 else [None]
     arguments = [dataclasses.replace(p, component=k) for p in model.model.arguments.values() for k in components]
     arguments = [Parameter("mean", "angle")] if structure.has_free_shape else arguments
-    # An argument with a formula has its interval on its link's scale, like its coefficients.
-    linked = {name for name, term in structure.components[0] if term.is_linked_formula}
-    arguments = [dataclasses.replace(p, role="other") if p.stem in linked else p for p in arguments]
     return [*arguments, *structure.weights, *(Parameter("p", "spike", 0.0, 1.0, j) for j in spikes)]
 
 
@@ -113,6 +110,16 @@ def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -
     return found[0], np.where(is_unknown, np.nan, np.sqrt(variance)), np.sqrt(between)
 
 
+def _on_the_link(
+    target: Parameter, value: Array, se: Array, level: float, calibration: Calibration
+) -> tuple[Array, Array]:
+    """For an argument with a formula: symmetric on its link's scale, as its coefficients' intervals are."""
+    with np.errstate(all="ignore"):
+        centre, reach = target.link(value), calibration.quantile(level) * se * target.link_slope(value)
+        low, high = (np.where(se == 0, value, target.unlink(end)) for end in (centre - reach, centre + reach))
+    return low * calibration.clarity(level) if is_concentration(target) else low, high
+
+
 def _interval(
     target: Parameter, value: Array, se: Array, sd: Array, level: float, calibration: Calibration
 ) -> tuple[Array, Array]:
@@ -166,8 +173,12 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
             f.standard_key: by_draw[f.standard_key] * (rows.covariates[f.key] < UNNAMED)[:, None] for f in unknown
         }
         each = np.asarray(_arguments_of_members(structure, draws, of_new, rows))
+    linked = {name for name, term in structure.components[0] if term.is_linked_formula}
     for j, target in enumerate(targets):
-        if ensemble.is_fit:
+        if ensemble.is_fit and target.stem in linked:
+            value = values[j]
+            low, high = _on_the_link(target, value, np.hypot(errors[j], spreads[j]), level, calibration)
+        elif ensemble.is_fit:
             value = values[j]
             low, high = _interval(target, value, errors[j], spreads[j], level, calibration)
         else:

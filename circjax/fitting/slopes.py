@@ -32,7 +32,7 @@ from circjax.numerics.arrays import Floats, in_float64, spread_points
 from circjax.numerics.programs import quick_program
 from circjax.solver.smoothing.outcome import weak_strengths
 
-# The step of the central difference is the first share of the covariate's standard deviation. Near 0, where logs and
+# The step of the central difference is the first share of the covariate's interquartile range. Near 0, where logs and
 # roots bend sharply, it is that share of the value itself, down to the second.
 _STEP, _SHORTEST = 1e-4, 1e-5
 # A slope that changes by this share with the length of the step is none.
@@ -118,7 +118,9 @@ class _Rows:
         }
         self.weights = fitted.data.weights[used]
         values = _as_numbers(fitted.model, name, self.columns[name])
-        self.spread = float(np.std(values if values.dtype.kind == "f" else (values - values[0]) / _DAY)) or 1.0
+        numbers = values if values.dtype.kind == "f" else (values - values[0]) / _DAY
+        quartiles = np.quantile(np.unique(numbers), [0.25, 0.75])
+        self.spread = float(np.ptp(quartiles)) or 1.0
 
     def _no_slope(self) -> ModelError:
         return ModelError(

@@ -263,3 +263,30 @@ def test_newarks_wind_goes_round_with_kennedys(shared):
     for term, expected, within in (("circ(jfk_dir)", 87.6, 0.2), ("s(jfk_dir, period=360)", 79.4, 3)):
         fit = cj.fit(data, cj.Model(mu=f"~ {term}", spike=cj.Spike(calm=True)))
         assert fit.predict({"jfk_dir": 90})["mu"].iloc[0] == pytest.approx(expected, abs=within)
+
+
+def test_a_uniform_group_leaves_the_direction_of_another_pinned():
+    rng = np.random.default_rng(14)
+    g = np.arange(N) % 2
+    data = sample(np.where(g, rng.uniform(0, TAU, N), rng.vonmises(1.0, 8, N)), g=g)
+    fit = cj.fit(data, cj.Model(mu="~ C(g)", kappa="~ C(g)"))
+    alone = cj.fit(data[g == 0])
+    assert fit.conf_int()["mu:Intercept"] == pytest.approx(alone.conf_int()["mu"], abs=0.005)
+
+
+def test_a_concentration_that_may_vanish_has_a_lower_limit_of_0_and_a_far_upper_one():
+    rng = np.random.default_rng(15)
+    with pytest.warns(cj.FitWarning, match="No clear direction"):
+        fit = cj.fit(sample(rng.uniform(0, TAU, N), x=rng.normal(size=N)), cj.Model(kappa="~ x"))
+    at_zero = fit.predict({"x": [0.0]}).iloc[0]
+    assert at_zero["kappa_low"] == 0
+    assert np.log(at_zero["kappa_high"]) == pytest.approx(fit.conf_int()["kappa:Intercept"][1], rel=1e-4)
+
+
+def test_a_spline_bends_where_a_skewed_covariate_crowds():
+    rng = np.random.default_rng(16)
+    x = rng.lognormal(0, 2, N)
+    fit = cj.fit(sample(rng.vonmises(np.exp(-x), 30), x=x), cj.Model(mu="~ s(x)"))
+    places = np.array([0.1, 0.5, 1, 3, 20])
+    assert apart(fit.predict({"x": places})["mu"], np.exp(-places)).max() < 0.12
+    assert fit.slope("x").low < -np.exp(-x).mean() < fit.slope("x").high

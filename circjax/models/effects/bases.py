@@ -36,7 +36,12 @@ class Cyclic(NamedTuple):
 
 
 class NaturalSpline(NamedTuple):
-    """A natural cubic spline with knots at the quantiles of the distinct values, in Demmler and Reinsch's basis."""
+    """A natural cubic spline with knots at the quantiles of the distinct values, in Demmler and Reinsch's basis.
+
+    Its roughness is the integral of h(x)^3 f''(x)^2, where h is the spacing of the knots about x: the median of three
+    neighbouring gaps. So a bump costs as much among the crowded values of a skewed covariate as along its tail, as
+    under a P-spline's penalty on differences, and a straight line still costs nothing.
+    """
 
     columns: Any
     """SciPy's `CubicSpline`, with a value for each column."""
@@ -47,15 +52,19 @@ class NaturalSpline(NamedTuple):
         """`size` knots give one column fewer. The columns are uncorrelated over the rows, by their `shares`."""
         from scipy.interpolate import CubicSpline
         from scipy.linalg import eigh, null_space
+        from scipy.ndimage import median_filter
 
         knots = np.quantile(np.unique(x), np.linspace(0, 1, size))
         cardinal = CubicSpline(knots, np.eye(size), bc_type="natural")
         design = cardinal(x)
         gram = design.T @ (shares[:, None] * design)
 
+        gaps = np.diff(knots)[:, None]
+        spacing = median_filter(gaps / gaps.mean(), size=(3, 1), mode="nearest")
         # A second derivative is straight between knots, so two points integrate its square exactly.
-        (places, weights), gaps = gauss_legendre(2), np.diff(knots)[:, None]
-        bends = cardinal((knots[:-1, None] + gaps * places).ravel(), 2) * np.sqrt(gaps * weights).reshape(-1, 1)
+        places, weights = gauss_legendre(2)
+        second = cardinal((knots[:-1, None] + gaps * places).ravel(), 2)
+        bends = second * np.sqrt(spacing**3 * gaps * weights).reshape(-1, 1)
 
         centred = knots - shares @ x
         line = centred / np.sqrt(centred @ gram @ centred)
