@@ -30,8 +30,9 @@ FACTORS = {
     "effect": ("absent", "present"),
 }
 OF_MODEL = ("family", "terms", "groups", "record", "rows")
-SETS_A_MODEL = 30
-"""So many designs in a row share the factors `OF_MODEL`, since compiling costs ten times as much as a fit."""
+SETS_A_MODEL = 80
+"""So many numbers in a row share the factors `OF_MODEL`, since compiling costs ten times as much as a fit. Costly models
+use only the first few: see `is_afforded`."""
 SLOW_KEPT = 0.2
 """The share that is kept of the models that take seconds to fit: those of `is_slow`."""
 NONCENTRALITY = 6.0
@@ -111,9 +112,8 @@ def draw_levels(of_model: np.random.Generator, rng: np.random.Generator) -> Leve
     levels["covariate"] = str(rng.choice(["of the row", "of the group"]))
     levels["clusters"] = str(rng.choice(["none", "30 equal", "10 equal", "one large"]))
 
-    while levels["groups"] == "random slopes" and levels["terms"] not in ("x", "x*C(h)", "s(x)"):
-        levels["groups"] = str(of_model.choice(FACTORS["groups"]))
     if levels["groups"] == "random slopes":
+        levels["terms"] = str(of_model.choice(["x", "x*C(h)", "s(x)"]))
         levels["covariate"] = "of the row"
     # Only the smallest groups are many and even enough to be joined into clusters of given sizes.
     if levels["clusters"] != "none" and levels["groups"] not in ("none", "1 to 3 rows"):
@@ -134,6 +134,14 @@ def is_slow(levels: Levels) -> bool:
     if levels["family"] == "VonMises":
         return has_slopes and has_arcs
     return has_slopes or has_arcs
+
+
+def is_afforded(levels: Levels, number: int) -> bool:
+    """Whether the experiment runs this design."""
+    place = number % SETS_A_MODEL
+    if is_slow(levels):
+        return place < 8
+    return place < {"none": SETS_A_MODEL, "random slopes": 30}.get(levels["groups"], 40)
 
 
 def levels_of(seed: int, number: int) -> Levels:

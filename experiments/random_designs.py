@@ -27,6 +27,7 @@ from drawn_designs import (
     Design,
     Levels,
     concentration_name,
+    is_afforded,
     levels_of,
     rebuild,
 )
@@ -38,8 +39,8 @@ from circjax.fitting.term_tests.table import test_of
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "runs" / "random_designs.csv"
-SEED = 7301
-SETS = 2400
+SEED = 8402
+SETS = 4000
 SHAPES_PER_PROCESS = 12
 MOST_DRAWS_PER_SET = 100_000
 COVERAGES = ["covers_effect", "covers_slope", "covers_concentration", "covers_sd"]
@@ -139,7 +140,7 @@ def chosen_numbers(seed: int, sets: int, only: list[Restriction]) -> list[int]:
         if number > MOST_DRAWS_PER_SET * (len(numbers) + 1):
             raise SystemExit("Those levels do not occur together. See draw_levels in drawn_designs.py.")
         levels = levels_of(seed, number)
-        if all(levels[factor] in allowed for factor, allowed in only):
+        if is_afforded(levels, number) and all(levels[factor] in allowed for factor, allowed in only):
             numbers.append(number)
     return numbers
 

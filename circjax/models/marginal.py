@@ -4,7 +4,7 @@ A group has up to three effects, b = R z, with z standard normal, so that nothin
 rule is laid over each group's posterior of z. Along its last axis, which is the group's rotation if it has one, that is
 the midpoint rule over nine standard deviations either way, which converges faster than any power for such a bell. A
 rotation whose range would pass half a turn is integrated once round the circle instead, against the wrapped normal.
-Any other axes get Gauss and Hermite's rule.
+Any other axes get Gauss and Hermite's rule. With heavy tails, a lone rotation gets the nodes of `peaked_nodes.py`.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from circjax.models.effects.modes import modes
+from circjax.models.effects.peaked_nodes import Peaks, peaked_nodes
 from circjax.models.effects.penalties import Factor, Penalties
 from circjax.models.likelihood import row_log_likelihood
 from circjax.models.parameters import Params
@@ -39,7 +40,7 @@ class Rule(NamedTuple):
     """Before it is laid over a group. Any leading axis is over nodes."""
 
     points: Floats
-    """Of shape (..., width). The last coordinate runs from -1 to 1."""
+    """Of shape (..., width), or (..., groups, width) if each has its own. The last coordinate runs from -1 to 1."""
     log_weights: Floats
 
     @classmethod
@@ -142,8 +143,7 @@ def nodes_at_once(count: int, rows: Rows) -> int:
     return max(size for size in range(1, min(count, most) + 1) if count % size == 0)
 
 
-def nodes_of(structure: Structure, params: Params, rows: Rows, placement: Placement) -> Node:
-    rule = Rule.of(structure, placement.centre.dtype)
+def nodes_of(structure: Structure, params: Params, rows: Rows, placement: Placement, rule: Rule) -> Node:
     one = jax.checkpoint(lambda own: node_at(structure, params, rows, placement, own))
     return jax.lax.map(one, rule, batch_size=nodes_at_once(len(rule.points), rows))
 
@@ -162,14 +162,47 @@ def _at_the_modes(structure: Structure, params: Params, rows: Rows) -> Placement
     return Placement(centre, lapack.cholesky(cov))
 
 
-def adapted(structure: Structure, params: Params, rows: Rows) -> Placement:
+def _turned_component(structure: Structure) -> int | None:
+    """The component whose direction the groups turn, if that is their only effect."""
+    penalties, factor = _integrated(structure)
+    if factor.width > 1 or factor.blocks[0].design or structure.direction_name is None:
+        return None
+    keys = [dict(terms)[structure.direction_name].effects_key for terms in structure.components]
+    turned = penalties.targets[factor.blocks[0].target].key
+    return keys.index(turned) if turned in keys else None
+
+
+def _round_the_peaks(
+    structure: Structure, params: Params, rows: Rows, placement: Placement, component: int
+) -> tuple[Placement, Rule]:
+    """Half of a group's nodes follow its posterior as a whole, and the others the rotations that suit single rows."""
+    turn = jnp.asarray(_turn(structure, params), rows.start.dtype)
+    centre, scale = placement.centre[:, 0] * TAU / turn, placement.root[:, 0, 0] * TAU / turn
+    group, room = groups_of(structure, rows)
+    is_used = (rows.weights > 0) & rows.directed
+    counts = jax.ops.segment_sum(is_used.astype(centre.dtype), group, room)
+
+    arguments, traits = structure.arguments(params, rows.covariates, component), structure.traits
+    peak = arguments[structure.direction_name or ""] + traits.peak_offset(arguments)
+    place = rows.start + rows.width / 2 - peak - centre[group]
+    own_width = traits.peak_width(arguments)
+    width = jnp.clip(jnp.hypot(TAU if own_width is None else own_width, rows.width / 2), 1e-6, TAU)
+    of_rows = Peaks(jnp.nan_to_num(place), jnp.nan_to_num(width, nan=TAU), is_used / jnp.maximum(2 * counts[group], 1))
+    of_groups = Peaks(jnp.zeros_like(centre), 2 * scale, jnp.where(counts > 0, 0.5, 1.0).astype(centre.dtype))
+
+    angles, log_weights = peaked_nodes(_count_along_the_last(structure), of_rows, group, of_groups)
+    whole_circle = placement._replace(root=jnp.full_like(placement.root, turn))
+    return whole_circle, Rule(angles[..., None] / np.pi, log_weights - math.log(np.pi))
+
+
+def adapted(structure: Structure, params: Params, rows: Rows) -> tuple[Placement, Rule]:
     """Move each group's nodes along the last axis onto its posterior until they stay. No derivative follows that."""
     held = jax.lax.stop_gradient((structure, params, rows))
-    factor = _integrated(structure)[1]
+    factor, rule = _integrated(structure)[1], Rule.of(structure, rows.start.dtype)
 
     def adapt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         passes, (centre, root), _ = state
-        nodes = nodes_of(*held, Placement(centre, root))
+        nodes = nodes_of(*held, Placement(centre, root), rule)
         mean, variance = (jnp.nan_to_num(one.reshape(-1)) for one in nodes.moments(nodes.along_axes[..., -1:]))
         # A posterior narrower than the gap between two nodes lies somewhere in that gap.
         spread = jnp.maximum(jnp.sqrt(variance), _REACH / _count_along_the_last(structure))
@@ -179,11 +212,13 @@ def adapted(structure: Structure, params: Params, rows: Rows) -> Placement:
 
     prior = Placement(jnp.zeros((factor.room, 1), rows.start.dtype), jnp.ones((factor.room, 1, 1), rows.start.dtype))
     first = prior if factor.width == 1 else _at_the_modes(*held)
-    return jax.lax.while_loop(lambda s: s[2] & (s[0] < _MOST_PASSES), adapt, (0, first, jnp.array(True)))[1]
+    placement = jax.lax.while_loop(lambda s: s[2] & (s[0] < _MOST_PASSES), adapt, (0, first, jnp.array(True)))[1]
+    component = _turned_component(structure) if structure.traits.heavy_tailed else None
+    return (placement, rule) if component is None else _round_the_peaks(*held, placement, component)
 
 
 def adapted_nodes(structure: Structure, params: Params, rows: Rows) -> Node:
-    return nodes_of(structure, params, rows, adapted(structure, params, rows))
+    return nodes_of(structure, params, rows, *adapted(structure, params, rows))
 
 
 def marginal_log_likelihood(structure: Structure, params: Params, rows: Rows) -> Floats:

@@ -130,9 +130,8 @@ class Structure:
 
     @property
     def is_roughly_integrated(self) -> bool:
-        """Whether a quadrature has several axes or heavy tails. Its error then shows in a maximum's last digits."""
-        has_several_axes = self.penalties is not None and self.is_marginal and self.penalties.by_group[1] > 1
-        return has_several_axes or (self.is_marginal and self.traits.heavy_tailed)
+        """Whether a quadrature has several axes. Its error then shows in a maximum's last digits."""
+        return self.penalties is not None and self.is_marginal and self.penalties.by_group[1] > 1
 
     @property
     def effects_fitted(self) -> int:

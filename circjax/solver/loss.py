@@ -208,8 +208,8 @@ class Loss:
         """
         structure = self.coordinates.structure
         params, fractions, read = self._as_read(x, arguments, rows)
-        placement = marginal.adapted(structure, params, read)
-        log_mass = marginal.nodes_of(structure, params, read, placement).log_mass
+        placement, whole_rule = marginal.adapted(structure, params, read)
+        log_mass = marginal.nodes_of(structure, params, read, placement, whole_rule).log_mass
 
         def at_node(rule: marginal.Rule, shares: jax.Array) -> tuple[_ByRows, jax.Array | None]:
             def expected(x: jax.Array, arguments: list[jax.Array]) -> tuple[jax.Array, _Extras]:
@@ -236,7 +236,7 @@ class Loss:
             return found, (gradients.sum(axis=0), jnp.einsum("kgp,kgq->pq", scaled, scaled))
 
         size = marginal.nodes_at_once(len(log_mass), rows)
-        nodes = marginal.Rule.of(structure, x.dtype), jax.nn.softmax(log_mass, axis=0)
+        nodes = whole_rule, jax.nn.softmax(log_mass, axis=0)
         found, moments = summed(of_some, jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), nodes))
         extras = _Extras(jnp.zeros((), x.dtype), self._signs(fractions, read))
         found = found._replace(value=-jnp.sum(log_sum(log_mass)), extras=extras)

@@ -370,13 +370,17 @@ class Sandwich(NamedTuple):
     def estimate(self) -> Estimate:
         """With the covariance I^-1 Var(score) I^-1 (Jammalamadaka and Mangalam, Theorem 3.2).
 
-        It keeps the allowances for a penalty's bias, for the choice of the strengths, and for a slope's turns.
+        It keeps the allowances for a penalty's bias, for the choice of the strengths, and for a slope's turns. A random
+        effect's standard deviation keeps at least its own variance: the sandwich would rest on the fourth moment of the
+        groups' effects, which a few groups nearly always understate.
         """
         found, variation = self.plain, self.variation
         xp = namespace(found.cov, variation.products)
         bread = self._bread
         cov = bread @ (variation.products + variation.of_priors) @ bread
         cov = cov + xp.nan_to_num(found.cov - common_dispersion(self.structure) * bread)
+        is_spread = np.array([p in self.structure.spreads for p in self.structure.free], bool)
+        cov = cov + xp.diag(is_spread * xp.maximum(xp.nan_to_num(xp.diag(found.cov - cov)), 0.0))
         unknown = xp.isnan(found.cov)
         if self.leverage is not None:
             unknown = unknown | self.leverage.rests_on_one | self.leverage.rests_on_one[:, None]

@@ -161,3 +161,22 @@ def test_a_skewed_covariate_leaves_a_flat_concentration_flat():
         fit = cj.fit(sample(rng.vonmises(1, 3, 120), x=x[j]), cj.Model(kappa="~ s(x)"))
         assert fit.converged
         assert 1.5 < np.exp(fit.params["kappa:Intercept"]) < 6
+
+
+@pytest.mark.parametrize("rho", [0.6, 0.985])
+def test_pairs_with_heavy_tails_against_a_fine_grid(rho):
+    rng = np.random.default_rng(20)
+    g = np.arange(100) // 2
+    y = 1 + rng.normal(0, 0.6, 50)[g] - np.log(rho) * rng.standard_cauchy(100)
+    fit = cj.fit(sample(y, g=g), cj.Model(cj.WrappedCauchy, mu="~ (1|g)"))
+    turns = np.linspace(-8, 8, 16_001)
+
+    def loglik(values):
+        mu, rho, sd = values
+        densities = (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(y[:, None] - mu - turns)) / TAU
+        return np.log((densities[::2] * densities[1::2]) @ stats.norm.pdf(turns, 0, sd) * 0.001).sum()
+
+    at, steps = np.array(list(fit.params.values())), 0.02 * np.diag(list(fit.se.values()))
+    assert fit.loglik == pytest.approx(loglik(at), abs=1e-5)
+    bends = [(loglik(at + step) + loglik(at - step) - 2 * loglik(at)) / step.sum() ** 2 for step in steps]
+    assert np.diag(fit.information) == pytest.approx(-np.array(bends), rel=0.01)
