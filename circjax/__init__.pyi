@@ -31,11 +31,11 @@ from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import FitWarning as FitWarning
 from .errors import ModelError as ModelError
-from .fitting.arithmetic import Quantity as Quantity
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
-from .fitting.misfit import GoodnessOfFit as GoodnessOfFit
-from .fitting.quantities import overlap as overlap
+from .fitting.many import Fits as Fits
+from .fitting.many import fit_many as fit_many
+from .fitting.mle import mle as mle
 from .hypotheses.cross_validation import cross_validate as cross_validate
 from .hypotheses.goodness import goodness_of_fit as goodness_of_fit
 from .hypotheses.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
@@ -46,15 +46,18 @@ from .hypotheses.likelihood_ratio import spike_test as spike_test
 from .hypotheses.likelihood_ratio import uniformity_test as uniformity_test
 from .hypotheses.scoring import compare as compare
 from .hypotheses.scoring import crps as crps
-from .models.likelihood import log_likelihood as log_likelihood
-from .models.likelihood import pointwise_log_likelihood as pointwise_log_likelihood
-from .models.links.fisher_lee import FisherLee as FisherLee
-from .models.links.linear import Linear as Linear
-from .models.links.mobius import DownsMardia as DownsMardia
-from .models.links.mobius import Mobius as Mobius
+from .inference.answers.arithmetic import Quantity as Quantity
+from .inference.answers.quantities import overlap as overlap
+from .inference.misfit import GoodnessOfFit as GoodnessOfFit
+from .likelihood.links.fisher_lee import FisherLee as FisherLee
+from .likelihood.links.linear import Linear as Linear
+from .likelihood.links.mobius import DownsMardia as DownsMardia
+from .likelihood.links.mobius import Mobius as Mobius
+from .likelihood.log_likelihood import log_likelihood as log_likelihood
+from .likelihood.log_likelihood import pointwise_log_likelihood as pointwise_log_likelihood
+from .likelihood.spikes import Spike as Spike
+from .likelihood.spikes import spike_kappa as spike_kappa
 from .models.model import Model as Model
-from .models.spikes import Spike as Spike
-from .models.spikes import spike_kappa as spike_kappa
 from .nonparametric.kde import KernelDensity as KernelDensity
 from .nonparametric.kde import kde as kde
 from .nonparametric.kernel_regression import Curve as Curve
@@ -76,9 +79,6 @@ from .simulation.scenario import Scenario as Scenario
 from .simulation.study import Study as Study
 from .simulation.study import read_replicates as read_replicates
 from .solver.estimate import Estimate as Estimate
-from .solver.many import Fits as Fits
-from .solver.many import fit_many as fit_many
-from .solver.mle import mle as mle
 from .solver.status import Status as Status
 
 __version__: str

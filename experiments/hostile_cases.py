@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 import circjax as cj
-from circjax.solver.many import estimate_many
+from circjax.solver.drivers.batches import estimate_many
 
 TAU = 2 * np.pi
 FAMILIES = {"VonMises": 8, "WrappedCauchy": 3, "WrappedNormal": 2, "Cardioid": 1, "JonesPewsey": 1, "KatoJones": 1}

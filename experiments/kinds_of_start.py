@@ -17,9 +17,9 @@ from hostile_cases import SLACK, Case, Design, usable_batch
 from shared_steps import QUICK, RUNS, publish, table
 
 from circjax import Status
-from circjax.models.rows import Rows
+from circjax.likelihood.rows import Rows
 from circjax.numerics.arrays import take
-from circjax.solver.many import estimate_many
+from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.starts import supply
 from circjax.solver.starts.stream import LATE
 from circjax.solver.stopping import USUAL_EFFORT, Effort

@@ -34,8 +34,8 @@ from drawn_designs import (
 from numpy.typing import ArrayLike
 
 import circjax as cj
-from circjax.fitting.term_tests.coefficients import terms_of
-from circjax.fitting.term_tests.table import test_of
+from circjax.inference.term_tests.coefficients import terms_of
+from circjax.inference.term_tests.table import test_of
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "runs" / "random_designs.csv"

@@ -10,10 +10,10 @@ from scipy import stats
 from shared_steps import QUICK, keep, publish, table
 
 import circjax as cj
-from circjax.fitting.replicates import replicate
-from circjax.fitting.wald import Calibration, wald
 from circjax.hypotheses.null_distributions import HURRIED, chi_squared_tail, needs_simulation
-from circjax.solver.many import estimate_many
+from circjax.inference.replicates import replicate
+from circjax.inference.wald import Calibration, wald
+from circjax.solver.drivers.batches import estimate_many
 
 SIZES, SETS, RESAMPLED = (10, 20, 50), (60 if QUICK else 1000), (10 if QUICK else 400)
 TAU = 2 * np.pi

@@ -13,7 +13,8 @@ import numpyro
 from numpyro.distributions import Distribution, Independent, LogNormal, constraints, transforms
 from numpyro.infer import init_to_value
 
-from circjax.data.sample import Flag, Sample, require_sample
+from circjax.data.flags import Flag
+from circjax.data.sample import Sample, require_sample
 from circjax.distributions.adapted import as_circular, unwrapped
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.von_mises import VonMises
@@ -21,8 +22,8 @@ from circjax.distributions.mixture import Mixture
 from circjax.distributions.support import angle, refuse_normal_guide
 from circjax.distributions.truncated import Restricted
 from circjax.errors import DataError, ModelError
-from circjax.models.likelihood import as_seen, row_log_likelihood, rows_under
-from circjax.models.rows import Rows
+from circjax.likelihood.log_likelihood import as_seen, row_log_likelihood, rows_under
+from circjax.likelihood.rows import Rows
 from circjax.numerics.angles import TAU, wrap
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced, spoilt_where
 

@@ -13,9 +13,9 @@ from scipy.special import ndtri
 
 from circjax.data.resampling import check_level
 from circjax.errors import DataError, suggest
-from circjax.fitting.result import Fitted
-from circjax.models.parameters import Params
-from circjax.models.structure import Structure
+from circjax.inference.result import Fitted
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import resultant, signed
 from circjax.solver.status import Status
 from circjax.units import Unit, UnitLike, as_unit

@@ -8,12 +8,11 @@ import jax
 import numpy as np
 
 from circjax.bayes.draws import Chains, unwrapped
-from circjax.models.effects.penalties import EFFECTS
-from circjax.models.likelihood import row_log_likelihood
-from circjax.models.marginal import marginal_log_likelihood
-from circjax.models.parameters import Params, in_the_unit
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.effects.integrators.marginal import marginal_log_likelihood
+from circjax.likelihood.log_likelihood import row_log_likelihood
+from circjax.likelihood.parameters import EFFECTS, Params, in_the_unit
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import program
 

@@ -30,7 +30,7 @@ from circjax.distributions.support import is_angle
 from circjax.errors import ModelError
 from circjax.numerics.angles import resultant, signed, wrap
 from circjax.numerics.arrays import Array, broadcasting
-from circjax.numerics.quadrature import on_leading_axis
+from circjax.numerics.integrals.quadrature import on_leading_axis
 
 Params = dict[str, Array]
 

@@ -6,12 +6,11 @@ import numpy as np
 
 from circjax.bayes.priors import INFORMATION, SCORES
 from circjax.data.sample import Sample
-from circjax.fitting.effects import given_the_rows
-from circjax.models.effects.penalties import PRECISIONS
-from circjax.models.parameters import Params
-from circjax.models.structure import Structure
+from circjax.effects.smoothing.working import Working
+from circjax.inference.ensemble.effect_errors import given_the_rows
+from circjax.likelihood.parameters import PRECISIONS, Params
+from circjax.likelihood.structure import Structure
 from circjax.solver.estimate import Estimate, all_values
-from circjax.solver.smoothing.working import Working
 
 # At a standard deviation of 0, or a correlation of 1, a fit shows nothing of what the rows say of each group.
 _LEAST_SPREAD, _MOST_CORRELATION = 0.05, 1 - 1e-6

@@ -22,16 +22,25 @@ from circjax.bayes.tempering import tempered
 from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_count, check_level
 from circjax.data.sample import Sample, require_single
-from circjax.data.weighting import are_counts, effective, without_model
+from circjax.data.weights.weighting import are_counts, effective, without_model
 from circjax.errors import FitWarning, ModelError, suggest, warn
-from circjax.fitting import checks
-from circjax.fitting.answers import Answers
-from circjax.fitting.drawing import draw, flag
-from circjax.fitting.ensemble import Ensemble
-from circjax.fitting.heaps import with_heaps_as_spikes
-from circjax.fitting.normal_draws import DRAWS
-from circjax.fitting.replicates import replicate, template_of
-from circjax.fitting.reporting import (
+from circjax.fitting.own_densities import check_integrals
+from circjax.inference.answers.methods import Answers
+from circjax.inference.ensemble.members import Ensemble
+from circjax.inference.ensemble.normal_draws import DRAWS
+from circjax.inference.replicates import replicate, template_of
+from circjax.likelihood.layouts import arrange
+from circjax.likelihood.parameters import EFFECTS, PRECISIONS, Params, in_the_unit
+from circjax.likelihood.structure import Structure
+from circjax.models import checks
+from circjax.models.binding import BoundModel, with_windings_fixed
+from circjax.models.heaps import with_heaps_as_spikes
+from circjax.models.model import DEFAULT_MODEL, Model, bind
+from circjax.numerics.angles import resultant
+from circjax.numerics.arrays import Array, in_float64, to_host
+from circjax.numerics.programs import program
+from circjax.report.drawing import draw, flag
+from circjax.report.summaries import (
     FORMAT,
     curve_quantities,
     curve_rows,
@@ -49,18 +58,7 @@ from circjax.fitting.reporting import (
     show_spread,
     slopes_note,
 )
-from circjax.models.binding import BoundModel, with_windings_fixed
-from circjax.models.effects.penalties import EFFECTS, PRECISIONS
-from circjax.models.layouts import arrange
-from circjax.models.model import DEFAULT_MODEL, Model
-from circjax.models.parameters import Params, in_the_unit
-from circjax.models.structure import Structure
-from circjax.numerics.angles import resultant
-from circjax.numerics.arrays import Array, in_float64, to_host
-from circjax.numerics.programs import program
-from circjax.solver.host import estimate
-from circjax.solver.mle import bind
-from circjax.solver.own_densities import check_integrals
+from circjax.solver.drivers.host import estimate
 from circjax.solver.status import Status
 
 if TYPE_CHECKING:

@@ -18,14 +18,14 @@ from circjax.bayes.blocks import Ring, direction_of
 from circjax.bayes.scales import Radius
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution, is_angle
+from circjax.effects.penalties import Penalties
+from circjax.effects.setting import LEAST_SPREAD
 from circjax.errors import ModelError, suggest
-from circjax.models.charts import Covariance, Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
-from circjax.models.effects.penalties import EFFECTS, PRECISIONS, Penalties
-from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, bounds
-from circjax.models.structure import Structure
+from circjax.likelihood.charts import Covariance, Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
+from circjax.likelihood.parameters import EFFECTS, PRECISIONS, WIDE_PRIOR, Parameter, Params, bounds
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array
-from circjax.solver.penalised.setting import LEAST_SPREAD
 
 Priors = dict[str, Distribution]
 

@@ -18,12 +18,12 @@ from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from circjax.bayes.priors import Priors, sample_parameters, sites
 from circjax.errors import ModelError
-from circjax.models.layouts import Blocks, total, total_weight
+from circjax.likelihood.layouts import Blocks, total, total_weight
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.series import promised_error
+from circjax.likelihood.structure import Structure
 from circjax.models.objective import block_log_likelihood, prepared, series_points
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.series import promised_error
-from circjax.models.structure import Structure
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import ONE_CORE, on_cpu, program
 from circjax.numerics.threads import cores

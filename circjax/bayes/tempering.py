@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from circjax.data.sample import Sample
-from circjax.data.weighting import divided
-from circjax.fitting.wald import Calibration
-from circjax.models.layouts import arrange
-from circjax.models.structure import Structure
-from circjax.solver.host import estimate
-from circjax.solver.sandwich import Sandwich
+from circjax.data.weights.weighting import divided
+from circjax.inference.covariance.sandwich import Sandwich
+from circjax.inference.wald import Calibration
+from circjax.likelihood.layouts import arrange
+from circjax.likelihood.structure import Structure
+from circjax.solver.drivers.host import estimate
 
 
 def tempered(structure: Structure, numeric: Sample) -> Sample:

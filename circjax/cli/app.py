@@ -6,8 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from circjax import __version__
-from circjax.cli.cache import start as _start_jax
-from circjax.cli.options import (
+from circjax.cli.arguments.options import (
     CommandWithShares,
     DataOptions,
     HandoverOptions,
@@ -19,6 +18,7 @@ from circjax.cli.options import (
     output_option,
     with_option_groups,
 )
+from circjax.cli.cache import start as _start_jax
 
 app = typer.Typer(
     help="Fit angles, clock times and dates that were recorded incompletely.",
@@ -85,7 +85,7 @@ def fit(
     if along is not None and output.plot is None and handover.report is None:
         raise typer.BadParameter("--along says how to draw a figure. Add --plot FILE.")
     _start_jax()
-    from circjax.cli.effort_log import with_log_columns
+    from circjax.cli.arguments.effort_log import with_log_columns
     from circjax.cli.fitting import Request
 
     request = Request(

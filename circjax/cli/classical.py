@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from circjax.classical import ClassicalTest, kuiper, rayleigh, watson, watson_williams
+from circjax.cli.arguments.inputs import group_labels
 from circjax.cli.flags import as_flags
-from circjax.cli.inputs import group_labels
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError
 from circjax.hypotheses.classical.two_samples import watson_groups

@@ -8,11 +8,11 @@ from functools import cache
 from pathlib import Path
 
 import circjax as cj
-from circjax.cli import inputs
-from circjax.cli.effort_log import with_log_columns
-from circjax.cli.options import DataOptions, OutputOptions
+from circjax.cli.arguments import inputs
+from circjax.cli.arguments.effort_log import with_log_columns
+from circjax.cli.arguments.options import DataOptions, OutputOptions
+from circjax.cli.arguments.targets import check_targets
 from circjax.cli.outcomes import Outcome, Results
-from circjax.cli.targets import check_targets
 from circjax.data.reports import Report, number
 from circjax.data.sample import Sample
 from circjax.nonparametric.effort import effort_note

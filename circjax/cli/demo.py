@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import circjax as cj
+from circjax.cli.arguments.targets import check_targets
 from circjax.cli.figures import write
-from circjax.cli.targets import check_targets
 from circjax.data.reports import Report
 from circjax.plots.frames import add_axes
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from circjax.cli.targets import save
+from circjax.cli.arguments.targets import save
 from circjax.errors import DataWarning, warn
 from circjax.plots.frames import add_axes, is_polar, name_values, plain
 from circjax.plots.layers import curves_on, legend

@@ -8,27 +8,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import circjax as cj
-from circjax.cli import differences, inputs
+from circjax.cli.arguments import inputs
+from circjax.cli.arguments.options import DataOptions, HandoverOptions, ModelOptions, OutputOptions, QuestionOptions
+from circjax.cli.arguments.targets import check_targets
 from circjax.cli.located import write_located
-from circjax.cli.options import DataOptions, HandoverOptions, ModelOptions, OutputOptions, QuestionOptions
 from circjax.cli.outcomes import Outcome, Results
 from circjax.cli.page import Page
-from circjax.cli.plain_words import Words
 from circjax.cli.questions import Answers, read_questions
 from circjax.cli.slopes import check_slope
-from circjax.cli.targets import check_targets
 from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxWarning, ModelError, held_warnings, warn
-from circjax.fitting.drawn_curves import check_along
-from circjax.fitting.reporting import (
-    curve_quantities,
-    interval_entries,
-    quantity_entries,
-    term_lines,
-    verdict,
-)
-from circjax.fitting.uncertainty.intervals import method_for
+from circjax.inference.intervals.methods import method_for
+from circjax.report import differences
+from circjax.report.drawn_curves import check_along
+from circjax.report.plain_words import Words
+from circjax.report.summaries import curve_quantities, interval_entries, quantity_entries, term_lines, verdict
 from circjax.solver.status import Status
 
 

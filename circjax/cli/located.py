@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.cli.inputs import ROW, group_labels
-from circjax.cli.targets import save
+from circjax.cli.arguments.inputs import ROW, group_labels
+from circjax.cli.arguments.targets import save
 from circjax.data.reports import spreadsheet_text
 from circjax.data.sample import Sample
-from circjax.fitting.single_rows import COLUMNS
+from circjax.inference.answers.single_rows import COLUMNS
 from circjax.numerics.angles import TIE
 from circjax.spelling.column import to_datetimes
 from circjax.units import MONTHS

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 
 import typer
 
-from circjax.cli import inputs
-from circjax.cli.differences import Difference
-from circjax.cli.effort_log import how_matched
+from circjax.cli.arguments import inputs
+from circjax.cli.arguments.effort_log import how_matched
+from circjax.cli.arguments.options import DataOptions, OutputOptions
 from circjax.cli.figures import figure_of, write
 from circjax.cli.flags import as_flags
-from circjax.cli.options import DataOptions, OutputOptions
 from circjax.cli.questions import Answers
-from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.effort.of_rows import has_given_effort
 from circjax.data.reports import Report, describe_rows, printable, window_note
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError, DataError, RowError, held_warnings, name_rows, warn
+from circjax.report.differences import Difference
 
 NO_END = "had no end, and so counted as exact"
 

@@ -14,20 +14,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from circjax import __version__
-from circjax.cli.differences import Difference
+from circjax.cli.arguments.inputs import ROW
+from circjax.cli.arguments.options import DataOptions
+from circjax.cli.arguments.targets import save
 from circjax.cli.figures import as_svg, remove_rows
 from circjax.cli.flags import as_flags
-from circjax.cli.inputs import ROW
-from circjax.cli.options import DataOptions
 from circjax.cli.outcomes import NO_END, Outcome, Results
-from circjax.cli.plain_words import Words
 from circjax.cli.questions import Answers
 from circjax.cli.slopes import slopes_in, straight_drifts
-from circjax.cli.targets import save
 from circjax.data.reports import Report, printable
 from circjax.data.sample import Sample
 from circjax.errors import CircjaxError
 from circjax.hypotheses.goodness import goodness_of_fit
+from circjax.report.differences import Difference
+from circjax.report.plain_words import Words
 
 _ROWS_SHOWN = 5
 _NAMES_A_ROW = re.compile(r"\brows? \d", re.IGNORECASE)

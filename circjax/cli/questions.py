@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circjax.cli.differences import Difference, Question, between
-from circjax.cli.inputs import length, unit_of
-from circjax.cli.options import DataOptions, QuestionOptions
+from circjax.cli.arguments.inputs import length, unit_of
+from circjax.cli.arguments.options import DataOptions, QuestionOptions
 from circjax.cli.slopes import slope_question, slopes_in
 from circjax.data.reports import Report
 from circjax.errors import DataError
-from circjax.fitting.arithmetic import Quantity
-from circjax.fitting.reporting import quantity_entries, quantity_row
-from circjax.fitting.subsets import Subset, averaged_over, covariates_of, distinct_rows, only_groups
-from circjax.models.links.terms import Link
+from circjax.inference.answers.arithmetic import Quantity
+from circjax.inference.answers.subsets import Subset, averaged_over, covariates_of, distinct_rows, only_groups
+from circjax.likelihood.links.terms import Link
+from circjax.report.differences import Difference, Question, between
+from circjax.report.summaries import quantity_entries, quantity_row
 from circjax.spelling.positions import given_position
 from circjax.units import Unit
 

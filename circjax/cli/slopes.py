@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from circjax.cli.differences import Question
 from circjax.errors import ModelError, suggest
-from circjax.fitting.arithmetic import Quantity
-from circjax.fitting.subsets import covariates_of, distinct_rows, only_groups
+from circjax.formula.encoding import Design
+from circjax.formula.mentions import mentions
+from circjax.inference.answers.arithmetic import Quantity
+from circjax.inference.answers.subsets import covariates_of, distinct_rows, only_groups
+from circjax.likelihood.links.fisher_lee import formula_of
+from circjax.likelihood.links.linear import Linear
+from circjax.likelihood.links.terms import Link
 from circjax.models.binding import BoundModel
-from circjax.models.encoding import Design
-from circjax.models.links.fisher_lee import formula_of
-from circjax.models.links.linear import Linear
-from circjax.models.links.terms import Link
-from circjax.models.mentions import mentions
+from circjax.report.differences import Question
 
 _MOST_LEVELS = 12
 # Slopes that differ by less than this share of their standard error are one slope.

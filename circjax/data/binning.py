@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_numbers
+from circjax.data.columns.arguments import as_numbers
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
 from circjax.errors import DataError

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.arguments import named_columns
-from circjax.data.effort import comparable_labels, group_numbers
+from circjax.data.columns.arguments import named_columns
+from circjax.data.effort.steps import comparable_labels, group_numbers
 from circjax.data.row_builder import one_a_row
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.arrays import Array, is_traced

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.spelling import doubts
 from circjax.spelling.column import Column
-from circjax.spelling.doubts import bare_rows, bare_values, is_numeric
-from circjax.spelling.missing_codes import FEWEST_VALUES
+from circjax.spelling.doubts import reasons
+from circjax.spelling.doubts.missing_codes import FEWEST_VALUES
+from circjax.spelling.doubts.reasons import bare_rows, bare_values, is_numeric
 from circjax.units import Unit
 
 
@@ -28,7 +28,7 @@ class GivenRows(NamedTuple):
             if name in ("calm", "weights", "resolution", "latitude", "longitude"):
                 continue
             values = bare_values(column, self.directed & (self.weights > 0))
-            if doubt := doubts.doubt_about_codes(values, self.unit, name, are_positions=name != "width"):
+            if doubt := reasons.doubt_about_codes(values, self.unit, name, are_positions=name != "width"):
                 yield doubt
 
     def other_readings(self) -> Iterator[str]:
@@ -36,7 +36,7 @@ class GivenRows(NamedTuple):
         name = "start" if "start" in self.columns else "end"
         column = self.columns[name]
         if "width" in self.columns and (
-            doubt := doubts.doubt_about_width(column, self.columns["width"].value, self.unit)
+            doubt := reasons.doubt_about_width(column, self.columns["width"].value, self.unit)
         ):
             yield doubt
         if name == "start" and (doubt := self._ends_of_hours(column)):
@@ -55,8 +55,8 @@ class GivenRows(NamedTuple):
         # A window explains a narrow range. So can the night, among the arcs of events whose time nobody saw.
         are_arcs_of_hours = self.unit.name == "hours" and bool({"end", "width"} & self.columns.keys())
         if is_numeric(column) and "window start" not in self.columns and not are_arcs_of_hours:
-            found.append(doubts.doubt_about_small_values(values, weights, self.unit))
-        if column.calm is None and (doubt := doubts.doubt_about_north(values, self.unit, name, weights)):
+            found.append(reasons.doubt_about_small_values(values, weights, self.unit))
+        if column.calm is None and (doubt := reasons.doubt_about_north(values, self.unit, name, weights)):
             found.append(f"{doubt} If it is one, read the file with calm=0 (--calm 0); for arrays, calm is a mask.")
         yield from filter(None, found)
 
@@ -72,13 +72,13 @@ class GivenRows(NamedTuple):
             if len(hours) < 2 or hours[-1] % 24 or not np.allclose(np.diff(hours), hours[0] % 24):
                 return None
             hours = 24 - (-hours % 24)
-        return doubts.doubt_about_hours(hours[np.isfinite(hours)], self.unit)
+        return reasons.doubt_about_hours(hours[np.isfinite(hours)], self.unit)
 
     def _large_values(self, values: np.ndarray) -> list[str | None]:
         """Each data set of a batch is judged alone, since one of them may be in another unit."""
         sets = values.reshape(-1, values.shape[-1])
         beyond_a_turn = sets[(np.abs(sets) > self.unit.period).any(axis=1)]
-        return [doubts.doubt_about_large_values(one[~np.isnan(one)], self.unit) for one in beyond_a_turn]
+        return [reasons.doubt_about_large_values(one[~np.isnan(one)], self.unit) for one in beyond_a_turn]
 
     def _ordinals(self, first: Column, values: np.ndarray, weights: np.ndarray) -> str | None:
         # A column whose spans are all 0 holds moments, such as Tue 00:00.
@@ -97,4 +97,4 @@ class GivenRows(NamedTuple):
             values = np.append(values, bare_values(last, self.directed))
         else:
             is_open = values.size > 1 or reaches_the_last
-        return doubts.doubt_about_ordinals(values, self.unit) if is_open else None
+        return reasons.doubt_about_ordinals(values, self.unit) if is_open else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import enum
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,20 +10,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.arguments import as_covariate
+from circjax.data.columns.arguments import as_covariate
 from circjax.data.doubtful_rows import GivenRows
-from circjax.data.sun_time import NO_SUNRISE, SunClock
+from circjax.data.effort.sun_time import NO_SUNRISE, SunClock
+from circjax.data.flags import READINGS, Fault, Flag
 from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TIE, arc_width, intersect, split_turns, times_covered, wrap
 from circjax.numerics.arrays import Array, broadcasting, is_traced
 from circjax.spelling.column import Column, whole_months
-from circjax.spelling.doubts import AS_WRITTEN
-from circjax.spelling.padded_dates import check_end_dates, longer_spans, stretched
+from circjax.spelling.doubts.padded_dates import check_end_dates, longer_spans, stretched
+from circjax.spelling.doubts.reasons import AS_WRITTEN
 from circjax.spelling.zones import offsets_in, on_one_clock
 from circjax.units import Unit
-
-# The rows at fault, what is wrong with them, and the remedy.
-Fault = tuple[Array, str, str]
 
 
 class UnclearNumbers(DataError):
@@ -32,47 +29,6 @@ class UnclearNumbers(DataError):
 
 
 MISSING_WEIGHT = "Give its number, or remove the row. In a table, 0 says that the bin was watched and empty."
-
-
-class Flag(enum.IntEnum):
-    """The bits of `Sample.flags`."""
-
-    NO_END = 1
-    NO_START = 2
-    NO_COVARIATE = 4
-    IMPOSSIBLE = 8
-    CALENDAR = 16
-    """The row is a date or a month in unit="months", whose months are equally wide but not equally long."""
-    EFFORT = 32
-    """The row's effort was given, and is more than the calendar's."""
-    AS_WRITTEN = 64
-    """The row was given with numbers="plain", so a heap of such rows gets no spike unasked."""
-    SURVEY = 128
-    """The row's weight was given as survey_weights."""
-    WHOLE_MONTH = 256
-    """The row's date was padded to a day, and was read as its whole month."""
-    WHOLE_YEAR = 512
-    """The row's date was padded to a day, and was read as its whole year."""
-    WHOLE_STEP = 1024
-    """The row is a count in a regular series, and was read as the whole step from one date to the next."""
-
-
-# The entries that `Sample.counts` has only if some row was read so.
-READINGS = {"whole_months": Flag.WHOLE_MONTH, "whole_years": Flag.WHOLE_YEAR, "whole_steps": Flag.WHOLE_STEP}
-
-
-class _Counts(dict[str, int]):
-    def __missing__(self, kind: str) -> int:
-        """A part of a sample may have no row of a reading that the whole has."""
-        if kind not in READINGS:
-            raise KeyError(kind)
-        return 0
-
-
-def with_readings(counts: dict[str, int], flags: np.ndarray) -> dict[str, int]:
-    """A sample's counts, and those of the rows that were read as more than they say."""
-    found = {kind: int(np.count_nonzero(flags & flag)) for kind, flag in READINGS.items()}
-    return _Counts(counts | {kind: count for kind, count in found.items() if count})
 
 
 class Window(NamedTuple):

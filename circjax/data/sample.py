@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data import exposure, periods
-from circjax.data.arguments import as_array, as_covariate, as_numbers, as_positions, check_ends, named_columns
 from circjax.data.clusters import cluster_columns, cluster_keys, cluster_numbers
-from circjax.data.effort import Effort, effort_by_row, of_each_set
-from circjax.data.effort_of_rows import arcs_of_log, with_effort
-from circjax.data.grids import could_be_bins
-from circjax.data.moments import has_offsets, log_on_clock_of, on_clock
-from circjax.data.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
-from circjax.data.row_builder import Clock, Flag, RowBuilder, Window, one_a_row, with_readings
-from circjax.data.sun_time import sun_columns
+from circjax.data.columns.arguments import as_array, as_covariate, as_numbers, as_positions, check_ends, named_columns
+from circjax.data.columns.moments import has_offsets, log_on_clock_of, on_clock
+from circjax.data.columns.pairing import NO_INDEX, in_order_of, mask_in_order, paired_by_index, row_index
+from circjax.data.effort import exposure, periods
+from circjax.data.effort.grids import could_be_bins
+from circjax.data.effort.of_rows import arcs_of_log, with_effort
+from circjax.data.effort.steps import Effort, effort_by_row, of_each_set
+from circjax.data.effort.sun_time import sun_columns
+from circjax.data.flags import Flag, with_readings
+from circjax.data.row_builder import Clock, RowBuilder, Window, one_a_row
 from circjax.errors import DataError, RowError, suggest
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, is_traced, namespace

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_numbers
-from circjax.data.pairing import paired_by_index
+from circjax.data.columns.arguments import as_numbers
+from circjax.data.columns.pairing import paired_by_index
 from circjax.errors import DataError
 from circjax.units import MONTH_DAYS
 

@@ -20,9 +20,9 @@ from circjax.distributions.traits import Traits
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance, wrap
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
+from circjax.numerics.integrals.panels import BORNE
+from circjax.numerics.integrals.quadrature import find_peak
 from circjax.numerics.logspace import log_add, log_sum, safe_log
-from circjax.numerics.panels import BORNE
-from circjax.numerics.quadrature import find_peak
 from circjax.numerics.roots import as_root, solve_increasing
 
 

@@ -19,8 +19,8 @@ from circjax.distributions.base import CircularDistribution
 from circjax.distributions.support import angle
 from circjax.numerics.angles import TAU, signed, wrap
 from circjax.numerics.arrays import Floats, floats
+from circjax.numerics.integrals.quadrature import gauss_legendre
 from circjax.numerics.logspace import log_sum
-from circjax.numerics.quadrature import gauss_legendre
 
 _NODES_A_PIECE = 28
 # In standard deviations of the rotation.

@@ -17,9 +17,9 @@ from circjax.distributions.compiling import compiled
 from circjax.distributions.rotation import unturned
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Floats, Reals, floats
+from circjax.numerics.integrals.panels import Panels
+from circjax.numerics.integrals.quadrature import find_peak
 from circjax.numerics.logspace import safe_log
-from circjax.numerics.panels import Panels
-from circjax.numerics.quadrature import find_peak
 
 # The nodes that resolve a density also resolve its product with a harmonic up to this order.
 _ORDERS_RESOLVED = 6

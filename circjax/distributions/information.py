@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from circjax.numerics.angles import TAU, tied, wrap
 from circjax.numerics.arrays import Array, broadcasting, floats
-from circjax.numerics.quadrature import on_leading_axis, tanh_sinh_rule
+from circjax.numerics.integrals.quadrature import on_leading_axis, tanh_sinh_rule
 
 
 @broadcasting

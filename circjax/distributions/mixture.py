@@ -16,8 +16,8 @@ from circjax.distributions.compiling import survives_jit
 from circjax.distributions.truncated import Restricted
 from circjax.errors import ModelError
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
+from circjax.numerics.integrals.quadrature import find_peak
 from circjax.numerics.logspace import log_weighted_sum, safe_log
-from circjax.numerics.quadrature import find_peak
 
 
 class Mixture(CircularDistribution):

@@ -14,8 +14,8 @@ from circjax.distributions.base import CircularDistribution
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, arc_width, intersect, split_turns, tie_tolerance, times_covered
 from circjax.numerics.arrays import Array, broadcasting, floats, is_traced
+from circjax.numerics.integrals.quadrature import find_peak
 from circjax.numerics.logspace import log_add, log_sum, safe_log
-from circjax.numerics.quadrature import find_peak
 
 
 class Restricted(CircularDistribution):

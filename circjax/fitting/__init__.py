@@ -1,1 +1,1 @@
-"""`fit` and `Fit`: intervals, predictions, reports and figures."""
+"""The routes to an estimate: `fit`, `fit_many` and `mle`."""

@@ -12,26 +12,29 @@ import optax
 
 from circjax.data.reports import Report
 from circjax.data.sample import Sample, require_single
-from circjax.data.weighting import effective
+from circjax.data.weights.weighting import effective
 from circjax.errors import FitWarning, ModelError, suggest, warn
-from circjax.fitting import checks, drawing, prediction, reporting
-from circjax.fitting.answers import Answers
-from circjax.fitting.cautions import cautions, warnings_about
-from circjax.fitting.heaps import are_alike, with_heaps_as_spikes
-from circjax.fitting.replicates import simulate
-from circjax.fitting.result import Result
-from circjax.fitting.term_tests.table import terms_table
-from circjax.fitting.uncertainty import intervals, profiles
+from circjax.fitting.mle import check_method
+from circjax.fitting.own_densities import check_fitted
+from circjax.inference.answers import prediction
+from circjax.inference.answers.methods import Answers
+from circjax.inference.covariance.sandwich import Sandwich, check_clusters, needs_sandwich
+from circjax.inference.intervals import profiles
+from circjax.inference.intervals.methods import conf_int
+from circjax.inference.replicates import simulate
+from circjax.inference.result import Result
+from circjax.inference.term_tests.table import terms_table
+from circjax.likelihood.layouts import arrange
+from circjax.models import checks
 from circjax.models.binding import BoundModel, with_windings_fixed
-from circjax.models.layouts import arrange
-from circjax.models.model import DEFAULT_MODEL, Model
+from circjax.models.heaps import are_alike, with_heaps_as_spikes
+from circjax.models.model import DEFAULT_MODEL, Model, bind
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
+from circjax.report import drawing, summaries
+from circjax.report.notes import cautions, warnings_about
+from circjax.solver.drivers.host import estimate
 from circjax.solver.estimate import of_free
-from circjax.solver.host import estimate
-from circjax.solver.mle import bind, check_method
-from circjax.solver.own_densities import check_fitted
-from circjax.solver.sandwich import Sandwich, check_clusters, needs_sandwich
 from circjax.solver.stopping import Effort
 
 if TYPE_CHECKING:
@@ -71,7 +74,7 @@ def fit(
     """
     data, model, heaps = with_heaps_as_spikes(require_single(data, "fit"), model)
     result = dataclasses.replace(quiet_fit(data, model, optimizer, method, covariance, starts), heaps=heaps)
-    for doubt in warnings_about(result) if result.converged else [reporting.verdict(result)]:
+    for doubt in warnings_about(result) if result.converged else [summaries.verdict(result)]:
         warn(doubt, FitWarning)
     return result
 
@@ -145,7 +148,7 @@ class Fit(Result, Answers):
                 does not hold for a boundary estimate, which gets the profile's intervals instead.
             seed, replicates: For the bootstrap.
         """
-        return intervals.conf_int(self, level, method, seed, replicates)
+        return conf_int(self, level, method, seed, replicates)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
         """The log-likelihood with one parameter held at each of `values`, and the others at their best."""
@@ -204,13 +207,13 @@ class Fit(Result, Answers):
 
     def summary(self, level: float = 0.95, method: str = "wald", *, seed: int = 0, replicates: int = 999) -> Report:
         """A table for a terminal or notebook, in the data's unit. The arguments are those of `conf_int`."""
-        return reporting.fit_summary(
+        return summaries.fit_summary(
             self, level, method, self.conf_int(level, method, seed=seed, replicates=replicates)
         )
 
     def to_dict(self) -> dict[str, Any]:
         """The results, with 95% Wald intervals, ready for JSON. Numbers that are not finite become None."""
-        return reporting.fit_dict(self)
+        return summaries.fit_dict(self)
 
     def plot(
         self,

@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.data.effort import group_numbers
+from circjax.data.effort.steps import group_numbers
 from circjax.data.resampling import check_count
 from circjax.data.sample import Sample, column_for, require_single
-from circjax.data.weighting import are_counts, effective
+from circjax.data.weights.weighting import are_counts, effective
 from circjax.errors import CircjaxError, DataError, DataWarning, FitWarning, ModelError, held_warnings, name_rows, warn
 from circjax.fitting.fit import Fit, quiet_fit
-from circjax.fitting.heaps import are_alike, with_heaps_as_spikes
-from circjax.fitting.result import Fitted
-from circjax.fitting.single_rows import row_scores
 from circjax.hypotheses.nesting import require_comparable
-from circjax.models.model import Model
+from circjax.inference.answers.single_rows import row_scores
+from circjax.inference.result import Fitted
+from circjax.models.heaps import are_alike, with_heaps_as_spikes
+from circjax.models.model import Model, bind
 from circjax.progress import progress_bar
-from circjax.solver.mle import bind
 
 if TYPE_CHECKING:
     import pandas as pd

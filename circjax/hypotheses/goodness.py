@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from circjax.data.grids import as_arcs
-from circjax.data.tables import CountTable
+from circjax.data.effort.grids import as_arcs
+from circjax.data.weights.tables import CountTable
 from circjax.fitting.fit import Fit
-from circjax.fitting.misfit import HARMONICS, GoodnessOfFit, score_test, with_rows_as_clusters
-from circjax.fitting.prediction import quantile_stretches
 from circjax.hypotheses.nesting import require_comparable
+from circjax.inference.answers.prediction import quantile_stretches
+from circjax.inference.covariance.sandwich import excess_over_fit, row_scores
+from circjax.inference.misfit import HARMONICS, GoodnessOfFit, score_test, with_rows_as_clusters
 from circjax.numerics.arrays import in_float64
-from circjax.solver.sandwich import excess_over_fit, row_scores
 
 
 @in_float64

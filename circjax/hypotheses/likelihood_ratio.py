@@ -10,16 +10,15 @@ import numpy as np
 
 from circjax.data.sample import Sample, column_for, require_single
 from circjax.errors import ModelError, suggest
-from circjax.fitting.cautions import resting_on_one
 from circjax.fitting.fit import Fit, on_one_footing, quiet_fit
-from circjax.fitting.heaps import with_heaps_as_spikes
-from circjax.fitting.term_tests.table import is_one_test, test_of
+from circjax.formula.encoding import require_covariates
 from circjax.hypotheses.nesting import nesting, require_comparable
 from circjax.hypotheses.null_distributions import (
     SLACK,
     added_terms,
     as_if_independent,
     chi_squared_fails,
+    chi_squared_tail,
     clustered_tail,
     design_effects,
     has_no_plain_null,
@@ -27,12 +26,13 @@ from circjax.hypotheses.null_distributions import (
     simulated_as_needed,
     tail_between_groups,
 )
-from circjax.hypotheses.null_distributions import chi_squared_tail as chi_squared_tail
-from circjax.models.encoding import require_covariates
-from circjax.models.links.fisher_lee import FisherLee, formula_of
-from circjax.models.links.mobius import DownsMardia
+from circjax.inference.term_tests.table import is_one_test, test_of
+from circjax.likelihood.links.fisher_lee import FisherLee, formula_of
+from circjax.likelihood.links.mobius import DownsMardia
+from circjax.models.heaps import with_heaps_as_spikes
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.models.specification import amended
+from circjax.report.notes import resting_on_one
 
 _REPLICATES = 199
 

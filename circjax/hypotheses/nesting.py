@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from circjax.errors import ModelError
-from circjax.fitting.result import Result
-from circjax.fitting.term_tests.coefficients import terms_of
-from circjax.models.likelihood import on_atom
-from circjax.models.parameters import Parameter
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.inference.result import Result
+from circjax.inference.term_tests.coefficients import terms_of
+from circjax.likelihood.log_likelihood import on_atom
+from circjax.likelihood.parameters import Parameter
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import tied
 from circjax.numerics.arrays import in_float64
 from circjax.numerics.programs import quick_program

@@ -12,15 +12,15 @@ from scipy.special import chdtrc, chdtri, fdtrc
 from circjax.data.resampling import check_count
 from circjax.data.simulated_nulls import SimulatedNull, simulated_null
 from circjax.errors import FitWarning, warn
-from circjax.fitting.replicates import as_events, simulate
-from circjax.fitting.result import Result, covariance_factor, inverse_of
-from circjax.fitting.term_tests.coefficients import Coefficients, terms_of
 from circjax.hypotheses.nesting import offsets_of, spreads_among
-from circjax.models.structure import Structure
+from circjax.inference.covariance.sandwich import RowScores, row_scores, score_products
+from circjax.inference.replicates import as_events, simulate
+from circjax.inference.result import Result, covariance_factor, inverse_of
+from circjax.inference.term_tests.coefficients import Coefficients, terms_of
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
-from circjax.solver.many import estimate_many
-from circjax.solver.sandwich import RowScores, row_scores, score_products
+from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.status import Status
 from circjax.solver.stopping import USUAL_EFFORT, Effort
 

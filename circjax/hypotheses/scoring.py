@@ -14,16 +14,16 @@ from circjax.data.sample import Sample, require_sample
 from circjax.distributions.adapted import as_circular
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError, RowError
-from circjax.fitting.cautions import resting_on_one
 from circjax.fitting.fit import Fit, on_one_footing
-from circjax.fitting.wald import Calibration
 from circjax.hypotheses.nesting import require_comparable
 from circjax.hypotheses.null_distributions import design_effects, pooled_design_effect
-from circjax.models.likelihood import as_seen, rows_under
+from circjax.inference.wald import Calibration
+from circjax.likelihood.log_likelihood import as_seen, rows_under
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Array, floats, in_float64, is_traced
+from circjax.numerics.integrals.quadrature import graded_rule
 from circjax.numerics.programs import program
-from circjax.numerics.quadrature import graded_rule
+from circjax.report.notes import resting_on_one
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""Models, links, spikes, starting values and the log-likelihood."""
+"""`Model`, and how it is bound to data."""

@@ -10,26 +10,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.data.arguments import as_numbers
-from circjax.data.effort_of_rows import matched_on
-from circjax.data.moments import as_days, first_day, is_timeline
-from circjax.data.sample import Flag, Sample, require_sample
-from circjax.data.weighting import effective
+from circjax.data.columns.arguments import as_numbers
+from circjax.data.columns.moments import as_days, first_day, is_timeline
+from circjax.data.effort.of_rows import matched_on
+from circjax.data.flags import Flag
+from circjax.data.sample import Sample, require_sample
+from circjax.data.weights.weighting import effective
+from circjax.effects.groups import Grouping
+from circjax.effects.splines import Splines
 from circjax.errors import ModelError, RowError
-from circjax.models import encoding
+from circjax.formula import encoding
+from circjax.formula.encoding import Design, days_key
+from circjax.formula.penalised_terms import parts_of
+from circjax.likelihood.links.fisher_lee import FisherLee, formula_of
+from circjax.likelihood.links.terms import Link
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.structure import Structure, wants_covariates
 from circjax.models.builder import Builder
 from circjax.models.circular_covariates import check_codes, check_meanings
 from circjax.models.direction_formulas import labels_among, with_windings
-from circjax.models.effects.groups import Grouping
-from circjax.models.effects.splines import Splines
-from circjax.models.effects.syntax import parts_of
-from circjax.models.encoding import Design, days_key
-from circjax.models.links.fisher_lee import FisherLee, formula_of
-from circjax.models.links.terms import Link
-from circjax.models.parameters import Params
 from circjax.models.places import with_numbers
 from circjax.models.specification import Specification, amended
-from circjax.models.structure import Structure, wants_covariates
 from circjax.numerics.arrays import Floats, is_traced, namespace
 from circjax.units import Unit, as_unit
 

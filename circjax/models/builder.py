@@ -10,25 +10,26 @@ from typing import Any
 import numpy as np
 
 from circjax.data.sample import Sample
-from circjax.data.tables import rough_design_effect
+from circjax.data.weights.tables import rough_design_effect
+from circjax.effects.assembly import Argument, Assembly
+from circjax.effects.penalties import Target
 from circjax.errors import DataWarning, ModelError, suggest, warn
-from circjax.models import direction_formulas, encoding
+from circjax.formula import encoding
+from circjax.formula.encoding import Design
+from circjax.formula.penalised_terms import parts_of
+from circjax.likelihood.links.angular import AngularTerm
+from circjax.likelihood.links.drifts import bulk_root
+from circjax.likelihood.links.fisher_lee import FisherLee, FisherLeeTerm, formula_of
+from circjax.likelihood.links.formulas import LinearTerm
+from circjax.likelihood.links.predictors import Predictor
+from circjax.likelihood.links.terms import Constant, Link, LinkTerm, Term
+from circjax.likelihood.links.waves import Waves
+from circjax.likelihood.parameters import WIDE_PRIOR, Parameter, Params, Role
+from circjax.likelihood.spikes import Spike
+from circjax.likelihood.structure import Structure
+from circjax.models import direction_formulas
 from circjax.models.curves import CurveSettings
-from circjax.models.effects.assembly import Argument, Assembly
-from circjax.models.effects.penalties import Target
-from circjax.models.effects.syntax import parts_of
-from circjax.models.encoding import Design
-from circjax.models.links.angular import AngularTerm
-from circjax.models.links.drifts import bulk_root
-from circjax.models.links.fisher_lee import FisherLee, FisherLeeTerm, formula_of
-from circjax.models.links.formulas import LinearTerm
-from circjax.models.links.predictors import Predictor
-from circjax.models.links.terms import Constant, Link, LinkTerm, Term
-from circjax.models.links.waves import Waves
-from circjax.models.parameters import WIDE_PRIOR, Parameter, Params, Role
 from circjax.models.specification import OF_A_CURVE, Specification
-from circjax.models.spikes import Spike
-from circjax.models.structure import Structure
 from circjax.numerics.angles import TIE, signed
 from circjax.numerics.arrays import Reals, is_traced
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_column
-from circjax.data.row_builder import Flag
+from circjax.data.columns.arguments import as_column
+from circjax.data.flags import Flag
 from circjax.data.sample import Sample
 from circjax.errors import DataError
-from circjax.models.encoding import Circular, Design, frequencies
+from circjax.formula.encoding import Circular, Design, frequencies
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import is_traced
 from circjax.spelling.column import Column
-from circjax.spelling.doubts import (
+from circjax.spelling.doubts.reasons import (
     FEWEST_VALUES,
     bare_rows,
     bare_values,

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from circjax.data.sample import Sample
-from circjax.models.effects.assembly import Assembly, Harmonics
-from circjax.models.effects.penalties import Penalty
-from circjax.models.effects.syntax import parts_of
+from circjax.effects.assembly import Assembly, Harmonics
+from circjax.effects.penalties import Penalty
+from circjax.formula.penalised_terms import parts_of
 from circjax.models.specification import MOST_HARMONICS, Specification
 from circjax.numerics.angles import tied
 from circjax.numerics.arrays import is_traced

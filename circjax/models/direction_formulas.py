@@ -7,13 +7,13 @@ from collections.abc import Container
 
 import numpy as np
 
-from circjax.data.moments import is_timeline
+from circjax.data.columns.moments import is_timeline
 from circjax.errors import ModelError
-from circjax.models.effects.syntax import parts_of
-from circjax.models.encoding import Design
-from circjax.models.grammar import Expression, parse
-from circjax.models.links.terms import Support
-from circjax.models.parameters import Role
+from circjax.formula.encoding import Design
+from circjax.formula.grammar import Expression, parse
+from circjax.formula.penalised_terms import parts_of
+from circjax.likelihood.links.terms import Support
+from circjax.likelihood.parameters import Role
 from circjax.numerics.arrays import Floats
 
 _ROLES: dict[str | None, Role] = {"offset": "coefficient", "mobius": "mobius", "winding": "winding"}

@@ -13,9 +13,10 @@ from circjax.data.sample import Sample
 from circjax.distributions.families import family_named
 from circjax.distributions.families.von_mises import VonMises
 from circjax.errors import ModelError, suggest
-from circjax.models.binding import BoundModel, bind
+from circjax.likelihood.spikes import Spike
+from circjax.models import binding
+from circjax.models.binding import BoundModel
 from circjax.models.specification import Specification
-from circjax.models.spikes import Spike
 
 
 @jax.tree_util.register_static
@@ -111,7 +112,14 @@ class Model(Specification):
 
         Rows that lack a covariate get zero weight. Functions other than `mle` call this themselves.
         """
-        return bind(self, data)
+        return binding.bind(self, data)
 
 
 DEFAULT_MODEL = Model()
+
+
+def bind(model: Any, data: Sample) -> tuple[BoundModel, Sample]:
+    """`model.bind(data)`, for a model that a user gave."""
+    if not isinstance(model, Model | BoundModel):
+        raise ModelError(f"model={model!r} is not a Model. For a family, write cj.Model(cj.WrappedCauchy).")
+    return model.bind(data)

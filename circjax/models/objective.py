@@ -5,13 +5,13 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from circjax.models.layouts import Blocks
-from circjax.models.likelihood import row_log_likelihood
-from circjax.models.marginal import marginal_log_likelihood
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.series import row_log_likelihood_by_series, with_series
-from circjax.models.structure import Structure
+from circjax.effects.integrators.marginal import marginal_log_likelihood
+from circjax.likelihood.layouts import Blocks
+from circjax.likelihood.log_likelihood import row_log_likelihood
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.series import row_log_likelihood_by_series, with_series
+from circjax.likelihood.structure import Structure
 
 # Beyond this many numbers, 64 MB, the integrals of the harmonics are found again at each step and not kept.
 MOST_CELLS_KEPT = 8_000_000

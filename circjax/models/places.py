@@ -8,10 +8,10 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from circjax.data.arguments import as_column
+from circjax.data.columns.arguments import as_column
 from circjax.errors import DataError, ModelError, suggest
+from circjax.likelihood.spikes import Spike
 from circjax.models.specification import Specification, amended, angle_stems
-from circjax.models.spikes import Spike
 from circjax.units import Unit
 
 # A direction itself, one component's, or a formula's intercept or level; but not a slope.

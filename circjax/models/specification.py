@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 from circjax.distributions.adapted import traits_of
 from circjax.errors import ModelError, suggest
-from circjax.models.effects.syntax import parts_of
-from circjax.models.links.fisher_lee import FisherLee
-from circjax.models.links.terms import Link
-from circjax.models.parameters import from_constraint
-from circjax.models.spikes import Spike
+from circjax.formula.penalised_terms import parts_of
+from circjax.likelihood.links.fisher_lee import FisherLee
+from circjax.likelihood.links.terms import Link
+from circjax.likelihood.parameters import from_constraint
+from circjax.likelihood.spikes import Spike
 
 S = TypeVar("S", bound="Specification")
 OF_A_CURVE = ("harmonics", "penalty", "shape", "cycles")

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from circjax.data.effort_of_rows import with_effort
+from circjax.data.effort.of_rows import with_effort
+from circjax.data.flags import Flag
 from circjax.data.resampling import check_count, redrawn_weights, resampled_weights
-from circjax.data.sample import Flag, Sample
-from circjax.data.tables import CountTable
-from circjax.data.weighting import without_model
+from circjax.data.sample import Sample
+from circjax.data.weights.tables import CountTable
+from circjax.data.weights.weighting import without_model
 from circjax.errors import DataError
 
 _CELLS_AT_ONCE = 4_000_000

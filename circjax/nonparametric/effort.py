@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.data.binning import mass_before, spread_evenly
-from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.effort.of_rows import has_given_effort
 from circjax.data.sample import Sample
 from circjax.errors import DataError
 from circjax.numerics.angles import TIE, intersect, split_turns, wrap

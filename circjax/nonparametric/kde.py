@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ive
 
-from circjax.data.arguments import as_column
 from circjax.data.binning import mass_before
+from circjax.data.columns.arguments import as_column
 from circjax.data.sample import Sample, require_single
-from circjax.data.weighting import scale_of, without_model
+from circjax.data.weights.weighting import scale_of, without_model
 from circjax.errors import DataError
 from circjax.nonparametric.clusters import variance_ratio
 from circjax.nonparametric.effort import per_unit_effort, shared_effort

@@ -9,16 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_column, as_numbers
-from circjax.data.effort_of_rows import has_given_effort, matched_on, with_effort_fixed
-from circjax.data.pairing import in_order_of
-from circjax.data.sample import Flag, Sample, repeated, require_single
+from circjax.data.columns.arguments import as_column, as_numbers
+from circjax.data.columns.pairing import in_order_of
+from circjax.data.effort.of_rows import has_given_effort, matched_on, with_effort_fixed
+from circjax.data.flags import Flag
+from circjax.data.sample import Sample, repeated, require_single
+from circjax.data.weights.weighting import effective
 from circjax.errors import DataError, RowError
+from circjax.models.model import DEFAULT_MODEL
 from circjax.nonparametric.effort import per_unit_effort, shared_effort
 from circjax.nonparametric.kde import kde
 from circjax.numerics.angles import TAU, resultant, wrap
-from circjax.numerics.quadrature import gauss_legendre
-from circjax.solver.many import fit_many
+from circjax.numerics.arrays import in_float64
+from circjax.numerics.integrals.quadrature import gauss_legendre
+from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.status import Status
 
 _ARC_NODES = 24
@@ -158,6 +162,7 @@ def _loss(y: Any, weights: np.ndarray, evened: np.ndarray, kernel: np.ndarray, h
     return weights[held_out] @ (y[held_out] - (others @ y + 1e-300 * y.mean()) / (others.sum(axis=1) + 1e-300)) ** 2
 
 
+@in_float64
 def _local_means(y: Any, weights: np.ndarray) -> np.ndarray:
     top = weights.max(axis=1, keepdims=True)
     weights = weights / np.where(top > 0, top, np.nan)
@@ -165,5 +170,7 @@ def _local_means(y: Any, weights: np.ndarray) -> np.ndarray:
         return weights @ y / weights.sum(axis=1)
     if y.window is None and not y.width.any() and not has_given_effort(y):
         return y.unit.direction(np.angle(weights @ np.exp(1j * y.unit.to_radians(y.start))))
-    fits = fit_many(repeated(y, len(weights))._replace(weights=np.nan_to_num(weights), calm=None))
-    return np.where(fits.converged | (fits.status == Status.NO_FINITE_MAXIMUM), fits.params["mu"], np.nan)
+    bound, sets = DEFAULT_MODEL.bind(repeated(y, len(weights))._replace(weights=np.nan_to_num(weights), calm=None))
+    found = estimate_many(bound.structure, effective(sets))
+    has_direction = found.converged | (found.status == Status.NO_FINITE_MAXIMUM)
+    return np.where(has_direction, y.unit.direction(found.params["mu"]), np.nan)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.data.arguments import as_column
 from circjax.data.binning import bin_edges, mass_before, natural_edges
+from circjax.data.columns.arguments import as_column
 from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_level, percentile_arc
 from circjax.data.sample import Sample

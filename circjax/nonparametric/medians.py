@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from circjax.data.arguments import as_numbers
-from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.columns.arguments import as_numbers
+from circjax.data.effort.of_rows import has_given_effort
+from circjax.data.flags import Flag
 from circjax.data.resampling import check_level, percentile_arc
-from circjax.data.sample import Flag, Sample, require_sample, require_single
+from circjax.data.sample import Sample, require_sample, require_single
 from circjax.errors import DataError, FitWarning, suggest, warn
 from circjax.nonparametric.clusters import bootstrap_weights, percentile_level
 from circjax.nonparametric.even_spread import EvenSpread, mass_slack

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from circjax.data.binning import bin_edges
-from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.effort.of_rows import has_given_effort
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError, FitWarning, warn
 from circjax.nonparametric.effort import Watch, evenly_spread_table, shared_effort

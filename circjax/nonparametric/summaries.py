@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.effort.of_rows import has_given_effort
+from circjax.data.flags import Flag
 from circjax.data.reports import Report, describe_rows, json_ready, number
-from circjax.data.sample import Flag, Sample, require_sample, require_single
+from circjax.data.sample import Sample, require_sample, require_single
 from circjax.nonparametric.effort import effort_note, per_unit_effort
 from circjax.nonparametric.masses import BALANCED, NO_ERRORS
 from circjax.nonparametric.medians import estimated_directions, exact_directions, examined_median, is_exact

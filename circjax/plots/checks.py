@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from circjax.data.binning import mass_before
-from circjax.data.pairing import in_order_of
+from circjax.data.columns.pairing import in_order_of
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError
 from circjax.numerics.angles import TAU, resultant, signed

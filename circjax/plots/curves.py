@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
-from circjax.data.pairing import in_order_of
+from circjax.data.columns.pairing import in_order_of
 from circjax.data.sample import Sample
 from circjax.errors import DataError, suggest
 from circjax.numerics.angles import resultant, signed

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from circjax.data.binning import spread_evenly
-from circjax.data.effort import Effort
-from circjax.data.effort_of_rows import has_given_effort
+from circjax.data.effort.of_rows import has_given_effort
+from circjax.data.effort.steps import Effort
 from circjax.data.sample import Sample
 from circjax.numerics.angles import TIE, intersect
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from circjax.data.binning import mass_before
-from circjax.data.effort_of_rows import with_effort
+from circjax.data.effort.of_rows import with_effort
 from circjax.data.sample import Sample, require_single
 from circjax.plots.frames import ACCENT, MODEL, UNSEEN, along, circle_axes, is_polar, on_turn
 from circjax.plots.layers import legend

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from circjax.data.arguments import as_numbers
 from circjax.data.binning import natural_edges
+from circjax.data.columns.arguments import as_numbers
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError, suggest
 from circjax.numerics.angles import TAU

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.labels import exact_number
-from circjax.data.moments import as_moments, holds_dates
+from circjax.data.columns.labels import exact_number
+from circjax.data.columns.moments import as_moments, holds_dates
 from circjax.data.row_builder import MISSING_WEIGHT
 from circjax.errors import DataError, DataWarning, suggest, warn
 from circjax.numerics.angles import wrap
@@ -22,7 +22,8 @@ from circjax.spelling.calendar_parts import joined_parts
 from circjax.spelling.cell_kinds import Cells, Kind, Source, is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import in_date_order
-from circjax.spelling.doubts import (
+from circjax.spelling.doubts.missing_codes import could_be_real
+from circjax.spelling.doubts.reasons import (
     AS_WRITTEN,
     bare_values,
     covariate_in_formula,
@@ -32,7 +33,6 @@ from circjax.spelling.doubts import (
     likely_unit,
     with_own_unit,
 )
-from circjax.spelling.missing_codes import could_be_real
 from circjax.spelling.numerals import BLANK_WORDS, LARGEST_EXACT, as_word
 from circjax.spelling.positions import HOURS, joined_positions, positions, unit_needed
 from circjax.spelling.ranges import split_ranges

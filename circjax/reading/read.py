@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_column, check_ends
-from circjax.data.moments import has_offsets
+from circjax.data.columns.arguments import as_column, check_ends
+from circjax.data.columns.moments import has_offsets
+from circjax.data.effort.sun_time import sun_columns
 from circjax.data.row_builder import UnclearNumbers
 from circjax.data.sample import Sample
-from circjax.data.sun_time import sun_columns
 from circjax.errors import DataError, RowError, name_rows, suggest
 from circjax.reading.codes import Codes, listed_values
 from circjax.reading.column_roles import Interpreter
@@ -27,7 +27,7 @@ from circjax.spelling.calendar_parts import MOST_PARTS
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.column import Column
 from circjax.spelling.date_order import DATE_ORDERS
-from circjax.spelling.doubts import AS_WRITTEN, bare_values, doubt_about_ordinals, is_numeric
+from circjax.spelling.doubts.reasons import AS_WRITTEN, bare_values, doubt_about_ordinals, is_numeric
 from circjax.spelling.positions import given_position, lengths, parse_ends
 from circjax.spelling.zones import as_zone, on_one_clock, warn_if_unused
 from circjax.units import CALENDAR_UNITS, Unit, UnitLike, as_unit

@@ -13,11 +13,11 @@ from typing import Any
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families import family_named
 from circjax.errors import CircjaxError, ModelError, suggest
-from circjax.models.links.fisher_lee import FisherLee
-from circjax.models.links.linear import Linear
-from circjax.models.links.mobius import DownsMardia, Mobius
+from circjax.likelihood.links.fisher_lee import FisherLee
+from circjax.likelihood.links.linear import Linear
+from circjax.likelihood.links.mobius import DownsMardia, Mobius
+from circjax.likelihood.spikes import Spike
 from circjax.models.model import Model
-from circjax.models.spikes import Spike
 from circjax.simulation import estimators, schemes
 from circjax.simulation.scenario import Scenario
 

@@ -14,20 +14,23 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from circjax.data.effort_of_rows import without_effort
+from circjax.data.effort.of_rows import without_effort
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
-from circjax.data.weighting import effective
+from circjax.data.weights.weighting import effective
 from circjax.errors import CircjaxError, ModelError, held_warnings, suggest
-from circjax.fitting.between_groups import between_groups, calibration_of
-from circjax.fitting.clarity import signal_of
-from circjax.fitting.effects import values_with_effects
 from circjax.fitting.fit import quiet_fit
-from circjax.fitting.uncertainty import intervals
-from circjax.fitting.wald import Calibration, to_unit, wald
+from circjax.fitting.many import with_clusters
+from circjax.fitting.own_densities import check_fitted
 from circjax.hypotheses import likelihood_ratio
 from circjax.hypotheses.null_distributions import chi_squared_tail
 from circjax.hypotheses.scoring import crps as score
+from circjax.inference.between_groups import between_groups, calibration_of
+from circjax.inference.clarity import signal_of
+from circjax.inference.covariance.sandwich import in_given_weights, needs_sandwich, row_scores
+from circjax.inference.ensemble.effect_errors import values_with_effects
+from circjax.inference.intervals.methods import METHODS, conf_int
+from circjax.inference.wald import Calibration, to_unit, wald
 from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.nonparametric import medians
@@ -37,10 +40,8 @@ from circjax.numerics.arrays import Array, take
 from circjax.numerics.programs import program
 from circjax.simulation.directions import Declaring
 from circjax.simulation.questions import Questions
+from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.estimate import Estimate, all_values, in_unit
-from circjax.solver.many import estimate_many, with_clusters
-from circjax.solver.own_densities import check_fitted
-from circjax.solver.sandwich import in_given_weights, needs_sandwich, row_scores
 from circjax.solver.status import Status
 
 
@@ -119,7 +120,7 @@ def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float
     def slow_intervals(j: int) -> Results:
         with held_warnings():
             fit = quiet_fit(data[j], bound)
-            ends = intervals.conf_int(fit, level, interval, int(batch.seeds[j]), resamples, is_one_of_many=True)
+            ends = conf_int(fit, level, interval, int(batch.seeds[j]), resamples, is_one_of_many=True)
         return {
             f"{name}.{side}": end
             for name, pair in ends.items()
@@ -152,8 +153,8 @@ def mle(
         naive: Ignore clusters and effort, to show what that costs.
     """
     check_level(level)
-    if interval not in intervals.METHODS:
-        raise ModelError(f"interval={interval!r} is unknown. {suggest(interval, intervals.METHODS)}")
+    if interval not in METHODS:
+        raise ModelError(f"interval={interval!r} is unknown. {suggest(interval, METHODS)}")
     own = Declaring(_mle, model=model, complete=complete, interval=interval, level=level, resamples=resamples)
     return Declaring(_as_if_independent_and_even, estimator=own) if naive else own
 

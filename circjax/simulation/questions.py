@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from circjax.data.arguments import as_asked, as_column
+from circjax.data.columns.arguments import as_asked, as_column
 from circjax.data.sample import Sample
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataError, ModelError
-from circjax.fitting.quantities import Quantities, Quantity
+from circjax.inference.answers.quantities import Quantities, Quantity
 from circjax.numerics.angles import TAU
 from circjax.units import Unit
 

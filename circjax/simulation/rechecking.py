@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from circjax.models.effects.syntax import parts_of
-from circjax.models.mentions import mentions
+from circjax.formula.mentions import mentions
+from circjax.formula.penalised_terms import parts_of
 from circjax.models.specification import Specification
 from circjax.numerics.angles import signed
 from circjax.simulation.directions import declared_by

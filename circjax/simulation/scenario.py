@@ -18,15 +18,15 @@ from circjax.data.resampling import check_count
 from circjax.data.sample import Sample
 from circjax.distributions.adapted import as_circular, traits_of
 from circjax.errors import ModelError
+from circjax.formula.encoding import Design
+from circjax.formula.penalised_terms import parts_of
+from circjax.formula.transforms import FUNCTIONS, OF_ANGLES
+from circjax.likelihood.links.fisher_lee import formula_of
+from circjax.likelihood.links.terms import Link
+from circjax.likelihood.parameters import is_direction
 from circjax.models.binding import BoundModel, with_windings_fixed
-from circjax.models.effects.syntax import parts_of
-from circjax.models.encoding import Design
-from circjax.models.links.fisher_lee import formula_of
-from circjax.models.links.terms import Link
 from circjax.models.model import Model
-from circjax.models.parameters import is_direction
 from circjax.models.places import read_place
-from circjax.models.transforms import FUNCTIONS, OF_ANGLES
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import jit
 from circjax.simulation.directions import CONVENTIONAL_DIRECTIONS, Directions, declared_by, matched_to

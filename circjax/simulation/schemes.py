@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from circjax.data.effort import Effort
+from circjax.data.effort.steps import Effort
+from circjax.data.flags import Flag
 from circjax.data.resampling import check_count
-from circjax.data.sample import Flag, Sample
+from circjax.data.sample import Sample
 from circjax.errors import DataWarning, ModelError, warn
 from circjax.numerics.angles import arc_width, times_covered, wrap
 from circjax.numerics.arrays import Array, is_traced

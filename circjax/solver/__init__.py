@@ -1,1 +1,1 @@
-"""Maximum likelihood: starts, the optimiser loop, its verdict, and the compiled programs."""
+"""Maximisation: the starts, the runs from them, and the verdict on the best."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from circjax.models.rows import Rows
+from circjax.likelihood.rows import Rows
 from circjax.numerics.angles import TAU, signed, split_turns, tie_tolerance, wrap
 from circjax.numerics.arrays import Booleans, Floats, namespace, repeat_while, take
 

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.models.charts import Frame
-from circjax.models.links.terms import Term
-from circjax.models.parameters import Parameter, Params
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.likelihood.charts import Frame
+from circjax.likelihood.links.terms import Term
+from circjax.likelihood.parameters import Parameter, Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Flags, Floats, namespace
 
 # A Möbius link is on the boundary when |omega| is below this: it is constant but for a jump.

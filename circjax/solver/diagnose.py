@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.models.charts import Plane, charts_of, covariances_of
-from circjax.models.layouts import Blocks, flatten, total_weight
-from circjax.models.links.drifts import STEEP
-from circjax.models.links.terms import Term
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.effects.paths import first_effects
+from circjax.likelihood.charts import Plane, charts_of, covariances_of
+from circjax.likelihood.layouts import Blocks, flatten, total_weight
+from circjax.likelihood.links.drifts import STEEP
+from circjax.likelihood.links.terms import Term
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import TAU, wrap
 from circjax.numerics.arrays import Booleans, Flags, Floats, Integers, namespace
+from circjax.optimiser.loop import tolerance
 from circjax.solver import degeneracy
 from circjax.solver.common_point import common_point
 from circjax.solver.degeneracy import any_of, negated
 from circjax.solver.local import Optimum
-from circjax.solver.optimiser.loop import tolerance
-from circjax.solver.penalised.paths import first_effects
 from circjax.solver.status import Status
 
 # A parameter is still running if one more Newton step would move it this far on its link's scale.

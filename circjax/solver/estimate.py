@@ -7,13 +7,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from circjax.models.parameters import Params
-from circjax.models.structure import Structure
+from circjax.effects.smoothing.outcome import Smoothing, common_dispersion, smoothing_of
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.solver.diagnose import Diagnosis, Evidence
 from circjax.solver.local import Optimum
-from circjax.solver.smoothing.outcome import Smoothing, common_dispersion, smoothing_of
 from circjax.solver.status import Status
 from circjax.solver.tally import Tally
 from circjax.solver.turns import TurnDoubt, turn_doubt

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from circjax.models.coordinates import Coordinates, Restriction
-from circjax.models.structure import Structure
+from circjax.effects.setting import Quadratic, Setting
+from circjax.likelihood.coordinates import Coordinates, Restriction
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, take
+from circjax.optimiser import loop, queue
+from circjax.optimiser.arrow import ArrowCurvature
+from circjax.optimiser.em import em
+from circjax.optimiser.loop import Goal, Point, Run
+from circjax.optimiser.newton import newton, shortened, stride
 from circjax.solver.loss import DataSets, Loss, groups_of
-from circjax.solver.optimiser import loop, queue
-from circjax.solver.optimiser.arrow import ArrowCurvature
-from circjax.solver.optimiser.em import em
-from circjax.solver.optimiser.loop import Goal, Point, Run
-from circjax.solver.optimiser.newton import newton, shortened, stride
-from circjax.solver.penalised.setting import Quadratic, Setting
 
 
 class Method(NamedTuple):

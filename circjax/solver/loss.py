@@ -25,31 +25,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.models import marginal
-from circjax.models.charts import under_ceilings
-from circjax.models.coordinates import Block, Coordinates
-from circjax.models.effects.penalties import Penalties
-from circjax.models.layouts import Blocks, blocks_in_use, total
+from circjax.effects.derivatives import Dense, Part, bordered, gradient_of, gradients_of_groups, parts_of_effects
+from circjax.effects.integrators import marginal
+from circjax.effects.integrators.cubature import Cubature
+from circjax.effects.penalties import Penalties
+from circjax.effects.setting import Setting
+from circjax.likelihood.charts import under_ceilings
+from circjax.likelihood.coordinates import Block, Coordinates
+from circjax.likelihood.layouts import Blocks, blocks_in_use, total
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
 from circjax.models.objective import block_log_likelihood
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
 from circjax.numerics.arrays import Floats, Integers, summed
 from circjax.numerics.logspace import log_sum
-from circjax.numerics.products import product, weighted_products
+from circjax.numerics.matrices.products import product, weighted_products
+from circjax.optimiser.arrow import Arrow
+from circjax.optimiser.em import expected_log_likelihood
+from circjax.optimiser.loop import Evaluation, Groups
 from circjax.solver.degeneracy import signs_of_divergence
-from circjax.solver.optimiser.arrow import Arrow
-from circjax.solver.optimiser.em import expected_log_likelihood
-from circjax.solver.optimiser.loop import Evaluation, Groups
-from circjax.solver.penalised.cubature import Cubature
-from circjax.solver.penalised.derivatives import (
-    Dense,
-    Part,
-    bordered,
-    gradient_of,
-    gradients_of_groups,
-    parts_of_effects,
-)
-from circjax.solver.penalised.setting import Setting
 
 
 class DataSets(NamedTuple):

@@ -14,16 +14,16 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from circjax.models.series import promised_error
-from circjax.models.structure import Structure
+from circjax.effects.setting import Setting
+from circjax.likelihood.series import promised_error
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, put, select, take, writable
+from circjax.optimiser.loop import NEWTON_STEPS, tolerance
 from circjax.solver.diagnose import Diagnosis, Evidence, diagnose
 from circjax.solver.estimate import Estimate, estimate_from
 from circjax.solver.local import NEWTON, Job, Method, Optimum
-from circjax.solver.optimiser.loop import NEWTON_STEPS, tolerance
-from circjax.solver.penalised.setting import Setting
-from circjax.solver.smoothing.rounds import MOST_ROUNDS, History, is_smoothed, next_run, rough_decrement
+from circjax.solver.smoothing_rounds import MOST_ROUNDS, History, is_smoothed, next_run, rough_decrement
 from circjax.solver.starts.nearby import Best
 from circjax.solver.status import Status
 from circjax.solver.stopping import Effort, end_of_round, has_had_enough

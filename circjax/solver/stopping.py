@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.errors import ModelError
-from circjax.models.structure import Structure
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.solver.degeneracy import has_one_peak
 from circjax.solver.diagnose import Evidence

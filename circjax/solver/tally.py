@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.models.structure import Structure
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.solver.diagnose import MARGINS, Diagnosis, Suspicion
 from circjax.solver.local import Optimum

@@ -21,13 +21,13 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from circjax.models.links.drifts import BAND, STEEP
-from circjax.models.links.terms import Term
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
-from circjax.numerics import lapack
+from circjax.likelihood.links.drifts import BAND, STEEP
+from circjax.likelihood.links.terms import Term
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Booleans, Floats, namespace
+from circjax.numerics.matrices import lapack
 
 _LEVEL = 0.05
 # A gap leaves no slope to report if it has the first share of the rows on each side, and so is no matter of a few

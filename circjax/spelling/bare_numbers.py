@@ -9,7 +9,7 @@ import numpy as np
 from circjax.errors import DataError, suggest
 from circjax.spelling import date_patterns as dates
 from circjax.spelling.cell_kinds import Cells, Kind
-from circjax.spelling.doubts import SERIALS, UNIX_TIMES
+from circjax.spelling.doubts.reasons import SERIALS, UNIX_TIMES
 from circjax.units import CALENDAR_UNITS, Unit
 
 # Each way to read bare numbers, and the units in which it makes sense.

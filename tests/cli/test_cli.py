@@ -84,8 +84,8 @@ def test_npmle_describe_and_bayes(run, thefts):
 
 
 def test_model_flags(run):
-    from circjax.cli.inputs import model_from
-    from circjax.cli.options import ModelOptions
+    from circjax.cli.arguments.inputs import model_from
+    from circjax.cli.arguments.options import ModelOptions
 
     calms = cj.Sample([1.0, np.nan], calm=[False, True], unit="hours")
     options = ModelOptions(
@@ -190,8 +190,8 @@ def test_an_end_step_that_could_be_hours_or_days_is_refused(run):
     ],
 )
 def test_places_in_options_are_read_like_the_cells(text, unit, numbers, expected):
-    from circjax.cli.inputs import model_from
-    from circjax.cli.options import ModelOptions
+    from circjax.cli.arguments.inputs import model_from
+    from circjax.cli.arguments.options import ModelOptions
 
     data = cj.Sample([0.5], width=1, unit=unit)
     model = model_from(ModelOptions(spike=[text], mu=text), data, numbers)

@@ -82,8 +82,8 @@ def test_groups_that_differ_only_in_effort_are_alike(run):
 
 
 def test_formulas_and_links_reach_the_model(visits, tmp_path):
-    from circjax.cli import inputs
-    from circjax.cli.options import DataOptions, ModelOptions
+    from circjax.cli.arguments import inputs
+    from circjax.cli.arguments.options import DataOptions, ModelOptions
 
     def built(**options):
         data = inputs.load(DataOptions(tmp_path / "visits.csv", "hour", "hours"), ModelOptions(**options))

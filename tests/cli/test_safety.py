@@ -125,7 +125,7 @@ def test_only_a_fit_that_did_not_converge_has_the_status_1(run, monkeypatch, err
     def broken(*_):
         raise error(errno.EPIPE, "broken")
 
-    monkeypatch.setattr("circjax.cli.inputs.load", broken)
+    monkeypatch.setattr("circjax.cli.arguments.inputs.load", broken)
     monkeypatch.setattr(sys, "stdout", sys.stdout)  # typer replaces both after a closed pipe
     monkeypatch.setattr(sys, "stderr", sys.stderr)
     code, _, err = run(*FIT)

@@ -11,7 +11,7 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax.cli.flags import as_flags
-from circjax.cli.plain_words import Words
+from circjax.report.plain_words import Words
 from circjax.units import COMPASS_POINTS, as_unit
 
 RNG = np.random.default_rng(0)

@@ -9,9 +9,9 @@ from scipy import stats
 from strictness import exhaustive
 
 import circjax as cj
-from circjax.fitting import ensemble
 from circjax.hypotheses.classical.two_samples import watson_groups
-from circjax.solver.leverage import Block, Units
+from circjax.inference.covariance.leverage import Block, Units
+from circjax.inference.ensemble import members as ensemble
 
 CURVE = cj.Model(cj.Smooth)
 

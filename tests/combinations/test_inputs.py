@@ -14,8 +14,8 @@ from oracles import TAU, apart, radians
 
 import circjax as cj
 from circjax.cli import main
-from circjax.cli.inputs import ROW, load
-from circjax.cli.options import DataOptions, ModelOptions
+from circjax.cli.arguments.inputs import ROW, load
+from circjax.cli.arguments.options import DataOptions, ModelOptions
 from circjax.simulation.store import Store
 
 RNG = np.random.default_rng(0)

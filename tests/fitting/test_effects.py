@@ -12,8 +12,8 @@ from scipy import special, stats
 from strictness import exhaustive
 
 import circjax as cj
+from circjax.effects.unknown_groups import normal_nodes
 from circjax.fitting.fit import quiet_fit
-from circjax.fitting.unknown_groups import normal_nodes
 
 ROWS = 480
 RNG = np.random.default_rng(1)

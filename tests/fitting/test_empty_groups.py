@@ -6,7 +6,7 @@ from oracles import radians
 from scipy import stats
 
 import circjax as cj
-from circjax.models.effects.groups import UNNAMED
+from circjax.effects.groups import UNNAMED
 
 RNG = np.random.default_rng(0)
 G = np.arange(120) % 12

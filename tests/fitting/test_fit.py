@@ -191,7 +191,7 @@ def test_a_fit_is_immutable_and_ready_for_json_and_notebooks(fit):
 
 
 def test_many_sizes_compile_a_handful_of_times():
-    from circjax.models.layouts import arrange
+    from circjax.likelihood.layouts import arrange
 
     shapes = {
         tuple(rows.start.shape for rows in arrange(radians(*censored(n))))

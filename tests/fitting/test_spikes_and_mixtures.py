@@ -9,10 +9,10 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax import Status
-from circjax.models.coordinates import Coordinates, Restriction
-from circjax.models.layouts import arrange
+from circjax.likelihood.coordinates import Coordinates, Restriction
+from circjax.likelihood.layouts import arrange
+from circjax.optimiser.em import em
 from circjax.solver.loss import DataSets, Loss
-from circjax.solver.optimiser.em import em
 
 
 def two_modes(n=120, seed=0):
@@ -109,7 +109,7 @@ def test_the_band_model_recovers_p_without_bias_and_its_test_holds_its_level():
     assert abs(fits.params["p"].mean() - 0.3) < 0.005
     assert within_binomial_error(np.abs(fits.params["p"] - 0.3) < 1.96 * fits.se["p"], 0.95)
 
-    from circjax.hypotheses.likelihood_ratio import chi_squared_tail
+    from circjax.hypotheses.null_distributions import chi_squared_tail
 
     null = radians(np.where(np.abs(value) < 0.3, 0.0, value))
     free, held = cj.fit_many(null, model), cj.fit_many(null, tobit)

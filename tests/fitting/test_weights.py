@@ -7,7 +7,7 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import circjax as cj
-from circjax.data.weighting import effective
+from circjax.data.weights.weighting import effective
 
 TAU = 2 * np.pi
 RNG = np.random.default_rng(0)

@@ -5,7 +5,7 @@ from scipy import special, stats
 from strictness import exhaustive
 
 import circjax as cj
-from circjax.hypotheses.likelihood_ratio import chi_squared_tail
+from circjax.hypotheses.null_distributions import chi_squared_tail
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(0, TAU, 100)

@@ -7,8 +7,8 @@ import pytest
 from oracles import TAU, radians
 
 import circjax as cj
-from circjax.models.effects.bases import Cyclic, NaturalSpline
-from circjax.models.effects.syntax import parts_of
+from circjax.effects.bases import Cyclic, NaturalSpline
+from circjax.formula.penalised_terms import parts_of
 
 RNG = np.random.default_rng(0)
 COLUMNS = {"x": RNG.random(60), "z": RNG.random(60), "few": np.arange(60) % 4, "two": np.arange(60) % 2}

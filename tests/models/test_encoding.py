@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import circjax as cj
-from circjax.models.encoding import Design
+from circjax.formula.encoding import Design
 
 
 def sample(**covariates):

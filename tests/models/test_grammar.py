@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import circjax as cj
 from circjax.cli import main
-from circjax.models.transforms import FUNCTIONS
+from circjax.formula.transforms import FUNCTIONS
 
 RNG = np.random.default_rng(0)
 ROWS = 40

@@ -4,8 +4,8 @@ import pytest
 from oracles import TAU, arc_mass, censored, censored_loglik, mobius, radians, von_mises
 
 import circjax as cj
-from circjax.models.layouts import arrange, total
-from circjax.models.likelihood import row_log_likelihood
+from circjax.likelihood.layouts import arrange, total
+from circjax.likelihood.log_likelihood import row_log_likelihood
 
 pytestmark = pytest.mark.usefixtures("x64")
 pointwise = jax.jit(cj.pointwise_log_likelihood)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import circjax as cj
-from circjax.numerics import lapack
-from circjax.numerics.cholesky import inverse_factor
+from circjax.numerics.matrices import lapack
+from circjax.numerics.matrices.cholesky import inverse_factor
 
 
 def definite(*shape):

@@ -6,8 +6,8 @@ from regression_data import TAU, apart, sample
 from scipy import optimize, special, stats
 
 import circjax as cj
-from circjax.fitting.wald import Calibration, wald
-from circjax.models.parameters import Parameter
+from circjax.inference.wald import Calibration, wald
+from circjax.likelihood.parameters import Parameter
 
 
 @pytest.fixture(scope="module")

@@ -14,13 +14,13 @@ from scipy import stats
 from strictness import case
 
 import circjax as cj
-from circjax.models.layouts import BatchLayout, total
-from circjax.models.likelihood import row_log_likelihood
-from circjax.models.rows import Rows
-from circjax.solver import runner, split_rows
-from circjax.solver.devices import call_shape, dealt
-from circjax.solver.many import estimate_many
-from circjax.solver.runner import SIDE_BY_SIDE
+from circjax.likelihood.layouts import BatchLayout, total
+from circjax.likelihood.log_likelihood import row_log_likelihood
+from circjax.likelihood.rows import Rows
+from circjax.solver.drivers import runner, split_rows
+from circjax.solver.drivers.batches import estimate_many
+from circjax.solver.drivers.devices import call_shape, dealt
+from circjax.solver.drivers.runner import SIDE_BY_SIDE
 
 
 def sloped(sets, rows=30, seed=0):

@@ -8,14 +8,14 @@ from oracles import TAU, arc_masses, hessian, hide, radians, von_mises
 from scipy.special import expit
 
 import circjax as cj
-from circjax.models.coordinates import Coordinates, Restriction
-from circjax.models.layouts import arrange
+from circjax.effects.setting import Setting
+from circjax.likelihood.coordinates import Coordinates, Restriction
+from circjax.likelihood.layouts import arrange
+from circjax.optimiser import queue
+from circjax.optimiser.loop import Run
+from circjax.optimiser.newton import Curvature
+from circjax.solver.drivers.runner import with_bare_keys
 from circjax.solver.loss import DataSets, Loss
-from circjax.solver.optimiser import queue
-from circjax.solver.optimiser.loop import Run
-from circjax.solver.optimiser.newton import Curvature
-from circjax.solver.penalised.setting import Setting
-from circjax.solver.runner import with_bare_keys
 
 
 def test_the_information_of_three_formulas_against_finite_differences():

@@ -8,7 +8,7 @@ from oracles import TAU, censored, censored_loglik, radians
 
 import circjax as cj
 from circjax.bayes.sampler import Target, _log_likelihood
-from circjax.models.layouts import arrange
+from circjax.likelihood.layouts import arrange
 from circjax.models.objective import block_log_likelihood, prepared, series_points
 from circjax.numerics import programs
 

@@ -13,10 +13,10 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax import Status
-from circjax.models.layouts import arrange_each
-from circjax.models.rows import Rows
+from circjax.likelihood.layouts import arrange_each
+from circjax.likelihood.rows import Rows
 from circjax.solver.common_point import common_point
-from circjax.solver.host import HostSearch
+from circjax.solver.drivers.host import HostSearch
 
 HOSTILE = runpy.run_path(Path(__file__).parents[2] / "experiments" / "hostile_cases.py")
 

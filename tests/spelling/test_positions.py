@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from circjax.data.arguments import as_column
+from circjax.data.columns.arguments import as_column
 from circjax.data.sample import Sample
 from circjax.errors import DataError, RowError
 from circjax.spelling.positions import parse_cells

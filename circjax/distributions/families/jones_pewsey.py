@@ -13,7 +13,7 @@ from circjax.distributions.families.wrapped_cauchy import WrappedCauchy
 from circjax.distributions.support import angle
 from circjax.numerics.arrays import Array, floats, namespace
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
-from circjax.numerics.power_kernel import log_power_integral, log_power_kernel
+from circjax.numerics.integrals.power_kernel import log_power_integral, log_power_kernel
 from circjax.numerics.trig import half_sine_and_cosine
 
 

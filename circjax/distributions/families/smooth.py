@@ -10,10 +10,10 @@ from numpyro.distributions import Distribution, constraints
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.families.von_mises import VonMises
 from circjax.errors import ModelError
-from circjax.numerics import wave_kernel
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Array, floats, is_traced
-from circjax.numerics.quadrature import gauss_legendre, on_leading_axis
+from circjax.numerics.integrals import wave_kernel
+from circjax.numerics.integrals.quadrature import gauss_legendre, on_leading_axis
 from circjax.numerics.roots import solve_increasing
 
 # For draws. A cell is under three standard deviations of the sharpest peak wide.

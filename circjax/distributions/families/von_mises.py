@@ -8,9 +8,9 @@ from numpyro.distributions import constraints
 
 from circjax.distributions.base import CircularDistribution
 from circjax.distributions.support import angle
-from circjax.numerics.arc_kernel import circle_integral, log_arc_share, mean_versine
 from circjax.numerics.arrays import Array, floats
 from circjax.numerics.bessel import rough_inverse_bessel_ratio
+from circjax.numerics.integrals.arc_kernel import circle_integral, log_arc_share, mean_versine
 from circjax.numerics.trig import small_sine, versine
 
 

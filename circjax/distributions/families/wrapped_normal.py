@@ -12,8 +12,8 @@ from circjax.distributions.support import angle
 from circjax.errors import ModelError
 from circjax.numerics.angles import TAU, signed
 from circjax.numerics.arrays import Array, floats
+from circjax.numerics.integrals.quadrature import on_leading_axis
 from circjax.numerics.logspace import log_normal_interval, log_sum
-from circjax.numerics.quadrature import on_leading_axis
 from circjax.numerics.trig import arc_ends, cosine_and_sine, versine
 
 # Below this rho seven Fourier terms reach float64 precision, and above it three turns of the normal do.

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from circjax.data.arguments import as_numbers
-from circjax.data.effort_of_rows import matched_on
-from circjax.data.pairing import in_order_of
+from circjax.data.columns.arguments import as_numbers
+from circjax.data.columns.pairing import in_order_of
+from circjax.data.effort.of_rows import matched_on
+from circjax.data.flags import Flag
 from circjax.data.resampling import check_level
-from circjax.data.sample import Flag, Sample, column_for, require_single
-from circjax.data.weighting import are_counts, of_sampled_rows
+from circjax.data.sample import Sample, column_for, require_single
+from circjax.data.weights.weighting import are_counts, of_sampled_rows
 from circjax.errors import CircjaxError, DataError, RowError, suggest
 from circjax.hypotheses.classical.cells import von_mises
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, can_be_dealt, sign_changes

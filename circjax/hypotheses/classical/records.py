@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circjax.data.bins import Bins
-from circjax.data.effort import group_numbers
-from circjax.data.effort_of_rows import matched_on
+from circjax.data.effort.of_rows import matched_on
+from circjax.data.effort.steps import group_numbers
 from circjax.data.sample import Sample, column_for
-from circjax.data.weighting import are_counts, side_by_side
+from circjax.data.weights.bins import Bins
+from circjax.data.weights.weighting import are_counts, side_by_side
 from circjax.errors import DataError, RowError
 from circjax.numerics.angles import TAU
 

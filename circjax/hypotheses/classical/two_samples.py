@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from circjax.data.sample import Sample, require_single
-from circjax.data.weighting import side_by_side
+from circjax.data.weights.weighting import side_by_side
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
 from circjax.hypotheses.classical.cells import Cells, Expectations, self_consistent

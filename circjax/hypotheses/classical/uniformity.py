@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from circjax.data.arguments import as_column
+from circjax.data.columns.arguments import as_column
 from circjax.data.sample import Sample, require_single
-from circjax.data.weighting import weights_note, without_model
+from circjax.data.weights.weighting import weights_note, without_model
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
 from circjax.hypotheses.classical.cells import Cells, Expectations

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.models.links.terms import Points
+from circjax.likelihood.links.terms import Points
 from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Booleans, Floats, namespace, repeat_while
 from circjax.numerics.bessel import rough_inverse_bessel_ratio

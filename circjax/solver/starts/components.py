@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from circjax.models.links.terms import Points, Term
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.likelihood.links.terms import Points, Term
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import TAU, signed, split_turns
 from circjax.numerics.arrays import Booleans, Floats, Integers, spread_points
 from circjax.numerics.bessel import rough_inverse_bessel_ratio

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from circjax.models.links.formulas import least_squares
-from circjax.models.links.terms import Points, Term
-from circjax.models.parameters import Parameter, Params
-from circjax.models.structure import Structure
+from circjax.likelihood.links.formulas import least_squares
+from circjax.likelihood.links.terms import Points, Term
+from circjax.likelihood.parameters import Parameter, Params
+from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import signed
 from circjax.numerics.arcs import Arcs
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace

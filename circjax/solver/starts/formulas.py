@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from circjax.models.links.formulas import least_squares
-from circjax.models.links.terms import Term
-from circjax.models.parameters import Params
+from circjax.likelihood.links.formulas import least_squares
+from circjax.likelihood.links.terms import Term
+from circjax.likelihood.parameters import Params
 from circjax.numerics.arrays import Booleans, Floats, namespace
 from circjax.solver.starts.stream import RandomStream
 

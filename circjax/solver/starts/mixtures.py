@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from circjax.models.parameters import Params
+from circjax.likelihood.parameters import Params
 from circjax.solver.starts.clusters import Clusters
 from circjax.solver.starts.components import Components
 from circjax.solver.starts.peaks import Edge, Peak

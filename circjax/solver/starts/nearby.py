@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Floats
 from circjax.solver.starts.stream import RandomStream
 

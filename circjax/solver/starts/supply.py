@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.models.charts import covariances_of
-from circjax.models.parameters import Params
-from circjax.models.rows import Rows
-from circjax.models.structure import Structure
+from circjax.likelihood.charts import covariances_of
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Floats, Integers, concatenated, namespace, take
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.solver.degeneracy import has_one_peak, peak_width, shared_arguments, unbounded

@@ -8,9 +8,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import circjax as cj
-from circjax.nonparametric.observed_range import completions
-from circjax.nonparametric.observed_range.log_series import multiply
-from circjax.observed_range import contingency, multinomial, proportion
+from circjax.observed_range import completions, contingency, multinomial, proportion
+from circjax.observed_range.log_series import multiply
 
 
 def brute_loglik(counts, undecided):
@@ -56,7 +55,7 @@ def test_exact_maximum_matches_brute_force(counts, undecided):
 
 
 def test_a_search_that_does_not_settle_is_refused_with_a_remedy_that_works(monkeypatch):
-    monkeypatch.setattr("circjax.nonparametric.observed_range.groups._MAX_SWEEPS", 1)
+    monkeypatch.setattr("circjax.observed_range.groups._MAX_SWEEPS", 1)
     given = [3, 5, 9], {(0, 1): 4, (1, 2): 3}
     with pytest.raises(cj.DataError, match="method='normalised'"):
         multinomial(*given)

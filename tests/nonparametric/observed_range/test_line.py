@@ -9,9 +9,9 @@ from scipy import optimize, stats
 import circjax as cj
 from circjax import observed_range as orng
 from circjax.errors import RowError
-from circjax.nonparametric.observed_range.boxes import read_boxes
-from circjax.nonparametric.observed_range.cells import lay_out
-from circjax.nonparametric.observed_range.cross_validation import Score
+from circjax.observed_range.boxes import read_boxes
+from circjax.observed_range.cells import lay_out
+from circjax.observed_range.cross_validation import Score
 
 
 def simulate(n, dimension, seed=0, messy=False):

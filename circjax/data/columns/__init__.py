@@ -1,0 +1,1 @@
+"""Lists, arrays and data-frame columns as NumPy arrays."""

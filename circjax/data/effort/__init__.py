@@ -1,0 +1,1 @@
+"""When, and how hard, each part of the cycle was watched."""

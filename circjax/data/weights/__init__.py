@@ -1,0 +1,1 @@
+"""What weights and tables of counts are worth in independent events."""

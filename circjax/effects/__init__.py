@@ -1,0 +1,1 @@
+"""Smooth terms and random effects: their penalties, their integrals, and the choice of their smoothness."""

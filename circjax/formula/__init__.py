@@ -1,0 +1,1 @@
+"""A formula's text as design matrices. It is read, and never run."""

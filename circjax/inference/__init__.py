@@ -1,0 +1,1 @@
+"""What a fit knows of its own error: covariances, intervals, quantities and tests of terms."""

@@ -1,0 +1,1 @@
+"""What people ask of a fit or a posterior: quantities, predictions and scores."""

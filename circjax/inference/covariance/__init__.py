@@ -1,0 +1,1 @@
+"""The sandwich covariance, and the leverage of clusters."""

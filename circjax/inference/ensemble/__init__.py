@@ -1,0 +1,1 @@
+"""Values of the parameters that together show their uncertainty."""

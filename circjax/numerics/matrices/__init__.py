@@ -1,0 +1,1 @@
+"""Factorisations and products that are safe and quick under `vmap`."""

@@ -1,0 +1,1 @@
+"""A fit for people: its summary, notes, plain words and figures."""

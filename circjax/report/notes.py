@@ -1,0 +1,277 @@
+"""When to doubt a fit: one plain line each, with the remedy. Those that make it probably wrong are warnings too."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+
+from circjax.data.weights.tables import strata
+from circjax.data.weights.weighting import are_counts
+from circjax.inference.answers.quantities import density_table
+from circjax.inference.intervals.profiles import design_effect, refitter
+from circjax.inference.misfit import quick_misfit
+from circjax.inference.result import Result
+from circjax.inference.wald import FEW_CARRIERS
+from circjax.likelihood.layouts import in_chunks
+from circjax.likelihood.log_likelihood import log_chance_seen
+from circjax.likelihood.parameters import Params
+from circjax.likelihood.rows import Rows
+from circjax.likelihood.structure import Structure
+from circjax.numerics.angles import TAU, signed, times_covered, wrap
+from circjax.numerics.arrays import Array, in_float64
+from circjax.numerics.programs import quick_program
+from circjax.solver.degeneracy import near_unit_circle
+from circjax.solver.diagnose import MARGINS, Suspicion
+
+# The |omega| of a Möbius link with |b| within 2% of 1.
+_STEEP = 0.01
+_TINY_SHARE = 0.02
+_FEW_CLUSTERS = 15
+_CLEAR_MISFIT = 1e-3
+_NEARLY_ALL = 0.92
+# In radians. Where the effects on a direction together have a larger standard deviation, they have rival maxima.
+_WIDE_TURNS = 1.0
+# Halfway between what clusters give, even a few, and what rows in order of time do.
+_IN_TIME_ORDER = 0.6
+_PASSED_OVER = {
+    Suspicion.COLLAPSED: "A higher likelihood was passed over, as there part of the fit had collapsed onto tied values "
+    "or a handful of rows. If values are rounded, give resolution=; if one is special, model it as a Spike.",
+    Suspicion.NARROW_PEAK: "A higher maximum was passed over, as it puts a very narrow peak on a handful of rows and "
+    f"gains less than the margin of {MARGINS[Suspicion.NARROW_PEAK]:g} in log-likelihood. "
+    "If those rows are special, model them as a Spike.",
+    Suspicion.SATURATED: "A higher maximum was passed over, as its link is saturated (flat but for a jump) and gains "
+    f"less than the margin of {MARGINS[Suspicion.SATURATED]:g} in log-likelihood. "
+    "If a jump is plausible, fit its sides as groups.",
+    Suspicion.STEEP: "A higher maximum was passed over, as there a slope makes more than a turn over its covariate and "
+    f"gains less than the margin of {MARGINS[Suspicion.STEEP]:g} in log-likelihood. For many turns, use cj.Linear.",
+    Suspicion.WOUND: "A higher maximum was passed over, as there the direction goes right round with a cyclic term and "
+    f"gains less than the margin of {MARGINS[Suspicion.WOUND]:g} in log-likelihood. If it should, add offset().",
+}
+
+
+@quick_program
+def _chance_seen(structure: Structure, params: Params, rows: Rows) -> Array:
+    return log_chance_seen(rows, structure.distribution(params, rows.covariates)) + jnp.zeros_like(rows.start)
+
+
+def _coverage(fit: Result) -> tuple[float, str | None] | None:
+    """The share of the fit that lies where the rows were watched, and its peak if that lies where none was."""
+    if fit.data.window is None and fit.data.effort is None:
+        return None
+    used = fit.numeric[fit.numeric.weights > 0]
+    first, stratum = np.unique(strata(used)[0], return_index=True, return_inverse=True)[1:]
+    rows = Rows.of(used[first])
+    assert rows.watched is not None
+    start, width, level = rows.watched
+    if ((width * (level > 0)).sum(axis=-1) > TAU * (1 - 1e-9)).all() or fit.between:
+        return None
+    rows = rows if rows.effort is None else rows.replace(effort=(start, width, 1.0 * (level > 0)))
+    chances = np.exp(in_chunks(functools.partial(_chance_seen, fit.structure, fit.point), rows))
+    share = float(np.average(chances[stratum], weights=used.weights))
+    angles, density = density_table(fit)
+    peak = angles[density.argmax()]
+    unseen = (
+        not (level * times_covered(peak, start - 0.01, width + 0.02)).any() and density.max() > 1.02 * density.min()
+    )
+    return share, fit.unit.format(fit.unit.direction(peak)) if unseen and not fit.structure.has_free_shape else None
+
+
+def resting_on_one(fit: Result, lacking: str) -> str:
+    """What to say of the parameters that a single cluster or weighted row decides."""
+    names, unit = fit.resting_on_one_cluster, fit.unit_name
+    named = ", ".join(names[:4]) + (" and more" if len(names) > 4 else "")
+    return (
+        f"A single {unit} decides {named}, so nothing shows how much that varies between {unit}s, and there is no "
+        f"{lacking}. Give each level of a factor several {unit}s, or leave it out of the formula."
+    )
+
+
+@in_float64
+def warnings_about(fit: Result) -> list[str]:
+    """Reasons to think that a regular maximum is wrong."""
+    found = []
+    if fit.resting_on_one_cluster:
+        found.append(resting_on_one(fit, "standard error, interval or test"))
+    if near_unit_circle(fit.structure, fit.point, _STEEP):
+        found.append(
+            "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
+            "rows. Look at the plot, and compare a model without the link."
+        )
+    if not fit.calibration_of_rows.clarity(0.95):
+        found.append(
+            "No clear direction: uniform data often fit this model as well, so the concentration may be 0, and nothing "
+            "pins the direction, or any slope of it to one turn. The tests of its terms still hold."
+        )
+    elif unpinned := fit.estimate.unpinned_slopes(fit.structure):
+        found.append(
+            f"The data cannot pin {', '.join(unpinned)} to one turn, as the direction is weak or a few values of the "
+            "covariate lie far from the rest. The errors are widened to take in the rival slopes. For a skewed "
+            "covariate, try its log."
+        )
+    share, peak = _coverage(fit) or (1.0, None)
+    if share < _TINY_SHARE or peak:
+        place = f"The fitted peak, {peak}, is outside the window, and" if peak else "Only"
+        found.append(
+            f"{place} {100 * share:.2g}% of the fit lies in the window that was watched, so the rest is extrapolation "
+            "from the family's shape. Try cj.Smooth or a mixture, and report only what lies in the window."
+        )
+    return found
+
+
+def _no_direction(fit: Result) -> Iterator[str]:
+    structure = fit.structure
+    pair = structure.constants(0, structure.direction_name, structure.concentration_name)
+    if not pair or structure.weights or structure.has_effects or not fit.estimate.se[pair[0].name] > 0.25:
+        return
+    held = {p.name: 0.0 for _, term in structure.components[0] for p in term.parameters if p.name in fit.point}
+    uniform = refitter(fit)(held, np.array([[value for name, value in fit.point.items() if name not in held]]))
+    gain = max(fit.loglik - fit.weight_scale * uniform.loglik, 0.0) / design_effect(fit, pair[1])
+    if len(held) == 2 and (p_value := math.exp(-gain)) > 0.05:
+        circle = " and the profile interval is the whole circle" * bool(2 * gain < fit.calibration.cutoff(0.95))
+        yield (
+            f"No clear direction: uniformity is not rejected (p = {p_value:.2f}){circle}, so {pair[0].name} says "
+            "little. Report that; if there may be opposite peaks, try components=2."
+        )
+
+
+def _coarse_grid(fit: Result) -> Iterator[str]:
+    data, unit = fit.data if fit.heaps is None else fit.heaps.data, fit.unit
+    data = data if are_counts(data) else data._replace(weights=fit.numeric.weights)
+    exact = data.directed & (data.width == 0)
+    if data.weights[exact].sum() < 10:
+        return
+    arcs = data.directed & (data.width > 0)
+    ends = np.concatenate([data.start[data.directed][:50_000], data.end[arcs][:50_000]])
+    places = np.unique(np.round(ends / data.period, 9) % 1)
+    gaps = np.diff(places, append=places[0] + 1)
+    steps = round(1 / gaps.min())
+    repeats = data.weights[data.directed].sum() >= max(20, 1.2 * len(places)) or arcs.any()
+    if len(places) < 3 or steps > 72 or not repeats or not np.allclose(gaps * steps, np.round(gaps * steps), atol=1e-4):
+        return
+    step = data.period / steps
+    grid = f"Every value lies on a grid of {unit.format_width(step)}, but is taken as exact."
+    if arcs.any():
+        yield f"{grid} If an end names a whole last step, as with whole hours, read the file with end_step={step:g}."
+    else:
+        yield f"{grid} If the values were rounded, give resolution={step:g}; if they start bins, width={step:g}."
+
+
+def _alike_neighbours(fit: Result) -> Iterator[str]:
+    data, structure = fit.numeric, fit.structure
+    if data.clusters is not None or fit.between or data.directed.sum() < 50:
+        return
+    angle = fit.unit.to_radians(data.midpoint)
+    steps = signed(np.diff(angle[data.directed]))
+    # In a sorted file nearly every step goes one way, or nowhere.
+    if min(np.mean(steps > 1e-9), np.mean(steps < -1e-9)) < 0.04 and np.abs(steps).sum() < 12 * TAU:
+        return
+    if structure.direction_name and not structure.weights:
+        direction = dict(structure.components[0])[structure.direction_name]
+        angle = angle - direction(structure.fixed | fit.point, structure.with_effects(fit.point, data.covariates))
+    vectors = np.exp(1j * wrap(angle[data.directed]))
+    vectors -= vectors.mean()
+    correlation = np.vdot(vectors[:-1], vectors[1:]).real / max(np.vdot(vectors, vectors).real, 1e-300)
+    is_high = correlation > max(0.25, 5 / math.sqrt(len(vectors)))
+    are_single_events = fit.unit_name == "row" and (not are_counts(data) or np.median(data.weights[data.directed]) == 1)
+    if is_high and are_single_events and _one_way(vectors) < _IN_TIME_ORDER * correlation:
+        yield (
+            f"Neighbouring rows are far more alike than chance (correlation {correlation:.2f}), so the errors are "
+            "probably too small. Give clusters=, such as the day, the site or the subject."
+        )
+
+
+def _one_way(vectors: np.ndarray) -> float:
+    """How much of the rows' correlation with their neighbours comes from going round and round in one direction.
+
+    That correlation is the mean of cos(frequency) over the periodogram. Clusters put equal power at a frequency and at
+    its negative. Times in date order put it all at one of them: the number of cycles that the file spans.
+    """
+    power, frequency = np.abs(np.fft.fft(vectors)) ** 2, np.fft.fftfreq(len(vectors))
+    return abs(power @ (np.sign(frequency) * np.maximum(np.cos(TAU * frequency), 0.0))) / power.sum()
+
+
+def _thin_evidence(fit: Result) -> Iterator[str]:
+    events = fit.numeric.weights.sum()
+    units, spare = fit.calibration.units, events / max(fit.df, 1)
+    kind = f"{fit.unit_name}s" if fit.is_design_based and not (fit.between and fit.data.clusters is None) else "groups"
+    if 0 < units < _FEW_CLUSTERS or (
+        fit.data.clusters is not None and 0 < units < 2 * fit.df and not fit.structure.has_effects
+    ):
+        yield (
+            f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
+            f"Gather more {kind}, or report them as approximate."
+        )
+    elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < FEW_CARRIERS and units]:
+        yield (
+            f"Few {kind} carry {', '.join(few)}, so its error is rough, and its interval and tests are widened for "
+            f"that. Gather more {kind} of each kind."
+        )
+    elif fit.estimate.lead < 2:
+        yield (
+            f"Another maximum is nearly as high ({fit.estimate.lead:.2f} lower), and the intervals ignore it. "
+            "Look at the plot, and try a simpler model or cj.posterior."
+        )
+    elif (
+        fit.df > 2
+        and not fit.structure.has_free_shape
+        and spare < (15 if fit.structure.weights or len(fit.structure.components[0]) > 2 else 6)
+    ):
+        yield (
+            f"{events:.0f} rows are few for {fit.df:g} parameters, so Wald intervals may be too narrow. Use "
+            "summary(method='profile'), or a simpler model."
+        )
+
+
+def _of_effects(fit: Result) -> Iterator[str]:
+    yield from (note for source in fit.model.sources for note in getattr(source, "notes", ()))
+    penalties, smoothing = fit.structure.smoothing, fit.estimate.smoothing
+    if penalties is None or smoothing is None:
+        return
+    if vanished := [
+        p.name for p in fit.structure.spreads if p in fit.structure.free and p.is_at_an_end(fit.point[p.name])
+    ]:
+        yield f"{', '.join(vanished)} has shrunk to 0: the groups differ no more than chance would make them."
+    turns = [p for p in fit.structure.chosen_apart if p.role == "turn spread" and p in fit.structure.free]
+    if math.hypot(*(fit.point[p.name] * fit.structure.scales[p.name] for p in turns)) > _WIDE_TURNS:
+        yield (
+            "The groups' directions spread over most of the circle, where their effects can be a turn out. Compare "
+            "cj.Model(cj.Smooth, harmonics=1) with the same formula as its shape."
+        )
+    is_of_splines = ~penalties.is_random & (np.arange(len(penalties.is_random)) >= penalties.rank)
+    for label in dict.fromkeys(member.label for member in penalties.members):
+        own = np.array([member.label == label for member in penalties.members])
+        size = np.sum(np.any(penalties.weights[own], axis=0) & is_of_splines)
+        if size > 3 and smoothing.df_by_penalty[own].sum() > _NEARLY_ALL * size:
+            yield f"{label} uses nearly all of its basis, so it may be too stiff. Try a larger k."
+
+
+@in_float64
+def cautions(fit: Result) -> list[str]:
+    """Everything that a reader of the summary should know before trusting it."""
+    found = [_PASSED_OVER[Suspicion(int(fit.estimate.passed_over))]] if fit.estimate.passed_over else []
+    if not fit.status.at_maximum:
+        return found
+    if fit.estimate.unsure:
+        found.append(
+            "The likelihood has many maxima, and few starts reached this one, so a higher one may exist. Try a "
+            "simpler model, or more starts with fit(..., starts=2000)."
+        )
+    if fit.converged:
+        found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit), *_of_effects(fit)]
+        if (p_value := quick_misfit(fit)) < _CLEAR_MISFIT:
+            found.append(
+                f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "
+                "cj.Model(cj.Smooth), or a mixture."
+            )
+    found += [*_coarse_grid(fit), *_alike_neighbours(fit)]
+    return found
+
+
+@in_float64
+def truncation_note(fit: Result) -> list[str]:
+    coverage = _coverage(fit) if fit.status.at_maximum else None
+    return [] if coverage is None else [f"{100 * coverage[0]:.3g}% of the fit lies in the window that was watched."]

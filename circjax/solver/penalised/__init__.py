@@ -1,1 +1,0 @@
-"""One run of the optimiser on a model with effects, at given smoothing parameters."""

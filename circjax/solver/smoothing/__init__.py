@@ -1,1 +1,0 @@
-"""Fitting under penalties: derivatives by the effects, and the choice of the smoothing parameters."""

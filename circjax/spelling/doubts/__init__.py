@@ -1,0 +1,1 @@
+"""Numbers and dates that are unlikely to mean what they say."""
