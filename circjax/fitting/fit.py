@@ -18,7 +18,8 @@ from circjax.fitting.mle import check_method
 from circjax.fitting.own_densities import check_fitted
 from circjax.inference.answers import prediction
 from circjax.inference.answers.methods import Answers
-from circjax.inference.covariance.sandwich import Sandwich, check_clusters, needs_sandwich
+from circjax.inference.covariance.sandwich import check_clusters, needs_sandwich
+from circjax.inference.finish import finish
 from circjax.inference.intervals import profiles
 from circjax.inference.intervals.methods import conf_int
 from circjax.inference.replicates import simulate
@@ -105,15 +106,9 @@ def quiet_fit(
         if bound.structure.windings:
             bound = with_windings_fixed(bound, dict(zip(found.names, found.reached, strict=True)))
             found = of_free(bound.structure, found)
-        model_cov, effect, leverage, influence = found.local_cov, 1.0, None, None
-        if covariance == "sandwich" and np.isfinite(found.cov).any():
-            sandwich = Sandwich.of(bound.structure, found, numeric, search)
-            bound, numeric = dataclasses.replace(bound, structure=sandwich.structure), sandwich.variation.data
-            found, model_cov, leverage = sandwich.estimate, sandwich.plain.local_cov, sandwich.leverage
-            effect = max(float(sandwich.design_effect), 1e-3)
-            influence = sandwich.influence
-    check_fitted(bound, found, numeric)
-    return Fit(as_given, bound, numeric, covariance, found, np.asarray(model_cov), effect, leverage, influence)
+        finished = finish(bound.structure, found, numeric, search, wants_sandwich=covariance == "sandwich")
+    check_fitted(bound, finished.estimate, finished.data)
+    return Fit.of(as_given, bound, finished, covariance)
 
 
 def on_one_footing(fits: Sequence[Fit]) -> list[Fit]:

@@ -13,7 +13,7 @@ from circjax.data.weights.weighting import effective
 from circjax.errors import DataError, ModelError, suggest
 from circjax.fitting.centring import Centred
 from circjax.fitting.own_densities import check_fitted
-from circjax.inference.covariance.sandwich import allowing_for_design, in_given_weights
+from circjax.inference.finish import finish, in_given_weights
 from circjax.likelihood.coordinates import whitening_of
 from circjax.likelihood.layouts import one_block
 from circjax.likelihood.rows import Rows
@@ -77,7 +77,7 @@ def mle(
     def search(structure: Structure, *, start: Floats | None = None) -> Estimate:
         return _estimate(structure, *inputs, start, method=chosen, effort=effort)
 
-    found = allowing_for_design(structure, search(structure), data, search)
+    found = finish(structure, search(structure), data, search).estimate
     found = centred.restored(in_given_weights(found, data))
     check_fitted(bound, found, given)
     return found

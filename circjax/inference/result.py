@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from circjax.inference.covariance.leverage import Leverage
 from circjax.inference.covariance.sandwich import needs_sandwich
 from circjax.inference.ensemble.effect_errors import effect_errors, values_with_effects
 from circjax.inference.ensemble.members import Ensemble
+from circjax.inference.finish import Finished
 from circjax.inference.wald import Calibration
 from circjax.likelihood.layouts import Blocks, arrange
 from circjax.likelihood.parameters import Parameter, Params, in_the_unit
@@ -85,6 +86,20 @@ class Result(Fitted):
     """That of the clusters, or of rows with sampling weights."""
     influence: Floats | None = None
     """Each cluster's part of the estimate's error, of shape (clusters, free parameters)."""
+
+    @classmethod
+    def of(cls, data: Sample, model: BoundModel, finished: Finished, covariance: str = "observed") -> Self:
+        return cls(
+            data=data,
+            model=dataclasses.replace(model, structure=finished.structure),
+            numeric=finished.data,
+            covariance=covariance,
+            estimate=finished.estimate,
+            model_cov=np.asarray(finished.model_cov),
+            mean_design_effect=float(finished.design_effect),
+            leverage=finished.leverage,
+            influence=finished.influence,
+        )
 
     @functools.cached_property
     def remembered(self) -> dict[str, Any]:
@@ -182,18 +197,13 @@ class Result(Fitted):
         )
         return self.structure.with_smoothing(settled)
 
-    @property
-    def refittable(self) -> Sample:
-        """The released name of `numeric`."""
-        return self.numeric
-
     @functools.cached_property
     def blocks(self) -> Blocks:
         return arrange(self.numeric, self.structure.layout)
 
     @functools.cached_property
     def calibration_of_rows(self) -> Calibration:
-        """Or of their clusters."""
+        """That of the independent units: the rows, or their clusters."""
         signal = signal_of(self.structure, self.estimate, self.model_cov, self.numeric)
         return Calibration.of(self.structure, self.numeric, self.df)._replace(**signal)
 

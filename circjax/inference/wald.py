@@ -50,7 +50,7 @@ class Calibration(NamedTuple):
             return cls(float(numeric.weighting.dof[0]), 1.0, int(np.count_nonzero(numeric.weights)))
         if numeric.clusters is None:
             # A smooth curve's covariance allows for its own flexibility.
-            return cls.of_rows(numeric.weights.sum(), 2 if structure.penalised else df)
+            return cls.of_rows(numeric.weights.sum(axis=-1), 2 if structure.penalised else df)
         units = Units.of(numeric, numeric.clusters, CountTable.of(numeric))
         return cls(int(units.spare), 1.0, int(units.present))
 

@@ -15,17 +15,13 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from circjax.errors import DataError, suggest
-from circjax.reading.archives import SMALLER, unpacked
-from circjax.reading.encodings import to_utf8
+from circjax.reading.contents import CODE_PAGES, as_utf8, encoding_of, unpacked
 from circjax.reading.header_and_rows import HEAD_ROWS, Table, as_label, header_in, matches
 from circjax.reading.layouts import find_layout
 from circjax.reading.sheet_sizes import MAX_CELLS, oversized_sheets
 from circjax.spelling.cell_kinds import is_number
 from circjax.spelling.numerals import LARGEST_EXACT, decimal_marks
 
-MAX_BYTES = 1_000_000_000
-
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMMON_BLANKS = ["NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
 _DAY_ONE = (datetime.date(1900, 1, 1), datetime.date(1904, 1, 2))
 
@@ -42,31 +38,18 @@ def open_table(
 ) -> Table:
     """The table of a file whose header holds `names`. The columns `texts` keep their cells as typed."""
     file = os.fsdecode(path)
-    data = unpacked(_read_bytes(file), file, MAX_BYTES)
-    if data.startswith(_WORKBOOK_MARKS):
+    data = unpacked(file)
+    found = encoding_of(data, encoding)
+    if found is None:
         table = _workbook_table(data, file, names, sheet)
         table.mark = decimal or table.mark
     elif sheet is not None:
         raise DataError(f"{file} is a text file, which has no sheets. Leave out sheet= (--sheet).")
     else:
-        data, guess = to_utf8(data, file, encoding, names)
-        table = _text_table(data, file, names, texts, delimiter, decimal)
-        table.guessed_encoding = guess
+        table = _text_table(as_utf8(data, found, file), file, names, texts, delimiter, decimal)
+        table.guessed_encoding = found if encoding is None and found in CODE_PAGES else None
     table.keep_data()
     return table
-
-
-def _read_bytes(file: str) -> bytes:
-    try:
-        with open(os.path.expanduser(file), "rb") as stream:
-            size = os.fstat(stream.fileno()).st_size
-            # A pipe has no size, so it is read up to the limit.
-            data = b"" if size > MAX_BYTES else stream.read(size or MAX_BYTES + 1)
-    except OSError as error:
-        raise DataError(f"{file} cannot be opened: {error.strerror}. Check the path.") from None
-    if max(size, len(data)) > MAX_BYTES:
-        raise DataError(f"{file} is larger than the limit of {MAX_BYTES / 1e9:g} GB. {SMALLER}")
-    return data
 
 
 def _require(names: Sequence[str], file: str, header: list[str]) -> None:
@@ -173,14 +156,14 @@ def _workbook_table(data: bytes, file: str, names: Sequence[str], sheet: str | N
     import python_calamine
 
     try:
-        oversized = oversized_sheets(data, file, sheet, MAX_BYTES)
+        oversized = oversized_sheets(data, file, sheet)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{file} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
         titles = [title for title in (book.sheet_names if sheet is None else [sheet]) if title not in oversized]
         sheets = {title: book.get_sheet_by_name(title, load_merged_cells=False) for title in titles}
     except (python_calamine.CalamineError, zipfile.BadZipFile, ParseError) as error:
-        raise DataError(f"{file} is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
+        raise DataError(f"{file} is neither text nor a readable workbook ({error}). Save it as xlsx or CSV.") from None
     heads = {
         title: [list(map(as_label, row)) for row in page.to_python(skip_empty_area=False, nrows=HEAD_ROWS)]
         for title, page in sheets.items()

@@ -9,7 +9,7 @@ import zipfile
 from typing import IO
 from xml.etree import ElementTree
 
-from circjax.reading.archives import too_large
+from circjax.reading.contents import check_unpacked_size
 
 MAX_CELLS = 100_000_000
 _CHUNK, _OVERLAP = 1 << 22, 256
@@ -18,13 +18,12 @@ _COLUMN = re.compile(rb' r="([A-Z]+)\d+"[^>/]*>')
 _ROW = re.compile(rb' r="[A-Z]+(\d+)"[^>/]*>')
 
 
-def oversized_sheets(data: bytes, file: str, wanted: str | None, most_bytes: int) -> dict[str, str]:
+def oversized_sheets(data: bytes, file: str, wanted: str | None) -> dict[str, str]:
     """The far corner of each sheet that has too many cells, by title. With `wanted`, of that sheet alone."""
     if not data.startswith(b"PK"):
         return {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > most_bytes:
-            raise too_large(file, most_bytes)
+        check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), file)
         found = {}
         for title, part in _sheet_parts(archive).items():
             if wanted in (None, title):

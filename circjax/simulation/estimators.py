@@ -17,31 +17,27 @@ import numpy as np
 from circjax.data.effort.of_rows import without_effort
 from circjax.data.resampling import check_level
 from circjax.data.sample import Sample
-from circjax.data.weights.weighting import effective
 from circjax.errors import CircjaxError, ModelError, held_warnings, suggest
+from circjax.fitting.batch import Maxima
 from circjax.fitting.fit import quiet_fit
-from circjax.fitting.many import with_clusters
-from circjax.fitting.own_densities import check_fitted
 from circjax.hypotheses import likelihood_ratio
 from circjax.hypotheses.null_distributions import chi_squared_tail
 from circjax.hypotheses.scoring import crps as score
-from circjax.inference.between_groups import between_groups, calibration_of
 from circjax.inference.clarity import signal_of
-from circjax.inference.covariance.sandwich import in_given_weights, needs_sandwich, row_scores
+from circjax.inference.covariance.sandwich import needs_sandwich
 from circjax.inference.ensemble.effect_errors import values_with_effects
 from circjax.inference.intervals.methods import METHODS, conf_int
+from circjax.inference.result import Result
 from circjax.inference.wald import Calibration, to_unit, wald
-from circjax.models.binding import BoundModel
 from circjax.models.model import DEFAULT_MODEL, Model
 from circjax.nonparametric import medians
 from circjax.nonparametric.npmle import quiet_npmle
 from circjax.nonparametric.summaries import midpoint_estimate
-from circjax.numerics.arrays import Array, take
+from circjax.numerics.arrays import Array, Reals, take
 from circjax.numerics.programs import program
 from circjax.simulation.directions import Declaring
 from circjax.simulation.questions import Questions
-from circjax.solver.drivers.batches import estimate_many
-from circjax.solver.estimate import Estimate, all_values, in_unit
+from circjax.solver.estimate import in_unit
 from circjax.solver.status import Status
 
 
@@ -65,14 +61,6 @@ Results: TypeAlias = dict[str, Array]
 Estimator: TypeAlias = Callable[[Batch], Results]
 
 
-def _fitted(model: Model, data: Sample) -> tuple[Any, Sample, Any]:
-    bound, numeric = model.bind(data)
-    numeric = effective(numeric)
-    found = estimate_many(bound.structure, numeric)
-    check_fitted(bound, found, numeric)
-    return bound, numeric, in_given_weights(with_clusters(bound.structure, found, numeric), numeric)
-
-
 def _each(function: Callable[[int], Results], count: int, names: list[str]) -> Results:
     """For an estimator that cannot batch. A replicate that it refuses has failed."""
     table = {name: np.full(count, np.nan) for name in names}
@@ -86,50 +74,46 @@ def _each(function: Callable[[int], Results], count: int, names: list[str]) -> R
     return table
 
 
-def _calibrations_by_units(bound: BoundModel, numeric: Sample, found: Estimate) -> list[Calibration]:
-    """For each free parameter, that of every replicate, whose clusters or groups may differ in number and leverage."""
-    structure, values, table = bound.structure, all_values(bound.structure, found), []
-    dfs = np.full(len(numeric), bound.df) if found.smoothing is None else np.nan_to_num(found.smoothing.df)
-    for j in range(len(numeric)):
-        one = numeric[j]
-        if one.weighting is not None and np.isinf(one.weighting.dof[0]):  # plain counts, among others that are not
-            one = one._replace(weighting=None)
-        common, dofs = Calibration.of(structure, one, dfs[j]), None
-        if needs_sandwich(structure, one) and np.isfinite(values[j]).all():
-            leverage = row_scores(structure, values[j], one).leverage
-            dofs = leverage and [min(leverage.of_parameter(k), common.dof) for k in range(len(structure.free))]
-        pairs = zip(structure.free, dofs or [common.dof] * len(structure.free), strict=True)
-        between = between_groups(structure, one)
-        table.append([calibration_of(p, common._replace(dof=dof), between) for p, dof in pairs])
-    return [Calibration(*columns) for columns in np.transpose(table, (1, 2, 0))]
+def _with_ends(intervals: dict[str, tuple[Reals, Reals]]) -> Results:
+    sides = ("low", "high")
+    return {f"{name}.{side}": end for name, ends in intervals.items() for side, end in zip(sides, ends, strict=True)}
+
+
+def _of_independent_rows(maxima: Maxima, level: float) -> Results:
+    """Wald's intervals for all the replicates at once."""
+    structure, found, unit = maxima.model.structure, maxima.found, maxima.model.unit
+    signal = signal_of(structure, found, np.asarray(found.local_cov), maxima.data)
+    calibration = Calibration.of(structure, maxima.data, structure.df)._replace(**signal)
+    ends = {p: wald(p, found.params[p.name], found.se[p.name], level, calibration) for p in structure.free}
+    intervals = _with_ends({p.name: to_unit(p, *pair, unit) for p, pair in ends.items()})
+    return in_unit(structure, found, unit).params | intervals | {"status": found.status}
+
+
+def _one_by_one(maxima: Maxima, level: float) -> Results:
+    """The same for replicates whose clusters, groups or weights each give their own degrees of freedom."""
+    rows = []
+    for number in range(len(maxima.data)):
+        finished = maxima.finished(number)
+        fit = Result.of(finished.data, maxima.model, finished)
+        rows.append(fit.params | _with_ends(conf_int(fit, level, "wald")) | {"status": int(fit.status)})
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def _mle(batch: Batch, model: Model, complete: bool, interval: str, level: float, resamples: int) -> Results:
     data = batch.complete if complete else batch.data
-    bound, numeric, found = _fitted(model, data)
-    results = in_unit(bound.structure, found, data.unit).params
-    calibration = Calibration.of_rows(data.weights.sum(axis=-1), 2 if bound.structure.penalised else bound.df)
-    calibrations = [calibration] * len(bound.structure.free)
-    if needs_sandwich(bound.structure, numeric) or bound.structure.has_effects:
-        calibrations = _calibrations_by_units(bound, numeric, found)
-    signal = signal_of(bound.structure, found, np.asarray(found.local_cov), numeric)
-    for p, own in zip(bound.structure.free, calibrations, strict=True):
-        ends = wald(p, found.params[p.name], found.se[p.name], level, own._replace(**signal))
-        results[f"{p.name}.low"], results[f"{p.name}.high"] = to_unit(p, *ends, data.unit)
+    maxima = Maxima.of(data, model)
+    structure = maxima.model.structure
+    has_units = needs_sandwich(structure, maxima.data) or structure.has_effects
+    results = _one_by_one(maxima, level) if has_units else _of_independent_rows(maxima, level)
 
     def slow_intervals(j: int) -> Results:
         with held_warnings():
-            fit = quiet_fit(data[j], bound)
-            ends = conf_int(fit, level, interval, int(batch.seeds[j]), resamples, is_one_of_many=True)
-        return {
-            f"{name}.{side}": end
-            for name, pair in ends.items()
-            for side, end in zip(("low", "high"), pair, strict=True)
-        }
+            fit = quiet_fit(data[j], maxima.model)
+            return _with_ends(conf_int(fit, level, interval, int(batch.seeds[j]), resamples, is_one_of_many=True))
 
     if interval != "wald":
         results |= _each(slow_intervals, len(data), [name for name in results if name.endswith((".low", ".high"))])
-    return results | {"status": found.status}
+    return results
 
 
 def _as_if_independent_and_even(batch: Batch, estimator: Estimator) -> Results:
@@ -260,7 +244,7 @@ def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> R
 
     if batch.data.clusters is not None or batch.data.is_sampled is not None or large.structure.penalties is not None:
         return _each(calibrated, len(batch.data), ["p_value"])
-    at_null, at_best = (_fitted(model, batch.data)[2] for model in (null, alternative))
+    at_null, at_best = (Maxima.of(batch.data, model).estimates() for model in (null, alternative))
     statistic = 2 * (at_best.loglik - at_null.loglik)
     p_value = chi_squared_tail(statistic, large.df - small.df, boundary)
     worse = np.maximum(at_null.status, at_best.status)
@@ -287,7 +271,8 @@ def _total_score(structure: Any, values: Any, holdout: Sample) -> Array:
 def _crps(batch: Batch, model: Model) -> Results:
     if batch.holdout is None:
         raise ModelError("The crps estimator scores held-out rows. Give the scenario holdout=.")
-    bound, numeric, found = _fitted(model, batch.data)
+    maxima = Maxima.of(batch.data, model)
+    bound, numeric, found = maxima.model, maxima.data, maxima.estimates()
     values = np.asarray(found.values)
     if bound.structure.has_effects:
         values = np.array(

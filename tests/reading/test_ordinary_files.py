@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from circjax.data.sample import Sample
 from circjax.errors import DataError, DataWarning
-from circjax.reading import archives, file_formats
+from circjax.reading import contents
 from circjax.reading.read import read
 
 
@@ -136,12 +136,12 @@ def test_spaces_and_long_rows_are_not_misread(load):
             load(content)
 
 
-def zipped(*contents, names=("folder/log.csv", "other.csv"), method=zipfile.ZIP_DEFLATED):
+def zipped(*texts, names=("folder/log.csv", "other.csv"), method=zipfile.ZIP_DEFLATED):
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w", method) as archive:
         archive.writestr("folder/", "")
         archive.writestr("__MACOSX/folder/._log.csv", "\0")
-        for name, content in zip(names, contents, strict=False):
+        for name, content in zip(names, texts, strict=False):
             archive.writestr(name, content)
     return stream.getvalue()
 
@@ -150,20 +150,17 @@ PACKERS = {"gz": gzip.compress, "bz2": bz2.compress, "xz": lambda data: lzma.com
 
 
 @pytest.mark.parametrize("packer", PACKERS)
-def test_packed_files(load, monkeypatch, packer):
+def test_packed_files(load, packer):
     packed = PACKERS[packer]("x;y\r\n7,5;1\r\n".encode("utf-16"))
     assert load(packed).start.tolist() == [7.5]
-    monkeypatch.setattr(archives, "_KEPT_ON_TRUST", 4)
-    assert load(packed).start.tolist() == [7.5]
-    with pytest.raises(DataError, match=r"cannot be unpacked|no readable workbook"):
+    with raises("cannot be unpacked"):
         load(packed[:-30])
 
 
 @pytest.mark.parametrize("packer", PACKERS)
 def test_an_archive_past_the_limit_is_refused_in_little_memory(load, monkeypatch, packer):
     packed = PACKERS[packer](b"x\n" + b"1" * 40_000_000)
-    monkeypatch.setattr(file_formats, "MAX_BYTES", 30_000_000)
-    monkeypatch.setattr(archives, "_KEPT_ON_TRUST", 2_000_000)
+    monkeypatch.setattr(contents, "MAX_BYTES", 30_000_000)
     tracemalloc.start()
     try:
         with raises("unpacks to more than the limit"):

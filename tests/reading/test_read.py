@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from circjax.errors import DataError, DataWarning
-from circjax.reading import file_formats as files
+from circjax.reading import contents
 from circjax.reading.read import read
 
 CLEAN = (
@@ -144,6 +144,14 @@ def test_code_pages(load, page, name, label):
         assert (sample.start[0], sample.covariates[name][0]) == (270, label)
     with raises("line 1 is not valid utf-8"):
         load(content, encoding="utf-8", **options)
+
+
+@pytest.mark.parametrize("count", [1, 3, 20, 300])
+@pytest.mark.parametrize("row", ["{}°", "{}°;1\u00a0200", "{}°;Zürich", "{}°0'"])
+def test_degree_signs_in_a_code_page(load, row, count):
+    content = "x;y\n" + "\n".join(row.format(degrees) for degrees in range(40, 40 + count))
+    sample = load(content.encode("cp1252"), start="x", unit="degrees")
+    assert sample.start.tolist() == list(range(40, 40 + count))
 
 
 def test_date_order_is_asked_for_only_when_it_matters(load):
@@ -308,9 +316,10 @@ def test_cells_far_down_are_read_like_those_at_the_top(load):
         ("", {}, "is empty"),
         ("x,y\n,\n", {}, "no rows"),
         ("x,y", {}, "no rows"),
-        (b"\x1f\x8b\x08\x00\x01", {}, "neither text nor a workbook"),
-        (b"PK\x03\x04 cut short", {}, "no readable workbook"),
-        (b"\xd0\xcf\x11\xe0 cut short", {}, "no readable workbook"),
+        (b"\x1f\x8b\x08\x00\x01", {}, "cannot be unpacked"),
+        (b"PK\x03\x04 cut short", {}, "cannot be unpacked"),
+        (b"\xd0\xcf\x11\xe0 cut short", {}, "neither text nor a readable workbook"),
+        (b"%PDF-1.4 x", {}, "neither text nor a readable workbook"),
         (MANY, {"sheet": "a"}, "has no sheets"),
         (MANY, {"encoding": "klingon"}, "encoding='klingon' is unknown"),
         (MANY, {"date_order": "dym"}, "Choose from: dmy, mdy, ymd"),
@@ -343,7 +352,7 @@ def test_size_limits(tmp_path, monkeypatch):
     book.save(path)
     with raises("reaches to XFD1000000"):
         read(path, start="x", unit="hours")
-    monkeypatch.setattr(files, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(contents, "MAX_BYTES", 10_000)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", " " * 10_001)
     with raises("unpacks to more than the limit"):

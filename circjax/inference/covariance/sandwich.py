@@ -382,21 +382,3 @@ class Sandwich(NamedTuple):
 def needs_sandwich(structure: Structure, data: Sample) -> bool:
     """Whether the rows are no independent events. Under a quadrature, weights count only through their scale."""
     return data.clusters is not None or (data.weighting is not None and not structure.is_marginal)
-
-
-def allowing_for_design(structure: Structure, found: Estimate, data: Sample, refit: Refit | None = None) -> Estimate:
-    """For one data set, as `effective` gives it: with the sandwich where that is needed."""
-    if not needs_sandwich(structure, data):
-        return found
-    widened = Sandwich.of(structure, found, data, refit).estimate
-    if data.clusters is not None:
-        return widened
-    xp = namespace(widened.cov, data.weighting.dof)
-    return dataclasses.replace(found, cov=xp.where(xp.isfinite(data.weighting.dof[0]), widened.cov, found.cov))
-
-
-def in_given_weights(found: Estimate, data: Sample) -> Estimate:
-    """With the log-likelihood as the plain weighted sum, from that of the `effective` data."""
-    if data.weighting is None:
-        return found
-    return dataclasses.replace(found, loglik=found.loglik * data.weighting.scale[..., 0])
