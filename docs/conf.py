@@ -8,6 +8,7 @@ from latex2mathml.converter import convert
 from pygments.lexers import TextLexer
 
 import circjax as cj
+from circjax.inference.answers.methods import public_names
 
 project, release, author = "circjax", cj.__version__, "The circjax developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -24,21 +25,11 @@ napoleon_use_ivar = True
 RESULTS = {"Curve", "Description", "Estimate", "Fit", "Fits", "GoodnessOfFit", "KernelDensity", "LikelihoodRatio"}
 RESULTS |= {"Masses", "Median", "Posterior", "Quantity"}
 # Members that serve the package itself.
-HIDDEN = {
-    "between",
-    "blocks",
-    "calibration",
-    "calibration_of",
-    "calibration_of_rows",
-    "count",
-    "covariate_unit",
-    "draw",
-}
-HIDDEN |= {"ensemble", "estimate", "grid", "has_own_arcs", "index", "leverage", "log_arc", "mean_design_effect"}
-HIDDEN |= {"model_cov", "numeric", "on_grid", "origin", "partial_moment", "peak_width", "penalty_cost", "point"}
-HIDDEN |= {"refittable", "rotation", "settled_structure", "sharpness", "structure", "tree_flatten", "tree_unflatten"}
-HIDDEN |= {"log_shape", "special_angles", "trough", "values"}
-HIDDEN |= {"heaps", "influence", "is_design_based", "most_dof", "unit_name", "weight_scale"}
+HIDDEN = {"count", "covariate_unit", "draw", "grid", "has_own_arcs", "index", "log_arc", "log_shape", "on_grid"}
+HIDDEN |= {"origin", "partial_moment", "peak_width", "rotation", "sharpness", "special_angles", "trough"}
+HIDDEN |= {"tree_flatten", "tree_unflatten"}
+for result in (cj.Fit, cj.Posterior):
+    HIDDEN |= {*dir(result), *result.__dataclass_fields__} - set(public_names(result))
 
 
 def as_mathml(display):

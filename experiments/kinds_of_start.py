@@ -22,7 +22,7 @@ from circjax.numerics.arrays import take
 from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.starts import supply
 from circjax.solver.starts.stream import LATE
-from circjax.solver.stopping import USUAL_EFFORT, Effort
+from circjax.solver.stopping import USUAL_LIMITS, StartLimits
 
 FIRST_SEED = int(os.environ.get("HOSTILE_SEED", 30_000))
 HARD_FITS_A_KIND, FITS_A_MODEL, COSTLIEST = (1, 8, 3) if QUICK else (100, 128, 16)
@@ -31,14 +31,14 @@ ENOUGH_LOST = 2
 FOLDER = RUNS / f"kinds_{FIRST_SEED}"
 
 
-def searched(bound, data, without=None, effort=USUAL_EFFORT):
+def searched(bound, data, without=None, limits=USUAL_LIMITS):
     usual = supply.late_kinds
 
     def remaining(*arguments):
         return [kind for kind in usual(*arguments) if kind != without]
 
     with jax.enable_x64(True), mock.patch.object(supply, "late_kinds", remaining):
-        return estimate_many(bound.structure, data, effort=effort, side_by_side_from=1)
+        return estimate_many(bound.structure, data, limits=limits, side_by_side_from=1)
 
 
 def is_beaten(one, other):
@@ -69,7 +69,7 @@ def compare():
             continue
         path.touch()
         bound, data, _ = usable_batch(case, FITS_A_MODEL)
-        whole, informed = searched(bound, data), searched(bound, data, effort=Effort(most=1))
+        whole, informed = searched(bound, data), searched(bound, data, limits=StartLimits(most=1))
         is_hard = (whole.status < Status.COLLAPSED) & ~(abs(informed.loglik - whole.loglik) < SLACK)
         whole, rows = take(whole, is_hard), []
         for kind in sorted(kinds):

@@ -15,6 +15,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 HURRY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", HURRY + OLDER_GENERATOR)
+# The workers share what they compile, and keep it for the next run. An entry is keyed by its whole program.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build" / "compiled"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 @pytest.fixture(scope="session")

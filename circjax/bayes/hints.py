@@ -23,7 +23,7 @@ def _of_smoothing(structure: Structure, found: Estimate, numeric: Sample) -> Par
     working = Working(structure, found.smoothing.quadratic, numeric.weights.sum())
     with np.errstate(all="ignore"):
         precision = np.nan_to_num(1 / working.as_fitted.variances(working.integrated)).clip(working.diagonal, 1e15)
-    precisions = np.nan_to_num(found.smoothing.generous, nan=1.0)
+    precisions = np.nan_to_num(found.smoothing.plausible, nan=1.0)
     hints = {INFORMATION: precision - working.diagonal, SCORES: precision * working.penalised, PRECISIONS: precisions}
     spreads = zip(penalties.members, precisions**-0.5 / penalties.column_sizes, strict=True)
     return hints | {one.spread.name: sd for one, sd in spreads if one.spread and one.spread in structure.free}

@@ -17,7 +17,7 @@ from circjax.bayes.draws import Chains, aligned, summarize
 from circjax.bayes.export import to_arviz
 from circjax.bayes.hints import hints_for_penalties
 from circjax.bayes.priors import STRAIGHT, Priors, checked_priors, sample_parameters
-from circjax.bayes.sampler import Target, run_chains
+from circjax.bayes.sampler import PosteriorTarget, run_chains
 from circjax.bayes.tempering import tempered
 from circjax.data.reports import Report, describe_rows, json_ready
 from circjax.data.resampling import check_count, check_level
@@ -117,7 +117,7 @@ def posterior(
     structure = bound.structure.without_quadrature
     blocks = arrange(numeric, structure.layout)
     check_integrals(bound, {p.name: anchor[p.name] for p in structure.free}, numeric)
-    run = functools.partial(run_chains, Target(structure, chosen, anchor, blocks), seed, chains, warmup, draws)
+    run = functools.partial(run_chains, PosteriorTarget(structure, chosen, anchor, blocks), seed, chains, warmup, draws)
     found, stats = run(target_accept, progress)
     if stats["diverging"].any() and STRAIGHT in anchor and _USUAL_ACCEPT <= target_accept < _CAREFUL_ACCEPT:
         found, stats = run(_CAREFUL_ACCEPT, progress)
@@ -213,6 +213,8 @@ def prior_predictive(
 class Posterior(Chains, Answers):
     """Draws from a posterior. Directions are in the data's unit, in `[0, period)`, and mixture labels are aligned."""
 
+    _SHOWN = ("data", "model", "unit", "draws", "stats", "likelihood_status")
+
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """Each parameter's draws, one chain after another."""
@@ -221,7 +223,9 @@ class Posterior(Chains, Answers):
     @functools.cached_property
     def ensemble(self) -> Ensemble:
         free = self.model.structure.free
-        names = [p.name for p in free] + [PRECISIONS, EFFECTS] * self.model.structure.has_effects
+        names = [p.name for p in free]
+        if self.model.structure.has_effects:
+            names += [PRECISIONS, EFFECTS]
         draws = np.column_stack([_thinned(self.draws[name], DRAWS) for name in names])
         centre = draws.mean(axis=0)
         for j in (j for j, p in enumerate(free) if p.is_angle):

@@ -21,7 +21,7 @@ from circjax.distributions.base import CircularDistribution, is_angle
 from circjax.effects.penalties import Penalties
 from circjax.effects.setting import LEAST_SPREAD
 from circjax.errors import ModelError, suggest
-from circjax.likelihood.charts import Covariance, Frame, Line, Plane, Shares, Sphere, charts_of, under_ceilings
+from circjax.likelihood.charts import ChartFrame, Covariance, Line, Plane, Shares, Sphere, charts_of, under_ceilings
 from circjax.likelihood.parameters import EFFECTS, PRECISIONS, WIDE_PRIOR, Parameter, Params, bounds
 from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import TAU
@@ -194,7 +194,7 @@ def _sphere(chart: Sphere, anchor: Params) -> Iterator[Site]:
     yield Site(f"{name} turn", Ring(), jnp.array([1.0, 0.0]), lambda point, _: {f"{name} turn": direction_of(point)})
 
     def to_params(point: Array, known: Params) -> Params:
-        return chart.to_params(jnp.append(known[f"{name} turn"], point), Frame(anchor, {}), known)
+        return chart.to_params(jnp.append(known[f"{name} turn"], point), ChartFrame(anchor, {}), known)
 
     initial = jnp.stack([jnp.minimum(chart.joint_origin(anchor)[1], 0.9), 0.0])
     yield Site(
@@ -221,7 +221,7 @@ def _covariance(chart: Covariance, anchor: Params) -> Iterator[Site]:
 def _shares(chart: Shares, prior: Distribution | None, anchor: Params, fixed: Params) -> Site:
     count = chart.size + 1
     default = dist.Dirichlet(jnp.full(count, 2.0 if chart.exhaustive else 1.0))
-    initial = 0.96 * jax.nn.softmax(jnp.array([*chart.origin(Frame(anchor, {}), fixed), 0.0])) + 0.04 / count
+    initial = 0.96 * jax.nn.softmax(jnp.array([*chart.origin(ChartFrame(anchor, {}), fixed), 0.0])) + 0.04 / count
 
     def to_params(shares: Array, known: Params) -> Params:
         return dict(zip(chart.names, (1 - sum(known[name] for name in chart.fixed)) * shares, strict=False))
@@ -273,11 +273,11 @@ def sample_parameters(structure: Structure, priors: Priors, anchor: Params) -> P
         )
     for chart in charts_of(structure):
         if chart.size == 0:  # the one weight that the fixed ones leave
-            params |= chart.to_params(jnp.zeros(0), Frame(anchor, {}), params)
+            params |= chart.to_params(jnp.zeros(0), ChartFrame(anchor, {}), params)
     sampled = {
         name: params[name] for name in (*(p.name for p in structure.free), PRECISIONS, EFFECTS) if name in params
     }
-    return under_ceilings(structure, sampled, Frame(anchor, {}))
+    return under_ceilings(structure, sampled, ChartFrame(anchor, {}))
 
 
 def checked_priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:

@@ -36,7 +36,7 @@ _JITTER = 0.1
 _MOST_DENSE, _MOST_DENSE_WITH_EFFECTS = 40, 80
 
 
-class Target(NamedTuple):
+class PosteriorTarget(NamedTuple):
     """What defines a posterior, as a pytree."""
 
     structure: Structure
@@ -45,7 +45,7 @@ class Target(NamedTuple):
     blocks: Blocks
 
 
-def _log_likelihood(target: Target, params: Params, points: int) -> Array:
+def _log_likelihood(target: PosteriorTarget, params: Params, points: int) -> Array:
     """By a Fourier series wherever that keeps its promise. It has first derivatives only."""
     held = jax.lax.stop_gradient(params)
 
@@ -62,13 +62,13 @@ def _log_likelihood(target: Target, params: Params, points: int) -> Array:
     return value + sum(jnp.sum(gradient[name] * (params[name] - held[name])) for name in params)
 
 
-def _model(target: Target, points: int | None) -> None:
+def _model(target: PosteriorTarget, points: int | None) -> None:
     params = numpyro.deterministic("params", sample_parameters(target.structure, target.priors, target.anchor))
     if points is not None:
         numpyro.factor("data", _log_likelihood(target, params, points))
 
 
-def _origin(target: Target) -> tuple[Array, Any]:
+def _origin(target: PosteriorTarget) -> tuple[Array, Any]:
     """The anchor as one unconstrained vector, and the map from such a vector to the sites."""
     every = sites(target.structure, target.priors, target.anchor)
     return ravel_pytree(
@@ -76,7 +76,9 @@ def _origin(target: Target) -> tuple[Array, Any]:
     )
 
 
-def _advance(target: Target, key: Array, state: Any, accept: float, *, warmup: int, dense: bool, points: int) -> Any:
+def _advance(
+    target: PosteriorTarget, key: Array, state: Any, accept: float, *, warmup: int, dense: bool, points: int
+) -> Any:
     """Some more steps of a chain. Without a state it returns a new chain's, still to learn its energy."""
     origin, unravel = _origin(target)
 
@@ -116,7 +118,7 @@ _advance_program = program(_advance, ONE_CORE)
 
 
 def run_chains(
-    target: Target, seed: int, chains: int, warmup: int, draws: int, accept: float, progress: bool | None
+    target: PosteriorTarget, seed: int, chains: int, warmup: int, draws: int, accept: float, progress: bool | None
 ) -> tuple[Params, Params]:
     """The parameters in radians, and the sampler's statistics, each of shape (chains, draws)."""
     points = series_points(target.structure, target.blocks, long_run=True)

@@ -14,7 +14,7 @@ from circjax.cli.arguments.targets import check_targets
 from circjax.cli.located import write_located
 from circjax.cli.outcomes import Outcome, Results
 from circjax.cli.page import Page
-from circjax.cli.questions import Answers, read_questions
+from circjax.cli.questions import Replies, read_questions
 from circjax.cli.slopes import check_slope
 from circjax.data.reports import json_ready
 from circjax.data.sample import Sample
@@ -52,7 +52,7 @@ class Request(NamedTuple):
             covariance = "sandwich" if sandwich else "observed"
             found = cj.fit(sample, model, method=method, covariance=covariance, starts=starts)
             answerable = asked if found.status <= Status.MAX_STEPS else []
-            answers, as_dict = Answers.of(found, answerable, level, interval), found.to_dict()
+            answers, as_dict = Replies.of(found, answerable, level, interval), found.to_dict()
             if self.output.json:
                 as_dict |= interval_entries(
                     found.conf_int(level, interval, seed=seed), level, method_for(found, interval)
@@ -72,7 +72,7 @@ class Request(NamedTuple):
 
         def analyse(sample: Sample) -> Outcome:
             draws = cj.posterior(sample, self._model_for(sample), seed=self.seed, **sampling)
-            answers = Answers.of(draws, asked, level)
+            answers = Replies.of(draws, asked, level)
             as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
             as_dict |= self._quantities(draws, as_dict, answers)
             report, notes = answers.added_to(draws.summary(level)), [*draws.problems, *answers.notes]
@@ -99,7 +99,7 @@ class Request(NamedTuple):
             along = self.questions.slope[0]
         return partial(fitted.plot, polar=self.output.polar, along=along)
 
-    def _quantities(self, found: Any, as_dict: dict[str, Any], answers: Answers) -> dict[str, Any]:
+    def _quantities(self, found: Any, as_dict: dict[str, Any], answers: Replies) -> dict[str, Any]:
         """For the JSON: a smooth curve's own at the level that was asked for, the answers, and their differences."""
         own = as_dict.get("quantities", {})
         if own and self.level != 0.95:

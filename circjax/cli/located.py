@@ -45,7 +45,8 @@ def write_located(path: Path, data: Sample, by: list[str] | None, fits: Mapping[
 
     found = [fitted.locate(level=level).set_axis(fitted.data.covariates[ROW]) for fitted in fits.values()]
     table = (pd.concat(found) if found else pd.DataFrame(columns=COLUMNS, dtype=float)).reindex(data.covariates[ROW])
-    is_known, scale = table.notna().all(axis=1).to_numpy(), "_in_sun_time" * data.unit.is_solar
+    is_known = table.notna().all(axis=1).to_numpy()
+    scale = "_in_sun_time" if data.unit.is_solar else ""
     titles = f"most_likely{scale}", f"{100 * level:g}%_within{scale}"
     for title, texts in zip(titles, _as_text(table[is_known], data[is_known]), strict=True):
         table[title] = pd.Series(list(map(spreadsheet_text, texts)), table.index[is_known], object)

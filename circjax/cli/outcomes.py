@@ -16,7 +16,7 @@ from circjax.cli.arguments.effort_log import how_matched
 from circjax.cli.arguments.options import DataOptions, OutputOptions
 from circjax.cli.figures import figure_of, write
 from circjax.cli.flags import as_flags
-from circjax.cli.questions import Answers
+from circjax.cli.questions import Replies
 from circjax.data.effort.of_rows import has_given_effort
 from circjax.data.reports import Report, describe_rows, printable, window_note
 from circjax.data.sample import Sample
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     notes: Sequence[str] = ()
     """What a table of many groups must still say of this one."""
     fitted: Any = None
-    answers: Answers | None = None
+    answers: Replies | None = None
     terms: Sequence[str] = ()
     """The lines on its terms, for a table of many groups."""
 
@@ -120,7 +120,7 @@ class Results(NamedTuple):
         heading += [line for line in window_note(one) if line not in noted]
         if has_given_effort(one) and self.options.effort:
             heading.append(f"Allowing for the effort in {self.options.effort}.")
-        gaps = [("difference" * (j == 0), "", "", *each.row(one.unit)) for j, each in enumerate(self.differences)]
+        gaps = [("" if j else "difference", "", "", *each.row(one.unit)) for j, each in enumerate(self.differences)]
         header = list(first.header)
         if len({tuple(outcome.report.header) for outcome in self.done.values()}) > 1:
             header = [title.partition(" (")[0] for title in header]  # such as the degrees of freedom, which differ

@@ -20,7 +20,7 @@ from circjax.cli.arguments.targets import save
 from circjax.cli.figures import as_svg, remove_rows
 from circjax.cli.flags import as_flags
 from circjax.cli.outcomes import NO_END, Outcome, Results
-from circjax.cli.questions import Answers
+from circjax.cli.questions import Replies
 from circjax.cli.slopes import slopes_in, straight_drifts
 from circjax.data.reports import Report, printable
 from circjax.data.sample import Sample
@@ -76,7 +76,8 @@ def _text(tag: str, text: object, kind: str = "") -> str:
 
 
 def _markup(tag: str, inside: Iterable[str], kind: str = "") -> str:
-    return f"<{tag}{f' class={kind!r}' * bool(kind)}>{''.join(inside)}</{tag}>\n"
+    attribute = f" class={kind!r}" if kind else ""
+    return f"<{tag}{attribute}>{''.join(inside)}</{tag}>\n"
 
 
 def _list(lines: Iterable[str]) -> str:
@@ -91,7 +92,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _labelled(label: str, text: str) -> str:
-    return _markup("p", [_text("b", f"{label}:") * bool(label), html.escape(printable(text))])
+    return _markup("p", [_text("b", f"{label}:") if label else "", html.escape(printable(text))])
 
 
 def _check_of_shape(outcome: Outcome) -> str | None:
@@ -104,11 +105,8 @@ def _check_of_shape(outcome: Outcome) -> str | None:
     shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
     if p_value < 0.01:
         return f"The records depart from the fitted curve by more than chance ({shown}), so take its detail as rough."
-    return (
-        f"A test found no {'clear ' * (p_value < 0.05)}departure from the fitted curve ({shown})."
-        if p_value > 0
-        else None
-    )
+    departure = "clear departure" if p_value < 0.05 else "departure"
+    return f"A test found no {departure} from the fitted curve ({shown})." if p_value > 0 else None
 
 
 class Page(NamedTuple):
@@ -170,9 +168,8 @@ class Page(NamedTuple):
     def _answer(self) -> Iterator[str]:
         sound = self.results.sound
         for name in (name for name in self.results.outcomes if name not in sound):
-            yield _text(
-                "p", f"There is no answer{f' for {name}' * bool(name)}: the fit failed. See the checks.", "failure"
-            )
+            answer = f"answer for {name}" if name else "answer"
+            yield _text("p", f"There is no {answer}: the fit failed. See the checks.", "failure")
         answers = {name: outcome.answers for name, outcome in sound.items() if outcome.answers is not None}
         curves = {(name, curve): own for name, own in answers.items() for curve in own.curves}
         differences: list[Difference] = [
@@ -193,12 +190,13 @@ class Page(NamedTuple):
             scope = [f"{subject} are {own.averaged}." for own in answers.values() if own.averaged][:1]
             if slopes:
                 scope.append(_MEANING_OF_A_SLOPE)
-            scope += ["Times are sun time: sunrise is 06:00 and sunset 18:00."] * self.data.unit.is_solar
+            if self.data.unit.is_solar:
+                scope.append("Times are sun time: sunrise is 06:00 and sunset 18:00.")
             yield _text(
                 "p", " ".join(["An interval is the range of values that the records leave plausible.", *scope]), "small"
             )
 
-    def _slopes(self, group: str, fitted: Any, answers: Answers) -> Iterator[str]:
+    def _slopes(self, group: str, fitted: Any, answers: Replies) -> Iterator[str]:
         """Those that were asked for, and those of the straight drifts in the model."""
         asked = {question.arguments[0]: question.key for question in answers.questions if question.is_slope}
         for name in dict.fromkeys([*asked, *straight_drifts(fitted.model)]):
@@ -222,7 +220,8 @@ class Page(NamedTuple):
                 ]
             else:
                 lines = [str(outcome)]
-            yield from (f"{name}: " * bool(name) + as_flags(line) for line in lines if line)
+            prefix = f"{name}: " if name else ""
+            yield from (prefix + as_flags(line) for line in lines if line)
         said = [note for one in self.results.outcomes.values() if isinstance(one, Outcome) for note in one.notes]
         yield from (as_flags(warning) for warning in self.warnings if not any(note in warning for note in said))
 
@@ -259,8 +258,9 @@ class Page(NamedTuple):
         start, width, number = data.start[row], data.width[row], str(data.covariates[ROW][row])
         if not data.directed[row]:
             return number, "calm" if data.weights[row] > 0 else "left out, or a count of 0"
-        span = f" to {unit.format(start + width)}, a span of {unit.format_width(width)}" * bool(width)
-        return number, unit.format(start) + span + f", {data.weights[row]:,g} times" * bool(data.weights[row] != 1)
+        span = f" to {unit.format(start + width)}, a span of {unit.format_width(width)}" if width else ""
+        times = "" if data.weights[row] == 1 else f", {data.weights[row]:,g} times"
+        return number, unit.format(start) + span + times
 
 
 def _estimates(report: Report) -> Iterator[str]:

@@ -55,7 +55,7 @@ def _curves(fitted: Any) -> tuple[list[str], dict[str, Any]]:
     return names, {", ".join(map(str, values.values())): Subset.of(fitted, rows) for values, rows in subsets}
 
 
-class Answers(NamedTuple):
+class Replies(NamedTuple):
     """Of one fit. Without a factor it has one curve, whose name is empty."""
 
     questions: list[Question]
@@ -69,7 +69,7 @@ class Answers(NamedTuple):
     notes: list[str]
 
     @classmethod
-    def of(cls, fitted: Any, questions: list[Question], level: float, interval: str = "wald") -> Answers:
+    def of(cls, fitted: Any, questions: list[Question], level: float, interval: str = "wald") -> Replies:
         held, curves = _curves(fitted)
         of_curves = [one for one in questions if not one.is_slope]
         slopes = [one for one in questions if one.is_slope]
@@ -95,7 +95,7 @@ class Answers(NamedTuple):
 
     def _each(self) -> list[tuple[str, Question, Quantity]]:
         return [
-            (f"{curve}: " * bool(curve), one, own[one.key])
+            (f"{curve}: " if curve else "", one, own[one.key])
             for curve, own in self.found.items()
             for one in self.questions
             if one.key in own

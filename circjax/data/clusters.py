@@ -53,7 +53,9 @@ def cluster_columns(given: Any, covariates: dict[str, Any], start: Any) -> dict[
         columns = [covariates[e] if is_name(e) else e for e in listed] if len(set(names)) == len(names) else [given]
     else:
         columns = [given]
-    return {"clusters" + f"[{j}]" * (len(columns) > 1): column for j, column in enumerate(columns)}
+    if len(columns) == 1:
+        return {"clusters": columns[0]}
+    return {f"clusters[{j}]": column for j, column in enumerate(columns)}
 
 
 def cluster_numbers(columns: Sequence[Any], data: Any) -> Array:

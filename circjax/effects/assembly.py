@@ -11,7 +11,7 @@ import numpy as np
 
 from circjax.data.sample import Sample
 from circjax.effects.groups import Grouping, groups_key
-from circjax.effects.penalties import Block, Correlation, Curve, Factor, Penalties, Penalty, Target
+from circjax.effects.penalties import Block, EffectCorrelation, Factor, Penalties, Penalty, SplineCurve, Target
 from circjax.effects.splines import Splines
 from circjax.errors import ModelError
 from circjax.formula.encoding import Design, check_size, design_key
@@ -57,7 +57,7 @@ class _Draft:
 
     block: Block
     weights: dict[int, np.ndarray]
-    curves: tuple[Curve, ...] = ()
+    curves: tuple[SplineCurve, ...] = ()
     pair: Parameter | None = None
     """The correlation that it shares with another block."""
 
@@ -128,7 +128,9 @@ class Assembly:
                 ).ravel()
             if argument.is_mean_direction and len(piece.margins) == 1:
                 margin = piece.margins[0]
-                curves.append(Curve(design_key(margin.formula), margin.basis.period, splines.key, first, piece.size))
+                curves.append(
+                    SplineCurve(design_key(margin.formula), margin.basis.period, splines.key, first, piece.size)
+                )
             first += piece.size
         blocks = (Block(j, harmonics.values, splines.key, columns, 0) for j in targets)
         self.splines += [_Draft(block, weights, tuple(curves)) for block in blocks]
@@ -240,7 +242,7 @@ class Assembly:
         for pair in dict.fromkeys(draft.pair for draft in drafts if draft.pair is not None):
             own = [block for block, draft in zip(blocks, drafts, strict=True) if draft.pair == pair]
             intercept, slope = sorted(own, key=lambda block: block.design)
-            correlations.append(Correlation(pair, intercept.first, slope.first))
+            correlations.append(EffectCorrelation(pair, intercept.first, slope.first))
         return Factor(key, room, first, blocks, tuple(correlations)), weights
 
     def finished(self, parameters: int, dispersions: tuple[float, float]) -> Penalties | None:

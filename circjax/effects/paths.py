@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from circjax.effects.penalties import Curve
+from circjax.effects.penalties import SplineCurve
 from circjax.likelihood.rows import Rows
 from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import TAU, resultant, signed
@@ -36,7 +36,9 @@ def _stretches(x: Floats, weights: Floats, fewest_rows: int, most: int) -> Boole
     return xp.sum(x[..., None] > cuts[..., None, :], axis=-1, keepdims=True) == np.arange(most)
 
 
-def _followed(curve: Curve, x: Floats, angle: Floats, weights: Floats, cut: tuple[int, int]) -> tuple[Floats, ...]:
+def _followed(
+    curve: SplineCurve, x: Floats, angle: Floats, weights: Floats, cut: tuple[int, int]
+) -> tuple[Floats, ...]:
     """Each row's local mean direction, unwrapped along x and less any winding; that winding; and the row's weight."""
     xp, most = namespace(x, angle, weights), cut[1] * curve.size
     is_in = _stretches(x, weights, cut[0], most).astype(angle.dtype)
@@ -58,7 +60,7 @@ def _followed(curve: Curve, x: Floats, angle: Floats, weights: Floats, cut: tupl
     return path, winding, weights * (is_trusted & (swing > _WIDE_SWING))[..., None]
 
 
-def _start_of(curve: Curve, design: Floats, x: Floats, angle: Floats, weights: Floats) -> Floats:
+def _start_of(curve: SplineCurve, design: Floats, x: Floats, angle: Floats, weights: Floats) -> Floats:
     """The curve's coefficients: 0, or those for whichever path leaves the residuals most concentrated."""
     xp = namespace(design, x, angle, weights)
     best, longest = xp.zeros_like(design[..., 0, :]), resultant(angle, weights)[1]

@@ -70,7 +70,7 @@ class Block(NamedTuple):
         return slice(self.first, self.first + len(self.values) * self.columns)
 
 
-class Curve(NamedTuple):
+class SplineCurve(NamedTuple):
     """A smooth curve in one covariate that turns all the rows, or those of one level."""
 
     covariate: str
@@ -83,7 +83,7 @@ class Curve(NamedTuple):
     """The position of its first effect."""
 
 
-class Correlation(NamedTuple):
+class EffectCorrelation(NamedTuple):
     """That between a group's intercept and its slope, which are these two of its effects."""
 
     parameter: Parameter
@@ -100,7 +100,7 @@ class Factor(NamedTuple):
     """At least the number of groups. Those to spare have no rows, and let other data share a compiled program."""
     first: int
     blocks: tuple[Block, ...]
-    correlations: tuple[Correlation, ...] = ()
+    correlations: tuple[EffectCorrelation, ...] = ()
 
     @property
     def width(self) -> int:
@@ -157,7 +157,7 @@ class Penalties:
     """Where a fit starts."""
     first_errors: Floats
     """A guess at the standard error of each random effect, for the first fit to average over."""
-    curves: tuple[Curve, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    curves: tuple[SplineCurve, ...] = dataclasses.field(default=(), metadata=_STATIC)
     """Those of the mean direction, whose starts follow the rows."""
     is_dense: bool = dataclasses.field(default=False, metadata=_STATIC)
     """Whether the factor that came last has been left to a quadrature, so that none of these is kept by groups."""
@@ -263,7 +263,7 @@ class Penalties:
         return np.append(np.zeros(self.rank, bool), found)
 
     def anonymous(self, keys: dict[str, str]) -> Penalties:
-        """For a skeleton, whose designs have these new `keys`. Whether a strength is given matters to no program."""
+        """With these new `keys` for the designs. Whether a strength is given matters to no program."""
 
         def renamed(factor: Factor) -> Factor:
             return factor._replace(blocks=tuple(b._replace(design=keys.get(b.design, b.design)) for b in factor.blocks))

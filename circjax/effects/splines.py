@@ -163,8 +163,9 @@ def _count_of_values(term: SmoothTerm, j: int, used: dict[str, np.ndarray], desi
     count = len(np.unique(x if period is None else np.round(x / period % 1, 9) % 1))
     if count < (size or _FEWEST_VALUES):
         remedy = f"Give k={count}, or write" if count >= _FEWEST_VALUES else "Write"
+        values = "values" if count > 1 else "value"
         raise ModelError(
-            f"In {term.label}, {name} has {count} distinct value{'s' * (count > 1)}, too few for a basis of "
+            f"In {term.label}, {name} has {count} distinct {values}, too few for a basis of "
             f"{size or _FEWEST_VALUES}. {remedy} C({name}) in place of the smooth term."
         )
     return count

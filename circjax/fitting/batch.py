@@ -25,7 +25,7 @@ from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.drivers.host import estimate
 from circjax.solver.estimate import Estimate
 from circjax.solver.local import Method
-from circjax.solver.stopping import Effort
+from circjax.solver.stopping import StartLimits
 
 # So many data sets get their sandwiches together. Fewer would not repay the program.
 _FINISHED_AT_ONCE = 256
@@ -46,7 +46,7 @@ class Maxima:
     """Of shape (data sets, rows), as the model reads them and `effective` gives them."""
     found: Estimate
     method: Method
-    effort: Effort
+    limits: StartLimits
 
     @classmethod
     def of(
@@ -59,7 +59,7 @@ class Maxima:
     ) -> Maxima:
         bound, numeric = bind(model, data)
         numeric = effective(numeric)
-        settings = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
+        settings = check_method(bound.structure, optimizer, method), StartLimits.at_least(starts)
         found = estimate_many(bound.structure, numeric, *settings)
         check_fitted(bound, found, numeric)
         return cls(bound, numeric, found, *settings)
@@ -71,7 +71,7 @@ class Maxima:
             rows = rows._replace(weighting=None)
 
         def refit(structure: Structure, *, start: Floats) -> Estimate:
-            return estimate(structure, arrange(rows, structure.layout), self.method, self.effort, start)
+            return estimate(structure, arrange(rows, structure.layout), self.method, self.limits, start)
 
         with np.errstate(all="ignore"):
             return finish(self.model.structure, take(self.found, number), rows, refit)
@@ -92,6 +92,6 @@ class Maxima:
                 padded = np.resize(sets, _FINISHED_AT_ONCE)
                 found.cov[sets] = _covariances(structure, take(self.found, padded), data[padded])[: len(sets)]
         else:
-            for number in wanted:
+            for number in wanted.tolist():
                 put(found, number, self.finished(number).estimate)
         return in_given_weights(found, data)

@@ -36,7 +36,7 @@ from circjax.report import drawing, summaries
 from circjax.report.notes import cautions, warnings_about
 from circjax.solver.drivers.host import estimate
 from circjax.solver.estimate import of_free
-from circjax.solver.stopping import Effort
+from circjax.solver.stopping import StartLimits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,13 +94,13 @@ def quiet_fit(
         raise ModelError(f"covariance={covariance!r} is unknown. {suggest(covariance, COVARIANCES)}")
     data = require_single(data, "fit")
     bound, numeric = bind(model, data)
-    chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
+    chosen, limits = check_method(bound.structure, optimizer, method), StartLimits.at_least(starts)
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
     as_given, numeric = numeric._replace(covariates=data.covariates), effective(numeric)
     covariance = "sandwich" if needs_sandwich(bound.structure, numeric) else covariance
-    search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, effort=effort)
+    search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, limits=limits)
     with progress_bar("Fitting", None):
         found = search(bound.structure)
         if bound.structure.windings:
@@ -127,6 +127,12 @@ class Fit(Result, Answers):
         model: The model, bound to those data.
         covariance: How `cov` and `se` were obtained: `"observed"` or `"sandwich"`.
     """
+
+    _SHOWN = (
+        *("data", "model", "unit", "n", "df", "status", "converged", "is_boundary_estimate", "distribution"),
+        *("params", "fixed", "se", "cov", "covariance", "information", "resting_on_one_cluster"),
+        *("loglik", "aic", "bic", "penalty"),
+    )
 
     def conf_int(
         self, level: float = 0.95, method: str = "wald", *, seed: int = 0, replicates: int = 999

@@ -28,7 +28,7 @@ from circjax.solver.estimate import Estimate
 from circjax.solver.local import Method
 from circjax.solver.refusals import precheck
 from circjax.solver.status import Status
-from circjax.solver.stopping import Effort
+from circjax.solver.stopping import StartLimits
 
 METHODS = ("direct", "em")
 
@@ -64,7 +64,7 @@ def mle(
     if len(data.shape) != 1:
         raise DataError(f"mle takes one data set, not shape {data.shape}. Use jax.vmap(mle) or fit_many.")
     bound, data = bind(model, data)
-    chosen, effort = check_method(bound.structure, optimizer, method), Effort.at_least(starts)
+    chosen, limits = check_method(bound.structure, optimizer, method), StartLimits.at_least(starts)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
     given, centred = data, Centred.of(fresh(bound.structure), effective(data))
@@ -75,7 +75,7 @@ def mle(
     inputs = Rows.of(data), whitening_of(structure), refusal
 
     def search(structure: Structure, *, start: Floats | None = None) -> Estimate:
-        return _estimate(structure, *inputs, start, method=chosen, effort=effort)
+        return _estimate(structure, *inputs, start, method=chosen, limits=limits)
 
     found = finish(structure, search(structure), data, search).estimate
     found = centred.restored(in_given_weights(found, data))
@@ -107,9 +107,9 @@ def _estimate(
     start: Floats | None,
     *,
     method: Method,
-    effort: Effort,
+    limits: StartLimits,
 ) -> Estimate:
     structure, rows, whitening = jax.tree.map(jnp.asarray, (structure, rows, whitening))
     inputs = jax.lax.stop_gradient((structure, whitening, one_block(rows), rows))
-    winner = search_in_jax(*inputs, refusal, method, effort, int(effort.most), start)
+    winner = search_in_jax(*inputs, refusal, method, limits, int(limits.most), start)
     return differentiable(winner, whitening, structure, one_block(rows))

@@ -28,7 +28,7 @@ from circjax.formula.row_functions import (
 from circjax.formula.transforms import CONTRASTS, FUNCTIONS
 
 _ALIAS = re.compile(r"_column\d+_")
-_BETWEEN_TERMS = re.compile(r"[-+*/:^~]+|[()]|%in%|[\d.]*\d\.?")
+_BETWEEN_TERMS = re.compile(r"[-+*/:^~]+|[()]|[\d.]*\d\.?")
 # formulaic counts brackets within quotation marks too, so those of a label such as '(5, 10]' reach it as escapes.
 _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
 _ESCAPES = {ord(sign): f"\\x{ord(sign):x}" for sign in "()[]{}`"}
@@ -84,9 +84,7 @@ def _with_names(text: str, names: dict[str, str]) -> str:
 
 def _spelling(formula: str, mention: Mention) -> str:
     typed = formula[mention.start : mention.end]
-    if typed.startswith("`"):
-        return mention.name if mention.name.isidentifier() else typed
-    return f"Q({mention.name!r})" if typed.endswith(")") else typed
+    return mention.name if mention.name.isidentifier() else typed
 
 
 def as_function(node: ast.expr) -> ast.expr:
@@ -192,7 +190,7 @@ def parse(formula: str, available: frozenset[str] | None = None) -> Parsed:
     expressions: dict[str, Expression] = {}
     try:
         for token in tokenize(text):
-            word = "%in%" if token.token == "in" else token.token
+            word = token.token
             if token.kind.value in ("name", "python"):
                 expression = Expression(ast.parse(word.strip(), mode="eval").body, columns, spellings)
                 _check(expression, expression.tree)

@@ -18,7 +18,7 @@ Use = Literal["term", "C", "circ", "transform", "arithmetic"]
 """A whole term; the first argument of `C` or of a function of an angle; a place for numbers alone; or any other."""
 
 _TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]*)`|Q\(\s*['"](?P<patsy>[^'"]*)['"]\s*\)|'[^']*'|"[^"]*"|%in%"""
+    r"""`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'"""
     r"|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])|(?P<word>\w[\w.]*)|\.[\w.]+"
     r"|(?P<opens>[({\[])|(?P<closes>[)}\]])"
 )
@@ -75,7 +75,7 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
             in_code.append(token["opens"] != "(" or bool(re.search(r"[\w)\]]$", before)))
         elif token["closes"]:
             del in_code[-1:]
-        quoted = token["quoted"] or token["patsy"]
+        quoted = token["quoted"]
         name = quoted or (token["word"] and _column_in(token["word"], before, after, columns))
         if not name:
             continue

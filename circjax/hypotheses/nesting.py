@@ -188,9 +188,9 @@ def nesting(null: Result, alternative: Result) -> Nesting:
     if len(small.components) < len(large.components):
         found.irregular = "the parameters of the extra component have no effect under the null"
     if uniform:
-        own = large.main_free
-        if len(own) > 2 or not large.constants(0, large.direction_name, large.concentration_name):
-            held_direction = len(own) == 1 and own[0].role == "concentration"
+        free = large.main_free
+        if len(free) > 2 or not large.constants(0, large.direction_name, large.concentration_name):
+            held_direction = len(free) == 1 and free[0].role == "concentration"
             found.on_boundary += held_direction
             found.irregular = None if held_direction else "some parameters have no effect on uniform data"
     elif small.family is large.family and len(small.components) == len(large.components):

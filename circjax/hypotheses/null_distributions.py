@@ -22,7 +22,7 @@ from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.solver.drivers.batches import estimate_many
 from circjax.solver.status import Status
-from circjax.solver.stopping import USUAL_EFFORT, Effort
+from circjax.solver.stopping import USUAL_LIMITS, StartLimits
 
 # Two log-likelihoods of the same maximum agree at least this well.
 SLACK = 1e-6
@@ -31,7 +31,7 @@ _ROWS_A_PARAMETER, _MODERATE, _FIRM = 20, 400, 0.18
 # Simulation stops at this many statistics above the observed one (Besag and Clifford, 1991), or at the most.
 _ENOUGH_ABOVE, _BATCH, _MOST = 50, 128, 999
 # A null that only corrects a chi-squared for a small sample does not need every maximum to be the highest.
-HURRIED = Effort(most=8)
+HURRIED = StartLimits(most=8)
 # The two fits have compiled programs that serve for simulated data too. Only this many repay another.
 _MANY_SETS = 2000
 
@@ -58,7 +58,7 @@ def chi_squared_fails(null: Result, alternative: Result) -> str | None:
 
 def _for_independent_rows(structure: Structure) -> Structure:
     penalties = structure.penalties and dataclasses.replace(
-        structure.penalties, dispersion=structure.penalties.dispersion**0
+        structure.penalties, dispersion=np.ones_like(structure.penalties.dispersion)
     )
     return dataclasses.replace(structure, dispersion=1.0, penalties=penalties)
 
@@ -149,7 +149,7 @@ def simulated_statistics(null: Result, alternative: Result, count: int, seed: in
         estimate_many(
             structure,
             one.model.bind(drawn)[1],
-            effort=HURRIED if hurried else USUAL_EFFORT,
+            limits=HURRIED if hurried else USUAL_LIMITS,
             side_by_side_from=_MANY_SETS,
         )
         for structure, one in zip(structures, (null, alternative), strict=True)

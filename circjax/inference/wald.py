@@ -21,7 +21,7 @@ from circjax.units import Unit
 # A sample is small if it has fewer rows than this for each parameter.
 SMALL = 30
 # Few clusters carry a parameter that has fewer degrees of freedom than this. Resamples then span little beyond them.
-FEW_CARRIERS = 5
+FEW_DOF = 5
 # A direction is weak if its interval reaches this far either way, in radians.
 _WEAK = 0.3
 

@@ -24,7 +24,7 @@ from circjax.numerics.arrays import Booleans, Flags, Floats, Reals, namespace
 _OFF_ZERO = 1e-3
 
 
-class Frame(NamedTuple):
+class ChartFrame(NamedTuple):
     """Where the coordinates are laid."""
 
     anchor: Params
@@ -48,13 +48,13 @@ class Chart(Protocol):
     @property
     def size(self) -> int: ...
 
-    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: ChartFrame, known: Params) -> Params:
         """`known` holds the fixed parameters and those of the charts before this one."""
 
-    def origin(self, frame: Frame, known: Params) -> list[Reals]:
+    def origin(self, frame: ChartFrame, known: Params) -> list[Reals]:
         """The coordinates of the anchor."""
 
-    def idle(self, frame: Frame) -> list[Flags]:
+    def idle(self, frame: ChartFrame) -> list[Flags]:
         """Which coordinates have no effect, as their parameters are held."""
 
 
@@ -71,15 +71,15 @@ class Line:
     parameter: Parameter
     size = 1
 
-    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: ChartFrame, known: Params) -> Params:
         p = self.parameter
         return {p.name: frame.anchor[p.name] + u[0] if p.is_angle else p.unlink(u[0])}
 
-    def origin(self, frame: Frame, known: Params) -> list[Reals]:
+    def origin(self, frame: ChartFrame, known: Params) -> list[Reals]:
         p = self.parameter
         return [0.0 if p.is_angle else p.link(p.inside(frame.anchor[p.name], 1e-9))]
 
-    def idle(self, frame: Frame) -> list[Flags]:
+    def idle(self, frame: ChartFrame) -> list[Flags]:
         return [frame.holds(self.parameter)]
 
 
@@ -99,7 +99,7 @@ class _Joint:
     def joint_origin(self, anchor: Params) -> list[Reals]:
         raise NotImplementedError
 
-    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: ChartFrame, known: Params) -> Params:
         apart, names = frame.holds(*self.parameters), [p.name for p in self.parameters]
         if apart is False:
             return dict(zip(names, self.joint_params(u, frame.anchor), strict=True))
@@ -107,7 +107,7 @@ class _Joint:
         alone = (Line(p).to_params(on_lines[j:], frame, known)[p.name] for j, p in enumerate(self.parameters))
         return {name: jnp.where(apart, *values) for name, *values in zip(names, alone, joint, strict=True)}
 
-    def origin(self, frame: Frame, known: Params) -> list[Reals]:
+    def origin(self, frame: ChartFrame, known: Params) -> list[Reals]:
         apart, joint = frame.holds(*self.parameters), self.joint_origin(frame.anchor)
         if apart is False:
             return joint
@@ -116,7 +116,7 @@ class _Joint:
             for p, u in zip(self.parameters, joint, strict=True)
         ]
 
-    def idle(self, frame: Frame) -> list[Flags]:
+    def idle(self, frame: ChartFrame) -> list[Flags]:
         return [frame.holds(p) for p in self.parameters]
 
 
@@ -174,10 +174,10 @@ class Spread(Line):
 
     column_size: Reals
 
-    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: ChartFrame, known: Params) -> Params:
         return {self.parameter.name: abs(u[0]) / self.column_size}
 
-    def origin(self, frame: Frame, known: Params) -> list[Reals]:
+    def origin(self, frame: ChartFrame, known: Params) -> list[Reals]:
         return [frame.xp.maximum(frame.anchor[self.parameter.name] * self.column_size, _OFF_ZERO)]
 
 
@@ -241,7 +241,7 @@ class Shares:
     def size(self) -> int:
         return len(self.names) - self.exhaustive
 
-    def _anchored(self, frame: Frame, known: Params) -> tuple[Reals, Floats, Booleans, Booleans]:
+    def _anchored(self, frame: ChartFrame, known: Params) -> tuple[Reals, Floats, Booleans, Booleans]:
         """What there is to share; the shares at the anchor; which are held; and which is the reference."""
         whole = 1 - sum(known[name] for name in self.fixed)
         shares = [frame.anchor[name] for name in self.names]
@@ -250,19 +250,19 @@ class Shares:
         positions = np.arange(self.size + 1)
         return whole, frame.xp.stack(shares, axis=-1), held, positions == frame.xp.where(held, 0, positions).max()
 
-    def to_params(self, u: jax.Array, frame: Frame, known: Params) -> Params:
+    def to_params(self, u: jax.Array, frame: ChartFrame, known: Params) -> Params:
         whole, anchored, held, reference = self._anchored(frame, known)
         log_odds = jnp.where(held, -1e30, jnp.where(reference, 0.0, jnp.append(u, 0.0)))
         shares = (whole - jnp.sum(jnp.where(held, anchored, 0.0))) * jax.nn.softmax(log_odds)
         return dict(zip(self.names, jnp.unstack(shares), strict=False))
 
-    def origin(self, frame: Frame, known: Params) -> list[Reals]:
+    def origin(self, frame: ChartFrame, known: Params) -> list[Reals]:
         _, anchored, _, reference = self._anchored(frame, known)
         logs = frame.xp.log(frame.xp.maximum(anchored, 1e-4))
         log_odds = logs - (logs * reference).sum(axis=-1, keepdims=True)
         return [log_odds[..., j] for j in range(self.size)]
 
-    def idle(self, frame: Frame) -> list[Flags]:
+    def idle(self, frame: ChartFrame) -> list[Flags]:
         _, _, held, reference = self._anchored(frame, dict.fromkeys(self.fixed, 0.0))
         return list(held | reference)[: self.size]
 
@@ -294,7 +294,7 @@ def charts_of(structure: Structure) -> list[Chart]:
     return charts + [Line(p) for p in left.values() if p.role not in ("weight", "spike")]
 
 
-def ceilings(structure: Structure, params: Params, frame: Frame) -> Params:
+def ceilings(structure: Structure, params: Params, frame: ChartFrame) -> Params:
     """For each concentration whose limit depends on other parameters, the share of its range that is open."""
     found = {}
     for k, terms in enumerate(structure.components if structure.shape_pair else ()):
@@ -304,6 +304,6 @@ def ceilings(structure: Structure, params: Params, frame: Frame) -> Params:
     return found
 
 
-def under_ceilings(structure: Structure, fractions: Params, frame: Frame) -> Params:
+def under_ceilings(structure: Structure, fractions: Params, frame: ChartFrame) -> Params:
     """The parameters, from values in which each bounded concentration is a fraction of its ceiling."""
     return fractions | {name: fractions[name] * top for name, top in ceilings(structure, fractions, frame).items()}

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.likelihood.charts import Frame, Plane, ceilings, charts_of, under_ceilings
+from circjax.likelihood.charts import ChartFrame, Plane, ceilings, charts_of, under_ceilings
 from circjax.likelihood.links.predictors import Predictor
 from circjax.likelihood.parameters import Params
 from circjax.likelihood.structure import Structure
@@ -47,28 +47,28 @@ def whitening_of(structure: Structure) -> tuple[Whitening | None, ...]:
 
 
 class Restriction(NamedTuple):
-    """A model as its skeleton with some parameters held. Models that differ only in those share a program."""
+    """A model as its anonymised form with some parameters held. Models that differ only in those share a program."""
 
-    skeleton: Structure
+    anonymised: Structure
     held: Booleans
-    """For each free parameter of the skeleton."""
+    """For each free parameter of the anonymised model."""
     values: Floats
     """Where they are held, and 0 for the others."""
     whitening: tuple[Whitening | None, ...]
-    """For each of the skeleton's predictors."""
+    """For each of the anonymised model's predictors."""
 
     @classmethod
     def of(cls, structure: Structure, whitening: tuple[Whitening | None, ...] | None = None) -> Restriction:
         """The `whitening` is found on the host, so it must be given if the structure is traced."""
-        skeleton = structure.skeleton[0]
-        names = [p.name for p, is_free in zip(structure.parameters, skeleton.is_free, strict=True) if is_free]
+        anonymised = structure.anonymised[0]
+        names = [p.name for p, is_free in zip(structure.parameters, anonymised.is_free, strict=True) if is_free]
         values = [structure.fixed.get(name, 0.0) for name in names]
         whitening = whitening_of(structure) if whitening is None else whitening
         held = np.array([name in structure.fixed for name in names], bool)
-        return cls(skeleton, held, namespace(*values).array(values, float), whitening)
+        return cls(anonymised, held, namespace(*values).array(values, float), whitening)
 
     def completed(self, free: Floats) -> Floats:
-        """From the model's free parameters to the skeleton's, along the last axis."""
+        """From the model's free parameters to the anonymised model's, along the last axis."""
         if not self.held.any():
             return free
         xp = namespace(free, self.values)
@@ -76,7 +76,7 @@ class Restriction(NamedTuple):
         return xp.where(self.held, self.values, padded[..., np.cumsum(~self.held)]).astype(free.dtype)
 
 
-class Block(NamedTuple):
+class CoordinateBlock(NamedTuple):
     """The coordinates of one predictor."""
 
     predictor: Predictor
@@ -109,35 +109,35 @@ def _times(rows: Floats, matrix: Floats) -> jax.Array:
 
 
 class Coordinates:
-    """Those of a restricted model. An `anchor` is a vector of the skeleton's free parameters.
+    """Those of a restricted model. An `anchor` is a vector of the anonymised model's free parameters.
 
     If the restriction's `held` is a NumPy array, the program is made for just those parameters being held.
     """
 
     def __init__(self, restriction: Restriction) -> None:
-        self.structure = structure = restriction.skeleton
+        self.structure = structure = restriction.anonymised
         is_apart = np.array([p in structure.chosen_apart for p in structure.free], bool)
         self.held = restriction.held | is_apart if is_apart.any() else restriction.held
         self.charts = charts_of(structure)
         self.chart_size = sum(chart.size for chart in self.charts)
 
         position = {p.name: j for j, p in enumerate(structure.free)}
-        self.blocks: list[Block] = []
+        self.blocks: list[CoordinateBlock] = []
         self.size = self.chart_size
         # Predictors that are the same for all rows come first, and so adjoin the charts.
         pairs = zip(structure.predictors, restriction.whitening, strict=True)
         for predictor, whitening in sorted(pairs, key=lambda pair: bool(pair[0].key)):
             positions = np.array([position.pop(p.name) for p in predictor.parameters])
             span = slice(self.size, self.size + len(positions))
-            self.blocks.append(Block(predictor, whitening, positions.reshape(*predictor.shape, -1), span))
+            self.blocks.append(CoordinateBlock(predictor, whitening, positions.reshape(*predictor.shape, -1), span))
             self.size = span.stop
         self.charted = position
         """The position among the free parameters of each that has a chart."""
 
-    def frame(self, anchor: jax.Array) -> Frame:
+    def frame(self, anchor: jax.Array) -> ChartFrame:
         flags = self.held.tolist() if isinstance(self.held, np.ndarray) else self.held
         held = {name: flags[j] for name, j in self.charted.items()}
-        return Frame({name: anchor[j] for name, j in self.charted.items()}, held)
+        return ChartFrame({name: anchor[j] for name, j in self.charted.items()}, held)
 
     def origin(self, anchor: jax.Array) -> jax.Array:
         """The coordinates of the anchor itself."""
@@ -167,7 +167,7 @@ class Coordinates:
         charted = jnp.array([flag for chart in self.charts for flag in chart.idle(frame)], bool)
         return jnp.concatenate([charted, *(self.held[block.positions.ravel()] for block in self.blocks)])
 
-    def fractions(self, x: jax.Array, frame: Frame) -> Params:
+    def fractions(self, x: jax.Array, frame: ChartFrame) -> Params:
         """The parameters that have charts, with each bounded concentration as a fraction of its ceiling."""
         params = dict(self.structure.fixed)
         edges = itertools.accumulate((chart.size for chart in self.charts), initial=0)

@@ -368,7 +368,7 @@ class Structure:
         return Relabelling(xp.stack(source, axis=-1), xp.stack(reference, axis=-1))
 
     @functools.cached_property
-    def skeleton(self) -> tuple[Structure, dict[str, str]]:
+    def anonymised(self) -> tuple[Structure, dict[str, str]]:
         """The model without the names of covariates, and with nothing fixed, so that many models share one program.
 
         Each covariate's new key comes second. A family that is not verified keeps its fixed values, at which it may

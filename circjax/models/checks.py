@@ -50,8 +50,9 @@ def check_estimable(bound: BoundModel, data: Sample) -> None:
             "in hours: give the times too, or use 'weekdays', 'months' or 'year'."
         )
     if used.sum() < size:
+        rows = "rows" if used.sum() > 1 else "row"
         raise ModelError(
-            f"The model has {size} parameters, more than {used.sum()} usable row{'s' * int(used.sum() > 1)} can "
+            f"The model has {size} parameters, more than {used.sum()} usable {rows} can "
             "bear. Use a simpler model, fix a parameter, or add rows."
         )
 

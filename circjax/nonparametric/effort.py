@@ -124,4 +124,5 @@ def effort_note(data: Sample) -> list[str]:
     if watch is None:
         return []
     has_gaps = float(watch.width.sum()) < data.period * (1 - TIE)
-    return ["What was seen is divided by the effort." + " Where there was none, the mass is unknown, not 0." * has_gaps]
+    gaps = " Where there was none, the mass is unknown, not 0." if has_gaps else ""
+    return [f"What was seen is divided by the effort.{gaps}"]

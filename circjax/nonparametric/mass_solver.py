@@ -17,7 +17,7 @@ MAX_ROUNDS = 500
 _CG_STEPS = 100
 
 
-class Design:
+class Incidence:
     """The linear map from the cells' masses to the rows' masses, held as a map from cumulative masses."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
@@ -40,7 +40,9 @@ def optimality_gap(scores: np.ndarray, total: float) -> float:
     return max(float(total * np.log(scores.max() / total)), 0.0)
 
 
-def maximise(design: Design, weights: np.ndarray, price: np.ndarray, mass: np.ndarray, tolerance: float) -> np.ndarray:
+def maximise(
+    design: Incidence, weights: np.ndarray, price: np.ndarray, mass: np.ndarray, tolerance: float
+) -> np.ndarray:
     """The masses that maximise the sum of weight * log(row's mass), less price @ mass.
 
     With every price equal to the total weight they add up to 1, and it stops when `optimality_gap` is
@@ -72,7 +74,7 @@ def maximise(design: Design, weights: np.ndarray, price: np.ndarray, mass: np.nd
     return mass
 
 
-def _newton_target(design: Design, weights: np.ndarray, price: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def _newton_target(design: Incidence, weights: np.ndarray, price: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Newton's step among the cells with mass, by conjugate gradients with a tridiagonal preconditioner."""
     held, full = np.flatnonzero(mass), design.matrix
     columns = np.concatenate([[0], np.cumsum(mass > 0)])[full.indices]

@@ -133,7 +133,9 @@ class Masses:
         notes.append(f"log-likelihood {self.loglik:.4f}, {gap}")
         if self.data.window is not None:
             notes.append("The masses are shares of what could be seen. Outside the windows they are unknown, not 0.")
-        notes += effort_note(self.data) + [NO_ERRORS] * (self.data.clusters is not None)
+        notes += effort_note(self.data)
+        if self.data.clusters is not None:
+            notes.append(NO_ERRORS)
         return Report.of(heading, ("", "mass", "aoristic"), rows, notes)
 
     def to_dict(self) -> dict[str, Any]:

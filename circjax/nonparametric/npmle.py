@@ -13,9 +13,9 @@ from circjax.data.effort.of_rows import has_given_effort
 from circjax.data.sample import Sample, require_single
 from circjax.errors import DataError, FitWarning, warn
 from circjax.nonparametric.effort import Watch, evenly_spread_table, shared_effort
-from circjax.nonparametric.mass_solver import Design, maximise, optimality_gap
+from circjax.nonparametric.mass_solver import Incidence, maximise, optimality_gap
 from circjax.nonparametric.masses import Masses
-from circjax.nonparametric.support_cells import Cells
+from circjax.nonparametric.support_cells import SupportCells
 from circjax.numerics.angles import TIE
 
 _GAP_PER_ROW = 1e-9
@@ -50,9 +50,9 @@ def npmle(data: Sample, closed: str = "left", *, tolerance: float | None = None)
 def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = None) -> tuple[Masses, list[str]]:
     """The NPMLE, and the warnings that go with it."""
     watch = shared_effort(data)
-    cells = Cells(data if watch is None else watch.clipped(data)._replace(window=None), closed)
+    cells = SupportCells(data if watch is None else watch.clipped(data)._replace(window=None), closed)
     first, last = cells.maximal_intersections()
-    design, weights, total = Design(cells.numerators(first)), cells.weights, cells.weights.sum()
+    design, weights, total = Incidence(cells.numerators(first)), cells.weights, cells.weights.sum()
     goal = _GAP_PER_ROW * total if tolerance is None else tolerance
     mass, doubts = np.full(len(first), 1 / len(first)), []
     if cells.shared_window:
@@ -62,7 +62,7 @@ def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = No
         if gap > 2 * goal:
             doubts.append(f"The NPMLE stopped within {gap:.2g} of the maximum, short of the tolerance {goal:.2g}.")
     else:
-        windows = Design(cells.denominators(first))
+        windows = Incidence(cells.denominators(first))
         mass, settled = _maximise_with_windows(design, windows, weights, mass, goal)
         loglik, gap = weights @ np.log(design.masses(mass) / windows.masses(mass)), np.nan
         doubts.append(_doubt_about_windows(design, windows, mass, settled))
@@ -83,7 +83,9 @@ def _refit(data: Sample, closed: str, tolerance: float | None) -> Masses:
     return quiet_npmle(data, closed, tolerance)[0]
 
 
-def _masses(data: Sample, cells: Cells, first: np.ndarray, last: np.ndarray, mass: np.ndarray, *rest: Any) -> Masses:
+def _masses(
+    data: Sample, cells: SupportCells, first: np.ndarray, last: np.ndarray, mass: np.ndarray, *rest: Any
+) -> Masses:
     calm = first == cells.count
     held = (mass > 0) & ~calm
     loglik, gap, refit = rest
@@ -93,7 +95,7 @@ def _masses(data: Sample, cells: Cells, first: np.ndarray, last: np.ndarray, mas
 
 
 def _maximise_with_windows(
-    design: Design, windows: Design, weights: np.ndarray, mass: np.ndarray, goal: float
+    design: Incidence, windows: Incidence, weights: np.ndarray, mass: np.ndarray, goal: float
 ) -> tuple[np.ndarray, bool]:
     """Replace -log P(window) by its tangent, which lies below it, maximise that concave problem, and repeat."""
     total = weights.sum()
@@ -107,10 +109,10 @@ def _maximise_with_windows(
     return mass, False
 
 
-def _doubt_about_windows(design: Design, windows: Design, mass: np.ndarray, settled: bool) -> str:
+def _doubt_about_windows(design: Incidence, windows: Incidence, mass: np.ndarray, settled: bool) -> str:
     """The masses are tied together only if, from any row, a chain of windows leads to every other."""
 
-    def reaches_all(outward: Design, inward: Design) -> bool:
+    def reaches_all(outward: Incidence, inward: Incidence) -> bool:
         reached = np.zeros(len(mass), bool)
         reached[np.argmax(mass)] = True
         while True:
@@ -138,14 +140,15 @@ def self_consistent(data: Sample, closed: str = "left") -> Masses:
     if data.window is not None or has_given_effort(data):
         raise DataError("self_consistent is defined for data without windows or effort. Use npmle.")
     used = data[data.weights > 0]
-    cells = Cells(used, closed, extra=used.midpoint)
+    cells = SupportCells(used, closed, extra=used.midpoint)
     exact = np.unique(cells.extra[(used.width == 0) & used.directed])
-    empty = used.directed & (Design(cells.numerators(exact)).masses(np.ones(len(exact))) == 0)
-    points = np.unique(np.concatenate([exact, cells.extra[empty], [cells.count] * int(cells.calm.any())])).astype(int)
+    empty = used.directed & (Incidence(cells.numerators(exact)).masses(np.ones(len(exact))) == 0)
+    of_calms = [cells.count] if cells.calm.any() else []
+    points = np.unique(np.concatenate([exact, cells.extra[empty], of_calms])).astype(int)
 
-    design, total = Design(cells.numerators(points)), cells.weights.sum()
+    design, total = Incidence(cells.numerators(points)), cells.weights.sum()
     own = np.bincount(np.searchsorted(points, cells.extra[empty]), cells.weights[empty], len(points))
-    others, mass = Design(design.matrix[~empty]), np.full(len(points), 1 / len(points))
+    others, mass = Incidence(design.matrix[~empty]), np.full(len(points), 1 / len(points))
     for _ in range(_SELF_CONSISTENCY_STEPS):
         mass, before = (own + mass * others.scores(cells.weights[~empty], mass)) / total, mass
         if np.abs(mass - before).max() < 1e-13:
@@ -153,7 +156,7 @@ def self_consistent(data: Sample, closed: str = "left") -> Masses:
     else:
         warn("The self-consistency iteration had not settled when it was stopped. Use npmle.", FitWarning)
     rows = design.masses(mass)
-    gap = optimality_gap(Design(cells.numerators(np.arange(cells.count + 1))).cell_sums(cells.weights / rows), total)
+    gap = optimality_gap(Incidence(cells.numerators(np.arange(cells.count + 1))).cell_sums(cells.weights / rows), total)
     refit = functools.partial(self_consistent, closed=closed)
     return _masses(data, cells, points, points, mass, cells.weights @ np.log(rows), gap, refit)
 

@@ -89,7 +89,9 @@ class Description:
             ("standard deviation", unit.format_width(self.std)),
             ("mean deviation", unit.format_width(self.mean_deviation)),
         ]
-        plain = ["resultant_length", "variance", "kappa", "skewness", "kurtosis"] + ["calm"] * (self.calm > 0)
+        plain = ["resultant_length", "variance", "kappa", "skewness", "kurtosis"]
+        if self.calm > 0:
+            plain.append("calm")
         rows += [(name.replace("_", " "), number(getattr(self, name))) for name in plain]
         heading = [f"Circular summaries, in {unit}", describe_rows(self.counts, self.n)]
         return Report.of(heading, ("", "value"), rows, [self.method, *self.notes])
@@ -110,8 +112,10 @@ def describe(data: Sample) -> Description:
     estimate, exact = npmle(data), is_exact(data)
     source = "exact values" if exact else "NPMLE, with each mass spread evenly over its arc"
     method = [f"Computed from the {source}.", *effort_note(data)]
-    method += ["They describe only the part of the circle that was watched."] * (data.window is not None)
-    method += [NO_ERRORS] * (data.clusters is not None)
+    if data.window is not None:
+        method.append("They describe only the part of the circle that was watched.")
+    if data.clusters is not None:
+        method.append(NO_ERRORS)
     directions = exact_directions(data) if exact else estimated_directions(estimate)
     centre, length = examined_median(directions, "otieno"), estimate.resultant_length
     second = estimate.moment(2) * np.exp(-2j * data.unit.to_radians(estimate.mean))

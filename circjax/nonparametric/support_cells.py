@@ -12,7 +12,7 @@ from circjax.numerics.angles import TIE, split_turns, wrap
 CLOSED = ("left", "right", "both", "neither")
 
 
-class Cells:
+class SupportCells:
     """Cell 2j is the j-th distinct position, and cell 2j + 1 the open gap after it. The last cell is the calm.
 
     Positions are compared once, here, in the data's unit. From then on a set is a run of cells, given by

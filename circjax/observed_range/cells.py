@@ -28,7 +28,7 @@ class CellWeights:
     """The size of all negative weights together. It is 0 in one dimension and for exact data."""
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     """Rows placed on a grid."""
 
     axes: tuple[np.ndarray, ...]
@@ -64,7 +64,7 @@ def cell_weights(lower: Any, upper: Any = None, *, grid: Any = None) -> CellWeig
     return weigh(lay_out(read_boxes(lower, upper), grid))
 
 
-def weigh(layout: Layout) -> CellWeights:
+def weigh(layout: CellLayout) -> CellWeights:
     """Difference the distribution function along every axis (section 4)."""
     weights = cdf_from_counts(*layout.counts(), len(layout.may))
     for m in range(weights.ndim):
@@ -76,7 +76,7 @@ def weigh(layout: Layout) -> CellWeights:
     return CellWeights(layout.axes, weights, float(np.abs(weights[weights < 0]).sum()))
 
 
-def lay_out(boxes: Boxes, grid: Any) -> Layout:
+def lay_out(boxes: Boxes, grid: Any) -> CellLayout:
     """Choose the grid, refuse it if it is too large, and place the rows on it."""
     ends = [np.unique(both[np.isfinite(both)]) for both in np.vstack([boxes.lower, boxes.upper]).T]
     for m, axis in enumerate(ends):
@@ -89,7 +89,7 @@ def lay_out(boxes: Boxes, grid: Any) -> Layout:
         nearest = np.searchsorted(axis[:-1] / 2 + axis[1:] / 2, fine) if axis is not fine else np.arange(len(fine))
         # Clipping sends what lies beyond the largest finite end to that end.
         may[:, m], must[:, m] = nearest.take(may[:, m], mode="clip"), nearest.take(must[:, m], mode="clip")
-    return Layout(tuple(axes), may, must, tuple(axis is fine for axis, fine in zip(axes, ends, strict=True)))
+    return CellLayout(tuple(axes), may, must, tuple(axis is fine for axis, fine in zip(axes, ends, strict=True)))
 
 
 def _read_grid(grid: Any, ends: list[np.ndarray], flat: bool) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from circjax.errors import DataError, FitWarning, warn
 from circjax.observed_range.boxes import Boxes, blocks, cdf_from_counts, read_boxes
-from circjax.observed_range.cells import Layout, lay_out, weigh
+from circjax.observed_range.cells import CellLayout, lay_out, weigh
 from circjax.observed_range.kernels import contract, kernel, point_blocks
 
 # Log multiples of the normal reference bandwidth at which the score is first scanned.
@@ -37,7 +37,7 @@ def bandwidth(lower: Any, upper: Any = None, *, grid: Any = None) -> np.ndarray:
     return choose_bandwidth(boxes, lay_out(boxes, grid)).reshape(boxes.row_shape)
 
 
-def choose_bandwidth(boxes: Boxes, layout: Layout) -> np.ndarray:
+def choose_bandwidth(boxes: Boxes, layout: CellLayout) -> np.ndarray:
     """`bandwidth` for rows that are already on their grid."""
     rows, dimension = boxes.lower.shape
     if rows < 2:
@@ -80,7 +80,7 @@ class Score:
     then turns all `N` densities into three contractions.
     """
 
-    def __init__(self, boxes: Boxes, layout: Layout) -> None:
+    def __init__(self, boxes: Boxes, layout: CellLayout) -> None:
         rows, dimension = boxes.lower.shape
         ends = np.vstack([boxes.lower, boxes.upper])
         finite = np.where(np.isfinite(ends), ends, np.nan)

@@ -33,7 +33,7 @@ Groups: TypeAlias = tuple[int, int] | None
 AnyCurvature: TypeAlias = Curvature | ArrowCurvature
 
 
-class Evaluation(NamedTuple):
+class LossAtPoint(NamedTuple):
     """A function to minimise at one point. It is of order one: a mean rather than a sum."""
 
     value: jax.Array
@@ -47,9 +47,9 @@ class Evaluation(NamedTuple):
 class Objective(Protocol):
     def value(self, x: jax.Array) -> jax.Array: ...
 
-    def with_gradient(self, x: jax.Array) -> Evaluation: ...
+    def with_gradient(self, x: jax.Array) -> LossAtPoint: ...
 
-    def with_hessian(self, x: jax.Array) -> Evaluation: ...
+    def with_hessian(self, x: jax.Array) -> LossAtPoint: ...
 
     @property
     def idle(self) -> jax.Array | None:
@@ -59,7 +59,7 @@ class Objective(Protocol):
     def groups(self) -> Groups: ...
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A point with its derivatives and its Newton step."""
 
     x: jax.Array
@@ -74,15 +74,15 @@ class Point(NamedTuple):
     It is NaN if any derivative is not finite."""
 
     @classmethod
-    def at(cls, x: jax.Array, objective: Objective, curvature: AnyCurvature | None = None) -> Point:
+    def at(cls, x: jax.Array, objective: Objective, curvature: AnyCurvature | None = None) -> Iterate:
         """Given a `curvature`, the Hessian is not found."""
         found = objective.with_hessian(x) if curvature is None else objective.with_gradient(x)
         return cls.of(x, found, objective.idle, curvature)
 
     @classmethod
     def of(
-        cls, x: jax.Array, found: Evaluation, idle: jax.Array | None, curvature: AnyCurvature | None = None
-    ) -> Point:
+        cls, x: jax.Array, found: LossAtPoint, idle: jax.Array | None, curvature: AnyCurvature | None = None
+    ) -> Iterate:
         """The `idle` coordinates get a curvature that keeps them where they are."""
         gradient, is_finite = found.gradient if idle is None else jnp.where(idle, 0.0, found.gradient), True
         if curvature is None and isinstance(found.hessian, Arrow):
@@ -98,7 +98,7 @@ class Point(NamedTuple):
         return cls(x, found.value, found.error_bound, found.diverged, gradient, curvature, step, decrement)
 
     @classmethod
-    def unseen(cls, x: jax.Array, groups: Groups) -> Point:
+    def unseen(cls, x: jax.Array, groups: Groups) -> Iterate:
         """One that any other will beat."""
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         curvature = Curvature.blank(x) if groups is None else ArrowCurvature.blank(x, *groups)
@@ -116,7 +116,7 @@ class Run(NamedTuple):
     x: jax.Array
     """The point to evaluate next."""
     optimizer: Any
-    best: Point
+    best: Iterate
     steps: jax.Array
     stale: jax.Array
     """The steps since the last gain."""
@@ -126,7 +126,7 @@ class Run(NamedTuple):
     @classmethod
     def begin(cls, start: jax.Array, optimizer: Any, groups: Groups = None) -> Run:
         count = jnp.zeros((), int)
-        return cls(start, optimizer, Point.unseen(start, groups), count, count, count, jnp.zeros((), bool))
+        return cls(start, optimizer, Iterate.unseen(start, groups), count, count, count, jnp.zeros((), bool))
 
     @property
     def error_bound(self) -> jax.Array:
@@ -154,7 +154,7 @@ TO_THE_END = Goal()
 class Rules(NamedTuple):
     """How a run moves, and when it stops."""
 
-    move: Callable[[Run, Point, Point, jax.Array], tuple[jax.Array, Any]]
+    move: Callable[[Run, Iterate, Iterate, jax.Array], tuple[jax.Array, Any]]
     """From the run, its latest and best points, and whether they are one: the update, and the optimiser's state."""
     max_steps: int
     has_hessians: bool = True
@@ -164,7 +164,7 @@ class Rules(NamedTuple):
     def on_the_point(cls, transformation: Any, max_steps: int, goal: Goal = TO_THE_END) -> Rules:
         """For an optimiser that works on the coordinates as they are, as Newton's method and EM do."""
 
-        def move(run: Run, here: Point, best: Point, improved: jax.Array) -> tuple[jax.Array, Any]:
+        def move(run: Run, here: Iterate, best: Iterate, improved: jax.Array) -> tuple[jax.Array, Any]:
             update, state = transformation.update(here.gradient, run.optimizer, run.x, best=best, improved=improved)
             if goal.longest is None:
                 return update, state
@@ -174,7 +174,7 @@ class Rules(NamedTuple):
         return cls(move, max_steps, goal=goal)
 
 
-def advance(run: Run, here: Point, rules: Rules) -> Run:
+def advance(run: Run, here: Iterate, rules: Rules) -> Run:
     """Judge the latest point, and choose the next."""
     dtype = run.x.dtype
     is_imprecise = here.error_bound > _TOLERABLE_ERROR
@@ -212,7 +212,7 @@ def minimize(
     transformation = newton() if transformation is None else optax.with_extra_args_support(transformation)
     rules = Rules.on_the_point(transformation, max_steps, goal)
     first = Run.begin(start, transformation.init(start), objective.groups)
-    return until_done(first, lambda run: advance(run, Point.at(run.x, objective), rules))
+    return until_done(first, lambda run: advance(run, Iterate.at(run.x, objective), rules))
 
 
 def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: optax.GradientTransformation) -> Run:
@@ -221,13 +221,13 @@ def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: o
     A learning rate then means the same for every model. The steps are damped while they make no progress, which lets
     an optimiser with a constant step length settle.
     """
-    transformation, curvature = optax.with_extra_args_support(optimizer), Point.at(start, objective).curvature
+    transformation, curvature = optax.with_extra_args_support(optimizer), Iterate.at(start, objective).curvature
     # Where the start is nearly flat, a unit step is kept to two strides.
     lengths = jnp.linalg.norm(curvature.factor / stride(start)[:, None], axis=0)
     basis = curvature.factor / jnp.maximum(lengths / 2, 1.0)
     inverse_basis = lapack.inv(basis)
 
-    def move(run: Run, here: Point, _: Point, improved: jax.Array) -> tuple[jax.Array, Any]:
+    def move(run: Run, here: Iterate, _: Iterate, improved: jax.Array) -> tuple[jax.Array, Any]:
         (inner, damping), gradient = run.optimizer, here.gradient @ basis
         update, inner = transformation.update(
             gradient,
@@ -242,5 +242,5 @@ def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: o
 
     rules = Rules(move, OTHER_STEPS, has_hessians=False)
     first = Run.begin(start, (transformation.init(jnp.zeros_like(start)), jnp.ones((), start.dtype)), objective.groups)
-    run = until_done(first, lambda run: advance(run, Point.at(run.x, objective, curvature), rules))
-    return run._replace(best=Point.at(run.best.x, objective))
+    run = until_done(first, lambda run: advance(run, Iterate.at(run.x, objective, curvature), rules))
+    return run._replace(best=Iterate.at(run.best.x, objective))

@@ -76,7 +76,7 @@ def ticks(unit: Unit) -> tuple[np.ndarray, list[str]]:
         steps = np.append(np.arange(4), np.arange(-4, 1))
         sizes = [_PARTS_OF_PI[abs(j)] if unit.name == "radians" else f"{abs(j) * unit.period / 8:.3g}" for j in steps]
         mark = "°" if unit.name in ("degrees", "compass") else ""
-        signs = ["±" if j == -4 else "-" if j < 0 else "+" * int(j > 0) for j in steps]
+        signs = ["±" if j == -4 else "-" if j < 0 else "+" if j > 0 else "" for j in steps]
         return np.linspace(0, unit.period, 9), [sign + size + mark for sign, size in zip(signs, sizes, strict=True)]
     if unit.name == "year":
         edges = np.array(MONTH_EDGES)

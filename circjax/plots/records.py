@@ -61,7 +61,7 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
             ms=1.5 + size,
             color=ACCENT,
             gid=SINGLE_ROWS,
-            label="exact" + note * bool(exact.all()),
+            label=f"exact{note}" if exact.all() else "exact",
         )
     lines = [
         np.column_stack(

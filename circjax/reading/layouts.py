@@ -18,7 +18,7 @@ _NAME_AND_CELL = re.compile(_QUOTED + rb" +[^\s,;|]")
 _SPACED_MOMENT = re.compile(_QUOTED + rb"|(?<!\S)(\d{4}-\d\d-\d\d) (?=\d\d:\d\d)")
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """The top of a text, split at one delimiter."""
 
     delimiter: str
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
         return [row for row in self.sample if any(row)]
 
 
-def find_layout(data: bytes, names: Sequence[str], delimiter: str | None) -> tuple[Layout, bytes]:
+def find_layout(data: bytes, names: Sequence[str], delimiter: str | None) -> tuple[TextLayout, bytes]:
     """The layout whose header holds the most of `names`, and the text below that header."""
     if delimiter is None and (declared := re.match(rb'"?sep=([ -~\t])"?\n', data)):
         delimiter = declared[1].decode()
@@ -58,7 +58,7 @@ def find_layout(data: bytes, names: Sequence[str], delimiter: str | None) -> tup
     return layout, data[layout.body_at :]
 
 
-def _split_top(data: bytes, names: Sequence[str], delimiter: str) -> Layout:
+def _split_top(data: bytes, names: Sequence[str], delimiter: str) -> TextLayout:
     stream = io.BytesIO(data)
     lines = (line.decode().strip() if delimiter == " " else line.decode() for line in stream)
     rows, starts = [], [0]
@@ -69,13 +69,13 @@ def _split_top(data: bytes, names: Sequence[str], delimiter: str) -> Layout:
     except csv.Error:
         pass  # An endless field: the delimiter is wrong, or pandas will report the open quotation mark.
     if not rows:
-        return Layout(delimiter, (0, 0), 0, [], [], 0, 0)
+        return TextLayout(delimiter, (0, 0), 0, [], [], 0, 0)
     score, top = header_in(rows[:HEAD_ROWS], names)
     header = [name.strip() for name in rows[top]]
-    return Layout(delimiter, score, top, header, rows[top + 1 :], starts[top], starts[top + 1])
+    return TextLayout(delimiter, score, top, header, rows[top + 1 :], starts[top], starts[top + 1])
 
 
-def _is_spaced(data: bytes, spaced: Layout, rival: Layout) -> bool:
+def _is_spaced(data: bytes, spaced: TextLayout, rival: TextLayout) -> bool:
     """Whether spaces separate the cells. They are also found within names and cells, so this takes evidence."""
     line = data[spaced.header_at : spaced.body_at].strip()
     unquoted = re.sub(_QUOTED, b"", line)
@@ -87,20 +87,20 @@ def _is_spaced(data: bytes, spaced: Layout, rival: Layout) -> bool:
     return spaced.score[0] > rival.score[0] or (rival.score[0] == 0 and not unquoted.strip())
 
 
-def _counts_rows(layout: Layout) -> bool:
+def _counts_rows(layout: TextLayout) -> bool:
     """Whether each row has one cell more than the header, and those are 1, 2, 3 and so on."""
     width = len(layout.header) + 1
     return all(len(row) == width and row[0] == str(number) for number, row in enumerate(layout.records, 1))
 
 
-def _has_split_moments(layout: Layout) -> bool:
+def _has_split_moments(layout: TextLayout) -> bool:
     """Whether rows are too long for the header because the spaces within date-times split them."""
     too_long = [row for row in layout.records if len(row) > len(layout.header)]
     has_moments = any(re.search(r"\d{4}-\d\d-\d\d \d\d:\d\d", " ".join(row)) for row in too_long)
     return has_moments and not _counts_rows(layout)
 
 
-def _has_row_names(data: bytes, layout: Layout) -> bool:
+def _has_row_names(data: bytes, layout: TextLayout) -> bool:
     """Whether each row starts with a name that has no cell in the header, as R writes them.
 
     An unquoted decimal comma or a last column without a name also makes rows too long, and must stay an error.

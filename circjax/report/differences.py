@@ -45,11 +45,13 @@ class Difference(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.within}: " * bool(self.within) + " - ".join(self.groups)
+        between = " - ".join(self.groups)
+        return f"{self.within}: {between}" if self.within else between
 
     def row(self, unit: Unit) -> tuple[str, ...]:
         def signed(value: float) -> str:
-            return "+" * bool(value >= 0) + (unit.format_width(value) if self.question.is_place else number(value))
+            shown = unit.format_width(value) if self.question.is_place else number(value)
+            return f"+{shown}" if value >= 0 else shown
 
         se = unit.format_width(self.found.se) if self.question.is_place else number(self.found.se, 3)
         ends = f"{signed(self.found.low)} to {signed(self.found.high)}"

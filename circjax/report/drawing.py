@@ -34,7 +34,7 @@ from circjax.plots.layers import curves_on, legend, pick_color
 from circjax.plots.rates import RATE_LABEL, gains, is_uneven
 from circjax.plots.surfaces import density_map
 from circjax.report.drawn_curves import (
-    Curve,
+    DrawnCurve,
     asked_curves,
     check_along,
     curves_along,
@@ -146,7 +146,7 @@ def draw(
             leading[0],
             *curves[0].values,
         }
-        note = f"for a typical {listed(sorted(others))}" * bool(others)
+        note = f"for a typical {listed(sorted(others))}" if others else ""
     if note:
         ax.plot([], [], " ", label=plain(note))
     legend(ax)
@@ -224,7 +224,7 @@ def _atoms_and_calm(ensemble: Ensemble, covariates: Any) -> tuple[dict[float, fl
     return dict(zip(ensemble.model.unit.direction(places).tolist(), held.tolist(), strict=True)), float(found[-1])
 
 
-def _draw_density(fitted: Any, curve: Curve, ax: Axes, name: str, color: Any) -> None:
+def _draw_density(fitted: Any, curve: DrawnCurve, ax: Axes, name: str, color: Any) -> None:
     data, unit = fitted.data, fitted.data.unit
     is_complete = curve.asked and set(covariates_of(fitted.model)) - only_groups(fitted.model) <= set(curve.values)
     covariates = curve.values if is_complete else None
@@ -295,7 +295,7 @@ def _typical(values: np.ndarray) -> Any:
 
 
 def _draw_regression(
-    fitted: Any, curve: Curve, name: str, x_unit: Unit | None, ax: Axes, label: str, color: Any
+    fitted: Any, curve: DrawnCurve, name: str, x_unit: Unit | None, ax: Axes, label: str, color: Any
 ) -> None:
     data, model, used = fitted.data, fitted.model, fitted.data.weights > 0
     (x, x_label), points = _axis_for(fitted, name, x_unit), 241

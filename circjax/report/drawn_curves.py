@@ -24,7 +24,7 @@ from circjax.units import Unit
 _MOST_VALUES_DRAWN, _CURVES_ALONG = 6, 4
 
 
-class Curve(NamedTuple):
+class DrawnCurve(NamedTuple):
     """One of the curves in a picture."""
 
     values: dict[str, Any]
@@ -35,7 +35,7 @@ class Curve(NamedTuple):
     """Whether the user gave those values. Otherwise it stands for its rows."""
 
 
-def check_along(model: BoundModel, along: str, asked: list[Curve] | None) -> None:
+def check_along(model: BoundModel, along: str, asked: list[DrawnCurve] | None) -> None:
     if not isinstance(along, str) or along not in (read := covariates_of(model)):
         remedy = suggest(along, read) if isinstance(along, str) and read else "Name a covariate of one of its formulas."
         raise ModelError(f"along={along!r} is not a covariate of {model!r}. {remedy}")
@@ -48,17 +48,17 @@ def is_discrete(fitted: Any, name: str) -> bool:
     return name in label_columns(fitted.model) or len(np.unique(values)) <= _MOST_VALUES_DRAWN
 
 
-def curves_along(fitted: Any, name: str, asked: list[Curve] | None) -> list[Curve]:
+def curves_along(fitted: Any, name: str, asked: list[DrawnCurve] | None) -> list[DrawnCurve]:
     """For each of a few values of a covariate: its labels with the most rows, or numbers across its range."""
-    data, held = fitted.data, asked[0] if asked else Curve({}, fitted.data.weights > 0)
+    data, held = fitted.data, asked[0] if asked else DrawnCurve({}, fitted.data.weights > 0)
     if not is_discrete(fitted, name):
         values = np.sort(data.covariates[name][data.weights > 0])
         chosen = dict.fromkeys(values[(len(values) * (np.arange(_CURVES_ALONG) + 0.5) / _CURVES_ALONG).astype(int)])
-        return [Curve(held.values | {name: value}, held.rows, True) for value in chosen]
+        return [DrawnCurve(held.values | {name: value}, held.rows, True) for value in chosen]
     subsets = distinct_rows(data, [name], len(data))
     largest = np.sort(np.argsort([-data.weights[rows].sum() for _, rows in subsets], kind="stable")[: len(PALETTE)])
     largest = largest if len(subsets) <= len(PALETTE) else largest[:_CURVES_ALONG]
-    return [Curve(held.values | subsets[j][0], held.rows & subsets[j][1], True) for j in largest]
+    return [DrawnCurve(held.values | subsets[j][0], held.rows & subsets[j][1], True) for j in largest]
 
 
 def factors_in(sources: Any) -> list[str]:
@@ -75,12 +75,12 @@ def label_columns(model: BoundModel) -> set[str]:
     }
 
 
-def group_curves(data: Sample, factors: list[str]) -> list[Curve]:
+def group_curves(data: Sample, factors: list[str]) -> list[DrawnCurve]:
     """A curve for each combination of the factors, or one for all the rows if there are more groups than colours."""
-    return [Curve(*subset) for subset in distinct_rows(data, factors, len(PALETTE))]
+    return [DrawnCurve(*subset) for subset in distinct_rows(data, factors, len(PALETTE))]
 
 
-def asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
+def asked_curves(fitted: Any, covariates: Any) -> list[DrawnCurve]:
     """A curve for each row of `covariates`, with the data that share its labels."""
     data, given, read = fitted.data, rows_for(fitted.model, covariates), covariates_of(fitted.model)
     for name in given.covariates:
@@ -93,7 +93,7 @@ def asked_curves(fitted: Any, covariates: Any) -> list[Curve]:
     for j in range(len(given)):
         matches = [labels == comparable_labels(given.covariates[name])[j] for name, labels in own.items()]
         values = {name: column[j] for name, column in given.covariates.items()}
-        curves.append(Curve(values, np.logical_and.reduce([data.weights > 0, *matches]), bool(values)))
+        curves.append(DrawnCurve(values, np.logical_and.reduce([data.weights > 0, *matches]), bool(values)))
     return curves
 
 

@@ -15,7 +15,7 @@ from circjax.inference.answers.quantities import density_table
 from circjax.inference.intervals.profiles import design_effect, refitter
 from circjax.inference.misfit import quick_misfit
 from circjax.inference.result import Result
-from circjax.inference.wald import FEW_CARRIERS
+from circjax.inference.wald import FEW_DOF
 from circjax.likelihood.layouts import in_chunks
 from circjax.likelihood.log_likelihood import log_chance_seen
 from circjax.likelihood.parameters import Params
@@ -131,7 +131,7 @@ def _no_direction(fit: Result) -> Iterator[str]:
     uniform = refitter(fit)(held, np.array([[value for name, value in fit.point.items() if name not in held]]))
     gain = max(fit.loglik - fit.weight_scale * uniform.loglik, 0.0) / design_effect(fit, pair[1])
     if len(held) == 2 and (p_value := math.exp(-gain)) > 0.05:
-        circle = " and the profile interval is the whole circle" * bool(2 * gain < fit.calibration.cutoff(0.95))
+        circle = " and the profile interval is the whole circle" if 2 * gain < fit.calibration.cutoff(0.95) else ""
         yield (
             f"No clear direction: uniformity is not rejected (p = {p_value:.2f}){circle}, so {pair[0].name} says "
             "little. Report that; if there may be opposite peaks, try components=2."
@@ -205,7 +205,7 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
             f"Only {units} {kind}: the errors are widened for that, but are themselves rough. "
             f"Gather more {kind}, or report them as approximate."
         )
-    elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < FEW_CARRIERS and units]:
+    elif few := [p.name for p in fit.structure.free if 0 < fit.calibration_of(p).dof < FEW_DOF and units]:
         yield (
             f"Few {kind} carry {', '.join(few)}, so its error is rough, and its interval and tests are widened for "
             f"that. Gather more {kind} of each kind."

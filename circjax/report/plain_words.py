@@ -67,7 +67,8 @@ class Words(NamedTuple):
         """Times are read forwards. Between two directions, a reader would take the shorter way."""
         start, end = (float(place.value) for place in question.arguments)
         is_long_way = not self._is_time and (end - start) % self.unit.period > self.unit.period / 2
-        return f"between {' and '.join(question.words)}" + " the long way round" * is_long_way
+        between = f"between {' and '.join(question.words)}"
+        return f"{between} the long way round" if is_long_way else between
 
     def _stretch(self, question: Question) -> str:
         return f"the {'busiest' if self._is_time else 'fullest'} stretch of {question.words[0]}"

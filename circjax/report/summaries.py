@@ -110,7 +110,7 @@ def _curves(fitted: Any) -> tuple[list[str], dict[str, np.ndarray]]:
 def curves_note(fitted: Any) -> list[str]:
     """What the quantities of a smooth model's summary are averaged over."""
     averaged = averaged_over(fitted.model, _curves(fitted)[0]) if fitted.model.structure.has_free_shape else ""
-    return [f"The peaks and levels are of the curve {averaged}."] * bool(averaged)
+    return [f"The peaks and levels are of the curve {averaged}."] if averaged else []
 
 
 def curve_quantities(fitted: Any, level: float) -> dict[str, Quantity]:
@@ -119,7 +119,7 @@ def curve_quantities(fitted: Any, level: float) -> dict[str, Quantity]:
     for label, rows in _curves(fitted)[1].items():
         part = Subset.of(fitted, rows) if label else fitted
         peaks = clear_peaks(part, level)
-        named = {"peak" + f" {j}" * (len(peaks) > 1): peak for j, peak in enumerate(peaks, 1)}
+        named = {f"peak {j}" if len(peaks) > 1 else "peak": peak for j, peak in enumerate(peaks, 1)}
         named["peak to trough"] = part.peak_to_trough(None, level)
         named["activity level"] = part.activity_level(None, level)
         found |= {f"{label}: {name}" if label else name: quantity for name, quantity in named.items()}
@@ -143,7 +143,9 @@ def design_note(data: Sample) -> list[str]:
         return ["Allowing for the time that was watched, which does not cover the cycle evenly."]
     if has_given_effort(data):
         return ["Allowing for uneven effort."]
-    return window_note(data) + ["Allowing for the lengths of the months."] * (data.effort is not None)
+    if data.effort is not None:
+        return [*window_note(data), "Allowing for the lengths of the months."]
+    return window_note(data)
 
 
 def readings(fitted: Fitted) -> list[str]:
@@ -172,9 +174,9 @@ def slopes_note(structure: Structure, unit: Unit) -> list[str]:
 
 def groups_note(model: BoundModel) -> str:
     groupings = [source for source in model.sources if isinstance(source, Grouping)]
-    return "".join(
-        f"; {len(one.labels or ()):,} groups" + f" by {one.name}" * (len(groupings) > 1) for one in groupings
-    )
+    if len(groupings) == 1:
+        return f"; {len(groupings[0].labels or ()):,} groups"
+    return "".join(f"; {len(one.labels or ()):,} groups by {one.name}" for one in groupings)
 
 
 def term_lines(fit: Result) -> list[str]:
@@ -190,6 +192,40 @@ def term_lines(fit: Result) -> list[str]:
     return ["Terms, each with a test of no effect:", *rows]
 
 
+def _heading(fit: Result) -> list[str]:
+    clusters = "" if fit.data.clusters is None else f"; {fit.calibration.units:,} clusters"
+    lines = [
+        f"{fit.model!r}, in {fit.unit}",
+        describe_rows(fit.data.counts, fit.n) + clusters + groups_note(fit.model),
+        *design_note(fit.data),
+        *truncation_note(fit),
+        *readings(fit),
+        *days_note(fit.model),
+        *curves_note(fit),
+        *slopes_note(fit.structure, fit.unit),
+    ]
+    if fit.converged:
+        return lines
+    outcome = "Boundary estimate" if fit.is_boundary_estimate else f"NOT CONVERGED. {fit.status.name}"
+    return [*lines, "", *textwrap.wrap(f"{outcome}: {verdict(fit)}", 100)]
+
+
+def _likelihood_line(fit: Result) -> str:
+    line = f"log-likelihood {fit.loglik:.3f}"
+    if not math.isfinite(fit.df):
+        return line
+    if fit.structure.smoothing is not None:
+        line += f" on {fit.df:.1f} effective parameters"
+    are_events = fit.data.clusters is None and fit.numeric.weighting is None
+    return f"{line}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if are_events else line
+
+
+def _errors_title(fit: Result) -> str:
+    if fit.data.clusters is not None:
+        return "std. error (clusters)"
+    return "std. error (sandwich)" if fit.covariance == "sandwich" else "std. error"
+
+
 def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
     unit, params, se, structure = fit.unit, fit.params, fit.se, fit.structure
     if fit.is_boundary_estimate:  # the optimiser stops a hair short of the end
@@ -202,23 +238,12 @@ def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[fl
         for p in structure.parameters
         if not is_a_wave(structure, p) and p.role != "winding"
     ]
-    units = f"; {fit.calibration.units:,} clusters" * (fit.data.clusters is not None) + groups_note(fit.model)
-    heading = [f"{fit.model!r}, in {unit}", describe_rows(fit.data.counts, fit.n) + units]
-    heading += [*design_note(fit.data), *truncation_note(fit), *readings(fit), *days_note(fit.model), *curves_note(fit)]
-    heading += slopes_note(structure, unit)
-    effective = f" on {fit.df:.1f} effective parameters" * (structure.smoothing is not None)
-    are_events = fit.data.clusters is None and fit.numeric.weighting is None
-    criteria = f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if are_events else ""
-    notes = [f"log-likelihood {fit.loglik:.3f}{(effective + criteria) * math.isfinite(fit.df)}"] * fit.status.at_maximum
+    notes = [_likelihood_line(fit)] if fit.status.at_maximum else []
     notes += term_lines(fit)
     notes += [f"Note: {caution}" for caution in cautions(fit)]
-    if fit.is_boundary_estimate:
-        heading += ["", *textwrap.wrap(f"Boundary estimate: {verdict(fit)}", 100)]
-    elif not fit.converged:
-        heading += ["", *textwrap.wrap(f"NOT CONVERGED. {fit.status.name}: {verdict(fit)}", 100)]
-    spread = " (clusters)" if fit.data.clusters is not None else " (sandwich)" * (fit.covariance == "sandwich")
     name = "" if structure.has_free_shape else f" ({interval_name(fit, method)})"
-    return Report.of(heading, ("", "estimate", f"std. error{spread}", f"{100 * level:g}% interval{name}"), rows, notes)
+    header = "", "estimate", _errors_title(fit), f"{100 * level:g}% interval{name}"
+    return Report.of(_heading(fit), header, rows, notes)
 
 
 def quantity_entries(named: dict[str, Quantity]) -> dict[str, Any]:

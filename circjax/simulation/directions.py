@@ -15,8 +15,6 @@ from circjax.numerics.angles import signed
 
 # A parameter itself, one component's, or a formula's intercept or level; but not a slope.
 _PLACE = re.compile(r"(?P<stem>\w+)(\[\d+\])?(:Intercept|:[^:]*\[T\.[^:]*\])?")
-# An estimator that is a plain function declares nothing, so its results of these names are taken for directions.
-CONVENTIONAL_DIRECTIONS = frozenset({"mu", "theta0", "alpha", "beta", "lam"})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,14 +29,16 @@ class Directions:
 
 
 class Declaring(functools.partial):
-    """A built-in estimator of a model. Its directions are the model's, or those that its questions ask for."""
+    """A built-in estimator. Its directions are those that its questions ask for, or its model's, or else `mu`."""
 
     @property
     def directions(self) -> frozenset[str]:
         given = self.keywords
         if "estimator" in given:
             return given["estimator"].directions
-        return frozenset(given["questions"].directions) if "questions" in given else angle_stems(given["model"])
+        if "questions" in given:
+            return frozenset(given["questions"].directions)
+        return angle_stems(given["model"]) if "model" in given else frozenset({"mu"})
 
 
 def declared_by(estimator: object) -> frozenset[str] | None:

@@ -8,7 +8,7 @@ a quantity; `name.low` and `name.high` are an interval for it; `p_value` is a te
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -74,7 +74,7 @@ def _each(function: Callable[[int], Results], count: int, names: list[str]) -> R
     return table
 
 
-def _with_ends(intervals: dict[str, tuple[Reals, Reals]]) -> Results:
+def _with_ends(intervals: Mapping[str, tuple[Reals, Reals]]) -> Results:
     sides = ("low", "high")
     return {f"{name}.{side}": end for name, ends in intervals.items() for side, end in zip(sides, ends, strict=True)}
 
@@ -186,7 +186,7 @@ def _midpoint(batch: Batch) -> Results:
 
 def midpoint() -> Estimator:
     """`mu` and `kappa` with each arc's midpoint taken as its value."""
-    return _midpoint
+    return Declaring(_midpoint)
 
 
 def _median(batch: Batch, method: str) -> Results:
@@ -214,7 +214,7 @@ def _median(batch: Batch, method: str) -> Results:
 def median(method: str = "otieno") -> Estimator:
     """The median as `mu`, with the data's mean and median deviation from it. Incomplete data are much slower."""
     medians.check_method(method)
-    return functools.partial(_median, method=method)
+    return Declaring(_median, method=method)
 
 
 def _npmle(batch: Batch) -> Results:
@@ -229,7 +229,7 @@ def _npmle(batch: Batch) -> Results:
 
 def npmle() -> Estimator:
     """`mu` and `kappa` from the first trigonometric moment of the NPMLE."""
-    return _npmle
+    return Declaring(_npmle)
 
 
 def _lr_test(batch: Batch, null: Model, alternative: Model, boundary: bool) -> Results:

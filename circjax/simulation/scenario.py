@@ -29,7 +29,7 @@ from circjax.models.model import Model
 from circjax.models.places import read_place
 from circjax.numerics.arrays import Array, in_float64, to_host
 from circjax.numerics.programs import jit
-from circjax.simulation.directions import CONVENTIONAL_DIRECTIONS, Directions, declared_by, matched_to
+from circjax.simulation.directions import Directions, declared_by, matched_to
 from circjax.simulation.estimators import Batch, Estimator, mle
 from circjax.simulation.questions import Questions
 from circjax.simulation.schemes import GROUP, Records, Scheme, compose, steps_of
@@ -56,8 +56,8 @@ class Scenario:
         scheme: A censoring scheme, or a list of them to apply in turn.
         covariates: By name: `"uniform"` on the circle, `"normal"`, or any NumPyro distribution.
         targets: True values of quantities, beyond those that follow from `truth`.
-        angles: Which further quantities are directions. A model's own angles always are, and of one's own
-            estimator's results `mu`, `theta0`, `alpha`, `beta` and `lam`.
+        angles: Which further quantities are directions. The angles of the truth and of the built-in estimators
+            always are.
         holdout: How many more rows to draw, for scoring predictions.
     """
 
@@ -163,8 +163,8 @@ class Scenario:
         if effect := dict(steps_of(self.scheme)).get("random_effect"):
             known |= {f"mu:sd({GROUP})": effect["sd"]} | ({"mu:Intercept": known["mu"]} if "mu" in known else {})
         targets = {name: read_place(v, unit, name) if isinstance(v, str) else v for name, v in self.targets.items()}
-        declared = (declared_by(estimator) for estimator in self.estimators.values())
-        angles = angles.union(*(CONVENTIONAL_DIRECTIONS if names is None else names for names in declared))
+        declared = map(declared_by, [self.truth, *self.estimators.values()])
+        angles = angles.union(*filter(None, declared))
         return known | self._true_answers | targets, angles
 
     @property

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from circjax.likelihood.charts import Frame
+from circjax.likelihood.charts import ChartFrame
 from circjax.likelihood.links.terms import Term
 from circjax.likelihood.parameters import Parameter, Params
 from circjax.likelihood.rows import Rows
@@ -29,7 +29,7 @@ FEW_ROWS, _NARROW = 5, 0.1
 _BEYOND_RETURN = 20
 # On its link's scale, a concentration beyond the first is infinite, and 2 atan beyond the second is a jump.
 HIGHEST_PREDICTOR, _JUMP = 22.0, 1e5
-_NOTHING_HELD = Frame({}, {})
+_NOTHING_HELD = ChartFrame({}, {})
 
 
 def any_of(flags: Iterable[Flags]) -> Flags:
@@ -37,7 +37,7 @@ def any_of(flags: Iterable[Flags]) -> Flags:
 
 
 def negated(flag: Flags) -> Flags:
-    return flag ^ True
+    return not flag if isinstance(flag, bool) else ~flag
 
 
 def largest_concentration(like: Floats) -> float:
@@ -84,7 +84,7 @@ def _is_a_point(structure: Structure, width: Floats) -> Booleans:
 
 
 def near_unit_circle(
-    structure: Structure, params: Params, within: float = ON_THE_EDGE, frame: Frame = _NOTHING_HELD
+    structure: Structure, params: Params, within: float = ON_THE_EDGE, frame: ChartFrame = _NOTHING_HELD
 ) -> Flags:
     """Whether a Möbius link has |omega| this near 0, and is free to move."""
     found = []
@@ -128,7 +128,7 @@ def rows_worth(rows: Rows, weight: Floats) -> Floats:
 
 
 def has_degenerate_component(
-    structure: Structure, params: Params, rows: Floats, narrow: float = _NARROW, frame: Frame = _NOTHING_HELD
+    structure: Structure, params: Params, rows: Floats, narrow: float = _NARROW, frame: ChartFrame = _NOTHING_HELD
 ) -> Flags:
     """Whether a narrow component sits on a handful of the `rows`, which are counted by `rows_worth`."""
     terms = [dict(terms).get(structure.concentration_name or "") for terms in structure.components]
@@ -145,7 +145,9 @@ def has_degenerate_component(
     return any_of(each) & negated(frame.holds(*free))
 
 
-def signs_of_divergence(structure: Structure, params: Params, frame: Frame, rows: Rows, count: Floats) -> jax.Array:
+def signs_of_divergence(
+    structure: Structure, params: Params, frame: ChartFrame, rows: Rows, count: Floats
+) -> jax.Array:
     """A vector that adds up over blocks of rows. Any positive total says that going on is useless.
 
     That is when a peak has all but become a point, or a link a jump. `count` is `rows_worth`.

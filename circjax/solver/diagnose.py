@@ -66,7 +66,7 @@ MARGINS = {
 }
 
 
-class Evidence(NamedTuple):
+class DataSummary(NamedTuple):
     """What a search needs to know of a data set, whatever the run. Any axis for data sets comes first."""
 
     rows: Rows
@@ -80,7 +80,7 @@ class Evidence(NamedTuple):
     """Where the effects start, if that depends on the rows."""
 
     @classmethod
-    def of(cls, structure: Structure, blocks: Blocks, rows: Rows | None = None) -> Evidence:
+    def of(cls, structure: Structure, blocks: Blocks, rows: Rows | None = None) -> DataSummary:
         """`rows` are the same as `blocks`, if they are at hand without padding."""
         selection = flatten(blocks, _MOST_ROWS_JUDGED) if rows is None else rows
         weight = total_weight(blocks)
@@ -118,10 +118,10 @@ def _first_that_holds(choices: dict[int, Flags], otherwise: int, like: Floats) -
 
 
 class _Examination:
-    """An optimum with its parameters by name. The evidence broadcasts against its leading axes."""
+    """An optimum with its parameters by name. The summary broadcasts against its leading axes."""
 
-    def __init__(self, structure: Structure, optimum: Optimum, evidence: Evidence) -> None:
-        self.structure, self.optimum, self.evidence, self.rows = structure, optimum, evidence, evidence.rows
+    def __init__(self, structure: Structure, optimum: Optimum, summary: DataSummary) -> None:
+        self.structure, self.optimum, self.summary, self.rows = structure, optimum, summary, summary.rows
         if optimum.quadratic is not None and (penalties := structure.smoothing) is not None and penalties.targets:
             offsets = penalties.as_covariates(penalties.offsets(optimum.quadratic.effects, self.rows.covariates))
             self.rows = self.rows.replace(covariates=self.rows.covariates | offsets)
@@ -135,7 +135,7 @@ class _Examination:
         has_stopped_rising = optimum.decrement < 1e4 * tolerance(optimum.loss.dtype)
         self.longest_step = _RUNNING
         if structure.is_roughly_integrated:
-            has_stopped_rising = optimum.decrement * evidence.weight < _ROUGHLY_SETTLED
+            has_stopped_rising = optimum.decrement * summary.weight < _ROUGHLY_SETTLED
             self.longest_step = _ROUGHLY_RUNNING
         # Beside the unit circle the Hessian says nothing reliable about the other parameters.
         self.is_settled = (has_stopped_rising | optimum.diverged) & negated(self.is_on_edge)
@@ -308,7 +308,7 @@ class _Examination:
     def infinite_concentrations(self, running: Params) -> tuple[Flags, Params]:
         """Whether any peak is becoming a point; and `running`, with each concentration that is heading for its top."""
         structure, optimum, xp = self.structure, self.optimum, self.xp
-        has_common_point, running = ~xp.isnan(self.evidence.common_point), dict(running)
+        has_common_point, running = ~xp.isnan(self.summary.common_point), dict(running)
         if structure.has_free_shape:
             return has_common_point | degeneracy.peak_is_a_point(structure, self.here, 0), running
         found = [self.formula_runs_up()]
@@ -347,7 +347,7 @@ class _Examination:
         leaves_rows_out: Flags = False
         if xp is not np or np.any(is_narrowing):
             leaves_rows_out = is_narrowing & self.misses_rows(xp.asarray(is_infinite))
-        is_degenerate = degeneracy.has_degenerate_component(structure, here, self.evidence.rows_worth)
+        is_degenerate = degeneracy.has_degenerate_component(structure, here, self.summary.rows_worth)
         has_collapsed = is_degenerate | (is_infinite & leaves_rows_out & structure.has_rival_peaks)
 
         is_singular = optimum.is_flat | (optimum.lowest < self.eps**0.6)
@@ -385,7 +385,7 @@ class _Examination:
         return self.xp.stack(columns, axis=-1).astype(dtype) if columns else self.xp.zeros((*shape, 0), dtype)
 
 
-def diagnose(structure: Structure, optimum: Optimum, evidence: Evidence) -> Diagnosis:
-    """Classify the ends of runs. The evidence broadcasts against their leading axes."""
+def diagnose(structure: Structure, optimum: Optimum, summary: DataSummary) -> Diagnosis:
+    """Classify the ends of runs. The summary broadcasts against their leading axes."""
     with np.errstate(all="ignore"):
-        return _Examination(structure, optimum, evidence).diagnosis()
+        return _Examination(structure, optimum, summary).diagnosis()

@@ -12,7 +12,7 @@ from circjax.likelihood.parameters import Params
 from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import wrap
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
-from circjax.solver.diagnose import Diagnosis, Evidence
+from circjax.solver.diagnose import DataSummary, Diagnosis
 from circjax.solver.local import Optimum
 from circjax.solver.status import Status
 from circjax.solver.tally import Tally
@@ -99,11 +99,11 @@ def _with_spreads(structure: Structure, smoothing: Smoothing, values: Floats) ->
 
 
 def estimate_from(
-    structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, evidence: Evidence
+    structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, summary: DataSummary
 ) -> Estimate:
     """With a mixture's components in order, and NaN for whatever the status leaves unknown."""
     xp, free, status = namespace(best.loss), structure.free, diagnosis.status
-    weight = evidence.weight
+    weight = summary.weight
 
     def has(wanted: Status) -> Booleans:
         return (status == int(wanted))[..., None]
@@ -127,7 +127,7 @@ def estimate_from(
         loglik = loglik + smoothing.cost + best.quadratic.setting.occam
         reached, cov = _with_spreads(structure, smoothing, reached)
 
-    turns = turn_doubt(structure, reached, xp.where(has_error[..., None], cov, xp.nan), evidence.rows)
+    turns = turn_doubt(structure, reached, xp.where(has_error[..., None], cov, xp.nan), summary.rows)
     if turns is not None:
         cov = cov + turns.cov
         status = xp.where(turns.is_lost.any(axis=-1), int(Status.SINGULAR), status)

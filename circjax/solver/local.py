@@ -17,7 +17,7 @@ from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, take
 from circjax.optimiser import loop, queue
 from circjax.optimiser.arrow import ArrowCurvature
 from circjax.optimiser.em import em
-from circjax.optimiser.loop import Goal, Point, Run
+from circjax.optimiser.loop import Goal, Iterate, Run
 from circjax.optimiser.newton import newton, shortened, stride
 from circjax.solver.loss import DataSets, Loss, groups_of
 
@@ -64,7 +64,7 @@ class Optimum(NamedTuple):
     fraction_errors: Floats
     """The standard errors of the fractions for one row."""
     anchor: Floats
-    """The start, as the skeleton's free parameters."""
+    """The start, as the anonymised model's free parameters."""
     x: Floats
     """The coordinates, laid around that anchor."""
     loss: Floats
@@ -119,7 +119,7 @@ class Optimum(NamedTuple):
     @classmethod
     def blank(cls, structure: Structure, like: Floats) -> Optimum:
         """Placeholders for runs not yet made, with the shape and the precision of `like`."""
-        xp, skeleton, free = namespace(like), structure.skeleton[0], len(structure.free)
+        xp, anonymised, free = namespace(like), structure.anonymised[0], len(structure.free)
 
         def zeros(*shape: int, dtype: object = like.dtype) -> Floats:
             return xp.zeros((*like.shape, *shape), dtype)
@@ -129,10 +129,10 @@ class Optimum(NamedTuple):
             last_step=zeros(free),
             fractions=zeros(free),
             fraction_step=zeros(free),
-            factor=zeros(free, skeleton.coordinate_count),
+            factor=zeros(free, anonymised.coordinate_count),
             fraction_errors=zeros(free),
-            anchor=zeros(len(skeleton.free)),
-            x=zeros(skeleton.coordinate_count + structure.effects_fitted),
+            anchor=zeros(len(anonymised.free)),
+            x=zeros(anonymised.coordinate_count + structure.effects_fitted),
             loss=zeros() + np.inf,
             decrement=zeros(),
             lowest=zeros(),
@@ -144,7 +144,7 @@ class Optimum(NamedTuple):
         )
 
     def of_the_model(self, restriction: Restriction) -> Optimum:
-        """From the skeleton's parameters to the model's own."""
+        """From the anonymised model's parameters to the model's own."""
         if not restriction.held.any():
             return self
         free, vectors = (
@@ -191,7 +191,7 @@ def origin_of(coordinates: Coordinates, job: Job) -> jax.Array:
 
 
 def optimise_one(coordinates: Coordinates, data: DataSets, job: Job, method: Method) -> Optimum:
-    """On a single data set that is `ready_for` the coordinates. The job starts from the skeleton's parameters."""
+    """On a single data set that is `ready_for` the coordinates. The job's start is for the anonymised model."""
     loss = Loss(coordinates, jnp.asarray(job.start), data, setting=job.setting)
     run = _run(loss, origin_of(coordinates, job), goal_of(coordinates, job, jnp.asarray(data.weight)), method)
     return Optimum.of(run, coordinates, job)
@@ -234,7 +234,7 @@ def optimise_queue(
 
     def step(number: jax.Array, run: Run) -> Run:
         loss, goal = problem(number)
-        return loop.advance(run, Point.at(run.x, loss), loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal))
+        return loop.advance(run, Iterate.at(run.x, loss), loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal))
 
     if lanes > 1 and method == NEWTON:
         runs = queue.side_by_side(begin, step, count, room, lanes)

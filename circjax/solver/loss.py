@@ -31,7 +31,7 @@ from circjax.effects.integrators.cubature import Cubature
 from circjax.effects.penalties import Penalties
 from circjax.effects.setting import Setting
 from circjax.likelihood.charts import under_ceilings
-from circjax.likelihood.coordinates import Block, Coordinates
+from circjax.likelihood.coordinates import CoordinateBlock, Coordinates
 from circjax.likelihood.layouts import Blocks, blocks_in_use, total
 from circjax.likelihood.parameters import Params
 from circjax.likelihood.rows import Rows
@@ -41,7 +41,7 @@ from circjax.numerics.logspace import log_sum
 from circjax.numerics.matrices.products import product, weighted_products
 from circjax.optimiser.arrow import Arrow
 from circjax.optimiser.em import expected_log_likelihood
-from circjax.optimiser.loop import Evaluation, Groups
+from circjax.optimiser.loop import Groups, LossAtPoint
 from circjax.solver.degeneracy import signs_of_divergence
 
 
@@ -123,11 +123,11 @@ class Loss:
         return idle_of(self.coordinates, self.anchor)
 
     @property
-    def _by_rows(self) -> list[Block]:
+    def _by_rows(self) -> list[CoordinateBlock]:
         return [block for block in self.coordinates.blocks if block.predictor.key]
 
     @functools.cached_property
-    def _carriers(self) -> list[int]:
+    def _arguments_with_effects(self) -> list[int]:
         """For each target of effects, the number of the argument by rows that carries them.
 
         That is the predictor which they add to. A direction with slopes alone has none, so it gets a further argument.
@@ -137,7 +137,7 @@ class Loss:
         own = [additive[target.key] for target in self._penalties.targets] if self._penalties else []
         return [next(further) if predictor is None else predictors.index(predictor) for predictor in own]
 
-    def _predictor(self, block: Block, x: jax.Array, rows: Rows) -> jax.Array:
+    def _predictor(self, block: CoordinateBlock, x: jax.Array, rows: Rows) -> jax.Array:
         """Of shape (values a row, rows)."""
         gamma = jnp.atleast_2d(block.whitened_coefficients(x, self.anchor))
         return product(gamma, rows.covariates[block.predictor.name].T) if block.predictor.key else gamma
@@ -148,7 +148,8 @@ class Loss:
         if self._penalties is not None:
             offsets = self._penalties.offsets(x[self.coordinates.size :], rows.covariates)
             arguments |= {
-                j: jnp.add(arguments.get(j, 0.0), one.T) for j, one in zip(self._carriers, offsets, strict=True)
+                j: jnp.add(arguments.get(j, 0.0), one.T)
+                for j, one in zip(self._arguments_with_effects, offsets, strict=True)
             }
         return list(arguments.values())
 
@@ -166,7 +167,7 @@ class Loss:
         count = len(self._by_rows)
         params, fractions = self._params(x, arguments[:count], rows)
         if self._penalties is not None:
-            carried = zip(self._penalties.targets, self._carriers, strict=True)
+            carried = zip(self._penalties.targets, self._arguments_with_effects, strict=True)
             rows = rows.replace(covariates=rows.covariates | {t.key: arguments[j][0] for t, j in carried if j >= count})
         return params, fractions, rows
 
@@ -190,7 +191,7 @@ class Loss:
     def _cubature(self, rows: Rows) -> Cubature | None:
         if self._penalties is None or self.setting is None or not self._penalties.averaged_targets:
             return None
-        return Cubature.of(self._penalties, self.setting.scatter, rows.covariates, self._carriers)
+        return Cubature.of(self._penalties, self.setting.scatter, rows.covariates, self._arguments_with_effects)
 
     def _over_the_nodes(
         self, x: jax.Array, arguments: list[jax.Array], rows: Rows, parts: list[Part], with_hessian: bool
@@ -241,7 +242,7 @@ class Loss:
         designs = [rows.covariates[block.predictor.name] for block in blocks]
         edges = list(itertools.accumulate(map(len, arguments), initial=direct))
         named = [Dense(np.arange(*edges[j : j + 2]), z) for j, z in enumerate(designs)]
-        firsts = [edges[j] for j in self._carriers]
+        firsts = [edges[j] for j in self._arguments_with_effects]
         effects = [] if penalties is None else parts_of_effects(penalties, firsts, rows.covariates)
 
         def at(arguments: list[jax.Array]) -> _ByRows:
@@ -292,7 +293,7 @@ class Loss:
         of_named = jax.hessian(self._rough_penalty)(x[:named], diagonal)
         return hessian._replace(dense=hessian.dense + jnp.pad(of_named, (0, self._penalties.dense_size)))
 
-    def _evaluate(self, x: jax.Array, with_hessian: bool) -> Evaluation:
+    def _evaluate(self, x: jax.Array, with_hessian: bool) -> LossAtPoint:
         def of_block(rows: Rows) -> tuple[Any, ...]:
             return self._derivatives_of_block(x, rows, with_hessian)
 
@@ -303,12 +304,12 @@ class Loss:
             hessian = self._with_penalty(x, hessian) if with_hessian else None
         weight = self.data.weight[self.index]
         value, gradient, hessian = jax.tree.map(lambda part: part / weight, (value, gradient, hessian))
-        return Evaluation(value, extras.error_bound, jnp.any(extras.signs_of_divergence > 0), gradient, hessian)
+        return LossAtPoint(value, extras.error_bound, jnp.any(extras.signs_of_divergence > 0), gradient, hessian)
 
-    def with_gradient(self, x: jax.Array) -> Evaluation:
+    def with_gradient(self, x: jax.Array) -> LossAtPoint:
         return self._evaluate(x, with_hessian=False)
 
-    def with_hessian(self, x: jax.Array) -> Evaluation:
+    def with_hessian(self, x: jax.Array) -> LossAtPoint:
         return self._evaluate(x, with_hessian=True)
 
     def value(self, x: jax.Array) -> jax.Array:

@@ -20,13 +20,13 @@ from circjax.likelihood.structure import Structure
 from circjax.numerics.angles import signed
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace, put, select, take, writable
 from circjax.optimiser.loop import NEWTON_STEPS, tolerance
-from circjax.solver.diagnose import Diagnosis, Evidence, diagnose
+from circjax.solver.diagnose import DataSummary, Diagnosis, diagnose
 from circjax.solver.estimate import Estimate, estimate_from
 from circjax.solver.local import NEWTON, Job, Method, Optimum
 from circjax.solver.smoothing_rounds import MOST_ROUNDS, History, is_smoothed, next_run, rough_decrement
 from circjax.solver.starts.nearby import Best
 from circjax.solver.status import Status
-from circjax.solver.stopping import Effort, end_of_round, has_had_enough
+from circjax.solver.stopping import StartLimits, end_of_round, has_had_enough
 from circjax.solver.tally import Tally, log_likelihood_of, merit_of
 
 S = TypeVar("S")
@@ -48,7 +48,7 @@ class Subject(NamedTuple):
     """The data sets that are being searched."""
 
     number: Integers
-    evidence: Evidence
+    summary: DataSummary
 
 
 Optimiser = Callable[[Any, Job, Any, Optimum], Optimum]
@@ -97,7 +97,7 @@ def _until_finished(
     is_unfinished: Callable[[S], Any], step: Callable[[S, Subject], S], state: S, subject: Subject
 ) -> S:
     """Repeat a step for each data set that needs it."""
-    if namespace(subject.evidence.weight) is not np:
+    if namespace(subject.summary.weight) is not np:
         return jax.lax.while_loop(is_unfinished, lambda state: step(state, subject), state)
     while len(sets := np.flatnonzero(is_unfinished(state))):
         if len(sets) == len(subject.number):
@@ -134,7 +134,7 @@ class Search:
     """It is shown the runs of each round."""
 
     def begin(self, subject: Subject) -> Progress:
-        weight = subject.evidence.weight
+        weight = subject.summary.weight
         blank = Optimum.blank(self.structure, weight)
         not_done = namespace(weight).zeros(weight.shape, bool)
         return Progress(blank, Diagnosis.blank(blank), Tally.empty(weight), Best(blank.values, blank.factor), not_done)
@@ -142,19 +142,19 @@ class Search:
     def _attempt(self, attempts: Attempts, subject: Subject) -> Attempts:
         """Make the pending runs, and decide which must go on from where they stopped."""
         jobs, xp = attempts.jobs, namespace(attempts.merit)
-        evidence = take(subject.evidence, (slice(None),) * subject.evidence.weight.ndim + (None,))
+        summary = take(subject.summary, (slice(None),) * subject.summary.weight.ndim + (None,))
         optima = self.optimise(subject.number, jobs, attempts.is_pending, attempts.optima)
         was_cut_short = (optima.steps >= NEWTON_STEPS) & (optima.decrement >= tolerance(optima.loss.dtype))
         was_cut_short = was_cut_short & (not self.structure.is_roughly_integrated)
         optima = optima._replace(steps=optima.steps + attempts.is_pending * attempts.optima.steps)
-        diagnosis = diagnose(self.structure, optima, evidence)
-        merit = merit_of(self.structure, optima, diagnosis, evidence.weight)
+        diagnosis = diagnose(self.structure, optima, summary)
+        merit = merit_of(self.structure, optima, diagnosis, summary.weight)
 
         def best_among(is_counted: Booleans) -> Floats:
             return xp.maximum(jobs.to_beat, xp.where(is_counted, merit, -np.inf).max(axis=-1, keepdims=True))
 
         # Exact integrals take over every run whose Fourier series is in doubt, if it could still win.
-        is_precise = jobs.is_exact | (optima.error_bound <= promised_error(evidence.weight))
+        is_precise = jobs.is_exact | (optima.error_bound <= promised_error(summary.weight))
         at_most = merit + xp.where(xp.isfinite(optima.error_bound), optima.error_bound + 0.02, _HOPELESS)
         needs_exact = ~is_precise & ~(xp.isfinite(merit) & (at_most < best_among(is_precise)))
 
@@ -192,10 +192,10 @@ class Search:
 
     def runs(self, subject: Subject, starts: Floats, to_beat: Floats) -> Attempts:
         """A finished run from each of the `starts`, of shape (..., starts, free parameters)."""
-        weight, xp = subject.evidence.weight, namespace(subject.evidence.weight)
+        weight, xp = subject.summary.weight, namespace(subject.summary.weight)
         zeros, no = xp.zeros(starts.shape[:-1], weight.dtype), xp.zeros(starts.shape[:-1], bool)
         setting = Setting.first(self.structure, zeros + weight[..., None])
-        if setting is not None and (effects := subject.evidence.first_effects) is not None:
+        if setting is not None and (effects := subject.summary.first_effects) is not None:
             setting = setting._replace(effects=zeros[..., None] + effects[..., None, :])
         if setting is not None and self.structure.has_free_shape and is_smoothed(self.structure):  # it has no rivals
             setting = setting._replace(enough=zeros + rough_decrement(self.structure, weight)[..., None])
@@ -210,7 +210,7 @@ class Search:
 
     def with_starts(self, progress: Progress, subject: Subject, starts: Floats, is_independent: Booleans) -> Progress:
         """The search after a run from each of these starts."""
-        weight, xp = subject.evidence.weight, namespace(subject.evidence.weight)
+        weight, xp = subject.summary.weight, namespace(subject.summary.weight)
         runs = self.runs(subject, starts, progress.tally.merit)
         self.on_runs(runs)
         winner = xp.argmax(runs.merit, axis=-1)
@@ -226,7 +226,7 @@ class Search:
         subject: Subject,
         supply: Supply,
         informed: int,
-        effort: Effort,
+        limits: StartLimits,
         so_far: Progress | None = None,
         pause_at: float = np.inf,
     ) -> Progress:
@@ -234,7 +234,7 @@ class Search:
 
         A search pauses after the round that reaches `pause_at` starts, and can go on from what it had `so_far`.
         """
-        xp = namespace(subject.evidence.weight)
+        xp = namespace(subject.summary.weight)
 
         def step(progress: Progress, subject: Subject) -> Progress:
             made = progress.tally.made
@@ -242,11 +242,11 @@ class Search:
             numbers = np.arange(int(made[0]), int(end[0])) if xp is np else made[None]
             progress = self.with_starts(progress, subject, *supply(subject, numbers, progress.reference))
 
-            best, tally, weight = progress.best, progress.tally, subject.evidence.weight
+            best, tally, weight = progress.best, progress.tally, subject.summary.weight
             is_at_end = tally.made == end
             reference = Best(best.values, best.factor / weight[..., None, None] ** 0.5)
-            is_enough = has_had_enough(self.structure, subject.evidence, best, tally)
-            is_enough = (is_enough & (tally.made >= effort.fewest)) | (tally.made >= effort.most)
+            is_enough = has_had_enough(self.structure, subject.summary, best, tally)
+            is_enough = (is_enough & (tally.made >= limits.fewest)) | (tally.made >= limits.most)
             return progress._replace(
                 reference=select(is_at_end, reference, progress.reference),
                 is_done=(is_at_end & is_enough) | xp.isnan(weight),
@@ -259,7 +259,7 @@ class Search:
 
     def smoothed(self, progress: Progress, subject: Subject) -> Progress:
         """The search compares maxima at the first smoothing parameters. Here its winner gets those that suit it."""
-        structure, xp = self.structure, namespace(subject.evidence.weight)
+        structure, xp = self.structure, namespace(subject.summary.weight)
         if not is_smoothed(structure):
             return progress
 
@@ -267,7 +267,7 @@ class Search:
             return ~best.diverged & xp.isfinite(best.loss + best.error_bound)
 
         def step(state: _Smoothed, subject: Subject) -> _Smoothed:
-            weight = subject.evidence.weight
+            weight = subject.summary.weight
             start, setting, history, is_last = next_run(structure, state.best, weight, state.history)
             job = Job(start, xp.full_like(weight, -np.inf), setting, state.best.error_bound == 0)
             if structure.has_effects and (relabelling := structure.relabelling(start)) is not None:
@@ -295,4 +295,4 @@ class Search:
         return progress._replace(best=state.best, diagnosis=state.diagnosis._replace(status=status))
 
     def estimate(self, progress: Progress, subject: Subject) -> Estimate:
-        return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.evidence)
+        return estimate_from(self.structure, progress.best, progress.diagnosis, progress.tally, subject.summary)

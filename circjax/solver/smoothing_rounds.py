@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.effects.setting import Setting, is_chosen
-from circjax.effects.smoothing.choice import Evidence, maximised, weakest
+from circjax.effects.smoothing.choice import MarginalLikelihood, maximised, weakest
 from circjax.effects.smoothing.working import Normal, Working
 from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, namespace, select
@@ -100,7 +100,7 @@ def next_run(
     """Its start and its setting; the new history; and whether it is the last, and so is to be run to the end."""
     assert best.quadratic is not None
     working, old = Working(structure, best.quadratic, weight), best.quadratic.setting
-    xp, penalties, here = working.xp, working.penalties, Evidence.as_fitted(working)
+    xp, penalties, here = working.xp, working.penalties, MarginalLikelihood.as_fitted(working)
     reach = history.reach * is_chosen(structure)
     least = xp.maximum(weakest(weight), xp.log(penalties.least_strengths + 1e-30)).astype(working.dtype)
     lowest = xp.minimum(xp.maximum(here.log_strengths - reach, least), here.log_strengths)

@@ -3,7 +3,7 @@
 A likelihood has several maxima where chance patterns among a few rows can rival the signal. So the rule asks how many
 rows bear on each parameter, and wants
 
-    (_AMPLE * hazard / rows for each parameter) ** 2
+    (_AMPLE * difficulty / rows for each parameter) ** 2
 
 starts, times one more than the number of rival maxima seen. Those starts must also agree. The constants were chosen on
 the data sets of `experiments/hostile_fits.py`, as about the cheapest that miss 3 in 10,000.
@@ -20,11 +20,11 @@ from circjax.errors import ModelError
 from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.solver.degeneracy import has_one_peak
-from circjax.solver.diagnose import Evidence
+from circjax.solver.diagnose import DataSummary
 from circjax.solver.local import Optimum
 from circjax.solver.tally import Tally
 
-# With this many rows for each parameter, and no hazard, one informed start is enough.
+# With this many rows for each parameter, and no difficulty, one informed start is enough.
 _AMPLE = 7.0
 # What multiplies that number.
 _HEAVY_TAILS = 2.0  # a sharp peak can ignore the rows far from it
@@ -48,14 +48,14 @@ _MOST_ASKED = 100_000
 _ROUND_ENDS = sorted(size * 2**k for size in (4, 6) for k in range(16))
 
 
-class Effort(NamedTuple):
+class StartLimits(NamedTuple):
     """Limits on the number of starts, beside the rule's own."""
 
     fewest: int = 1
     most: int | Integers = MOST_STARTS
 
     @classmethod
-    def at_least(cls, starts: int | None) -> Effort:
+    def at_least(cls, starts: int | None) -> StartLimits:
         """From the argument `starts=`."""
         if starts is None:
             return cls()
@@ -67,7 +67,7 @@ class Effort(NamedTuple):
         return cls(int(starts), max(int(starts), MOST_STARTS))
 
 
-USUAL_EFFORT = Effort()
+USUAL_LIMITS = StartLimits()
 
 
 def end_of_round(made: Integers, informed: int) -> Integers:
@@ -85,59 +85,59 @@ def _is_plain(structure: Structure) -> bool:
     return is_rigid and structure.has_guesses and not structure.has_rival_peaks
 
 
-def _hazard(structure: Structure, evidence: Evidence) -> float:
+def _difficulty(structure: Structure, summary: DataSummary) -> float:
     sees_concentrations = all(
         structure.constants(k, structure.concentration_name) for k in range(len(structure.components))
     )
-    hazards = [
+    factors = [
         (_HEAVY_TAILS, structure.traits.heavy_tailed),
         (_SHAPE, len(structure.components[0]) > 2),
-        (_WINDOW, evidence.rows.watched is not None),
+        (_WINDOW, summary.rows.watched is not None),
         (_MIXTURE, bool(structure.weights)),
         (_UNSEEN_CONCENTRATION, not sees_concentrations and not _is_plain(structure)),
         (_PLAIN, _is_plain(structure)),
     ]
-    return float(np.prod([factor for factor, applies in hazards if applies]))
+    return float(np.prod([factor for factor, applies in factors if applies]))
 
 
-def _effective_rows(structure: Structure, evidence: Evidence, best: Optimum) -> Floats:
+def _effective_rows(structure: Structure, summary: DataSummary, best: Optimum) -> Floats:
     """How many rows bear on the least well determined peak.
 
     From n exact values, the log of a high concentration has the standard error sqrt(2 / n). So the error at the best
     maximum tells n, with whatever a weak signal, a window, wide arcs, a spike or other components have taken away.
     """
-    xp, rows = namespace(evidence.weight), evidence.rows_worth
+    xp, rows = namespace(summary.weight), summary.rows_worth
     for j, p in enumerate([] if _is_plain(structure) else structure.free):
         if p.role in ("concentration", "resultant"):
             error_for_one_row = best.fraction_errors[..., j] * p.link_slope(best.fractions[..., j])
-            rows = xp.minimum(rows, xp.nan_to_num(2 * evidence.weight / error_for_one_row**2))
+            rows = xp.minimum(rows, xp.nan_to_num(2 * summary.weight / error_for_one_row**2))
     return rows
 
 
-def _is_settled_at_once(structure: Structure, evidence: Evidence) -> Booleans | bool:
+def _is_settled_at_once(structure: Structure, summary: DataSummary) -> Booleans | bool:
     """Whether there is known to be one maximum, or none."""
     if not structure.free or structure.has_free_shape:
         return True
-    has_common_point, rows = ~namespace(evidence.weight).isnan(evidence.common_point), evidence.rows
+    has_common_point, rows = ~namespace(summary.weight).isnan(summary.common_point), summary.rows
     if structure.traits.has_one_maximum and has_one_peak(structure) and rows.watched is None:
         return has_common_point | (rows.width == 0).all(axis=-1)
     return has_common_point
 
 
-def has_had_enough(structure: Structure, evidence: Evidence, best: Optimum, tally: Tally) -> Booleans:
+def has_had_enough(structure: Structure, summary: DataSummary, best: Optimum, tally: Tally) -> Booleans:
     """By the rule, at the end of a round."""
-    xp, is_plain = namespace(evidence.weight), _is_plain(structure)
-    rows_a_parameter = _effective_rows(structure, evidence, best) / max(structure.df, 1)
-    needed = (_AMPLE * _hazard(structure, evidence) / xp.maximum(rows_a_parameter, 1e-3)) ** 2
+    xp, is_plain = namespace(summary.weight), _is_plain(structure)
+    rows_a_parameter = _effective_rows(structure, summary, best) / max(structure.df, 1)
+    needed = (_AMPLE * _difficulty(structure, summary) / xp.maximum(rows_a_parameter, 1e-3)) ** 2
     may_settle_anywhere = structure.traits.heavy_tailed and not (is_plain and has_one_peak(structure))
     is_unassured = tally.is_suspect | (may_settle_anywhere or not structure.has_guesses)
     needed = xp.where(is_unassured, xp.maximum(needed, _FEWEST_UNASSURED), needed)
     rivals = tally.rivals(np.inf if structure.weights else _RIVAL) + (tally.passed_over > 0)
     needed = xp.where(rivals > 0, xp.maximum(needed, _ROUND_ENDS[0]) * (1 + rivals), needed)
 
-    afforded = _ROWS_AFFORDED // xp.maximum(xp.count_nonzero(evidence.rows.weights, axis=-1), 1)
+    afforded = _ROWS_AFFORDED // xp.maximum(xp.count_nonzero(summary.rows.weights, axis=-1), 1)
     most = xp.clip(afforded, _ALWAYS_AFFORDED, MOST_STARTS)
     if structure.has_effects:
         most = _MOST_WITH_QUADRATURE if structure.is_marginal else _MOST_WITH_EFFECTS
     most = xp.minimum(most, _MOST_PLAIN) if is_plain else most
-    return _is_settled_at_once(structure, evidence) | ((tally.made >= needed) & tally.has_agreed) | (tally.made >= most)
+    return _is_settled_at_once(structure, summary) | ((tally.made >= needed) & tally.has_agreed) | (tally.made >= most)

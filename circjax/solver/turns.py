@@ -148,4 +148,7 @@ def turn_doubt(structure: Structure, values: Floats, cov: Floats, rows: Rows) ->
         return None
     weights = rows.weights * rows.directed
     each = [_of_term(structure, term, values, cov, rows.covariates[term.key], weights) for term in terms]
-    return TurnDoubt(sum(one.cov for one in each), functools.reduce(operator.or_, (one.is_lost for one in each)))
+    return TurnDoubt(
+        functools.reduce(operator.add, (one.cov for one in each)),
+        functools.reduce(operator.or_, (one.is_lost for one in each)),
+    )

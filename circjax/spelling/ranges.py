@@ -68,7 +68,9 @@ def _iso_ends(text: str) -> tuple[str, str]:
     first, last = text.strip().split("/")
     if not last[:3].isdigit() or len(last) < 4:
         last = first[: -len(last)] + last
-    return first + "-01" * (len(first) == 4), last + "-12" * (len(last) == 4)
+    first_month = f"{first}-01" if len(first) == 4 else first
+    last_month = f"{last}-12" if len(last) == 4 else last
+    return first_month, last_month
 
 
 def _halves(shape: str) -> tuple[slice, slice] | None:

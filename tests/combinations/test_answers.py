@@ -10,7 +10,7 @@ from strictness import exhaustive
 
 import circjax as cj
 from circjax.hypotheses.classical.two_samples import watson_groups
-from circjax.inference.covariance.leverage import Block, Units
+from circjax.inference.covariance.leverage import LeverageBlock, Units
 from circjax.inference.ensemble import members as ensemble
 
 CURVE = cj.Model(cj.Smooth)
@@ -170,7 +170,7 @@ def test_leverage_against_bell_and_mccaffrey_in_least_squares():
     values = np.linalg.eigvalsh(np.array(columns) @ np.array(columns).T)
 
     scores = (design * residuals[:, None])[:, None]
-    block = Block.of(np.array([[0, 1]]), design, Units(cluster, 20, np.ones(60), 20, 19), scores)
+    block = LeverageBlock.of(np.array([[0, 1]]), design, Units(cluster, 20, np.ones(60), 20, 19), scores)
     totals = np.add.reduceat(scores, np.arange(0, 60, 3))
     variance = np.sum((block.stretched(totals)[:, 0] @ bread[1]) ** 2) * 20 / 19
     # The untreated clusters keep the common factor, 20 / 19 in place of 18 / 17.

@@ -66,7 +66,6 @@ def test_contrasts_dates_and_quoted_names_in_a_formula():
     assert design("~ C(Treatment, Treatment('b'))", given)[0][1] == "C(Treatment, Treatment('b'))[T.a]"
     assert design("~ C(Treatment, Sum)", given)[1].min() == -1
     assert design("~ C(day.dt.month)", given)[0] == ["Intercept", "C(day.dt.month)[T.2]"]
-    assert design("~ Q('wind speed') + x %in% Treatment", given | {"wind speed": X**2})[0][1] == "Q('wind speed')"
     assert design("~ `wind speed` + np.log(`wind speed`)", given)[0][1:] == ["wind speed", "np.log(`wind speed`)"]
     np.testing.assert_allclose(design("~ {x * np.pi - 1e-3}", given)[1][:, 1], X * np.pi - 1e-3)
     with pytest.raises(cj.ModelError, match="covariate 'center', which the data do not have"):

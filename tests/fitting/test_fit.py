@@ -281,3 +281,10 @@ def test_a_users_function_with_a_bounded_kappa_loses_only_rows_that_it_needs():
     spec = {"mu": nd.constraints.circular, "kappa": nd.constraints.interval(0, 50)}
     custom = cj.fit(data, cj.Model.custom(lambda mu, kappa, covariates: cj.VonMises(mu + covariates["x"], kappa), spec))
     assert custom.params == pytest.approx(cj.fit(radians(START[:28])).params)
+
+
+def test_a_fit_offers_what_the_manual_shows_and_nothing_else():
+    fit = cj.fit(cj.Sample([350, 10, 20, 40], unit="degrees"))
+    assert all(hasattr(fit, name) for name in dir(fit))
+    assert {"params", "conf_int", "share", "slope", "data"} <= set(dir(fit))
+    assert {"structure", "ensemble", "numeric", "estimate", "of"}.isdisjoint(dir(fit))

@@ -154,11 +154,13 @@ def test_components_are_matched_by_the_first_direction_that_has_a_truth():
 
 
 @pytest.mark.parametrize("keywords", [{"questions": ["peak"]}, {"model": cj.Model()}, {"estimator": cj.Model()}])
-def test_ones_own_estimator_keeps_the_conventional_directions_whatever_its_keywords(keywords):
+def test_ones_own_estimator_has_the_directions_of_its_scenario_whatever_its_keywords(keywords):
     own = functools.partial(lambda batch, **_: {"theta0": batch.data.start[:, 0]}, **keywords)
-    scenario = cj.Scenario(cj.VonMises(0.0, 1.0), 3, {"own": own, "built_in": cj.estimators.mle(naive=True)})
-    assert "theta0" in directions_of(scenario, "own")
-    assert [name in directions_of(scenario, "built_in") for name in ("mu", "theta0")] == [True, False]
+    estimators = {"own": own, "built_in": cj.estimators.mle(naive=True), "median": cj.estimators.median()}
+    scenario = cj.Scenario(cj.VonMises(0.0, 1.0), 3, estimators, angles=["theta0"])
+    for estimator in estimators:
+        directions = directions_of(scenario, estimator)
+        assert [name in directions for name in ("mu", "theta0", "beta")] == [True, True, False]
 
 
 @exhaustive

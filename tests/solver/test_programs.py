@@ -7,7 +7,7 @@ from compilations import COMPILED, nothing_compiled
 from oracles import TAU, censored, censored_loglik, radians
 
 import circjax as cj
-from circjax.bayes.sampler import Target, _log_likelihood
+from circjax.bayes.sampler import PosteriorTarget, _log_likelihood
 from circjax.likelihood.layouts import arrange
 from circjax.models.objective import block_log_likelihood, prepared, series_points
 from circjax.numerics import programs
@@ -89,7 +89,9 @@ def test_the_bound_covers_the_error_and_a_chain_in_the_tails_is_exact(x64):
     structure = cj.Model().bind(radians(start, width))[0].structure
     blocks = prepared(arrange(radians(start, width)), 64)
     fast = jax.jit(lambda params: block_log_likelihood(structure, params, jax.tree.map(lambda x: x[0], blocks[0]), 64))
-    chain = jax.jit(jax.value_and_grad(lambda params: _log_likelihood(Target(structure, {}, {}, blocks), params, 64)))
+    chain = jax.jit(
+        jax.value_and_grad(lambda params: _log_likelihood(PosteriorTarget(structure, {}, {}, blocks), params, 64))
+    )
     doubts = []
     for kappa in (0.1, 1.0, 4.0, 8.0, 12.0, 20.0, 100.0):
         params, exact = {"mu": 5.0, "kappa": kappa}, censored_loglik(start, width, 5.0, kappa).sum()

@@ -91,7 +91,7 @@ def _goes_round_unevenly(data: Any) -> bool:
     return data.shape[-1] > 3 and bool((abs(misses) < 1e-6 * data.period).all())
 
 
-class _Series(NamedTuple):
+class _BinSeries(NamedTuple):
     """Dated bins that mostly follow each other."""
 
     is_listed_in_full: bool
@@ -100,7 +100,7 @@ class _Series(NamedTuple):
     last: float
 
     @classmethod
-    def of(cls, data: Any) -> _Series | None:
+    def of(cls, data: Any) -> _BinSeries | None:
         """For one data set. None if its rows are events, whose dates do not show when watching began or ended."""
         rows, are_counts = is_bin(data), not data.is_sampled.any()
         begins, widths, counts = starts_in_turns(data)[rows], data.width[rows] / data.period, data.weights[rows]
@@ -164,7 +164,7 @@ def what_was_watched(data: Any, period: tuple[float, float] | None) -> tuple[Dat
     if data.dates is None:
         is_uneven = _goes_round_unevenly(data) or (len(data.shape) == 1 and lacks_a_few_rows(data))
         return (_within_period(turn, 0.0, 1.0), np.ones(data.shape)) if is_uneven else (None, None)
-    each = [_Series.of(take(data, index)) for index in np.ndindex(data.shape[:-1])]
+    each = [_BinSeries.of(take(data, index)) for index in np.ndindex(data.shape[:-1])]
     series = [one for one in each if one is not None]
     if len(series) < len(each):
         return data.dates, None

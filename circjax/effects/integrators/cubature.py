@@ -35,7 +35,9 @@ class Cubature(NamedTuple):
     """How many of the points are needed. That is one if the effects are taken as known."""
 
     @classmethod
-    def of(cls, penalties: Penalties, scatter: Floats, covariates: dict[str, Floats], carriers: list[int]) -> Cubature:
+    def of(
+        cls, penalties: Penalties, scatter: Floats, covariates: dict[str, Floats], arguments_with_effects: list[int]
+    ) -> Cubature:
         offsets, targets = penalties.offsets(scatter, covariates), penalties.averaged_targets
         by_axis = jnp.concatenate([offsets[j] for j in targets], axis=-1)
         covariances = jnp.einsum("mna,mnb->nab", by_axis, by_axis)
@@ -48,7 +50,7 @@ class Cubature(NamedTuple):
         rule = np.append(1 - len(targets) / squared_reach, np.full(2 * len(targets), 0.5 / squared_reach))
         is_unsure = jnp.any(scatter != 0)
         weights = jnp.where(is_unsure, rule, np.arange(len(rule)) == 0).astype(scatter.dtype)
-        return cls([carriers[j] for j in targets], shifts, weights, jnp.where(is_unsure, len(weights), 1))
+        return cls([arguments_with_effects[j] for j in targets], shifts, weights, jnp.where(is_unsure, len(weights), 1))
 
     def _weighted(self, function: Callable[[list[jax.Array]], T], centre: list[jax.Array], point: jax.Array) -> T:
         moved = dict(zip(self.arguments, self.shifts[point], strict=True))

@@ -22,7 +22,7 @@ from circjax.numerics.matrices import lapack
 
 # The longest step in a log strength, and the most steps.
 _LONGEST_STEP, _MOST_STEPS = 3.0, 20
-# The scale of the half-Cauchy prior for a standard deviation, under which a choice is made `generous`.
+# The scale of the half-Cauchy prior for a standard deviation, under which a choice is made `plausible`.
 _WIDEST = 3.0
 # Data can only narrow a prior. A variance this many times the prior's comes from observed information that is negative.
 _MOST_WIDENED = 2.0
@@ -35,7 +35,7 @@ def weakest(weight: Floats) -> Floats:
     return namespace(weight).log(_WEAKEST * weight)[..., None]
 
 
-class Evidence(NamedTuple):
+class MarginalLikelihood(NamedTuple):
     """The log marginal likelihood at some log strengths. Vectors have an entry for each penalty."""
 
     log_strengths: Floats
@@ -43,11 +43,11 @@ class Evidence(NamedTuple):
     slope: Floats
     information: Floats
     df: Floats
-    is_stifled: Booleans
+    is_oversmoothed: Booleans
     """Whether a penalty is too strong, however slight the slope. Far out on the plateau, that is all but 0."""
 
     @classmethod
-    def at(cls, working: Working, log_strengths: Floats, strengths: Floats | None = None) -> Evidence:
+    def at(cls, working: Working, log_strengths: Floats, strengths: Floats | None = None) -> MarginalLikelihood:
         xp, penalties = working.xp, working.penalties
         strengths = xp.exp(log_strengths) if strengths is None else strengths
         normal, diagonal = working.at(strengths), strengths @ working.weights
@@ -63,14 +63,14 @@ class Evidence(NamedTuple):
         df, cost, rank = ((parts @ one[..., None])[..., 0] for one in (freedom, values**2, 1 / diagonal))
         forces = (parts * values[..., None, :]).mT
         information = forces.mT @ (forces / diagonal[..., None] - normal.response(forces)[0]) / 2
-        is_stifled = (cost > 1.1 * df + 1e-9) & (rank > 0.5)
-        return cls(log_strengths, value, (df - cost) / 2, information, df, is_stifled)
+        is_oversmoothed = (cost > 1.1 * df + 1e-9) & (rank > 0.5)
+        return cls(log_strengths, value, (df - cost) / 2, information, df, is_oversmoothed)
 
     @classmethod
-    def as_fitted(cls, working: Working) -> Evidence:
+    def as_fitted(cls, working: Working) -> MarginalLikelihood:
         return cls.at(working, working.xp.log(working.strengths), working.strengths)
 
-    def with_prior(self, working: Working, weight: Floats) -> Evidence:
+    def with_prior(self, working: Working, weight: Floats) -> MarginalLikelihood:
         """Times the half-Cauchy density of each log standard deviation, to the power of its `weight`."""
         xp = working.xp
         squared = working.penalties.dispersion.astype(working.dtype) * xp.exp(-self.log_strengths) / _WIDEST**2
@@ -80,7 +80,7 @@ class Evidence(NamedTuple):
             value=self.value + xp.sum(weight * (xp.log(squared) / 2 - xp.log1p(squared)), axis=-1),
             slope=self.slope + weight * (share - 0.5),
             information=self.information + bend[..., None] * np.eye(bend.shape[-1], dtype=working.dtype),
-            is_stifled=self.is_stifled & False,
+            is_oversmoothed=xp.zeros_like(self.is_oversmoothed),
         )
 
     def relative_slopes(self, working: Working) -> Floats:
@@ -91,24 +91,28 @@ class Evidence(NamedTuple):
         """For each log strength, whether it has room to move within the `limits`, and a slope above this `level`."""
         xp = working.xp
         has_room = xp.where(self.slope > 0, limits[1] - self.log_strengths, self.log_strengths - limits[0]) > 1e-3
-        return has_room & ((self.relative_slopes(working) > level) | self.is_stifled)
+        return has_room & ((self.relative_slopes(working) > level) | self.is_oversmoothed)
 
 
 class _State(NamedTuple):
-    best: Evidence
+    best: MarginalLikelihood
     longest: Floats
     is_done: Any
     steps: Integers
 
 
 def maximised(
-    working: Working, first: Evidence, limits: tuple[Floats, Floats], level: Reals, prior_weight: Floats | None = None
-) -> Evidence:
+    working: Working,
+    first: MarginalLikelihood,
+    limits: tuple[Floats, Floats],
+    level: Reals,
+    prior_weight: Floats | None = None,
+) -> MarginalLikelihood:
     """From `first`, with each log strength between its `limits`, until the slopes are below this `level`."""
     xp, identity = working.xp, np.eye(first.slope.shape[-1], dtype=working.dtype)
 
-    def judged(evidence: Evidence) -> Evidence:
-        return evidence if prior_weight is None else evidence.with_prior(working, prior_weight)
+    def judged(marginal: MarginalLikelihood) -> MarginalLikelihood:
+        return marginal if prior_weight is None else marginal.with_prior(working, prior_weight)
 
     def step(state: _State) -> _State:
         best, moves = state.best, state.best.would_move(working, limits, level)
@@ -117,7 +121,7 @@ def maximised(
         matrix = xp.where(moves[..., None] & moves[..., None, :], best.information, 0.0) + damping[..., None] * identity
         change = lapack.solve(xp.nan_to_num(matrix), xp.where(moves, best.slope, 0.0)[..., None])[..., 0]
         change = change / xp.maximum(xp.abs(change).max(axis=-1, keepdims=True) / state.longest[..., None], 1.0)
-        tried = judged(Evidence.at(working, xp.clip(best.log_strengths + change, *limits)))
+        tried = judged(MarginalLikelihood.at(working, xp.clip(best.log_strengths + change, *limits)))
 
         rounding = 1e3 * np.finfo(working.dtype).eps * (1 + xp.abs(best.value))
         is_better = (tried.value > best.value - rounding) & ~state.is_done

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.effects.setting import LEAST_SPREAD, Quadratic, is_chosen
-from circjax.effects.smoothing.choice import Evidence, maximised, weakest
+from circjax.effects.smoothing.choice import MarginalLikelihood, maximised, weakest
 from circjax.effects.smoothing.working import Working
 from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Floats
 from circjax.numerics.matrices import lapack
 
-# The power of the prior that keeps a generous choice from shrinking any term quite away. A term without an effect then
-# keeps about this many degrees of freedom. Smooth terms get the second, as with the first their 95% bands cover 98%.
-_GENEROSITY, _FOR_A_SMOOTH_TERM = 1.0, 0.25
+# The power of the prior that keeps the weakest plausible strengths from shrinking any term quite away. A term without
+# an effect then keeps about this many degrees of freedom. Smooth terms get the second, as with the first their 95%
+# bands cover 98%.
+_LEAST_DF, _FOR_A_SMOOTH_TERM = 1.0, 0.25
 # That choice need not be precise.
 _ROUGHLY = 0.05
 # On a plateau a log strength has no standard error, and is taken to have this.
@@ -28,7 +29,7 @@ class Smoothing(NamedTuple):
     """Any leading axes are over data sets."""
 
     quadratic: Quadratic
-    generous: Floats
+    plausible: Floats
     """Strengths as weak as the data leave plausible. The uncertainty is that at these."""
     cost: Floats
     """The penalty at the estimate, on all but the random effects."""
@@ -62,7 +63,9 @@ def common_dispersion(structure: Structure) -> Floats | float:
     return structure.dispersion if structure.has_free_shape and structure.smoothing is not None else 1.0
 
 
-def _under_prior(structure: Structure, working: Working, chosen: Evidence, weight: Floats, powers: Floats) -> Floats:
+def _under_prior(
+    structure: Structure, working: Working, chosen: MarginalLikelihood, weight: Floats, powers: Floats
+) -> Floats:
     xp = working.xp
     lowest = xp.where(is_chosen(structure), xp.minimum(weakest(weight), chosen.log_strengths), chosen.log_strengths)
     return maximised(working, chosen, (lowest, chosen.log_strengths), _ROUGHLY, powers).log_strengths
@@ -72,36 +75,38 @@ def weak_strengths(structure: Structure, quadratic: Quadratic, weight: Floats, p
     """Those at which each term keeps at least about `power` degrees of freedom."""
     working = Working(structure, quadratic, weight)
     powers = np.full(len(working.penalties.members), power)
-    return working.xp.exp(_under_prior(structure, working, Evidence.as_fitted(working), weight, powers))
+    return working.xp.exp(_under_prior(structure, working, MarginalLikelihood.as_fitted(working), weight, powers))
 
 
-def _generous(structure: Structure, working: Working, chosen: Evidence, log_errors: Floats, weight: Floats) -> Floats:
+def _weakest_plausible(
+    structure: Structure, working: Working, chosen: MarginalLikelihood, log_errors: Floats, weight: Floats
+) -> Floats:
     """Strengths as weak as the data leave plausible, given the standard errors of the logs of those `chosen`."""
     xp, penalties = working.xp, working.penalties
     is_of_term = (penalties.weights * ~penalties.is_random)[:, penalties.rank :].any(axis=1)
-    powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _GENEROSITY).astype(working.dtype)
+    powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _LEAST_DF).astype(working.dtype)
     under_prior = _under_prior(structure, working, chosen, weight, powers)
 
     # The prior hardly moves a strength that is well determined, so a curve's own falls by at least its standard error.
     # Beside smooth terms that is left out, as theirs widen the curve's bands enough.
     is_of_curve = penalties.weights[:, : penalties.rank].any(axis=1) & is_chosen(structure) & ~is_of_term.any()
     by_error = chosen.log_strengths - xp.minimum(log_errors, _MOST_FALL) * is_of_curve
-    is_sound = xp.isfinite(Evidence.at(working, weaker := xp.minimum(under_prior, by_error)).value)
+    is_sound = xp.isfinite(MarginalLikelihood.at(working, weaker := xp.minimum(under_prior, by_error)).value)
     return xp.exp(xp.where(is_sound[..., None], weaker, under_prior))
 
 
 def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> Smoothing:
     working = Working(structure, quadratic, weight)
-    xp, penalties, chosen = working.xp, working.penalties, Evidence.as_fitted(working)
+    xp, penalties, chosen = working.xp, working.penalties, MarginalLikelihood.as_fitted(working)
     is_fixed_effect = ~penalties.is_random
     shrinkage = xp.minimum(working.diagonal * working.as_fitted.variances(), 1.0)
     df = structure.df + is_fixed_effect[penalties.rank :].sum() - xp.sum(shrinkage * is_fixed_effect, axis=-1)
 
     information = xp.nan_to_num(chosen.information) + 1e-6 * np.eye(len(penalties.members), dtype=working.dtype)
     log_errors = abs(xp.diagonal(lapack.inv(information), axis1=-2, axis2=-1)) ** 0.5
-    generous = _generous(structure, working, chosen, log_errors, weight)
+    plausible = _weakest_plausible(structure, working, chosen, log_errors, weight)
     # The doubt about a random effect's spread is left to Student's t.
-    of_curves = xp.where(np.array([member.is_random for member in penalties.members]), working.strengths, generous)
+    of_curves = xp.where(np.array([member.is_random for member in penalties.members]), working.strengths, plausible)
     normal = working.at(of_curves)
     shift = working.moved(normal, of_curves, working.penalised)[1]
     wider = working.named_covariance(normal) - working.named_covariance(working.at(working.strengths))
@@ -109,17 +114,17 @@ def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> 
     def spreads_at(strengths: Floats) -> Floats:
         return (penalties.dispersion / strengths) ** 0.5 / penalties.column_sizes
 
-    # Near 0 the information vanishes with the spread, and the generous one shows how large that may be.
-    errors = xp.minimum(spreads_at(working.strengths) * log_errors / 2, spreads_at(generous) / 2)
+    # Near 0 the information vanishes with the spread, and the weakest plausible strength shows how large that may be.
+    errors = xp.minimum(spreads_at(working.strengths) * log_errors / 2, spreads_at(plausible) / 2)
     has_vanished = (chosen.df < VANISHED) & (chosen.slope > 0)
     return Smoothing(
         quadratic=quadratic,
-        generous=generous,
+        plausible=plausible,
         cost=xp.sum(working.diagonal * working.penalised**2 * is_fixed_effect, axis=-1) / 2,
         df=df,
         df_by_penalty=chosen.df,
         inverse=working.named_covariance(working.as_fitted),
         doubt=xp.nan_to_num(common_dispersion(structure) * wider + shift[..., None] * shift[..., None, :]),
         spreads=xp.where(has_vanished, LEAST_SPREAD, spreads_at(working.strengths)).astype(working.dtype),
-        spread_errors=xp.where(has_vanished, spreads_at(generous) / 2, errors).astype(working.dtype),
+        spread_errors=xp.where(has_vanished, spreads_at(plausible) / 2, errors).astype(working.dtype),
     )

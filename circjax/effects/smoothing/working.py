@@ -23,12 +23,12 @@ from circjax.optimiser.arrow import Arrow
 
 def _named_order(structure: Structure) -> tuple[np.ndarray, int]:
     """The named coordinates, with those of a penalised curve first; and how many those are."""
-    skeleton = structure.skeleton[0]
-    free = np.zeros(len(skeleton.free))
-    coordinates = Coordinates(Restriction(skeleton, free > 0, free, (None,) * len(skeleton.predictors)))
+    anonymised = structure.anonymised[0]
+    free = np.zeros(len(anonymised.free))
+    coordinates = Coordinates(Restriction(anonymised, free > 0, free, (None,) * len(anonymised.predictors)))
     is_of_curve = np.zeros(coordinates.size, bool)
     for block in coordinates.blocks:
-        is_of_curve[block.span] = any(p.name in skeleton.penalised for p in block.predictor.parameters)
+        is_of_curve[block.span] = any(p.name in anonymised.penalised for p in block.predictor.parameters)
     return np.argsort(~is_of_curve, kind="stable"), int(is_of_curve.sum())
 
 

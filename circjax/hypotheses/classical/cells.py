@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from circjax.hypotheses.classical.records import TICKS, Records
+from circjax.hypotheses.classical.records import TICKS, RecordedRows
 from circjax.numerics.angles import TAU, intersect
 
 _GRID = 128
@@ -50,10 +50,10 @@ class Pieces:
         return np.stack([after + changes[:-1] / 2, after], axis=1).reshape(-1, multiples.shape[1])
 
 
-class Cells:
+class CountedCells:
     """The cells of some rows, cut further at `grid` even points."""
 
-    def __init__(self, records: Records, grid: int = 1) -> None:
+    def __init__(self, records: RecordedRows, grid: int = 1) -> None:
         start, (turns, rest) = records.start[:, None], np.divmod(records.width[:, None], 1.0)
         steps = (records.effort_start, records.effort_width, records.effort_level)
         ends = [start, start + rest, steps[0], steps[0] + steps[1], np.round(np.arange(grid) / grid * TICKS) / TICKS]
@@ -84,7 +84,7 @@ class Cells:
 class Expectations:
     """P_i and Q_i for given masses on the cells."""
 
-    def __init__(self, cells: Cells, mass: np.ndarray) -> None:
+    def __init__(self, cells: CountedCells, mass: np.ndarray) -> None:
         self.cells, self.mass = cells, mass[:, None] / mass.sum()
         self.per_watched, self.per_seen = (_inverse(part.integrals(self.mass)) for part in (cells.watched, cells.seen))
 
@@ -122,7 +122,7 @@ def _inverse(values: np.ndarray) -> np.ndarray:
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 1e-15)
 
 
-def self_consistent(cells: Cells) -> Expectations:
+def self_consistent(cells: CountedCells) -> Expectations:
     """Masses under which the rows show what is expected of them, to within a small part of the sampling error."""
     weight = cells.weight[:, None]
     mass = np.maximum(Expectations(cells, cells.length).shown(weight)[:, 0], 0.0)
@@ -135,9 +135,9 @@ def self_consistent(cells: Cells) -> Expectations:
     return under
 
 
-def von_mises(records: Records) -> tuple[Expectations, np.ndarray, np.ndarray]:
+def von_mises(records: RecordedRows) -> tuple[Expectations, np.ndarray, np.ndarray]:
     """A von Mises fit, with the cells' cosines and sines and the information. A faint ridge steadies the steps."""
-    cells = Cells(records, _GRID)
+    cells = CountedCells(records, _GRID)
     waves, natural = cells.waves(), np.zeros(2)
     for _ in range(50):
         log_density = waves @ natural

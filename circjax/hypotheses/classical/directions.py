@@ -12,7 +12,7 @@ from circjax.errors import DataError
 from circjax.hypotheses.classical.cells import von_mises
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, dealing_size, permutable, sign_changes
 from circjax.hypotheses.classical.records import (
-    Records,
+    RecordedRows,
     distinct,
     framed,
     grouped_records,
@@ -73,7 +73,7 @@ def _totals(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.bincount(labels, values.real) + 1j * np.bincount(labels, values.imag)
 
 
-def _pseudo_vectors(records: Records) -> np.ndarray:
+def _pseudo_vectors(records: RecordedRows) -> np.ndarray:
     """A vector a row, whose mean in each group is that of its von Mises fit, and whose spread is that mean's error.
 
     It is the fitted mean plus the row's influence on it. For exact rows, evenly watched, that is the row's direction.
@@ -89,7 +89,7 @@ def _pseudo_vectors(records: Records) -> np.ndarray:
     return vectors
 
 
-def _f_holds(records: Records, sizes: np.ndarray, within: np.ndarray) -> bool:
+def _f_holds(records: RecordedRows, sizes: np.ndarray, within: np.ndarray) -> bool:
     """Whether the groups are concentrated, spread over several bins, and too alike in spread for it to matter."""
     spreads, n, groups = within / (sizes - 1), records.n, len(sizes)
     pooled = within.sum() / (n - groups)
@@ -115,7 +115,7 @@ def _disagreement(resultants: np.ndarray, precisions: np.ndarray) -> np.ndarray:
     return 2 * (np.abs(weighted).sum(axis=-1) - np.abs(weighted.sum(axis=-1)))
 
 
-def _by_permutation(records: Records, vectors: np.ndarray, simulation: Simulation) -> tuple[float, str] | None:
+def _by_permutation(records: RecordedRows, vectors: np.ndarray, simulation: Simulation) -> tuple[float, str] | None:
     first, kind = distinct(records.start, records.width, np.round(vectors.real, 6), np.round(vectors.imag, 6))
     units = permutable(records, kind)
     if units is None:
@@ -137,7 +137,7 @@ def _by_permutation(records: Records, vectors: np.ndarray, simulation: Simulatio
     )
 
 
-def _by_signs(records: Records, vectors: np.ndarray, simulation: Simulation) -> tuple[float, str]:
+def _by_signs(records: RecordedRows, vectors: np.ndarray, simulation: Simulation) -> tuple[float, str]:
     """By changing the signs of the rows' departures from groups that share a direction."""
     group, weight = records.group, records.weight
     resultants, sizes = _totals(group, weight * vectors), np.bincount(group, weight)

@@ -11,7 +11,7 @@ from scipy import sparse, special
 from circjax.data.resampling import check_count
 from circjax.data.simulated_nulls import simulated_null
 from circjax.errors import DataError
-from circjax.hypotheses.classical.records import Records
+from circjax.hypotheses.classical.records import RecordedRows
 
 REPLICATES = 1999
 _NUMBERS_AT_ONCE = 500_000
@@ -119,7 +119,7 @@ def sign_changes(cluster: np.ndarray) -> str:
     return f"sign changes of {count:,} whole clusters{few}" if count else "sign changes of the rows' scores"
 
 
-def permutable(records: Records, kind: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, str] | None:
+def permutable(records: RecordedRows, kind: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, str] | None:
     """What may change groups: a table of groups by units, the weight of each `kind` of row in a unit, and their name.
 
     None if clusters span groups, or if rows would have to move and their weights are no counts.

@@ -22,7 +22,7 @@ from circjax.numerics.angles import TAU
 TICKS = 2.0**32
 
 
-class Records(NamedTuple):
+class RecordedRows(NamedTuple):
     """Rows with a direction. Effort has steps along a last axis. `cluster` is -1 for independent rows.
 
     `weight` is in independent events, and varies as `dispersion` times itself. In a table that is known only on `dof`
@@ -41,8 +41,8 @@ class Records(NamedTuple):
     dof: np.ndarray
     expected: np.ndarray
 
-    def take(self, rows: np.ndarray) -> Records:
-        return Records(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray) -> RecordedRows:
+        return RecordedRows(*(column[rows] for column in self))
 
     @property
     def n(self) -> float:
@@ -100,7 +100,7 @@ def snapped(start: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first % TICKS / TICKS, (last - first) / TICKS
 
 
-def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> Records:
+def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> RecordedRows:
     """From a sample whose weights are independent events, as `without_model` makes them."""
     rows, period, weighting = len(data.start), data.period, data.weighting
     if data.effort is not None:
@@ -115,10 +115,10 @@ def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> R
     if weighting is not None and data.clusters is None:
         dispersion, dof = weighting.dispersion, np.where(weighting.is_table, weighting.dof, np.inf)
     arcs = data.start / period, data.width / period
-    return Records(*arcs, data.weights, groups, cluster, *effort, dispersion, dof, np.zeros(rows)).take(used)
+    return RecordedRows(*arcs, data.weights, groups, cluster, *effort, dispersion, dof, np.zeros(rows)).take(used)
 
 
-def against_uniformity(data: Sample) -> Records:
+def against_uniformity(data: Sample) -> RecordedRows:
     """`as_records`. The bins of a table lie where they were put, so a cluster of them is judged by their excess."""
     is_clustered_table = data.clusters is not None and data.is_sampled is not None
     bins = Bins.of(data._replace(covariates={}), are_counts(data)) if is_clustered_table else None
@@ -129,17 +129,17 @@ def against_uniformity(data: Sample) -> Records:
     return as_records(data, used)._replace(expected=bins.size[used] * totals / sizes)
 
 
-def joined(parts: Sequence[Records]) -> Records:
+def joined(parts: Sequence[RecordedRows]) -> RecordedRows:
     steps = max(part.effort_level.shape[1] for part in parts)
 
     def padded(column: np.ndarray) -> np.ndarray:
         is_short = column.ndim == 2 and column.shape[1] < steps
         return np.pad(column, [(0, 0), (0, steps - column.shape[1])]) if is_short else column
 
-    return Records(*(np.concatenate([padded(one) for one in column]) for column in zip(*parts, strict=True)))
+    return RecordedRows(*(np.concatenate([padded(one) for one in column]) for column in zip(*parts, strict=True)))
 
 
-def framed(records: Records) -> tuple[Records, Frame]:
+def framed(records: RecordedRows) -> tuple[RecordedRows, Frame]:
     """The rows measured from their mean direction, in the sense in which they are skewed."""
     pull, least = records.weight * (1 + records.width / np.e), 1e-7 * records.n
     zero, sense = 0.0, 1.0
@@ -178,7 +178,7 @@ def ranked(labels: np.ndarray, weight: np.ndarray, mark: np.ndarray) -> np.ndarr
     return np.argsort(np.argsort(np.bincount(labels, weight * mark), kind="stable"))[labels]
 
 
-def merged(records: Records) -> Records:
+def merged(records: RecordedRows) -> RecordedRows:
     """Equal rows as one, in an order that depends on their content alone."""
     effort = np.round(records.effort_mark, 7)
     mark = np.exp(np.sin(TAU * records.start + 1)) + records.width + effort
@@ -189,7 +189,7 @@ def merged(records: Records) -> Records:
     return records._replace(group=group, cluster=cluster).take(first)._replace(**totals)
 
 
-def require_enough(records: Records, least: int, what: str) -> None:
+def require_enough(records: RecordedRows, least: int, what: str) -> None:
     if records.n < least - 1e-9:
         raise DataError(
             f"{what} is worth {records.n:.3g} independent rows with a direction, and needs {least}. Give more rows."
@@ -203,7 +203,7 @@ def left_out(data: Sample, name: str = "") -> list[str]:
     return [f"Rows left out{name and ' of ' + name}: {' and '.join(reasons)}."] if reasons else []
 
 
-def grouped_records(data: Sample, by: Any) -> Records:
+def grouped_records(data: Sample, by: Any) -> RecordedRows:
     """The rows with a direction, numbered by the groups that `by` gives."""
     used, groups = data.directed, column_for(data, by, "by")
     labels = np.full(len(used), -1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from circjax.hypotheses.classical.records import TICKS, Records, snapped
+from circjax.hypotheses.classical.records import TICKS, RecordedRows, snapped
 from circjax.numerics.angles import TIE, signed
 
 # A grid's points may have been printed to a few digits: they are matched to this share of a step.
@@ -42,7 +42,7 @@ def grid_points(values: np.ndarray, n: float, finest: int) -> int | None:
     return None
 
 
-def unrounded(records: Records) -> tuple[Records, list[str]]:
+def unrounded(records: RecordedRows) -> tuple[RecordedRows, list[str]]:
     """Bare values on a grid as the bins that they stand for, and a note that says so. Groups may have their own."""
     exact, finest = records.width == 0, finest_that_matters(records.n)
     shared = grid_points(records.start[exact], records.weight[exact].sum(), finest)
@@ -69,7 +69,7 @@ def unrounded(records: Records) -> tuple[Records, list[str]]:
     return records._replace(start=start, width=width), [note]
 
 
-def doubt_about_ties(records: Records) -> list[str]:
+def doubt_about_ties(records: RecordedRows) -> list[str]:
     """A note if most exact values repeat another, which no continuous distribution would give."""
     exact = records.width == 0
     if records.weight[exact].sum() <= 2 * len(_different(records.start[exact])):
@@ -77,7 +77,7 @@ def doubt_about_ties(records: Records) -> list[str]:
     return ["Most values are tied, yet lie on no even grid, so they were taken as exact. If not, give their arcs."]
 
 
-def bins(records: Records) -> int | None:
+def bins(records: RecordedRows) -> int | None:
     """The number of equal bins round the circle, if every row is one of them."""
     width = records.width[0]
     if not 1 / _MOST_POINTS / 2 < width < 0.51 or np.ptp(records.width) > 4 / TICKS:
@@ -87,7 +87,7 @@ def bins(records: Records) -> int | None:
     return count if abs(count * width - 1) < 1e-4 and misfit < 1e-4 else None
 
 
-def every_bin(records: Records, count: int) -> Records:
+def every_bin(records: RecordedRows, count: int) -> RecordedRows:
     """Equally watched rows as the counts of all their bins, with the empty ones."""
     number = np.round((records.start - records.start[0]) * count).astype(int) % count
     start, width = snapped(records.start[0] + np.arange(count) / count, np.full(count, 1 / count))
@@ -95,6 +95,6 @@ def every_bin(records: Records, count: int) -> Records:
     return alike._replace(start=start, width=width, weight=np.bincount(number, records.weight, count))
 
 
-def recorded_alike(records: Records) -> bool:
+def recorded_alike(records: RecordedRows) -> bool:
     """Whether all rows are exact, or all are bins of one grid, under one effort."""
     return records.equally_watched and (not records.width.any() or bins(records) is not None)

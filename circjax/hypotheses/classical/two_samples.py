@@ -10,10 +10,10 @@ from circjax.data.sample import Sample, require_single
 from circjax.data.weights.weighting import side_by_side
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
-from circjax.hypotheses.classical.cells import Cells, Expectations, self_consistent
+from circjax.hypotheses.classical.cells import CountedCells, Expectations, self_consistent
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, dealing_size, permutable, sign_changes
 from circjax.hypotheses.classical.records import (
-    Records,
+    RecordedRows,
     as_records,
     distinct,
     framed,
@@ -65,13 +65,13 @@ def watson_groups(data: Sample, by: Any, *, replicates: int = REPLICATES, seed: 
     return _compare(grouped_records(data, by), total_weight(data), left_out(data), Simulation(replicates, seed))
 
 
-def _compare(rows: Records, total: float, notes: list[str], simulation: Simulation) -> ClassicalTest:
+def _compare(rows: RecordedRows, total: float, notes: list[str], simulation: Simulation) -> ClassicalTest:
     require_enough(rows, 3, "The comparison")
     given, frame = framed(rows)
     rounded, rounding_notes = unrounded(rows)
     records = merged(framed(rounded)[0] if rounding_notes else given)
     alike, sizes = recorded_alike(records), np.bincount(records.group, records.weight)
-    under = None if alike else self_consistent(Cells(records))
+    under = None if alike else self_consistent(CountedCells(records))
     if under is None or recorded_alike(given):
         table = _counts(given)
         value = float(_u2(table[:, :: int(frame.sense)], table.sum(axis=0)[:: int(frame.sense)]))
@@ -84,16 +84,18 @@ def _compare(rows: Records, total: float, notes: list[str], simulation: Simulati
         table = _counts(records)
         tail = textbook.watson_limit(float(_u2(table, _both_sides(table.sum(axis=0))))), "limiting distribution"
     else:
-        tail = _by_permutation(records, simulation) or _by_scores(records, self_consistent(Cells(records)), simulation)
+        tail = _by_permutation(records, simulation) or _by_scores(
+            records, self_consistent(CountedCells(records)), simulation
+        )
     name = "Watson's two-sample test" if len(sizes) == 2 else f"Watson's test of {len(sizes)} groups"
     return ClassicalTest(name, "U²", value, *tail, total, {"groups": len(sizes)}, (*notes, *rounding_notes))
 
 
-def _by_group(records: Records) -> np.ndarray:
+def _by_group(records: RecordedRows) -> np.ndarray:
     return records.weight[:, None] * (records.group[:, None] == np.arange(records.group.max() + 1))
 
 
-def _counts(records: Records) -> np.ndarray:
+def _counts(records: RecordedRows) -> np.ndarray:
     """The weight of each group at each distinct value."""
     place = distinct(records.start)[1]
     table = np.zeros((records.group.max() + 1, place.max() + 1))
@@ -101,7 +103,7 @@ def _counts(records: Records) -> np.ndarray:
     return table
 
 
-def _seldom_tied(records: Records) -> bool:
+def _seldom_tied(records: RecordedRows) -> bool:
     pooled, n = _counts(records).sum(axis=0), records.n
     return bool(pooled @ (pooled - 1) / n**2 < _MOST_TIED)
 
@@ -122,7 +124,7 @@ def _u2(tables: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return _spread(tables - sizes[..., None] * pooled / pooled.sum(axis=-1, keepdims=True), sizes, weights)
 
 
-def _by_permutation(records: Records, simulation: Simulation) -> tuple[float, str] | None:
+def _by_permutation(records: RecordedRows, simulation: Simulation) -> tuple[float, str] | None:
     units = permutable(records, distinct(records.start)[1])
     if units is None:
         return None
@@ -136,7 +138,7 @@ def _by_permutation(records: Records, simulation: Simulation) -> tuple[float, st
     return simulation.tail(float(_u2(counts, weights)), draw, dealing_size(table) + counts.size, what)
 
 
-def _by_scores(records: Records, under: Expectations, simulation: Simulation) -> tuple[float, str]:
+def _by_scores(records: RecordedRows, under: Expectations, simulation: Simulation) -> tuple[float, str]:
     """By changing the signs of efficient scores, which needs no two rows to be recorded alike.
 
     U² is a sum over harmonics of the pooled ranks, weighted by 1 / k². Fitting the pooled distribution takes from each

@@ -14,11 +14,11 @@ from circjax.data.sample import Sample, require_single
 from circjax.data.weights.weighting import weights_note, without_model
 from circjax.errors import DataError
 from circjax.hypotheses.classical import textbook
-from circjax.hypotheses.classical.cells import Cells, Expectations
+from circjax.hypotheses.classical.cells import CountedCells, Expectations
 from circjax.hypotheses.classical.draws import REPLICATES, Simulation, can_be_dealt, sign_changes
 from circjax.hypotheses.classical.records import (
     Frame,
-    Records,
+    RecordedRows,
     against_uniformity,
     framed,
     left_out,
@@ -95,8 +95,8 @@ class _Question:
         return ClassicalTest(test, symbol, value, *tail, self.total, details, self.notes)
 
 
-def _under_uniformity(records: Records) -> Expectations:
-    cells = Cells(records)
+def _under_uniformity(records: RecordedRows) -> Expectations:
+    cells = CountedCells(records)
     return Expectations(cells, cells.length)
 
 
@@ -115,7 +115,7 @@ def _resultant(n: float, frame: Frame, towards: float | None) -> Statistic:
     return statistic
 
 
-def _quasi_score_tail(table: Records, frame: Frame, towards: float | None) -> tuple[float, str]:
+def _quasi_score_tail(table: RecordedRows, frame: Frame, towards: float | None) -> tuple[float, str]:
     """For a table whose dispersion was measured: t, or F on as many dimensions as the two variances amount to."""
     under, dof = _under_uniformity(table), table.pooled_dof
     scores, variances = under.scores(under.cells.waves()), table.weight * table.dispersion
@@ -181,7 +181,7 @@ def _rotated_ranges(start: np.ndarray, width: np.ndarray, multiples: np.ndarray)
     return np.ptp(np.cumsum(slopes * np.diff(places, append=places[:, :1] + 1), axis=1), axis=1)
 
 
-def _shortfall(records: Records, simulation: Simulation) -> float:
+def _shortfall(records: RecordedRows, simulation: Simulation) -> float:
     """By how much changing signs shortens Kuiper's range, in counts, on average over random rotations of the units.
 
     A path of jumps that all go up ranges further than one whose jumps go both ways, by about 2/3 of a jump however many

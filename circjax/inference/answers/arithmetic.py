@@ -19,7 +19,7 @@ import numpy as np
 
 from circjax.data.columns.arguments import as_column
 from circjax.errors import DataError
-from circjax.inference.ensemble.sources import Source, covariance
+from circjax.inference.ensemble.sources import ErrorSource, covariance
 from circjax.numerics.angles import signed, wrap
 from circjax.numerics.arrays import Array
 from circjax.units import Unit
@@ -37,15 +37,15 @@ class Origin:
     over draws and fits is their covariance. It is found only when two quantities share a fit, and is not stored.
     """
 
-    def __init__(self, level: float | None, errors: Mapping[Source, Callable[[], np.ndarray] | None]) -> None:
+    def __init__(self, level: float | None, errors: Mapping[ErrorSource, Callable[[], np.ndarray] | None]) -> None:
         self.level = level
         self._errors = {fit: function and functools.cache(function) for fit, function in errors.items()}
 
     @property
-    def fits(self) -> set[Source]:
+    def fits(self) -> set[ErrorSource]:
         return set(self._errors)
 
-    def errors(self, fit: Source) -> np.ndarray:
+    def errors(self, fit: ErrorSource) -> np.ndarray:
         if fit not in self._errors:
             return np.zeros(1)
         if (function := self._errors[fit]) is None:
@@ -53,7 +53,7 @@ class Origin:
         return function()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Origin, (self.level, dict.fromkeys(Source(fit.name) for fit in self._errors))
+        return Origin, (self.level, dict.fromkeys(ErrorSource(fit.name) for fit in self._errors))
 
     def __deepcopy__(self, memo: Any) -> Origin:
         return self
@@ -94,7 +94,9 @@ class Quantity:
     def origin(self) -> Origin:
         """One that was made by hand is its own source of error."""
         se = np.broadcast_to(self.se, np.shape(self.value))
-        return Origin(None, {Source(): lambda: np.diag(se.ravel()).reshape(*se.shape, se.size)} if se.any() else {})
+        return Origin(
+            None, {ErrorSource(): lambda: np.diag(se.ravel()).reshape(*se.shape, se.size)} if se.any() else {}
+        )
 
     def __repr__(self) -> str:
         if np.ndim(self.value):
@@ -115,7 +117,7 @@ class Quantity:
         positions = np.arange(np.size(self.value)).reshape(np.shape(self.value))[index]
         origin = self.origin
 
-        def errors(fit: Source) -> np.ndarray:
+        def errors(fit: ErrorSource) -> np.ndarray:
             return np.asarray(origin.errors(fit).reshape(np.size(self.value), -1)[positions])
 
         parts = (np.ravel(part)[positions] for part in (self.value, self.se, self.low, self.high))
@@ -156,15 +158,15 @@ def quantity(parts: tuple[Array, ...], origin: Origin, unit: Unit | None = None)
     return made
 
 
-def origin_in_draws(level: float, se: Array, draws: Mapping[Source, Callable[[], np.ndarray]]) -> Origin:
+def origin_in_draws(level: float, se: Array, draws: Mapping[ErrorSource, Callable[[], np.ndarray]]) -> Origin:
     """From a quantity's draws under each fit, on their first axis. They give its correlations, and `se` its size."""
 
     @functools.cache
-    def deviations() -> dict[Source, np.ndarray]:
+    def deviations() -> dict[ErrorSource, np.ndarray]:
         each = {fit: np.moveaxis(function(), 0, -1) for fit, function in draws.items()}
         return {fit: (own - own.mean(axis=-1, keepdims=True)) / own.shape[-1] ** 0.5 for fit, own in each.items()}
 
-    def errors(fit: Source) -> np.ndarray:
+    def errors(fit: ErrorSource) -> np.ndarray:
         size = np.sqrt(sum((own**2).sum(axis=-1) for own in deviations().values()))
         return np.asarray(deviations()[fit] * (se / np.where(size > 0, size, np.inf))[..., None])
 
@@ -251,7 +253,7 @@ class _Pair(NamedTuple):
         """That of a result with these derivatives."""
         first, second = self.origins
 
-        def errors(fit: Source) -> np.ndarray:
+        def errors(fit: ErrorSource) -> np.ndarray:
             parts = np.asarray(of_a)[..., None] * first.errors(fit), np.asarray(of_b)[..., None] * second.errors(fit)
             return np.asarray(sum(parts) + np.zeros_like(self.a.value + self.b.value)[..., None])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from circjax.data.reports import Report
 from circjax.data.sample import Sample
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 class Answers(Quantities):
     data: Sample
+    _SHOWN: ClassVar[tuple[str, ...]] = ()
+    """What users are offered of the plain value that a fit or a posterior also is. The rest serves the package."""
+
+    def __dir__(self) -> list[str]:
+        return public_names(type(self))
 
     def summary(self, level: float = 0.95) -> Report:
         raise NotImplementedError
@@ -71,3 +76,9 @@ class Answers(Quantities):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def public_names(kind: type[Answers]) -> list[str]:
+    """The members that the manual shows."""
+    own = {name for base in kind.__mro__ if issubclass(base, Quantities) for name in vars(base)} - {"ensemble"}
+    return sorted(name for name in own.union(kind._SHOWN) if not name.startswith("_"))  # noqa: SLF001

@@ -18,7 +18,7 @@ from circjax.distributions.watched import Watched
 from circjax.effects import unknown_groups
 from circjax.effects.groups import UNNAMED
 from circjax.errors import CircjaxError, DataError, suggest
-from circjax.inference.answers.predictive import Predictive, in_pieces
+from circjax.inference.answers.predictive import PredictiveMixture, in_pieces
 from circjax.inference.between_groups import widest
 from circjax.inference.ensemble.covariate_rows import rows_for
 from circjax.inference.ensemble.members import Ensemble
@@ -135,7 +135,7 @@ def _interval(
 
 
 @program
-def _central_arc(structure: Structure, predictive: Predictive, rows: Rows, level: float) -> Array:
+def _central_arc(structure: Structure, predictive: PredictiveMixture, rows: Rows, level: float) -> Array:
     """The arc that holds `level` of new directions."""
 
     def averaged(function: Any) -> Array:
@@ -187,7 +187,7 @@ def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]
             low, high = np.quantile(nearest, ensemble.tails(level), axis=0)
         table[target.name] = in_the_unit(target, value, unit)
         table[f"{target.name}_low"], table[f"{target.name}_high"] = to_unit(target, low, high, unit)
-    ends = _central_arc(structure, Predictive.of(ensemble, rows.covariates), rows, level)
+    ends = _central_arc(structure, PredictiveMixture.of(ensemble, rows.covariates), rows, level)
     table["low"], table["high"] = unit.direction(np.asarray(ends))
     return table
 

@@ -28,7 +28,7 @@ _DRAWS_MIXED = 100
 _ROWS_AT_ONCE, _MIXED_ROWS_AT_ONCE = 2048, 128
 
 
-class Predictive(NamedTuple):
+class PredictiveMixture(NamedTuple):
     """Both have a leading axis over the parts of the mixture."""
 
     values: Floats
@@ -37,7 +37,7 @@ class Predictive(NamedTuple):
     """Beside the rows' own."""
 
     @classmethod
-    def of(cls, ensemble: Ensemble, covariates: Covariates) -> Predictive:
+    def of(cls, ensemble: Ensemble, covariates: Covariates) -> PredictiveMixture:
         structure, averaging = ensemble.model.structure, ensemble.averaging(covariates)
         rows = np.zeros(max([1, *map(len, covariates.values())]), int)
         nodes = np.arange(unknown_groups.NODES)[:, None] + rows

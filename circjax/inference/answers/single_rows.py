@@ -15,7 +15,7 @@ from circjax.data.resampling import check_level
 from circjax.data.sample import Sample, require_single
 from circjax.distributions.base import CircularDistribution
 from circjax.errors import DataWarning, name_rows, warn
-from circjax.inference.answers.predictive import Predictive, in_pieces
+from circjax.inference.answers.predictive import PredictiveMixture, in_pieces
 from circjax.inference.ensemble.members import Ensemble
 from circjax.likelihood.log_likelihood import as_seen, row_log_likelihood
 from circjax.likelihood.rows import Rows
@@ -45,7 +45,7 @@ def _new_rows(ensemble: Ensemble, data: Sample, caller: str) -> Sample:
 
 
 @program
-def _log_probabilities(structure: Structure, predictive: Predictive, rows: Rows) -> jax.Array:
+def _log_probabilities(structure: Structure, predictive: PredictiveMixture, rows: Rows) -> jax.Array:
     each = predictive.each(structure, rows, lambda *given: row_log_likelihood(rows, structure.distribution(*given)))
     return logsumexp(each, axis=0) - np.log(len(each))
 
@@ -56,7 +56,7 @@ def row_scores(ensemble: Ensemble, data: Sample) -> tuple[np.ndarray, np.ndarray
     numeric, structure = _new_rows(ensemble, data, "log_score"), ensemble.model.structure
 
     def scored(rows: Rows) -> Floats:
-        return np.asarray(_log_probabilities(structure, Predictive.of(ensemble, rows.covariates), rows))
+        return np.asarray(_log_probabilities(structure, PredictiveMixture.of(ensemble, rows.covariates), rows))
 
     used, scores = numeric.weights > 0, np.zeros(len(numeric))
     scores[used] = in_pieces(ensemble, take(Rows.of(numeric), used), scored)
@@ -84,7 +84,7 @@ def _highest(function: Callable[[jax.Array], jax.Array], span: jax.Array) -> tup
 
 
 @program
-def _located(structure: Structure, predictive: Predictive, rows: Rows, level: float) -> jax.Array:
+def _located(structure: Structure, predictive: PredictiveMixture, rows: Rows, level: float) -> jax.Array:
     """The `COLUMNS`, of shape (rows, 4), as distances from each arc's start.
 
     Given its row, a value has the density f e m, where e is the effort and m is how often the arc passes the place.
@@ -143,7 +143,7 @@ def locate(ensemble: Ensemble, data: Sample, level: float) -> pd.DataFrame:
     numeric, structure = _new_rows(ensemble, data, "locate"), ensemble.model.structure
 
     def located(rows: Rows) -> Floats:
-        return np.asarray(_located(structure, Predictive.of(ensemble, rows.covariates), rows, level))
+        return np.asarray(_located(structure, PredictiveMixture.of(ensemble, rows.covariates), rows, level))
 
     along, is_arc = np.zeros((len(numeric), len(COLUMNS))), numeric.directed & (numeric.width > 0)
     if is_arc.any():

@@ -40,7 +40,7 @@ _UNSTEADY = 0.01
 # The estimate is averaged over all the rows, and its draws over at most this many.
 _ROWS_DRAWN = 512
 # A smooth term that has shrunk away is allowed about this many degrees of freedom in a slope's error.
-_GENEROSITY = 1.0
+_LEAST_DF = 1.0
 _DAY = np.timedelta64(1, "D")
 
 _Ends = tuple[Covariates, Covariates]
@@ -100,9 +100,9 @@ def _allowing_for_shrinkage(fitted: Any) -> Ensemble:
         return ensemble
     smoothing = fitted.estimate.smoothing
     with np.errstate(all="ignore"):
-        weaker = weak_strengths(structure, smoothing.quadratic, fitted.numeric.weights.sum(), _GENEROSITY)
+        weaker = weak_strengths(structure, smoothing.quadratic, fitted.numeric.weights.sum(), _LEAST_DF)
     found = dataclasses.replace(
-        fitted.estimate, smoothing=smoothing._replace(generous=np.fmin(smoothing.generous, weaker))
+        fitted.estimate, smoothing=smoothing._replace(plausible=np.fmin(smoothing.plausible, weaker))
     )
     return dataclasses.replace(ensemble, errors=effect_errors(structure, found, fitted.numeric))
 

@@ -93,7 +93,7 @@ def _correlation(scores: Floats, rows: Floats, units: Units) -> Floats:
     return xp.clip(xp.nan_to_num(of_pairs(scores) / xp.maximum(of_pairs(rows), 1e-30)), 0.0, 1.0)
 
 
-class Block(NamedTuple):
+class LeverageBlock(NamedTuple):
     """The leverages of the clusters on the parameters of one term."""
 
     positions: np.ndarray
@@ -114,7 +114,7 @@ class Block(NamedTuple):
     """The share of each cluster's variance along each axis that the fit leaves."""
 
     @classmethod
-    def of(cls, positions: np.ndarray, design: Floats, units: Units, scores: Floats | None = None) -> Block:
+    def of(cls, positions: np.ndarray, design: Floats, units: Units, scores: Floats | None = None) -> LeverageBlock:
         """Clusters need the rows' weighted `scores`, of shape (rows, times over, columns)."""
         xp = namespace(design, units.weights, units.number)
         sizes = xp.sqrt(units.weights @ design**2) + 1e-30
@@ -214,7 +214,7 @@ class Leverage(NamedTuple):
     """Of the clusters of one data set, on all the free parameters."""
 
     units: Units
-    blocks: list[Block]
+    blocks: list[LeverageBlock]
     most_dof: Floats
     """For each free parameter, what the scores of sampled rows allow."""
 
@@ -229,7 +229,9 @@ class Leverage(NamedTuple):
             found = iter([(np.arange(len(structure.free))[None], scores)])
         like = functools.partial(namespace(units.weights, scores).asarray, dtype=scores.dtype)
         weighted = excess[:, None] * scores
-        blocks = [Block.of(positions, like(design), units, weighted[:, positions]) for positions, design in found]
+        blocks = [
+            LeverageBlock.of(positions, like(design), units, weighted[:, positions]) for positions, design in found
+        ]
         if units.are_sampled_rows:
             return cls(units, blocks, _dof_of_scores(units.weights[:, None] * scores))
         return cls(units, blocks, like(np.full(scores.shape[1], np.inf)))

@@ -51,14 +51,14 @@ def _on_shared_axes(penalties: Penalties, own: Floats) -> np.ndarray:
 
 
 def _of_penalised_fit(structure: Structure, found: Estimate, weight: Floats) -> EffectErrors:
-    """At the generous strengths, with one more axis for how far those would move the estimate."""
+    """At the weakest plausible strengths, with one more axis for how far those would move the estimate."""
     assert found.smoothing is not None
-    working, generous = Working(structure, found.smoothing.quadratic, weight), found.smoothing.generous
-    penalties, normal, size = working.penalties, working.at(generous), working.penalties.dense_size
+    working, plausible = Working(structure, found.smoothing.quadratic, weight), found.smoothing.plausible
+    penalties, normal, size = working.penalties, working.at(plausible), working.penalties.dense_size
     inflation = np.sqrt(penalties.for_each_value(penalties.dispersion)[penalties.rank :])
     common = normal.common[:, :size] * np.pad(inflation[:size], (0, len(normal.common) - size))[:, None]
     own = _on_shared_axes(penalties, normal.own * inflation[size:].reshape(*penalties.by_group, 1))
-    following, (moved, of_named) = working.following(normal), working.moved(normal, generous, working.penalised)
+    following, (moved, of_named) = working.following(normal), working.moved(normal, plausible, working.penalised)
     shift = (moved - working.penalised)[penalties.rank :] - following @ of_named
     return EffectErrors(
         np.asarray(following), np.column_stack([normal.penalised_of(common)[penalties.rank :], own, shift])

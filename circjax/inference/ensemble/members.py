@@ -23,7 +23,7 @@ from circjax.inference.covariance.leverage import Leverage
 from circjax.inference.ensemble.covariate_rows import Patterns, is_one_row, mean_effort, rows_for
 from circjax.inference.ensemble.effect_errors import EffectErrors
 from circjax.inference.ensemble.normal_draws import displaced, normal_draws
-from circjax.inference.ensemble.sources import Source
+from circjax.inference.ensemble.sources import ErrorSource
 from circjax.inference.ensemble.troughs import restrained
 from circjax.inference.wald import Calibration
 from circjax.likelihood.charts import covariances_of
@@ -104,7 +104,7 @@ class Ensemble:
     """How much wider than the covariance the draws are spread."""
     keeps_groups: bool = False
     """Whether an average over the rows leaves each in its own group, and not in groups at large."""
-    source: Source = dataclasses.field(default_factory=Source)
+    source: ErrorSource = dataclasses.field(default_factory=ErrorSource)
     """Ensembles that share it have the same draws, and so their quantities vary together."""
 
     @property
@@ -153,7 +153,9 @@ class Ensemble:
         """Knowing each cluster's `influence` on the free parameters, by which it varies with other fits."""
         if influence is None or self.numeric.cluster_keys is None or self.root is None or not self.root.size:
             return self
-        return dataclasses.replace(self, source=Source.of(self.numeric, np.asarray(influence), self.root, self._normal))
+        return dataclasses.replace(
+            self, source=ErrorSource.of(self.numeric, np.asarray(influence), self.root, self._normal)
+        )
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from circjax.data.sample import Sample
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class ErrorSource:
     """Ensembles that share one have the same draws."""
 
     name: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
@@ -28,7 +28,7 @@ class Source:
     """z, of shape (draws, axes)."""
 
     @classmethod
-    def of(cls, numeric: Sample, influence: np.ndarray, root: np.ndarray, normal: np.ndarray) -> Source:
+    def of(cls, numeric: Sample, influence: np.ndarray, root: np.ndarray, normal: np.ndarray) -> ErrorSource:
         """From each cluster's `influence` on the free parameters, and R."""
         assert numeric.clusters is not None and numeric.cluster_keys is not None
         one_row = np.unique(numeric.clusters, return_index=True)[1]
@@ -36,7 +36,7 @@ class Source:
         parts = np.linalg.lstsq(root / sizes, influence.T / sizes)[0].T
         return cls(keys=numeric.cluster_keys[one_row], parts=parts, normal=normal[:, : root.shape[1]])
 
-    def may_vary_with(self, other: Source) -> bool:
+    def may_vary_with(self, other: ErrorSource) -> bool:
         if self.keys is None or other.keys is None:
             return self == other
         return bool(np.isin(self.keys, other.keys).any())
@@ -47,7 +47,7 @@ class Source:
         return np.asarray(errors @ self.normal / np.sqrt(len(self.normal)))
 
 
-def covariance(one: Source, first: np.ndarray, other: Source, second: np.ndarray) -> np.ndarray:
+def covariance(one: ErrorSource, first: np.ndarray, other: ErrorSource, second: np.ndarray) -> np.ndarray:
     """Of two quantities, from their errors under two fits that may vary together. Those have a last axis of draws."""
     if one == other:
         return np.asarray(np.sum(first * second, axis=-1))

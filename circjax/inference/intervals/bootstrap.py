@@ -16,7 +16,7 @@ from circjax.errors import FitWarning, ModelError, warn
 from circjax.inference.covariance.sandwich import row_scores
 from circjax.inference.replicates import as_events, replicate
 from circjax.inference.result import Result
-from circjax.inference.wald import FEW_CARRIERS, from_stabilised, is_concentration, variance_stabilised, wald
+from circjax.inference.wald import FEW_DOF, from_stabilised, is_concentration, variance_stabilised, wald
 from circjax.likelihood.layouts import Blocks, arrange_each, lay_out
 from circjax.likelihood.parameters import Parameter
 from circjax.likelihood.rows import Rows
@@ -162,7 +162,7 @@ def bootstrap_intervals(
             ]
         ends = {p: _percentile(fit, p, found.params[p.name][usable], level) for p in fit.structure.free}
     own = {p: fit.calibration_of(p) for p in ends}
-    if few := [p for p in ends if own[p].dof < min(FEW_CARRIERS, fit.calibration.dof / 2)]:
+    if few := [p for p in ends if own[p].dof < min(FEW_DOF, fit.calibration.dof / 2)]:
         names = ", ".join(p.name for p in few)
         warn(f"Too few clusters carry {names} to be resampled, so those intervals are Wald's.", FitWarning)
     ends |= {p: wald(p, fit.estimate.params[p.name], fit.estimate.se[p.name], level, own[p]) for p in few}

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from circjax.data.weights.tables import CountTable, listed
-from circjax.inference.covariance.leverage import Block, Leverage, Units
+from circjax.inference.covariance.leverage import Leverage, LeverageBlock, Units
 from circjax.inference.covariance.sandwich import RowScores, excess_over_fit, row_scores, score_products
 from circjax.inference.result import Result
 from circjax.inference.term_tests import references
@@ -215,7 +215,7 @@ class _Regression:
             )
             if is_sampled:
                 units = Units.of_sampled_rows(data._replace(covariates={"": design}))
-                block = Block.of(np.arange(design.shape[1])[None], design, units)
+                block = LeverageBlock.of(np.arange(design.shape[1])[None], design, units)
                 scores = scores._replace(leverage=Leverage(units, [block], np.full(design.shape[1], np.inf)))
             dof = min([self.fit.calibration_of_rows.dof, *(self.fit.calibration_of(p).dof for p in self.tested.named)])
             return np.asarray(score_products(scores, data))[-count:, -count:], max(float(dof), 1.0)

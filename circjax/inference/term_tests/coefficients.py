@@ -67,11 +67,11 @@ def terms_of(fit: Result) -> dict[str, Coefficients]:
             owners[frozenset(winding.replace("`", "").split(":"))] = labels
     for term in (term for term in structure.terms if term.key in designs):
         for name, columns in designs[term.key].terms.items():
-            own = [f"{_argument(term)}:{one}" for one in owners.get(frozenset(name.replace("`", "").split(":")), [])]
-            for p in (term.parameters[j] for j in columns if own and term.parameters[j].role == "winding"):
+            terms = [f"{_argument(term)}:{one}" for one in owners.get(frozenset(name.replace("`", "").split(":")), [])]
+            for p in (term.parameters[j] for j in columns if terms and term.parameters[j].role == "winding"):
                 # A spline by a factor is a term for each level.
                 level = (p.column or "").partition("[")[2].removeprefix("T.")
-                for label in {spelling for one in own for spelling in (one, f"{one}[{level}")} & found.keys():
+                for label in {spelling for one in terms for spelling in (one, f"{one}[{level}")} & found.keys():
                     add(label, Coefficients(windings=(p.name,)))
     return found
 

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, fdtrc
 
 from circjax.data.sample import Sample
 from circjax.data.weights.tables import CountTable
-from circjax.inference.covariance.leverage import Block, Leverage, Units
+from circjax.inference.covariance.leverage import Leverage, LeverageBlock, Units
 
 # A smooth term is tested on its smoothest columns: this many, or one for each so many units if that is more.
 _FEWEST_COLUMNS, _UNITS_A_COLUMN = 3, 8
@@ -90,7 +90,7 @@ def leverage_on(
     units = Units.of(data._replace(covariates={"": design}), labels, CountTable.of(data))
     units = units._replace(weights=units.weights * emphasis / np.average(emphasis, weights=data.weights))
     positions = np.arange(totals[0].size).reshape(totals.shape[1:])
-    return Leverage(units, [Block.of(positions, design, units, totals)], np.full(positions.size, np.inf))
+    return Leverage(units, [LeverageBlock.of(positions, design, units, totals)], np.full(positions.size, np.inf))
 
 
 def degrees_of_freedom(leverage: Leverage, contrasts: np.ndarray) -> float:

@@ -91,7 +91,7 @@ def row_information(fit: Result, term: Term) -> RowInformation:
     """By what is added to this term, on its link's scale."""
     rows = Rows.of(fit.numeric)
     rows = rows.replace(covariates=rows.covariates | _peaks(fit, rows))
-    structure, keys = fit.structure.skeleton
+    structure, keys = fit.structure.anonymised
     rows = rows.replace(covariates={keys.get(key, key): values for key, values in rows.covariates.items()})
     named = [
         (fit.structure.fixed | fit.point)[p.name]

@@ -27,7 +27,7 @@ from circjax.solver.estimate import Estimate
 from circjax.solver.local import NEWTON, Method
 from circjax.solver.refusals import precheck
 from circjax.solver.search import Progress
-from circjax.solver.stopping import USUAL_EFFORT, Effort
+from circjax.solver.stopping import USUAL_LIMITS, StartLimits
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ def estimate_many(
     structure: Structure,
     data: Sample,
     method: Method = NEWTON,
-    effort: Effort = USUAL_EFFORT,
+    limits: StartLimits = USUAL_LIMITS,
     side_by_side_from: int = SIDE_BY_SIDE,
     starts: np.ndarray | None = None,
 ) -> Estimate:
@@ -56,13 +56,13 @@ def estimate_many(
     if refusals.any():
         data = data._replace(weights=np.where(refusals[:, None] == 0, data.weights, 0.0))
     if starts is None and (not on_cpu() or jax.local_device_count() > 1):
-        return estimate_on_devices(structure, data, refusals, method, effort)
+        return estimate_on_devices(structure, data, refusals, method, limits)
 
     def in_turn(sets: slice) -> Estimate:
         parts, first = [], sets.start
         for blocks in arrange_each(data[sets], structure.layout):
             own = slice(first, first := first + len(blocks[0].start))
-            parts.append(estimate_sets(structure, blocks, method, effort, None if starts is None else starts[own]))
+            parts.append(estimate_sets(structure, blocks, method, limits, None if starts is None else starts[own]))
         return concatenated(parts)
 
     # Rows that share their covariates are found for each data set alone, and save more than a batch would.
@@ -73,12 +73,12 @@ def estimate_many(
             in_turn, len(data), int(np.clip(_CELLS_IN_TURN // cells_of_a_run(structure), 1, _SETS_IN_TURN))
         )
     else:
-        found = _side_by_side(structure, data, method, effort, starts)
+        found = _side_by_side(structure, data, method, limits, starts)
     return dataclasses.replace(found, status=np.where(refusals == 0, found.status, refusals))
 
 
 def _side_by_side(
-    structure: Structure, data: Sample, method: Method, effort: Effort, starts: np.ndarray | None
+    structure: Structure, data: Sample, method: Method, limits: StartLimits, starts: np.ndarray | None
 ) -> Estimate:
     """The first round for all the data sets. Those that need more are gathered, and share the later rounds."""
     layout, width = BatchLayout.of(data, structure.layout), Width.of(structure, data.shape[-1])
@@ -92,13 +92,13 @@ def _side_by_side(
 
     def first_round(sets: slice) -> tuple[Estimate, np.ndarray, Progress]:
         search = search_of(sets)
-        progress = search.in_rounds(effort, pause_at=1)
+        progress = search.in_rounds(limits, pause_at=1)
         unfinished = np.flatnonzero(~progress.is_done)
         return search.result(progress), sets.start + unfinished, take(progress, unfinished)
 
     def later_rounds(some: slice) -> Estimate:
         search = search_of(hard[some])
-        return search.result(search.in_rounds(effort, so_far=take(paused, some)))
+        return search.result(search.in_rounds(limits, so_far=take(paused, some)))
 
     if starts is not None:
         return _in_threads(functools.partial(from_starts, starts), len(data), width.sets)

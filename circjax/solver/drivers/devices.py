@@ -20,7 +20,7 @@ from circjax.solver.drivers.traced import search_in_jax
 from circjax.solver.estimate import Estimate
 from circjax.solver.local import Method
 from circjax.solver.status import Status
-from circjax.solver.stopping import Effort
+from circjax.solver.stopping import StartLimits
 
 # The rows under one `vmap`: on CPU few enough to stay in cache, and elsewhere enough to fill the device.
 _ROWS_AT_ONCE_ON_CPU, _ROWS_AT_ONCE_ELSEWHERE = 3200, 250_000
@@ -47,12 +47,12 @@ def dealt(count: int, shape: tuple[int, int, int]) -> np.ndarray:
 
 
 def estimate_on_devices(
-    structure: Structure, data: Sample, refusals: np.ndarray, method: Method, effort: Effort
+    structure: Structure, data: Sample, refusals: np.ndarray, method: Method, limits: StartLimits
 ) -> Estimate:
     """`estimate_many`. `refusals` are the statuses that the rows alone settle."""
     devices, whitening = tuple(jax.local_devices()), whitening_of(structure)
     layout, shape = BatchLayout.of(data, structure.layout), call_shape(len(data), data.shape[-1], len(devices))
-    static = {"devices": devices, "method": method, "effort": effort}
+    static = {"devices": devices, "method": method, "limits": limits}
 
     def search(sets: np.ndarray, most_starts: int) -> Estimate:
         parts, places = [], dealt(len(sets), shape)
@@ -71,21 +71,23 @@ def estimate_on_devices(
         )
         return take(found, np.argsort(places.ravel())[-len(sets) :])
 
-    if effort.fewest > _STARTS_IN_FIRST_PASS or effort.most <= _STARTS_IN_FIRST_PASS:
-        return search(np.arange(len(data)), int(effort.most))
+    if limits.fewest > _STARTS_IN_FIRST_PASS or limits.most <= _STARTS_IN_FIRST_PASS:
+        return search(np.arange(len(data)), int(limits.most))
     found = search(np.arange(len(data)), _STARTS_IN_FIRST_PASS)
     hard = np.flatnonzero((np.asarray(found.starts) >= _STARTS_IN_FIRST_PASS) & (refusals == 0))
     if len(hard):
-        put(found, hard, search(hard, int(effort.most)))
+        put(found, hard, search(hard, int(limits.most)))
     return found
 
 
-def _search_groups(*arguments: Any, devices: tuple[Any, ...], method: Method, effort: Effort) -> Estimate:
+def _search_groups(*arguments: Any, devices: tuple[Any, ...], method: Method, limits: StartLimits) -> Estimate:
     def on_one_device(structure: Structure, whitening: Any, most_starts: jax.Array, *groups: Any) -> Estimate:
-        limits = Effort(effort.fewest, most_starts)
+        traced_limits = StartLimits(limits.fewest, most_starts)
 
         def of_data_set(blocks: Blocks, rows: Rows, refusal: jax.Array) -> Estimate:
-            return search_in_jax(structure, whitening, blocks, rows, refusal, method, limits, int(effort.most)).estimate
+            return search_in_jax(
+                structure, whitening, blocks, rows, refusal, method, traced_limits, int(traced_limits.most)
+            ).estimate
 
         return jax.lax.map(lambda group: jax.vmap(of_data_set)(*group), groups)
 

@@ -16,14 +16,14 @@ from circjax.models.objective import FINE_GRID
 from circjax.numerics.arrays import Floats, concatenated, take
 from circjax.numerics.threads import on_one_thread
 from circjax.solver.degeneracy import has_one_peak
-from circjax.solver.diagnose import Evidence
+from circjax.solver.diagnose import DataSummary
 from circjax.solver.drivers.runner import Runner, Width
 from circjax.solver.estimate import Estimate
 from circjax.solver.local import NEWTON, Method
 from circjax.solver.search import Progress, Search, Subject
 from circjax.solver.starts.nearby import Best
 from circjax.solver.starts.supply import HostSupply, blunted, informed_count, towards_common_point
-from circjax.solver.stopping import USUAL_EFFORT, Effort
+from circjax.solver.stopping import USUAL_LIMITS, StartLimits
 
 # Data of more rows than the first are searched on a subsample of the second size, whose best maxima then meet all.
 _LARGE, _SUBSAMPLE = 32 * BLOCK, 4 * BLOCK
@@ -52,38 +52,38 @@ class HostSearch:
         rows: Rows | None = None,
     ) -> None:
         with np.errstate(all="ignore"):
-            evidence = Evidence.of(structure, blocks, rows)
-        self.subject = Subject(np.arange(len(evidence.weight)), evidence)
-        self.runner = Runner(structure, blocks, evidence.rows_worth, method, width)
+            summary = DataSummary.of(structure, blocks, rows)
+        self.subject = Subject(np.arange(len(summary.weight)), summary)
+        self.runner = Runner(structure, blocks, summary.rows_worth, method, width)
         self.search = Search(structure, self.runner, method)
 
     def holding(self, structure: Structure) -> HostSearch:
-        """The search for a model that has the same skeleton, but more parameters fixed."""
-        held, evidence = copy.copy(self), self.subject.evidence
+        """The search for a model that is the same once anonymised, but has more parameters fixed."""
+        held, summary = copy.copy(self), self.subject.summary
         held.runner = self.runner.holding(structure)
         held.search = Search(structure, held.runner, self.search.method)
         if not has_one_peak(structure):
-            held.subject = self.subject._replace(evidence=evidence._replace(common_point=evidence.weight * np.nan))
+            held.subject = self.subject._replace(summary=summary._replace(common_point=summary.weight * np.nan))
         return held
 
     def in_rounds(
-        self, effort: Effort = USUAL_EFFORT, so_far: Progress | None = None, pause_at: float = np.inf
+        self, limits: StartLimits = USUAL_LIMITS, so_far: Progress | None = None, pause_at: float = np.inf
     ) -> Progress:
         structure = self.search.structure
-        is_on_fine_grid = self.runner.points == FINE_GRID and self.subject.evidence.rows.start.shape[-1] > _MANY_ROWS
+        is_on_fine_grid = self.runner.points == FINE_GRID and self.subject.summary.rows.start.shape[-1] > _MANY_ROWS
 
         def starts(subject: Subject, numbers: np.ndarray, best: Best) -> tuple[np.ndarray, np.ndarray]:
-            values, is_independent = supply(np.asarray(subject.number), subject.evidence, numbers, best)
+            values, is_independent = supply(np.asarray(subject.number), subject.summary, numbers, best)
             return blunted(structure, values) if is_on_fine_grid else values, is_independent
 
         with np.errstate(all="ignore"):
-            supply = HostSupply(structure, self.subject.evidence, int(effort.most), self.runner.width is not None)
-            return self.search.in_rounds(self.subject, starts, informed_count(structure), effort, so_far, pause_at)
+            supply = HostSupply(structure, self.subject.summary, int(limits.most), self.runner.width is not None)
+            return self.search.in_rounds(self.subject, starts, informed_count(structure), limits, so_far, pause_at)
 
     def from_starts(self, starts: np.ndarray, so_far: Progress | None = None) -> Progress:
         """With no search beyond these, of shape (starts, free parameters) or with an axis for the data sets too."""
         starts = np.broadcast_to(starts, (len(self.subject.number), *starts.shape[-2:]))
-        moved = towards_common_point(self.search.structure, starts, self.subject.evidence.common_point)
+        moved = towards_common_point(self.search.structure, starts, self.subject.summary.common_point)
         with np.errstate(all="ignore"):
             progress = self.search.begin(self.subject) if so_far is None else so_far
             return self.search.with_starts(progress, self.subject, moved, np.array(True))
@@ -97,19 +97,19 @@ def estimate(
     structure: Structure,
     blocks: Blocks,
     method: Method = NEWTON,
-    effort: Effort = USUAL_EFFORT,
+    limits: StartLimits = USUAL_LIMITS,
     start: Floats | None = None,
 ) -> Estimate:
     """The best maximum for one data set, or the one nearest a `start`."""
     starts = None if start is None else np.asarray(start)[None]
-    return take(estimate_sets(structure, take(blocks, None), method, effort, starts), 0)
+    return take(estimate_sets(structure, take(blocks, None), method, limits, starts), 0)
 
 
 def estimate_anew(structure: Structure, blocks: Blocks, start: Floats) -> Estimate:
     """For one data set, the best maximum from a start and from the informed ones. Those would relabel a mixture."""
     search = HostSearch(structure, take(blocks, None))
     with nullcontext() if structure.smoothing is None else on_one_thread():
-        informed = None if structure.weights else search.in_rounds(Effort(most=1))
+        informed = None if structure.weights else search.in_rounds(StartLimits(most=1))
         return take(search.result(search.from_starts(np.asarray(start)[None], informed)), 0)
 
 
@@ -117,7 +117,7 @@ def estimate_sets(
     structure: Structure,
     blocks: Blocks,
     method: Method = NEWTON,
-    effort: Effort = USUAL_EFFORT,
+    limits: StartLimits = USUAL_LIMITS,
     starts: np.ndarray | None = None,
     width: Width | None = None,
 ) -> Estimate:
@@ -125,12 +125,12 @@ def estimate_sets(
     search = HostSearch(structure, blocks, method, width)
     is_large = len(blocks[0].start) == 1 and sum(rows.start.size for rows in blocks) > _LARGE
     if starts is None and structure.is_marginal and (structure.weights or not structure.has_guesses):
-        finalists, rough = _search_without_quadrature(structure, blocks, method, effort, width)
+        finalists, rough = _search_without_quadrature(structure, blocks, method, limits, width)
     elif starts is None and is_large and not structure.has_effects:
-        finalists, rough = _search_of_subsample(structure, blocks, method, effort)
+        finalists, rough = _search_of_subsample(structure, blocks, method, limits)
     else:
         with nullcontext() if structure.smoothing is None else on_one_thread():
-            return search.result(search.in_rounds(effort) if starts is None else search.from_starts(starts))
+            return search.result(search.in_rounds(limits) if starts is None else search.from_starts(starts))
     found = search.result(search.from_starts(finalists))
     return dataclasses.replace(
         found, passed_over=rough.passed_over, lead=rough.lead, unsure=rough.unsure, starts=rough.starts
@@ -138,16 +138,16 @@ def estimate_sets(
 
 
 def _search_without_quadrature(
-    structure: Structure, blocks: Blocks, method: Method, effort: Effort, width: Width | None
+    structure: Structure, blocks: Blocks, method: Method, limits: StartLimits, width: Width | None
 ) -> tuple[np.ndarray, Estimate]:
     """For a model that needs many starts. With its effects as coefficients, a step costs a hundredth as much."""
-    rough = estimate_sets(structure.without_quadrature, blocks, method, effort, None, width)
+    rough = estimate_sets(structure.without_quadrature, blocks, method, limits, None, width)
     least = [_LEAST_SPREAD / structure.scales[p.name] if p in structure.spreads else -np.inf for p in structure.free]
     return np.maximum(rough.reached, least)[:, None], rough
 
 
 def _search_of_subsample(
-    structure: Structure, blocks: Blocks, method: Method, effort: Effort
+    structure: Structure, blocks: Blocks, method: Method, limits: StartLimits
 ) -> tuple[np.ndarray, Estimate]:
     """The maxima that could be the highest for all the rows, and the subsample's own estimate."""
     share_used = sum(np.count_nonzero(rows.weights) for rows in blocks) / sum(rows.start.size for rows in blocks)
@@ -157,7 +157,7 @@ def _search_of_subsample(
     search.search = dataclasses.replace(
         search.search, on_runs=lambda runs: found.append((runs.merit[0], runs.optima.values[0]))
     )
-    progress = search.in_rounds(effort)
+    progress = search.in_rounds(limits)
     merit, values = map(np.asarray, concatenated(found))
     order = np.argsort(-merit)
     is_finalist = (np.diff(merit[order], prepend=np.inf) < -1e-3) & (merit[order] > merit.max() - _RIVAL)

@@ -1,7 +1,7 @@
 """Local optimisation for a search that is driven from the host.
 
-One program serves every model of a skeleton. So holding a parameter, renaming a covariate, profiling, the bootstrap
-and simulated nulls all reuse what the fit compiled.
+One program serves all models that are the same once anonymised. So holding a parameter, renaming a covariate,
+profiling, the bootstrap and simulated nulls all reuse what the fit compiled.
 """
 
 from __future__ import annotations
@@ -60,8 +60,8 @@ class Width(NamedTuple):
 
 
 def with_bare_keys(structure: Structure, blocks: Blocks) -> Blocks:
-    """With the covariates named as the skeleton names them."""
-    keys = structure.skeleton[1]
+    """With the covariates named as the anonymised model names them."""
+    keys = structure.anonymised[1]
     return tuple(
         rows.replace(covariates={keys.get(key, key): values for key, values in rows.covariates.items()})
         for rows in blocks
@@ -96,7 +96,7 @@ class Runner:
         self._parts: dict[int, list[DataSets]] = {}
 
     def holding(self, structure: Structure) -> Runner:
-        """One that shares the loaded data, for another model of the same skeleton."""
+        """One that shares the loaded data, for another model that is the same once anonymised."""
         held = copy.copy(self)
         held.restriction = Restriction.of(structure)
         return held

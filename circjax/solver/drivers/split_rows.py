@@ -20,7 +20,7 @@ from circjax.numerics.arrays import take, to_host
 from circjax.numerics.programs import BRISK, ONE_CORE, QUICK, compiled, on_cpu, quick_program
 from circjax.numerics.threads import cores, map_over_cores
 from circjax.optimiser import loop
-from circjax.optimiser.loop import Evaluation, Point, Run
+from circjax.optimiser.loop import Iterate, LossAtPoint, Run
 from circjax.optimiser.newton import newton
 from circjax.solver.local import Job, Optimum, goal_of, origin_of
 from circjax.solver.loss import DataSets, Loss, groups_of, idle_of
@@ -49,7 +49,7 @@ def split(data: DataSets, count: int, points: int) -> list[DataSets]:
     return map_over_cores(part, range(count))
 
 
-def _evaluate(restriction: Restriction, part: DataSets, job: Job, x: jax.Array, *, points: int) -> Evaluation:
+def _evaluate(restriction: Restriction, part: DataSets, job: Job, x: jax.Array, *, points: int) -> LossAtPoint:
     coordinates = Coordinates(restriction)
     loss = Loss(coordinates, jnp.asarray(job.start), part.ready_for(coordinates), (0,), job.setting, points)
     return loss.with_hessian(x)
@@ -63,13 +63,13 @@ def _begin(restriction: Restriction, job: Job) -> Run:
 
 
 def _step(
-    restriction: Restriction, job: Job, weight: jax.Array, run: Run, parts: list[Evaluation]
+    restriction: Restriction, job: Job, weight: jax.Array, run: Run, parts: list[LossAtPoint]
 ) -> tuple[Run, Optimum]:
     """The run after one more step, and its result if it should stop there."""
     coordinates, anchor = Coordinates(restriction), jnp.asarray(job.start)
     total = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)  # for flags, whether any is set
     rules = loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal_of(coordinates, job, weight))
-    run = loop.advance(run, Point.of(run.x, total, idle_of(coordinates, anchor)), rules)
+    run = loop.advance(run, Iterate.of(run.x, total, idle_of(coordinates, anchor)), rules)
     return run, Optimum.of(run, coordinates, job)
 
 
@@ -78,12 +78,12 @@ def optimise_in_parts(restriction: Restriction, parts: list[DataSets], job: Job,
     share = job.setting and job.setting._replace(strengths=job.setting.strengths / len(parts))
     run, shared_job = _begin(restriction, job), job._replace(setting=share)
 
-    def evaluate(part: DataSets) -> Evaluation:
+    def evaluate(part: DataSets) -> LossAtPoint:
         arguments = restriction, part, shared_job, run.x
         return to_host(compiled(_evaluate, arguments, ONE_CORE + BRISK, points=points)(*arguments))
 
     while True:
         arguments = restriction, job, np.asarray(parts[0].weight)[0], run, map_over_cores(evaluate, parts)
-        run, optimum = compiled(_step, arguments, BRISK if restriction.skeleton.has_effects else QUICK)(*arguments)
+        run, optimum = compiled(_step, arguments, BRISK if restriction.anonymised.has_effects else QUICK)(*arguments)
         if run.done:
             return to_host(optimum)

@@ -14,7 +14,7 @@ from circjax.likelihood.layouts import Blocks
 from circjax.likelihood.rows import Rows
 from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Booleans, Floats, Integers, overall_max, take
-from circjax.solver.diagnose import Evidence
+from circjax.solver.diagnose import DataSummary
 from circjax.solver.drivers.runner import with_bare_keys
 from circjax.solver.estimate import Estimate
 from circjax.solver.local import Job, Method, Optimum, optimise_one
@@ -22,7 +22,7 @@ from circjax.solver.loss import DataSets
 from circjax.solver.search import Progress, Search, Subject
 from circjax.solver.starts.nearby import Best
 from circjax.solver.starts.supply import Starts, informed_count, is_independent
-from circjax.solver.stopping import Effort
+from circjax.solver.stopping import StartLimits
 
 
 class Winner(NamedTuple):
@@ -40,7 +40,7 @@ def search_in_jax(
     rows: Rows,
     refusal: Integers,
     method: Method,
-    effort: Effort,
+    limits: StartLimits,
     room: int,
     start: Floats | None = None,
 ) -> Winner:
@@ -49,23 +49,23 @@ def search_in_jax(
     Args:
         whitening: The restriction's, which is found on the host.
         refusal: A status that the rows alone settle, or 0.
-        room: The most that `effort.most` can be, as that may be traced.
+        room: The most that `limits.most` can be, as that may be traced.
         start: Free parameters that replace the search.
     """
     restriction = Restriction.of(structure, whitening)
-    coordinates, evidence = Coordinates(restriction), Evidence.of(structure, blocks, rows)
+    coordinates, summary = Coordinates(restriction), DataSummary.of(structure, blocks, rows)
     # A refused data set gets no finite loss, so its loop ends at once and holds up no other.
-    evidence = evidence._replace(weight=jnp.where(refusal == 0, evidence.weight, jnp.nan))
-    data = DataSets(with_bare_keys(structure, blocks), evidence.weight, evidence.rows_worth).ready_for(coordinates)
+    summary = summary._replace(weight=jnp.where(refusal == 0, summary.weight, jnp.nan))
+    data = DataSets(with_bare_keys(structure, blocks), summary.weight, summary.rows_worth).ready_for(coordinates)
 
     def optimise(_: Any, jobs: Job, __: Any, ___: Optimum) -> Optimum:
         job = take(jobs._replace(start=restriction.completed(jobs.start)), 0)
         found = optimise_one(coordinates, data, job, method)
         return take(found.of_the_model(restriction), None)
 
-    search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), evidence)
+    search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), summary)
     if start is None:
-        progress = _in_rounds(search, subject, effort, room)
+        progress = _in_rounds(search, subject, limits, room)
     else:
         progress = search.with_starts(search.begin(subject), subject, start[None], jnp.array(True))
     progress = search.smoothed(progress, subject)
@@ -74,9 +74,9 @@ def search_in_jax(
     return Winner(found, progress.best.anchor, progress.best.x)
 
 
-def _in_rounds(search: Search, subject: Subject, effort: Effort, room: int) -> Progress:
-    structure, evidence = search.structure, subject.evidence
-    starts, informed = Starts(structure, evidence, room), informed_count(structure)
+def _in_rounds(search: Search, subject: Subject, limits: StartLimits, room: int) -> Progress:
+    structure, summary = search.structure, subject.summary
+    starts, informed = Starts(structure, summary, room), informed_count(structure)
     first_round = starts(np.arange(informed))
 
     def supply(_: Subject, numbers: jax.Array, best: Best) -> tuple[Floats, Booleans]:
@@ -85,4 +85,4 @@ def _in_rounds(search: Search, subject: Subject, effort: Effort, room: int) -> P
         late = jax.lax.cond(overall_max(is_late.astype(int)) > 0, lambda: starts(numbers, best), lambda: early)
         return jnp.where(is_late, late, early), jnp.asarray(is_independent(starts.kinds))[numbers]
 
-    return search.in_rounds(subject, supply, informed, effort)
+    return search.in_rounds(subject, supply, informed, limits)

@@ -18,7 +18,7 @@ from circjax.numerics.trig import versine
 from circjax.solver.starts.curves import Curves
 from circjax.solver.starts.formulas import Formula
 from circjax.solver.starts.peaks import Peak, likely_peak
-from circjax.solver.starts.stream import WITH_A_PEAK, Kind, RandomStream
+from circjax.solver.starts.stream import WITH_A_PEAK, RandomStream, StartKind
 
 # Among more rows than this, a curve gains too little by passing exactly through a few.
 _FEW_ENOUGH = 32
@@ -79,7 +79,7 @@ class Components:
         else:
             direction = self.xp.asarray(self.structure.fixed.get(term.target.name, self.points.resultant(weights)[0]))
             starts, residual = {term.target.name: direction}, self.points.angle[..., None, :] - direction[..., None]
-        return stream.when(Kind.BLIND, lambda: self._turned_at_random(stream, term, starts), starts), residual
+        return stream.when(StartKind.BLIND, lambda: self._turned_at_random(stream, term, starts), starts), residual
 
     def _turned_at_random(self, stream: RandomStream, term: Term, starts: Params) -> Params:
         """All the rows together, and in half of the starts each group a way of its own."""
@@ -150,7 +150,7 @@ class Components:
         length = self._resultant_length(residual, weights)
         length = self._tempered(stream, length, residual) if stream.is_late else self._without_blur(length)
         broad = starts, self._guess(stream, terms, length)
-        starts, guess = stream.when(Kind.SHARP, lambda: self._sharp(stream, direction, residual, *broad), broad)
+        starts, guess = stream.when(StartKind.SHARP, lambda: self._sharp(stream, direction, residual, *broad), broad)
         return starts | self._from_guess(stream, terms, guess, weights)
 
     def _sharp(

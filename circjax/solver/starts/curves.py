@@ -17,7 +17,7 @@ from circjax.numerics.arcs import Arcs
 from circjax.numerics.arrays import Booleans, Floats, Integers, namespace
 from circjax.numerics.trig import rough_unit_vectors
 from circjax.solver.starts.peaks import share_seen
-from circjax.solver.starts.stream import CANDIDATES, LATE, Kind, RandomStream
+from circjax.solver.starts.stream import CANDIDATES, LATE, RandomStream, StartKind
 
 # Two curves are alike if the mean resultant length of their difference is above this: within about 16 degrees.
 _ALIKE = 0.96
@@ -117,9 +117,11 @@ class Curves:
         xp = self.xp
         choice = xp.zeros((*self.points.angle.shape[:-1], len(stream.numbers)), int)
         if self.size > 1:
-            choice = stream.when(Kind.INFORMED, lambda: self._ranking[..., rank % self.term.informed_curves], choice)
-            choice = stream.when(LATE - {Kind.BLIND}, lambda: xp.argmax(self._scores(weights), axis=-1), choice)
-            choice = stream.when(Kind.BLIND, lambda: 0 * choice + stream.choice("curve", self.size), choice)
+            choice = stream.when(
+                StartKind.INFORMED, lambda: self._ranking[..., rank % self.term.informed_curves], choice
+            )
+            choice = stream.when(LATE - {StartKind.BLIND}, lambda: xp.argmax(self._scores(weights), axis=-1), choice)
+            choice = stream.when(StartKind.BLIND, lambda: 0 * choice + stream.choice("curve", self.size), choice)
         return self._rotated(choice, weights)
 
     def through_rows(self, stream: RandomStream, width: Floats, watched: Arcs | None) -> tuple[Params, Floats]:

@@ -10,7 +10,7 @@ from circjax.likelihood.parameters import Params
 from circjax.solver.starts.clusters import Clusters
 from circjax.solver.starts.components import Components
 from circjax.solver.starts.peaks import Edge, Peak
-from circjax.solver.starts.stream import WITH_A_PEAK, Kind, RandomStream
+from circjax.solver.starts.stream import WITH_A_PEAK, RandomStream, StartKind
 
 # A narrow peak is this share of the clusters' width. Heavy tails make the clusters wider than their own peaks.
 _NARROWEST, _NARROWEST_WITH_HEAVY_TAILS, _WIDEST = 0.04, 0.01, 0.4
@@ -23,19 +23,19 @@ def mixture_starts(components: Components, stream: RandomStream, best: Any) -> P
     is_replaced = np.arange(count) == stream.choice("replaced", count)[:, None]
     clusters = Clusters.first(stream, points, count).settled(points)
 
-    edge: Any = Edge.drawn(stream, components.watched) if Kind.EDGE in stream.possible else None
+    edge: Any = Edge.drawn(stream, components.watched) if StartKind.EDGE in stream.possible else None
     peak = _narrow_peak(components, stream, clusters)
-    peak = stream.when(Kind.EDGE, lambda: peak._replace(centre=edge.place, width=3 * peak.width), peak)
+    peak = stream.when(StartKind.EDGE, lambda: peak._replace(centre=edge.place, width=3 * peak.width), peak)
     clusters = stream.when(WITH_A_PEAK, lambda: clusters.with_peak(points, peak, is_replaced), clusters)
     # Beyond an edge, a component needs more weight the less of it is seen.
-    peak, share_seen = stream.when(Kind.EDGE, lambda: edge.beyond(stream, peak), (peak, 1.0))
+    peak, share_seen = stream.when(StartKind.EDGE, lambda: edge.beyond(stream, peak), (peak, 1.0))
     shares = clusters.share / xp.where(is_replaced, xp.asarray(share_seen)[..., None], 1.0)
     owned = clusters.owned(points)
 
     def of_component(k: int) -> Params:
         weights = owned[..., k, :]
         if components.curves:  # curves cross, so their rows do not cluster by direction
-            weights = stream.when(Kind.FEW_ROWS, lambda: components.few_rows(stream, f"component {k}"), weights)
+            weights = stream.when(StartKind.FEW_ROWS, lambda: components.few_rows(stream, f"component {k}"), weights)
         fresh = components.of_a_mixture(stream, k, weights, peak, is_replaced[:, k])
         fresh[structure.weights[k].name] = shares[..., k]
 
@@ -43,7 +43,7 @@ def mixture_starts(components: Components, stream: RandomStream, best: Any) -> P
             known = {p.name: best.values[..., j, None] for j, p in enumerate(structure.free)}
             return {name: xp.where(is_replaced[:, k], new, known.get(name, new)) for name, new in fresh.items()}
 
-        return stream.when(Kind.SWAP, kept_unless_replaced, fresh)
+        return stream.when(StartKind.SWAP, kept_unless_replaced, fresh)
 
     return {name: value for k in range(count) for name, value in of_component(k).items()}
 
@@ -59,4 +59,4 @@ def _narrow_peak(components: Components, stream: RandomStream, clusters: Cluster
         return components.likely_peak(stream, components.points.angle[..., None, :], width, background)
 
     # At an edge the place comes later, and a twentieth of the rows is as good a guess as any.
-    return stream.when({Kind.SHARP, Kind.SWAP}, where_rows_crowd, Peak(0 * width, width, 0 * width + 0.05))
+    return stream.when({StartKind.SHARP, StartKind.SWAP}, where_rows_crowd, Peak(0 * width, width, 0 * width + 0.05))

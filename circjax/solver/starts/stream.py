@@ -19,7 +19,7 @@ T = TypeVar("T")
 CANDIDATES = 16
 
 
-class Kind(enum.IntEnum):
+class StartKind(enum.IntEnum):
     """How a start is made. `experiments/kinds_of_start.py` measures what each adds."""
 
     INFORMED = 0
@@ -40,9 +40,9 @@ class Kind(enum.IntEnum):
     """The best so far, with one group turned. Through a window or with heavy tails, each has its own maxima."""
 
 
-LATE = set(Kind) - {Kind.INFORMED}
-WITH_A_PEAK = {Kind.SHARP, Kind.SWAP, Kind.EDGE}
-FROM_THE_BEST = {Kind.NEARBY, Kind.SWAP, Kind.TURN}
+LATE = set(StartKind) - {StartKind.INFORMED}
+WITH_A_PEAK = {StartKind.SHARP, StartKind.SWAP, StartKind.EDGE}
+FROM_THE_BEST = {StartKind.NEARBY, StartKind.SWAP, StartKind.TURN}
 
 
 @functools.lru_cache(1024)
@@ -59,13 +59,13 @@ class RandomStream:
         kind: Their kind. On the host it is known; in a compiled loop it is traced, and one of the `possible`.
     """
 
-    def __init__(self, numbers: Integers, kind: Any, possible: Collection[Kind], xp: Any, room: int) -> None:
+    def __init__(self, numbers: Integers, kind: Any, possible: Collection[StartKind], xp: Any, room: int) -> None:
         self.numbers, self.kind, self.possible, self.xp, self.room = numbers, kind, frozenset(possible), xp, room
-        self.is_late = Kind.INFORMED not in self.possible
+        self.is_late = StartKind.INFORMED not in self.possible
 
-    def when(self, kinds: Kind | set[Kind], compute: Callable[[], T], otherwise: T) -> T:
+    def when(self, kinds: StartKind | set[StartKind], compute: Callable[[], T], otherwise: T) -> T:
         """What `compute` gives for starts of these kinds. It is not called if there can be none."""
-        chosen = self.possible & ({kinds} if isinstance(kinds, Kind) else kinds)
+        chosen = self.possible & ({kinds} if isinstance(kinds, StartKind) else kinds)
         if not chosen:
             return otherwise
         if chosen == self.possible:

@@ -19,12 +19,12 @@ from circjax.likelihood.structure import Structure
 from circjax.numerics.arrays import Floats, Integers, concatenated, namespace, take
 from circjax.numerics.programs import BRISK, ONE_CORE, compiled
 from circjax.solver.degeneracy import has_one_peak, peak_width, shared_arguments, unbounded
-from circjax.solver.diagnose import Evidence
+from circjax.solver.diagnose import DataSummary
 from circjax.solver.starts.clusters import INFORMED_CLUSTERINGS
 from circjax.solver.starts.components import Components
 from circjax.solver.starts.mixtures import mixture_starts
 from circjax.solver.starts.nearby import Best, group_angles, nearby, one_group_turned
-from circjax.solver.starts.stream import FROM_THE_BEST, Kind, RandomStream
+from circjax.solver.starts.stream import FROM_THE_BEST, RandomStream, StartKind
 from circjax.solver.stopping import end_of_round
 
 # Starts are made from an even selection of at most this many rows.
@@ -81,23 +81,31 @@ def blunted(structure: Structure, starts: np.ndarray) -> np.ndarray:
     return starts
 
 
-def late_kinds(structure: Structure, rows: Rows) -> list[Kind]:
+def late_kinds(structure: Structure, rows: Rows) -> list[StartKind]:
     """The kinds that the starts after the informed ones go through in turn. One that finds more comes more often."""
     has_window, heavy_tailed = rows.watched is not None, structure.traits.heavy_tailed
     if structure.is_marginal or structure.has_free_shape or not structure.free:
-        return [Kind.FEW_ROWS]
+        return [StartKind.FEW_ROWS]
     if structure.weights:
-        swaps, edges = [Kind.SWAP] * (len(structure.weights) - 1), [Kind.EDGE] * (2 if has_window else 0)
-        return [Kind.FEW_ROWS, Kind.SHARP, Kind.FEW_ROWS, Kind.NEARBY, Kind.SHARP, *swaps, *edges]
+        swaps, edges = [StartKind.SWAP] * (len(structure.weights) - 1), [StartKind.EDGE] * (2 if has_window else 0)
+        return [
+            StartKind.FEW_ROWS,
+            StartKind.SHARP,
+            StartKind.FEW_ROWS,
+            StartKind.NEARBY,
+            StartKind.SHARP,
+            *swaps,
+            *edges,
+        ]
     if not structure.has_guesses:
-        return [Kind.FEW_ROWS, Kind.BLIND, Kind.FEW_ROWS, Kind.NEARBY]
-    kinds = [Kind.FEW_ROWS, Kind.BLIND, Kind.SHARP, Kind.FEW_ROWS, Kind.NEARBY]
+        return [StartKind.FEW_ROWS, StartKind.BLIND, StartKind.FEW_ROWS, StartKind.NEARBY]
+    kinds = [StartKind.FEW_ROWS, StartKind.BLIND, StartKind.SHARP, StartKind.FEW_ROWS, StartKind.NEARBY]
     if len(group_angles(structure, rows)) > 1 and (heavy_tailed or has_window):
-        kinds += [Kind.TURN] * 2
+        kinds += [StartKind.TURN] * 2
     if has_window:
-        kinds += [Kind.BLIND]
+        kinds += [StartKind.BLIND]
     if heavy_tailed:
-        kinds += [Kind.SHARP] * 2
+        kinds += [StartKind.SHARP] * 2
     return kinds
 
 
@@ -106,7 +114,7 @@ def kinds_of_start(structure: Structure, rows: Rows, most: int) -> np.ndarray:
     informed = informed_count(structure)
     room = int(end_of_round(np.array(most - 1), informed))
     return np.concatenate(
-        [np.full(informed, int(Kind.INFORMED)), np.resize(late_kinds(structure, rows), room - informed)]
+        [np.full(informed, int(StartKind.INFORMED)), np.resize(late_kinds(structure, rows), room - informed)]
     )
 
 
@@ -118,21 +126,21 @@ def is_independent(kinds: np.ndarray) -> np.ndarray:
 class Starts:
     """Call it with the numbers of the starts that are wanted. They must be within a round of `most`."""
 
-    def __init__(self, structure: Structure, evidence: Evidence, most: int) -> None:
-        step = -(-evidence.rows.start.shape[-1] // _MOST_ROWS)
-        rows = take(evidence.rows, (slice(None),) * evidence.weight.ndim + (slice(None, None, step),))
-        self.structure, self.rows, self.common_point = structure, rows, evidence.common_point
+    def __init__(self, structure: Structure, summary: DataSummary, most: int) -> None:
+        step = -(-summary.rows.start.shape[-1] // _MOST_ROWS)
+        rows = take(summary.rows, (slice(None),) * summary.weight.ndim + (slice(None, None, step),))
+        self.structure, self.rows, self.common_point = structure, rows, summary.common_point
         self.xp = xp = namespace(*jax.tree.leaves((structure, rows)))
         self.on_spikes = [
             form.apparent_rows(shape, rows)
             for (form, _), shape in zip(structure.spikes, structure.spike_shapes, strict=True)
         ]
         off_spikes = functools.reduce(lambda so_far, on: so_far & ~on, self.on_spikes, rows.directed)
-        self.components = Components(structure, rows, off_spikes, evidence.first_effects, xp)
+        self.components = Components(structure, rows, off_spikes, summary.first_effects, xp)
         self.kinds = kinds_of_start(structure, rows, most)
 
     def _stream(self, numbers: Integers, kind: Any, possible: Any) -> RandomStream:
-        return RandomStream(numbers, kind, [Kind(one) for one in possible], self.xp, len(self.kinds))
+        return RandomStream(numbers, kind, [StartKind(one) for one in possible], self.xp, len(self.kinds))
 
     def __call__(self, numbers: Integers, best: Best | None = None) -> Floats:
         """The free parameters on the last axis. Traced `numbers` must be of length 1, and not of an informed start."""
@@ -149,9 +157,11 @@ class Starts:
     def _made(self, stream: RandomStream, best: Any) -> Floats:
         structure, xp = self.structure, self.xp
         starts: Params = {p.name: 0.0 for p in structure.free}
-        starts = stream.when(set(Kind) - {Kind.NEARBY, Kind.TURN}, lambda: self._afresh(stream, best), starts)
-        starts = stream.when(Kind.NEARBY, lambda: nearby(structure, stream, best), starts)
-        starts = stream.when(Kind.TURN, lambda: one_group_turned(structure, self.rows, stream, best), starts)
+        starts = stream.when(
+            set(StartKind) - {StartKind.NEARBY, StartKind.TURN}, lambda: self._afresh(stream, best), starts
+        )
+        starts = stream.when(StartKind.NEARBY, lambda: nearby(structure, stream, best), starts)
+        starts = stream.when(StartKind.TURN, lambda: one_group_turned(structure, self.rows, stream, best), starts)
         if free := [p.name for p in structure.weights if p.name in starts]:
             room = 1 - sum(structure.fixed.get(p.name, 0.0) for p in structure.weights)
             starts |= {name: starts[name] * room / sum(starts[other] for other in free) for name in free}
@@ -184,8 +194,8 @@ class Starts:
         return {p.name: starts[p.name] for p in structure.free}
 
 
-def _informed_starts(structure: Structure, evidence: Evidence) -> jax.Array:
-    return jnp.asarray(Starts(structure, evidence, informed_count(structure))(np.arange(informed_count(structure))))
+def _informed_starts(structure: Structure, summary: DataSummary) -> jax.Array:
+    return jnp.asarray(Starts(structure, summary, informed_count(structure))(np.arange(informed_count(structure))))
 
 
 class HostSupply:
@@ -195,22 +205,22 @@ class HostSupply:
         is_compiled: Whether the data sets are so many that it pays to compile a costly first round.
     """
 
-    def __init__(self, structure: Structure, evidence: Evidence, most: int, is_compiled: bool) -> None:
+    def __init__(self, structure: Structure, summary: DataSummary, most: int, is_compiled: bool) -> None:
         self.structure, self.most = structure, most
         self.is_costly = bool(structure.weights) or any(term.has_curves for term in structure.terms)
         self.is_compiled = is_compiled and self.is_costly
         self._latest: tuple[np.ndarray, Starts] | None = None
-        curves = self._starts_for(np.arange(1), take(evidence, slice(1))).components.curves.values()
+        curves = self._starts_for(np.arange(1), take(summary, slice(1))).components.curves.values()
         rows_at_once = min([_ROWS_AT_ONCE, *(_RESIDUALS_AT_ONCE // one.size for one in curves)])
-        self.sets_at_once = max(rows_at_once // evidence.rows.start.shape[-1], 1)
+        self.sets_at_once = max(rows_at_once // summary.rows.start.shape[-1], 1)
 
-    def _starts_for(self, sets: np.ndarray, evidence: Evidence) -> Starts:
+    def _starts_for(self, sets: np.ndarray, summary: DataSummary) -> Starts:
         if self._latest is None or not np.array_equal(self._latest[0], sets):
-            self._latest = sets, Starts(self.structure, evidence, self.most)
+            self._latest = sets, Starts(self.structure, summary, self.most)
         return self._latest[1]
 
     def __call__(
-        self, sets: np.ndarray, evidence: Evidence, numbers: np.ndarray, best: Best
+        self, sets: np.ndarray, summary: DataSummary, numbers: np.ndarray, best: Best
     ) -> tuple[np.ndarray, np.ndarray]:
         """The starts, of shape (sets, numbers, free parameters), and whether each is independent of the best."""
         is_first = numbers[0] == 0
@@ -218,10 +228,10 @@ class HostSupply:
         parts = []
         for first in range(0, len(sets), at_once):
             if is_first and self.is_compiled:
-                arguments = self.structure, take(evidence, np.minimum(first + np.arange(at_once), len(sets) - 1))
+                arguments = self.structure, take(summary, np.minimum(first + np.arange(at_once), len(sets) - 1))
                 parts.append(np.asarray(compiled(_informed_starts, arguments, ONE_CORE + BRISK)(*arguments)))
             else:
                 some = slice(first, first + at_once)
-                parts.append(np.asarray(self._starts_for(sets[some], take(evidence, some))(numbers, take(best, some))))
-        kinds = kinds_of_start(self.structure, evidence.rows, self.most)[numbers]
+                parts.append(np.asarray(self._starts_for(sets[some], take(summary, some))(numbers, take(best, some))))
+        kinds = kinds_of_start(self.structure, summary.rows, self.most)[numbers]
         return concatenated(parts)[: len(sets)], is_independent(kinds)
