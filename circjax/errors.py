@@ -85,7 +85,10 @@ def warn(message: str, category: type[CircjaxWarning]) -> None:
     if (held := _held.get()) is not None:
         held.append(category(message))
         return
-    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    package = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

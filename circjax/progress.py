@@ -22,7 +22,8 @@ def progress_bar(label: str, total: int | None, show: bool | None = None) -> Ite
     from rich.progress import Progress
 
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, timer = bar.add_task(label, total=total), threading.Timer(0.0 if show else _PATIENCE_SECONDS, bar.start)
+    task = bar.add_task(label, total=total)
+    timer = threading.Timer(0.0 if show else _PATIENCE_SECONDS, bar.start)
     timer.start()
     try:
         yield lambda steps: bar.advance(task, steps)

@@ -168,7 +168,8 @@ class _Recorded(Distribution):
     pytree_data_fields = ("dist", "rows")
 
     def __init__(self, dist: CircularDistribution, rows: Rows) -> None:
-        self.dist, self.rows = dist, rows
+        self.dist = dist
+        self.rows = rows
         super().__init__(batch_shape=jnp.broadcast_shapes(dist.batch_shape, rows.weights.shape))
 
     @broadcasting

@@ -54,7 +54,9 @@ def summarize(draws: np.ndarray, unit: Unit | None, level: float) -> dict[str, f
     tails = [(1 - level) / 2, (1 + level) / 2]
     if unit is None:
         views = [draws, np.abs(draws - np.median(draws))]
-        (low, high), mean, spread = np.quantile(draws, tails), draws.mean(), draws.std()
+        (low, high) = np.quantile(draws, tails)
+        mean = draws.mean()
+        spread = draws.std()
     else:
         centre, length = resultant(draws.ravel())
         views = [np.sin(draws - centre), np.cos(draws - centre)]
@@ -85,7 +87,9 @@ def summarize_draws(
     import pandas as pd
 
     check_level(level)
-    angles, scale, rows = [angles] if isinstance(angles, str) else list(angles), as_unit(unit), {}
+    angles = [angles] if isinstance(angles, str) else list(angles)
+    scale = as_unit(unit)
+    rows = {}
     for name in angles:
         if name not in samples:
             raise DataError(f"angles names {name!r}, which is not among the samples. {suggest(name, samples)}")
@@ -113,7 +117,8 @@ def aligned(structure: Structure, draws: Params, reference: Params) -> Params:
     Each draw takes the permutation nearest the components' centres, which start at `reference` and are
     found again from the relabelled draws.
     """
-    count, shape = len(structure.components), next(iter(draws.values())).shape
+    count = len(structure.components)
+    shape = next(iter(draws.values())).shape
     families = [
         [q for q in structure.free if (q.stem, q.column) == (p.stem, p.column)]
         for p in structure.main_free
@@ -132,7 +137,8 @@ def aligned(structure: Structure, draws: Params, reference: Params) -> Params:
         return np.stack(columns, axis=2)
 
     points, centres = features(draws), features(reference)[0]
-    orders, rows = np.array(list(itertools.permutations(range(count)))), np.arange(len(points))[:, None]
+    orders = np.array(list(itertools.permutations(range(count))))
+    rows = np.arange(len(points))[:, None]
     for _ in range(4):
         cost = ((points[:, :, None] - centres) ** 2).sum(axis=-1)
         order = np.array([orders[one[orders, np.arange(count)].sum(axis=1).argmin()] for one in cost])

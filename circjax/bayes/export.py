@@ -33,20 +33,24 @@ def to_arviz(posterior: Chains) -> Any:
     except ImportError:
         raise ImportError('to_arviz needs ArviZ. Install the extra: pip install ".[arviz]" in the clone.') from None
 
-    structure, unit, draws = posterior.model.structure, posterior.model.unit, posterior.draws
+    structure = posterior.model.structure
+    unit = posterior.model.unit
+    draws = posterior.draws
     data = posterior.numeric[posterior.numeric.weights > 0]
     pooled = jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), draws)
     if (penalties := structure.penalties) is not None and structure.is_marginal:
         pooled[EFFECTS] = pooled[EFFECTS] * (np.arange(penalties.size) < penalties.dense_size)
     terms = np.asarray(_pointwise(structure, pooled, Rows.of(data)))
-    repeats, observed = np.ones(len(data), int), np.where(data.directed, data.midpoint, np.nan)
+    repeats = np.ones(len(data), int)
+    observed = np.where(data.directed, data.midpoint, np.nan)
     if penalties is not None and structure.is_marginal:  # only the groups are independent, so each is one observation
         observed = np.unique(data.covariates[penalties.factors[-1].key]).astype(int)
         terms = terms[:, observed]
     else:
         if (data.weights == np.round(data.weights)).all() and data.weights.sum() <= _MOST_OBSERVATIONS:
             repeats = data.weights.astype(int)
-        terms, observed = np.repeat(terms * (data.weights / repeats), repeats, axis=1), np.repeat(observed, repeats)
+        terms = np.repeat(terms * (data.weights / repeats), repeats, axis=1)
+        observed = np.repeat(observed, repeats)
     groups = {
         "posterior": {
             p.name: unit.from_radians(unwrapped(draws[p.name])) if p.is_angle else in_the_unit(p, draws[p.name], unit)

@@ -169,7 +169,9 @@ class AutoCircular(AutoNormal):
 
     def _law(self, name: str, param: Callable[..., Array]) -> Distribution:
         """One site's angle, or else its unconstrained value. `param` is called like `numpyro.param`."""
-        site, start, event_dim = self.prototype_trace[name], self._init_locs[name], self._event_dims[name]
+        site = self.prototype_trace[name]
+        start = self._init_locs[name]
+        event_dim = self._event_dims[name]
 
         def learnt(label: str, value: Array, constraint: Any = constraints.real) -> Array:
             value = jnp.broadcast_to(jnp.asarray(value, start.dtype), start.shape)
@@ -179,13 +181,15 @@ class AutoCircular(AutoNormal):
             return Normal(learnt("loc", start), learnt("scale", self._init_scale, self.scale_constraint))
         start = biject_to(site["fn"].support)(start)
         if _is_point(site):
-            start, event_dim = direction_of(start), event_dim - 1
+            start = direction_of(start)
+            event_dim = event_dim - 1
         loc, sharpness = learnt("loc", start), learnt("sharpness", math.asinh(1 / self._init_scale))
         shape = {label: pace * learnt(label, 0.0) for label, pace in _PACES.items()}
         return _Squeezed(loc, sharpness, **shape, validate_args=False)
 
     def _guide(self, name: str, param: Callable[..., Array]) -> Distribution:
-        site, law = self.prototype_trace[name], self._law(name, param)
+        site = self.prototype_trace[name]
+        law = self._law(name, param)
         if not isinstance(law, _Squeezed):
             return TransformedDistribution(law.to_event(self._event_dims[name]), biject_to(site["fn"].support))
         guide = Ring(_GuideAngle(law)) if _is_point(site) else _GuideAngle(law)
@@ -194,7 +198,8 @@ class AutoCircular(AutoNormal):
     def __call__(self, *args: Any, **kwargs: Any) -> Params:
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
-        plates, values = self._create_plates(*args, **kwargs), {}
+        plates = self._create_plates(*args, **kwargs)
+        values = {}
         for name, site in self._sites().items():
             with contextlib.ExitStack() as stack:
                 for frame in site["cond_indep_stack"]:
@@ -241,7 +246,8 @@ class AutoCircular(AutoNormal):
     @broadcasting
     def quantiles(self, params: Params, quantiles: Any) -> Params:
         """Each latent site's quantiles, along a new first axis."""
-        shares, values = jnp.asarray(quantiles).ravel(), {}
+        shares = jnp.asarray(quantiles).ravel()
+        values = {}
         for name, site in self._sites().items():
             law = self._law(name, _reader(params))
             q = shares.reshape(-1, *(1,) * len(law.batch_shape))

@@ -31,7 +31,8 @@ def _of_smoothing(structure: Structure, found: Estimate, numeric: Sample) -> Par
 
 def hints_for_penalties(structure: Structure, found: Estimate, numeric: Sample) -> Params:
     """The information about each penalised value and its score, with the precisions and spreads to start from."""
-    hints, penalties = _of_smoothing(structure, found, numeric), structure.penalties
+    hints = _of_smoothing(structure, found, numeric)
+    penalties = structure.penalties
     if penalties is None or not structure.is_marginal:
         return hints
     values = np.array(all_values(structure, found))

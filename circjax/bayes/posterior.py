@@ -100,7 +100,8 @@ def posterior(
         raise ModelError(f"target_accept={target_accept!r} must lie between 0 and 1.")
     data, model, heaps = with_heaps_as_spikes(require_single(data, "posterior"), model)
     bound, numeric = bind(model, data)
-    structure, chosen = bound.structure, checked_priors(bound.structure, priors)
+    structure = bound.structure
+    chosen = checked_priors(bound.structure, priors)
     if not structure.free:
         raise ModelError(f"{bound!r} has no free parameter, so there is nothing to sample.")
     if data.clusters is not None:
@@ -109,7 +110,8 @@ def posterior(
             "and give the model a random effect instead, as in mu='~ (1|site)'."
         )
     checks.check_rows(bound, numeric)
-    as_given, numeric = numeric._replace(covariates=data.covariates), effective(numeric)
+    as_given = numeric._replace(covariates=data.covariates)
+    numeric = effective(numeric)
     numeric = tempered(structure.without_quadrature, numeric)
     anchor, status = _anchor(structure, numeric)
     if structure.windings:  # the chains could not pass from one way of winding to another
@@ -279,7 +281,8 @@ class Posterior(Chains, Answers):
     @property
     def problems(self) -> list[str]:
         """Reasons not to trust the draws, each with a remedy."""
-        found, diagnostics = [], self.diagnostics
+        found = []
+        diagnostics = self.diagnostics
         if diagnostics["divergences"]:
             found.append(
                 f"{diagnostics['divergences']} transitions diverged, so the draws may miss part of the posterior. "
@@ -312,7 +315,9 @@ class Posterior(Chains, Answers):
         )
 
     def summary(self, level: float = 0.95) -> Report:
-        unit, table, structure = self.model.unit, self._summaries(level), self.model.structure
+        unit = self.model.unit
+        table = self._summaries(level)
+        structure = self.model.structure
         rows: list[tuple[str, ...]] = (
             [(*row, "", "") for row in curve_rows(self, level)] if structure.has_free_shape else []
         )

@@ -86,13 +86,15 @@ def _scalar(p: Parameter, prior: Distribution | None, anchor: Params, scale: Arr
         farthest = math.inf if p.role == "rate" else 3 * spread
         initial = jnp.clip(anchor[p.name] * scale, -farthest, farthest)
         return Site(p.name, dist.Normal(0.0, spread), initial, lambda z, _: {p.name: z / scale})
-    low, high = (getattr(prior.support, "lower_bound", -jnp.inf), getattr(prior.support, "upper_bound", jnp.inf))
+    low = getattr(prior.support, "lower_bound", -jnp.inf)
+    high = getattr(prior.support, "upper_bound", jnp.inf)
     margin = 1e-2 * jnp.minimum(high - low, 1.0)
     return Site(p.name, prior, jnp.clip(anchor[p.name], low + margin, high - margin), lambda value, _: {p.name: value})
 
 
 def _plane(chart: Plane, anchor: Params) -> Site:
-    mu, concentration = chart.direction, chart.radius
+    mu = chart.direction
+    concentration = chart.radius
     prior, initial = _radius(concentration, True, anchor)
 
     def to_params(point: Array, _: Params) -> Params:
@@ -110,7 +112,8 @@ def _penalised(structure: Structure, penalties: Penalties, anchor: Params) -> It
     Each value is measured from where its posterior mean would be, and in what its posterior spread would be, given the
     anchor's information about it. So there is no funnel, whether it is the data or the prior that decides it.
     """
-    members, size = penalties.members, penalties.weights.shape[1]
+    members = penalties.members
+    size = penalties.weights.shape[1]
     unnamed = np.flatnonzero([member.spread is None and not member.is_given for member in members])
     if len(unnamed):
         is_of_curve = jnp.any(penalties.weights[unnamed, : penalties.rank] > 0, axis=1)
@@ -164,7 +167,8 @@ def _drift(
     """
     levels, slopes = ([j for j, p in enumerate(parameters) if p.role == role] for role in ("angle", "rate"))
     levels = [j for j in levels if parameters[j].name in free]
-    ordered, count = [parameters[j] for j in (*levels, *slopes)], len(levels)
+    ordered = [parameters[j] for j in (*levels, *slopes)]
+    count = len(levels)
     root = jnp.linalg.qr(jnp.asarray(design_root)[:, np.array(levels + slopes)], mode="r")
     # What each slope adds to each coordinate, as a multiple of that coordinate's own parameter.
     of_levels = jax.scipy.linalg.solve_triangular(root[:count, :count], root[:count, count:])

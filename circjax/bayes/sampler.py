@@ -127,7 +127,9 @@ def run_chains(
         _MOST_DENSE_WITH_EFFECTS if target.structure.has_effects else _MOST_DENSE
     )
     advance = functools.partial(_advance_program, warmup=warmup, dense=is_dense, points=points)
-    calls, stop, compiled = -(-(warmup + draws) // _STEPS_A_CALL), threading.Event(), threading.Event()
+    calls = -(-(warmup + draws) // _STEPS_A_CALL)
+    stop = threading.Event()
+    compiled = threading.Event()
 
     @in_float64
     def chain(number: int) -> Any:

@@ -24,7 +24,8 @@ class Radius(Distribution):
     pytree_aux_fields = ("planar",)
 
     def __init__(self, planar: bool, straight: Array = 1.0) -> None:
-        self.planar, self.straight = planar, straight
+        self.planar = planar
+        self.straight = straight
         super().__init__(event_shape=(2,) if planar else ())
 
     @property
@@ -39,7 +40,8 @@ class Radius(Distribution):
 
     def log_prob(self, value: Array) -> Array:
         r = jnp.sqrt(jnp.sum(value**2, axis=-1)) if self.planar else value
-        k, slope = self.stretched(r), jnp.cosh(r / self.straight)
+        k = self.stretched(r)
+        slope = jnp.cosh(r / self.straight)
         return jnp.log(k * slope / (TAU * r if self.planar else 1.0)) - 1.5 * jnp.log1p(k**2)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:

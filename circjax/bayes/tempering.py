@@ -26,6 +26,7 @@ def tempered(structure: Structure, numeric: Sample) -> Sample:
         found = estimate(structure, arrange(numeric, structure.layout))
         if np.isfinite(found.cov).all():
             sandwich = Sandwich.of(structure, found, numeric)
-            numeric, effect = sandwich.variation.data, float(sandwich.design_effect)
+            numeric = sandwich.variation.data
+            effect = float(sandwich.design_effect)
     widening = Calibration(numeric.weighting.dof[0]).quantile(0.95) / Calibration().quantile(0.95)
     return divided(numeric, max(effect, 1e-3) * widening**2)

@@ -56,7 +56,8 @@ def describe(data: DataOptions, output: OutputOptions, tested: bool) -> None:
         return Tests.between_groups(everything, data.by) if tested and data.by else Tests({})
 
     def analyse(sample: Sample) -> Outcome:
-        found, tests = cj.describe(sample), Tests.of_uniformity(sample) if tested else Tests({})
+        found = cj.describe(sample)
+        tests = Tests.of_uniformity(sample) if tested else Tests({})
         report = found.summary().extended(tests.rows, tests.notes)
         # With --by the outer keys of the JSON are the groups' names, so each group carries the comparison.
         entries = {"tests": tests.to_dict(), "between_groups": between().to_dict()}

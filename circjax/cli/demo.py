@@ -27,7 +27,8 @@ def run(plot: Path) -> None:
     check_targets({"--plot": plot})
     print(textwrap.fill(_INTRODUCTION, 100), end="\n\n", flush=True)
     wind = cj.datasets.nyc_wind()
-    direction, date = wind.covariates["morning"], wind.covariates["date"]
+    direction = wind.covariates["morning"]
+    date = wind.covariates["date"]
     data = cj.Sample(direction, unit="compass", resolution=10, calm=wind.calm, clusters=date)
     fit = cj.fit(data, cj.Model(cj.Smooth, spike=cj.Spike(calm=True)))
     naive = cj.fit(cj.Sample(np.where(np.asarray(wind.calm), 0.0, direction), unit="compass"))
@@ -38,8 +39,10 @@ def run(plot: Path) -> None:
 
 def _answer(fit: Any, naive: Any) -> str:
     starts, ends = np.transpose(list(_QUARTERS.values()))
-    share, naive_share = fit.share(starts, ends), naive.share(starts, ends).value
-    counted, calm = cj.aoristic(fit.data, len(_QUARTERS)) / fit.n, fit.data.weights @ fit.data.calm / fit.n
+    share = fit.share(starts, ends)
+    naive_share = naive.share(starts, ends).value
+    counted = cj.aoristic(fit.data, len(_QUARTERS)) / fit.n
+    calm = fit.data.weights @ fit.data.calm / fit.n
 
     def row(name: str, value: float, low: float, high: float, *others: float) -> list[str]:
         return [name, f"{value:.0%}", f"{low:.0%} to {high:.0%}", *(f"{other:.0%}" for other in others)]

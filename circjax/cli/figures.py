@@ -94,7 +94,8 @@ def _side_by_side(panels: dict[str, Callable[..., Any]], polar: bool | None) -> 
     rows = math.ceil(len(shown) / columns)
     size = 5.6 * columns, (5.6 if polar else 3.9) * rows
     layout = ConstrainedLayoutEngine(hspace=0.06)
-    figure, axes = plt.figure(figsize=size, layout=layout) if len(shown) > 1 else None, []
+    figure = plt.figure(figsize=size, layout=layout) if len(shown) > 1 else None
+    axes = []
     for number, (title, draw) in enumerate(shown, 1):
         ax = draw(None if figure is None else add_axes(figure, bool(polar), rows, columns, number))
         ax.set_title(": ".join(filter(None, (plain(title), ax.get_title()))), color=ax.title.get_color())

@@ -41,7 +41,9 @@ class Request(NamedTuple):
     command: Sequence[str]
 
     def fit(self, method: str | None, starts: int | None, sandwich: bool, interval: str) -> None:
-        asked, level, seed = read_questions(self.questions, self.data), self.level, self.seed
+        asked = read_questions(self.questions, self.data)
+        level = self.level
+        seed = self.seed
 
         def analyse(sample: Sample) -> Outcome:
             model = self._model_for(sample)
@@ -52,7 +54,8 @@ class Request(NamedTuple):
             covariance = "sandwich" if sandwich else "observed"
             found = cj.fit(sample, model, method=method, covariance=covariance, starts=starts)
             answerable = asked if found.status <= Status.MAX_STEPS else []
-            answers, as_dict = Replies.of(found, answerable, level, interval), found.to_dict()
+            answers = Replies.of(found, answerable, level, interval)
+            as_dict = found.to_dict()
             if self.output.json:
                 as_dict |= interval_entries(
                     found.conf_int(level, interval, seed=seed), level, method_for(found, interval)
@@ -68,14 +71,16 @@ class Request(NamedTuple):
         self._run(analyse)
 
     def posterior(self, sampling: dict[str, Any]) -> None:
-        asked, level = read_questions(self.questions, self.data), self.level
+        asked = read_questions(self.questions, self.data)
+        level = self.level
 
         def analyse(sample: Sample) -> Outcome:
             draws = cj.posterior(sample, self._model_for(sample), seed=self.seed, **sampling)
             answers = Replies.of(draws, asked, level)
             as_dict = draws.to_dict() | interval_entries(draws.credible_int(level), level, "credible")
             as_dict |= self._quantities(draws, as_dict, answers)
-            report, notes = answers.added_to(draws.summary(level)), [*draws.problems, *answers.notes]
+            report = answers.added_to(draws.summary(level))
+            notes = [*draws.problems, *answers.notes]
             return Outcome(report, as_dict, self._drawing(draws), draws.converged, notes, draws, answers)
 
         self._run(analyse)
@@ -111,7 +116,8 @@ class Request(NamedTuple):
         return {key: entry for key, entry in entries.items() if entry}
 
     def _run(self, analyse: Callable[[Sample], Outcome]) -> None:
-        report, locate = self.handover.report, self.handover.locate
+        report = self.handover.report
+        locate = self.handover.locate
         targets = {"--plot": self.output.plot, "--report": report, "--locate": locate}
         sources = self.data.file, self.data.effort_file
         check_targets(targets, sources)

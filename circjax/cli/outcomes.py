@@ -94,11 +94,14 @@ class Results(NamedTuple):
         return Report.of([*report.heading, *self.reading], report.header, report.rows, report.notes)
 
     def _one_table(self) -> Report:
-        rows, first, by = [], next(iter(self.done.values())).report, ", ".join(self.options.by or ())
+        rows = []
+        first = next(iter(self.done.values())).report
+        by = ", ".join(self.options.by or ())
         noted: dict[str, list[str]] = {}
         for name, outcome in self.outcomes.items():
             if isinstance(outcome, Outcome):
-                counts, flag = outcome.as_dict["counts"], "" if outcome.sound else "NOT CONVERGED"
+                counts = outcome.as_dict["counts"]
+                flag = "" if outcome.sound else "NOT CONVERGED"
                 total = outcome.as_dict.get("n", self.parts[name].weights.sum())
                 lead = [name, f"{total:,.10g}", f"{counts['dropped']:,}"]
                 if counts.get("no_end"):

@@ -254,8 +254,11 @@ class Page(NamedTuple):
             yield _table(("row of the file", "was read as"), map(self._as_read, first))
 
     def _as_read(self, row: int) -> tuple[str, str]:
-        data, unit = self.data, self.data.unit
-        start, width, number = data.start[row], data.width[row], str(data.covariates[ROW][row])
+        data = self.data
+        unit = self.data.unit
+        start = data.start[row]
+        width = data.width[row]
+        number = str(data.covariates[ROW][row])
         if not data.directed[row]:
             return number, "calm" if data.weights[row] > 0 else "left out, or a count of 0"
         span = f" to {unit.format(start + width)}, a span of {unit.format_width(width)}" if width else ""

@@ -24,7 +24,8 @@ _MOST_CURVES = 12
 
 
 def read_questions(options: QuestionOptions, data: DataOptions) -> list[Question]:
-    unit, questions = unit_of(data), []
+    unit = unit_of(data)
+    questions = []
     places = options.share or []
     for start, end in zip(places[::2], places[1::2], strict=True):
         ends = tuple(given_position(text, unit, "--share", data.numbers, data.date_order) for text in (start, end))
@@ -80,7 +81,8 @@ class Replies(NamedTuple):
         for one in slopes:
             for curve, slope in slopes_in(fitted, one.arguments[0], level).items():
                 found.setdefault(curve, {})[one.key] = slope
-        averaged, notes = averaged_over(fitted.model, held), []
+        averaged = averaged_over(fitted.model, held)
+        notes = []
         if averaged and of_curves:
             notes.append(f"--share and --busiest are of the curve {averaged}.")
         if slopes:

@@ -31,7 +31,8 @@ def mass_before(
 ) -> np.ndarray:
     """The mass from zero up to `at`, on any turn, with each arc's spread evenly over it. O((n + m) log n)."""
     turns, rest = split_turns(width, period)
-    point, density = width == 0, mass / np.where(width == 0, 1.0, width)
+    point = width == 0
+    density = mass / np.where(width == 0, 1.0, width)
     shifted = at + TIE * period * (1 if inclusive else -1)
     order = np.argsort(start[point])
     steps = np.concatenate([[0.0], np.cumsum(mass[point][order])])
@@ -50,7 +51,8 @@ def natural_edges(data: Sample, bins: Any = None) -> np.ndarray:
     """`bin_edges`, or by default the data's own groups if they were grouped or rounded."""
     used = data[data.directed]
     if bins is None and len(used) and used.width.min() > 0 and np.ptp(used.width) < TIE * data.period:
-        step, count = used.width[0], data.period / used.width[0]
+        step = used.width[0]
+        count = data.period / used.width[0]
         on_grid = np.append((used.start - used.start[0]) / step, count)
         if 4 <= count <= 72 and np.allclose(on_grid, np.round(on_grid)):
             return used.start[0] % step + step * np.arange(round(count) + 1)
@@ -59,6 +61,7 @@ def natural_edges(data: Sample, bins: Any = None) -> np.ndarray:
 
 def spread_evenly(data: Sample, edges: np.ndarray) -> np.ndarray:
     """The weight in each bin, with every row spread evenly over its arc, or over the circle if that is shorter."""
-    used, period = data[data.directed], data.period
+    used = data[data.directed]
+    period = data.period
     width = np.where(used.width > TIE * period, np.minimum(used.width, period), 0.0)
     return np.maximum(np.diff(mass_before(edges, used.start, width, used.weights, period)), 0.0)

@@ -32,7 +32,8 @@ def cluster_columns(given: Any, covariates: dict[str, Any], start: Any) -> dict[
         return {}
     if isinstance(given, str) and given not in covariates:
         raise DataError(f"clusters={given!r} is no covariate. Give a label a row. {suggest(given, covariates)}")
-    count, listed = _rows_in(start), list(given) if isinstance(given, list | tuple) else [given]
+    count = _rows_in(start)
+    listed = list(given) if isinstance(given, list | tuple) else [given]
 
     def is_name(entry: Any) -> bool:
         return isinstance(entry, str) and entry in covariates

@@ -44,7 +44,8 @@ class GivenRows(NamedTuple):
         rows = bare_rows(column, self.directed)
         every_value = np.broadcast_to(column.value, rows.shape)
         kept = ... if rows.all() else rows  # which copies nothing
-        values, weights = every_value[kept].ravel(), self.weights[kept].ravel()
+        values = every_value[kept].ravel()
+        weights = self.weights[kept].ravel()
         if not values.size:
             return
         # Shares and rates count as rows.

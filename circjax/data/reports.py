@@ -33,7 +33,8 @@ class Report(str):
         cls, heading: Sequence[str], header: Sequence[str], rows: Sequence[Sequence[str]], notes: Sequence[str] = ()
     ) -> Report:
         table = [[printable(cell) for cell in row] for row in (header, *rows)] if rows else []
-        heading, notes = [*map(printable, heading)], [*map(printable, notes)]
+        heading = [*map(printable, heading)]
+        notes = [*map(printable, notes)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
         report = cls("\n\n".join("\n".join(part) for part in (heading, lines, notes) if part))
@@ -43,8 +44,11 @@ class Report(str):
 
         above, below = ("<br>".join(map(html.escape, part)) for part in (heading, notes))
         body = "".join(cells(row, "td" if j else "th") for j, row in enumerate(table))
-        report.caption, report.header, report.rows = heading[0], header, rows
-        report.heading, report.notes = heading, notes
+        report.caption = heading[0]
+        report.header = header
+        report.rows = rows
+        report.heading = heading
+        report.notes = notes
         report.markup = f"<div><p>{above}</p><table>{body}</table><p>{below}</p></div>"
         return report
 

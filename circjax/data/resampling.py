@@ -31,7 +31,9 @@ def resampled_weights(weights: np.ndarray, seed: int, replicates: int) -> Iterat
     total = weights.sum()
     if total < 2:
         raise DataError(f"The bootstrap needs two rows or more, and the weights add up to {total:g}. Give more rows.")
-    generator, size, batch = np.random.default_rng(seed), round(total), max(1, _CELLS_AT_ONCE // len(weights))
+    generator = np.random.default_rng(seed)
+    size = round(total)
+    batch = max(1, _CELLS_AT_ONCE // len(weights))
     for done in range(0, replicates, batch):
         yield generator.multinomial(size, weights / total, min(batch, replicates - done)) * (total / size)
 
@@ -45,7 +47,8 @@ def redrawn_weights(
     """
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
-    generator, batch = np.random.default_rng(seed), max(1, cells // len(weights))
+    generator = np.random.default_rng(seed)
+    batch = max(1, cells // len(weights))
     scale = np.where(weights > 0, dispersion, 1.0)
     for done in range(0, replicates, batch):
         yield generator.gamma(weights / scale, scale, (min(batch, replicates - done), len(weights)))

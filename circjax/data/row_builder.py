@@ -55,7 +55,9 @@ class RowBuilder:
     ) -> None:
         self.is_plain = numbers == "plain"
         self.given = columns
-        self.columns, self.unit, self.period = dict(columns), unit, unit.period
+        self.columns = dict(columns)
+        self.unit = unit
+        self.period = unit.period
         self.overlong: Array = False
         self.sun: SunClock | None = None
         self.xp: Any = jnp if is_traced(columns) else np
@@ -75,7 +77,8 @@ class RowBuilder:
             self._read_padded_dates()
 
     def _read_padded_dates(self) -> None:
-        first, last = self.columns["start"], self.columns.get("end")
+        first = self.columns["start"]
+        last = self.columns.get("end")
         has_end = False if last is None else ~(np.isnan(last.value) | _are_equal(first, last))
         if last is not None and np.any(has_end):
             if last.turns is None or np.shape(last.value) != np.shape(first.value):
@@ -138,7 +141,8 @@ class RowBuilder:
         return self.xp.broadcast_to(value, self.shape)
 
     def _build(self) -> Iterator[Fault]:
-        xp, first = self.xp, self.columns["start"]
+        xp = self.xp
+        first = self.columns["start"]
         self.start = self._full(first.value)
         self.calm = None if first.calm is None else self._full(first.calm)
         if "calm" in self.columns:
@@ -167,7 +171,8 @@ class RowBuilder:
             yield from self._windows()
 
     def _arcs(self) -> Iterator[Fault]:
-        xp, first = self.xp, self.columns["start"]
+        xp = self.xp
+        first = self.columns["start"]
         own_span = 0.0 if first.span is None else first.span
         if "end" in self.columns:
             last = self.columns["end"]
@@ -195,7 +200,8 @@ class RowBuilder:
     def _by_the_sun(self) -> Iterator[Fault]:
         if self.xp is not np:
             raise DataError("Sun time is worked out on the host. Build the Sample outside jit and vmap.")
-        first, last = self.columns["start"], self.columns.get("end", self.columns["start"])
+        first = self.columns["start"]
+        last = self.columns.get("end", self.columns["start"])
         day, offset = (self._full(np.nan if part is None else part) for part in (first.turns, first.offset))
         if self.unit.zone is not None and first.span is not None:  # a date alone has had no offset
             offset = np.where(
@@ -223,11 +229,14 @@ class RowBuilder:
         return xp.where(xp.isnan(elapsed), width + reach, elapsed), (elapsed < 0) | ((elapsed == 0) & (reach > 0))
 
     def _windows(self) -> Iterator[Fault]:
-        xp, period = self.xp, self.period
-        first, last = self.columns["window start"], self.columns["window end"]
+        xp = self.xp
+        period = self.period
+        first = self.columns["window start"]
+        last = self.columns["window end"]
         width, backwards = self._between(first, last)
         open_all_round = xp.isnan(first.value) & xp.isnan(last.value)
-        start, width = xp.where(open_all_round, 0.0, first.value), xp.where(open_all_round, period, width)
+        start = xp.where(open_all_round, 0.0, first.value)
+        width = xp.where(open_all_round, period, width)
         live = self.directed & (self.weights > 0)
         for at_fault, problem, remedy in (
             (xp.isnan(width), "the window has only one end", "Give both, or neither for no window."),

@@ -157,7 +157,8 @@ class Sample:
         place = sun_columns(sun, unit, named)
         if not isinstance(signed, bool | np.bool_):
             raise DataError(f"signed={signed!r} must be True or False.")
-        is_solar, is_signed = unit.is_solar or bool(place), unit.is_signed or bool(signed)
+        is_solar = unit.is_solar or bool(place)
+        is_signed = unit.is_signed or bool(signed)
         self.unit = unit = dataclasses.replace(unit, zone=zone or unit.zone, is_solar=is_solar, is_signed=is_signed)
         leading = end if start is None else start
         by_month = isinstance(resolution, str) and resolution == "month"
@@ -223,7 +224,8 @@ class Sample:
             self.dates, self.exposure = periods.what_was_watched(self, period)
         if periods.give_the_effort(self.dates):
             laid_out = with_effort(self)
-            self.effort, self.flags = laid_out.effort, laid_out.flags
+            self.effort = laid_out.effort
+            self.flags = laid_out.flags
             return
         calendar = periods.calendar_of(self)
         if log is None and calendar is None:
@@ -280,7 +282,9 @@ class Sample:
         the dropped, as are rows of weight zero. Where some dates were read as longer spans, `whole_months`,
         `whole_years` or `whole_steps` counts them.
         """
-        used, directed, flags = (np.asarray(self.weights > 0), np.asarray(self.directed), np.asarray(self.flags))
+        used = np.asarray(self.weights > 0)
+        directed = np.asarray(self.directed)
+        flags = np.asarray(self.flags)
         masks = {
             "exact": directed & (self.width == 0),
             "censored": directed & (self.width > 0),
@@ -334,7 +338,8 @@ def _is_sampled(data: Sample, are_from_a_survey: bool) -> Array | None:
 
     None if they are counts that make no table, so that even under `jit` nothing is spent on them.
     """
-    xp, weights = namespace(data.weights), data.weights
+    xp = namespace(data.weights)
+    weights = data.weights
     is_fraction = abs(weights - xp.round(weights)) > _ROUNDING * weights
     is_sampled = xp.broadcast_to(is_fraction.any(axis=-1, keepdims=True) | are_from_a_survey, weights.shape)
     is_needed = xp is not np or is_sampled.any() or could_be_bins(data.start, data.width, data.period)
@@ -355,7 +360,8 @@ def _period(watched: Any, unit: Unit) -> tuple[Sample, tuple[Sample, ...]]:
 
 def _has_calendar(start: Column, data: Sample) -> bool:
     """Whether the rows are dates or named months in equal twelfths. Whole months that hold no counts are rates."""
-    dated, named = start.turns is not None, start.span is not None and np.any(start.span > 0)
+    dated = start.turns is not None
+    named = start.span is not None and np.any(start.span > 0)
     if data.unit.name != "months" or not (dated or named) or is_traced(data):
         return False
     are_whole_months = not np.any(data.width % 1) and np.all(data.width[data.directed] > 0)

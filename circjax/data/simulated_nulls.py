@@ -41,7 +41,8 @@ def simulated_null(
     null = SimulatedNull()
     for statistics in batches:
         usable = statistics[~np.isnan(statistics)]
-        reached, positive = int(np.sum(usable >= least)), int(np.sum(usable > _ROUNDING))
+        reached = int(np.sum(usable >= least))
+        positive = int(np.sum(usable > _ROUNDING))
         added = len(statistics), len(usable), reached, float(usable.sum()), positive
         null = SimulatedNull._make(so_far + more for so_far, more in zip(null, added, strict=True))
         if is_enough(null):

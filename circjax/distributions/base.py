@@ -194,7 +194,8 @@ class CircularDistribution(Traits, Distribution):
         """`log_arc_prob` for a width that is known to be positive."""
         turns, rest = split_turns(width)
         # A whole circle goes through the family's own formula, so that a wrong constant shows.
-        turns, rest = jnp.where(rest > 0, turns, turns - 1), jnp.where(rest > 0, rest, rest + TAU)
+        turns = jnp.where(rest > 0, turns, turns - 1)
+        rest = jnp.where(rest > 0, rest, rest + TAU)
         return log_add(safe_log(turns), self._log_short_arc(start, rest))
 
     def _log_short_arc(self, start: Array, width: Array) -> Array:
@@ -252,7 +253,8 @@ class CircularDistribution(Traits, Distribution):
         if self.atoms:
             mass = jnp.minimum(mass + jnp.exp(self.log_atom(held[1])), turns + 1)
         # The mass that the ends sweep as they move is 0, but it has the right derivatives even for an empty arc.
-        moved, gauss = ends - held, 0.5 + np.array([-1, 1]).reshape(2, *(1,) * ends.ndim) / math.sqrt(12)
+        moved = ends - held
+        gauss = 0.5 + np.array([-1, 1]).reshape(2, *(1,) * ends.ndim) / math.sqrt(12)
         swept = moved * jnp.exp(self.log_density(held + gauss.astype(held.dtype) * moved)).mean(axis=0)
         return mass + (swept[1] - swept[0])
 

@@ -36,8 +36,10 @@ class Blurred(CircularDistribution):
     pytree_data_fields = ("base", "centre", "width", "sd")
 
     def __init__(self, base: CircularDistribution, centre: Floats, width: Floats, sd: Floats) -> None:
-        self.base, self.centre = base, centre
-        self.width, self.sd = jnp.minimum(width, np.pi), jnp.clip(sd, _NARROWEST, _WIDEST)
+        self.base = base
+        self.centre = centre
+        self.width = jnp.minimum(width, np.pi)
+        self.sd = jnp.clip(sd, _NARROWEST, _WIDEST)
         shape = jnp.broadcast_shapes(base.batch_shape, jnp.shape(sd))
         super(CircularDistribution, self).__init__(batch_shape=shape, validate_args=False)
 

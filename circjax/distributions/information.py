@@ -22,7 +22,8 @@ def expected_log_ratio(p: Any, q: Any = None) -> Array:
         own, other = (0.0 if one is None else getattr(one, score) for one in (p, q))
         own, other = (part(*at) if callable(part) else part for part in (own, other))
         possible = own > -jnp.inf
-        own, other = jnp.where(possible, own, 0.0), jnp.where(possible, other, 0.0)
+        own = jnp.where(possible, own, 0.0)
+        other = jnp.where(possible, other, 0.0)
         return jnp.where(possible, jnp.exp(own) * (own - other), 0.0)
 
     # Between one landmark and the next the densities are smooth, and the nodes crowd towards both ends.

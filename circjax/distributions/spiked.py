@@ -73,7 +73,9 @@ class Banded(CircularDistribution):
     pytree_data_fields = ("base", "at", "half_width")
 
     def __init__(self, base: CircularDistribution, at: Array, half_width: Array) -> None:
-        self.base, self.at, self.half_width = base, at, half_width
+        self.base = base
+        self.at = at
+        self.half_width = half_width
         shape = jnp.broadcast_shapes(base.batch_shape, jnp.shape(at), jnp.shape(half_width))
         Distribution.__init__(self, batch_shape=shape)
 

@@ -25,7 +25,9 @@ class Restricted(CircularDistribution):
     _log_inside: Array = None
 
     def __init__(self, base: Distribution, start: Array, width: Array, validate_args: bool | None = None) -> None:
-        self.base, self.start, self.width = as_circular(base), start, width
+        self.base = as_circular(base)
+        self.start = start
+        self.width = width
         shape = jnp.broadcast_shapes(base.batch_shape, jnp.shape(start), jnp.shape(width))
         Distribution.__init__(self, batch_shape=shape, validate_args=validate_args)
 

@@ -24,7 +24,10 @@ class Watched(CircularDistribution):
     def __init__(
         self, base: CircularDistribution, start: Array, width: Array, level: Array, log_seen: Array = None
     ) -> None:
-        self.base, self.start, self.width, self.level = base, start, width, level
+        self.base = base
+        self.start = start
+        self.width = width
+        self.level = level
         shapes = (jnp.shape(part)[:-1] for part in (start, width, level))
         Distribution.__init__(self, batch_shape=jnp.broadcast_shapes(base.batch_shape, *shapes))
         if log_seen is None:

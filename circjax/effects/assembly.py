@@ -87,7 +87,8 @@ class Assembly:
         self.targets: list[Target] = []
         self.splines: list[_Draft] = []
         self.factors: dict[str, list[_Draft]] = {}
-        self.roughness, self.of_roughness = np.zeros((0, 0)), np.zeros((0, 0))
+        self.roughness = np.zeros((0, 0))
+        self.of_roughness = np.zeros((0, 0))
 
     def _add(self, member: Penalty, strength: float = _FIRST_STRENGTH) -> int:
         self.members.append(member)
@@ -96,7 +97,8 @@ class Assembly:
 
     def add_curve(self, root: np.ndarray, weights: np.ndarray, members: list[Penalty], strengths: list[float]) -> None:
         """Penalties on the combinations `root` of the first parameters."""
-        self.roughness, self.of_roughness = root, weights
+        self.roughness = root
+        self.of_roughness = weights
         for member, strength in zip(members, strengths, strict=True):
             self._add(member, strength)
 
@@ -113,10 +115,14 @@ class Assembly:
 
     def _add_splines(self, splines: Splines, argument: Argument, targets: range) -> None:
         """In a curve's shape, the harmonics are one more margin."""
-        harmonics, columns = argument.of_splines, sum(piece.size for piece in splines.pieces)
-        weights, first, curves = {}, 0, []
+        harmonics = argument.of_splines
+        columns = sum(piece.size for piece in splines.pieces)
+        weights = {}
+        first = 0
+        curves = []
         for piece in splines.pieces:
-            shape, number = (len(harmonics.values), piece.size), len(self.members)
+            shape = (len(harmonics.values), piece.size)
+            number = len(self.members)
             margins = [np.broadcast_to(one, shape) for one in (*piece.roughness, np.c_[list(harmonics.roughness)])]
             for diagonal in (diagonal for diagonal in (*margins, sum(margins) == 0) if np.any(diagonal)):
                 member = Penalty(f"{argument.parameter.name}:{piece.label}", number)
@@ -148,7 +154,8 @@ class Assembly:
 
     def _add_random(self, term: RandomTerm, argument: Argument, targets: range) -> None:
         """A group's curve has the standard deviation in its first harmonic, and a further penalty on its roughness."""
-        target, harmonics = argument.parameter, argument.of_groups
+        target = argument.parameter
+        harmonics = argument.of_groups
         role: Role = "turn spread" if target.is_angle else "spread"
         spread = Parameter(target.stem, role, 0.0, component=target.component, column=f"sd({term.name})")
         member = Penalty(f"{target.name}:{term.label}", len(self.members), is_random=True)
@@ -158,7 +165,8 @@ class Assembly:
             weights[self._add(member)] = np.array(harmonics.roughness)
         key = ""
         if term.formula is not None:
-            key, self.column_sizes[own] = self.designs[term.formula].key, self._size_of_slope(term, term.formula)
+            key = self.designs[term.formula].key
+            self.column_sizes[own] = self._size_of_slope(term, term.formula)
             self.column_means[own] = np.average(self.data.covariates[key][..., 0], weights=self.data.weights)
         pair = None
         if term.pair is not None:
@@ -265,7 +273,8 @@ class Assembly:
 
         columns = [np.pad(self.of_roughness, ((0, len(self.members) - len(self.of_roughness)), (0, 0)))]
         splines: tuple[Block, ...] = ()
-        factors, errors = [], []
+        factors = []
+        errors = []
         for key in [*keys[:-1], None, *keys[-1:]]:
             first = sum(part.shape[1] for part in columns[1:])
             if key is None:
@@ -308,16 +317,19 @@ class Assembly:
     def _first_errors(self, key: str, room: int) -> np.ndarray:
         """For each group, as if a row had unit information. Large groups do without, which makes the search quicker."""
         sets = math.prod(self.data.shape[:-1])
-        group, weights = self.data.covariates[key].astype(int).ravel(), self.data.weights.ravel()
+        group = self.data.covariates[key].astype(int).ravel()
+        weights = self.data.weights.ravel()
         if np.count_nonzero(weights) > _LARGE_GROUP * self.counts[key] * sets:
             return np.zeros(room)
         return (room * (_FIRST_STRENGTH + np.bincount(group, weights, room) / sets)) ** -0.5
 
     def _placed(self, drafts: list[_Draft], first: int) -> tuple[tuple[Block, ...], np.ndarray]:
         """The blocks one after another from `first`, and the weights of all the penalties on them."""
-        blocks, weights = [], [np.zeros((len(self.members), 0))]
+        blocks = []
+        weights = [np.zeros((len(self.members), 0))]
         for draft in drafts:
             blocks.append(draft.block._replace(first=first))
-            size, first = blocks[-1].span.stop - first, blocks[-1].span.stop
+            size = blocks[-1].span.stop - first
+            first = blocks[-1].span.stop
             weights.append(np.array([draft.weights.get(k, np.zeros(size)) for k in range(len(self.members))], float))
         return tuple(blocks), np.hstack(weights)

@@ -87,7 +87,8 @@ class NaturalSpline(NamedTuple):
         return np.asarray(self.columns.x[[0, -1]])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        nearest, margin = np.clip(x, *self.ends), MARGIN * np.ptp(self.ends)
+        nearest = np.clip(x, *self.ends)
+        margin = MARGIN * np.ptp(self.ends)
         beyond = np.clip(x - nearest, -margin, margin)
         return np.asarray(self.columns(nearest) + beyond[..., None] * self.columns(nearest, 1))
 

@@ -40,7 +40,8 @@ def _followed(
     curve: SplineCurve, x: Floats, angle: Floats, weights: Floats, cut: tuple[int, int]
 ) -> tuple[Floats, ...]:
     """Each row's local mean direction, unwrapped along x and less any winding; that winding; and the row's weight."""
-    xp, most = namespace(x, angle, weights), cut[1] * curve.size
+    xp = namespace(x, angle, weights)
+    most = cut[1] * curve.size
     is_in = _stretches(x, weights, cut[0], most).astype(angle.dtype)
     total, cos, sin = (((weights * one)[..., None, :] @ is_in)[..., 0, :] for one in (1, xp.cos(angle), xp.sin(angle)))
     is_clear = cos**2 + sin**2 > _RAYLEIGH * total
@@ -63,14 +64,16 @@ def _followed(
 def _start_of(curve: SplineCurve, design: Floats, x: Floats, angle: Floats, weights: Floats) -> Floats:
     """The curve's coefficients: 0, or those for whichever path leaves the residuals most concentrated."""
     xp = namespace(design, x, angle, weights)
-    best, longest = xp.zeros_like(design[..., 0, :]), resultant(angle, weights)[1]
+    best = xp.zeros_like(design[..., 0, :])
+    longest = resultant(angle, weights)[1]
     for cut in _CUTS:
         path, winding, trust = _followed(curve, x, angle, weights, cut)
         level = xp.sum(trust * path, axis=-1, keepdims=True) / xp.maximum(trust.sum(axis=-1, keepdims=True), 1e-30)
         weighted = (design * trust[..., None]).mT
         found = lapack.solve(weighted @ design + 0.1 * np.eye(curve.size), weighted @ (path - level)[..., None])
         length = resultant(angle - winding - (design @ found)[..., 0], weights)[1]
-        best, longest = xp.where((length > longest)[..., None], found[..., 0], best), xp.maximum(length, longest)
+        best = xp.where((length > longest)[..., None], found[..., 0], best)
+        longest = xp.maximum(length, longest)
     return best
 
 

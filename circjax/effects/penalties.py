@@ -310,7 +310,8 @@ class Penalties:
             assert spread is not None
             sd = params[spread.name] * self.column_sizes[block.penalty]
             spreads.append(sd / (weights[block.penalty, block.span] + sd**2 * further[block.span]) ** 0.5)
-        xp, identity = namespace(*spreads, *params.values()), np.eye(factor.width, dtype=np.float32)
+        xp = namespace(*spreads, *params.values())
+        identity = np.eye(factor.width, dtype=np.float32)
         mixing = identity
         for parameter, intercept, slope in factor.correlations:
             cor = params[parameter.name]
@@ -320,7 +321,8 @@ class Penalties:
 
     def _spread_out(self, block: Block, values: Floats) -> Floats:
         """From the block's own values, on the last axis, to all those of its target."""
-        xp, size = namespace(values), self.targets[block.target].size
+        xp = namespace(values)
+        size = self.targets[block.target].size
         if len(block.values) == size:
             return values
         source = np.array([block.values.index(j) if j in block.values else -1 for j in range(size)])
@@ -373,7 +375,8 @@ class Penalties:
 
 def _of_each_row(table: Floats, group: Floats) -> Floats:
     """From shapes (..., groups, width) and (..., rows) to (..., rows, width), with 0 for a negative group."""
-    xp, index = namespace(table, group), group[..., None]
+    xp = namespace(table, group)
+    index = group[..., None]
     if group.ndim == 1:
         return xp.take(table, xp.maximum(group, 0), axis=-2) * (index >= 0)
     table, index = (xp.expand_dims(one, tuple(range(max(table.ndim, index.ndim) - one.ndim))) for one in (table, index))

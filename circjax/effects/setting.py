@@ -44,7 +44,9 @@ class Setting(NamedTuple):
                 strength = xp.zeros_like(weight) + penalties.dispersion[k] / sd**2
             columns.append(strength)
         # Each random effect has an axis, but the last factor's groups share theirs.
-        position, minor, width = np.arange(penalties.size), penalties.dense_random_size, penalties.by_group[1]
+        position = np.arange(penalties.size)
+        minor = penalties.dense_random_size
+        width = penalties.by_group[1]
         axis = np.where(position < minor, position, minor + (position - penalties.dense_size) % max(width, 1))
         axes = np.arange(minor + width if penalties.averaged_targets else 0)
         scatter = (axes[:, None] == axis) * penalties.first_errors
@@ -82,7 +84,8 @@ class Quadratic(NamedTuple):
     def blank(cls, structure: Structure, like: Floats) -> Quadratic | None:
         if (setting := Setting.first(structure, like)) is None or (penalties := structure.smoothing) is None:
             return None
-        named, (groups, width) = structure.anonymised[0].coordinate_count, penalties.by_group
+        named = structure.anonymised[0].coordinate_count
+        (groups, width) = penalties.by_group
         size = named + penalties.dense_size
 
         def zeros(*shape: int) -> Floats:
@@ -103,7 +106,8 @@ class Quadratic(NamedTuple):
 
 def cells_of_a_run(structure: Structure) -> int:
     """About how many numbers the Hessian of one run holds."""
-    named, penalties = max(structure.anonymised[0].df, 1), structure.smoothing
+    named = max(structure.anonymised[0].df, 1)
+    penalties = structure.smoothing
     if penalties is None:
         return named**2
     size = named + penalties.dense_size

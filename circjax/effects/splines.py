@@ -156,7 +156,9 @@ def _largest_default(term: SmoothTerm) -> int:
 
 def _count_of_values(term: SmoothTerm, j: int, used: dict[str, np.ndarray], designs: dict[str, Design]) -> int:
     """The distinct values of one covariate. Raises if they cannot bear its basis."""
-    name, period, size = _expression(term.formulas[j]), term.periods[j], term.sizes[j]
+    name = _expression(term.formulas[j])
+    period = term.periods[j]
+    size = term.sizes[j]
     if not designs[term.formulas[j]].is_one_number:
         raise ModelError(f"In {term.label}, {name} is not a column of numbers. For labels write C({name}), or by=.")
     x = used[design_key(term.formulas[j])][:, 0]
@@ -179,7 +181,8 @@ def _pieces(
     shares = own / own.sum()
 
     def margin(j: int, default: int) -> Margin:
-        x, period = used[design_key(term.formulas[j])][:, 0], term.periods[j]
+        x = used[design_key(term.formulas[j])][:, 0]
+        period = term.periods[j]
         size = term.sizes[j] or min(default, counts[j])
         basis = NaturalSpline.of(x, weights / weights.sum(), size) if period is None else Cyclic(period, size // 2)
         return Margin(term.formulas[j], basis, shares @ basis(x))

@@ -49,8 +49,10 @@ def _lattice(dimensions: int) -> np.ndarray:
     """Points of the unit cube. Each coordinate takes the stride that spreads them most evenly, while any is left."""
     from scipy.stats import qmc
 
-    places, generator = np.arange(NODES) + 0.5, np.random.default_rng(0)
-    left, chosen = [places * stride % NODES / NODES for stride in range(1, NODES, 2)], list[np.ndarray]()
+    places = np.arange(NODES) + 0.5
+    generator = np.random.default_rng(0)
+    left = [places * stride % NODES / NODES for stride in range(1, NODES, 2)]
+    chosen = list[np.ndarray]()
     for _ in range(dimensions):
         unevenness = [qmc.discrepancy(np.column_stack([*chosen, one])) for one in left]
         chosen.append(left.pop(int(np.argmin(unevenness))) if left else generator.permutation(places) / NODES)
@@ -86,7 +88,8 @@ class Averaging(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, params: Params, covariates: Covariates, may_convolve: bool = True) -> Averaging:
-        penalties, unknown = structure.penalties, unknown_factors(structure, covariates)
+        penalties = structure.penalties
+        unknown = unknown_factors(structure, covariates)
         if penalties is None or not unknown:
             return cls([], [])
         numbers = sorted({block.target for factor in unknown for block in factor.blocks})
@@ -122,8 +125,10 @@ def drawn(factors: list[Factor], covariates: Covariates, count: int, generator: 
     """Standard effects of shape (count, rows, width): one for each new group, and one for each row without a group."""
     found: Covariates = {}
     for factor in factors:
-        group, seed = np.asarray(covariates[factor.key]), int(generator.integers(2**63))
-        is_unnamed, is_new = group == UNNAMED, group < UNNAMED
+        group = np.asarray(covariates[factor.key])
+        seed = int(generator.integers(2**63))
+        is_unnamed = group == UNNAMED
+        is_new = group < UNNAMED
         normal = np.zeros((count, len(group), factor.width))
         normal[:, is_unnamed] = generator.normal(size=(count, is_unnamed.sum(), factor.width))
         # A new group's draws do not depend on which other groups are asked about.

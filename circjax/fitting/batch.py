@@ -78,7 +78,8 @@ class Maxima:
 
     def estimates(self) -> Estimate:
         """Every data set's, finished, and with its log-likelihood in the given weights."""
-        structure, data = self.model.structure, self.data
+        structure = self.model.structure
+        data = self.data
         if not needs_sandwich(structure, data):
             return in_given_weights(self.found, data)
 

@@ -62,18 +62,21 @@ class Centred(NamedTuple):
 
     def _with_centred(self, term: Term, triangle: np.ndarray) -> Centred:
         """A fixed coefficient's row and column of the `triangle` U are those of the identity, so it keeps its value."""
-        structure, inverse = self.structure, np.linalg.inv(triangle)
+        structure = self.structure
+        inverse = np.linalg.inv(triangle)
         names = [p.name for p in term.parameters]
         centred = dataclasses.replace(term, key=f"centred({names[0]})")
         design = self.data.covariates[term.key]
         covariates = self.data.covariates | {centred.key: namespace(design).matmul(design, inverse)}
 
-        roots, place = list(structure.design_roots), structure.predictors.index(term.predictors[0])
+        roots = list(structure.design_roots)
+        place = structure.predictors.index(term.predictors[0])
         roots[place] = root = np.asarray(roots[place]) @ inverse
 
         # A curve has a set of coefficients for each harmonic.
         sets = np.eye(len(names) // len(triangle))
-        triangle, inverse = np.kron(sets, triangle), np.kron(sets, inverse)
+        triangle = np.kron(sets, triangle)
+        inverse = np.kron(sets, inverse)
         penalties = structure.penalties
         if penalties is not None:
             rows = [structure.parameters.index(p) for p in term.parameters]

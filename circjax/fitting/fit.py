@@ -94,11 +94,13 @@ def quiet_fit(
         raise ModelError(f"covariance={covariance!r} is unknown. {suggest(covariance, COVARIANCES)}")
     data = require_single(data, "fit")
     bound, numeric = bind(model, data)
-    chosen, limits = check_method(bound.structure, optimizer, method), StartLimits.at_least(starts)
+    chosen = check_method(bound.structure, optimizer, method)
+    limits = StartLimits.at_least(starts)
     checks.check_rows(bound, numeric)
     checks.check_estimable(bound, numeric)
     check_clusters(numeric)
-    as_given, numeric = numeric._replace(covariates=data.covariates), effective(numeric)
+    as_given = numeric._replace(covariates=data.covariates)
+    numeric = effective(numeric)
     covariance = "sandwich" if needs_sandwich(bound.structure, numeric) else covariance
     search = functools.partial(estimate, blocks=arrange(numeric, bound.structure.layout), method=chosen, limits=limits)
     with progress_bar("Fitting", None):

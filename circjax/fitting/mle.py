@@ -64,11 +64,14 @@ def mle(
     if len(data.shape) != 1:
         raise DataError(f"mle takes one data set, not shape {data.shape}. Use jax.vmap(mle) or fit_many.")
     bound, data = bind(model, data)
-    chosen, limits = check_method(bound.structure, optimizer, method), StartLimits.at_least(starts)
+    chosen = check_method(bound.structure, optimizer, method)
+    limits = StartLimits.at_least(starts)
     if data.shape == (0,):
         data = jax.tree.map(lambda leaf: namespace(leaf).zeros((1, *leaf.shape[1:]), leaf.dtype), data)
-    given, centred = data, Centred.of(fresh(bound.structure), effective(data))
-    structure, data = centred.structure, centred.data
+    given = data
+    centred = Centred.of(fresh(bound.structure), effective(data))
+    structure = centred.structure
+    data = centred.data
     refusal = precheck(structure, data)
     if centred.is_lost:
         refusal = jnp.where(refusal == 0, int(Status.SINGULAR), refusal)

@@ -41,7 +41,8 @@ class Mention(NamedTuple):
 
 def _column_in(word: str, before: str, after: str, columns: Collection[str] | None) -> str | None:
     """The column that a bare word, which may have dots, starts with. `columns` are the data's, if they are known."""
-    parts, is_called = word.split("."), after.startswith("(")
+    parts = word.split(".")
+    is_called = after.startswith("(")
     if is_called and (method := _METHOD.fullmatch(word)):
         return _column_in(method["column"], before, "", columns)
     is_keyword_argument = bool(re.match("=(?!=)", after))
@@ -70,7 +71,8 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
     """
     in_code: list[bool] = []  # for each open bracket, whether it holds Python and not a group of terms
     for token in _TOKEN.finditer(formula):
-        before, after = formula[: token.start()].rstrip(), formula[token.end() :].lstrip()
+        before = formula[: token.start()].rstrip()
+        after = formula[token.end() :].lstrip()
         if token["opens"]:
             in_code.append(token["opens"] != "(" or bool(re.search(r"[\w)\]]$", before)))
         elif token["closes"]:
@@ -80,7 +82,8 @@ def mentions(formula: str, columns: Collection[str] | None = None) -> Iterator[M
         if not name:
             continue
         end = token.end() if quoted else token.start() + len(name)
-        after, call = formula[end:].lstrip(), re.search(r"(?<![\w.])(?:np\.)?(\w+)\s*\($", before)
+        after = formula[end:].lstrip()
+        call = re.search(r"(?<![\w.])(?:np\.)?(\w+)\s*\($", before)
         caller = call[1] if call and after.startswith((",", ")")) else ""
         use: Use = "arithmetic" if any(in_code) or end < token.end() else "term"
         is_transformed = caller in FUNCTIONS and caller not in _TAKE_LABELS

@@ -79,7 +79,8 @@ def _column_formula(expression: str) -> str:
 
 def _outside_brackets(text: str) -> str:
     """The text with a blank for everything that is quoted or within brackets. The outermost brackets stay."""
-    depth, shown = 0, []
+    depth = 0
+    shown = []
     for letter in _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text):
         depth -= letter in ")]}"
         shown.append(letter if depth <= 0 else " ")
@@ -122,7 +123,8 @@ def _entries(label: str, keyword: str, text: str | None, count: int) -> tuple[An
 
 
 def _smooth_term(label: str, function: str, inside: str) -> SmoothTerm:
-    covariates, given = [], {}
+    covariates = []
+    given = {}
     for argument in filter(None, _split(inside, ",")):
         if not (named := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL)):
             covariates.append(argument)
@@ -176,16 +178,20 @@ def parts_of(formula: str) -> Parts:
 
 def _parts(formula: str) -> Parts:
     """The levels of a smooth term's `by` get a parametric term too, if they lack one."""
-    outline, kept, position = _outside_brackets(formula), "", 0
+    outline = _outside_brackets(formula)
+    kept = ""
+    position = 0
     if "|" in outline:
         raise ModelError(f"{formula!r} must be one right-hand side, with any random effect in brackets: '~ x + (1|g)'.")
     smooth: list[SmoothTerm] = []
     random: list[RandomTerm] = []
     for found in re.finditer(r"(?<![\w.])(s|te|)\s*\(( *)\)", outline):
-        label, inside = formula[found.start() : found.end()].strip(), formula[slice(*found.span(2))]
+        label = formula[found.start() : found.end()].strip()
+        inside = formula[slice(*found.span(2))]
         if not found[1] and "|" not in _outside_brackets(inside):
             continue
-        before, after = outline[: found.start()].rstrip(), outline[found.end() :].lstrip()
+        before = outline[: found.start()].rstrip()
+        after = outline[found.end() :].lstrip()
         if before[-1:] not in "~+" or after[:1] not in "+-":
             raise ModelError(
                 f"In {formula!r}, {label} must be a term of its own, joined by +. For a curve for each level, write "
@@ -193,7 +199,8 @@ def _parts(formula: str) -> Parts:
             )
         smooth += [_smooth_term(label, found[1], inside)] if found[1] else []
         random += [] if found[1] else _random_terms(label, inside)
-        kept, position = kept + formula[position : len(before.removesuffix("+"))], found.end()
+        kept = kept + formula[position : len(before.removesuffix("+"))]
+        position = found.end()
     if not smooth and not random:
         return Parts(formula, (), ())
     if "~" in outline and outline.partition("~")[0].strip():

@@ -92,7 +92,8 @@ def _held_out_shares(data: Sample, events: np.ndarray, folds: Any, seed: int) ->
             raise DataError("folds must have at least two labels, and only one within each cluster. Or give a number.")
         return shares
     counts = _whole(events) if data.clusters is None else np.sign(np.bincount(data.clusters, data.weights)).astype(int)
-    units, noun = int(counts.sum()), "rows" if data.clusters is None else "clusters"
+    units = int(counts.sum())
+    noun = "rows" if data.clusters is None else "clusters"
     if isinstance(folds, bool) or not isinstance(folds, numbers.Integral) or not 2 <= int(folds) <= units:
         raise DataError(f"folds={folds!r} must be a whole number from 2 to {units}, the number of {noun}.")
     shares = _dealt(counts, int(folds), np.random.default_rng(seed))

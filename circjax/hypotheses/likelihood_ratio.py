@@ -88,7 +88,8 @@ def lr_test(null: Fit, alternative: Fit, *, replicates: int | None = None, seed:
     null, alternative = on_one_footing([null, alternative])
     require_comparable([null, alternative])
     null, alternative = sorted((null, alternative), key=_size)
-    df, statistic = _size(alternative)[1] - _size(null)[1], 2 * (alternative.loglik - null.loglik)
+    df = _size(alternative)[1] - _size(null)[1]
+    statistic = 2 * (alternative.loglik - null.loglik)
     if _size(null) == _size(alternative):
         raise ModelError(f"Both models have {null.df:g} parameters, so neither is nested in the other. Use cj.compare.")
     how = nesting(null, alternative)
@@ -156,7 +157,8 @@ def spike_test(fit: Fit, spike: int = 0, *, replicates: int | None = None, seed:
 def mobius_test(fit: Fit, at: float = 0.0, *, replicates: int | None = None, seed: int = 0) -> LikelihoodRatio:
     """Test arg(beta0 beta1) = `at`: that the link draws responses towards it (Jha and Biswas, section 3.3)."""
     require_comparable([fit])
-    model, name = fit.model.model, fit.structure.direction_name or "mu"
+    model = fit.model.model
+    name = fit.structure.direction_name or "mu"
     link: Any = model.given.get(name)
     is_free_link = getattr(link, "has_polar_form", False) and not {p.stem for p in link.parameters(None)} & set(
         fit.fixed
@@ -196,7 +198,8 @@ def group_test(
     data, model, _ = with_heaps_as_spikes(require_single(data, "group_test"), model)
     if isinstance(by, str):
         require_covariates([by], data.covariates)
-    labels, name = column_for(data, by, "by"), "group"
+    labels = column_for(data, by, "by")
+    name = "group"
     while name in data.covariates and data.covariates[name] is not labels:  # the model may use that column
         name += "_"
     data = data._replace(covariates=data.covariates | {name: labels})

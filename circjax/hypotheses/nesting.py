@@ -74,7 +74,8 @@ def require_comparable(fits: Sequence[Result]) -> None:
             raise ModelError(f"Expected results of cj.fit, but got {type(one).__name__}.")
         if not one.status.at_maximum:
             raise ModelError(f"The fit of {one.model!r} did not reach a maximum. {one.status.message}")
-    rows, by_mass = _sorted_rows(fits[0]), _weight_scored_by_mass(fits[0])
+    rows = _sorted_rows(fits[0])
+    by_mass = _weight_scored_by_mass(fits[0])
     for other in fits[1:]:
         pair = f"The likelihoods of {fits[0].model!r} and {other.model!r} are not comparable"
         others = _sorted_rows(other)
@@ -126,7 +127,9 @@ class Nesting:
 
 def nesting(null: Result, alternative: Result) -> Nesting:
     """How `null` is a special case of `alternative`. Raises if it plainly is not one."""
-    small, large, found = null.structure, alternative.structure, Nesting()
+    small = null.structure
+    large = alternative.structure
+    found = Nesting()
 
     def refuse(reason: str) -> ModelError:
         return ModelError(f"{null.model!r} is not nested in {alternative.model!r}: {reason}. Use cj.compare instead.")
@@ -212,7 +215,8 @@ def nesting(null: Result, alternative: Result) -> Nesting:
 
 def _term_within(null: Result, inner: Any, alternative: Result, outer: Any, found: Nesting) -> str | None:
     """Why one term is no special case of another, or None if it is one."""
-    held, kept = null.structure.fixed, alternative.structure.fixed
+    held = null.structure.fixed
+    kept = alternative.structure.fixed
     name = outer.parameters[0].stem
     for p in outer.parameters:
         same = (
@@ -257,7 +261,8 @@ def _term_left_out(null: Result, alternative: Result) -> str | None:
     """An argument whose formula has a column that no formula of the alternative could make, whatever the families."""
 
     def columns(fit: Result) -> dict[str, Any]:
-        data, found = fit.numeric[fit.numeric.weights > 0], {}
+        data = fit.numeric[fit.numeric.weights > 0]
+        found = {}
         for name, term in (pair for terms in fit.structure.components for pair in terms):
             if term.link is None and (design := term.regressors(data.covariates)) is not None:
                 is_fitted = np.array([_is_fitted(fit.structure, p) for p in term.parameters])

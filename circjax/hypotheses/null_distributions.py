@@ -71,9 +71,11 @@ def tail_between_groups(null: Result, alternative: Result, statistic: float, df:
     """
     if not alternative.between:
         return None
-    between, kept = min(alternative.between.values(), key=lambda one: one.calibration.dof), _kept_names(null)
+    between = min(alternative.between.values(), key=lambda one: one.calibration.dof)
+    kept = _kept_names(null)
     count = sum(p in between.parameters and p.name not in kept for p in alternative.structure.free)
-    groups, spare = between.calibration.units, between.calibration.dof
+    groups = between.calibration.units
+    spare = between.calibration.dof
     if not count:
         return None
     if count >= df:
@@ -90,10 +92,12 @@ def _kept_names(null: Result) -> set[str]:
 
 def added_terms(null: Result, alternative: Result) -> Coefficients | None:
     """The coefficients that the null leaves out, if that is all that sets it apart."""
-    small, large = null.structure, alternative.structure
+    small = null.structure
+    large = alternative.structure
     if small.family is not large.family or len(small.components) != len(large.components):
         return None
-    of_null, kept = terms_of(null), _kept_names(null)
+    of_null = terms_of(null)
+    kept = _kept_names(null)
     added = sum((own for label, own in terms_of(alternative).items() if label not in of_null), Coefficients())
     new = (k for k in added.penalties if not spreads_among(large, [k]) <= set(small.spreads))
     added = added._replace(penalties=tuple(new))
@@ -124,7 +128,8 @@ def _is_weak(fit: Result) -> bool:
 
 def _direction_errors(fit: Result) -> list[float]:
     """The standard errors of the directions: with slopes, of that at the mean of the covariates."""
-    structure, found = fit.structure, []
+    structure = fit.structure
+    found = []
     directions = (dict(terms).get(structure.direction_name or "") for terms in structure.components)
     for term in filter(None, directions):
         is_free = np.array([p in structure.free for p in term.parameters])
@@ -222,7 +227,8 @@ class DesignEffects(NamedTuple):
 
 def pooled_design_effect(fit: Result) -> float:
     """The mean over a fit's degrees of freedom."""
-    penalties, smoothing = fit.structure.smoothing, fit.estimate.smoothing
+    penalties = fit.structure.smoothing
+    smoothing = fit.estimate.smoothing
     if fit.numeric.clusters is None:
         return fit.mean_design_effect
     of_named = float(fit.structure.dispersion) if fit.structure.penalised else fit.mean_design_effect
@@ -245,7 +251,8 @@ def design_effects(null: Result, alternative: Result) -> DesignEffects:
         return DesignEffects(np.full(count, effect), 0.0 if is_lone else alternative.calibration.dof, most, True)
 
     scores = row_scores(alternative.structure, alternative.estimate.reached, alternative.numeric)
-    cov, contrasts = alternative.model_cov, _contrasts(null, alternative, scores)
+    cov = alternative.model_cov
+    contrasts = _contrasts(null, alternative, scores)
     # Along these axes the score has unit information, and estimates the contrasts.
     axes = np.linalg.solve(np.linalg.cholesky(contrasts @ cov @ contrasts.T), contrasts @ cov)
     effects = np.linalg.eigvalsh(axes @ score_products(scores, alternative.numeric) @ axes.T).clip(0)
@@ -267,7 +274,8 @@ def _contrasts(null: Result, alternative: Result, scores: RowScores) -> np.ndarr
         return covariance_factor(fit.model_cov)[0][:, len(fit.model_cov) - fit.model.df :]
 
     # The two name their parameters differently. The null's scores, regressed on the others, show how it can move.
-    root, weights = axes_of(alternative), np.sqrt(alternative.data.weights)[:, None]
+    root = axes_of(alternative)
+    weights = np.sqrt(alternative.data.weights)[:, None]
     null_scores = row_scores(null.structure, null.estimate.reached, null.numeric).gradients @ axes_of(null)
     within_null = np.linalg.lstsq(weights * scores.gradients @ root, weights * null_scores)[0]
     ruled_out = np.linalg.svd(within_null)[0][:, null.model.df :] if null.model.df else np.eye(root.shape[1])

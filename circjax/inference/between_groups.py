@@ -38,7 +38,8 @@ def _is_mimicked(design: Floats, column: Floats, group: Integers, room: int) -> 
 
 def _of_factor(structure: Structure, factor: Factor, covariates: Covariates) -> Between:
     assert structure.penalties is not None
-    penalties, group = structure.penalties, covariates[factor.key].astype(int)
+    penalties = structure.penalties
+    group = covariates[factor.key].astype(int)
     terms = {term.effects_key: term for term in structure.terms if term.key}
     parameters: set[Parameter | None] = {penalties.members[block.penalty].spread for block in factor.blocks}
     parameters.update(one.parameter for one in factor.correlations)

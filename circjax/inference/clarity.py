@@ -36,8 +36,10 @@ def signal_of(structure: Structure, found: Estimate, cov: np.ndarray, numeric: S
     For a weak von Mises, both the precision of a rotation and the squared concentration over its variance are
     Rayleigh's statistic. Random effects lower the first and high concentrations the second, so the larger is taken.
     """
-    terms, free = dict(structure.components[0]), structure.free
-    direction, concentration = terms.get(structure.direction_name or ""), terms.get(structure.concentration_name or "")
+    terms = dict(structure.components[0])
+    free = structure.free
+    direction = terms.get(structure.direction_name or "")
+    concentration = terms.get(structure.concentration_name or "")
     if direction is None or direction.link is not None or structure.weights:
         return _CLEAR
     of_concentration = [p for p in concentration.parameters if p in free] if concentration else []

@@ -59,11 +59,13 @@ def score_test(
     data: Sample, below: np.ndarray, own: np.ndarray, fitted: RowScores, orders: np.ndarray, unit_name: str = "cluster"
 ) -> GoodnessOfFit:
     """From each row's stretch of quantiles, `own` wide from `below`, and its scores for the parameters."""
-    slopes, excess = fitted.gradients, fitted.excess
+    slopes = fitted.gradients
+    excess = fitted.excess
     used = excess != 0
     waves = np.exp(1j * TAU * orders * (below + own / 2)[:, None]) * np.sinc(orders * own[:, None])
     scores = np.where((used & listed(data))[:, None], np.hstack([waves.real, waves.imag]), 0.0)
-    slopes, root = np.where(used[:, None], slopes, 0.0), np.sqrt(data.weights)[:, None]
+    slopes = np.where(used[:, None], slopes, 0.0)
+    root = np.sqrt(data.weights)[:, None]
     # Only what the model's own parameters cannot mimic is evidence against it.
     sizes = np.linalg.norm(root * slopes, axis=0) + 1e-300
     spare = scores - slopes / sizes @ np.linalg.lstsq(root * slopes / sizes, root * scores, rcond=1e-7)[0]
@@ -73,25 +75,35 @@ def score_test(
     tested = whitened @ axes[:, left > 1 - _EXPLAINED]
     # Few rows estimate the scores' variance badly, and an empty bin hides part of it. So it borrows from the variance
     # that the waves would have if their phases were even.
-    df, rows = tested.shape[1], data.weights.sum()
+    df = tested.shape[1]
+    rows = data.weights.sum()
     by_wave = np.linalg.lstsq(root * scores, root * tested, rcond=1e-4)[0]
     power = data.weights @ (np.tile(np.abs(waves) ** 2, 2) * scores.any(axis=1, keepdims=True))
     borrowed = _BORROWED_ROWS * min(2 * (power.mean() / rows) ** 2, 1.0)
-    share, even = borrowed / (rows + borrowed), by_wave.T @ (power[:, None] / 2 * by_wave)
+    share = borrowed / (rows + borrowed)
+    even = by_wave.T @ (power[:, None] / 2 * by_wave)
     if data.clusters is None:
-        units, parameters, reference = rows, np.linalg.matrix_rank(root * slopes / sizes), "score test"
-        weighted, replaced = root * tested, root * scores @ by_wave
-        total, products = data.weights @ tested, weighted.T @ weighted + share * (even - replaced.T @ replaced)
+        units = rows
+        parameters = np.linalg.matrix_rank(root * slopes / sizes)
+        reference = "score test"
+        weighted = root * tested
+        replaced = root * scores @ by_wave
+        total = data.weights @ tested
+        products = weighted.T @ weighted + share * (even - replaced.T @ replaced)
     else:
         totals, units = cluster_totals(tested, excess, data)
         # One cluster's worth, on the clusters' own scale, so that repeating rows inside them changes nothing.
         design_effect = np.sum(totals**2) / max(np.sum((root * tested) ** 2), 1e-300)
-        total, products = totals.sum(axis=0), totals.T @ totals + design_effect * even / max(units, 1)
-        parameters, borrowed, reference = 0, 0, f"score test, F over {units} {unit_name}s"
+        total = totals.sum(axis=0)
+        products = totals.T @ totals + design_effect * even / max(units, 1)
+        parameters = 0
+        borrowed = 0
+        reference = f"score test, F over {units} {unit_name}s"
     if not 0 < df < units - parameters:
         return GoodnessOfFit(math.nan, df, math.nan, "the data are too coarse or too few to test the shape")
     # Hotelling's statistic, about the null's mean of 0.
-    statistic, whole = float(total @ np.linalg.lstsq(products, total)[0]), units + borrowed
+    statistic = float(total @ np.linalg.lstsq(products, total)[0])
+    whole = units + borrowed
     p_value = float(betaincc(df / 2, (whole - parameters - df) / 2, min(statistic / whole, 1.0)))
     return GoodnessOfFit(statistic, df, p_value, reference)
 
@@ -108,7 +120,8 @@ def _on_grid(structure: Structure, values: Floats) -> jax.Array:
 
 def quick_misfit(fit: Result) -> float:
     """The test's p-value from the density on a grid, which compiles little; NaN for a model beyond this."""
-    structure, data = fit.structure, with_rows_as_clusters(fit.numeric)
+    structure = fit.structure
+    data = with_rows_as_clusters(fit.numeric)
     has_one_density = not (data.covariates or structure.has_free_shape or structure.has_placed_spikes)
     if data.weights.sum() < _FEWEST_FOR_A_CAUTION or not has_one_density:
         return math.nan
@@ -142,7 +155,8 @@ def quick_misfit(fit: Result) -> float:
             axis=(0, -2)
         ) + turns * seen
 
-    mass, exact = watched_part(rows.start, rows.width), (rows.width == 0)[:, None]
+    mass = watched_part(rows.start, rows.width)
+    exact = (rows.width == 0)[:, None]
     own = np.where(exact, look_up(values, rows.start), mass)
     calm = (np.eye(running.shape[1])[0] - running[-1]) * (rows.calm is not None)
     own = own if rows.calm is None else np.where(rows.calm[:, None], calm, own)

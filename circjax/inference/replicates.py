@@ -47,7 +47,8 @@ def replicate(model: BoundModel, params: Params, template: Sample, seed: int, co
     covariates = template.covariates
     template = model.bind(template)[1]
     template = with_effort_fixed(template)._replace(covariates=covariates)
-    generator, unit = np.random.default_rng(seed), template.unit
+    generator = np.random.default_rng(seed)
+    unit = template.unit
     template = template[unit_rows(model.bind(template)[1].weights, generator)]
     shape = (count, *template.shape)
     params = {
@@ -81,13 +82,16 @@ def _recorded_like(value: np.ndarray, template: Sample, generator: np.random.Gen
     A short arc is repeated round the circle and the copy that holds the value is reported, which reproduces
     rounding exactly. A long one is laid over the value at random.
     """
-    period, start, width = template.period, template.start, template.width
+    period = template.period
+    start = template.start
+    width = template.width
     if template.calm is not None and template.calm.any() and template.directed.any():
         # A row that was calm has no arc of its own to copy.
         donors = np.where(
             template.calm, generator.choice(np.flatnonzero(template.directed), len(start)), np.arange(len(start))
         )
-        start, width = start[donors], width[donors]
+        start = start[donors]
+        width = width[donors]
     short = (width > 0) & (width <= period / 2)
     step: Array = np.where(short, width, period)
     offset = split_turns(wrap(value - start, period), step)[0] * step % period
@@ -115,7 +119,8 @@ def simulate(fit: Result, size: int | None, seed: int, covariates: Any, replicat
     template = template_of(fit) if like_data else rows_for(fit.model, covariates, size)
     if not like_data and not fit.model.bind(template)[1].weights.all():
         raise DataError("Some rows of covariates have a missing or calm value, so nothing can be drawn for them.")
-    params, count = fit.point, replicates or 1
+    params = fit.point
+    count = replicates or 1
     if not like_data and fit.between and (errors := fit.ensemble.errors) is not None:
         check_count("seed", seed, 0)
         normal = np.random.default_rng([seed, 1]).normal(size=(count, errors.scatter.shape[1]))

@@ -188,7 +188,8 @@ class Result(Fitted):
     @property
     def settled_structure(self) -> Structure:
         """For refits, which start from these effects and keep the strengths of curves. Spreads are fitted anew."""
-        penalties, smoothing = self.structure.smoothing, self.estimate.smoothing
+        penalties = self.structure.smoothing
+        smoothing = self.estimate.smoothing
         if penalties is None or smoothing is None:
             return self.structure
         members = tuple(member._replace(is_given=not member.is_random) for member in penalties.members)
@@ -250,9 +251,11 @@ class Result(Fitted):
 
     @functools.cached_property
     def ensemble(self) -> Ensemble:
-        estimate, cov = self.values, self.estimate.cov
+        estimate = self.values
+        cov = self.estimate.cov
         # As in the summary, the other parameters' uncertainty stands if some are on their boundary.
-        known, cov = bool(np.isfinite(cov).any()) or not cov.size, np.nan_to_num(cov)
+        known = bool(np.isfinite(cov).any()) or not cov.size
+        cov = np.nan_to_num(cov)
         known = known and not self.resting_on_one_cluster
         factor, variances = covariance_factor(cov)
         return Ensemble(

@@ -40,7 +40,8 @@ class Calibration(NamedTuple):
     @classmethod
     def of_rows(cls, n: Array, df: float) -> Calibration:
         """As in least squares: the concentration is too high by about n / (n - df), and is itself uncertain."""
-        is_small, spare = (n < SMALL * df) & (n >= df), np.where(n > df, n - df, 1.0)
+        is_small = (n < SMALL * df) & (n >= df)
+        spare = np.where(n > df, n - df, 1.0)
         return cls(np.where(is_small, spare, np.inf)[()], np.sqrt(np.where(is_small, n / spare, 1.0))[()])
 
     @classmethod
@@ -120,7 +121,8 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
     shows no direction, its concentration may be 0, and its slopes and spreads anything.
     """
     with np.errstate(all="ignore"):
-        value, plain = np.asarray(value), calibration.quantile(level) * se
+        value = np.asarray(value)
+        plain = calibration.quantile(level) * se
         clarity = np.where(np.isnan(se), 1.0, calibration.clarity(level))
         if parameter.is_angle:
             reach = np.where(
@@ -129,14 +131,13 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
                 np.where(calibration.is_small | (plain > _WEAK), np.arcsin(plain), plain),
             )
             return value - reach, value + reach
-        centre, reach = parameter.link(value), plain * parameter.link_slope(value)
+        centre = parameter.link(value)
+        reach = plain * parameter.link_slope(value)
         low = np.maximum(parameter.unlink(centre - reach), value - 2 * plain)
         high = np.minimum(parameter.unlink(centre + reach), value + 2 * plain)
         if is_concentration(parameter):
-            (centre, slope), unsure = (
-                variance_stabilised(parameter, value),
-                calibration.is_small | (plain > 0.5 * value),
-            )
+            (centre, slope) = variance_stabilised(parameter, value)
+            unsure = calibration.is_small | (plain > 0.5 * value)
             # The estimate is too high on average, by the square of the inflation.
             bias = 0.5 * np.log(calibration.inflation) * np.minimum(value * slope, 1.0)
             low = np.where(unsure, from_stabilised(parameter, centre - 2 * bias - plain * slope), low)
@@ -146,5 +147,6 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
         if is_concentration(parameter) or parameter.role == "turn spread":
             low = low * clarity
         if parameter.in_radians:
-            low, high = np.where(clarity == 0, parameter.low, low), np.where(clarity == 0, np.inf, high)
+            low = np.where(clarity == 0, parameter.low, low)
+            high = np.where(clarity == 0, np.inf, high)
     return np.where(se == 0, value, low), np.where(se == 0, value, high)

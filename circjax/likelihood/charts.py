@@ -100,15 +100,18 @@ class _Joint:
         raise NotImplementedError
 
     def to_params(self, u: jax.Array, frame: ChartFrame, known: Params) -> Params:
-        apart, names = frame.holds(*self.parameters), [p.name for p in self.parameters]
+        apart = frame.holds(*self.parameters)
+        names = [p.name for p in self.parameters]
         if apart is False:
             return dict(zip(names, self.joint_params(u, frame.anchor), strict=True))
-        joint, on_lines = self.joint_params(jnp.where(apart, 0.5, u), frame.anchor), jnp.where(apart, u, 0.0)
+        joint = self.joint_params(jnp.where(apart, 0.5, u), frame.anchor)
+        on_lines = jnp.where(apart, u, 0.0)
         alone = (Line(p).to_params(on_lines[j:], frame, known)[p.name] for j, p in enumerate(self.parameters))
         return {name: jnp.where(apart, *values) for name, *values in zip(names, alone, joint, strict=True)}
 
     def origin(self, frame: ChartFrame, known: Params) -> list[Reals]:
-        apart, joint = frame.holds(*self.parameters), self.joint_origin(frame.anchor)
+        apart = frame.holds(*self.parameters)
+        joint = self.joint_origin(frame.anchor)
         if apart is False:
             return joint
         return [
@@ -133,7 +136,8 @@ class Plane(_Joint):
         return self.parameters[1]
 
     def joint_params(self, u: jax.Array, anchor: Params) -> list[Reals]:
-        x, high = _nudged(u[0], u[1]), self.radius.high
+        x = _nudged(u[0], u[1])
+        high = self.radius.high
         radius = jnp.sqrt(x * x + u[1] * u[1])
         return [
             radius if math.isinf(high) else high * jnp.tanh(radius),
@@ -141,7 +145,8 @@ class Plane(_Joint):
         ]
 
     def joint_origin(self, anchor: Params) -> list[Reals]:
-        xp, high = namespace(*anchor.values()), self.radius.high
+        xp = namespace(*anchor.values())
+        high = self.radius.high
         value = xp.maximum(anchor[self.radius.name], 1e-3)
         return [value if math.isinf(high) else xp.arctanh(xp.minimum(value / high, 1 - 1e-6)), 0.0]
 
@@ -214,14 +219,16 @@ class Covariance(_Joint):
 
 def covariances_of(structure: Structure) -> list[Covariance]:
     """One for each correlated intercept and slope."""
-    penalties, found = structure.penalties, []
+    penalties = structure.penalties
+    found = []
     if penalties is None:
         return []
     for factor in penalties.factors:
         for correlation, intercept, slope in factor.correlations:
             numbers = [factor.blocks[j].penalty for j in (intercept, slope)]
             spreads: Any = [penalties.members[k].spread for k in numbers]
-            size, mean = penalties.column_sizes[numbers[1]], penalties.column_means[numbers[1]]
+            size = penalties.column_sizes[numbers[1]]
+            mean = penalties.column_means[numbers[1]]
             found.append(Covariance((*spreads, correlation), mean, ((size - mean) * (size + mean)) ** 0.5))
     return found
 

@@ -152,7 +152,8 @@ class Coordinates:
 
     def extents(self, x: jax.Array) -> jax.Array:
         """How far out each coordinate lies. Both of a plane's lie as far as its point, whichever way the axes run."""
-        extents, first = jnp.abs(x), 0
+        extents = jnp.abs(x)
+        first = 0
         for chart in self.charts:
             if isinstance(chart, Plane):
                 extents = extents.at[first + 1].max(extents[first])

@@ -92,7 +92,8 @@ def padded(rows: Rows) -> Rows:
 
 def flatten(blocks: Blocks, most: int | None = None) -> Rows:
     """All the rows in one flat group, or an even selection of about `most`. Axes for data sets stay."""
-    xp, sets = namespace(*jax.tree.leaves(blocks)), blocks[0].start.ndim - 2
+    xp = namespace(*jax.tree.leaves(blocks))
+    sets = blocks[0].start.ndim - 2
     stride = 1 if most is None else -(-sum(math.prod(group.start.shape[sets:]) for group in blocks) // most)
 
     def flat(group: Rows) -> Rows:
@@ -122,7 +123,8 @@ def lay_out(rows: Rows, layout: Layout = "any") -> Blocks:
         return (_shared(_padded(rows, np.arange(count), 1, _padded_size(count)), rows),)
     members = {"exact": np.flatnonzero(rows.width == 0), "arcs": np.flatnonzero(rows.width > 0)}
     # Blocks without weight are skipped, so generous padding costs no time and saves compilations.
-    blocks, size = 4, BLOCK // 4 if layout == "small blocks" else BLOCK
+    blocks = 4
+    size = BLOCK // 4 if layout == "small blocks" else BLOCK
     while blocks * size < max(map(len, members.values())):
         blocks *= 4
     groups = (_padded(rows.replace(kind=kind), index, blocks, size) for kind, index in members.items() if len(index))
@@ -208,7 +210,8 @@ class BatchLayout(NamedTuple):
 
     @classmethod
     def of(cls, data: Sample, layout: Layout) -> BatchLayout:
-        count, is_arc = data.shape[-1], data.width > 0
+        count = data.shape[-1]
+        is_arc = data.width > 0
         present: dict[Kind, Any] = {"exact": (~is_arc & data.directed).any(), "arcs": is_arc.any()}
         kinds = tuple(kind for kind, is_present in present.items() if is_present) or ("exact",)
         if layout == "whole":
@@ -224,7 +227,8 @@ class BatchLayout(NamedTuple):
         return 4 * math.ceil(self.rows / blocks / 4)
 
     def _group(self, rows: Rows, kind: Kind) -> Rows:
-        sets, size = len(rows.start), self._block_size(kind)
+        sets = len(rows.start)
+        size = self._block_size(kind)
         room = size * -(-self.rows // size)
         if len(self.kinds) > 1:
             rows = rows.replace(weights=rows.weights * ((rows.width > 0) == (kind == "arcs")))

@@ -142,7 +142,8 @@ def row_log_likelihood(rows: Rows, dist: CircularDistribution) -> jax.Array:
 
 def class_log_likelihoods(rows: Rows, dist: CircularDistribution) -> jax.Array:
     """The log joint probability of each latent class (leading axis) and each row."""
-    atom, seen = on_atom(rows, dist) if dist.atoms else None, log_chance_seen(rows, dist)
+    atom = on_atom(rows, dist) if dist.atoms else None
+    seen = log_chance_seen(rows, dist)
     joint = [
         share + log_ratio(rows, log_terms(rows, exact_integrals(rows, part, atom))[0], seen)
         for share, part in dist.classes()

@@ -53,7 +53,8 @@ def _over_arc(start: Floats, width: Floats, points: int, is_exact: Booleans | bo
 
     The integral of exp(ikt) is exp(ik middle) 2 sin(k width / 2) / k.
     """
-    xp, orders = namespace(start, width), np.arange(points // 2)
+    xp = namespace(start, width)
+    orders = np.arange(points // 2)
     cos, sin = _waves(start + width / 2, len(orders))
     chord = _waves(width / 2, len(orders))[1] * (2 / np.maximum(orders, 1)).astype(width.dtype)
     size = xp.where(xp.asarray(is_exact)[..., None], 1.0, xp.where(orders > 0, chord, width[..., None]))
@@ -75,7 +76,8 @@ def _against(arcs: Arcs, points: int) -> Floats:
 
 def with_series(rows: Rows, points: int) -> Rows:
     """The rows, with what each harmonic would give as its `Integrals`."""
-    effort, is_exact = rows.watched, rows.width == 0
+    effort = rows.watched
+    is_exact = rows.width == 0
     if effort is None:
         return rows.replace(series=(_over_arc(rows.start, rows.width, points, is_exact), None))
     own = _over_arc(rows.start, 0 * rows.width, points, is_exact)
@@ -88,7 +90,8 @@ def row_log_likelihood_by_series(rows: Rows, dist: CircularDistribution) -> tupl
     """Each row's log-likelihood, unweighted, and a bound on its error."""
     assert rows.series is not None
     own, circle = rows.series
-    points, is_used = own.shape[-1], rows.weights > 0
+    points = own.shape[-1]
+    is_used = rows.weights > 0
     density = dist.on_grid(np.linspace(0, TAU, points, endpoint=False, dtype=own.dtype)[:, None])[:, 0]
     coefficients = _transform(points).astype(own.dtype) @ density
     calm = jnp.ravel(dist.log_calm)[0] if dist.has_calm else None

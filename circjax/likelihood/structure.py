@@ -283,7 +283,8 @@ class Structure:
 
     def arguments(self, params: Params, covariates: dict[str, Floats], component: int) -> Params:
         """What the family is called with, for one component."""
-        terms, covariates = dict(self.components[component]), self.with_effects(params, covariates)
+        terms = dict(self.components[component])
+        covariates = self.with_effects(params, covariates)
         values = {name: term(self.fixed | params, covariates) for name, term in terms.items()}
         if (name := self.concentration_name) and terms[name].is_linked_formula:
             values[name] = values[name] * self.family.ceiling(values)
@@ -291,7 +292,8 @@ class Structure:
 
     def spike_probabilities(self, params: Params, covariates: dict[str, Floats]) -> list[Floats]:
         """Each spike's `p`. Those with formulas share what the others leave, by a multinomial logit."""
-        params, terms = self.fixed | params, [term for _, term in self.spikes]
+        params = self.fixed | params
+        terms = [term for _, term in self.spikes]
         covariates = self.with_effects(params, covariates)
         shares = {j: term(params, covariates) for j, term in enumerate(terms) if term.is_constant}
         logits = {j: term.linked(params, covariates) for j, term in enumerate(terms) if term.is_linked_formula}
@@ -324,7 +326,8 @@ class Structure:
     def _component(self, params: Params, covariates: dict[str, Floats], component: int) -> Any:
         arguments = self.arguments(params, covariates, component)
         part = self.family(**arguments, **({"covariates": covariates} if self.reads_covariates else {}))
-        number, penalties = self.rotation_target(component), self.penalties
+        number = self.rotation_target(component)
+        penalties = self.penalties
         if penalties is None or number is None or penalties.targets[number].blur_key not in covariates:
             return part
         variance = penalties.variances_of_unknown(covariates, self.fixed | params)[number][..., 0]
@@ -349,8 +352,10 @@ class Structure:
         """What sorts interchangeable components, usually by direction. `values` are the free parameters, last."""
         if not self.exchangeable or not self.free:
             return None
-        xp, position = namespace(values), {p.name: j for j, p in enumerate(self.free)}
-        count, first = len(self.components), self.free[0]
+        xp = namespace(values)
+        position = {p.name: j for j, p in enumerate(self.free)}
+        count = len(self.components)
+        first = self.free[0]
         of_log_odds = {p for term in self.log_odds for p in term.parameters}
 
         def peers(p: Parameter) -> np.ndarray:

@@ -167,7 +167,8 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
     """The sample with only numeric covariates, and without weight on rows that lack one."""
     read = [name for source in sources for name in variables(source) if name in data.covariates]
     data = matched_on(data, {repr(name): data.covariates[name] for name in read})
-    covariates, learnt = dict(data.covariates), list(sources)
+    covariates = dict(data.covariates)
+    learnt = list(sources)
     encoded: dict[str, Floats] = {}
     for name in origins.keys() & covariates.keys():
         covariates[days_key(name)] = as_days(covariates[name], origins[name], f"The covariate {name!r}")
@@ -177,7 +178,8 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
 
     def of_link(link: Link) -> Floats:
         encoding.require_covariates([link.covariate], covariates)
-        name, unit = link.covariate, link.covariate_unit(data.unit)
+        name = link.covariate
+        unit = link.covariate_unit(data.unit)
         return numbers(name) if unit is None else encoding.radians(covariates[name], unit, name)
 
     # A row that will be dropped must teach nothing, so those that lack any covariate are found first.
@@ -212,14 +214,16 @@ def _encode(sources: tuple[Source, ...], data: Sample, origins: Origins) -> tupl
         else:
             learnt[j], values = source.encode(covariates, frequencies())
         encoded[key] = values
-        xp, by_row = namespace(values), values.reshape(*data.shape, -1)
+        xp = namespace(values)
+        by_row = values.reshape(*data.shape, -1)
         infinite = xp.isinf(by_row).any(axis=-1) & (data.weights > 0)
         if len(data.shape) == 1 and not is_traced(infinite) and infinite.any():
             named = source.formula if isinstance(source, Design) else getattr(source, "covariate", source)
             raise RowError(
                 np.flatnonzero(infinite).tolist(), f"{named!r} is not finite", "Correct the value or transform."
             )
-        lacking, impossible = lacking | ~xp.isfinite(by_row).all(axis=-1), impossible | infinite
+        lacking = lacking | ~xp.isfinite(by_row).all(axis=-1)
+        impossible = impossible | infinite
     if not sources:
         return (), data._replace(covariates={})
     xp = namespace(lacking, data.weights)

@@ -67,7 +67,9 @@ class Builder:
     """Makes the terms of a model, noting the values that it fixes on the way."""
 
     def __init__(self, model: Specification, sources: tuple[Any, ...], data: Sample) -> None:
-        self.model, self.data, self.unit = model, data, data.unit
+        self.model = model
+        self.data = data
+        self.unit = data.unit
         self.designs = {source.formula: source for source in sources if isinstance(source, Design)}
         self.fixed: Params = {}
         self.scales: Params = {}
@@ -76,7 +78,8 @@ class Builder:
         self.assembly = Assembly(sources, data)
 
     def structure(self) -> Structure:
-        model, count = self.model, self.model.components
+        model = self.model
+        count = self.model.components
         indices = [None] if count == 1 else list(range(count))
         curve = CurveSettings.of(model, self.data) if model.traits.has_free_shape else None
         components = (
@@ -189,7 +192,8 @@ class Builder:
             instead = formula_of(given) or "~ circ(x)"
             raise ModelError(f"{target.name} is not a direction, so it takes no {given!r}. Try {instead!r}.")
         if isinstance(given, Link):
-            x, used = self.data.covariates[given.key], self.data.weights > 0
+            x = self.data.covariates[given.key]
+            used = self.data.weights > 0
             if given.covariate_unit(self.unit) is not None:
                 encoding.check_varies(given.covariate, x, used)
             elif not is_traced(x, used) and used.any():
@@ -317,7 +321,8 @@ class Builder:
                     raise ModelError(f"The fixed values of {', '.join(members)} must add up {goal}, not {sum(held):g}.")
 
     def _spike_shapes(self) -> tuple[Params, ...]:
-        spikes, period = self.model.spikes, self.unit.period
+        spikes = self.model.spikes
+        period = self.unit.period
         for one, other in itertools.combinations(spikes, 2):
             apart = abs(signed((one.at or 0.0) - (other.at or 0.0), period))
             reach = (one.half_width or 0.0) + (other.half_width or 0.0)

@@ -13,7 +13,8 @@ from circjax.numerics.angles import TIE, intersect, signed, split_turns, tied, t
 
 def check_rows(bound: BoundModel, data: Sample, are_new: bool = False) -> None:
     """Refuse rows that the model cannot produce."""
-    spikes, used = bound.model.spikes, data.weights > 0
+    spikes = bound.model.spikes
+    used = data.weights > 0
     if not used.any():
         raise DataError("No row is left: every one lacks a covariate. Check for an empty column.")
     calm = used & ~data.directed
@@ -35,7 +36,8 @@ def check_rows(bound: BoundModel, data: Sample, are_new: bool = False) -> None:
 
 def check_estimable(bound: BoundModel, data: Sample) -> None:
     """Refuse data from which the parameters cannot be estimated."""
-    used, size = data.weights > 0, bound.structure.unpenalised_df
+    used = data.weights > 0
+    size = bound.structure.unpenalised_df
     off_spikes = data.directed.copy()
     for spike in bound.model.spikes:
         off_spikes &= ~_holds(spike, data) | (data.width > data.period / 4)
@@ -69,7 +71,9 @@ def _holds(spike: Spike, data: Sample) -> np.ndarray:
 
 
 def _inside_band(spike: Spike, data: Sample) -> np.ndarray:
-    at, half, period = spike.at or 0.0, spike.half_width or 0.0, data.period
+    at = spike.at or 0.0
+    half = spike.half_width or 0.0
+    period = data.period
     turns, rest = split_turns(data.width, period)
     escapes = (turns > 0) | (intersect(data.start, rest, at + half, period - 2 * half, period)[1].sum(0) > 0)
     near = np.abs(signed(data.start - at, period)) < half - TIE * period

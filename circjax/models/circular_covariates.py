@@ -49,8 +49,10 @@ def _wrapped(name: str, period: float) -> str:
 
 def _about_values(column: Column, covariate: Circular, data: Sample) -> str | None:
     """Whether the covariate holds a code, or calms."""
-    name, unit = covariate.name, covariate.own_unit or data.unit
-    numbers, title = bare_values(column), f"The covariate {name!r}"
+    name = covariate.name
+    unit = covariate.own_unit or data.unit
+    numbers = bare_values(column)
+    title = f"The covariate {name!r}"
     # With a period of its own a covariate may come back to a few late times, so there ties are no sign of a code.
     if doubt_about_codes(np.unique(numbers) if covariate.has_plain_period else numbers, unit, title):
         return doubt_about_codes(numbers, unit, title)
@@ -60,7 +62,8 @@ def _about_values(column: Column, covariate: Circular, data: Sample) -> str | No
 
 
 def _doubt(values: np.ndarray, covariate: Circular, data: Sample) -> str | None:
-    name, unit = covariate.name, covariate.own_unit or data.unit
+    name = covariate.name
+    unit = covariate.own_unit or data.unit
     column = as_column(values, unit, f"the covariate {name!r}")
     numbers = bare_values(column)
     if not np.any(data.flags & Flag.AS_WRITTEN) and (doubt := _about_values(column, covariate, data)):

@@ -100,7 +100,8 @@ def supports_of(design: Design, matrix: np.ndarray, roles: list[Role]) -> tuple[
         return tuple(Support(column, ()) for column in numbers)
     cell = np.unique(matrix[:, levels] @ np.sqrt(np.pi + np.arange(len(levels))), return_inverse=True)[1]
     cells = matrix[np.unique(cell, return_index=True)[1]][:, levels]
-    categories, found = design.categories, []
+    categories = design.categories
+    found = []
     for column in numbers:
         is_held = (np.bincount(cell, matrix[:, column] != 0) > 0) | (not categories[column])
         # Under contrasts, the column of the category is itself one of the levels, with signs.

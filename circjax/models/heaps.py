@@ -52,7 +52,8 @@ def _heaps_in(data: Sample, spikes: list[float]) -> list[Heap]:
     points = data.directed & (data.width <= _POINT * data.period * (1 + 1e-9))
     if not points.any() or data.exposure is not None:
         return []
-    place, total = np.round(data.midpoint / data.period, 7) % 1, weights[data.directed].sum()
+    place = np.round(data.midpoint / data.period, 7) % 1
+    total = weights[data.directed].sum()
     turns, kind = np.unique(place[points], return_inverse=True)
     counts = np.bincount(kind, weights[points])
     heaps = []
@@ -63,7 +64,8 @@ def _heaps_in(data: Sample, spikes: list[float]) -> list[Heap]:
         # With few neighbours the grid is coarse. With most rows on it or beside it, the peak is simply sharp.
         if is_near.sum() < 4 or counts[distance <= _POINT].sum() > total / 2:
             continue
-        rival, rows = counts[is_near].max(), points & (place == turns[j])
+        rival = counts[is_near].max()
+        rows = points & (place == turns[j])
         stands_out = counts[j] - rival > max((_TIMES - 1) * rival, _SHARE * total, _SURELY * np.sqrt(rival + 2))
         # A cluster or a flock may well share a value. One row of a table of frequencies can be a heap on a round one.
         sources = rows.sum() if data.clusters is None else len(np.unique(data.clusters[rows]))

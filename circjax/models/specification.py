@@ -32,7 +32,10 @@ class Specification:
         spikes = tuple(spike) if isinstance(spike, list | tuple) else () if spike is None else (spike,)
         if not all(isinstance(one, Spike) for one in spikes):
             raise ModelError(f"spike={spike!r} must be a Spike, such as cj.Spike(at=0), or a list of them.")
-        self.family, self.components, self.spikes, self.start = family, int(components), spikes, start
+        self.family = family
+        self.components = int(components)
+        self.spikes = spikes
+        self.start = start
         self.traits = traits_of(family)
         smooth = self.traits.has_free_shape
         scalars = {} if smooth else constraints
@@ -100,7 +103,9 @@ def _check_weights(components: int, weight: Any) -> None:
 
 
 def _check_smooth(components: int, given: Mapping[str, Any]) -> None:
-    harmonics, penalty, shape = given.get("harmonics", 1), given.get("penalty", 0), given.get("shape", "~ 1")
+    harmonics = given.get("harmonics", 1)
+    penalty = given.get("penalty", 0)
+    shape = given.get("shape", "~ 1")
     if components > 1:
         raise ModelError(
             "A Smooth curve has as many peaks as the data show, so it takes no components=. Leave that out."
@@ -115,7 +120,8 @@ def _check_smooth(components: int, given: Mapping[str, Any]) -> None:
         raise ModelError(f"penalty={penalty!r} must be a finite number, 0 or more. Leave it out to have it chosen.")
     if not isinstance(shape, str):
         raise ModelError(f"shape={shape!r} must be a formula such as '~ C(season)'.")
-    cycles, most = given.get("cycles", 1), given.get("harmonics", MOST_HARMONICS)
+    cycles = given.get("cycles", 1)
+    most = given.get("harmonics", MOST_HARMONICS)
     if isinstance(cycles, bool) or not (isinstance(cycles, numbers.Integral) and 1 <= int(cycles) <= most):
         raise ModelError(
             f"cycles={cycles!r} must be a whole number from 1 to {most}, the highest harmonic: how many times a "

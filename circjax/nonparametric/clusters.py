@@ -33,7 +33,8 @@ def _times_drawn(data: Sample, seed: int, replicates: int) -> Iterator[np.ndarra
     """Batches of shape (resamples, rows). One cluster fewer is drawn than there are, which unbiases the variance."""
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
-    (number, count), generator = _numbered(data), np.random.default_rng(seed)
+    (number, count) = _numbered(data)
+    generator = np.random.default_rng(seed)
     batch = max(1, _CELLS_AT_ONCE // len(data))
     for done in range(0, replicates, batch):
         yield generator.multinomial(count - 1, np.full(count, 1 / count), min(batch, replicates - done))[:, number]
@@ -89,8 +90,10 @@ def variance_ratio(data: Sample, per_row: np.ndarray, expected: np.ndarray | flo
     """
     if data.clusters is None:
         return 1.0
-    (number, count), weights = _numbered(data), data.weights * data.directed
-    turns, width = np.nan_to_num(data.midpoint / data.period), np.nan_to_num(data.width / data.period)
+    (number, count) = _numbered(data)
+    weights = data.weights * data.directed
+    turns = np.nan_to_num(data.midpoint / data.period)
+    width = np.nan_to_num(data.width / data.period)
     by_cluster = by_row = 0.0
     for order in range(1, _ORDERS + 1):
         vectors = np.sinc(order * width) * np.exp(2j * np.pi * order * turns)

@@ -29,7 +29,8 @@ class Watch(NamedTuple):
 
     def clipped(self, data: Sample) -> Sample:
         """The rows with each arc cut back to the first and last of it that was watched."""
-        period, tie = self.period, TIE * self.period
+        period = self.period
+        tie = TIE * self.period
         turns, rest = split_turns(data.width, period)
         step, past = self._step(data.start)
         next_start = self.start[(step + 1) % len(self.start)]

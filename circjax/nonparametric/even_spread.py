@@ -35,11 +35,14 @@ class EvenSpread:
     """
 
     def __init__(self, estimate: Masses) -> None:
-        self.unit, self.period, self.slack = estimate.data.unit, estimate.data.period, mass_slack(estimate)
+        self.unit = estimate.data.unit
+        self.period = estimate.data.period
+        self.slack = mass_slack(estimate)
         self.moment = estimate.moment()
         kept = estimate.mass > self.slack * estimate.mass.max()
         mass = estimate.mass[kept] / estimate.mass[kept].sum()
-        start, width = estimate.support[kept, 0] / self.period, estimate.width[kept] / self.period
+        start = estimate.support[kept, 0] / self.period
+        width = estimate.width[kept] / self.period
 
         ends = np.sort(wrap(np.concatenate([start, start + width]), 0.5))
         ends = ends[np.diff(ends, append=ends[0] + 0.5) > TIE]
@@ -57,7 +60,8 @@ class EvenSpread:
         self.on = np.bincount(first % count, mass * (pieces_in_arc == 0), count)
         self._running_along, self._running_on = (np.append(0.0, np.cumsum(m)) for m in (self.along, self.on))
 
-        running, half = self._running_along + self._running_on, count // 2
+        running = self._running_along + self._running_on
+        half = count // 2
         half_turn = running[half:-1] - running[:half]
         from_knot_to_opposite = np.concatenate([half_turn, running[-1] - half_turn])
         opposite = np.roll(self.on, half)
@@ -95,7 +99,8 @@ class EvenSpread:
         return np.where(np.abs(excess) > self.slack, np.sign(excess), 0.0)
 
     def _zeros(self) -> _Zeros:
-        first, last = self._sign(self.after), self._sign(self.at_end)
+        first = self._sign(self.after)
+        last = self._sign(self.at_end)
         crossed = np.flatnonzero(first * last < 0)
         share = self.after[crossed] / (self.after[crossed] - self.at_end[crossed])
         return _Zeros(crossed, self.knots[crossed] + share * self.length[crossed], (first == 0) & (last == 0))
@@ -103,8 +108,10 @@ class EvenSpread:
     def _middles(self, pieces: np.ndarray, cuts: np.ndarray | bool = False) -> np.ndarray:
         """The middle of each run of the pieces in a mask. A run also ends at any knot in the mask `cuts`."""
         joined = pieces & np.roll(pieces, 1) & np.logical_not(cuts)
-        starts, ends = np.flatnonzero(pieces & ~joined), np.flatnonzero(pieces & ~np.roll(joined, -1)) + 1
-        low, high = self.edges[starts], self.edges[ends]
+        starts = np.flatnonzero(pieces & ~joined)
+        ends = np.flatnonzero(pieces & ~np.roll(joined, -1)) + 1
+        low = self.edges[starts]
+        high = self.edges[ends]
         if len(starts) and ends[0] <= starts[0]:
             high = np.append(high[1:], high[0] + 1)
         return (low + high) / 2
@@ -114,7 +121,9 @@ class EvenSpread:
 
         As for exact values, an empty gap is stood for by its middle. So is a stretch that balances all along.
         """
-        zeros, held, is_point = self._zeros(), self.along > 0, self.on > 0
+        zeros = self._zeros()
+        held = self.along > 0
+        is_point = self.on > 0
         balanced = self._sign(self.excess) == 0
         at_point = is_point & (balanced | (np.abs(self.excess) < self.on - self.slack))
         in_arc = balanced & (held | np.roll(held, 1)) & ~(zeros.level | np.roll(zeros.level, 1))
@@ -148,7 +157,8 @@ class EvenSpread:
             return np.nan
         radii = np.sort(np.append(np.abs(signed(self.knots - place, 1.0)), [0.0, 0.5]))
         without, including = (self._mass_within(np.asarray(place), radii, closed) for closed in (False, True))
-        radii, surplus = radii.repeat(2), np.stack([without, including], axis=1).ravel() - 0.5
+        radii = radii.repeat(2)
+        surplus = np.stack([without, including], axis=1).ravel() - 0.5
         halving = radii[self._sign(surplus) == 0]
         if len(halving):
             return float(halving[0] + halving[-1]) / 2

@@ -49,7 +49,8 @@ def _mean_squared_sinc(width: np.ndarray, weights: np.ndarray, count: int) -> It
 def _rows_as_one(estimate: Masses) -> float:
     """Kish's design effect of the weights that undo the effort, times that of the clusters and the weights."""
     data = without_model(estimate.data)
-    factor, weights = per_unit_effort(data), data.weights * data.directed
+    factor = per_unit_effort(data)
+    weights = data.weights * data.directed
     unevenness = np.average(factor**2, weights=weights) / np.average(factor, weights=weights) ** 2
     expected = np.zeros(len(data))
     if data.exposure is not None:
@@ -67,7 +68,8 @@ def _chosen_kappa(estimate: Masses) -> float:
     frequencies that stand clear of the noise, and no very high ones, which come from heaping. Uneven effort and
     clusters each make several rows count as one.
     """
-    data, length = estimate.data[estimate.data.directed], estimate.resultant_length
+    data = estimate.data[estimate.data.directed]
+    length = estimate.resultant_length
     spread = math.sqrt(max(-2 * math.log(max(length, 1e-9)), (TAU * _NARROWEST * 10) ** 2))
     highest = int(20 / min(spread, 1.0))
     count = 12 * highest
@@ -118,7 +120,8 @@ class KernelDensity:
 
     def __call__(self, at: Any) -> np.ndarray:
         unit = self._estimate.data.unit
-        angle, window = unit.to_radians(as_column(at, unit, "at").value), _watched(self._estimate.data)
+        angle = unit.to_radians(as_column(at, unit, "at").value)
+        window = _watched(self._estimate.data)
         if window is None:
             return _series(self._coefficients, angle)
         # Near a window's edge part of the kernel hangs over it, so divide by the part that does not.

@@ -62,7 +62,8 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise DataError(f"bandwidth={bandwidth!r} must be positive and finite.")
     covariate = in_order_of(response, covariate, ("response", "covariate"))
-    (y, y_weights), (x, x_weights) = _variable(response, "response"), _variable(covariate, "covariate")
+    (y, y_weights) = _variable(response, "response")
+    (x, x_weights) = _variable(covariate, "covariate")
     if len(y) != len(x):
         raise DataError(f"response has {len(y)} rows and covariate {len(x)}. Give them row for row.")
     used = (y_weights > 0) & (x_weights > 0)
@@ -70,7 +71,9 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
         y = matched_on(y, {"covariate": x.midpoint if isinstance(x, Sample) else x})
     if used.sum() < 3:
         raise DataError(f"Only {used.sum()} rows have both a response and a covariate; at least 3 are needed.")
-    y, x, weights = y[used], x[used], np.where(y_weights == 1, x_weights, y_weights)[used]
+    y = y[used]
+    x = x[used]
+    weights = np.where(y_weights == 1, x_weights, y_weights)[used]
     clusters = _clusters(y, x)
     if isinstance(y, Sample):
         shared_effort(y)  # for its error
@@ -78,18 +81,18 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
 
     if isinstance(x, Sample):
         as_seen = with_effort_fixed(x)._replace(weights=weights, flags=x.flags & ~np.int32(Flag.EFFORT))
-        kernel, scale, centres = _circular_kernel(as_seen), x.period / TAU, x.midpoint
+        kernel = _circular_kernel(as_seen)
+        scale = x.period / TAU
+        centres = x.midpoint
         at = np.linspace(0, x.period, 100) if at is None else as_column(at, x.unit, "at").value
         order = np.argsort(
             wrap(centres - x.unit.from_radians(resultant(x.unit.to_radians(centres), weights)[0]), x.period)
         )
     else:
-        kernel, scale, centres, order = (
-            _linear_kernel(x),
-            float(np.sqrt(np.cov(x, aweights=weights, ddof=0))),
-            x,
-            np.argsort(x),
-        )
+        kernel = _linear_kernel(x)
+        scale = float(np.sqrt(np.cov(x, aweights=weights, ddof=0)))
+        centres = x
+        order = np.argsort(x)
         at = np.linspace(x.min(), x.max(), 100) if at is None else as_numbers(at, "at")
     if np.ptp(centres) == 0:
         raise DataError("The covariate is constant, so there is no curve to estimate.")
@@ -136,7 +139,8 @@ def _linear_kernel(x: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
 
 
 def _circular_kernel(x: Sample) -> Callable[[np.ndarray, float], np.ndarray]:
-    nodes, shares = x.start[None], np.ones((1, len(x)))
+    nodes = x.start[None]
+    shares = np.ones((1, len(x)))
     if x.width.any():
         places, weights = gauss_legendre(_ARC_NODES if x.width.max() > x.period / 16 else 4)
         nodes = x.start + places[:, None] * x.width
@@ -145,7 +149,8 @@ def _circular_kernel(x: Sample) -> Callable[[np.ndarray, float], np.ndarray]:
     points = np.stack([np.cos(x.unit.to_radians(nodes)), np.sin(x.unit.to_radians(nodes))], axis=1)
 
     def kernel(at: np.ndarray, bandwidth: float) -> Any:
-        kappa, angle = x.unit.to_radians(bandwidth) ** -2, x.unit.to_radians(at)
+        kappa = x.unit.to_radians(bandwidth) ** -2
+        angle = x.unit.to_radians(at)
         towards = np.stack([np.cos(angle), np.sin(angle)], axis=1)
         return sum(share * np.exp(kappa * (towards @ point - 1)) for point, share in zip(points, shares, strict=True))
 

@@ -48,7 +48,8 @@ def maximise(
     With every price equal to the total weight they add up to 1, and it stops when `optimality_gap` is
     within `tolerance`. It starts from `mass`, under which every row must be possible.
     """
-    squares, total = design.matrix.power(2), weights.sum()
+    squares = design.matrix.power(2)
+    total = weights.sum()
 
     def climb(mass: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Go towards `target`, by as much of the way as gains."""
@@ -66,7 +67,8 @@ def maximise(
         scores = design.cell_sums(weights / rows)
         if optimality_gap(scores * total / price, total) <= tolerance:
             break
-        slope, curvature = -np.diff(scores - price, append=0.0), ((weights / rows**2) @ squares)[1:]
+        slope = -np.diff(scores - price, append=0.0)
+        curvature = ((weights / rows**2) @ squares)[1:]
         curvature = np.maximum(curvature, 1e-8 * total)
         cumulative = isotonic_regression(np.cumsum(mass) + slope / curvature, weights=curvature).x
         mass = climb(mass, np.diff(np.maximum(cumulative, 0.0), prepend=0.0))
@@ -76,7 +78,8 @@ def maximise(
 
 def _newton_target(design: Incidence, weights: np.ndarray, price: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Newton's step among the cells with mass, by conjugate gradients with a tridiagonal preconditioner."""
-    held, full = np.flatnonzero(mass), design.matrix
+    held = np.flatnonzero(mass)
+    full = design.matrix
     columns = np.concatenate([[0], np.cumsum(mass > 0)])[full.indices]
     matrix = sparse.csr_array((full.data, columns, full.indptr), shape=(full.shape[0], len(held) + 1))[:, 1:]
     rows = design.masses(mass)

@@ -56,7 +56,8 @@ class Masses:
 
     def moment(self, order: int = 1) -> complex:
         """E[exp(i order angle)], among the values that have a direction."""
-        start, width = self.data.unit.to_radians(self.support[:, 0]), self.data.unit.to_radians(self.width)
+        start = self.data.unit.to_radians(self.support[:, 0])
+        width = self.data.unit.to_radians(self.width)
         return complex(
             self.mass @ (np.sinc(order * width / TAU) * np.exp(1j * order * (start + width / 2))) / self.mass.sum()
         )
@@ -108,7 +109,8 @@ class Masses:
         """
         check_level(level)
         draws = [statistic(self._refit(resample)) for resample in resamples(self.data, seed, replicates)]
-        centre, level = statistic(self), percentile_level(self.data, level)
+        centre = statistic(self)
+        level = percentile_level(self.data, level)
         if np.array_equal(centre, self.mean) if direction is None else direction:
             return percentile_arc(np.array(draws), centre, level, self.data.period)
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -116,7 +118,8 @@ class Masses:
 
     def summary(self, bins: Any = None) -> Report:
         """The mass in each bin, beside the share that spreading every row evenly would put there."""
-        unit, edges = self.data.unit, natural_edges(self.data, bins)
+        unit = self.data.unit
+        edges = natural_edges(self.data, bins)
         gap = "no certified maximum" if np.isnan(self.gap) else f"within {self.gap:.1g} of the maximum"
         heading = [
             f"Masses on {len(self.mass):,} arcs or points, in {unit}",

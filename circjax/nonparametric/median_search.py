@@ -34,10 +34,12 @@ class _Sorted:
         turns = np.where(weights > 0, turns, turns[self.sets, weights.argmax(axis=1)[:, None]])
         turns = np.where(turns > 1 - TIE, 0.0, turns)
         if (weights == weights[:, :1]).all():  # sorting alone is several times quicker than finding the order
-            self.turns, self.weights = np.sort(turns, axis=1), weights
+            self.turns = np.sort(turns, axis=1)
+            self.weights = weights
         else:
             order = np.argsort(turns, axis=1) + turns.shape[1] * self.sets
-            self.turns, self.weights = turns.take(order), weights.take(order)
+            self.turns = turns.take(order)
+            self.weights = weights.take(order)
         self.running = _running_sums(self.weights)
         self._keys = ((self.turns * 2.0**_TICK_BITS).astype(np.int64) + (self.sets << _TICK_BITS)).ravel()
 
@@ -53,7 +55,8 @@ class _Sorted:
 
     def sum_below(self, owner: np.ndarray, place: np.ndarray) -> np.ndarray:
         """The weighted sum of the values, each counted on the turn where it is passed."""
-        (laps, index), sums = self._locate(owner, place), _running_sums(self.weights * self.turns)
+        (laps, index) = self._locate(owner, place)
+        sums = _running_sums(self.weights * self.turns)
         whole_laps = sums[owner, -1] + self.running[owner, -1] * (laps - 1) / 2
         return sums.take(index) + laps * (self.running.take(index) + whole_laps)
 
@@ -76,15 +79,18 @@ def _near_balance(data: _Sorted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Every candidate and every minimiser of the mean deviation is among them.
     """
-    x, so_far = data.turns, data.running[:, 1:]
+    x = data.turns
+    so_far = data.running[:, 1:]
     around = np.concatenate([x, x[:, :1] + 1], axis=1)
     distinct = np.diff(around, axis=1) > TIE
     margin = 4 * np.diff(np.maximum.accumulate(so_far * distinct, axis=1), prepend=0.0).max(axis=1, keepdims=True)
     # The weight in the half-turn ahead, less half of all, grows across a gap from `least` to `most`.
     opposite = data.weight_below(data.sets, around + 0.5) - so_far[:, -1:] / 2
-    least, most = opposite[:, :-1] - so_far, opposite[:, 1:] - so_far
+    least = opposite[:, :-1] - so_far
+    most = opposite[:, 1:] - so_far
     owner, row = np.divmod(np.flatnonzero(distinct & (least <= margin) & (most >= -margin)), x.shape[1])
-    low, high = around[owner, row], around[owner, row + 1]
+    low = around[owner, row]
+    high = around[owner, row + 1]
     return np.concatenate([owner, owner]), np.concatenate([low, (low + high) / 2]), np.arange(2 * len(row)) >= len(row)
 
 
@@ -122,14 +128,17 @@ def _settle_ties(
         peaks: For each data set, a row of places that includes every local maximum of the mean deviation.
         deviation_at: The mean deviations, given data sets and places.
     """
-    sets, offset = len(mean), signed(place - mean[owner], 1.0)
-    low, high = _least(owner, offset, sets), -_least(owner, -offset, sets)
+    sets = len(mean)
+    offset = signed(place - mean[owner], 1.0)
+    low = _least(owner, offset, sets)
+    high = -_least(owner, -offset, sets)
     peak_offset = signed(peaks - mean[:, None], 1.0)
     peak_owner, column = np.nonzero((peak_offset > low[:, None]) & (peak_offset < high[:, None]))
     too_high = deviation_at(peak_owner, peaks[peak_owner, column]) > ceiling[peak_owner]
     tied = np.bincount(peak_owner, too_high, sets) > 0
 
-    closeness, best = (moment[owner] * np.exp(-1j * TAU * place)).real, np.ones(len(place), bool)
+    closeness = (moment[owner] * np.exp(-1j * TAU * place)).real
+    best = np.ones(len(place), bool)
     for rank in (-closeness, np.abs(offset), offset):
         rank = np.where(best, rank, np.inf)
         best = rank <= _least(owner, rank, sets)[owner] + BALANCED
@@ -138,7 +147,8 @@ def _settle_ties(
 
 def exact_medians(turns: np.ndarray, weights: np.ndarray, method: str) -> Found:
     """`turns` in [0, 1) and `weights` have shape (data sets, rows)."""
-    data, sets = _Sorted(turns, weights), len(turns)
+    data = _Sorted(turns, weights)
+    sets = len(turns)
     owner, place, in_gap = _near_balance(data)
     edges = place + np.array([TIE - 0.5, -TIE, TIE, 0.5 - TIE, TIE - 0.25, 0.25 - TIE])[:, None]
     left, on, right, _, near = np.diff(data.weight_below(owner, edges), axis=0)
@@ -146,14 +156,17 @@ def exact_medians(turns: np.ndarray, weights: np.ndarray, method: str) -> Found:
     slack = 1e-9 * total / turns.shape[1]
 
     # An odd number of values has its median on one of them, and an even number between two, perhaps equal.
-    whole, parity = (weights == np.rint(weights)).all(axis=1)[owner], total % 2
-    odd, even = whole & (parity == 1), whole & (parity == 0)
+    whole = (weights == np.rint(weights)).all(axis=1)[owner]
+    parity = total % 2
+    odd = whole & (parity == 1)
+    even = whole & (parity == 0)
     excess = np.abs(left - right)
     chosen = np.where(in_gap, ~odd, ~even | (on > 1.5)) & ((excess <= slack) | (excess < on - slack))
     chosen &= near >= total / 2 - slack
 
     lost = np.bincount(owner, chosen, sets) == 0
-    minimising, ceiling = lost | (method == "mardia"), np.full(sets, np.inf)
+    minimising = lost | (method == "mardia")
+    ceiling = np.full(sets, np.inf)
     if minimising.any():
         on_left, _, on_right = np.diff(data.sum_below(owner, edges[:4]), axis=0)
         distance = place * (left - right) + on_right - on_left + (total - left - right - on) / 2
@@ -161,12 +174,16 @@ def exact_medians(turns: np.ndarray, weights: np.ndarray, method: str) -> Found:
         ceiling = _least(owner, deviation, sets) + SAME_DEVIATION
         chosen = np.where(minimising[owner], deviation <= ceiling[owner], chosen)
 
-    owner, place = owner[chosen], place[chosen]
-    centre, tied = np.where(data.running[:, -1] > 0, _circular_means(owner, place, sets), np.nan), np.zeros(sets, bool)
+    owner = owner[chosen]
+    place = place[chosen]
+    centre = np.where(data.running[:, -1] > 0, _circular_means(owner, place, sets), np.nan)
+    tied = np.zeros(sets, bool)
     several = minimising & (np.bincount(owner, minlength=sets) > 1) & ~np.isnan(centre)
     if several.any():
-        which, theirs = np.flatnonzero(several), several[owner]
-        values, shares = data.turns[which], data.weights[which] / data.running[which, -1:]
+        which = np.flatnonzero(several)
+        theirs = several[owner]
+        values = data.turns[which]
+        shares = data.weights[which] / data.running[which, -1:]
         centre[which], tied[which] = _settle_ties(
             np.searchsorted(which, owner[theirs]),
             place[theirs],
@@ -181,7 +198,8 @@ def exact_medians(turns: np.ndarray, weights: np.ndarray, method: str) -> Found:
 
 def spread_median(spread: EvenSpread, method: str) -> Found:
     """`exact_medians` for masses on arcs. Candidates that cancel each other, as bins' can, count as none."""
-    place, ceiling = spread.candidates(), np.inf
+    place = spread.candidates()
+    ceiling = np.inf
     lost = np.isnan(_circular_means(np.zeros(len(place), int), place, 1)[0])
     minimising = lost or method == "mardia"
     if minimising:
@@ -191,7 +209,8 @@ def spread_median(spread: EvenSpread, method: str) -> Found:
         place = place[deviation <= ceiling]
 
     owner = np.zeros(len(place), int)
-    centre, tied = _circular_means(owner, place, 1), np.zeros(1, bool)
+    centre = _circular_means(owner, place, 1)
+    tied = np.zeros(1, bool)
     if minimising and len(place) > 1 and not np.isnan(centre[0]):
         centre, tied = _settle_ties(
             owner,

@@ -41,7 +41,8 @@ def exact_directions(data: Sample) -> Sample:
 
 def estimated_directions(estimate: Masses) -> Directions:
     """An estimate's masses. If they are whole counts on points, they are exact values like any others."""
-    data, shares = estimate.data, estimate.mass / estimate.mass.sum()
+    data = estimate.data
+    shares = estimate.mass / estimate.mass.sum()
     total = data.weights[data.directed].sum()
     counts = np.round(shares * total)
     if estimate.width.any() or np.abs(shares - counts / total).max() > mass_slack(estimate):
@@ -112,7 +113,8 @@ def median_distance(directions: Directions, centre: Any) -> Any:
         return (in_turns * directions.period)[()]
     distances, weights = np.broadcast_arrays(_distances(directions, centre), directions.weights)
     order = np.argsort(distances, axis=-1)
-    distances, below = (np.take_along_axis(distances, order, -1), np.take_along_axis(weights, order, -1).cumsum(-1))
+    distances = np.take_along_axis(distances, order, -1)
+    below = np.take_along_axis(weights, order, -1).cumsum(-1)
     middles = (np.argmax(below >= below[..., -1:] * half, axis=-1)[..., None] for half in (0.5 - 1e-12, 0.5 + 1e-12))
     middle = sum(np.take_along_axis(distances, j, -1)[..., 0] for j in middles) / 2
     return np.where(below[..., -1] > 0, middle, np.nan)[()]
@@ -129,10 +131,14 @@ class Centre(NamedTuple):
 
 def examined_median(directions: Directions, method: str) -> Centre:
     """The median of one data set, with a warning for each doubt."""
-    found, unit, period = _find(directions, method), directions.unit, directions.period
+    found = _find(directions, method)
+    unit = directions.unit
+    period = directions.period
     places = _in_unit(np.concatenate([found.median, found.candidates]), period)
-    value, candidates = float(places[0]), np.sort(places[1:])
-    deviation, doubts = float(mean_distance(directions, value)), []
+    value = float(places[0])
+    candidates = np.sort(places[1:])
+    deviation = float(mean_distance(directions, value))
+    doubts = []
     if found.tied[0]:
         named = ", ".join(unit.format(candidate) for candidate in candidates[:_TIES_NAMED])
         more = f" and {len(candidates) - _TIES_NAMED} more" if len(candidates) > _TIES_NAMED else ""
@@ -213,7 +219,8 @@ class Median:
     def conf_int(self, level: float = 0.95, *, seed: int = 0, replicates: int = 999) -> tuple[float, float]:
         """The percentile bootstrap interval, of rows or clusters: an arc from the first value towards larger ones."""
         check_level(level)
-        data, period = self._data, self._data.period
+        data = self._data
+        period = self._data.period
 
         if is_exact(data):
             batches = bootstrap_weights(exact_directions(data), seed, replicates)

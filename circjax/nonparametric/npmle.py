@@ -52,19 +52,24 @@ def quiet_npmle(data: Sample, closed: str = "left", tolerance: float | None = No
     watch = shared_effort(data)
     cells = SupportCells(data if watch is None else watch.clipped(data)._replace(window=None), closed)
     first, last = cells.maximal_intersections()
-    design, weights, total = Incidence(cells.numerators(first)), cells.weights, cells.weights.sum()
+    design = Incidence(cells.numerators(first))
+    weights = cells.weights
+    total = cells.weights.sum()
     goal = _GAP_PER_ROW * total if tolerance is None else tolerance
-    mass, doubts = np.full(len(first), 1 / len(first)), []
+    mass = np.full(len(first), 1 / len(first))
+    doubts = []
     if cells.shared_window:
         mass = maximise(design, weights, np.full(len(first), total), mass, goal)
         mass /= mass.sum()
-        loglik, gap = (weights @ np.log(design.masses(mass)), optimality_gap(design.scores(weights, mass), total))
+        loglik = weights @ np.log(design.masses(mass))
+        gap = optimality_gap(design.scores(weights, mass), total)
         if gap > 2 * goal:
             doubts.append(f"The NPMLE stopped within {gap:.2g} of the maximum, short of the tolerance {goal:.2g}.")
     else:
         windows = Incidence(cells.denominators(first))
         mass, settled = _maximise_with_windows(design, windows, weights, mass, goal)
-        loglik, gap = weights @ np.log(design.masses(mass) / windows.masses(mass)), np.nan
+        loglik = weights @ np.log(design.masses(mass) / windows.masses(mass))
+        gap = np.nan
         doubts.append(_doubt_about_windows(design, windows, mass, settled))
     refit = functools.partial(_refit, closed=closed, tolerance=tolerance)
     seen = _masses(data, cells, first, last, mass, loglik, gap, refit)
@@ -146,9 +151,11 @@ def self_consistent(data: Sample, closed: str = "left") -> Masses:
     of_calms = [cells.count] if cells.calm.any() else []
     points = np.unique(np.concatenate([exact, cells.extra[empty], of_calms])).astype(int)
 
-    design, total = Incidence(cells.numerators(points)), cells.weights.sum()
+    design = Incidence(cells.numerators(points))
+    total = cells.weights.sum()
     own = np.bincount(np.searchsorted(points, cells.extra[empty]), cells.weights[empty], len(points))
-    others, mass = Incidence(design.matrix[~empty]), np.full(len(points), 1 / len(points))
+    others = Incidence(design.matrix[~empty])
+    mass = np.full(len(points), 1 / len(points))
     for _ in range(_SELF_CONSISTENCY_STEPS):
         mass, before = (own + mass * others.scores(cells.weights[~empty], mass)) / total, mass
         if np.abs(mass - before).max() < 1e-13:

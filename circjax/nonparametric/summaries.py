@@ -109,7 +109,8 @@ class Description:
 def describe(data: Sample) -> Description:
     """The usual circular summaries. For incomplete data they are the NPMLE's, and `method` says so."""
     data = require_single(data, "describe")
-    estimate, exact = npmle(data), is_exact(data)
+    estimate = npmle(data)
+    exact = is_exact(data)
     source = "exact values" if exact else "NPMLE, with each mass spread evenly over its arc"
     method = [f"Computed from the {source}.", *effort_note(data)]
     if data.window is not None:
@@ -117,7 +118,8 @@ def describe(data: Sample) -> Description:
     if data.clusters is not None:
         method.append(NO_ERRORS)
     directions = exact_directions(data) if exact else estimated_directions(estimate)
-    centre, length = examined_median(directions, "otieno"), estimate.resultant_length
+    centre = examined_median(directions, "otieno")
+    length = estimate.resultant_length
     second = estimate.moment(2) * np.exp(-2j * data.unit.to_radians(estimate.mean))
     return Description(
         mean=estimate.mean,

@@ -25,7 +25,8 @@ class SupportCells:
         self.period = period = data.period
         self.row_numbers = np.flatnonzero(data.weights > 0)
         data = data[self.row_numbers]
-        self.weights, self.calm = data.weights, ~data.directed
+        self.weights = data.weights
+        self.calm = ~data.directed
         self.turns, rest = split_turns(data.width, period)
         ends = [data.start, data.start + rest, np.zeros(0) if extra is None else extra]
         if data.window is not None:
@@ -42,7 +43,8 @@ class SupportCells:
         self.pieces = [(first % count, length)]
         self.shared_window = True
         if data.window is not None:
-            window_first, window_length = 2 * ranks[3], (2 * (ranks[4] - ranks[3]) - 1) % count + 1
+            window_first = 2 * ranks[3]
+            window_length = (2 * (ranks[4] - ranks[3]) - 1) % count + 1
             self.window = (window_first, window_length)
             self.shared_window = bool(
                 np.ptp(window_first) == 0 == np.ptp(window_length) or (window_length == count).all()
@@ -64,17 +66,23 @@ class SupportCells:
         Mass gains by entering a row's set and by leaving a window, so a run stretches from one such
         crossing to the next crossing of the opposite kind.
         """
-        count, (window_first, window_length) = self.count, self.window
+        count = self.count
+        (window_first, window_length) = self.window
         partial = window_length < count
         sets = [*self.pieces, (window_first, np.where((self.turns > 0) & partial, window_length, 0))]
-        opens, closes, cover = np.zeros(count, bool), np.zeros(count, bool), np.zeros(2 * count + 1)
+        opens = np.zeros(count, bool)
+        closes = np.zeros(count, bool)
+        cover = np.zeros(2 * count + 1)
         for first, length in sets:
-            first, length = first[length > 0], length[length > 0]
-            opens[first], closes[(first + length - 1) % count] = True, True
+            first = first[length > 0]
+            length = length[length > 0]
+            opens[first] = True
+            closes[(first + length - 1) % count] = True
             cover += np.bincount(first, minlength=len(cover)) - np.bincount(first + length, minlength=len(cover))
         opens[(window_first + window_length)[partial] % count] = True
         closes[(window_first[partial] - 1) % count] = True
-        firsts, lasts = np.flatnonzero(opens), np.flatnonzero(closes)
+        firsts = np.flatnonzero(opens)
+        lasts = np.flatnonzero(closes)
         if not any((length > 0).any() for _, length in self.pieces):
             raise DataError("No row says anything about direction: each is calm or covers whole turns.")
         ends = np.append(lasts, lasts[0] + count)[np.searchsorted(lasts, firsts)]
@@ -113,7 +121,8 @@ class SupportCells:
 
     def arcs(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Runs of cells as rows of (start, end)."""
-        start, end = self.positions[first // 2], self.positions[(last + 1) // 2 % len(self.positions)]
+        start = self.positions[first // 2]
+        end = self.positions[(last + 1) // 2 % len(self.positions)]
         return np.stack([start, np.where((end == 0) & (start > 0), self.period, end)], axis=1)
 
 

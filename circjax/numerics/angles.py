@@ -93,6 +93,7 @@ def resultant(angle: Array, weights: Array = 1.0, axis: int = -1) -> tuple[Array
     """The weighted mean direction, in `[0, 2 pi)`, and mean resultant length of angles in radians."""
     xp = namespace(angle, weights)
     weights = weights * xp.ones_like(angle)
-    x, y = xp.sum(weights * xp.cos(angle), axis), xp.sum(weights * xp.sin(angle), axis)
+    x = xp.sum(weights * xp.cos(angle), axis)
+    y = xp.sum(weights * xp.sin(angle), axis)
     total = xp.sum(weights, axis)
     return wrap(xp.arctan2(y, x)), xp.hypot(x, y) / xp.where(total > 0, total, 1.0)

@@ -20,7 +20,8 @@ def rough_inverse_bessel_ratio(length: Array) -> Array:
 
     It is R (2 - R^2) / (1 - R^2) (Banerjee et al., 2005), over a least-squares fit to its excess of up to 7%.
     """
-    square, rest = length * length, (1 - length) * (1 + length)
+    square = length * length
+    rest = (1 - length) * (1 + length)
     return length * (1 + rest) / (rest * (1 + square * square * rest * (0.657 * square - 0.058)))
 
 

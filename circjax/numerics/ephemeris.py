@@ -52,8 +52,10 @@ class _Almanac(NamedTuple):
 
     def event(self, number: np.ndarray, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
         """Event 2 d is the sunrise of the local solar day d, and 2 d + 1 its sunset. NaN if there is none."""
-        side, mean_noon = 2 * (number % 2) - 1, number // 2 + 0.5 - longitude / 360
-        sine, cosine = np.sin(np.radians(latitude)), np.cos(np.radians(latitude))
+        side = 2 * (number % 2) - 1
+        mean_noon = number // 2 + 0.5 - longitude / 360
+        sine = np.sin(np.radians(latitude))
+        cosine = np.cos(np.radians(latitude))
         moment = mean_noon + side / 4
         for _ in range(_CORRECTIONS):
             of_sun = np.sin(self.at(self.declination, moment))

@@ -98,7 +98,8 @@ def log_normal_interval(low: Array, high: Array, width: Array) -> Array:
     middle = low + width / 2
     narrow = width * (1 + jnp.abs(middle)) < 0.2
     # Across a narrow interval the density is integrated term by term, in Hermite polynomials of its middle.
-    square, half = jnp.where(narrow, middle * width / 2, 0.0) ** 2, jnp.where(narrow, width / 2, 0.0) ** 2
+    square = jnp.where(narrow, middle * width / 2, 0.0) ** 2
+    half = jnp.where(narrow, width / 2, 0.0) ** 2
     series = (
         (square - half) / 6
         + (square**2 - 6 * square * half + 3 * half**2) / 120

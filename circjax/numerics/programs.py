@@ -85,13 +85,16 @@ class _Once:
     """A jitted function whose first call is made alone, so that threads do not each compile it."""
 
     def __init__(self, jitted: Any) -> None:
-        self.jitted, self.lock, self.ready = jitted, threading.RLock(), False
+        self.jitted = jitted
+        self.lock = threading.RLock()
+        self.ready = False
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.ready:
             with self.lock:
                 if not self.ready:
-                    result, self.ready = self.jitted(*arguments), True
+                    result = self.jitted(*arguments)
+                    self.ready = True
                     return result
         return self.jitted(*arguments)
 

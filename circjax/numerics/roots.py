@@ -25,7 +25,8 @@ def solve_increasing(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, low, high, moved = state
         value, slope = function(x)
-        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
+        low = jnp.where(value < 0, x, low)
+        high = jnp.where(value < 0, high, x)
         newton = x - value / slope
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= moved / 2)
         proposal = jnp.where(trusted, newton, (low + high) / 2)

@@ -129,7 +129,8 @@ def arc_ends(start: Array, width: Array, origin: Array) -> tuple[Array, Array]:
 @jax.jit
 def _direction(y: jax.Array, x: jax.Array) -> jax.Array:
     """Reflections and an eighth of a turn bring the point within a sixteenth of a turn of the x axis."""
-    near, far = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
+    near = jnp.minimum(abs(x), abs(y))
+    far = jnp.maximum(abs(x), abs(y))
     is_turned = near > math.tan(math.pi / 8) * far
     tangent = jnp.where(is_turned, near - far, near) / jnp.where(is_turned, near + far, jnp.where(far > 0, far, 1.0))
     angle = _arctangent_ratio(tangent, tangent * tangent)
@@ -140,7 +141,8 @@ def _direction(y: jax.Array, x: jax.Array) -> jax.Array:
 
 @_direction.defjvp
 def _direction_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-    (y, x), (dy, dx) = primals, tangents
+    (y, x) = primals
+    (dy, dx) = tangents
     inverse_square = 1 / (x * x + y * y)
     return _direction(y, x), (x * inverse_square) * dy - (y * inverse_square) * dx
 
@@ -162,7 +164,9 @@ def doubled(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
     On the host they are large, and working in place saves half the time.
     """
-    cos, sin, half_square = x * x, x * y, y * y
+    cos = x * x
+    sin = x * y
+    half_square = y * y
     half_square += cos
     half_square *= 0.5
     half_square += 1e-30

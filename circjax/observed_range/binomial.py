@@ -57,7 +57,8 @@ def proportion(below: Any, above: Any, undecided: Any) -> Array:
 def closed_form(below: Array, above: Array, undecided: Array) -> Array:
     """`proportion` without the checks."""
     xp = namespace(below, above, undecided)
-    d, a = xp.where(below > 0, below, 1.0), xp.where(above > 0, above, 1.0)
+    d = xp.where(below > 0, below, 1.0)
+    a = xp.where(above > 0, above, 1.0)
     factors = undecided + 1.0
     odds = (d + factors) / (a + factors) * xp.exp(_shortfall(d, factors) - _shortfall(a, factors))
     inner = xp.where(undecided > 0, odds / (1 + odds), d / (d + a))
@@ -78,7 +79,8 @@ def _stirling_error(x: Array) -> Array:
     xp = namespace(x)
     gammaln = scipy.special.gammaln if xp is np else jax.scipy.special.gammaln
     is_small = x < _STIRLING_FROM
-    small, inverse = xp.where(is_small, x, 2.0), 1 / xp.where(is_small, _STIRLING_FROM, x)
+    small = xp.where(is_small, x, 2.0)
+    inverse = 1 / xp.where(is_small, _STIRLING_FROM, x)
     series: Array = 0.0
     for coefficient in _STIRLING:
         series = series * inverse * inverse + coefficient

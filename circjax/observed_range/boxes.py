@@ -35,7 +35,8 @@ def read_boxes(lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper
     if upper.shape != lower.shape:
         raise DataError(f"{second} has shape {upper.shape}, but {first} has shape {lower.shape}. Give two ends a row.")
     boxes = Boxes(lower.reshape(len(lower), -1), upper.reshape(len(lower), -1), lower.shape[1:])
-    lower, upper = boxes.lower, boxes.upper
+    lower = boxes.lower
+    upper = boxes.upper
     unknown = "Use -inf or inf for an open end, and equal ends for an exact value."
     for at_fault, problem, remedy in (
         (np.isnan(lower), f"{first} is missing", unknown),
@@ -91,7 +92,8 @@ def cdf_from_counts(may: np.ndarray, must: np.ndarray, rows: int) -> np.ndarray:
     the point in every coordinate, gives a function that is not monotone.
     """
     values = np.empty(may.size)
-    flat_may, flat_must = may.ravel(), must.ravel()
+    flat_may = may.ravel()
+    flat_must = must.ravel()
     for block in blocks(may.size, 16):
         values[block] = closed_form(flat_must[block], rows - flat_may[block], flat_may[block] - flat_must[block])
     return values.reshape(may.shape)

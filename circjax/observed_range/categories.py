@@ -65,7 +65,8 @@ def multinomial(
         p, loglik = maximise_grouped(counts, groups)
     else:
         most = most_undecided(groups, len(counts))
-        p, loglik = closed_form(counts, trials - counts - most, most), np.nan
+        p = closed_form(counts, trials - counts - most, most)
+        loglik = np.nan
         if not p.any():
             raise DataError("The normalised method gives every category 0 here. Use method='exact'.")
         p /= p.sum()
@@ -94,7 +95,8 @@ def _with_mechanism(counts: np.ndarray, trials: int, q: np.ndarray) -> Multinomi
         p = _maximise_known(np.append(counts, 0), trials, np.append(filled, 0.0))
         p, hidden = p[:-1], p[-1]
     else:
-        p, hidden = _maximise_known(counts, trials, q), 0.0
+        p = _maximise_known(counts, trials, q)
+        hidden = 0.0
     loglik = log_probability_seen(counts, trials - counts.sum(), p * filled)
     if hidden > 0:
         shares = counts[unknown] if counts[unknown].any() else np.ones(unknown.sum())
@@ -114,7 +116,8 @@ def _maximise_known(counts: np.ndarray, trials: int, q: np.ndarray) -> np.ndarra
     Lagrange's condition is `p_m = c_m / (N - t (1 - q_m))`, with one `t` that makes them add up to 1. A
     category never seen bounds `t` by `N / (1 - q_m)`, and takes what is left if that bound is reached.
     """
-    seen, missed = counts > 0, 1 - q
+    seen = counts > 0
+    missed = 1 - q
     if counts.sum() == trials:
         return counts / trials
 

@@ -27,7 +27,8 @@ class Completions:
     """The event that the true counts are at least `counts`. Its methods take log probabilities."""
 
     def __init__(self, counts: np.ndarray, undecided: int) -> None:
-        self.counts, self.undecided = counts, int(undecided)
+        self.counts = counts
+        self.undecided = int(undecided)
         self.trials = int(counts.sum()) + self.undecided
         with np.errstate(divide="ignore"):
             self._log_counts, self._log_trials = np.log(counts), np.log(self.trials)
@@ -56,7 +57,10 @@ class Completions:
 
     def _log_miss(self, log_p: np.ndarray) -> float:
         """`log(1 - L)`, summed over which category is the first to fall short of its count."""
-        log_means, left, met, terms = log_p + self._log_trials, self.trials, ONE, []
+        log_means = log_p + self._log_trials
+        left = self.trials
+        met = ONE
+        terms = []
         for m, count in enumerate(self.counts):
             own = _log_poisson(np.arange(left + 1), log_means[m])
             later = log_means[m + 1 :]
@@ -85,7 +89,8 @@ def maximise_free(counts: np.ndarray, undecided: int) -> tuple[np.ndarray, float
     if not seen.any():
         return np.full(len(counts), 1 / len(counts)), -np.inf
     # The event asks nothing of a category never seen, so any probability given to it is wasted.
-    event, probabilities = Completions(counts[seen], undecided), np.zeros(len(counts))
+    event = Completions(counts[seen], undecided)
+    probabilities = np.zeros(len(counts))
     p = closed_form(counts[seen], counts.sum() - counts[seen], undecided)
     log_p = np.log(p / p.sum())
     if undecided and seen.sum() > 2:

@@ -94,9 +94,12 @@ class Score:
             np.hstack([boxes.lower, boxes.upper]), axis=0, return_index=True, return_counts=True
         )
         _refuse_slow(len(distinct), layout.shape)
-        self.axes, self.weights = layout.axes, weigh(layout).weights
-        self.middles, self.shares = middles[distinct], repeats / rows
-        self.may, self.must = layout.may[distinct], layout.must[distinct]
+        self.axes = layout.axes
+        self.weights = weigh(layout).weights
+        self.middles = middles[distinct]
+        self.shares = repeats / rows
+        self.may = layout.may[distinct]
+        self.must = layout.must[distinct]
         self.own_nodes = [
             _own_nodes(boxes.lower[:, m], boxes.upper[:, m], self.axes[m])[distinct]
             if layout.from_ends[m]

@@ -55,7 +55,8 @@ def censoring_mechanism(lower: Any, upper: Any, *, at: Any) -> np.ndarray:
 
 def _evaluate(boxes: Boxes, points: np.ndarray) -> np.ndarray:
     axes, ranks = zip(*(np.unique(column, return_inverse=True) for column in points.T), strict=True)
-    shape, rows = tuple(len(axis) for axis in axes), len(boxes.lower)
+    shape = tuple(len(axis) for axis in axes)
+    rows = len(boxes.lower)
     # Points on a line or a mesh span few cells, and cumulative sums then beat comparing each with each row.
     on_mesh = math.prod(shape) <= max(len(points), min(MAX_CELLS, rows * len(points)))
     may, must = (

@@ -37,7 +37,9 @@ def maximise_grouped(counts: np.ndarray, groups: Groups) -> tuple[np.ndarray, fl
         linked = [part for part in linked if not part & group] + [
             group.union(*(part for part in linked if part & group))
         ]
-    probabilities, totals, loglik = np.zeros(len(counts)), [], 0.0
+    probabilities = np.zeros(len(counts))
+    totals = []
+    loglik = 0.0
     for part in linked:
         members = sorted(part)
         own = {frozenset(map(members.index, group)): u for group, u in groups.items() if group <= part}
@@ -60,7 +62,8 @@ def most_undecided(groups: Groups, categories: int) -> np.ndarray:
 
 def _list_completions(counts: np.ndarray, groups: Groups) -> np.ndarray:
     """Every possible table of true counts, once each however many ways it can arise."""
-    most, undecided = most_undecided(groups, len(counts)), sum(groups.values())
+    most = most_undecided(groups, len(counts))
+    undecided = sum(groups.values())
     implied = int(most.argmax())
     shape = [1 if m == implied else int(u) + 1 for m, u in enumerate(most)]
     if math.prod(shape) > _MAX_COMPLETIONS or undecided > _MAX_TRIALS:

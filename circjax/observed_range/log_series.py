@@ -30,11 +30,13 @@ def coefficient(first: np.ndarray, second: np.ndarray, degree: int) -> float:
 
 def top_coefficients(series: np.ndarray) -> tuple[float, np.ndarray]:
     """For rows of degree `u`, the coefficient of `z^u` in their product, and in that of all but each row."""
-    degree, constants = series.shape[1] - 1, series[:, 0]
+    degree = series.shape[1] - 1
+    constants = series[:, 0]
     scaled = series - constants[:, None]
     if len(series) > 1 and scaled.min() > -_RANGE and scaled.max(axis=1).sum() < _RANGE:
         # Short series need no logs, and a simulated test spends most of its time on them.
-        plain, one = np.exp(scaled), np.eye(1, degree + 1)[0]
+        plain = np.exp(scaled)
+        one = np.eye(1, degree + 1)[0]
         pairs = _either_side(plain, lambda done, new: np.convolve(done, new)[: degree + 1], one)
         others = np.log([before @ after[::-1] for before, after in pairs]) - constants
         return np.log(pairs[-1][0] @ plain[-1, ::-1]) + constants.sum(), others + constants.sum()
@@ -56,7 +58,8 @@ def multiply(first: np.ndarray, second: np.ndarray, degree: int) -> np.ndarray:
     No one scaling keeps them all within float64. Substituting `z exp(-slope)` for `z` moves the peak of the
     product to a chosen power, so each pass settles the coefficients around the first one still missing.
     """
-    first, second = first[: degree + 1], second[: degree + 1]
+    first = first[: degree + 1]
+    second = second[: degree + 1]
     if min(len(first), len(second)) == 1:
         return first + second
     size = min(len(first) + len(second) - 1, degree + 1)
@@ -69,10 +72,12 @@ def multiply(first: np.ndarray, second: np.ndarray, degree: int) -> np.ndarray:
         scaled = np.convolve(np.exp(first - first[0]), np.exp(second - second[0]))
         return np.log(scaled[:size]) + (first[0] + second[0])
     slopes = np.sort(np.concatenate([np.diff(first), np.diff(second)]))[::-1]
-    product, done = np.empty(size), 0
+    product = np.empty(size)
+    done = 0
     while done < size:
         slope = slopes[min(done, len(slopes) - 1)]
-        (start, top, peak), (start2, top2, peak2) = _tilt(first, slope), _tilt(second, slope)
+        (start, top, peak) = _tilt(first, slope)
+        (start2, top2, peak2) = _tilt(second, slope)
         scaled = np.convolve(peak, peak2)[done - start - start2 : size - start - start2]
         # What `_tilt` cut off is negligible beside these.
         scaled = scaled[scaled > np.exp(-_RANGE)]

@@ -68,12 +68,14 @@ def regression(
         bandwidth: One number, or one a covariate. By default, that of the joint density of `(X, Y)`.
         grid: As for `cell_weights`, with the response as the last coordinate.
     """
-    covariates, response = read_boxes(x, x_upper, ("x", "x_upper")), read_boxes(y, y_upper, ("y", "y_upper"))
+    covariates = read_boxes(x, x_upper, ("x", "x_upper"))
+    response = read_boxes(y, y_upper, ("y", "y_upper"))
     rows, dimension = covariates.lower.shape
     if response.lower.shape != (rows, 1):
         raise DataError(f"y has shape {np.shape(y)}. Give one value for each of the {rows} rows of x.")
     points, shape = read_points(at, covariates.row_shape, finite=True)
-    lower, upper = (np.hstack([covariates.lower, response.lower]), np.hstack([covariates.upper, response.upper]))
+    lower = np.hstack([covariates.lower, response.lower])
+    upper = np.hstack([covariates.upper, response.upper])
     cells, h = _prepare(Boxes(lower, upper, (dimension + 1,)), grid, bandwidth, dimension)
     levels = cells.grid[-1]
     values = _ratio(cells.grid, cells.weights, points, h)

@@ -121,7 +121,8 @@ class _Fit(NamedTuple):
 
 
 def _fit(counts: np.ndarray, undecided: np.ndarray) -> _Fit:
-    probabilities, costs = np.zeros(counts.shape), []
+    probabilities = np.zeros(counts.shape)
+    costs = []
     for part, u, out in zip(
         _experiments(counts, undecided), undecided.flat, _experiments(probabilities, undecided), strict=True
     ):
@@ -192,7 +193,8 @@ def _trials(counts: np.ndarray, undecided: np.ndarray) -> np.ndarray:
 
 
 def _read_table(counts: Any, undecided: Any) -> tuple[np.ndarray, np.ndarray]:
-    counts, undecided = read_counts(counts, "counts"), read_counts(undecided, "undecided")
+    counts = read_counts(counts, "counts")
+    undecided = read_counts(undecided, "undecided")
     if counts.ndim != 2 or min(counts.shape) < 2:
         raise DataError(f"counts has shape {counts.shape}. Give a table of two or more rows and columns.")
     if undecided.shape not in ((), counts.shape[1:]):

@@ -26,7 +26,8 @@ class Arrow(NamedTuple):
     """Of shape (..., G, q, q)."""
 
     def plus_diagonal(self, diagonal: jax.Array) -> Arrow:
-        size, (groups, width) = self.dense.shape[-1], self.blocks.shape[:2]
+        size = self.dense.shape[-1]
+        (groups, width) = self.blocks.shape[:2]
         of_groups = diagonal[size:].reshape(groups, width, 1) * jnp.eye(width, dtype=diagonal.dtype)
         return Arrow(self.dense + jnp.diag(diagonal[:size]), self.cross, self.blocks + of_groups)
 
@@ -57,8 +58,10 @@ class ArrowCurvature(NamedTuple):
 
     @classmethod
     def blank(cls, x: jax.Array, groups: int, width: int) -> ArrowCurvature:
-        common, of_groups = x[: len(x) - groups * width], jnp.zeros((groups, width), x.dtype)
-        own, follow = jax.vmap(Curvature.blank)(of_groups), jnp.zeros((groups, width, len(common)), x.dtype)
+        common = x[: len(x) - groups * width]
+        of_groups = jnp.zeros((groups, width), x.dtype)
+        own = jax.vmap(Curvature.blank)(of_groups)
+        follow = jnp.zeros((groups, width, len(common)), x.dtype)
         return cls(Arrow(Curvature.blank(common).factor, follow, own.factor), Curvature.blank(common), own, follow)
 
     def step(self, gradient: jax.Array) -> jax.Array:
@@ -80,10 +83,8 @@ class ArrowCurvature(NamedTuple):
         factor = self.common.factor[:count]
         factor = factor if factor.shape[1] == count else jnp.transpose(lapack.triangle(factor.T))
         # The others' penalties keep them regular, so only a lack of definiteness there is news.
-        diagonal, of_all = (
-            self.common.diagonal[:count],
-            jnp.minimum(self.common.lowest, self.own.lowest.min(initial=1.0)),
-        )
+        diagonal = self.common.diagonal[:count]
+        of_all = jnp.minimum(self.common.lowest, self.own.lowest.min(initial=1.0))
         return Curvature(
             factor,
             jnp.where(of_all > 0, 1 / jnp.maximum(abs(diagonal) @ (factor**2).sum(axis=1), 1.0), of_all),

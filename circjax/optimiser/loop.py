@@ -84,7 +84,8 @@ class Iterate(NamedTuple):
         cls, x: jax.Array, found: LossAtPoint, idle: jax.Array | None, curvature: AnyCurvature | None = None
     ) -> Iterate:
         """The `idle` coordinates get a curvature that keeps them where they are."""
-        gradient, is_finite = found.gradient if idle is None else jnp.where(idle, 0.0, found.gradient), True
+        gradient = found.gradient if idle is None else jnp.where(idle, 0.0, found.gradient)
+        is_finite = True
         if curvature is None and isinstance(found.hessian, Arrow):
             arrow = found.hessian if idle is None else found.hessian.without(idle)
             curvature, is_finite = ArrowCurvature.of(arrow), jnp.isfinite(sum(part.sum() for part in arrow))  # type: ignore[assignment]
@@ -100,7 +101,8 @@ class Iterate(NamedTuple):
     @classmethod
     def unseen(cls, x: jax.Array, groups: Groups) -> Iterate:
         """One that any other will beat."""
-        zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        zero = jnp.zeros((), x.dtype)
+        zeros = jnp.zeros_like(x)
         curvature = Curvature.blank(x) if groups is None else ArrowCurvature.blank(x, *groups)
         return cls(x, zero + jnp.inf, zero, jnp.zeros((), bool), zeros, curvature, zeros, zero)
 
@@ -168,7 +170,8 @@ class Rules(NamedTuple):
             update, state = transformation.update(here.gradient, run.optimizer, run.x, best=best, improved=improved)
             if goal.longest is None:
                 return update, state
-            back, longest = best.x - run.x, jnp.asarray(goal.longest, update.dtype)
+            back = best.x - run.x
+            longest = jnp.asarray(goal.longest, update.dtype)
             return jnp.clip(update, back - longest, back + longest), state
 
         return cls(move, max_steps, goal=goal)
@@ -186,7 +189,9 @@ def advance(run: Run, here: Iterate, rules: Rules) -> Run:
     best = select(improved, here, run.best)
 
     update, optimizer = rules.move(run, here, best, improved)
-    steps, stale, refused = run.steps + 1, jnp.where(improved, 0, run.stale + 1), run.refused + is_imprecise
+    steps = run.steps + 1
+    stale = jnp.where(improved, 0, run.stale + 1)
+    refused = run.refused + is_imprecise
 
     # Without fresh Hessians the decrement is only roughly right, so it must be smaller.
     converged = best.decrement < tolerance(dtype) * (1 if rules.has_hessians else 1e-2)
@@ -221,14 +226,16 @@ def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: o
     A learning rate then means the same for every model. The steps are damped while they make no progress, which lets
     an optimiser with a constant step length settle.
     """
-    transformation, curvature = optax.with_extra_args_support(optimizer), Iterate.at(start, objective).curvature
+    transformation = optax.with_extra_args_support(optimizer)
+    curvature = Iterate.at(start, objective).curvature
     # Where the start is nearly flat, a unit step is kept to two strides.
     lengths = jnp.linalg.norm(curvature.factor / stride(start)[:, None], axis=0)
     basis = curvature.factor / jnp.maximum(lengths / 2, 1.0)
     inverse_basis = lapack.inv(basis)
 
     def move(run: Run, here: Iterate, _: Iterate, improved: jax.Array) -> tuple[jax.Array, Any]:
-        (inner, damping), gradient = run.optimizer, here.gradient @ basis
+        (inner, damping) = run.optimizer
+        gradient = here.gradient @ basis
         update, inner = transformation.update(
             gradient,
             inner,

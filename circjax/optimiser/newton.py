@@ -28,7 +28,8 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of(cls, hessian: jax.Array) -> Curvature:
-        eps, diagonal = jnp.finfo(hessian.dtype).eps, jnp.diagonal(hessian)
+        eps = jnp.finfo(hessian.dtype).eps
+        diagonal = jnp.diagonal(hessian)
         scale = jax.lax.rsqrt(jnp.maximum(jnp.abs(diagonal), eps**2))
         scaled = scale[:, None] * hessian * scale
         scaled = jnp.where(jnp.abs(scaled) < 1 / eps**2, scaled, 0.0)
@@ -79,7 +80,8 @@ def _by_elimination(matrix: jax.Array, floor: float) -> tuple[jax.Array, jax.Arr
 
     def eliminate(j: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         remainder, axes, least_pivot = state
-        column, pivot = jnp.where(index > j, remainder[j], 0.0), remainder[j, j]
+        column = jnp.where(index > j, remainder[j], 0.0)
+        pivot = remainder[j, j]
         raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), floor), jnp.max(column**2) / largest_square)
         multipliers = (column / raised)[:, None]
         axes = jnp.where(index[:, None] == j, axes * jax.lax.rsqrt(raised), axes - multipliers * axes[j])

@@ -61,7 +61,8 @@ def side_by_side(
         runs = select(finished | (numbers >= count), jax.vmap(begin)(in_range(numbers)), runs)
         return _Lanes(numbers, runs, log, state.logged + finished.sum())
 
-    first, empty_log = jnp.arange(lanes), jnp.zeros((room + lanes, 1 + len(flat)), flat.dtype)
+    first = jnp.arange(lanes)
+    empty_log = jnp.zeros((room + lanes, 1 + len(flat)), flat.dtype)
     state = _Lanes(first, jax.vmap(begin)(in_range(first)), empty_log, jnp.zeros((), int))
     log = jax.lax.while_loop(lambda state: state.logged < count, step_all, state).log[:room]
     order = jnp.argsort(jnp.where(jnp.arange(room) < count, log[:, 0], room))

@@ -31,7 +31,8 @@ def spokes(data: Sample, predicted: Any, ax: Axes | None = None, *, most: int = 
     if predicted.shape != data.shape or not is_polar(ax):
         raise DataError(f"plots.spokes needs polar axes, and a prediction for each of the {len(data)} rows.")
     rows = evenly_chosen(data._replace(weights=data.weights * np.isfinite(predicted)), most)
-    inner, outer = data.unit.to_radians(predicted[rows]), data.unit.to_radians(data.midpoint[rows])
+    inner = data.unit.to_radians(predicted[rows])
+    outer = data.unit.to_radians(data.midpoint[rows])
     ax.plot(np.linspace(0, TAU, 181), np.full(181, 0.55), color=DATA, linewidth=0.8)
     ax.plot(np.stack([inner, inner + signed(outer - inner)]), [0.55, 1.0], color=DATA, linewidth=0.8)
     ax.plot(inner, np.full(len(rows), 0.55), "o", ms=4, color=MODEL, label="predicted")
@@ -57,7 +58,8 @@ def qq(data: Sample, simulated: Sample, ax: Axes | None = None, *, origin: float
     Args:
         simulated: Such as `fit.simulate(seed=0, replicates=50)`. Arcs are spread evenly in both.
     """
-    data, ax = require_single(data, "plots.qq"), new_axes(ax, size=(5.0, 5.0))
+    data = require_single(data, "plots.qq")
+    ax = new_axes(ax, size=(5.0, 5.0))
     if simulated.period != data.period:
         raise DataError(f"The data are in {data.unit} and the simulated values in {simulated.unit}. Use one unit.")
     if origin is None:

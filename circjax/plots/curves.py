@@ -42,22 +42,28 @@ def regression(
         band: Arcs around the curve, as (starts, ends).
         x_unit: The covariate's unit, if it is circular.
     """
-    ax, period = new_axes(ax, size=(6.2, 5.4)), response.period
+    ax = new_axes(ax, size=(6.2, 5.4))
+    period = response.period
     rows = evenly_chosen(response, 2000) if len(response) else np.zeros(0, int)
     x = in_order_of(response, x, ("response", "x"))
-    x, shown, curve = np.asarray(x, float)[rows], response[rows], np.array(curve, float)
+    x = np.asarray(x, float)[rows]
+    shown = response[rows]
+    curve = np.array(curve, float)
     known = np.isfinite(curve)
     curve[known] = np.unwrap(curve[known], period=period)
-    color, label = pick_color(ax, color), plain(pick_label(ax, label))
+    color = pick_color(ax, color)
+    label = plain(pick_label(ax, label))
     low = ax.get_ylim()[0] if curves_on(ax) else response.unit.lowest or _quiet_seam(shown)
-    wide, alpha = shown.width > period / 16, float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.7))
+    wide = shown.width > period / 16
+    alpha = float(np.clip(8 / np.sqrt(max(len(rows), 1)), 0.2, 0.7))
     middles = low + (shown.midpoint[~wide] - low) % period
     ax.plot(x[~wide], middles, "o", ms=4, color=color, alpha=alpha, mew=0, gid=SINGLE_ROWS)
     for shift in period * np.arange(-2, 1):
         starts = shown.start[wide] + shift
         ends = starts + np.minimum(shown.width[wide], period)
         ax.vlines(x[wide], starts, ends, color, alpha=alpha / 2, gid=SINGLE_ROWS)
-    at, turn = np.asarray(at, float), np.floor((curve - low) / period)
+    at = np.asarray(at, float)
+    turn = np.floor((curve - low) / period)
     below, above = _reach(curve, band, period)
     for own in np.unique(np.concatenate([turn[known] + step for step in (0, -1, 1)])):
         near = np.flatnonzero(np.abs(turn - own) <= 1)
@@ -113,7 +119,8 @@ def profile(
         unit: Marks a direction.
         cutoff: The likelihood-ratio statistic at the ends of the interval, if it is not that of chi-squared.
     """
-    ax, drop = new_axes(ax), (chdtri(1, 1 - level) if cutoff is None else cutoff) / 2
+    ax = new_axes(ax)
+    drop = (chdtri(1, 1 - level) if cutoff is None else cutoff) / 2
     ax.plot(values, np.asarray(loglik) - np.max(loglik), color=MODEL, linewidth=2)
     ax.axhline(-drop, color=ACCENT, linestyle="--", label=f"{100 * level:g}% interval")
     ax.set(xlabel=plain(name), ylabel="profile log-likelihood", ylim=(-2.5 * drop, 0.15 * drop))
@@ -124,7 +131,8 @@ def profile(
 
 def draws(values: Any, ax: Axes | None = None, *, name: str = "", unit: UnitLike | None = None) -> Axes:
     """Posterior draws of shape (chains, draws), an outline a chain. Directions, in `unit`, are kept in one piece."""
-    ax, values = new_axes(ax), np.atleast_2d(np.asarray(values, float))
+    ax = new_axes(ax)
+    values = np.atleast_2d(np.asarray(values, float))
     if unit is not None:
         scale = as_unit(unit)
         centre = scale.from_radians(resultant(scale.to_radians(values.ravel()))[0])

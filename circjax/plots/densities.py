@@ -51,7 +51,8 @@ def histogram(
     edges: Any, mass: Any, unit: UnitLike, ax: Axes | None = None, *, polar: bool = False, label: str | None = None
 ) -> Axes:
     """Probabilities in bins, each drawn with its area. On a circle this is a rose diagram."""
-    unit, edges = as_unit(unit), np.asarray(edges, float)
+    unit = as_unit(unit)
+    edges = np.asarray(edges, float)
     ax = circle_axes(unit, ax, polar)
     heights = _height(ax, np.asarray(mass) / unit.to_radians(np.diff(edges)))
     for shift in (0.0,) if is_polar(ax) else (-unit.period, 0.0, unit.period):
@@ -124,7 +125,8 @@ def show_gentle_curves(ax: Axes) -> None:
         for path in one.get_paths()
     ]
     shown = np.concatenate([*curves, *bands, *(line.get_ydata() for line in ax.lines if line.get_label() == _DOTS)])
-    low, high = np.nanmin(shown), np.nanmax(shown)
+    low = np.nanmin(shown)
+    high = np.nanmax(shown)
     if high / 3 < low < high:
         _as_dots(ax)
         ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
@@ -161,7 +163,9 @@ def density(
     unit = as_unit(unit)
     ax = circle_axes(unit, ax, polar)
     at, values, *ends = unrolled(unit, at, values, *(() if band is None else band))
-    places, heights, color = along(ax, unit, at), _height(ax, values), pick_color(ax, color)
+    places = along(ax, unit, at)
+    heights = _height(ax, values)
+    color = pick_color(ax, color)
     ax.plot(places, heights, color=color, linewidth=CURVE_WIDTH, label=label and plain(pick_label(ax, label)))
     top = heights.max()
     if ends and np.isfinite(ends).all():
@@ -203,7 +207,8 @@ def distribution(
     color: Any = NEXT_COLOR,
 ) -> Axes:
     """A distribution's density, with its atoms and calms shown as masses."""
-    dist, unit = as_circular(dist), as_unit(unit)
+    dist = as_circular(dist)
+    unit = as_unit(unit)
     if dist.batch_shape:
         raise ModelError(f"plots.distribution draws one distribution, not a batch of shape {dist.batch_shape}.")
     beside_peaks = np.add.outer(np.ravel(dist.landmarks), [-_OFFSETS, _OFFSETS])

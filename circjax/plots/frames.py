@@ -98,10 +98,8 @@ def label_axis(axis: Any, unit: Unit, low: float | None = None) -> None:
     low = unit.lowest if low is None else low
     places, labels = ticks(unit)
     once = places < unit.period
-    places, names = (
-        np.concatenate([places[once] + k * unit.period for k in (-1, 0, 1, 2)]),
-        np.tile(np.array(labels)[once], 4),
-    )
+    places = np.concatenate([places[once] + k * unit.period for k in (-1, 0, 1, 2)])
+    names = np.tile(np.array(labels)[once], 4)
     shown = (places >= low - 1e-9) & (places <= low + unit.period + 1e-9)
     if unit.is_signed and low == unit.lowest:
         names[shown] = ["-" + names[shown][0][1:], *names[shown][1:-1], "+" + names[shown][-1][1:]]
@@ -157,7 +155,8 @@ def unrolled(unit: Unit, at: Any, *curves: Any) -> tuple[np.ndarray, ...]:
     if not unit.is_signed or at.min() < 0:
         return at, *map(np.asarray, curves)
     half = unit.period / 2
-    before, after = np.flatnonzero(at >= half), np.flatnonzero(at <= half)
+    before = np.flatnonzero(at >= half)
+    after = np.flatnonzero(at <= half)
     places = np.append(at[before] - unit.period, at[after])
     return places, *(np.asarray(curve)[np.append(before, after)] for curve in curves)
 

@@ -64,11 +64,13 @@ def gains(data: Sample, edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
     found = distinct_efforts(data)
     if found is None or not counts.any():
         return np.ones(len(counts))
-    (effort, shares), widths = found, np.diff(edges)
+    (effort, shares) = found
+    widths = np.diff(edges)
     bins = zip(edges[:-1] % data.period, widths, strict=True)
     spent = np.column_stack([effort.within(np.array([low]), np.array([size]), data.period) for low, size in bins])
     spent = np.where(spent > 10 * TIE * data.period, spent, 0.0)
-    watched, rate = spent.any(axis=0), np.ones(len(counts))
+    watched = spent.any(axis=0)
+    rate = np.ones(len(counts))
     for _ in range(_MOST_ROUNDS):
         expected = spent @ rate
         exposure = (shares / np.where(expected > 0, expected, np.inf)) @ spent

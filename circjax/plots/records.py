@@ -37,9 +37,11 @@ def observations(data: Sample, ax: Axes | None = None, *, polar: bool = False, m
     from matplotlib.collections import LineCollection
 
     data = require_single(data, "plots.observations")
-    ax, shown = circle_axes(data.unit, ax, polar), data[evenly_chosen(data, most)]
+    ax = circle_axes(data.unit, ax, polar)
+    shown = data[evenly_chosen(data, most)]
     shown = shown[np.lexsort((shown.start, shown.width))]
-    track, exact = np.ones(len(shown)), shown.width == 0
+    track = np.ones(len(shown))
+    exact = shown.width == 0
     # Exact values share the innermost track, and pile up only where they would overlap.
     slot = np.round(shown.start[exact] * 150 / data.period)
     pile = np.arange(len(slot)) - np.searchsorted(slot, slot)
@@ -106,7 +108,9 @@ def _unwatched(data: Sample) -> list[tuple[float, float, float]]:
         return []
     effort, shares = found
     watched = effort.level > 0
-    start, width, mass = effort.start[watched], effort.width[watched], (shares[:, None] * effort.width)[watched]
+    start = effort.start[watched]
+    width = effort.width[watched]
+    mass = (shares[:, None] * effort.width)[watched]
     corners = np.unique(np.round(np.concatenate([start, start + width]) % data.period, 9))
     edges = np.union1d(corners if len(corners) <= 100 else np.linspace(0, data.period, 101), [0, data.period])
     unseen = np.round(1 - np.diff(mass_before(edges, start, width, mass, data.period)) / np.diff(edges), 3).clip(0, 1)

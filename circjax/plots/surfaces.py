@@ -23,7 +23,8 @@ def density_map(
         densities: Per radian, of shape (values of x, places `at`).
         note: What else the reader must know of them.
     """
-    ax, (at, relative) = new_axes(ax, size=(7.4, 4.8)), unrolled(unit, at, TAU * densities.T)
+    ax = new_axes(ax, size=(7.4, 4.8))
+    (at, relative) = unrolled(unit, at, TAU * densities.T)
     cells = ax.pcolormesh(x, at, relative, cmap="Blues", shading="gouraud", rasterized=True)
     label_axis(ax.yaxis, unit)
     ax.set(xlabel=plain(x_label), ylabel=in_words(unit), xlim=(x[0], x[-1]))

@@ -31,7 +31,8 @@ def heat_map(source: Any, ax: Axes | None = None, *, covariates: Any = None) -> 
     shares, meaning = _hourly_shares(source, covariates)
     if ax is not None and is_polar(ax):
         raise DataError("plots.heat_map is a table, and cannot be drawn on polar axes. Give plain axes, or none.")
-    ax, colors = new_axes(ax, size=(8.0, 3.2)), colormaps["Blues"].with_extremes(bad=UNSEEN)
+    ax = new_axes(ax, size=(8.0, 3.2))
+    colors = colormaps["Blues"].with_extremes(bad=UNSEEN)
     cells = ax.pcolormesh(100 * shares.reshape(7, 24), cmap=colors, vmin=0, edgecolors="white", linewidth=0.4)
     hours = np.arange(0, 25, 3)
     ax.set_xticks(hours, [f"{hour:02d}:00" for hour in hours])

@@ -45,7 +45,8 @@ def wind_rose(data: Sample, by: str, ax: Axes | None = None, *, breaks: Any = No
     else:
         edges = sector_edges(data, bins)
         data = unrounded(data)
-    ax, angles = circle_axes(data.unit, ax, True), data.unit.to_radians(edges)
+    ax = circle_axes(data.unit, ax, True)
+    angles = data.unit.to_radians(edges)
     counts = np.array([spread_by_effort(data[rows], edges) for rows, _ in classes.values()])
     shares = counts * gains(data, edges, counts.sum(axis=0)) / data.weights.sum()
     calm = data.weights @ ~data.directed / data.weights.sum()
@@ -97,7 +98,8 @@ def _classes(data: Sample, by: str, breaks: Any) -> dict[str, tuple[np.ndarray, 
         if breaks is not None:
             raise DataError(f"breaks divide a number, but {by!r} is a label. Leave breaks out.")
         number, distinct = pd.factorize(np.where(known, values.astype(object), None))
-        labels, colors = [str(label) for label in distinct], list(PALETTE)
+        labels = [str(label) for label in distinct]
+        colors = list(PALETTE)
         if len(labels) > len(colors):
             raise DataError(f"{by!r} has {len(labels)} labels, and a rose can show {len(colors)}. Merge some of them.")
     classes = {label: (known & (number == j), colors[j]) for j, label in enumerate(labels)}
@@ -108,7 +110,8 @@ def _classes(data: Sample, by: str, breaks: Any) -> dict[str, tuple[np.ndarray, 
 def _round_breaks(values: np.ndarray) -> np.ndarray:
     from matplotlib.ticker import MaxNLocator
 
-    low, high = values.min(), np.quantile(values, 0.98)
+    low = values.min()
+    high = np.quantile(values, 0.98)
     cuts = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
     inside = cuts[(cuts > low) & (cuts <= high)]
     return inside if len(inside) else np.array([values.max()])

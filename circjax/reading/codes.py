@@ -30,7 +30,8 @@ class Codes(NamedTuple):
     @classmethod
     def of(cls, missing: Any) -> Codes:
         """From a code, a mapping from columns to codes, or a list of both kinds."""
-        codes, example = cls([], {}), 'missing=[999, "VRB"] or missing={"speed": 99}'
+        codes = cls([], {})
+        example = 'missing=[999, "VRB"] or missing={"speed": 99}'
         for entry in [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]:
             for name, own in entry.items() if isinstance(entry, Mapping) else [(None, entry)]:
                 values = listed_values(own, "missing", example) if own is not None else []

@@ -99,7 +99,8 @@ class Interpreter:
 
         With `ranges`, the cells of the start may hold the end too.
         """
-        arc, window = [self._group(names) for names in ends], [self._group(names) for names in edges]
+        arc = [self._group(names) for names in ends]
+        window = [self._group(names) for names in edges]
         if ranges:
             arc = self._both_ends(arc[0])
         self._renumber(arc)
@@ -144,7 +145,8 @@ class Interpreter:
         return on_clock(columns, checked=True)
 
     def _renumber(self, groups: list[list[Cells]]) -> None:
-        alone, pairs = [g[0] for g in groups if len(g) == 1], [g for g in groups if len(g) == 2]
+        alone = [g[0] for g in groups if len(g) == 1]
+        pairs = [g for g in groups if len(g) == 2]
         ordinal = self.numbers == "ordinal"
         times = [time for _, time in pairs]
         renumber([day for day, _ in pairs], as_unit("weekdays"), "ordinal" if ordinal else None)
@@ -166,7 +168,8 @@ class Interpreter:
     def keep(self, name: str, wanted: list[Any]) -> None:
         """Drop the rows with any other label in this column, before anything else is read from them."""
         labels = np.array([label or "" for label in self.labels(name)], object)
-        known, kept = set(labels), []
+        known = set(labels)
+        kept = []
         for value in wanted:
             label = as_label(value)
             alike = [one for one in known if one == label or (is_number(value) and self._plain(one) == label)]
@@ -211,7 +214,8 @@ class Interpreter:
         """Where a column of speeds is 0 or `below` a limit, or says `calm`."""
         cells = self.cells(name)
         worded = cells.holds(Kind.CALM)
-        cells.kind[worded], cells.number[worded] = Kind.NUMBER, 0.0
+        cells.kind[worded] = Kind.NUMBER
+        cells.number[worded] = 0.0
         if below is None:
             return cells.quantities() == 0
         cells.refuse(cells.number < 0, "is no speed", "Correct it, or list it in missing= (--missing).")
@@ -283,7 +287,8 @@ class Interpreter:
         for name, cells in self.coded.items():
             is_value = cells.holds(Kind.NUMBER)
             numbers = cells.number[is_value]
-            low, high = numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
+            low = numbers.min(initial=np.inf)
+            high = numbers.max(initial=-np.inf)
             low, high = (0, self.unit.period) if name in positional else (low, high)
             for code in (code for code in codes if low < code < high):
                 count = int(np.sum(cells.spread(Cells(cells.source, mark=self.table.mark).number == code)))

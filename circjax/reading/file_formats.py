@@ -68,7 +68,10 @@ def _text_table(
     data: bytes, file: str, names: Sequence[str], texts: Sequence[str], delimiter: str | None, decimal: str | None
 ) -> Table:
     layout, body = find_layout(data, names, delimiter)
-    chosen, top, header, sample = layout.delimiter, layout.top, layout.header, layout.sample
+    chosen = layout.delimiter
+    top = layout.top
+    header = layout.header
+    sample = layout.sample
     _require(names, file, header)
     marks = decimal_marks(itertools.chain.from_iterable(sample))
     # Between commas a number has a decimal point, unless quoted numbers say otherwise.

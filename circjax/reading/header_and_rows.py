@@ -96,7 +96,8 @@ class Table:
         It holds only units. Or it has no cell that could be a record's, and starts with `#`, holds mostly units,
         has words above two columns of numbers, or lies below such a row.
         """
-        words, filled = self._words(0), [column for column in self.columns if not is_empty(column[0])]
+        words = self._words(0)
+        filled = [column for column in self.columns if not is_empty(column[0])]
         above_numbers = np.array([bool(re.search(r"\d", str(column[1:20].tolist()))) for column in filled])
         if not above_numbers.any():
             return False

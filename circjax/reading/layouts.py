@@ -61,7 +61,8 @@ def find_layout(data: bytes, names: Sequence[str], delimiter: str | None) -> tup
 def _split_top(data: bytes, names: Sequence[str], delimiter: str) -> TextLayout:
     stream = io.BytesIO(data)
     lines = (line.decode().strip() if delimiter == " " else line.decode() for line in stream)
-    rows, starts = [], [0]
+    rows = []
+    starts = [0]
     try:
         for row in itertools.islice(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 2 * HEAD_ROWS):
             rows.append(row)

@@ -37,7 +37,9 @@ def oversized_sheets(data: bytes, file: str, wanted: str | None) -> dict[str, st
 
 def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
     """Each sheet's title, and the member of an xlsx archive that holds it."""
-    listing, links, members = "xl/workbook.xml", "xl/_rels/workbook.xml.rels", set(archive.namelist())
+    listing = "xl/workbook.xml"
+    links = "xl/_rels/workbook.xml.rels"
+    members = set(archive.namelist())
     if not {listing, links} <= members:
         return {}
     targets = {link.get("Id"): link.get("Target", "") for link in ElementTree.fromstring(archive.read(links))}
@@ -50,7 +52,9 @@ def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
 
 def _far_corner(stream: IO[bytes]) -> tuple[bytes, int]:
     """The last column's letters and the last row, from the cells themselves: the size that a sheet declares may lie."""
-    letters, rows, text = b"", 0, b""
+    letters = b""
+    rows = 0
+    text = b""
     while chunk := stream.read(_CHUNK):
         text = text[-_OVERLAP:] + chunk
         letters = max({letters, *_COLUMN.findall(text)}, key=lambda name: (len(name), name))

@@ -110,7 +110,8 @@ def draw(
     along: str | None = None,
 ) -> Axes:
     """A fit's or a posterior's curves over its data: directions along a covariate if it has one, or else densities."""
-    model, unit = fitted.model, fitted.data.unit
+    model = fitted.model
+    unit = fitted.data.unit
     asked = None if covariates is None else asked_curves(fitted, covariates)
     on_a_circle = polar if ax is None else is_polar(ax)
     if along is not None:
@@ -119,9 +120,11 @@ def draw(
     if leading is not None and not on_a_circle and not (asked and leading[0] in asked[0].values):
         curves = asked or group_curves(fitted.data, factors_in(direction_sources(model)))
     elif along is None:
-        leading, curves = None, asked or group_curves(fitted.data, factors_in(model.sources))
+        leading = None
+        curves = asked or group_curves(fitted.data, factors_in(model.sources))
     elif on_a_circle or label is not None or color is not None or is_discrete(fitted, along):
-        leading, curves = None, curves_along(fitted, along, asked)
+        leading = None
+        curves = curves_along(fitted, along, asked)
     else:
         return _draw_map(fitted, along, asked[0].values if asked else {}, ax)
     colors = _colors(color, len(curves))
@@ -155,7 +158,8 @@ def draw(
 
 def _axis_for(fitted: Any, name: str, x_unit: Unit | None) -> tuple[np.ndarray, str]:
     """A covariate as numbers, and what to call them."""
-    x, origins = fitted.data.covariates[name], fitted.model.origins
+    x = fitted.data.covariates[name]
+    origins = fitted.model.origins
     if x_unit is not None:
         return np.asarray(x_unit.direction(radians(x, x_unit, name)), float), name
     if name in origins:
@@ -164,7 +168,8 @@ def _axis_for(fitted: Any, name: str, x_unit: Unit | None) -> tuple[np.ndarray, 
 
 
 def _draw_map(fitted: Any, name: str, held: dict[str, Any], ax: Axes | None) -> Axes:
-    model, unit = fitted.model, fitted.data.unit
+    model = fitted.model
+    unit = fitted.data.unit
     is_angle = any(name in getattr(source, "angles", ()) for source in model.sources)
     x, x_label = _axis_for(fitted, name, unit if is_angle else None)
     places = np.linspace(*_span(x[fitted.data.weights > 0]), _MAP_COLUMNS)
@@ -225,7 +230,8 @@ def _atoms_and_calm(ensemble: Ensemble, covariates: Any) -> tuple[dict[float, fl
 
 
 def _draw_density(fitted: Any, curve: DrawnCurve, ax: Axes, name: str, color: Any) -> None:
-    data, unit = fitted.data, fitted.data.unit
+    data = fitted.data
+    unit = fitted.data.unit
     is_complete = curve.asked and set(covariates_of(fitted.model)) - only_groups(fitted.model) <= set(curve.values)
     covariates = curve.values if is_complete else None
     part = (
@@ -242,8 +248,10 @@ def _draw_density(fitted: Any, curve: DrawnCurve, ax: Axes, name: str, color: An
     if len(angles) > len(EVEN_GRID):
         at = np.append(angles / TAU, 1.0) * unit.period
         density = part.density(at, covariates)
-    alone, bands = not curves_on(ax) and not name, len(ax.collections)
-    band, label = (density.low, density.high), name or _model_words(fitted)
+    alone = not curves_on(ax) and not name
+    bands = len(ax.collections)
+    band = (density.low, density.high)
+    label = name or _model_words(fitted)
     plots.density(at, density.value, unit, ax, band=band, label=label, color=color)
     _name_band(ax, bands)
     # No rows stand for one value of a number.
@@ -297,8 +305,11 @@ def _typical(values: np.ndarray) -> Any:
 def _draw_regression(
     fitted: Any, curve: DrawnCurve, name: str, x_unit: Unit | None, ax: Axes, label: str, color: Any
 ) -> None:
-    data, model, used = fitted.data, fitted.model, fitted.data.weights > 0
-    (x, x_label), points = _axis_for(fitted, name, x_unit), 241
+    data = fitted.data
+    model = fitted.model
+    used = fitted.data.weights > 0
+    (x, x_label) = _axis_for(fitted, name, x_unit)
+    points = 241
     if x_unit is None and isinstance(direction_sources(model)[0], Link):  # it may turn by half between two rows
         points = int(np.clip(4 * len(np.unique(x[used])), points, 4001))
     first, last = (x[used].min(), x[used].max()) if x_unit is None else (0.0, x_unit.period)
@@ -308,6 +319,7 @@ def _draw_regression(
     held |= curve.values
     found = fitted.predict({key: np.array([value] * points) for key, value in held.items()} | {name: at})
     centre, low, high = (found[model.structure.direction_name + end].to_numpy() for end in ("", "_low", "_high"))
-    bands, style = len(ax.collections), {"x_unit": x_unit, "x_label": x_label, "label": label, "color": color}
+    bands = len(ax.collections)
+    style = {"x_unit": x_unit, "x_label": x_label, "label": label, "color": color}
     plots.regression(x[curve.rows], data[curve.rows], at, centre, ax, band=(low, high), **style)
     _name_band(ax, bands)

@@ -50,7 +50,8 @@ def is_discrete(fitted: Any, name: str) -> bool:
 
 def curves_along(fitted: Any, name: str, asked: list[DrawnCurve] | None) -> list[DrawnCurve]:
     """For each of a few values of a covariate: its labels with the most rows, or numbers across its range."""
-    data, held = fitted.data, asked[0] if asked else DrawnCurve({}, fitted.data.weights > 0)
+    data = fitted.data
+    held = asked[0] if asked else DrawnCurve({}, fitted.data.weights > 0)
     if not is_discrete(fitted, name):
         values = np.sort(data.covariates[name][data.weights > 0])
         chosen = dict.fromkeys(values[(len(values) * (np.arange(_CURVES_ALONG) + 0.5) / _CURVES_ALONG).astype(int)])
@@ -82,7 +83,9 @@ def group_curves(data: Sample, factors: list[str]) -> list[DrawnCurve]:
 
 def asked_curves(fitted: Any, covariates: Any) -> list[DrawnCurve]:
     """A curve for each row of `covariates`, with the data that share its labels."""
-    data, given, read = fitted.data, rows_for(fitted.model, covariates), covariates_of(fitted.model)
+    data = fitted.data
+    given = rows_for(fitted.model, covariates)
+    read = covariates_of(fitted.model)
     for name in given.covariates:
         if name not in read:
             remedy = suggest(name, read) if read else "Put it in a formula, or fit each group on its own."
@@ -103,7 +106,8 @@ def direction_sources(model: BoundModel) -> list[Any]:
     given = None if structure.weights else model.built.given.get(structure.direction_name or "")
     if (formula := formula_of(given)) is None:
         return [given] if isinstance(given, Link) else []
-    parts, designs = parts_of(formula), {s.formula: s for s in model.sources if isinstance(s, Design)}
+    parts = parts_of(formula)
+    designs = {s.formula: s for s in model.sources if isinstance(s, Design)}
     groups = [s for s in model.sources if isinstance(s, Grouping) and s.name in (term.factor for term in parts.random)]
     return [*(designs[formula] for formula in parts.formulas), *groups]
 

@@ -82,7 +82,8 @@ def _coverage(fit: Result) -> tuple[float, str | None] | None:
 
 def resting_on_one(fit: Result, lacking: str) -> str:
     """What to say of the parameters that a single cluster or weighted row decides."""
-    names, unit = fit.resting_on_one_cluster, fit.unit_name
+    names = fit.resting_on_one_cluster
+    unit = fit.unit_name
     named = ", ".join(names[:4]) + (" and more" if len(names) > 4 else "")
     return (
         f"A single {unit} decides {named}, so nothing shows how much that varies between {unit}s, and there is no "
@@ -139,7 +140,8 @@ def _no_direction(fit: Result) -> Iterator[str]:
 
 
 def _coarse_grid(fit: Result) -> Iterator[str]:
-    data, unit = fit.data if fit.heaps is None else fit.heaps.data, fit.unit
+    data = fit.data if fit.heaps is None else fit.heaps.data
+    unit = fit.unit
     data = data if are_counts(data) else data._replace(weights=fit.numeric.weights)
     exact = data.directed & (data.width == 0)
     if data.weights[exact].sum() < 10:
@@ -161,7 +163,8 @@ def _coarse_grid(fit: Result) -> Iterator[str]:
 
 
 def _alike_neighbours(fit: Result) -> Iterator[str]:
-    data, structure = fit.numeric, fit.structure
+    data = fit.numeric
+    structure = fit.structure
     if data.clusters is not None or fit.between or data.directed.sum() < 50:
         return
     angle = fit.unit.to_radians(data.midpoint)
@@ -190,13 +193,15 @@ def _one_way(vectors: np.ndarray) -> float:
     That correlation is the mean of cos(frequency) over the periodogram. Clusters put equal power at a frequency and at
     its negative. Times in date order put it all at one of them: the number of cycles that the file spans.
     """
-    power, frequency = np.abs(np.fft.fft(vectors)) ** 2, np.fft.fftfreq(len(vectors))
+    power = np.abs(np.fft.fft(vectors)) ** 2
+    frequency = np.fft.fftfreq(len(vectors))
     return abs(power @ (np.sign(frequency) * np.maximum(np.cos(TAU * frequency), 0.0))) / power.sum()
 
 
 def _thin_evidence(fit: Result) -> Iterator[str]:
     events = fit.numeric.weights.sum()
-    units, spare = fit.calibration.units, events / max(fit.df, 1)
+    units = fit.calibration.units
+    spare = events / max(fit.df, 1)
     kind = f"{fit.unit_name}s" if fit.is_design_based and not (fit.between and fit.data.clusters is None) else "groups"
     if 0 < units < _FEW_CLUSTERS or (
         fit.data.clusters is not None and 0 < units < 2 * fit.df and not fit.structure.has_effects
@@ -228,7 +233,8 @@ def _thin_evidence(fit: Result) -> Iterator[str]:
 
 def _of_effects(fit: Result) -> Iterator[str]:
     yield from (note for source in fit.model.sources for note in getattr(source, "notes", ()))
-    penalties, smoothing = fit.structure.smoothing, fit.estimate.smoothing
+    penalties = fit.structure.smoothing
+    smoothing = fit.estimate.smoothing
     if penalties is None or smoothing is None:
         return
     if vanished := [

@@ -121,7 +121,8 @@ class Words(NamedTuple):
     @in_float64
     def outline(self, curve: Any) -> Iterator[str]:
         """Where a curve peaks, how marked that is, and how often there is no direction."""
-        ratio, peaks = curve.peak_to_trough(None, self.level), clear_peaks(curve, self.level)
+        ratio = curve.peak_to_trough(None, self.level)
+        peaks = clear_peaks(curve, self.level)
         if ratio.low < _CLEARLY_UNEVEN or peaks[0].high - peaks[0].low >= self.unit.period:
             yield f"No {'time' if self._is_time else 'direction'} stands out clearly as the most common."
         else:

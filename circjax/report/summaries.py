@@ -227,7 +227,10 @@ def _errors_title(fit: Result) -> str:
 
 
 def fit_summary(fit: Result, level: float, method: str, ends: dict[str, tuple[float, float]]) -> Report:
-    unit, params, se, structure = fit.unit, fit.params, fit.se, fit.structure
+    unit = fit.unit
+    params = fit.params
+    se = fit.se
+    structure = fit.structure
     if fit.is_boundary_estimate:  # the optimiser stops a hair short of the end
         params |= {p.name: round(params[p.name], 4) for p in structure.free if p.is_at_an_end(fit.point[p.name])}
     rows = curve_rows(fit, level) if structure.has_free_shape and fit.status <= Status.MAX_STEPS else []

@@ -63,7 +63,8 @@ def matched_to(
     if count < 2 or not set(keys) <= truths.keys() or not set(itertools.chain(*peers)) <= results.keys():
         return results
 
-    found, true = np.column_stack([results[key] for key in keys]), np.array([truths[key] for key in keys])
+    found = np.column_stack([results[key] for key in keys])
+    true = np.array([truths[key] for key in keys])
     orders = np.array(list(itertools.permutations(range(count))))
     order = orders[np.argmin(np.sum(signed(found[:, orders] - true, period) ** 2, axis=-1), axis=-1)]
     renamed = dict(results)

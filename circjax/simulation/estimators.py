@@ -81,7 +81,9 @@ def _with_ends(intervals: Mapping[str, tuple[Reals, Reals]]) -> Results:
 
 def _of_independent_rows(maxima: Maxima, level: float) -> Results:
     """Wald's intervals for all the replicates at once."""
-    structure, found, unit = maxima.model.structure, maxima.found, maxima.model.unit
+    structure = maxima.model.structure
+    found = maxima.found
+    unit = maxima.model.unit
     signal = signal_of(structure, found, np.asarray(found.local_cov), maxima.data)
     calibration = Calibration.of(structure, maxima.data, structure.df)._replace(**signal)
     ends = {p: wald(p, found.params[p.name], found.se[p.name], level, calibration) for p in structure.free}
@@ -272,7 +274,9 @@ def _crps(batch: Batch, model: Model) -> Results:
     if batch.holdout is None:
         raise ModelError("The crps estimator scores held-out rows. Give the scenario holdout=.")
     maxima = Maxima.of(batch.data, model)
-    bound, numeric, found = maxima.model, maxima.data, maxima.estimates()
+    bound = maxima.model
+    numeric = maxima.data
+    found = maxima.estimates()
     values = np.asarray(found.values)
     if bound.structure.has_effects:
         values = np.array(

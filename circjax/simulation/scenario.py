@@ -144,10 +144,14 @@ class Scenario:
 
     def known(self) -> tuple[dict[str, float], set[str]]:
         """The quantities' true values in the study's unit, and the names of those that are directions."""
-        unit, values, angles, rates = as_unit(self.unit), {}, set(self.angles), set()
+        unit = as_unit(self.unit)
+        values = {}
+        angles = set(self.angles)
+        rates = set()
         if isinstance(self.truth, Model):
             structure = self._bound_truth.structure
-            values, angles = structure.fixed, angles | {p.name for p in structure.parameters if p.is_angle}
+            values = structure.fixed
+            angles = angles | {p.name for p in structure.parameters if p.is_angle}
             rates = {p.name for p in structure.parameters if p.role == "rate"}
         elif traits_of(type(self.truth)).has_free_shape:
             waves = {name: getattr(self.truth, name) for name in traits_of(type(self.truth)).arg_constraints}
@@ -176,7 +180,9 @@ class Scenario:
     @in_float64
     def _true_answers(self) -> dict[str, float]:
         """Of the curve of all rows together, where that follows from the truth and the clusters alone."""
-        steps, truth, unit = dict(steps_of(self.scheme)), self.truth, as_unit(self.unit)
+        steps = dict(steps_of(self.scheme))
+        truth = self.truth
+        unit = as_unit(self.unit)
         if not self._questions or steps.keys() & {"spike", "calms"}:
             return {}
         if isinstance(truth, Model) and not self._bound_truth.sources and not truth.spikes:
@@ -193,7 +199,8 @@ class Scenario:
 
     @in_float64
     def _draw_numbered(self, key: Array, numbers: np.ndarray) -> Batch:
-        unit, rows = as_unit(self.unit), self.n + self.holdout
+        unit = as_unit(self.unit)
+        rows = self.n + self.holdout
         truth = Partial(_same, self.truth) if isinstance(self.truth, Distribution) else self.truth
         if isinstance(truth, Model):
             links = tuple(source for source in self._bound_truth.sources if isinstance(source, Link))
@@ -215,7 +222,8 @@ class Scenario:
     def analyse(self, batch: Batch) -> dict[str, np.ndarray]:
         """Every estimator's results, as columns named `estimator/key`, each estimator with a `status`."""
         columns: dict[str, np.ndarray] = {}
-        truths, period = self.known()[0], as_unit(self.unit).period
+        truths = self.known()[0]
+        period = as_unit(self.unit).period
         for name, estimator in self.estimators.items():
             results: Mapping[str, Array] = (mle(estimator) if isinstance(estimator, Model) else estimator)(batch)
             if (
@@ -265,7 +273,8 @@ def _model_truth(links: tuple[Link, ...], unit: Unit) -> Callable[..., Distribut
     def truth(structure: Any, covariates: dict[str, Array]) -> Distribution:
         angles = {}
         for link in links:
-            values, own = covariates[link.covariate], link.covariate_unit(unit)
+            values = covariates[link.covariate]
+            own = link.covariate_unit(unit)
             angles[link.key] = values if own is None else own.to_radians(values)
         left = 1 - sum(structure.fixed.get(p.name, 0.0) for p in structure.weights)
         return structure.distribution({p.name: left for p in structure.free}, covariates | angles)

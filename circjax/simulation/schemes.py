@@ -73,7 +73,8 @@ class Records:
 
     def overwrite(self, which: Array, value: Array) -> Records:
         """Give these rows another exact value."""
-        start, width = jnp.where(which, value, self.start), jnp.where(which, 0.0, self.width)
+        start = jnp.where(which, value, self.start)
+        width = jnp.where(which, 0.0, self.width)
         return self.replace(value=jnp.where(which, value, self.value), start=start, width=width)
 
     def sample(self, covariates: Any = None) -> Sample:
@@ -246,7 +247,8 @@ def steps_of(scheme: Scheme | Sequence[Scheme]) -> list[tuple[str | None, dict[s
     """Each scheme that is applied, with its numbers. One that is not built in has no name."""
     if isinstance(scheme, Sequence):
         return [step for one in scheme for step in steps_of(one)]
-    function, numbers = getattr(scheme, "func", None), getattr(scheme, "keywords", {})
+    function = getattr(scheme, "func", None)
+    numbers = getattr(scheme, "keywords", {})
     if function is _compose:
         return steps_of(numbers["schemes"])
     is_built_in = function is not None and getattr(function, "__module__", None) == __name__

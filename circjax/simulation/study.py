@@ -194,7 +194,8 @@ class Study:
                 for chunk, content in contents:
                     store.write(store.path(chunk), content)
                     advance(chunk.size)
-            done, rows = store.chunks()[0], []
+            done = store.chunks()[0]
+            rows = []
             for number, (setting, scenario) in enumerate(zip(self.settings, scenarios, strict=True)):
                 tables = store.tables([chunk for chunk in done if chunk.setting == number], replicates)
                 own_earlier = [chunk for chunk in earlier if chunk.setting == number]
@@ -225,7 +226,8 @@ def _missing(store: Store, scenarios: list[Scenario], replicates: int, chunk_siz
         store.path(chunk).unlink()
     todo = []
     for number, scenario in enumerate(scenarios):
-        size, reached = chunk_size or int(np.clip(_ROWS_A_CHUNK // scenario.n, 1, _LARGEST_CHUNK)), 0
+        size = chunk_size or int(np.clip(_ROWS_A_CHUNK // scenario.n, 1, _LARGEST_CHUNK))
+        reached = 0
         for chunk in [*(c for c in done if c.setting == number and c.first < replicates), Chunk(number, replicates, 0)]:
             while reached < chunk.first:
                 todo.append(Chunk(number, reached, min(chunk.first - reached, size - reached % size)))
@@ -242,7 +244,9 @@ def _summary_rows(
     Args:
         outdated: For an estimator, the chunks whose intervals are an earlier release's.
     """
-    truths, unit, rows = scenario.known()[0], as_unit(scenario.unit), []
+    truths = scenario.known()[0]
+    unit = as_unit(scenario.unit)
+    rows = []
     with writing("a temporary file"), tempfile.TemporaryDirectory() as scratch:
         files: dict[str, Path] = {}
         for table in tables:
@@ -281,7 +285,8 @@ def read_replicates(folder: str | os.PathLike[str]) -> pd.DataFrame:
     import pandas as pd
 
     store = Store(folder)
-    settings, (done, damaged) = store.manifest()["settings"], store.chunks()
+    settings = store.manifest()["settings"]
+    (done, damaged) = store.chunks()
     if damaged:
         raise StoreError(f"{store.path(damaged[0])} is cut short or altered. Run the study again to repair it.")
     frames = [

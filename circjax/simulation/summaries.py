@@ -34,7 +34,8 @@ def _quantile(values: np.ndarray, level: float) -> tuple[float, float]:
 
 def _maximum(values: np.ndarray) -> tuple[float, float]:
     """The error is the bootstrap's, worked out exactly; for a maximum it is only a rough guide."""
-    count, kept = len(values), min(len(values), 40)
+    count = len(values)
+    kept = min(len(values), 40)
     top = np.sort(np.partition(values, count - kept)[-kept:])
     chances = np.diff((np.arange(count - kept, count + 1) / count) ** count)
     return top[-1], np.sqrt(chances @ (top - chances @ top) ** 2)
@@ -70,11 +71,13 @@ def summarize(
         "statuses": "; ".join(statuses),
         "truth": truth,
     }
-    values, found = values[usable], {}
+    values = values[usable]
+    found = {}
     if len(values) < 2:
         return row
     if unit is None:
-        found["mean"], centre = _mean(values), values.mean()
+        found["mean"] = _mean(values)
+        centre = values.mean()
     else:
         direction, length = resultant(unit.to_radians(values))
         centre = (

@@ -34,7 +34,8 @@ def _common_point(rows: Rows) -> Floats:
     exact = xp.any(rows.directed & (rows.width == 0), axis=-1, keepdims=True)
     # An arc longer than a turn costs a bounded amount outside its remainder, which an exact value's density outweighs.
     binding = rows.directed & ((turns == 0) | ((rest > 0) & ~exact))
-    start, width = rows.start, xp.where(binding, rest, TAU)
+    start = rows.start
+    width = xp.where(binding, rest, TAU)
     if rows.window is not None:
         window_start, window_width = (xp.broadcast_to(end, start.shape) for end in rows.window)
         start = xp.concatenate([start, window_start], axis=-1)

@@ -105,7 +105,8 @@ class Diagnosis(NamedTuple):
 
     @classmethod
     def blank(cls, optimum: Optimum) -> Diagnosis:
-        xp, count = namespace(optimum.loss), optimum.steps
+        xp = namespace(optimum.loss)
+        count = optimum.steps
         return cls(count + int(Status.NOT_FINITE), 0 * count, 0 * optimum.values, xp.zeros(optimum.values.shape, bool))
 
 
@@ -121,11 +122,15 @@ class _Examination:
     """An optimum with its parameters by name. The summary broadcasts against its leading axes."""
 
     def __init__(self, structure: Structure, optimum: Optimum, summary: DataSummary) -> None:
-        self.structure, self.optimum, self.summary, self.rows = structure, optimum, summary, summary.rows
+        self.structure = structure
+        self.optimum = optimum
+        self.summary = summary
+        self.rows = summary.rows
         if optimum.quadratic is not None and (penalties := structure.smoothing) is not None and penalties.targets:
             offsets = penalties.as_covariates(penalties.offsets(optimum.quadratic.effects, self.rows.covariates))
             self.rows = self.rows.replace(covariates=self.rows.covariates | offsets)
-        self.xp, self.eps = namespace(optimum.loss), np.finfo(optimum.loss.dtype).eps
+        self.xp = namespace(optimum.loss)
+        self.eps = np.finfo(optimum.loss.dtype).eps
         self.position = {p.name: j for j, p in enumerate(structure.free)}
         self.here = self._named(optimum.fractions)
         self.ahead = self._named(optimum.fractions + optimum.fraction_step)
@@ -153,7 +158,8 @@ class _Examination:
 
     def running(self) -> Params:
         """The sign of each parameter's next step, if that is long although the likelihood has stopped rising."""
-        xp, found = self.xp, {}
+        xp = self.xp
+        found = {}
         for p in self.structure.free:
             if p.is_angle or p.role == "mobius":
                 found[p.name] = xp.zeros_like(self.optimum.loss)
@@ -195,7 +201,8 @@ class _Examination:
 
     def formula_at_an_end(self, is_singular: Booleans) -> Flags:
         """Whether a formula has taken some rows to an end of their parameter's range, and the rest cannot fix it."""
-        is_used, found = self.rows.weights > 0, []
+        is_used = self.rows.weights > 0
+        found = []
         for term in self.structure.terms:
             if term.is_linked_formula and term.target.low > -np.inf:
                 is_at_an_end = (is_used & (self.xp.abs(self.linked[term]) > degeneracy.HIGHEST_PREDICTOR)).any(axis=-1)
@@ -207,7 +214,8 @@ class _Examination:
 
         That direction then has no gradient, but turning it round would gain, so this is no maximum.
         """
-        structure, found = self.structure, []
+        structure = self.structure
+        found = []
         for terms in map(dict, structure.components):
             direction, concentration = (
                 terms.get(name or "") for name in (structure.direction_name, structure.concentration_name)
@@ -223,7 +231,8 @@ class _Examination:
 
     def is_saturated(self) -> Flags:
         """Whether in two thirds of the rows a link has levelled off, and so is flat but for a jump."""
-        weights, found = self.rows.weights, []
+        weights = self.rows.weights
+        found = []
         for term in (term for term in self.structure.terms if term.can_jump):
             high, low = (
                 (weights * (side * self.linked[term] > _LEVELLED_OFF)).sum(axis=-1) / weights.sum(axis=-1)
@@ -260,7 +269,10 @@ class _Examination:
 
     def has_narrow_peak(self) -> Flags:
         """Whether a component's peak is on a few rows only, as a formula, a shape or a smooth spike can let it be."""
-        structure, rows, xp, found = self.structure, self.rows, self.xp, []
+        structure = self.structure
+        rows = self.rows
+        xp = self.xp
+        found = []
         direction = structure.direction_name or ""
         # Components with constant weights have a rule of their own.
         has_rival = structure.has_rival_peaks and bool(structure.log_odds or not structure.weights)
@@ -281,7 +293,8 @@ class _Examination:
             counts = rows.weights / xp.minimum(mean_weight, 1.0)
             # Each further parameter of its direction lets the peak pass through one more row of any data.
             further = len(terms[direction].parameters) - 1
-            on_peak, few = (counts * is_on_peak).sum(-1), xp.minimum(degeneracy.FEW_ROWS + further, counts.sum(-1) / 2)
+            on_peak = (counts * is_on_peak).sum(-1)
+            few = xp.minimum(degeneracy.FEW_ROWS + further, counts.sum(-1) / 2)
             found.append((on_peak > 0) & (on_peak < few))
         return any_of(found)
 
@@ -290,10 +303,13 @@ class _Examination:
 
         Beside a smooth spike, which gives every row some density, the point must also hold most of the rows.
         """
-        structure, rows, xp = self.structure, self.rows, self.xp
+        structure = self.structure
+        rows = self.rows
+        xp = self.xp
         if not structure.direction_name or len(structure.components) > 1:
             return structure.has_rival_peaks
-        arguments, weights = self._arguments(0), rows.weights * rows.directed
+        arguments = self._arguments(0)
+        weights = rows.weights * rows.directed
         width = degeneracy.peak_width(structure, arguments)
         far = xp.where(is_a_point[..., None], 1e-3, 0.5 if width is None else xp.clip(100 * width, 1e-3, 0.5))
         is_missed = rows.directed & (self._distance(arguments[structure.direction_name]) > far)
@@ -307,13 +323,17 @@ class _Examination:
 
     def infinite_concentrations(self, running: Params) -> tuple[Flags, Params]:
         """Whether any peak is becoming a point; and `running`, with each concentration that is heading for its top."""
-        structure, optimum, xp = self.structure, self.optimum, self.xp
-        has_common_point, running = ~xp.isnan(self.summary.common_point), dict(running)
+        structure = self.structure
+        optimum = self.optimum
+        xp = self.xp
+        has_common_point = ~xp.isnan(self.summary.common_point)
+        running = dict(running)
         if structure.has_free_shape:
             return has_common_point | degeneracy.peak_is_a_point(structure, self.here, 0), running
         found = [self.formula_runs_up()]
         for p in degeneracy.unbounded(structure):
-            component, value = p.component or 0, self.here[p.name]
+            component = p.component or 0
+            value = self.here[p.name]
             variance = degeneracy.circular_variance(p, value)
             # With one peak and no common point there is a maximum, however sharp, unless the run was stopped.
             near_top = max(500 / degeneracy.largest_concentration(value), 8 * degeneracy.least_variance(value, p))
@@ -329,8 +349,12 @@ class _Examination:
         return any_of(found), running
 
     def diagnosis(self) -> Diagnosis:
-        structure, optimum, xp, here = self.structure, self.optimum, self.xp, self.here
-        running, undefined = self.running(), {}
+        structure = self.structure
+        optimum = self.optimum
+        xp = self.xp
+        here = self.here
+        running = self.running()
+        undefined = {}
         for plane in (chart for chart in charts_of(structure) if isinstance(chart, Plane)):
             radius = plane.radius.name
             undefined[plane.direction.name] = xp.minimum(here[radius], abs(self.ahead[radius])) < 10 * self.eps**0.5

@@ -91,7 +91,8 @@ class Estimate:
 def _with_spreads(structure: Structure, smoothing: Smoothing, values: Floats) -> tuple[Floats, Floats]:
     """The free parameters and their covariance, with the standard deviations that the strengths stand for."""
     assert structure.smoothing is not None
-    xp, members = namespace(values), structure.smoothing.members
+    xp = namespace(values)
+    members = structure.smoothing.members
     is_for = np.array([[member.spread == p for p in structure.free] for member in members], values.dtype)
     variances = (smoothing.spread_errors**2 @ is_for)[..., None] * np.eye(len(structure.free), dtype=values.dtype)
     cov = common_dispersion(structure) * smoothing.inverse + smoothing.doubt + variances
@@ -102,7 +103,9 @@ def estimate_from(
     structure: Structure, best: Optimum, diagnosis: Diagnosis, tally: Tally, summary: DataSummary
 ) -> Estimate:
     """With a mixture's components in order, and NaN for whatever the status leaves unknown."""
-    xp, free, status = namespace(best.loss), structure.free, diagnosis.status
+    xp = namespace(best.loss)
+    free = structure.free
+    status = diagnosis.status
     weight = summary.weight
 
     def has(wanted: Status) -> Booleans:
@@ -111,9 +114,13 @@ def estimate_from(
     # A regular maximum gets the Newton step that was not taken.
     reached = best.values + xp.where(has(Status.CONVERGED), best.last_step, 0.0)
     loglik = -weight * (best.loss - xp.where(status == int(Status.CONVERGED), best.decrement / 2, 0.0))
-    factor, running, undefined = best.factor, diagnosis.running, diagnosis.undefined
+    factor = best.factor
+    running = diagnosis.running
+    undefined = diagnosis.undefined
     if not structure.effects_fitted and (relabelling := structure.relabelling(reached)) is not None:
-        reached, running, undefined = relabelling(reached), relabelling.moved(running), relabelling.moved(undefined)
+        reached = relabelling(reached)
+        running = relabelling.moved(running)
+        undefined = relabelling.moved(undefined)
         factor = relabelling(factor.mT).mT
     reached = xp.where(np.array([p.is_angle for p in free], bool), wrap(reached), reached)
 
@@ -121,7 +128,8 @@ def estimate_from(
     is_partly_regular = has(Status.BOUNDARY) & (xp.any(running != 0, axis=-1) & (best.lowest > 1e-9))[..., None]
     has_error = has(Status.CONVERGED) | (is_partly_regular & (running == 0))
     if best.quadratic is None:
-        smoothing, cov = None, factor @ xp.swapaxes(factor, -1, -2) / weight[..., None, None]
+        smoothing = None
+        cov = factor @ xp.swapaxes(factor, -1, -2) / weight[..., None, None]
     else:
         smoothing = smoothing_of(structure, best.quadratic, weight)
         loglik = loglik + smoothing.cost + best.quadratic.setting.occam
@@ -157,7 +165,8 @@ def of_free(structure: Structure, found: Estimate) -> Estimate:
     names = tuple(p.name for p in structure.free)
     kept = np.array([found.names.index(name) for name in names], int)
     both = np.ix_(kept, kept)
-    smoothing, turns = found.smoothing, found.turns
+    smoothing = found.smoothing
+    turns = found.turns
     if smoothing is not None:
         quadratic = smoothing.quadratic._replace(jacobian=smoothing.quadratic.jacobian[kept])
         smoothing = smoothing._replace(
@@ -171,7 +180,8 @@ def of_free(structure: Structure, found: Estimate) -> Estimate:
 
 def all_values(structure: Structure, found: Estimate) -> Floats:
     """Where a fit stopped, with any effects that it found, as `Structure.named` takes them."""
-    penalties, smoothing = structure.penalties, structure.smoothing
+    penalties = structure.penalties
+    smoothing = structure.smoothing
     if found.smoothing is None or penalties is None or smoothing is None or not structure.has_effects:
         return found.reached
     xp = namespace(found.reached)

@@ -82,8 +82,12 @@ class Optimum(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, coordinates: Coordinates, job: Job) -> Optimum:
-        best, anchor, named = run.best, jnp.asarray(job.start), coordinates.size
-        x, step, curvature = best.x[:named], shortened(best.step, best.x), best.curvature.of_first(named)
+        best = run.best
+        anchor = jnp.asarray(job.start)
+        named = coordinates.size
+        x = best.x[:named]
+        step = shortened(best.step, best.x)
+        curvature = best.curvature.of_first(named)
 
         def carried_over(change: jax.Array) -> tuple[jax.Array, jax.Array]:
             return jax.jvp(lambda x: coordinates.vectors(x, anchor), (x,), (change,))
@@ -91,7 +95,8 @@ class Optimum(NamedTuple):
         # At a stationary point the delta method carries the information over exactly.
         changes = jnp.column_stack([step[:named], curvature.factor])
         (values, fractions), moved = jax.vmap(carried_over, 1, (None, -1))(changes)
-        bend, quadratic = abs(curvature.diagonal) * stride(coordinates.extents(x)) ** 2, None
+        bend = abs(curvature.diagonal) * stride(coordinates.extents(x)) ** 2
+        quadratic = None
         if job.setting is not None and isinstance(best.curvature, ArrowCurvature):
             jacobian = jax.jacfwd(lambda x: coordinates.vectors(x, anchor)[0])(x)
             roughness = coordinates.structure.roughness_matrix.T
@@ -119,7 +124,9 @@ class Optimum(NamedTuple):
     @classmethod
     def blank(cls, structure: Structure, like: Floats) -> Optimum:
         """Placeholders for runs not yet made, with the shape and the precision of `like`."""
-        xp, anonymised, free = namespace(like), structure.anonymised[0], len(structure.free)
+        xp = namespace(like)
+        anonymised = structure.anonymised[0]
+        free = len(structure.free)
 
         def zeros(*shape: int, dtype: object = like.dtype) -> Floats:
             return xp.zeros((*like.shape, *shape), dtype)
@@ -147,10 +154,8 @@ class Optimum(NamedTuple):
         """From the anonymised model's parameters to the model's own."""
         if not restriction.held.any():
             return self
-        free, vectors = (
-            np.flatnonzero(~restriction.held),
-            ("values", "last_step", "fractions", "fraction_step", "fraction_errors"),
-        )
+        free = np.flatnonzero(~restriction.held)
+        vectors = ("values", "last_step", "fractions", "fraction_step", "fraction_errors")
         return self._replace(
             factor=self.factor[..., free, :],
             quadratic=self.quadratic and self.quadratic._replace(jacobian=self.quadratic.jacobian[..., free, :]),
@@ -172,7 +177,8 @@ def _run(loss: Loss, start: jax.Array, goal: Goal, method: Method) -> Run:
 
 def goal_of(coordinates: Coordinates, job: Job, weight: jax.Array) -> Goal:
     """The loss to beat has one unit of log-likelihood to spare."""
-    to_beat, penalties = (1 - job.to_beat) / weight, coordinates.structure.smoothing
+    to_beat = (1 - job.to_beat) / weight
+    penalties = coordinates.structure.smoothing
     goal = Goal(to_beat, noise=_NOISE_OF_QUADRATURE if coordinates.structure.is_marginal else 0.0)
     if coordinates.structure.is_roughly_integrated:
         goal = goal._replace(enough=_ENOUGH_IF_ROUGH / weight, noise=_NOISE_IF_ROUGH / weight)
@@ -217,11 +223,14 @@ def optimise_queue(
         held: Which parameters are held, if the program is to serve only that choice.
     """
     coordinates = Coordinates(restriction if held is None else restriction._replace(held=np.array(held, bool)))
-    data, room = data.ready_for(coordinates), len(owners)
-    origins, groups = jax.vmap(lambda job: origin_of(coordinates, job))(jobs), groups_of(coordinates)
+    data = data.ready_for(coordinates)
+    room = len(owners)
+    origins = jax.vmap(lambda job: origin_of(coordinates, job))(jobs)
+    groups = groups_of(coordinates)
 
     def problem(number: jax.Array) -> tuple[Loss, Goal]:
-        job, owner = take(jobs, number), owners[number] if len(data.weight) > 1 else 0
+        job = take(jobs, number)
+        owner = owners[number] if len(data.weight) > 1 else 0
         loss = Loss(coordinates, jnp.asarray(job.start), data, (owner,), job.setting, points)
         return loss, goal_of(coordinates, job, data.weight[owner])
 

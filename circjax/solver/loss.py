@@ -132,7 +132,8 @@ class Loss:
 
         That is the predictor which they add to. A direction with slopes alone has none, so it gets a further argument.
         """
-        predictors, further = [block.predictor for block in self._by_rows], itertools.count(len(self._by_rows))
+        predictors = [block.predictor for block in self._by_rows]
+        further = itertools.count(len(self._by_rows))
         additive = {term.effects_key: term.additive for term in self.coordinates.structure.terms if term.key}
         own = [additive[target.key] for target in self._penalties.targets] if self._penalties else []
         return [next(further) if predictor is None else predictors.index(predictor) for predictor in own]
@@ -155,7 +156,8 @@ class Loss:
 
     def _params(self, x: jax.Array, predictors: list[jax.Array], rows: Rows) -> tuple[Params, Params]:
         """What the terms read, and the same with `fractions`. `predictors` are the values of those taken by rows."""
-        blocks, frame = self.coordinates.blocks, self.coordinates.frame(self.anchor)
+        blocks = self.coordinates.blocks
+        frame = self.coordinates.frame(self.anchor)
         direct = [self._predictor(block, x, rows) for block in blocks[: len(blocks) - len(predictors)]]
         fractions = self.coordinates.fractions(x, frame)
         for block, values in zip(blocks, direct + predictors, strict=True):
@@ -172,7 +174,8 @@ class Loss:
         return params, fractions, rows
 
     def _signs(self, fractions: Params, rows: Rows) -> jax.Array:
-        frame, rows_worth = self.coordinates.frame(self.anchor), self.data.rows_worth[self.index]
+        frame = self.coordinates.frame(self.anchor)
+        rows_worth = self.data.rows_worth[self.index]
         return signs_of_divergence(
             self.coordinates.structure, jax.lax.stop_gradient(fractions), frame, rows, rows_worth
         )
@@ -237,7 +240,9 @@ class Loss:
         return found, None if moments is None else moments[1] - moments[0].T @ moments[0]
 
     def _derivatives_of_block(self, x: jax.Array, rows: Rows, with_hessian: bool) -> tuple[Any, ...]:
-        blocks, arguments, penalties = self._by_rows, self._arguments(x, rows), self._penalties
+        blocks = self._by_rows
+        arguments = self._arguments(x, rows)
+        penalties = self._penalties
         direct = blocks[0].span.start if blocks else self.coordinates.size
         designs = [rows.covariates[block.predictor.name] for block in blocks]
         edges = list(itertools.accumulate(map(len, arguments), initial=direct))
@@ -281,12 +286,14 @@ class Loss:
 
     def _penalty(self, x: jax.Array) -> jax.Array:
         assert self._penalties is not None and self.setting is not None
-        named, diagonal = self.coordinates.size, jnp.matmul(self.setting.strengths, self._penalties.weights)
+        named = self.coordinates.size
+        diagonal = jnp.matmul(self.setting.strengths, self._penalties.weights)
         return self._rough_penalty(x[:named], diagonal) + jnp.sum(diagonal[self._penalties.rank :] * x[named:] ** 2) / 2
 
     def _with_penalty(self, x: jax.Array, hessian: Arrow) -> Arrow:
         assert self._penalties is not None and self.setting is not None
-        named, diagonal = self.coordinates.size, jnp.matmul(self.setting.strengths, self._penalties.weights)
+        named = self.coordinates.size
+        diagonal = jnp.matmul(self.setting.strengths, self._penalties.weights)
         hessian = hessian.plus_diagonal(jnp.pad(diagonal[self._penalties.rank :], (named, 0)))
         if not self._penalties.rank:
             return hessian
@@ -300,7 +307,8 @@ class Loss:
         value, extras, gradient, hessian = total(of_block, self.data.blocks, self.data.in_use, self.index)
         if self.setting is not None:
             penalty, pull = jax.value_and_grad(self._penalty)(x)
-            value, gradient = value + penalty, gradient + pull
+            value = value + penalty
+            gradient = gradient + pull
             hessian = self._with_penalty(x, hessian) if with_hessian else None
         weight = self.data.weight[self.index]
         value, gradient, hessian = jax.tree.map(lambda part: part / weight, (value, gradient, hessian))
@@ -325,7 +333,8 @@ class Loss:
             def at(arguments: list[jax.Array]) -> jax.Array:
                 return self._of_block(x, arguments, rows)[0]
 
-            arguments, cubature = self._arguments(x, rows), self._cubature(rows)
+            arguments = self._arguments(x, rows)
+            cubature = self._cubature(rows)
             return at(arguments) if cubature is None else cubature.differentiable_mean(at, arguments)
 
         value = total(of_block, self.data.blocks, self.data.in_use)
@@ -339,7 +348,8 @@ def groups_of(coordinates: Coordinates) -> Groups:
 
 def idle_of(coordinates: Coordinates, anchor: jax.Array) -> jax.Array | None:
     """No effect is ever idle."""
-    idle, effects = coordinates.idle(anchor), coordinates.structure.effects_fitted
+    idle = coordinates.idle(anchor)
+    effects = coordinates.structure.effects_fitted
     return jnp.pad(idle, (0, effects)) if idle is not None and effects else idle
 
 
@@ -375,7 +385,8 @@ def _first(found: _ByRows) -> jax.Array:
 
 def _named_hessian(found: _ByRows, designs: list[Floats]) -> jax.Array:
     assert found.of_direct is not None and found.of_rows is not None
-    direct, parts = len(found.of_direct), {(0, 0): found.of_direct}
+    direct = len(found.of_direct)
+    parts = {(0, 0): found.of_direct}
     edges = list(itertools.accumulate(map(len, found.by_rows), initial=direct))
     for j, (w, z) in enumerate(zip(found.of_rows, designs, strict=False), 1):
         parts[0, j] = product(w[:direct].reshape(-1, w.shape[-1]), z).reshape(direct, w.shape[1] * len(z))
@@ -390,7 +401,8 @@ def _by_all_arguments(found: _ByRows) -> jax.Array:
     The block for two of those is left at 0: it is known only as a sum over the rows.
     """
     assert found.of_rows is not None
-    second, direct = jnp.concatenate(found.of_rows, axis=1), len(found.by_direct)
+    second = jnp.concatenate(found.of_rows, axis=1)
+    direct = len(found.by_direct)
     by_direct = jnp.pad(jnp.swapaxes(second[:direct], 0, 1), ((direct, 0), (0, 0), (0, 0)))
     return jnp.concatenate([by_direct, second], axis=1)
 

@@ -13,7 +13,8 @@ def has_one_cluster(data: Sample) -> Booleans | bool:
     """For each data set, whether all its rows are in one cluster."""
     if data.clusters is None:
         return False
-    xp, used = namespace(data.clusters, data.weights), data.weights > 0
+    xp = namespace(data.clusters, data.weights)
+    used = data.weights > 0
     first = xp.take_along_axis(data.clusters, xp.argmax(used, axis=-1, keepdims=True), axis=-1)
     return ~xp.any(used & (data.clusters != first), axis=-1)
 

@@ -141,7 +141,8 @@ class Search:
 
     def _attempt(self, attempts: Attempts, subject: Subject) -> Attempts:
         """Make the pending runs, and decide which must go on from where they stopped."""
-        jobs, xp = attempts.jobs, namespace(attempts.merit)
+        jobs = attempts.jobs
+        xp = namespace(attempts.merit)
         summary = take(subject.summary, (slice(None),) * subject.summary.weight.ndim + (None,))
         optima = self.optimise(subject.number, jobs, attempts.is_pending, attempts.optima)
         was_cut_short = (optima.steps >= NEWTON_STEPS) & (optima.decrement >= tolerance(optima.loss.dtype))
@@ -192,8 +193,10 @@ class Search:
 
     def runs(self, subject: Subject, starts: Floats, to_beat: Floats) -> Attempts:
         """A finished run from each of the `starts`, of shape (..., starts, free parameters)."""
-        weight, xp = subject.summary.weight, namespace(subject.summary.weight)
-        zeros, no = xp.zeros(starts.shape[:-1], weight.dtype), xp.zeros(starts.shape[:-1], bool)
+        weight = subject.summary.weight
+        xp = namespace(subject.summary.weight)
+        zeros = xp.zeros(starts.shape[:-1], weight.dtype)
+        no = xp.zeros(starts.shape[:-1], bool)
         setting = Setting.first(self.structure, zeros + weight[..., None])
         if setting is not None and (effects := subject.summary.first_effects) is not None:
             setting = setting._replace(effects=zeros[..., None] + effects[..., None, :])
@@ -210,7 +213,8 @@ class Search:
 
     def with_starts(self, progress: Progress, subject: Subject, starts: Floats, is_independent: Booleans) -> Progress:
         """The search after a run from each of these starts."""
-        weight, xp = subject.summary.weight, namespace(subject.summary.weight)
+        weight = subject.summary.weight
+        xp = namespace(subject.summary.weight)
         runs = self.runs(subject, starts, progress.tally.merit)
         self.on_runs(runs)
         winner = xp.argmax(runs.merit, axis=-1)
@@ -242,7 +246,9 @@ class Search:
             numbers = np.arange(int(made[0]), int(end[0])) if xp is np else made[None]
             progress = self.with_starts(progress, subject, *supply(subject, numbers, progress.reference))
 
-            best, tally, weight = progress.best, progress.tally, subject.summary.weight
+            best = progress.best
+            tally = progress.tally
+            weight = subject.summary.weight
             is_at_end = tally.made == end
             reference = Best(best.values, best.factor / weight[..., None, None] ** 0.5)
             is_enough = has_had_enough(self.structure, subject.summary, best, tally)
@@ -259,7 +265,8 @@ class Search:
 
     def smoothed(self, progress: Progress, subject: Subject) -> Progress:
         """The search compares maxima at the first smoothing parameters. Here its winner gets those that suit it."""
-        structure, xp = self.structure, namespace(subject.summary.weight)
+        structure = self.structure
+        xp = namespace(subject.summary.weight)
         if not is_smoothed(structure):
             return progress
 
@@ -274,7 +281,8 @@ class Search:
                 # Components that are out of order start again in order, as their effects could not follow them later.
                 is_moved = (relabelling.source != np.arange(start.shape[-1])).any(axis=-1) & (state.made == 0)
                 afresh = job._replace(start=relabelling(start), setting=Setting.first(structure, weight))
-                job, is_last = select(is_moved, afresh, job), is_last & ~is_moved
+                job = select(is_moved, afresh, job)
+                is_last = is_last & ~is_moved
             one_run = (slice(None),) * weight.ndim + (None,)
             runs = self._finished(subject, take(job, one_run), xp.ones((*weight.shape, 1), bool))
             best, diagnosis = take((runs.optima, runs.diagnosis), (*one_run[:-1], 0))

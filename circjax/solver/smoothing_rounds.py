@@ -58,7 +58,8 @@ def rough_decrement(structure: Structure, weight: Floats) -> Floats:
 
 def _scatter(working: Working, normal: Normal) -> Floats:
     """The random effects' axes, with all else held. A row has one group, so all groups can share their own axes."""
-    xp, penalties = working.xp, working.penalties
+    xp = working.xp
+    penalties = working.penalties
     common = normal.penalised_of(normal.common[..., : penalties.dense_random_size])[..., penalties.rank :, :]
     own = normal.own.reshape(*common.shape[:-2], -1, normal.own.shape[-1])
     own = xp.concatenate([xp.zeros((*own.shape[:-2], penalties.dense_size, own.shape[-1]), own.dtype), own], axis=-2)
@@ -67,7 +68,9 @@ def _scatter(working: Working, normal: Normal) -> Floats:
 
 def _occam(working: Working, normal: Normal, strengths: Floats) -> Floats:
     """log det(S V) / 2 over the random effects, and half the degrees of freedom that averaging has charged already."""
-    xp, penalties, diagonal = working.xp, working.penalties, strengths @ working.weights
+    xp = working.xp
+    penalties = working.penalties
+    diagonal = strengths @ working.weights
     log_prior = xp.sum(xp.log(diagonal) * penalties.is_random, axis=-1)
     df = xp.sum((1 - diagonal * normal.variances(penalties.dense_random_size)) * penalties.is_averaged, axis=-1)
     return (log_prior + normal.log_determinant(penalties.dense_random_size) + df) / 2
@@ -81,11 +84,14 @@ def _expected_maximum(
     Where the data say little the working model can point far away, so nothing moves by more than its stride. Of the
     named parameters only coefficients move, as the others have bounds.
     """
-    xp, rank = working.xp, working.penalties.rank
-    values, effects = best.values + best.last_step, working.penalised[..., rank:]
+    xp = working.xp
+    rank = working.penalties.rank
+    values = best.values + best.last_step
+    effects = working.penalised[..., rank:]
     penalised, shift = working.moved(normal, strengths, working.penalised)
     is_unbounded = np.array([p.role in ("coefficient", "angle", "rate") for p in structure.free], bool)
-    of_named, of_effects = xp.nan_to_num(shift) * is_unbounded, xp.nan_to_num(penalised[..., rank:] - effects)
+    of_named = xp.nan_to_num(shift) * is_unbounded
+    of_effects = xp.nan_to_num(penalised[..., rank:] - effects)
 
     scales = xp.asarray([structure.scales.get(p.name, 1.0) for p in structure.free], working.dtype)
     in_strides = xp.concatenate([of_named * scales / stride(values * scales), of_effects / stride(effects)], axis=-1)
@@ -99,15 +105,19 @@ def next_run(
 ) -> tuple[Floats, Setting, History, Booleans]:
     """Its start and its setting; the new history; and whether it is the last, and so is to be run to the end."""
     assert best.quadratic is not None
-    working, old = Working(structure, best.quadratic, weight), best.quadratic.setting
-    xp, penalties, here = working.xp, working.penalties, MarginalLikelihood.as_fitted(working)
+    working = Working(structure, best.quadratic, weight)
+    old = best.quadratic.setting
+    xp = working.xp
+    penalties = working.penalties
+    here = MarginalLikelihood.as_fitted(working)
     reach = history.reach * is_chosen(structure)
     least = xp.maximum(weakest(weight), xp.log(penalties.least_strengths + 1e-30)).astype(working.dtype)
     lowest = xp.minimum(xp.maximum(here.log_strengths - reach, least), here.log_strengths)
     limits = lowest, here.log_strengths + 2 * reach
     is_close = here.relative_slopes(working).max(axis=-1, keepdims=True) < _CLOSE
     best_here = maximised(working, here, limits, xp.where(is_close, _LEVEL, _PARTLY))
-    chosen, gain = best_here.log_strengths, best_here.value - here.value
+    chosen = best_here.log_strengths
+    gain = best_here.value - here.value
     move = xp.nan_to_num(chosen - here.log_strengths)
     is_cut_short = ((chosen <= limits[0]) | (chosen >= limits[1])) & (abs(move) > _FIRST_REACH / 8)
     strengths = xp.where((move != 0).any(axis=-1, keepdims=True), xp.exp(chosen), old.strengths)
@@ -125,7 +135,8 @@ def next_run(
         setting = setting._replace(scatter=_scatter(working, normal))
 
     # A run that stopped early, where the loss is not convex, gives no working model. It is first run to the end.
-    is_convex, fine = xp.isfinite(here.value), np.asarray(_FINE, working.dtype)
+    is_convex = xp.isfinite(here.value)
+    fine = np.asarray(_FINE, working.dtype)
     is_last = xp.where(is_convex, is_last, old.enough <= fine)
     enough = xp.where(is_last | ~is_convex, fine, rough_decrement(structure, weight)).astype(working.dtype)
     setting = select(is_convex, setting, old)._replace(effects=effects, enough=enough)

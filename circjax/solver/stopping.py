@@ -106,7 +106,8 @@ def _effective_rows(structure: Structure, summary: DataSummary, best: Optimum) -
     From n exact values, the log of a high concentration has the standard error sqrt(2 / n). So the error at the best
     maximum tells n, with whatever a weak signal, a window, wide arcs, a spike or other components have taken away.
     """
-    xp, rows = namespace(summary.weight), summary.rows_worth
+    xp = namespace(summary.weight)
+    rows = summary.rows_worth
     for j, p in enumerate([] if _is_plain(structure) else structure.free):
         if p.role in ("concentration", "resultant"):
             error_for_one_row = best.fraction_errors[..., j] * p.link_slope(best.fractions[..., j])
@@ -118,7 +119,8 @@ def _is_settled_at_once(structure: Structure, summary: DataSummary) -> Booleans 
     """Whether there is known to be one maximum, or none."""
     if not structure.free or structure.has_free_shape:
         return True
-    has_common_point, rows = ~namespace(summary.weight).isnan(summary.common_point), summary.rows
+    has_common_point = ~namespace(summary.weight).isnan(summary.common_point)
+    rows = summary.rows
     if structure.traits.has_one_maximum and has_one_peak(structure) and rows.watched is None:
         return has_common_point | (rows.width == 0).all(axis=-1)
     return has_common_point
@@ -126,7 +128,8 @@ def _is_settled_at_once(structure: Structure, summary: DataSummary) -> Booleans 
 
 def has_had_enough(structure: Structure, summary: DataSummary, best: Optimum, tally: Tally) -> Booleans:
     """By the rule, at the end of a round."""
-    xp, is_plain = namespace(summary.weight), _is_plain(structure)
+    xp = namespace(summary.weight)
+    is_plain = _is_plain(structure)
     rows_a_parameter = _effective_rows(structure, summary, best) / max(structure.df, 1)
     needed = (_AMPLE * _difficulty(structure, summary) / xp.maximum(rows_a_parameter, 1e-3)) ** 2
     may_settle_anywhere = structure.traits.heavy_tailed and not (is_plain and has_one_peak(structure))

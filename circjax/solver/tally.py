@@ -38,7 +38,8 @@ def merit_of(structure: Structure, optimum: Optimum, diagnosis: Diagnosis, weigh
     Where `dispersion` rows count as one, a suspect maximum gains that many times as much by chance. Of slopes that
     differ by whole turns and fit alike, the gentlest wins.
     """
-    xp, dtype = namespace(optimum.loss), optimum.loss.dtype
+    xp = namespace(optimum.loss)
+    dtype = optimum.loss.dtype
     margins = xp.asarray(np.minimum([MARGINS[kind] for kind in Suspicion], _FAR_BELOW), dtype)
     multiple = xp.where(diagnosis.suspicion == int(Suspicion.COLLAPSED), xp.maximum(weight, 1.0), structure.dispersion)
     preferences = xp.asarray([_AT_THE_SAME_HEIGHT.get(status, 0.0) for status in Status], dtype)
@@ -77,7 +78,8 @@ class Tally(NamedTuple):
     @classmethod
     def empty(cls, like: Floats) -> Tally:
         xp = namespace(like)
-        lowest, none = xp.full(like.shape, -np.inf, like.dtype), xp.zeros(like.shape, int)
+        lowest = xp.full(like.shape, -np.inf, like.dtype)
+        none = xp.zeros(like.shape, int)
         maxima = xp.full((*like.shape, _MAXIMA_KEPT), -np.inf, like.dtype)
         return cls(none, lowest, lowest, none, maxima, lowest, none)
 

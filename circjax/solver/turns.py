@@ -105,7 +105,9 @@ def _of_term(
 
     A slope's entry of R beta takes in the interactions after it, and so does not depend on any covariate's origin.
     """
-    xp, free, supports = namespace(values, cov, design), structure.free, dict(term.supports)
+    xp = namespace(values, cov, design)
+    free = structure.free
+    supports = dict(term.supports)
     columns = [j for role in ("angle", "rate") for j, p in enumerate(term.parameters) if p.role == role and p in free]
     to_free = np.eye(len(free), dtype=cov.dtype)[[free.index(term.parameters[j]) for j in columns]]
     is_own = to_free.sum(axis=0) > 0
@@ -116,13 +118,16 @@ def _of_term(
     # The padding keeps R invertible for a data set that lacks a level, or has fewer rows than columns.
     padding = xp.broadcast_to(1e-30 * np.eye(len(columns)), (*scaled.shape[:-2], len(columns), len(columns)))
     root = lapack.triangle(xp.concatenate([scaled, padding.astype(scaled.dtype)], axis=-2))
-    coordinates, moves = root @ to_free, lapack.inv(root).mT @ to_free
+    coordinates = root @ to_free
+    moves = lapack.inv(root).mT @ to_free
 
-    doubt, is_lost = xp.zeros_like(cov), xp.zeros(values.shape, bool)
+    doubt = xp.zeros_like(cov)
+    is_lost = xp.zeros(values.shape, bool)
     for place, column in enumerate(columns):
         if term.parameters[column].role != "rate":
             continue
-        coordinate, move = coordinates[..., place, :], moves[..., place, :]
+        coordinate = coordinates[..., place, :]
+        move = moves[..., place, :]
         levels = supports.get(column, ())
         category = sum(weight * design[..., j] for j, weight in levels) if levels else 1.0
         own = shares * xp.abs(category)

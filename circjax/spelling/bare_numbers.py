@@ -150,7 +150,8 @@ def _from_hhmm(cells: Cells, at: np.ndarray) -> None:
     wrong[at] = ~_whole(values) | (values < 0) | (values > 2400) | (minute > 59)
     remedy = f"Correct it, list it in missing= (--missing), or pass {_PLAIN} if these are numbers of hours."
     cells.refuse(wrong, "is no clock time of the form hhmm", remedy)
-    cells.kind[at], cells.clock[at] = Kind.CLOCK_TIME, hour * 3600 + minute * 60
+    cells.kind[at] = Kind.CLOCK_TIME
+    cells.clock[at] = hour * 3600 + minute * 60
 
 
 def _from_days(columns: Sequence[Cells]) -> None:
@@ -166,12 +167,14 @@ def _from_days(columns: Sequence[Cells]) -> None:
             if _whole(seconds[at] / step, error / step).all():
                 seconds = np.round(seconds / step) * step
                 break
-        clocks, dated = at & (cells.number <= 1), at & (cells.number > 1)
+        clocks = at & (cells.number <= 1)
+        dated = at & (cells.number > 1)
         cells.kind[clocks], cells.clock[clocks] = Kind.CLOCK_TIME, seconds[clocks]
         days, clock = np.divmod(seconds[dated], dates.DAY)
         fields = dates.year_month_day(days + dates.SPREADSHEET_EPOCH)
         cells.year[dated], cells.month[dated], cells.day[dated] = fields
-        cells.kind[dated], cells.clock[dated] = Kind.DATE, clock if timed else np.nan
+        cells.kind[dated] = Kind.DATE
+        cells.clock[dated] = clock if timed else np.nan
 
 
 def _from_stamps(cells: Cells) -> None:
@@ -207,7 +210,8 @@ def _from_unix(cells: Cells) -> None:
     )
     days, cells.clock[at] = np.divmod(seconds[at], dates.DAY)
     cells.year[at], cells.month[at], cells.day[at] = dates.year_month_day(days)
-    cells.kind[at], cells.offset[at] = Kind.DATE, 0.0
+    cells.kind[at] = Kind.DATE
+    cells.offset[at] = 0.0
 
 
 def _from_years(columns: Sequence[Cells]) -> None:

@@ -36,13 +36,17 @@ def joined_parts(parts: Sequence[Cells], unit: Unit, numbers: str | None) -> lis
     if _mostly_within(parts[0], 1000, 2999) and (len(parts) > 2 or unit.name != "hours"):
         kind = _part_of_a_year(parts[1], is_last=len(parts) == 2, are_months=numbers == "ordinal")
         if kind == Kind.MONTH:
-            day, of_clock = [_calendar_day(*parts[:3])], parts[3:]
+            day = [_calendar_day(*parts[:3])]
+            of_clock = parts[3:]
         else:
-            day, of_clock = [_numbered_part(parts[0], parts[1], kind)], parts[2:]
+            day = [_numbered_part(parts[0], parts[1], kind)]
+            of_clock = parts[2:]
     elif unit.name == "hours" and _are_of_a_clock(parts):
-        day, of_clock = [], parts
+        day = []
+        of_clock = parts
     else:
-        day, of_clock = [parts[0]], parts[1:]
+        day = [parts[0]]
+        of_clock = parts[1:]
     if len(of_clock) > len(_CLOCK_PARTS) or (len(parts) > 2 and day and day[0].holds(Kind.NUMBER).any()):
         raise DataError(
             f"The columns {', '.join(repr(part.source.name) for part in parts)} do not make one moment. Name them from "
@@ -62,7 +66,8 @@ def _name_weeks_or_quarters(cells: Cells) -> None:
     if kind is not None and kind in (Kind.WEEK, Kind.QUARTER):
         at = cells.holds(Kind.NUMBER)
         if _is_whole_within(cells, 1, _PARTS_OF_A_YEAR[kind][1])[at].all():
-            cells.kind[at], cells.year[at] = kind, -1
+            cells.kind[at] = kind
+            cells.year[at] = -1
         at = cells.holds(Kind.MONTH) & (cells.year > 0)  # as 2021-02 is
         if np.all(cells.month[at] <= _PARTS_OF_A_YEAR[kind][1]) and not _NAMES_MONTHS.search(cells.source.name):
             cells.kind[at], cells.number[at] = kind, cells.month[at]
@@ -90,12 +95,15 @@ def _part_of_a_year(cells: Cells, is_last: bool, are_months: bool) -> Kind:
 def _numbered_part(year: Cells, part: Cells, kind: Kind) -> Cells:
     """Weeks, quarters, or days of the year counted from 1."""
     _checked(year, _is_whole_within(year, 1000, 2999), "a year")
-    most, noun = _PARTS_OF_A_YEAR[kind][1], kind.name.lower().replace("_", " ")
+    most = _PARTS_OF_A_YEAR[kind][1]
+    noun = kind.name.lower().replace("_", " ")
     _checked(part, part.holds(kind) | _is_whole_within(part, 1, most), f"a {noun} from 1 to {most}")
-    years, numbers = year.spread(year.number), part.spread(part.number)
+    years = year.spread(year.number)
+    numbers = part.spread(part.number)
     joined = Cells(part.source._replace(values=numbers))
     at = joined.holds(Kind.NUMBER)
-    joined.kind[at], joined.year[:] = kind, np.nan_to_num(years, nan=-1)
+    joined.kind[at] = kind
+    joined.year[:] = np.nan_to_num(years, nan=-1)
     if kind == Kind.WEEK and "mmwr" in part.source.name.lower():
         joined.day[:] = -1
     if kind == Kind.DAY_OF_THE_YEAR:
@@ -140,12 +148,14 @@ def _calendar_day(year: Cells, month: Cells, day: Cells | None = None) -> Cells:
     """
     for part in (month, day) if day is not None else ():
         is_zero = part.holds(Kind.NUMBER) & (part.number == 0)
-        part.kind[is_zero], part.number[is_zero] = Kind.MISSING, np.nan
+        part.kind[is_zero] = Kind.MISSING
+        part.number[is_zero] = np.nan
     _checked(year, _is_whole_within(year, 1000, 2999), "a year")
     is_named = month.holds(Kind.MONTH) & (month.year < 0)
     remedy = "Write a name or a number from 1 to 12, call the column week, quarter or doy if it counts those"
     _checked(month, is_named | _is_whole_within(month, 1, 12), "a month", remedy)
-    years, months = year.spread(year.number), month.spread(np.where(is_named, month.month, month.number))
+    years = year.spread(year.number)
+    months = month.spread(np.where(is_named, month.month, month.number))
     days = np.full(len(years), np.nan)
     if day is not None:
         _checked(day, _is_whole_within(day, 1, 31), "a day of the month")
@@ -157,11 +167,9 @@ def _calendar_day(year: Cells, month: Cells, day: Cells | None = None) -> Cells:
     joined.refuse(has_day & ~has_month, "is a day without its month", "Give the month, or empty the cell.")
     kinds = [has_day & has_year, has_day, has_month, has_year & (day is not None)]
     joined.kind[:] = np.select(kinds, [Kind.DATE, Kind.DAY_OF_THE_YEAR, Kind.MONTH, Kind.YEAR], Kind.MISSING)
-    joined.year[:], joined.month[:], joined.day[:] = (
-        np.nan_to_num(years, nan=-1),
-        np.nan_to_num(months),
-        np.nan_to_num(days),
-    )
+    joined.year[:] = np.nan_to_num(years, nan=-1)
+    joined.month[:] = np.nan_to_num(months)
+    joined.day[:] = np.nan_to_num(days)
     return joined
 
 
@@ -187,5 +195,6 @@ def _clock_time(parts: Sequence[Cells]) -> Cells:
     joined.refuse(
         has_hour & np.isnan(seconds), "is an hour without its minutes or seconds", "Fill them in, or empty it."
     )
-    joined.kind[has_hour], joined.clock = Kind.CLOCK_TIME, np.asarray(seconds)
+    joined.kind[has_hour] = Kind.CLOCK_TIME
+    joined.clock = np.asarray(seconds)
     return joined

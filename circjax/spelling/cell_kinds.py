@@ -115,10 +115,13 @@ class Cells:
         self.codes, self.texts = (None, None) if values.dtype.kind in "fiu" else _distinct_texts(values)
         size = len(values if self.texts is None else self.texts)
         self.kind = np.zeros(size, np.int8)
-        self.number, self.clock = np.full(size, np.nan), np.full(size, np.nan)
+        self.number = np.full(size, np.nan)
+        self.clock = np.full(size, np.nan)
         self.year, self.month, self.day = (np.zeros(size, np.int32) for _ in range(3))
-        self.open_order, self.padded = np.zeros(size, np.uint8), np.zeros(size, bool)
-        self.offset, self.zone_name = np.full(size, np.nan), np.zeros(size, np.int8)
+        self.open_order = np.zeros(size, np.uint8)
+        self.padded = np.zeros(size, bool)
+        self.offset = np.full(size, np.nan)
+        self.zone_name = np.zeros(size, np.int8)
         self._doubtful_mark = np.zeros(size, np.uint8)
         self._marks: set[str] = set()
         if self.texts is None:
@@ -129,7 +132,8 @@ class Cells:
                 self._read_shape(shape, at, self.texts[at].tolist())
             self._settle_mark(self._marks.pop() if len(self._marks) == 1 else mark)
         infinite = np.isinf(self.number)
-        self.kind[infinite], self.number[infinite] = Kind.UNREADABLE, np.nan
+        self.kind[infinite] = Kind.UNREADABLE
+        self.number[infinite] = np.nan
         for code in missing:
             self._recode(code, Kind.MISSING)
         for code in calm:
@@ -143,8 +147,10 @@ class Cells:
             month = np.maximum(self.month, self.day)
             at &= (self.year >= 1000) & ~(self.clock > 0) & ~((self.year == 1900) & (month == 1))
             self.kind[at] = np.where(month[at] > 0, Kind.MONTH, Kind.YEAR)
-            self.month[at], self.open_order[at] = month[at], 0
-            self.clock[at], self.offset[at] = np.nan, np.nan
+            self.month[at] = month[at]
+            self.open_order[at] = 0
+            self.clock[at] = np.nan
+            self.offset[at] = np.nan
 
     def spread(self, field: np.ndarray) -> np.ndarray:
         """One entry for each distinct cell as one for each row."""
@@ -190,9 +196,13 @@ class Cells:
             at = np.array([numerals.as_word(text) == word for text in self.texts], bool)
         else:
             return
-        self.kind[at], self.number[at], self.clock[at] = kind, np.nan, np.nan
-        self.padded[at], self.open_order[at] = False, 0
-        self.offset[at], self.zone_name[at] = np.nan, 0
+        self.kind[at] = kind
+        self.number[at] = np.nan
+        self.clock[at] = np.nan
+        self.padded[at] = False
+        self.open_order[at] = 0
+        self.offset[at] = np.nan
+        self.zone_name[at] = 0
 
     def _read_shape(self, padded_shape: str, at: np.ndarray, texts: list[str]) -> None:
         shape = padded_shape.strip()
@@ -206,13 +216,16 @@ class Cells:
         elif word in ("calm", "clm"):
             self.kind[at] = Kind.CALM
         elif word in SUN_EVENTS:
-            self.kind[at], self.number[at] = Kind.SUN_EVENT, SUN_EVENTS[word]
+            self.kind[at] = Kind.SUN_EVENT
+            self.number[at] = SUN_EVENTS[word]
         elif bearing := _QUADRANT.fullmatch(shape):
             self._read_bearings(bearing, at, texts)
         elif (point := _compass_point(word)) in COMPASS_POINTS:
-            self.kind[at], self.number[at] = Kind.COMPASS_POINT, COMPASS_POINTS.index(point)
+            self.kind[at] = Kind.COMPASS_POINT
+            self.number[at] = COMPASS_POINTS.index(point)
         elif point.replace("/", "") in _AXES:
-            self.kind[at], self.number[at] = Kind.COMPASS_AXIS, _AXES.index(point.replace("/", ""))
+            self.kind[at] = Kind.COMPASS_AXIS
+            self.number[at] = _AXES.index(point.replace("/", ""))
         elif spelling := numerals.spelling_of(shape):
             self._read_numbers(shape, spelling, at, texts)
         elif (match := _ANGLE.fullmatch(shape) or _DURATION.fullmatch(shape)) is not None:
@@ -230,7 +243,8 @@ class Cells:
             np.array([float(text[slice(*match.span(name))].replace(",", ".") or 0) for text in texts])
             for name in ("number", "minute")
         )
-        angle, is_clockwise = degrees + minutes / 60, match["pole"] + match["side"] in ("ne", "sw")
+        angle = degrees + minutes / 60
+        is_clockwise = match["pole"] + match["side"] in ("ne", "sw")
         self.number[at] = (180 * (match["pole"] == "s") + (angle if is_clockwise else -angle)) % 360
         self.kind[at] = np.where((angle <= 90) & (minutes < 60), Kind.NUMBER_OF_DEGREES, Kind.UNREADABLE)
 
@@ -271,7 +285,8 @@ class Cells:
             self.offset[at], nowhere = dates.offset_seconds(match, field)
             wrong |= nowhere
         elif zone := found.get("zone"):
-            self.offset[at], self.zone_name[at] = dates.ZONE_HOURS[zone] * 3600, list(dates.ZONE_HOURS).index(zone) + 1
+            self.offset[at] = dates.ZONE_HOURS[zone] * 3600
+            self.zone_name[at] = list(dates.ZONE_HOURS).index(zone) + 1
         if kind == Kind.WEEKDAY:
             self.number[at] = dates.WEEKDAY_NUMBERS[found["weekday"]]
         elif kind in (Kind.WEEK, Kind.QUARTER):

@@ -78,7 +78,8 @@ def _calendar_position(moments: np.ndarray, unit: Unit) -> tuple[np.ndarray, np.
         first, length = _extent(year)
         day = np.timedelta64(1, "D")
         # The factor is exactly 1 in a common year, where a date is then a whole number.
-        turns, value = year.astype(np.int64), (moments - first) / day * (365 * day / length)
+        turns = year.astype(np.int64)
+        value = (moments - first) / day * (365 * day / length)
     else:
         ticks = np.where(missing, 0, moments.astype(np.int64))
         turn, before_1970 = _EVEN_TURNS[str(unit.name)]
@@ -99,7 +100,8 @@ def to_datetimes(turns: np.ndarray, value: np.ndarray, unit: Unit) -> np.ndarray
     else:
         turn, before_1970 = _EVEN_TURNS[str(unit.name)]
         share = value / unit.period
-        first, length = (whole * turn - before_1970).astype("datetime64[us]"), np.array(turn)
+        first = (whole * turn - before_1970).astype("datetime64[us]")
+        length = np.array(turn)
     return first + np.round(share * length.astype(np.int64)).astype("timedelta64[us]")
 
 

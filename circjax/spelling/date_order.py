@@ -79,7 +79,10 @@ def _candidates(doubtful: Sequence[Cells]) -> list[str]:
 def _days(cells: Cells, order: str) -> np.ndarray:
     """Days since 1970, with NaN for a cell that is no date in this order."""
     at = cells.holds(Kind.DATE)
-    year, month, day, is_open = cells.year[at], cells.month[at], cells.day[at], cells.open_order[at] > 0
+    year = cells.year[at]
+    month = cells.month[at]
+    day = cells.day[at]
+    is_open = cells.open_order[at] > 0
     if order == "mdy":
         month, day = np.where(is_open, day, month), np.where(is_open, month, day)
     elif order == "ymd":

@@ -92,7 +92,9 @@ QUARTERS = [re.compile(rf"(?:(?P<year>9999){_GAP})?q(?P<part>9)"), re.compile(rf
 
 def clock_seconds(match: re.Match[str], field: Callable[[str], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The seconds since midnight that `field` reads from a matched clock, and which are on no clock."""
-    hour, minute, second = field("hour"), field("minute"), field("second")
+    hour = field("hour")
+    minute = field("minute")
+    second = field("second")
     wrong = (minute > 59) | (second > 59)
     found = match.groupdict()
     if found.get("word"):
@@ -125,7 +127,8 @@ def days_since_1970(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.
     # NumPy converts months to days slowly, and a long column holds few different months.
     earliest = months.min()
     firsts = np.arange(earliest, months.max() + 2).astype("datetime64[M]").astype("datetime64[D]").astype(int)
-    first, following = firsts[months - earliest], firsts[months - earliest + 1]
+    first = firsts[months - earliest]
+    following = firsts[months - earliest + 1]
     real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
     return np.where(real, first + day - 1, np.nan)
 
@@ -157,7 +160,8 @@ def compact_stamps(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The days are NaN for any other number. Years run from 1900 to 2099, and Unix times reach those digits only in 2030.
     """
-    days, seconds = np.full(len(numbers), np.nan), np.zeros(len(numbers))
+    days = np.full(len(numbers), np.nan)
+    seconds = np.zeros(len(numbers))
     for missing_digits in (0, 2, 4):
         stamps = numbers * 10**missing_digits
         at = (stamps >= 19e12) & (stamps < 21e12) & (numbers == np.floor(numbers))

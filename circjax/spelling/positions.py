@@ -122,7 +122,9 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
     _drop_placeholder_dates(cells)
     _check_kinds(cells, unit)
     cells.refuse(cells.clock > dates.DAY, "is later than 24:00", "Write a time from 00:00 to 24:00.")
-    value, span, turns = _numbers(cells, unit), np.zeros(len(cells.kind)), np.full(len(cells.kind), np.nan)
+    value = _numbers(cells, unit)
+    span = np.zeros(len(cells.kind))
+    turns = np.full(len(cells.kind), np.nan)
     if (at := cells.holds(Kind.COMPASS_POINT, Kind.COMPASS_AXIS)).any():
         span[at] = sector or _sector(cells.number[at])
         value[at] = (cells.number[at] * 22.5 - span[at] / 2) % unit.period
@@ -157,7 +159,8 @@ def positions(cells: Cells, unit: Unit, order: str, sector: float | None = None)
         remedy = f"Write it as a date, or {cells.source.if_missing}."
         cells.refuse(cells.holds(Kind.NUMBER), "is a bare number among dates", remedy)
         value[at], span[at], turns[at] = _on_calendar(checked_days(cells, order)[at], cells.clock[at], unit)
-    calm, by_sun = cells.holds(Kind.CALM), cells.holds(Kind.SUN_EVENT)
+    calm = cells.holds(Kind.CALM)
+    by_sun = cells.holds(Kind.SUN_EVENT)
     return Column(
         cells.spread(value),
         cells.spread(span) if span.any() or cells.holds(Kind.CLOCK_TIME, Kind.WEEKDAY).any() else None,
@@ -192,7 +195,8 @@ def joined_positions(day: Cells, time: Cells, unit: Unit, order: str, after: Col
         raise day.source.error(np.flatnonzero(clash), problem, "Correct it, or name this column alone.")
     clock = np.where(np.isnan(clock), own, clock)
     value = clock / 3600 if unit.name == "hours" else np.full(len(clock), np.nan)
-    span, turns = np.zeros(len(clock)), np.full(len(clock), np.nan)
+    span = np.zeros(len(clock))
+    turns = np.full(len(clock), np.nan)
     days = day.spread(checked_days(day, order))
     if after is not None and after.turns is not None:
         undated = day.spread(day.holds(Kind.MISSING)) & ~np.isnan(clock)
@@ -263,7 +267,8 @@ def _whole_months(year: np.ndarray, month: np.ndarray, unit: Unit) -> tuple[np.n
 
 def _whole_weeks(cells: Cells, at: np.ndarray, unit: Unit) -> tuple[np.ndarray, ...]:
     """The value, span and turns of weeks. Without a year, week 1 starts on 1 January, as it does on average."""
-    undated, week = cells.year < 0, np.where(at, cells.number, 1)
+    undated = cells.year < 0
+    week = np.where(at, cells.number, 1)
     days = dates.week_starts(np.where(undated | ~at, _COMMON_YEAR, cells.year), week, np.where(at, cells.day, 0))
     remedy = "Weeks are counted as in ISO 8601. For any other count, give the date on which each week starts."
     cells.refuse(at & np.isnan(days), "is no week of its year", remedy)

@@ -36,7 +36,8 @@ def split_ranges(cells: Cells, unit: Unit, numbering: str | None = None) -> tupl
     unreadable = cells.holds(Kind.UNREADABLE)
     if cells.texts is None or not unreadable.any():
         return None
-    starts, ends = cells.texts.copy(), np.full(len(cells.texts), "", object)
+    starts = cells.texts.copy()
+    ends = np.full(len(cells.texts), "", object)
     coded = cells.holds(Kind.MISSING, Kind.CALM)
     for shape, at in by_shape(cells.texts):
         if not unreadable[at].any():
@@ -102,7 +103,8 @@ def _are_ends(first: str, word: str, last: str) -> bool:
 
 def _with_half_of_day(start: str, end: str) -> str:
     """The start of `8-9 pm` or `11-1 pm` with the am or pm that makes the range shorter than twelve hours."""
-    first, last = _TWELVE_HOURS.fullmatch(start), _TWELVE_HOURS.fullmatch(end)
+    first = _TWELVE_HOURS.fullmatch(start)
+    last = _TWELVE_HOURS.fullmatch(end)
     if not (first and last and last["half"]) or first["half"]:
         return start
     from_time, to_time = ((int(clock["hour"]) % 12, int(clock["minute"] or 0)) for clock in (first, last))

@@ -195,14 +195,17 @@ class _Clocks(NamedTuple):
 
     def _moved(self, end: _End, seconds: np.ndarray) -> Column:
         """The end's column with its clock put forward, wherever `seconds` is not NaN."""
-        column, moves = end.column, np.abs(seconds) > 0
+        column = end.column
+        moves = np.abs(seconds) > 0
         if not moves.any():
             return column
-        value, turns = column.value.copy(), None if column.turns is None else column.turns.copy()
+        value = column.value.copy()
+        turns = None if column.turns is None else column.turns.copy()
         if turns is not None:
             at = moves & end.timed
             later = from_datetimes(self._moments(end, at) + _duration(seconds[at]), self.unit, end.name)
-            value[at], turns[at] = later.value, later.turns
+            value[at] = later.value
+            turns[at] = later.turns
         at = moves & ~end.timed
         step = seconds[at] / (3600 if self.unit.name == "hours" else 86_400)
         value[at] = (value[at] + step) % self.unit.period
@@ -221,7 +224,8 @@ class _Clocks(NamedTuple):
 
 def offsets_in(zone: datetime.tzinfo, days: np.ndarray, hours: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The `known` offsets, and the zone's own for the other local times. They stay NaN for a time that came twice."""
-    offsets, at = np.array(known), np.isnan(known) & np.isfinite(days + hours)
+    offsets = np.array(known)
+    at = np.isnan(known) & np.isfinite(days + hours)
     offsets[at] = _offsets_of_local_times(to_datetimes(days[at], hours[at], as_unit("hours")), zone)[0]
     return offsets
 

@@ -107,7 +107,8 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 
 def load(options: DataOptions, model: ModelOptions | None = None) -> Sample:
-    unit, wanted = unit_of(options), _pairs("--where", options.where)
+    unit = unit_of(options)
+    wanted = _pairs("--where", options.where)
     model = model or ModelOptions()
     formulas = [parts_of(text) for text in _entries(model).values() if "~" in text]
     if model.fisher_lee:
@@ -167,7 +168,8 @@ def group_labels(data: Sample, by: list[str]) -> np.ndarray:
 
 def groups(data: Sample, by: list[str]) -> dict[str, Sample]:
     """The rows with each combination of labels, with the numbers in the labels in numerical order."""
-    labels, named = group_labels(data, by), " and ".join(by)
+    labels = group_labels(data, by)
+    named = " and ".join(by)
     names = sorted(set(labels) - {""}, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
     if not 0 < len(names) <= MOST_GROUPS:
         raise DataError(f"--by {named} makes {len(names)} groups, and the limit is 1 to {MOST_GROUPS}. Choose another.")
@@ -237,7 +239,8 @@ def model_from(options: ModelOptions, data: Sample, numbers: str | None = None) 
             "--mobius, --downs-mardia, --linear, --fisher-lee and --mu each say what the direction is. Give one. To "
             "join several terms, write them in one formula: --mu '~ mobius(a) + x'."
         )
-    p, shape = given.pop("p", None), {"kappa": options.spike_kappa, "rho": options.spike_rho}
+    p = given.pop("p", None)
+    shape = {"kappa": options.spike_kappa, "rho": options.spike_rho}
     if options.spike_half_width is not None:
         shape["half_width"] = length(options.spike_half_width, data.unit, "--spike-half-width")
     spikes = [Spike(position(at, "--spike"), p=p, **shape) for at in options.spike or []]  # type: ignore[arg-type]

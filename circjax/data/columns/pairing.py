@@ -87,7 +87,8 @@ def row_index(columns: Iterable[Any], count: int) -> np.ndarray | None:
 
 def in_order_of(leader: Any, values: Any, names: tuple[str, str]) -> Any:
     """`values` in the order of the rows of `leader`, if both have an index. Each may be a column or a `Sample`."""
-    wanted, own = _index_of(leader), _index_of(values)
+    wanted = _index_of(leader)
+    own = _index_of(values)
     if wanted is None or own is None or np.array_equal(wanted, own):
         return values
     import pandas as pd

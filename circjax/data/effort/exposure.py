@@ -27,7 +27,8 @@ def is_bin(data: Any) -> Array:
 
 
 def _faults(data: Any) -> Iterator[Fault]:
-    exposure, counted = data.exposure, is_bin(data)
+    exposure = data.exposure
+    counted = is_bin(data)
     usable = namespace(exposure).isfinite(exposure) & (exposure >= 0)
     yield counted & ~usable, "the effort is missing, infinite or negative", "Give 0 or more."
     unwatched = (exposure == 0) & (data.weights > 0)
@@ -61,7 +62,8 @@ def _edges(data: Any) -> Array:
         xp = namespace(*ends)
         every_end = xp.sort(wrap(xp.concatenate([*ends, months]), data.period))
         return xp.broadcast_to(every_end, (len(data), len(every_end)))
-    stratum, table = np.asarray(_strata(data)[0]), np.column_stack(ends)
+    stratum = np.asarray(_strata(data)[0])
+    table = np.column_stack(ends)
     each = [distinct_places(np.append(table[rows], months), data.period) for rows in members(stratum)]
     most = max(map(len, each))
     return np.array([np.pad(edges, (0, most - len(edges)), mode="edge") for edges in each])[stratum]
@@ -70,7 +72,8 @@ def _edges(data: Any) -> Array:
 @broadcasting
 def effort_of_bins(data: Any) -> Effort:
     """For one data set: the exposures of each row's stratum, times the months' lengths and the row's window."""
-    period, edges = data.period, _edges(data)
+    period = data.period
+    edges = _edges(data)
     xp = namespace(edges, data.exposure, data.start, data.flags, data.strata)
     widths = xp.diff(edges, axis=-1, append=edges[:, :1] + period)
     middles = edges + widths / 2

@@ -102,8 +102,11 @@ class _BinSeries(NamedTuple):
     @classmethod
     def of(cls, data: Any) -> _BinSeries | None:
         """For one data set. None if its rows are events, whose dates do not show when watching began or ended."""
-        rows, are_counts = is_bin(data), not data.is_sampled.any()
-        begins, widths, counts = starts_in_turns(data)[rows], data.width[rows] / data.period, data.weights[rows]
+        rows = is_bin(data)
+        are_counts = not data.is_sampled.any()
+        begins = starts_in_turns(data)[rows]
+        widths = data.width[rows] / data.period
+        counts = data.weights[rows]
         if len(begins) < 3 or np.isnan(begins).any() or not widths.all():
             return None
         begins, one_row, times = np.unique(begins.round(9), return_index=True, return_counts=True)
@@ -115,7 +118,8 @@ class _BinSeries(NamedTuple):
             return None
         if (gaps < -_ABUTTING * widths[:-1]).any():
             return None
-        first, last = begins[0], begins[-1] + widths[-1]
+        first = begins[0]
+        last = begins[-1] + widths[-1]
 
         # Each site adds a row to every date on which it ran. Events add a number of rows that changes all the time.
         is_steady = np.mean(np.diff(times) != 0) <= 0.1
@@ -147,7 +151,8 @@ def _are_outages(is_break: np.ndarray, begins: np.ndarray, widths: np.ndarray) -
     if len(runs) < _FEW_OUTAGES or np.bincount(runs)[2:].max(initial=0) >= len(runs) / 2:
         return True
     # Rayleigh's test of the gaps, each weighed by its length, against the whole span.
-    starts, lengths = (begins + widths)[:-1][is_break], (np.diff(begins) - widths[:-1])[is_break]
+    starts = (begins + widths)[:-1][is_break]
+    lengths = (np.diff(begins) - widths[:-1])[is_break]
     span = begins[-1] + widths[-1] - begins[0]
     of_span = np.sinc(span) * np.exp(1j * TAU * (begins[0] + span / 2))
     excess = lengths @ (np.sinc(lengths) * np.exp(1j * TAU * (starts + lengths / 2)) - of_span)
@@ -189,7 +194,8 @@ def _arcs_of_bins(data: Any, stratum: np.ndarray) -> tuple[Effort, np.ndarray, n
 
 def _arcs_of_periods(data: Any, stratum: np.ndarray) -> tuple[Effort, np.ndarray, np.ndarray]:
     """One for each stratum. Strata whose periods lie alike on the circle share one."""
-    since, until = np.full(stratum.max() + 1, np.inf), np.full(stratum.max() + 1, -np.inf)
+    since = np.full(stratum.max() + 1, np.inf)
+    until = np.full(stratum.max() + 1, -np.inf)
     np.minimum.at(since, stratum, data.dates.since)
     np.maximum.at(until, stratum, data.dates.until)
     kind = group_numbers([(since % 1).round(9), (until - since).round(9)])
@@ -221,7 +227,8 @@ def with_effort_of_dates(data: Any) -> Any:
 
     if 0 in data.shape:
         return data
-    own, calendar = laid_out(data._replace(window=None), None), calendar_of(data)
+    own = laid_out(data._replace(window=None), None)
+    calendar = calendar_of(data)
     is_even = bool(((own.level * own.width).sum(axis=-1) > data.period * (1 - 1e-7)).all())
     flags = data.flags & ~np.int32(Flag.EFFORT) if is_even else data.flags | np.int32(Flag.EFFORT)
     if calendar is None and (is_even or data.window is None):

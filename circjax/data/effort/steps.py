@@ -45,7 +45,8 @@ def _steps(factors: Sequence[Effort], period: float) -> Effort:
     """The product of some sums of weighted arcs, as arcs that do not overlap."""
     ends = [end for arcs in factors for end in (arcs.start, arcs.start + arcs.width)]
     edges = distinct_places(np.concatenate([[0.0], *ends]), period)
-    middles, level = edges + np.diff(edges, append=period) / 2, np.ones(len(edges))
+    middles = edges + np.diff(edges, append=period) / 2
+    level = np.ones(len(edges))
     for arcs in factors:
         turns, rest = split_turns(arcs.width, period)
         opens, closes = (np.searchsorted(middles, wrap(end, period)) for end in (arcs.start, arcs.start + rest))
@@ -55,7 +56,8 @@ def _steps(factors: Sequence[Effort], period: float) -> Effort:
         level *= np.where(own > 1e-12 * arcs.level.sum(), own, 0.0)
     changes = np.flatnonzero(np.abs(level - np.roll(level, 1)) > 1e-12 * level.max())
     edges, level = (edges[changes], level[changes]) if len(changes) else (edges[:1], level[:1])
-    width, watched = np.diff(edges, append=edges[0] + period), level > 0
+    width = np.diff(edges, append=edges[0] + period)
+    watched = level > 0
     return Effort(edges[watched], width[watched], level[watched] / max(level.max(), 1e-300))
 
 
@@ -119,9 +121,11 @@ def effort_by_row(data: Any, given: tuple[Effort, np.ndarray, np.ndarray] | None
     groups = np.zeros(len(data), int) if given is None else given[2]
     arcs_of = {} if given is None else {int(given[1][arcs[0]]): arcs for arcs in members(given[1])}
     kinds = groups if data.window is None else group_numbers([groups + 2, *data.window])
-    steps, kind_of_row = [], np.zeros(len(data), int)
+    steps = []
+    kind_of_row = np.zeros(len(data), int)
     for number, rows in enumerate(members(kinds)):
-        factors, first = [] if calendar is None else [calendar], rows[0]
+        factors = [] if calendar is None else [calendar]
+        first = rows[0]
         if given is not None:
             factors.append(Effort(*(part[arcs_of.get(int(groups[first]), slice(0))] for part in given[0])))
         if data.window is not None:

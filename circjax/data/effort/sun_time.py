@@ -79,13 +79,15 @@ class SunClock(NamedTuple):
     def hours(self, on_clock: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
         """From hours since each row's midnight to hours on the sun's clock, which only count up to whole days."""
         at = is_wanted & ~np.logical_or.reduce([fault[0] for fault in self.faults()]) & np.isfinite(on_clock)
-        found, moments = np.full(at.shape, np.nan), self.day + on_clock / DAY - self.offset / 86_400
+        found = np.full(at.shape, np.nan)
+        moments = self.day + on_clock / DAY - self.offset / 86_400
         found[at] = sun_hours(moments[at], self.latitude[at], self.longitude[at])
         return found
 
     def arcs(self, start: np.ndarray, width: np.ndarray, is_wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The start and the width on the sun's clock. They are NaN where that does not exist."""
-        first, last = self.hours(start, is_wanted), self.hours(start + width, is_wanted & (width > 0))
+        first = self.hours(start, is_wanted)
+        last = self.hours(start + width, is_wanted & (width > 0))
         return first % DAY, np.where(width > 0, last - first, 0 * first)
 
     def daily_arcs(
@@ -122,9 +124,11 @@ def effort_by_the_sun(
     arcs_of = {int(group_of_arc[own[0]]): own for own in members(group_of_arc)}
     examples = np.array([own[0] for own in members(kinds)])
     each = [arcs_of.get(int(group_of_row[row]), np.zeros(0, int)) for row in examples]
-    arc, row = np.concatenate(each), examples.repeat(list(map(len, each)))
+    arc = np.concatenate(each)
+    row = examples.repeat(list(map(len, each)))
 
-    clock, (start, width, level) = SunClock(*(part[row] for part in rows)), (part[arc] for part in arcs)
+    clock = SunClock(*(part[row] for part in rows))
+    (start, width, level) = (part[arc] for part in arcs)
     is_wanted = (level > 0) & (kinds[row] >= 0)
     if has_dates:
         offset = (

@@ -120,11 +120,14 @@ def _in_time(data: Sample) -> tuple[np.ndarray, np.ndarray]:
 
     A bin that lies across the origin goes with its midpoint, as its place does.
     """
-    rows, series, turn = listed(data), np.zeros(len(data), int), np.zeros(len(data), int)
+    rows = listed(data)
+    series = np.zeros(len(data), int)
+    turn = np.zeros(len(data), int)
     if data.dates is None or not _is_dated(data):
         turn[rows] = np.cumsum(np.diff(data.midpoint[rows], prepend=-1.0) <= 0)
         return series, turn
-    begins, turn[rows] = starts_in_turns(data)[rows].round(9), (data.dates.turn + (data.midpoint < data.start))[rows]
+    begins = starts_in_turns(data)[rows].round(9)
+    turn[rows] = (data.dates.turn + (data.midpoint < data.start))[rows]
     runs = np.cumsum(np.diff(begins, prepend=-np.inf) <= 0)
     series[rows] = runs if len(begins) >= _SHORTEST_RUN * (runs[-1] + 1) else _listing(begins)
     return series, turn
@@ -142,9 +145,11 @@ def _is_only_out_of_order(data: Sample, place: np.ndarray, cycles: int) -> bool:
 
 def _with_zeros(data: Sample) -> tuple[np.ndarray, np.ndarray | None]:
     """`like`, and each entry's cycle where that is known. Counting events by day and hour lists no zeros."""
-    rows, every_row = np.flatnonzero(listed(data)), np.arange(len(data))
+    rows = np.flatnonzero(listed(data))
+    every_row = np.arange(len(data))
     series, turn = _in_time(data)
-    stratum, place = strata(data)[0], places_of(data, listed(data))
+    stratum = strata(data)[0]
+    place = places_of(data, listed(data))
     cycle = equal_rows([stratum, series, turn], len(data))[0]
     known = cycle if _is_dated(data) else None
     if data.exposure is not None or data.clusters is not None or not data.weights[rows].all():
@@ -164,10 +169,12 @@ def _with_zeros(data: Sample) -> tuple[np.ndarray, np.ndarray | None]:
 
     # Nothing is known of the time before a series' first row, or after its last.
     moment = turn[rows] * places + place[rows]
-    first, last = np.full(series.max() + 1, np.inf), np.full(series.max() + 1, -np.inf)
+    first = np.full(series.max() + 1, np.inf)
+    last = np.full(series.max() + 1, -np.inf)
     np.minimum.at(first, series[rows], moment)
     np.maximum.at(last, series[rows], moment)
-    moments, own = turn[rows][one_of_cycle, None] * places + np.arange(places), series[rows][one_of_cycle, None]
+    moments = turn[rows][one_of_cycle, None] * places + np.arange(places)
+    own = series[rows][one_of_cycle, None]
     lacking = np.nonzero((like >= 0) & (moments > first[own]) & (moments < last[own]))
     if not len(lacking[0]):
         return every_row, known

@@ -76,7 +76,9 @@ def _evenness(variances: np.ndarray) -> float:
 
 def _raked(counts: np.ndarray, shape: np.ndarray, bins: Bins, level: np.ndarray) -> tuple[np.ndarray, int]:
     """`shape` scaled to the total of each cell and each level (Deming and Stephan), and the degrees of freedom left."""
-    expected, of_levels, of_cells = shape, _totals(counts, level), _totals(counts, bins.cell)
+    expected = shape
+    of_levels = _totals(counts, level)
+    of_cells = _totals(counts, bins.cell)
     for _ in range(_RAKING_STEPS):
         expected = expected * _ratio(of_levels, _totals(expected, level))
         factors = _ratio(of_cells, _totals(expected, bins.cell))
@@ -94,7 +96,8 @@ def _shift_by_levels(by_cycle: np.ndarray, shape: np.ndarray, variance: np.ndarr
     A fit gives all the cycles one level, so a busy year that ends in June passes for a busy spring.
     """
     # The raked values are the shape times a factor for the cell and one for the cycle. This takes out the second.
-    of_cycle, factors = np.ones(len(shape)), _ratio(by_cycle, shape)
+    of_cycle = np.ones(len(shape))
+    factors = _ratio(by_cycle, shape)
     for _ in range(_RAKING_STEPS):
         of_cell = _ratio(_totals(factors, bins.cell), _totals(of_cycle * (shape > 0), bins.cell))
         of_cycle = _ratio(_totals(factors, bins.cycle), _totals(of_cell * (shape > 0), bins.cycle))
@@ -122,7 +125,9 @@ def between_repeats(counts: np.ndarray, shape: np.ndarray, bins: Bins) -> Disper
     level = _SIGNAL if bins.is_dated else _SURELY
     has_levels = 0 < fewer < dof and _f_test(pearson, dof, within, fewer) < level
     if has_levels:
-        expected, dof, pearson = by_cycle, fewer, within
+        expected = by_cycle
+        dof = fewer
+        pearson = within
 
     # The mean of a cell follows its fullest row, whose residual then keeps only this share of its variance.
     leverage = _ratio(expected, _totals(expected, bins.cell))
@@ -189,7 +194,8 @@ def _log_linear(counts: np.ndarray, bins: Bins, harmonics: int) -> np.ndarray:
     """The fitted values of a Poisson regression on so many harmonics in each stratum, by Fisher scoring."""
     phases = np.outer(bins.angle, np.arange(1, harmonics + 1))
     design = np.column_stack([np.ones(len(counts)), np.cos(phases), np.sin(phases)])
-    room, mean = bins.stratum.max() + 1, counts.mean()
+    room = bins.stratum.max() + 1
+    mean = counts.mean()
     counts = counts / mean
     log_rate = np.log(_ratio(counts + 0.1, bins.size) + 1e-300)
     for _ in range(_SCORING_STEPS):
@@ -215,7 +221,8 @@ def about_harmonics(counts: np.ndarray, bins: Bins) -> Dispersion | None:
     for j, small in enumerate(fitted):
         p_values = []
         for more, large in enumerate(fitted[j + 1 :], 1):
-            of_large, added = _pearson(counts, large.expected, small.variance), 2 * more * strata
+            of_large = _pearson(counts, large.expected, small.variance)
+            added = 2 * more * strata
             p_values.append(_f_test(small.pearson, small.dof, of_large, max(small.dof - added, 0.5)))
         if min(p_values, default=1.0) > _SIGNAL:
             return small.dispersion

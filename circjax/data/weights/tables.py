@@ -45,7 +45,8 @@ class CountTable(NamedTuple):
 
     @classmethod
     def of(cls, numeric: Sample) -> CountTable:
-        rows, xp = listed(numeric), namespace(*jax.tree.leaves(numeric))
+        rows = listed(numeric)
+        xp = namespace(*jax.tree.leaves(numeric))
         is_table = ~xp.any(rows & (numeric.width == 0))
         if numeric.exposure is None:
             is_table = is_table & xp.any(rows & (numeric.weights < xp.max(xp.where(rows, numeric.weights, 0.0))))
@@ -63,7 +64,9 @@ class CountTable(NamedTuple):
 
 def _cover(data: Sample, exposure: Array, stratum: Array, room: int) -> Array:
     """At each row's midpoint, the sum of the exposures of the bins in its stratum that hold that point."""
-    xp, period, count = namespace(data.start, data.width, exposure, stratum), data.period, len(data)
+    xp = namespace(data.start, data.width, exposure, stratum)
+    period = data.period
+    count = len(data)
     turns, rest = split_turns(data.width, period)
     end = data.start + rest
     at_zero = group_sums(exposure * (turns + (end >= period)), stratum, room)[stratum]
@@ -81,7 +84,8 @@ def _is_even(cover: Array, rows: Array, stratum: Array, room: int) -> Array:
     ordered = cover[xp.lexsort((cover, xp.where(rows, stratum, room)))]
     sizes = group_sums(rows * 1.0, stratum, room).astype(int)
     ends = xp.cumsum(sizes)
-    least, most = ordered[xp.minimum(ends - sizes, len(cover) - 1)], ordered[ends - 1]
+    least = ordered[xp.minimum(ends - sizes, len(cover) - 1)]
+    most = ordered[ends - 1]
     return xp.all((sizes == 0) | (most - least <= xp.maximum(1.0, 0.1 * most) + 1e-3))
 
 
@@ -92,7 +96,8 @@ def rough_design_effect(numeric: Sample) -> Array:
     """
     data = numeric[(0,) * (len(numeric.shape) - 1)] if len(numeric.shape) > 1 else numeric
     data = jax.lax.stop_gradient(data) if is_traced(data) else data
-    xp, weights = namespace(data.start, data.weights, data.clusters), data.weights * data.directed
+    xp = namespace(data.start, data.weights, data.clusters)
+    weights = data.weights * data.directed
     angle = data.unit.to_radians(data.midpoint)
     vectors = xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
     deviations = vectors - weights @ vectors / (weights.sum() + 1e-30)

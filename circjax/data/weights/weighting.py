@@ -87,7 +87,8 @@ def _of_rows(found: Dispersion, data: Sample) -> np.ndarray:
     dispersion = found.of_rows[: len(data)]
     if data.calm is not None and data.calm.sum() > 1 and data.weights[data.calm].any():
         exposure = np.ones(len(data)) if data.exposure is None else np.nan_to_num(data.exposure)
-        calms, exposure = data.weights[data.calm], exposure[data.calm]
+        calms = data.weights[data.calm]
+        exposure = exposure[data.calm]
         expected = calms.sum() * exposure / exposure.sum() if exposure.all() else calms.mean()
         variance = np.sum((calms - expected) ** 2) * len(calms) / (len(calms) - 1)
         dispersion = np.where(data.calm, np.maximum(variance / calms.sum(), dispersion), dispersion)
@@ -113,7 +114,8 @@ def _table_dispersion(weights: np.ndarray, bins: Bins, must_exceed_one: bool) ->
 
 
 def _of_one(data: Sample, bins: Bins | None) -> Weighting:
-    weights, is_counted = data.weights, are_counts(data)
+    weights = data.weights
+    is_counted = are_counts(data)
     if is_counted and data.clusters is not None:  # clusters show for themselves how much counts vary
         return _of_counts(len(data))
     found = None if bins is None or not weights.any() else _table_dispersion(weights, bins, is_counted)
@@ -246,7 +248,8 @@ def about_fit(numeric: Sample, likelihoods: Array, parameters: int | None) -> Sa
         assert one.weighting is not None
         if bins is None or not one.weighting.is_table[0] or not np.isfinite(likelihoods).all():
             return one.weighting
-        counts, shape = bins.counts(one.weights), bins.share * np.maximum(likelihoods[bins.like], 1e-300)
+        counts = bins.counts(one.weights)
+        shape = bins.share * np.maximum(likelihoods[bins.like], 1e-300)
         found = between_repeats(counts, shape, bins) if bins.has_repeats else None
         if found is None and parameters is not None:
             found = about_curve(counts, shape, bins, parameters)

@@ -53,7 +53,8 @@ class JonesPewsey(CircularDistribution):
 
     @classmethod
     def peak_width(cls, params: dict[str, Array]) -> Array:
-        kappa, xp = params["kappa"], namespace(*params.values())
+        kappa = params["kappa"]
+        xp = namespace(*params.values())
         x = xp.clip(2 * kappa * params["psi"], -80.0, 1e30) + 1e-20
         return (1 + kappa * -xp.expm1(-x) / x) ** -0.5
 

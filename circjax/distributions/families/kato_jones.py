@@ -66,7 +66,8 @@ class KatoJones(CircularDistribution):
 
     @classmethod
     def ceiling(cls, params: dict[str, Array]) -> Array:
-        rho, lam = params["rho"], params["lam"]
+        rho = params["rho"]
+        lam = params["lam"]
         return (1 - rho) * (1 + rho) / (2 * (1 - rho) + 4 * rho * namespace(lam).sin(lam / 2) ** 2)
 
     @classmethod
@@ -92,7 +93,8 @@ class KatoJones(CircularDistribution):
 
     def log_density(self, value: Array) -> Array:
         value, mu, rho, lam = floats(value, self.mu, self.rho, self.lam)
-        (level, bend, tilt), s = self._numerator(), value - mu - lam
+        (level, bend, tilt) = self._numerator()
+        s = value - mu - lam
         return self._if_feasible((level + bend * versine(s) + tilt * sine(s)) / ((1 - rho) ** 2 + 2 * rho * versine(s)))
 
     def _log_short_arc(self, start: Array, width: Array) -> Array:
@@ -102,8 +104,10 @@ class KatoJones(CircularDistribution):
         # The integrals of 1, 1 - cos s and sin s over the denominator. The last two are 0 / 0 at rho = 0.
         of_one = TAU * cauchy_arc(halves, rho) / ((1 - rho) * (1 + rho))
         small = rho < 1e-3
-        low, high = jnp.where(small, rho, 0.0), jnp.where(small, 1.0, rho)
-        cos_middle, sin_middle = cos_a * cos_b - sin_a * sin_b, sin_a * cos_b + cos_a * sin_b
+        low = jnp.where(small, rho, 0.0)
+        high = jnp.where(small, 1.0, rho)
+        cos_middle = cos_a * cos_b - sin_a * sin_b
+        sin_middle = sin_a * cos_b + cos_a * sin_b
         run = 1 - 2 * low * cos_middle * cos_w + low**2 * (1 - 2 * sin_w**2)
         slope = 2 * sin_w * (cos_middle - low * cos_w) / run
         turned = slope * (1 - (low * slope) ** 2 * (1 / 3 - (low * slope) ** 2 / 5))

@@ -26,7 +26,8 @@ def _log_mean_positive_part(a: jax.Array) -> jax.Array:
     """log E[max(a + Z, 0)] for a standard normal Z, which is log(phi(a) + a Phi(a))."""
     switch = _FAR_TAIL[a.dtype.name]
     is_far = a < -switch
-    near, x = jnp.where(is_far, 0.0, a), jnp.where(is_far, -a, switch)
+    near = jnp.where(is_far, 0.0, a)
+    x = jnp.where(is_far, -a, switch)
     direct = jnp.exp(-(near**2) / 2) / math.sqrt(TAU) + near * erfc(-near / math.sqrt(2)) / 2
     # Laplace's fraction is Phi(-x) / phi(x) = 1 / (x + c), with c = 1 / (x + 2 / (x + 3 / ...)).
     c = jnp.zeros_like(x)

@@ -92,7 +92,8 @@ class Smooth(CircularDistribution):
         below = jnp.cumsum(masses, axis=0)
         cell = jnp.sum(below[:-1] < share * below[-1], axis=0)
         up_to_its_end, in_cell = (jnp.take_along_axis(part, cell[None], axis=0)[0] for part in (below, masses))
-        start, wanted = cell.astype(share.dtype) * TAU / _CELLS, share * below[-1] - (up_to_its_end - in_cell)
+        start = cell.astype(share.dtype) * TAU / _CELLS
+        wanted = share * below[-1] - (up_to_its_end - in_cell)
 
         def excess(angle: Array) -> tuple[Array, Array]:
             inside = start + (angle - start) * on_leading_axis(np.append(places, 1.0), share)

@@ -73,7 +73,8 @@ class VonMises(CircularDistribution):
             key, tangent, done = state
             key, subkey = jax.random.split(key)
             u, v = jax.random.uniform(subkey, (2, *shape), kappa.dtype)
-            sin, cos = small_sine(jnp.pi * (u - 0.5)), small_sine(jnp.pi * jnp.minimum(u, 1 - u))
+            sin = small_sine(jnp.pi * (u - 0.5))
+            cos = small_sine(jnp.pi * jnp.minimum(u, 1 - u))
             proposal = jnp.sqrt(scale_squared) * sin / jnp.maximum(cos, jnp.finfo(u.dtype).eps)
             c = floor + 2 * kappa * proposal**2 / (1 + proposal**2)
             return key, jnp.where(done, tangent, proposal), done | ~(v > c * jnp.exp(1 - c))

@@ -55,10 +55,14 @@ class WrappedNormal(CircularDistribution):
 
     def log_density(self, value: Array) -> Array:
         value, mu, rho = floats(value, self.mu, self.rho)
-        offset, flat = signed(value - mu), rho < _SWITCH
+        offset = signed(value - mu)
+        flat = rho < _SWITCH
 
-        small, cosine = jnp.where(flat, rho, 0.0), 1 - versine(offset)
-        series, previous, current = 1.0, 1.0, cosine
+        small = jnp.where(flat, rho, 0.0)
+        cosine = 1 - versine(offset)
+        series = 1.0
+        previous = 1.0
+        current = cosine
         for k in range(1, 8):
             series += 2 * small ** (k * k) * current
             previous, current = current, 2 * cosine * current - previous
@@ -73,13 +77,16 @@ class WrappedNormal(CircularDistribution):
         first, last, width, _ = jnp.broadcast_arrays(*arc_ends(start, width, mu), width, rho)
         flat = rho < _SWITCH
 
-        small, orders = jnp.where(flat, rho, 0.0), on_leading_axis(np.arange(1, 8), width)
+        small = jnp.where(flat, rho, 0.0)
+        orders = on_leading_axis(np.arange(1, 8), width)
         waves = cosine_and_sine(orders * (first + width / 2))[0] * cosine_and_sine(orders * width / 2)[1] / orders
         series = width + 4 * sum(small ** (k * k) * wave for k, wave in enumerate(waves, 1))
 
         sigma = jnp.sqrt(-2 * jnp.log(jnp.where(flat, _SWITCH, rho)))
-        turns, reduced = on_leading_axis(np.arange(-2, 2), width), jnp.round((first + width - last) / TAU)
-        low, high = first + TAU * turns, last + TAU * (turns + reduced)
+        turns = on_leading_axis(np.arange(-2, 2), width)
+        reduced = jnp.round((first + width - last) / TAU)
+        low = first + TAU * turns
+        high = last + TAU * (turns + reduced)
         images = log_normal_interval(low / sigma, high / sigma, width / sigma)
         return jnp.where(flat, jnp.log(series / TAU), log_sum(images))
 

@@ -38,7 +38,8 @@ class Cubature(NamedTuple):
     def of(
         cls, penalties: Penalties, scatter: Floats, covariates: dict[str, Floats], arguments_with_effects: list[int]
     ) -> Cubature:
-        offsets, targets = penalties.offsets(scatter, covariates), penalties.averaged_targets
+        offsets = penalties.offsets(scatter, covariates)
+        targets = penalties.averaged_targets
         by_axis = jnp.concatenate([offsets[j] for j in targets], axis=-1)
         covariances = jnp.einsum("mna,mnb->nab", by_axis, by_axis)
         identity = jnp.eye(len(targets), dtype=scatter.dtype)

@@ -45,7 +45,8 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, dtype: Any) -> Rule:
-        width, count = _integrated(structure)[1].width, _count_along_the_last(structure)
+        width = _integrated(structure)[1].width
+        count = _count_along_the_last(structure)
         places, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
         hermite = np.column_stack([places, np.log(weights) + places**2 / 2])
         midpoint = np.column_stack([(np.arange(count) + 0.5) * 2 / count - 1, np.full(count, math.log(2 / count))])
@@ -124,8 +125,10 @@ def _turn(structure: Structure, params: Params) -> Floats | float:
 
 def node_at(structure: Structure, params: Params, rows: Rows, placement: Placement, rule: Rule) -> Node:
     """For one node of the `rule`."""
-    (centre, root), dtype = placement, placement.centre.dtype
-    turn, scale = jnp.asarray(_turn(structure, params), dtype), root[:, -1, -1]
+    (centre, root) = placement
+    dtype = placement.centre.dtype
+    turn = jnp.asarray(_turn(structure, params), dtype)
+    scale = root[:, -1, -1]
     reach = jnp.where(2 * _REACH * scale > turn, turn / 2 / scale, _REACH)
     along_axes = rule.points * jnp.ones_like(centre).at[:, -1].set(reach)
     standard = centre + jnp.sum(root * along_axes[:, None, :], axis=-1)
@@ -177,12 +180,14 @@ def _round_the_peaks(
 ) -> tuple[Placement, Rule]:
     """Half of a group's nodes follow its posterior as a whole, and the others the rotations that suit single rows."""
     turn = jnp.asarray(_turn(structure, params), rows.start.dtype)
-    centre, scale = placement.centre[:, 0] * TAU / turn, placement.root[:, 0, 0] * TAU / turn
+    centre = placement.centre[:, 0] * TAU / turn
+    scale = placement.root[:, 0, 0] * TAU / turn
     group, room = groups_of(structure, rows)
     is_used = (rows.weights > 0) & rows.directed
     counts = jax.ops.segment_sum(is_used.astype(centre.dtype), group, room)
 
-    arguments, traits = structure.arguments(params, rows.covariates, component), structure.traits
+    arguments = structure.arguments(params, rows.covariates, component)
+    traits = structure.traits
     peak = arguments[structure.direction_name or ""] + traits.peak_offset(arguments)
     place = rows.start + rows.width / 2 - peak - centre[group]
     own_width = traits.peak_width(arguments)
@@ -198,7 +203,8 @@ def _round_the_peaks(
 def adapted(structure: Structure, params: Params, rows: Rows) -> tuple[Placement, Rule]:
     """Move each group's nodes along the last axis onto its posterior until they stay. No derivative follows that."""
     held = jax.lax.stop_gradient((structure, params, rows))
-    factor, rule = _integrated(structure)[1], Rule.of(structure, rows.start.dtype)
+    factor = _integrated(structure)[1]
+    rule = Rule.of(structure, rows.start.dtype)
 
     def adapt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         passes, (centre, root), _ = state

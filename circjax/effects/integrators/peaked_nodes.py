@@ -29,7 +29,8 @@ class Peaks(NamedTuple):
 
     def cdf_and_density(self, angle: Floats) -> tuple[Floats, Floats]:
         """Each times its share. With d = angle - place, 2 pi F = d + 2 arg(1 - rho exp(-i d)), up to a constant."""
-        rho, gap = jnp.exp(-self.width), -jnp.expm1(-self.width)
+        rho = jnp.exp(-self.width)
+        gap = -jnp.expm1(-self.width)
         cos, sin = cosine_and_sine((angle - self.place) / 2)
         cdf = angle + 2 * arctangent(2 * rho * sin * cos, gap + 2 * rho * sin**2)
         density = gap * (1 + rho) / (gap**2 + 4 * rho * sin**2)
@@ -42,7 +43,8 @@ def peaked_nodes(count: int, of_rows: Peaks, group: Integers, of_groups: Peaks) 
     Args:
         of_rows, of_groups: A peak for each row, and one for each group. In each group their shares add up to 1.
     """
-    room, dtype = len(of_groups.place), of_groups.place.dtype
+    room = len(of_groups.place)
+    dtype = of_groups.place.dtype
 
     def cdf_and_density(angles: Floats) -> list[Floats]:
         """The groups are on the first axis, and the nodes on the second."""

@@ -48,9 +48,11 @@ class MarginalLikelihood(NamedTuple):
 
     @classmethod
     def at(cls, working: Working, log_strengths: Floats, strengths: Floats | None = None) -> MarginalLikelihood:
-        xp, penalties = working.xp, working.penalties
+        xp = working.xp
+        penalties = working.penalties
         strengths = xp.exp(log_strengths) if strengths is None else strengths
-        normal, diagonal = working.at(strengths), strengths @ working.weights
+        normal = working.at(strengths)
+        diagonal = strengths @ working.weights
         fitted = working.penalised / penalties.for_each_value(penalties.dispersion).astype(working.dtype) ** 0.5
         values = working.moved(normal, strengths, fitted)[0]
         deviance = xp.sum((diagonal - working.diagonal) * fitted * values, axis=-1)
@@ -109,13 +111,15 @@ def maximised(
     prior_weight: Floats | None = None,
 ) -> MarginalLikelihood:
     """From `first`, with each log strength between its `limits`, until the slopes are below this `level`."""
-    xp, identity = working.xp, np.eye(first.slope.shape[-1], dtype=working.dtype)
+    xp = working.xp
+    identity = np.eye(first.slope.shape[-1], dtype=working.dtype)
 
     def judged(marginal: MarginalLikelihood) -> MarginalLikelihood:
         return marginal if prior_weight is None else marginal.with_prior(working, prior_weight)
 
     def step(state: _State) -> _State:
-        best, moves = state.best, state.best.would_move(working, limits, level)
+        best = state.best
+        moves = state.best.would_move(working, limits, level)
         # Levenberg's damping keeps each step below the longest, and vanishes at the maximum.
         damping = xp.where(moves, xp.abs(best.slope) / state.longest[..., None] + 1e-12, 1.0)
         matrix = xp.where(moves[..., None] & moves[..., None, :], best.information, 0.0) + damping[..., None] * identity
@@ -125,10 +129,8 @@ def maximised(
 
         rounding = 1e3 * np.finfo(working.dtype).eps * (1 + xp.abs(best.value))
         is_better = (tried.value > best.value - rounding) & ~state.is_done
-        best, longest = (
-            select(is_better, tried, best),
-            xp.where(is_better, state.longest, xp.abs(change).max(axis=-1) / 3),
-        )
+        best = select(is_better, tried, best)
+        longest = xp.where(is_better, state.longest, xp.abs(change).max(axis=-1) / 3)
         is_done = state.is_done | ~best.would_move(working, limits, level).any(axis=-1) | (longest < 0.01)
         return _State(best, xp.maximum(longest, 1e-3), is_done | (state.steps >= _MOST_STEPS), state.steps + 1)
 

@@ -32,7 +32,8 @@ class ClusterScores(NamedTuple):
     @classmethod
     def of(cls, penalties: Penalties, scores: list[Floats], data: Sample) -> ClusterScores:
         """`scores` are the rows' weighted derivatives by each target, of shape (rows, values)."""
-        xp, clusters = namespace(*scores, data.clusters, data.weights), numbered(data.clusters)
+        xp = namespace(*scores, data.clusters, data.weights)
+        clusters = numbered(data.clusters)
         found: dict[int, tuple[Floats, Floats]] = {}
         for block in penalties.splines:
             design = data.covariates[block.design]
@@ -60,7 +61,8 @@ class ClusterScores(NamedTuple):
 
     def design_effects(self, penalties: Penalties, quadratic: Quadratic, weight: Floats) -> Floats:
         """For each penalty, and at least 1. One on named coefficients gets 1."""
-        xp, (dense, _, blocks) = namespace(self.squares, quadratic.penalised), quadratic.hessian
+        xp = namespace(self.squares, quadratic.penalised)
+        (dense, _, blocks) = quadratic.hessian
         diagonals = (
             xp.diagonal(dense)[len(dense) - penalties.dense_size :],
             xp.diagonal(blocks, axis1=1, axis2=2).ravel(),

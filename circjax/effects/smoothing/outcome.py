@@ -82,7 +82,8 @@ def _weakest_plausible(
     structure: Structure, working: Working, chosen: MarginalLikelihood, log_errors: Floats, weight: Floats
 ) -> Floats:
     """Strengths as weak as the data leave plausible, given the standard errors of the logs of those `chosen`."""
-    xp, penalties = working.xp, working.penalties
+    xp = working.xp
+    penalties = working.penalties
     is_of_term = (penalties.weights * ~penalties.is_random)[:, penalties.rank :].any(axis=1)
     powers = xp.where(is_of_term, _FOR_A_SMOOTH_TERM, _LEAST_DF).astype(working.dtype)
     under_prior = _under_prior(structure, working, chosen, weight, powers)
@@ -97,7 +98,9 @@ def _weakest_plausible(
 
 def smoothing_of(structure: Structure, quadratic: Quadratic, weight: Floats) -> Smoothing:
     working = Working(structure, quadratic, weight)
-    xp, penalties, chosen = working.xp, working.penalties, MarginalLikelihood.as_fitted(working)
+    xp = working.xp
+    penalties = working.penalties
+    chosen = MarginalLikelihood.as_fitted(working)
     is_fixed_effect = ~penalties.is_random
     shrinkage = xp.minimum(working.diagonal * working.as_fitted.variances(), 1.0)
     df = structure.df + is_fixed_effect[penalties.rank :].sum() - xp.sum(shrinkage * is_fixed_effect, axis=-1)

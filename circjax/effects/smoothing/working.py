@@ -63,7 +63,8 @@ class Normal(NamedTuple):
 
     def variances(self, axes: int | None = None) -> Floats:
         """Of the penalised values, along so many of the common axes and the groups' own."""
-        xp, along = namespace(self.common), self.penalised_of(self.common[..., :axes])
+        xp = namespace(self.common)
+        along = self.penalised_of(self.common[..., :axes])
         own = self._flat(xp.sum(self.own**2, axis=-1, keepdims=True))[..., 0]
         before = xp.zeros((*own.shape[:-1], along.shape[-2] - own.shape[-1]), own.dtype)
         return xp.einsum("...rk,...rk->...r", along, along) + xp.concatenate([before, own], axis=-1)
@@ -76,7 +77,8 @@ class Normal(NamedTuple):
 
     def response(self, forces: Floats) -> tuple[Floats, Floats]:
         """V times forces on the penalised values, of shape (..., values, k): for those and the named coordinates."""
-        xp, rank = namespace(forces, self.common), self.rough_jacobian.shape[-2]
+        xp = namespace(forces, self.common)
+        rank = self.rough_jacobian.shape[-2]
         on_rough, on_dense, on_groups = xp.split(forces, [rank, rank + self.dense_size], axis=-2)
         on_common = xp.concatenate([on_dense, self.rough_jacobian.mT @ on_rough], axis=-2)
         common = self.common @ (self.common.mT @ (on_common + self._flat(self.follow).mT @ on_groups))
@@ -95,10 +97,12 @@ class Working:
     def __init__(self, structure: Structure, quadratic: Quadratic, weight: Floats) -> None:
         penalties = structure.smoothing
         assert penalties is not None
-        self.penalties, self.xp = penalties, namespace(quadratic.penalised, weight)
+        self.penalties = penalties
+        self.xp = namespace(quadratic.penalised, weight)
         self.dtype = quadratic.penalised.dtype
         self.weights = self.penalties.weights.astype(self.dtype)
-        self.strengths, self.penalised = quadratic.setting.strengths, quadratic.penalised
+        self.strengths = quadratic.setting.strengths
+        self.penalised = quadratic.penalised
         self.diagonal = self.strengths @ self.weights
 
         named, of_curve = _named_order(structure)
@@ -108,14 +112,17 @@ class Working:
         self.hessian = Arrow(
             dense[..., order, :][..., order] * weight, cross[..., order] * weight[..., None], blocks * weight[..., None]
         )
-        self.jacobian, self.rough_jacobian = quadratic.jacobian[..., named], quadratic.rough_jacobian[..., named]
+        self.jacobian = quadratic.jacobian[..., named]
+        self.rough_jacobian = quadratic.rough_jacobian[..., named]
         self.integrated = self.penalties.dense_size + of_curve
         """How many of the common coordinates the marginal likelihood integrates over. It maximises over the rest."""
         self._latest: tuple[Floats, Normal] | None = None
 
     def _changed(self, change: Floats) -> Normal:
-        xp, (dense, cross, blocks) = self.xp, self.hessian
-        rank, size = self.penalties.rank, self.penalties.dense_size
+        xp = self.xp
+        (dense, cross, blocks) = self.hessian
+        rank = self.penalties.rank
+        size = self.penalties.dense_size
         of_rough, of_dense, of_groups = xp.split(change, [rank, rank + size], axis=-1)
         own = inverse_factor(
             blocks + of_groups.reshape(*blocks.shape[:-1], 1) * np.eye(blocks.shape[-1], dtype=self.dtype)
@@ -127,7 +134,8 @@ class Working:
         named = self.rough_jacobian.mT @ (of_rough[..., None] * self.rough_jacobian)
         ridge = 100 * np.finfo(self.dtype).eps * (xp.abs(dense[..., size:, size:]) + 1)
         named = named + ridge * np.eye(named.shape[-1], dtype=self.dtype)
-        reduced, effects = dense - flat.mT @ flat if flat.size else dense + 0, np.arange(size)
+        reduced = dense - flat.mT @ flat if flat.size else dense + 0
+        effects = np.arange(size)
         if xp is np:
             reduced[..., effects, effects] += of_dense
             reduced[..., size:, size:] += named
@@ -170,8 +178,10 @@ class Working:
 
     def covariance(self, normal: Normal, named: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """For one data set on the host, that of the free parameters and then the effects at these positions."""
-        size, width = self.penalties.dense_size, max(self.penalties.by_group[1], 1)
-        dense, (group, place) = effects[effects < size], np.divmod(effects[effects >= size] - size, width)
+        size = self.penalties.dense_size
+        width = max(self.penalties.by_group[1], 1)
+        dense = effects[effects < size]
+        (group, place) = np.divmod(effects[effects >= size] - size, width)
         of_named = self.jacobian[named] @ normal.common[size:]
         factor = np.vstack([of_named, normal.common[dense], normal.follow[group, place] @ normal.common])
         own = normal.own[group, place]

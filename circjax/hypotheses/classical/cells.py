@@ -54,14 +54,16 @@ class CountedCells:
     """The cells of some rows, cut further at `grid` even points."""
 
     def __init__(self, records: RecordedRows, grid: int = 1) -> None:
-        start, (turns, rest) = records.start[:, None], np.divmod(records.width[:, None], 1.0)
+        start = records.start[:, None]
+        (turns, rest) = np.divmod(records.width[:, None], 1.0)
         steps = (records.effort_start, records.effort_width, records.effort_level)
         ends = [start, start + rest, steps[0], steps[0] + steps[1], np.round(np.arange(grid) / grid * TICKS) / TICKS]
         edges = np.unique(np.concatenate([end.ravel() for end in ends]) % 1.0)
         gaps = np.diff(edges, append=1.0)
         self.length = np.stack([np.zeros(len(edges)), gaps], axis=1).ravel()
         self.middle = np.repeat(edges, 2) + self.length / 2
-        self.weight, self.exact = records.weight, records.width == 0
+        self.weight = records.weight
+        self.exact = records.width == 0
         self.point = 2 * np.searchsorted(edges, records.start[self.exact])
         pointers = np.append(0, np.cumsum(self.exact))
         shape = (len(self.length), len(self.exact))
@@ -85,7 +87,8 @@ class Expectations:
     """P_i and Q_i for given masses on the cells."""
 
     def __init__(self, cells: CountedCells, mass: np.ndarray) -> None:
-        self.cells, self.mass = cells, mass[:, None] / mass.sum()
+        self.cells = cells
+        self.mass = mass[:, None] / mass.sum()
         self.per_watched, self.per_seen = (_inverse(part.integrals(self.mass)) for part in (cells.watched, cells.seen))
 
     def shown(self, multiples: np.ndarray) -> np.ndarray:
@@ -128,7 +131,8 @@ def self_consistent(cells: CountedCells) -> Expectations:
     mass = np.maximum(Expectations(cells, cells.length).shown(weight)[:, 0], 0.0)
     for _ in range(_MOST_STEPS):
         under = Expectations(cells, mass)
-        shown, expected = under.shown(weight)[:, 0], under.expected(weight)[:, 0]
+        shown = under.shown(weight)[:, 0]
+        expected = under.expected(weight)[:, 0]
         if np.ptp(np.cumsum(shown - expected)) < 0.05 * np.sqrt(weight.sum()):
             break
         mass = under.mass[:, 0] * np.maximum(shown, 0.0) * _inverse(expected)
@@ -138,7 +142,8 @@ def self_consistent(cells: CountedCells) -> Expectations:
 def von_mises(records: RecordedRows) -> tuple[Expectations, np.ndarray, np.ndarray]:
     """A von Mises fit, with the cells' cosines and sines and the information. A faint ridge steadies the steps."""
     cells = CountedCells(records, _GRID)
-    waves, natural = cells.waves(), np.zeros(2)
+    waves = cells.waves()
+    natural = np.zeros(2)
     for _ in range(50):
         log_density = waves @ natural
         density = np.exp(np.maximum(log_density - log_density.max(), _LOWEST_LOG_DENSITY))

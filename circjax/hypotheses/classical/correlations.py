@@ -51,7 +51,8 @@ def _centred(sums: np.ndarray) -> np.ndarray:
 
 def _jammalamadaka(sums: np.ndarray) -> np.ndarray:
     """The correlation of the sines of the distances from the two mean directions."""
-    x, y = _across(sums[..., 0, _X]), _across(sums[..., 0, _Y])
+    x = _across(sums[..., 0, _X])
+    y = _across(sums[..., 0, _Y])
     return _form(x, sums[..., _X, _Y], y) / np.sqrt(_form(x, sums[..., _X, _X], x) * _form(y, sums[..., _Y, _Y], y))
 
 
@@ -111,21 +112,24 @@ def correlation(
         method: For two samples, `"jammalamadaka"` (the default) or `"fisher-lee"`, which needs no mean directions.
             For numbers, `"mardia"`, whose coefficient lies between 0 and 1.
     """
-    x, simulation = require_single(x, "correlation"), Simulation(replicates, seed)
+    x = require_single(x, "correlation")
+    simulation = Simulation(replicates, seed)
     check_level(level)
     suitable = ["jammalamadaka", "fisher-lee"] if isinstance(y, Sample) else ["mardia"]
     method = suitable[0] if method is None else method
     if method not in suitable:
         kind = "two samples" if isinstance(y, Sample) else "a sample and numbers (make y a Sample if it is circular)"
         raise CircjaxError(f"method={method!r} is no correlation of {kind}. {suggest(method, suitable)}")
-    pairs, (name, coefficient) = _pairs(x, y), _METHODS[method]
+    pairs = _pairs(x, y)
+    (name, coefficient) = _METHODS[method]
     _require_spread(pairs.sums, method)
     if method == "jammalamadaka" and min(np.hypot(*pairs.sums[0, side]) for side in (_X, _Y)) < 1e-8 * pairs.sums[0, 0]:
         other = correlation(x, y, "fisher-lee", level=level, replicates=replicates, seed=seed)
         note = 'One side is balanced, so it has no mean direction and r is undefined. Use method="fisher-lee".'
         tail = other.p_value, f"Fisher and Lee's test, {other.reference}"
         return Correlation(name, "r", np.nan, *tail, other.n, {}, (*other.notes, note), -1.0, 1.0, level)
-    value, n = float(np.clip(coefficient(pairs.sums), -1, 1)), float(pairs.weight.sum())
+    value = float(np.clip(coefficient(pairs.sums), -1, 1))
+    n = float(pairs.weight.sum())
     details, textbook = _textbook(pairs, method, value)
     if textbook and pairs.alike and pairs.are_events and n >= _FEWEST_FOR_TEXTBOOK:
         p_value, reference = textbook
@@ -165,17 +169,20 @@ def _shared_design(x: Sample, y: Sample, used: np.ndarray) -> tuple[np.ndarray, 
 
 def _pairs(x: Sample, y: Any) -> _Pairs:
     if isinstance(y, Sample):
-        other, numbers = require_single(in_order_of(x, y, ("x", "y")), "correlation"), None
+        other = require_single(in_order_of(x, y, ("x", "y")), "correlation")
+        numbers = None
         if other.shape != x.shape:
             raise DataError(f"x has {len(x)} rows and y has {len(other)}. A correlation needs them in pairs.")
         used = x.directed & other.directed
     else:
-        other, numbers = x, as_numbers(column_for(x, y, "y"), "y")
+        other = x
+        numbers = as_numbers(column_for(x, y, "y"), "y")
         if (infinite := x.directed & np.isinf(numbers)).any():
             raise RowError(np.flatnonzero(infinite).tolist(), "y is infinite", "Correct it, or use NaN if missing.")
         x, used = matched_on(x, {"y": numbers}), x.directed & ~np.isnan(numbers)
     weight, cluster = _shared_design(x, other, used) if used.any() else (np.zeros(0), None)
-    total, dispersion = float(weight.sum()), np.ones(len(weight))
+    total = float(weight.sum())
+    dispersion = np.ones(len(weight))
     if used.any() and not (are_counts(x) and are_counts(other)):
         weight = dispersion = of_sampled_rows(weight).dispersion
     if weight.sum() < _FEWEST - 1e-9:
@@ -186,12 +193,14 @@ def _pairs(x: Sample, y: Any) -> _Pairs:
     first, sense, alike = _vectors(x, used, weight)
     if numbers is None:
         second, other_sense, other_alike = _vectors(other, used, weight)
-        sense, alike = sense * other_sense, alike and other_alike
+        sense = sense * other_sense
+        alike = alike and other_alike
     else:
         if np.ptp(numbers[used]) == 0:
             raise DataError("y has one value in all rows, so it has no correlation. Give a column that varies.")
         centred = numbers[used] - np.average(numbers[used], weights=weight)
-        second, sense = np.stack([centred / np.abs(centred).max(), np.zeros(len(weight))], axis=1), 1.0
+        second = np.stack([centred / np.abs(centred).max(), np.zeros(len(weight))], axis=1)
+        sense = 1.0
     terms = np.hstack([np.ones((len(weight), 1)), first, second])
     cluster = (
         np.full(len(weight), -1) if cluster is None else ranked(cluster, weight, np.exp(terms) @ np.sqrt(range(5)))
@@ -215,7 +224,8 @@ def _require_spread(sums: np.ndarray, method: str) -> None:
 
 def _textbook(pairs: _Pairs, method: str, value: float) -> tuple[dict[str, float], tuple[float, str] | None]:
     """The figures that papers quote, and the textbook's p-value if there is one for any pair of distributions."""
-    n, sums = float(pairs.weight.sum()), pairs.sums
+    n = float(pairs.weight.sum())
+    sums = pairs.sums
     if method == "mardia":
         f = (n - 3) * value**2 / (2 * max(1 - value**2, 1e-300))
         return {"r2": value**2, "f": f}, (float(special.fdtrc(2, n - 3, f)), f"F on 2 and {round(n - 3, 2):,.12g} df")
@@ -230,17 +240,23 @@ def _simulated(
     pairs: _Pairs, coefficient: Callable[[np.ndarray], np.ndarray], simulation: Simulation
 ) -> tuple[float, str]:
     """By pairing the rows afresh if they are exchangeable, and else by changing the signs of their products."""
-    sums, weight, n = pairs.sums, pairs.weight, float(pairs.weight.sum())
+    sums = pairs.sums
+    weight = pairs.weight
+    n = float(pairs.weight.sum())
     if pairs.alike and pairs.are_events and can_be_dealt(weight) and n <= _MOST_PERMUTED:
         terms = np.repeat(pairs.terms, np.round(weight).astype(int), axis=0)
-        what, size, second = "permutations", 3 * len(terms), np.ascontiguousarray(terms[:, _Y])
+        what = "permutations"
+        size = 3 * len(terms)
+        second = np.ascontiguousarray(terms[:, _Y])
 
         def crossed(count: int) -> np.ndarray:
             orders = simulation.generator.permuted(np.tile(np.arange(len(terms)), (count, 1)), axis=1)
             return terms[:, _X].T @ second.take(orders, axis=0)
     else:
-        centred, units = pairs.terms - sums[0] / n, pairs.cluster.max() + 1 or n
-        what, size = sign_changes(pairs.cluster), len(weight)
+        centred = pairs.terms - sums[0] / n
+        units = pairs.cluster.max() + 1 or n
+        what = sign_changes(pairs.cluster)
+        size = len(weight)
         products = (centred[:, _X, None] * centred[:, None, _Y]).reshape(-1, 4) * np.sqrt(units / (units - 1))
 
         def crossed(count: int) -> np.ndarray:
@@ -264,7 +280,8 @@ def _interval(
         parts = sparse.csr_array((pairs.weight, (pairs.cluster, np.arange(len(products))))) @ products
         counts = np.ones(len(parts))
     else:
-        parts, counts = products * pairs.dispersion[:, None], pairs.weight / pairs.dispersion
+        parts = products * pairs.dispersion[:, None]
+        counts = pairs.weight / pairs.dispersion
     units = pairs.cluster.max() + 1 or pairs.weight.sum()
     with np.errstate(invalid="ignore", divide="ignore"):
         without = coefficient(pairs.sums - parts.reshape(-1, 5, 5))

@@ -38,8 +38,10 @@ def watson_williams(data: Sample, by: Any, *, replicates: int = REPLICATES, seed
     Args:
         by: The name of a covariate, or a label for each row.
     """
-    data, simulation = require_single(data, "watson_williams"), Simulation(replicates, seed)
-    rows, notes = grouped_records(data, by), left_out(data)
+    data = require_single(data, "watson_williams")
+    simulation = Simulation(replicates, seed)
+    rows = grouped_records(data, by)
+    notes = left_out(data)
     sizes = np.bincount(rows.group, np.maximum(rows.weight, rows.weight / rows.dispersion))
     if sizes.min() < 2 - 1e-9:
         raise DataError(
@@ -52,9 +54,13 @@ def watson_williams(data: Sample, by: Any, *, replicates: int = REPLICATES, seed
     records = merged(framed(rows)[0])
     plain = records.evenly_watched and recorded_alike(records)
     vectors = np.exp(1j * TAU * records.middle) if plain else _pseudo_vectors(records)
-    sizes, resultants = np.bincount(records.group, records.weight), _totals(records.group, records.weight * vectors)
-    n, lengths, pooled = records.n, np.abs(resultants), abs(resultants.sum())
-    between, within = max(lengths.sum() - pooled, 0.0), np.maximum(sizes - lengths, 0.0)
+    sizes = np.bincount(records.group, records.weight)
+    resultants = _totals(records.group, records.weight * vectors)
+    n = records.n
+    lengths = np.abs(resultants)
+    pooled = abs(resultants.sum())
+    between = max(lengths.sum() - pooled, 0.0)
+    within = np.maximum(sizes - lengths, 0.0)
     df = (len(sizes) - 1, n - len(sizes))
     correction = 1 + 3 / (8 * max(approximate_kappa(min(pooled / n, 1.0)), 1e-12))
     if within.sum() > 1e-12 * n:
@@ -91,7 +97,9 @@ def _pseudo_vectors(records: RecordedRows) -> np.ndarray:
 
 def _f_holds(records: RecordedRows, sizes: np.ndarray, within: np.ndarray) -> bool:
     """Whether the groups are concentrated, spread over several bins, and too alike in spread for it to matter."""
-    spreads, n, groups = within / (sizes - 1), records.n, len(sizes)
+    spreads = within / (sizes - 1)
+    n = records.n
+    groups = len(sizes)
     pooled = within.sum() / (n - groups)
     gaps = np.diff(np.unique(records.start))
     step = 1 / (bins(records) or np.inf) if records.width.any() or not len(gaps) else gaps.min()
@@ -129,7 +137,8 @@ def _by_permutation(records: RecordedRows, vectors: np.ndarray, simulation: Simu
 
     def measure(tables: np.ndarray) -> np.ndarray:
         sums = tables @ moments
-        resultants, squares = sums[..., 0] + 1j * sums[..., 1], sums[..., 2] + 1j * sums[..., 3]
+        resultants = sums[..., 0] + 1j * sums[..., 1]
+        squares = sums[..., 2] + 1j * sums[..., 3]
         return _disagreement(resultants, _precisions(resultants, squares, sums[..., 4], floor))
 
     return simulation.tail(
@@ -139,8 +148,10 @@ def _by_permutation(records: RecordedRows, vectors: np.ndarray, simulation: Simu
 
 def _by_signs(records: RecordedRows, vectors: np.ndarray, simulation: Simulation) -> tuple[float, str]:
     """By changing the signs of the rows' departures from groups that share a direction."""
-    group, weight = records.group, records.weight
-    resultants, sizes = _totals(group, weight * vectors), np.bincount(group, weight)
+    group = records.group
+    weight = records.weight
+    resultants = _totals(group, weight * vectors)
+    sizes = np.bincount(group, weight)
     norms = np.bincount(group, weight * np.abs(vectors) ** 2)
     precisions = _precisions(resultants, _totals(group, weight * vectors**2), norms, 1e-9)
     aligned = np.abs(resultants) * np.exp(1j * np.angle(precisions @ resultants))

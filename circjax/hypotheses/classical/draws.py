@@ -65,7 +65,8 @@ class Simulation:
             p_value = float(chances.mean()) if is_reached else 1 / (1 + self.replicates)
         else:
             null = simulated_null(draws, observed - 1e-7 * abs(observed) - 1e-12)
-            p_value, is_reached = null.p_value, bool(null.reached)
+            p_value = null.p_value
+            is_reached = bool(null.reached)
         floor = "" if is_reached else "; none was as extreme, so p is the least that they can give"
         return p_value, f"{self.replicates:,} {what}{floor}"
 
@@ -84,7 +85,8 @@ class Simulation:
 
     def dealt(self, table: np.ndarray, count: int) -> np.ndarray:
         """Tables of groups by kinds of unit, with the margins of `table`: (count, groups, kinds)."""
-        sizes, stock = table.sum(axis=1), table.sum(axis=0)
+        sizes = table.sum(axis=1)
+        stock = table.sum(axis=0)
         if stock.sum() <= dealing_size(table):
             groups = np.tile(np.repeat(np.arange(len(sizes)), sizes), (count, 1))
             slots = self.generator.permuted(groups, axis=1) + len(sizes) * np.arange(count)[:, None]
@@ -124,7 +126,9 @@ def permutable(records: RecordedRows, kind: np.ndarray) -> tuple[np.ndarray, spa
 
     None if clusters span groups, or if rows would have to move and their weights are no counts.
     """
-    weight, group, cluster = records.weight, records.group, records.cluster
+    weight = records.weight
+    group = records.group
+    cluster = records.cluster
     if cluster.max() >= 0:
         table = np.zeros((group.max() + 1, cluster.max() + 1), np.int64)
         table[group, cluster] = 1

@@ -96,13 +96,16 @@ class Frame(NamedTuple):
 
 
 def snapped(start: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first, last = np.round(start * TICKS), np.round((start + width) * TICKS)
+    first = np.round(start * TICKS)
+    last = np.round((start + width) * TICKS)
     return first % TICKS / TICKS, (last - first) / TICKS
 
 
 def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> RecordedRows:
     """From a sample whose weights are independent events, as `without_model` makes them."""
-    rows, period, weighting = len(data.start), data.period, data.weighting
+    rows = len(data.start)
+    period = data.period
+    weighting = data.weighting
     if data.effort is not None:
         effort = (data.effort.start / period, data.effort.width / period, data.effort.level)
     elif data.window is not None:
@@ -111,9 +114,11 @@ def as_records(data: Sample, used: np.ndarray, group: np.ndarray | int = 0) -> R
         effort = (np.zeros((rows, 1)), np.ones((rows, 1)), np.ones((rows, 1)))
     cluster = np.full(rows, -1) if data.clusters is None else data.clusters
     groups = np.broadcast_to(group, rows)
-    dispersion, dof = np.ones(rows), np.full(rows, np.inf)
+    dispersion = np.ones(rows)
+    dof = np.full(rows, np.inf)
     if weighting is not None and data.clusters is None:
-        dispersion, dof = weighting.dispersion, np.where(weighting.is_table, weighting.dof, np.inf)
+        dispersion = weighting.dispersion
+        dof = np.where(weighting.is_table, weighting.dof, np.inf)
     arcs = data.start / period, data.width / period
     return RecordedRows(*arcs, data.weights, groups, cluster, *effort, dispersion, dof, np.zeros(rows)).take(used)
 
@@ -141,8 +146,10 @@ def joined(parts: Sequence[RecordedRows]) -> RecordedRows:
 
 def framed(records: RecordedRows) -> tuple[RecordedRows, Frame]:
     """The rows measured from their mean direction, in the sense in which they are skewed."""
-    pull, least = records.weight * (1 + records.width / np.e), 1e-7 * records.n
-    zero, sense = 0.0, 1.0
+    pull = records.weight * (1 + records.width / np.e)
+    least = 1e-7 * records.n
+    zero = 0.0
+    sense = 1.0
     for order in range(1, 9):  # balanced data have no mean, but some higher moment
         moment = pull @ np.exp(1j * TAU * order * records.middle)
         if abs(moment) > least:
@@ -198,14 +205,16 @@ def require_enough(records: RecordedRows, least: int, what: str) -> None:
 
 def left_out(data: Sample, name: str = "") -> list[str]:
     counts = data.counts
-    calm, missing = counts["calm"], counts["no_start"]
+    calm = counts["calm"]
+    missing = counts["no_start"]
     reasons = [f"{count:,} {why}" for count, why in ((calm, "calm"), (missing, "with no value")) if count]
     return [f"Rows left out{name and ' of ' + name}: {' and '.join(reasons)}."] if reasons else []
 
 
 def grouped_records(data: Sample, by: Any) -> RecordedRows:
     """The rows with a direction, numbered by the groups that `by` gives."""
-    used, groups = data.directed, column_for(data, by, "by")
+    used = data.directed
+    groups = column_for(data, by, "by")
     labels = np.full(len(used), -1)
     labels[used] = group_numbers([groups[used]])
     if (unknown := used & (labels < 0)).any():

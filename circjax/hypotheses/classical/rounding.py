@@ -44,9 +44,12 @@ def grid_points(values: np.ndarray, n: float, finest: int) -> int | None:
 
 def unrounded(records: RecordedRows) -> tuple[RecordedRows, list[str]]:
     """Bare values on a grid as the bins that they stand for, and a note that says so. Groups may have their own."""
-    exact, finest = records.width == 0, finest_that_matters(records.n)
+    exact = records.width == 0
+    finest = finest_that_matters(records.n)
     shared = grid_points(records.start[exact], records.weight[exact].sum(), finest)
-    start, width, found = records.start.copy(), records.width.copy(), set()
+    start = records.start.copy()
+    width = records.width.copy()
+    found = set()
     for group in np.unique(records.group[exact]):
         rows = exact & (records.group == group)
         values = records.start[rows]
@@ -60,7 +63,8 @@ def unrounded(records: RecordedRows) -> tuple[RecordedRows, list[str]]:
         is_step = (records.effort_level[rows] > 0) & (records.effort_width[rows] < 1)
         steps = (records.effort_start[rows][is_step] - zero) * points
         rounded_down = len(steps) > 0 and np.abs(signed(steps, 1.0)).max() < _PRINTED
-        start[rows], width[rows] = on_grid - (0 if rounded_down else 0.5 / points), 1 / points
+        start[rows] = on_grid - (0 if rounded_down else 0.5 / points)
+        width[rows] = 1 / points
         found.add(points)
     if not found:
         return records, []

@@ -40,7 +40,8 @@ def watson_two(a: Sample, b: Sample, *, replicates: int = REPLICATES, seed: int 
     The samples are taken as independent, so the clusters of one are not those of the other. If a site or an animal is
     in both, put them in one sample and use `group_test`.
     """
-    a, b = require_single(a, "watson_two"), require_single(b, "watson_two")
+    a = require_single(a, "watson_two")
+    b = require_single(b, "watson_two")
     first, second = (as_records(one, one.directed, group) for group, one in enumerate(side_by_side([a, b])))
     require_enough(first, 1, "a")
     require_enough(second, 1, "b")
@@ -70,7 +71,8 @@ def _compare(rows: RecordedRows, total: float, notes: list[str], simulation: Sim
     given, frame = framed(rows)
     rounded, rounding_notes = unrounded(rows)
     records = merged(framed(rounded)[0] if rounding_notes else given)
-    alike, sizes = recorded_alike(records), np.bincount(records.group, records.weight)
+    alike = recorded_alike(records)
+    sizes = np.bincount(records.group, records.weight)
     under = None if alike else self_consistent(CountedCells(records))
     if under is None or recorded_alike(given):
         table = _counts(given)
@@ -104,7 +106,8 @@ def _counts(records: RecordedRows) -> np.ndarray:
 
 
 def _seldom_tied(records: RecordedRows) -> bool:
-    pooled, n = _counts(records).sum(axis=0), records.n
+    pooled = _counts(records).sum(axis=0)
+    n = records.n
     return bool(pooled @ (pooled - 1) / n**2 < _MOST_TIED)
 
 
@@ -115,12 +118,14 @@ def _both_sides(pooled: np.ndarray) -> np.ndarray:
 
 def _spread(excess: np.ndarray, sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The sum over groups of n_g Var(F_g - F), from each group's excess at each place: (..., groups, places)."""
-    paths, share = np.cumsum(excess, axis=-1), weights / weights.sum()
+    paths = np.cumsum(excess, axis=-1)
+    share = weights / weights.sum()
     return ((paths - (paths @ share)[..., None]) ** 2 @ share / sizes).sum(axis=-1)
 
 
 def _u2(tables: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    sizes, pooled = tables.sum(axis=-1), tables.sum(axis=-2, keepdims=True)
+    sizes = tables.sum(axis=-1)
+    pooled = tables.sum(axis=-2, keepdims=True)
     return _spread(tables - sizes[..., None] * pooled / pooled.sum(axis=-1, keepdims=True), sizes, weights)
 
 
@@ -128,7 +133,8 @@ def _by_permutation(records: RecordedRows, simulation: Simulation) -> tuple[floa
     units = permutable(records, distinct(records.start)[1])
     if units is None:
         return None
-    (table, contents, what), counts = units, _counts(records)
+    (table, contents, what) = units
+    counts = _counts(records)
     weights = _both_sides(counts.sum(axis=0))
 
     def draw(count: int) -> np.ndarray:
@@ -144,11 +150,14 @@ def _by_scores(records: RecordedRows, under: Expectations, simulation: Simulatio
     U² is a sum over harmonics of the pooled ranks, weighted by 1 / k². Fitting the pooled distribution takes from each
     group's score its share of the information, I_g I⁻¹, times the score of all rows.
     """
-    mass, by_group = under.mass[:, 0], _by_group(records)
+    mass = under.mass[:, 0]
+    by_group = _by_group(records)
     _require_overlap(under, by_group)
     angles = TAU * np.outer(np.cumsum(mass) - mass / 2, _HARMONICS)
     waves = np.hstack([np.cos(angles), np.sin(angles)]) * np.tile(np.sinc(np.outer(mass, _HARMONICS)), 2)
-    scores, sizes, orders = under.scores(waves), by_group.sum(axis=0), np.tile(_HARMONICS, 2)
+    scores = under.scores(waves)
+    sizes = by_group.sum(axis=0)
+    orders = np.tile(_HARMONICS, 2)
     information = np.array([under.information(waves, weight) for weight in by_group.T])
     # Where the rows say next to nothing, the groups share as they do overall.
     overall = np.einsum("gkk,k->g", information, 1.0 / orders**2) + 1e-9
@@ -163,7 +172,8 @@ def _by_scores(records: RecordedRows, under: Expectations, simulation: Simulatio
 
     # Scores about a fitted distribution are a little too small, except in contrasts within a cluster.
     nested = len(distinct(records.cluster, records.group)[0]) == records.cluster.max() + 1
-    what, units = sign_changes(records.cluster), records.cluster.max() + 1 if nested else records.n
+    what = sign_changes(records.cluster)
+    units = records.cluster.max() + 1 if nested else records.n
 
     def draw(count: int) -> np.ndarray:
         return (

@@ -43,10 +43,12 @@ class _Question:
     def __init__(self, data: Sample, caller: str, replicates: int, seed: int) -> None:
         data = require_single(data, caller)
         self.simulation = Simulation(replicates, seed)
-        self.total, events = total_weight(data), without_model(data)
+        self.total = total_weight(data)
+        events = without_model(data)
         rows = against_uniformity(events)
         require_enough(rows, 2, "The sample")
-        self.n, (given, self.frame) = rows.n, framed(rows)
+        self.n = rows.n
+        (given, self.frame) = framed(rows)
         self.given = self.records = merged(given)
         self.under = _under_uniformity(self.given)
         self.frame_of_records: Frame = self.frame
@@ -70,11 +72,13 @@ class _Question:
         self, statistic: Statistic, power: int = 1, shortfall: Callable[[], float] = lambda: 0.0
     ) -> tuple[float, str]:
         """By drawing bins where the rows are bins, and else by changing the signs of the rows' excesses."""
-        records, simulation = self.records, self.simulation
+        records = self.records
+        simulation = self.simulation
         if self.bins and records.equally_watched and records.are_events and can_be_dealt(records.weight):
             records = every_bin(records, self.bins)
             under = _under_uniformity(records)
-            measure, watched = statistic(under), np.maximum(under.cells.seen.integrals(under.mass)[:, 0], 0.0)
+            measure = statistic(under)
+            watched = np.maximum(under.cells.seen.integrals(under.mass)[:, 0], 0.0)
             what = f"uniform samples in {self.bins:,} bins"
 
             def draw(count: int) -> np.ndarray:
@@ -82,7 +86,9 @@ class _Question:
                 return measure(counts.T.astype(float))
         else:
             under = self.under if records is self.given else _under_uniformity(records)
-            measure, what, allowance = statistic(under), sign_changes(records.cluster), shortfall()
+            measure = statistic(under)
+            what = sign_changes(records.cluster)
+            allowance = shortfall()
             excess = records.weight - records.expected
 
             def draw(count: int) -> np.ndarray:
@@ -117,8 +123,10 @@ def _resultant(n: float, frame: Frame, towards: float | None) -> Statistic:
 
 def _quasi_score_tail(table: RecordedRows, frame: Frame, towards: float | None) -> tuple[float, str]:
     """For a table whose dispersion was measured: t, or F on as many dimensions as the two variances amount to."""
-    under, dof = _under_uniformity(table), table.pooled_dof
-    scores, variances = under.scores(under.cells.waves()), table.weight * table.dispersion
+    under = _under_uniformity(table)
+    dof = table.pooled_dof
+    scores = under.scores(under.cells.waves())
+    variances = table.weight * table.dispersion
     if towards is not None:
         along = _along(scores @ np.array([1, 1j]), frame, towards)
         return float(special.stdtr(dof, -(table.weight @ along) / np.sqrt(variances @ along**2))), f"t on {dof:.0f} df"
@@ -149,7 +157,8 @@ def rayleigh(data: Sample, mu: Any = None, *, replicates: int = REPLICATES, seed
     0.887
     """
     asked = _Question(data, "rayleigh", replicates, seed)
-    towards, n = None if mu is None else _direction(mu, data), asked.n
+    towards = None if mu is None else _direction(mu, data)
+    n = asked.n
     value = asked.value(_resultant(n, asked.frame, towards))
     # The sum of many bins' directions is as near to normal as that of exact values.
     many_in_bins = asked.bins is not None and asked.bins >= 6 and asked.bins * n >= 240
@@ -173,7 +182,8 @@ def _rotated_ranges(start: np.ndarray, width: np.ndarray, multiples: np.ndarray)
     """Kuiper's range, in counts, for a batch of sets of evenly watched arcs shorter than a turn."""
     width = np.clip(width, 1e-7, 1.0)
     turns, end = np.divmod(start + width, 1.0)
-    places, density = np.hstack([start, end]), multiples / width
+    places = np.hstack([start, end])
+    density = multiples / width
     order = np.argsort(places, axis=1)
     first_slope = (density * turns - multiples).sum(axis=1, keepdims=True)
     slopes = first_slope + np.cumsum(np.take_along_axis(np.hstack([density, -density]), order, axis=1), axis=1)
@@ -189,15 +199,19 @@ def _shortfall(records: RecordedRows, simulation: Simulation) -> float:
     """
     if np.isfinite(records.pooled_dof) or records.expected.any():  # the excesses of a table go both ways already
         return 0.0
-    generator, count = simulation.generator, min(simulation.replicates, 400) // 2 + 1
+    generator = simulation.generator
+    count = min(simulation.replicates, 400) // 2 + 1
     if records.clustered:
         rows = records.take(records.cluster % -(-(records.cluster.max() + 1) // _UNITS_ROTATED) == 0)
-        unit, weight = rows.cluster, rows.weight
+        unit = rows.cluster
+        weight = rows.weight
     else:
         units = min(round(records.n), _UNITS_ROTATED)
         rows = records.take(np.searchsorted(np.cumsum(records.weight), (np.arange(units) + 0.5) * records.n / units))
-        unit, weight = np.arange(units), np.ones(units)
-    width, total = rows.width / (rows.effort_level * rows.effort_width).sum(axis=1), 0.0
+        unit = np.arange(units)
+        weight = np.ones(units)
+    width = rows.width / (rows.effort_level * rows.effort_width).sum(axis=1)
+    total = 0.0
     for batch in Simulation(count, 0).batches(8 * len(unit)):
         start = (rows.start + generator.random((batch, unit.max() + 1))[:, unit]) % 1.0
         signs = generator.choice([-1.0, 1.0], (batch, unit.max() + 1))[:, unit]

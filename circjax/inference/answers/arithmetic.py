@@ -212,7 +212,8 @@ class _Operand(NamedTuple):
 
     @property
     def reciprocal(self) -> _Operand:
-        value, (low, high) = 1 / self.value, self.ends
+        value = 1 / self.value
+        (low, high) = self.ends
         return _Operand(value, self.se * value**2, value - 1 / high, 1 / low - value)
 
 
@@ -281,16 +282,17 @@ def _constant(given: Any, unit: Unit | None) -> Quantity:
 @np.errstate(all="ignore")
 def _sum(a: Any, b: Any, sign: float) -> Quantity:
     pair = _Pair.of(a, b)
-    total, origin, unit = pair.linear(1.0, sign), pair.origin(1.0, sign), pair.units[0] or pair.units[1]
+    total = pair.linear(1.0, sign)
+    origin = pair.origin(1.0, sign)
+    unit = pair.units[0] or pair.units[1]
     if unit is None:
         return quantity((total.value, total.se, *total.ends), origin)
-    period, is_whole = unit.period, total.below + total.above >= unit.period * (1 - 1e-9)
+    period = unit.period
+    is_whole = total.below + total.above >= unit.period * (1 - 1e-9)
     if sign < 0:
         value = signed(total.value, period)
-        low, high = (
-            np.where(is_whole, -period / 2, value - total.below),
-            np.where(is_whole, period / 2, value + total.above),
-        )
+        low = np.where(is_whole, -period / 2, value - total.below)
+        high = np.where(is_whole, period / 2, value + total.above)
         return quantity((value, total.se, low, high), origin)
     if all(pair.units):
         raise DataError("Two directions cannot be added. Subtract one from the other, for a signed angle.")
@@ -308,11 +310,13 @@ def _extremes(a: _Operand, b: _Operand) -> tuple[Array, Array]:
 
 def _ends_of_ratio(a: _Operand, b: _Operand, covariance: Array) -> np.ndarray:
     """Stacked, where b is clear of 0. They lie between the ratio and the extremes of the intervals' ends."""
-    inner, outer = a.value / b.value, np.stack(_extremes(a, b.reciprocal))
+    inner = a.value / b.value
+    outer = np.stack(_extremes(a, b.reciprocal))
     for _ in range(_HALVINGS):
         middle = (inner + outer) / 2
         is_ruled_out = a.plus(b.times(-middle), -middle * covariance).is_clear_of_zero
-        inner, outer = np.where(is_ruled_out, inner, middle), np.where(is_ruled_out, middle, outer)
+        inner = np.where(is_ruled_out, inner, middle)
+        outer = np.where(is_ruled_out, middle, outer)
     return outer
 
 
@@ -320,7 +324,8 @@ def _ends_of_ratio(a: _Operand, b: _Operand, covariance: Array) -> np.ndarray:
 def _ratio(numerator: Any, denominator: Any) -> Quantity:
     pair = _Pair.of(numerator, denominator)
     pair.refuse_directions()
-    a, b = pair.a, pair.b
+    a = pair.a
+    b = pair.b
     ends = _ends_of_ratio(a, b, pair.covariance)
     low, high = (np.where(b.is_clear_of_zero, end, far) for end, far in zip(ends, (-np.inf, np.inf), strict=True))
     return pair.result(a.value / b.value, (1 / b.value, -a.value / b.value**2), (low, high))
@@ -331,11 +336,14 @@ def _product(one: Any, other: Any) -> Quantity:
     """One factor over the reciprocal of the other. If both could be 0, the interval is that of their extremes."""
     pair = _Pair.of(one, other)
     pair.refuse_directions()
-    ends, each = np.stack(_extremes(pair.a, pair.b)), []
+    ends = np.stack(_extremes(pair.a, pair.b))
+    each = []
     for a, b in ((pair.a, pair.b), (pair.b, pair.a)):
         is_invertible = b.is_clear_of_zero & np.isfinite(b.below + b.above)
         each.append(np.where(is_invertible, _ends_of_ratio(a, b.reciprocal, -pair.covariance / b.value**2), np.nan))
     # Where either factor could be the one inverted, the wider interval is taken, so that their order does not matter.
-    low, high = np.fmin(each[0][0], each[1][0]), np.fmax(each[0][1], each[1][1])
-    low, high = np.where(np.isnan(low), ends[0], low), np.where(np.isnan(high), ends[1], high)
+    low = np.fmin(each[0][0], each[1][0])
+    high = np.fmax(each[0][1], each[1][1])
+    low = np.where(np.isnan(low), ends[0], low)
+    high = np.where(np.isnan(high), ends[1], high)
     return pair.result(pair.a.value * pair.b.value, (pair.b.value, pair.a.value), (low, high))

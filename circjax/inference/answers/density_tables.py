@@ -233,7 +233,8 @@ def _interpolated(angles: np.ndarray, values: np.ndarray, at: np.ndarray, points
     at = wrap(at)
     before = np.searchsorted(angles, at, side="right") - 1
     turns, around = np.divmod(before + 1 - points // 2 + np.arange(points)[:, None], len(angles))
-    nodes, found = angles[around] + TAU * turns, 0.0
+    nodes = angles[around] + TAU * turns
+    found = 0.0
     for j in range(points):
         others = np.delete(nodes, j, axis=0)
         found = found + values.take(around[j], axis=-1) * np.prod((at - others) / (nodes[j] - others), axis=0)
@@ -256,7 +257,8 @@ def _busiest_start(
     roots = starts + np.diff(starts, append=starts[0] + TAU) * gain / np.where(is_candidate, gain - following, np.inf)
 
     # The integral of the density less its mean is periodic, and ranks the arcs as their probabilities do.
-    heights, widths = np.exp(logs), np.diff(angles, append=TAU)
+    heights = np.exp(logs)
+    widths = np.diff(angles, append=TAU)
     cells = (heights + np.roll(heights, -1, -1)) * widths / 2
     cells = cells - cells.sum(axis=-1, keepdims=True) * widths / TAU
     below = np.cumsum(cells, axis=-1) - cells

@@ -87,7 +87,8 @@ def _arguments_of_members(structure: Structure, members: Array, by_member: Covar
 
 def _standard_errors(ensemble: Ensemble, rows: Rows, targets: list[Parameter]) -> tuple[np.ndarray, ...]:
     """The arguments at a fit's estimate, their standard errors, and a new group's sd, all of shape (targets, rows)."""
-    structure, nearby = ensemble.model.structure, ensemble.members(local=True)
+    structure = ensemble.model.structure
+    nearby = ensemble.members(local=True)
     found = np.asarray(
         _arguments_of_members(structure, np.vstack([nearby, ensemble.moved_without_errors()[1:]]), {}, rows)
     )
@@ -115,7 +116,8 @@ def _on_the_link(
 ) -> tuple[Array, Array]:
     """For an argument with a formula: symmetric on its link's scale, as its coefficients' intervals are."""
     with np.errstate(all="ignore"):
-        centre, reach = target.link(value), calibration.quantile(level) * se * target.link_slope(value)
+        centre = target.link(value)
+        reach = calibration.quantile(level) * se * target.link_slope(value)
         low, high = (np.where(se == 0, value, target.unlink(end)) for end in (centre - reach, centre + reach))
     return low * calibration.clarity(level) if is_concentration(target) else low, high
 
@@ -157,8 +159,12 @@ def _central_arc(structure: Structure, predictive: PredictiveMixture, rows: Rows
 
 
 def _predicted(ensemble: Ensemble, rows: Rows, level: float) -> dict[str, Array]:
-    model, structure, unit = ensemble.model, ensemble.model.structure, ensemble.model.unit
-    unknown, targets, table = unknown_groups.unknown_factors(structure, rows.covariates), _targets(model), {}
+    model = ensemble.model
+    structure = ensemble.model.structure
+    unit = ensemble.model.unit
+    unknown = unknown_groups.unknown_factors(structure, rows.covariates)
+    targets = _targets(model)
+    table = {}
     if ensemble.is_fit:
         values, errors, spreads = _standard_errors(ensemble, rows, targets)
         calibration = ensemble.calibration._replace(dof=ensemble.degrees_of_freedom(rows.covariates, len(rows.start)))
@@ -197,7 +203,8 @@ def predict(ensemble: Ensemble, data: Sample, covariates: Any, level: float) -> 
     import pandas as pd
 
     check_level(level)
-    model, given = ensemble.model, data.covariates if covariates is None else covariates
+    model = ensemble.model
+    given = data.covariates if covariates is None else covariates
     numeric = model.bind(rows_for(model, given, len(data) if covariates is None else None))[1]
     rows = Rows.of(numeric if numeric.covariates else numeric[:1])
     table = in_pieces(ensemble, rows, lambda piece: _predicted(ensemble, piece, level))

@@ -38,7 +38,8 @@ class PredictiveMixture(NamedTuple):
 
     @classmethod
     def of(cls, ensemble: Ensemble, covariates: Covariates) -> PredictiveMixture:
-        structure, averaging = ensemble.model.structure, ensemble.averaging(covariates)
+        structure = ensemble.model.structure
+        averaging = ensemble.averaging(covariates)
         rows = np.zeros(max([1, *map(len, covariates.values())]), int)
         nodes = np.arange(unknown_groups.NODES)[:, None] + rows
         if not ensemble.is_fit:
@@ -72,7 +73,8 @@ class PredictiveMixture(NamedTuple):
 
 def in_pieces(ensemble: Ensemble, rows: Rows, function: Callable[[Rows], T]) -> T:
     """A function whose results have the rows on their first axis, applied to pieces of one size."""
-    count, is_plain = len(rows.start), ensemble.is_fit and not ensemble.model.structure.has_effects
+    count = len(rows.start)
+    is_plain = ensemble.is_fit and not ensemble.model.structure.has_effects
     size = min(1 << (count - 1).bit_length(), _ROWS_AT_ONCE if is_plain else _MIXED_ROWS_AT_ONCE)
     pieces = (take(rows, (first + np.arange(size)) % count) for first in range(0, count, size))
     return take(concatenated([function(piece) for piece in pieces]), slice(count))

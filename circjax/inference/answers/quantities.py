@@ -45,7 +45,8 @@ def _drawn(
 
 
 def _probability(dist: CircularDistribution, start: Array, width: Array) -> Array:
-    start, width = start[:, None], width[:, None]
+    start = start[:, None]
+    width = width[:, None]
     return jnp.exp(jnp.where(width > 0, dist.log_arc_prob(start, width), dist.log_atom(start)))
 
 
@@ -57,7 +58,8 @@ def density_table(fitted: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _summary(ensemble: Ensemble, values: np.ndarray, level: float, extreme: bool = False) -> tuple[Array, ...]:
     """From a quantity's value for each member. An `extreme` is biased, so its interval takes in its mirror image."""
-    value, draws = ensemble.centre(values), values[1:]
+    value = ensemble.centre(values)
+    draws = values[1:]
     low, high = np.quantile(draws, ensemble.tails(level), axis=0)
     if extreme:
         low, high = np.minimum(low, 2 * value - high), np.maximum(high, 2 * value - low)
@@ -67,12 +69,14 @@ def _summary(ensemble: Ensemble, values: np.ndarray, level: float, extreme: bool
 def _direction(ensemble: Ensemble, angles: np.ndarray, level: float) -> Quantity:
     """The shortest arc that holds the estimate and this share of the draws."""
     value = angles[0] if ensemble.is_fit else np.angle(np.exp(1j * angles[1:]).mean(axis=0))
-    of_members, unit = signed(angles - value), ensemble.model.unit
+    of_members = signed(angles - value)
+    unit = ensemble.model.unit
     offsets = of_members[1:]
     share = float(np.diff(ensemble.tails(level))[0])
     around = np.sort(np.concatenate([offsets - TAU, offsets, offsets + TAU]), axis=0)
     kept = min(math.ceil(share * len(offsets)), len(offsets)) - 1
-    lows, highs = np.minimum(around[: -kept or None], 0.0), np.maximum(around[kept:], 0.0)
+    lows = np.minimum(around[: -kept or None], 0.0)
+    highs = np.maximum(around[kept:], 0.0)
     shortest = (highs - lows).argmin(axis=0)[None]
     low, high = (np.take_along_axis(ends, shortest, 0)[0] for ends in (lows, highs))
     # For one well-defined peak, equal tails are as short and less noisy.
@@ -123,10 +127,8 @@ def _smooth_quantity(
         if ensemble.model.structure.has_free_shape and (reach > _TRUSTED_REACH).any() and value.size <= _MOST_DRAWN:
             trusted = ends(np.minimum(reach, _TRUSTED_REACH))
             drawn = _summary(ensemble, shaped(ensemble.by_row(*asked[:3])), level)[2:]
-            lowest, highest = (
-                np.fmin(trusted[0], np.fmin(drawn[0], top - unseen)),
-                np.fmax(trusted[1], np.fmax(drawn[1], unseen)),
-            )
+            lowest = np.fmin(trusted[0], np.fmin(drawn[0], top - unseen))
+            highest = np.fmax(trusted[1], np.fmax(drawn[1], unseen))
             inside, outside = (
                 unseen * np.clip(2 * part, 0, 1) * (reach > _TRUSTED_REACH) for part in (turns, 1 - turns)
             )
@@ -157,7 +159,8 @@ class Quantities:
     @in_float64
     def density(self, at: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The density per radian at these values, with its pointwise band. An axis for covariates comes first."""
-        ensemble, unit = self.ensemble.ready_for(covariates, level), self.ensemble.model.unit
+        ensemble = self.ensemble.ready_for(covariates, level)
+        unit = self.ensemble.model.unit
         angles = unit.to_radians(np.asarray(as_column(at, unit, "at").middle))
         if not np.isfinite(angles).all():
             raise DataError("at must be a value or a list of values, with none missing.")
@@ -169,8 +172,10 @@ class Quantities:
     @in_float64
     def share(self, start: Any, end: Any, covariates: Any = None, level: float = 0.95) -> Quantity:
         """The probability of the arc from `start` towards larger values to `end`, whether or not it was watched."""
-        ensemble, unit = self.ensemble.ready_for(covariates, level), self.ensemble.model.unit
-        first, last = as_column(start, unit, "start"), as_column(end, unit, "end")
+        ensemble = self.ensemble.ready_for(covariates, level)
+        unit = self.ensemble.model.unit
+        first = as_column(start, unit, "start")
+        last = as_column(end, unit, "end")
         shape = np.broadcast_shapes(first.value.shape, last.value.shape)
         ends = (
             type(first)(*(f if f is None else np.broadcast_to(f, shape).ravel() for f in column))
@@ -199,11 +204,13 @@ class Quantities:
         logs = log_peaks - table.lowest()[1]
         value, se, low, high = _summary(ensemble, logs, level, extreme=True)
         if ensemble.model.structure.has_free_shape and ensemble.known:
-            effort, weight = mean_effort(ensemble.numeric, EVEN_GRID), ensemble.numeric.weights.sum()
+            effort = mean_effort(ensemble.numeric, EVEN_GRID)
+            weight = ensemble.numeric.weights.sum()
             heights = np.exp(table.logs) if table.is_even else ensemble.by_row(density_at, (EVEN_GRID,), covariates)
             is_unseen, trough = unseen_trough(ensemble.centre(heights), heights[1:], effort, weight, level)
             at_least = np.minimum(_summary(ensemble, log_peaks, level, extreme=True)[2] - np.log(trough), value)
-            low, high = np.where(is_unseen, at_least, low), np.where(is_unseen, np.inf, high)
+            low = np.where(is_unseen, at_least, low)
+            high = np.where(is_unseen, np.inf, high)
         with np.errstate(over="ignore", invalid="ignore"):
             parts = np.exp(value), np.exp(value) * se, np.exp(np.maximum(low, 0.0)), np.exp(high)
         return _drawn(ensemble, level, parts, logs)
@@ -225,7 +232,8 @@ class Quantities:
         widths = np.asarray(as_column(width, ensemble.model.unit, "width").value)
         if not ((widths > 0) & (widths < ensemble.model.unit.period)).all():
             raise DataError(f"width={width!r} must be above 0 and below the period, {ensemble.model.unit.period:g}.")
-        table, atoms = DensityTable.of(ensemble, covariates), atoms_of(ensemble, covariates)
+        table = DensityTable.of(ensemble, covariates)
+        atoms = atoms_of(ensemble, covariates)
         starts = [table.busiest_start(one, atoms) for one in ensemble.model.unit.to_radians(widths.ravel())]
         return _direction(ensemble, np.stack(starts, axis=-1).reshape(table.total.shape + widths.shape), level)
 
@@ -308,7 +316,8 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
         raise DataError(f"The fits are in {one.model.unit} and in {other.model.unit}. Fit both in one unit.")
     tables = on_one_grid((one, other), pair)
     first, second = (np.exp(table.logs) * table.weights for table in tables)
-    first[0], second[0] = one.centre(first), other.centre(second)
+    first[0] = one.centre(first)
+    second[0] = other.centre(second)
     if first.ndim != second.ndim:
         first, second = (table.reshape(len(table), -1, table.shape[-1]) for table in (first, second))
     first, second = (table / (table.sum(axis=-1, keepdims=True) + 1e-300) for table in (first, second))
@@ -324,7 +333,8 @@ def overlap(a: Any, b: Any, *, covariates: Any = None, level: float = 0.95) -> Q
         shared = shared_by(first, second[shuffled])
         by_fit = {one.source: shared_by(first[1:], second[0]), other.source: shared_by(first[0], second[1:])}
     wider = max(one, other, key=lambda each: each.calibration.quantile(level))
-    value, draws = shared[0], shared[1:]
+    value = shared[0]
+    draws = shared[1:]
     low, high = np.quantile(draws, wider.tails(level), axis=0)
     # Noise lowers the overlap, and does so again in each draw, so the interval takes in its mirror image.
     low, high = np.minimum(low, 2 * value - high).clip(0, 1), np.maximum(high, 2 * value - low).clip(0, 1)

@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 
 def _columns(ensemble: Ensemble, factor: Factor) -> Iterator[tuple[str, float]]:
     """For each of a group's effects: its name, and what takes it to the data's unit."""
-    structure, penalties = ensemble.model.structure, ensemble.model.structure.penalties
+    structure = ensemble.model.structure
+    penalties = ensemble.model.structure.penalties
     assert penalties is not None
     terms = {term.effects_key: term for term in structure.terms if term.key}
     for block in factor.blocks:
-        spread, target = penalties.members[block.penalty].spread, penalties.targets[block.target]
+        spread = penalties.members[block.penalty].spread
+        target = penalties.targets[block.target]
         assert spread is not None and spread.column is not None
         slope = spread.column.removeprefix("sd(").rpartition("|")[0] if block.design else ""
         scale = float(penalties.multiplier(factor, block)) * (
@@ -40,21 +42,26 @@ def effects_table(ensemble: Ensemble, level: float, by: str | None) -> pd.DataFr
     import pandas as pd
 
     check_level(level)
-    model, penalties = ensemble.model, ensemble.model.structure.penalties
+    model = ensemble.model
+    penalties = ensemble.model.structure.penalties
     groupings = {source.name: source for source in model.sources if isinstance(source, Grouping)}
     if not groupings or penalties is None:
         raise ModelError(f"{model!r} has no fitted random effect. Add one to a formula, as in mu='~ (1|site)'.")
     if by is not None and by not in groupings:
         raise ModelError(f"by={by!r} is no grouping of {model!r}. {suggest(by, groupings)}")
-    estimates, errors, z = ensemble.estimate[-penalties.size :], ensemble.effect_errors(), ndtri((1 + level) / 2)
+    estimates = ensemble.estimate[-penalties.size :]
+    errors = ensemble.effect_errors()
+    z = ndtri((1 + level) / 2)
 
     def table(grouping: Grouping) -> pd.DataFrame:
-        factor, labels = next(one for one in penalties.factors if one.key == grouping.key), grouping.labels or ()
+        factor = next(one for one in penalties.factors if one.key == grouping.key)
+        labels = grouping.labels or ()
         means, sds = (part[factor.span].reshape(factor.room, -1)[: len(labels)] for part in (estimates, errors))
         columns: dict[str, np.ndarray] = {}
         # Intercepts come before slopes.
         for j, (name, scale) in sorted(enumerate(_columns(ensemble, factor)), key=lambda one: ":" in one[1][0]):
-            mean, sd = scale * means[:, j], scale * sds[:, j]
+            mean = scale * means[:, j]
+            sd = scale * sds[:, j]
             columns |= {name: mean, f"{name}_se": sd, f"{name}_low": mean - z * sd, f"{name}_high": mean + z * sd}
         return pd.DataFrame(columns, index=pd.Index(labels, name=grouping.name))
 

@@ -53,12 +53,14 @@ def _log_probabilities(structure: Structure, predictive: PredictiveMixture, rows
 @in_float64
 def row_scores(ensemble: Ensemble, data: Sample) -> tuple[np.ndarray, np.ndarray]:
     """The log predictive probability or density of each row, and its weight. Both are 0 for a row that is dropped."""
-    numeric, structure = _new_rows(ensemble, data, "log_score"), ensemble.model.structure
+    numeric = _new_rows(ensemble, data, "log_score")
+    structure = ensemble.model.structure
 
     def scored(rows: Rows) -> Floats:
         return np.asarray(_log_probabilities(structure, PredictiveMixture.of(ensemble, rows.covariates), rows))
 
-    used, scores = numeric.weights > 0, np.zeros(len(numeric))
+    used = numeric.weights > 0
+    scores = np.zeros(len(numeric))
     scores[used] = in_pieces(ensemble, take(Rows.of(numeric), used), scored)
     if len(lacking := np.flatnonzero(numeric.flags & ~data.flags & Flag.NO_COVARIATE)):
         warn(f"{name_rows(lacking.tolist())} (counting from 0): not scored, for lack of a covariate.", DataWarning)
@@ -111,8 +113,10 @@ def _located(structure: Structure, predictive: PredictiveMixture, rows: Rows, le
     # An arc of a turn or more has no ends of its own, so it is cut where the value was least likely.
     (mode, cut), (height, _) = jax.vmap(extreme)(jnp.array([1.0, -1.0]))
     log_span, log_rest, log_cut = log_mass(jnp.stack([span, rest, jnp.where(turns > 0, cut, 0.0)]))
-    of_rest, to_cut = jnp.exp(log_rest - log_span), jnp.exp(log_cut - log_span)
-    total, before = turns + of_rest, turns * to_cut + jnp.minimum(to_cut, of_rest)
+    of_rest = jnp.exp(log_rest - log_span)
+    to_cut = jnp.exp(log_cut - log_span)
+    total = turns + of_rest
+    before = turns * to_cut + jnp.minimum(to_cut, of_rest)
     counted = (before + total * jnp.array([[0.5], [(1 - level) / 2], [(1 + level) / 2]])) % total
     shares = jnp.where(counted <= (turns + 1) * of_rest, counted / (turns + 1), (counted - of_rest) / turns.clip(1))
 
@@ -125,12 +129,14 @@ def _located(structure: Structure, predictive: PredictiveMixture, rows: Rows, le
     marks = jnp.stack([wrap(mark - rows.start) for mark in at_estimate.landmarks])
     heights = jnp.where(marks < span, log_density(marks) + log_passes(marks), -jnp.inf)
     highest = jnp.take_along_axis(marks, heights.argmax(axis=0)[None], axis=0)[0]
-    mode, height = jnp.where(heights.max(axis=0) > height, highest, mode), jnp.maximum(heights.max(axis=0), height)
+    mode = jnp.where(heights.max(axis=0) > height, highest, mode)
+    height = jnp.maximum(heights.max(axis=0), height)
     to_beat = height + jnp.log(span * _CELL)
     for atom in at_estimate.atoms:
         along = wrap(atom - rows.start)
         mass = mixed(lambda dist, atom=atom: dist.log_atom(atom + 0 * rows.start)) + log_passes(along)  # type: ignore[misc]
-        mode, to_beat = jnp.where(mass > to_beat, along, mode), jnp.maximum(mass, to_beat)
+        mode = jnp.where(mass > to_beat, along, mode)
+        to_beat = jnp.maximum(mass, to_beat)
         quantiles = jnp.where(abs(signed(quantiles - along)) < 1e-8, along, quantiles)
     return jnp.where(jnp.isfinite(log_span)[:, None], jnp.vstack([mode, quantiles]).T, jnp.nan)
 
@@ -140,12 +146,14 @@ def locate(ensemble: Ensemble, data: Sample, level: float) -> pd.DataFrame:
     import pandas as pd
 
     check_level(level)
-    numeric, structure = _new_rows(ensemble, data, "locate"), ensemble.model.structure
+    numeric = _new_rows(ensemble, data, "locate")
+    structure = ensemble.model.structure
 
     def located(rows: Rows) -> Floats:
         return np.asarray(_located(structure, PredictiveMixture.of(ensemble, rows.covariates), rows, level))
 
-    along, is_arc = np.zeros((len(numeric), len(COLUMNS))), numeric.directed & (numeric.width > 0)
+    along = np.zeros((len(numeric), len(COLUMNS)))
+    is_arc = numeric.directed & (numeric.width > 0)
     if is_arc.any():
         along[is_arc] = in_pieces(ensemble, take(Rows.of(numeric), is_arc), located)
     places = wrap(numeric.start[:, None] + numeric.unit.from_radians(along), numeric.period)

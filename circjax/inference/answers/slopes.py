@@ -83,7 +83,8 @@ def _steps(values: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _calibration(fitted: Any, ends: _Ends) -> Calibration:
     """That of the least well determined coefficient whose column changes with the covariate."""
-    structure, ensemble = fitted.structure, fitted.ensemble
+    structure = fitted.structure
+    ensemble = fitted.ensemble
     found = [ensemble.calibration]
     for term in (term for term in structure.terms if term.key and ensemble.is_fit):
         before, after = (term.regressors(end) for end in ends)
@@ -95,7 +96,8 @@ def _calibration(fitted: Any, ends: _Ends) -> Calibration:
 
 def _allowing_for_shrinkage(fitted: Any) -> Ensemble:
     """A band's bias averages out along its curve, but a penalty pulls a slope towards 0 everywhere."""
-    ensemble, structure = fitted.ensemble, fitted.structure
+    ensemble = fitted.ensemble
+    structure = fitted.structure
     if not ensemble.is_fit or structure.smoothing is None or not structure.smoothing.splines:
         return ensemble
     smoothing = fitted.estimate.smoothing
@@ -111,8 +113,11 @@ class _Rows:
     """The data's rows, for each of which the direction is found a little either side of its covariate."""
 
     def __init__(self, fitted: Any, name: str) -> None:
-        self.fitted, self.name, self.ensemble = fitted, name, _allowing_for_shrinkage(fitted)
-        used, groups = fitted.data.weights > 0, only_groups(fitted.model)
+        self.fitted = fitted
+        self.name = name
+        self.ensemble = _allowing_for_shrinkage(fitted)
+        used = fitted.data.weights > 0
+        groups = only_groups(fitted.model)
         self.columns = {
             one: fitted.data.covariates[one][used] for one in covariates_of(fitted.model) if one not in groups
         }
@@ -146,7 +151,8 @@ class _Rows:
         return (before.covariates, after.covariates), 2 * stretch * sizes
 
     def _at_the_estimate(self, rows: np.ndarray, held: dict[str, Any], shares: np.ndarray) -> float:
-        structure, estimate = self.fitted.structure, self.ensemble.members()[:1]
+        structure = self.fitted.structure
+        estimate = self.ensemble.members()[:1]
         both = (self.ends(rows, held, stretch) for stretch in (1, 2))
         found, rougher = (float(_mean_turn(structure, estimate, {}, ends, shares / spans)[0]) for ends, spans in both)
         if abs(found - rougher) > _UNSTEADY * (abs(found) + _UNSTEADY / self.spread):
@@ -155,7 +161,8 @@ class _Rows:
 
     def slopes(self, held: dict[str, Any]) -> tuple[np.ndarray, Calibration]:
         """For each member of the ensemble, in radians for each unit."""
-        structure, members = self.fitted.structure, self.ensemble.members()
+        structure = self.fitted.structure
+        members = self.ensemble.members()
         rows = np.arange(1 if held.keys() >= self.columns.keys() else len(self.weights))
         shares = self.weights[rows] / self.weights[rows].sum()
         exact = self._at_the_estimate(rows, held, shares)
@@ -177,7 +184,8 @@ class _Rows:
 @in_float64
 def slope(fitted: Any, name: str, covariates: Any, level: float) -> Quantity:
     check_level(level)
-    ensemble, model = fitted.ensemble, fitted.model
+    ensemble = fitted.ensemble
+    model = fitted.model
     known = [one for one in covariates_of(model) if one not in only_groups(model)]
     if not isinstance(name, str) or name not in known:
         remedy = suggest(name, known) if known else "Give it one in a formula, as in mu='~ x'."
@@ -192,11 +200,13 @@ def slope(fitted: Any, name: str, covariates: Any, level: float) -> Quantity:
     each = [rows.slopes({one: values[j : j + 1] for one, values in given.items()}) for j in range(count)]
     values = model.unit.from_radians(np.column_stack([slopes for slopes, _ in each]))
 
-    value, se = ensemble.centre(values), values[1:].std(axis=0)
+    value = ensemble.centre(values)
+    se = values[1:].std(axis=0)
     if ensemble.is_fit:
         reach = se * np.array([calibration.quantile(level) for _, calibration in each])
         reach = reach if ensemble.calibration.clarity(level) > 0 else reach + np.inf
-        low, high = value - reach, value + reach
+        low = value - reach
+        high = value + reach
     else:
         low, high = np.quantile(values[1:], ensemble.tails(level), axis=0)
     shape = () if covariates is None or is_one_row(covariates) else (count,)

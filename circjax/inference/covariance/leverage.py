@@ -60,11 +60,13 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, data: Sample, labels: Integers, table: CountTable) -> Units:
-        (number, room), is_table = numbered(labels), table.is_table
+        (number, room) = numbered(labels)
+        is_table = table.is_table
         xp = namespace(labels, is_table, data.weights, *data.covariates.values())
         weights = xp.where(is_table, listed(data), data.weights)
         sizes = group_sums(1.0 * (weights > 0), number, room)
-        count, spent = xp.count_nonzero(sizes), 1
+        count = xp.count_nonzero(sizes)
+        spent = 1
         for design in (values for values in data.covariates.values() if values.ndim == 2):
             used = (weights > 0)[:, None]
             means = group_sums(design * used, number, room) / xp.maximum(sizes, 1)[:, None]
@@ -122,7 +124,8 @@ class LeverageBlock(NamedTuple):
         variances, axes = lapack.eigh(scaled.T @ (units.weights[:, None] * scaled))
         is_spanned = variances > 100 * xp.finfo(variances.dtype).eps
         lengths = xp.sqrt(xp.where(is_spanned, variances, 1.0))
-        root, inverse_root = sizes[:, None] * axes * lengths, (axes * is_spanned / lengths).T / sizes
+        root = sizes[:, None] * axes * lengths
+        inverse_root = (axes * is_spanned / lengths).T / sizes
         rows = design @ inverse_root.T
         common = units.present / units.spare
         if units.are_sampled_rows:  # a row's matrix has one axis
@@ -259,7 +262,8 @@ class Leverage(NamedTuple):
 
     def degrees_of_freedom(self, contrast: np.ndarray, cov: np.ndarray) -> float:
         """For a combination of the free parameters: the harmonic mean of its terms', by shares of its variance."""
-        variances, dofs = [], []
+        variances = []
+        dofs = []
         for block in self.blocks:
             for positions in block.positions:
                 variances.append(contrast[positions] @ cov[np.ix_(positions, positions)] @ contrast[positions])

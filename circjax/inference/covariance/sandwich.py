@@ -71,7 +71,8 @@ def _marginal_scores(structure: Structure, values: Floats, rows: Rows) -> Floats
     A row's score is taken with its group's effect at the posterior mean, which follows the parameters. What that
     leaves of the group's score is shared out by weight.
     """
-    targets, free = _targets(structure), values[: len(structure.free)]
+    targets = _targets(structure)
+    free = values[: len(structure.free)]
     rows = rows.replace(covariates=structure.with_effects(structure.named(values), rows.covariates))
     group, room = marginal.groups_of(structure, rows)
 
@@ -121,9 +122,11 @@ def row_scores(structure: Structure, values: Floats, data: Sample) -> RowScores:
         found = np.asarray(_marginal_scores_program(structure, values, padded(Rows.of(data))))[: len(data)]
     else:
         found = in_chunks(lambda rows: _scores_program(structure, values, rows), Rows.of(data))
-    xp, targets = namespace(found), _targets(structure)
+    xp = namespace(found)
+    targets = _targets(structure)
     edges = np.cumsum([len(structure.free), *(target.size for target in targets)])
-    loglik, (gradients, *by_targets) = found[:, 0], xp.split(found[:, 1:], edges[:-1], axis=1)
+    loglik = found[:, 0]
+    (gradients, *by_targets) = xp.split(found[:, 1:], edges[:-1], axis=1)
     if structure.is_marginal:
         return _among_groups(structure, RowScores(gradients, data.weights, None, by_targets, loglik), data)
     if data.clusters is None:
@@ -158,12 +161,14 @@ def excess_over_fit(data: Sample, table: CountTable, loglik: Floats) -> Floats:
 
 def _of_independent_rows(scores: RowScores, data: Sample) -> Floats:
     """The sum of Var(w) s s' over the rows' scores s."""
-    gradients, weighting = scores.gradients, data.weighting
+    gradients = scores.gradients
+    weighting = data.weighting
     variances = data.weights if weighting is None else data.weights * weighting.dispersion
     plain = gradients.T @ (variances[:, None] * gradients)
     if scores.leverage is None:
         return plain
-    units, stretched = scores.leverage.units, scores.leverage.stretched(gradients)
+    units = scores.leverage.units
+    stretched = scores.leverage.stretched(gradients)
     corrected = stretched.T @ (variances[:, None] * stretched) * (units.present / units.spare).astype(plain.dtype)
     return namespace(plain).where(weighting.is_table[0], plain, corrected)
 
@@ -178,7 +183,8 @@ def cluster_totals(values: Floats, excess: Floats, data: Sample) -> tuple[Floats
 def _of_clusters(scores: RowScores) -> Floats:
     """Each cluster's score, with factors for their number and its leverage, of shape (clusters, free parameters)."""
     assert scores.leverage is not None
-    units, xp = scores.leverage.units, namespace(scores.gradients)
+    units = scores.leverage.units
+    xp = namespace(scores.gradients)
     totals = group_sums(scores.excess[:, None] * scores.gradients, units.number, units.room)
     is_used = group_sums(units.weights, units.number, units.room) > 0
     # Under a penalty the scores do not add up to 0.
@@ -230,13 +236,16 @@ class _Variation(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, found: Estimate, data: Sample) -> _Variation:
-        scores, penalties = row_scores(structure, all_values(structure, found), data), structure.smoothing
+        scores = row_scores(structure, all_values(structure, found), data)
+        penalties = structure.smoothing
         if data.weighting is not None and data.clusters is None:
             likelihoods = namespace(scores.loglik).exp(scores.loglik)
             data = about_fit(data, likelihoods, structure.df if found.smoothing is None else None)
         if found.smoothing is None or penalties is None:
             return cls(data, scores, score_products(scores, data), 0.0, 1.0)
-        xp, quadratic, weight = namespace(scores.gradients), found.smoothing.quadratic, data.weights.sum()
+        xp = namespace(scores.gradients)
+        quadratic = found.smoothing.quadratic
+        weight = data.weights.sum()
         carried = structure.roughness_matrix.T
         of_effects: Reals = 1.0
         if penalties.targets:
@@ -258,7 +267,8 @@ class _Variation(NamedTuple):
         """How many rows count as one, on average over the named parameters or a curve's effective ones."""
         if found.smoothing is None or (penalties := structure.smoothing) is None:
             return namespace(found.cov, self.products).nansum(found.local_cov * self.products) / max(structure.df, 1)
-        rough, inverse = structure.roughness_matrix, found.smoothing.inverse
+        rough = structure.roughness_matrix
+        inverse = found.smoothing.inverse
         diagonal = found.smoothing.strengths @ penalties.weights[:, : penalties.rank]
         count = structure.df - sum(p in structure.free and p in structure.chosen_apart for p in structure.spreads)
         return (inverse * self.products).sum() / (max(count, 1) - (diagonal * rough * (inverse @ rough)).sum())
@@ -271,7 +281,8 @@ def _for_clusters(
 
     A strength that was given stays, and only the allowance for bias follows the design effect.
     """
-    penalties, xp = structure.smoothing, namespace(variation.products)
+    penalties = structure.smoothing
+    xp = namespace(variation.products)
     assert penalties is not None and found.smoothing is not None
     of_named = xp.maximum(xp.nan_to_num(variation.design_effect(structure, found), nan=1.0), 1.0)
     wanted = xp.where(xp.any(penalties.weights[:, : penalties.rank] > 0, axis=1), of_named, variation.of_effects)
@@ -366,7 +377,8 @@ class Sandwich(NamedTuple):
         effect's standard deviation keeps at least its own variance: the sandwich would rest on the fourth moment of the
         groups' effects, which a few groups nearly always understate.
         """
-        found, variation = self.plain, self.variation
+        found = self.plain
+        variation = self.variation
         xp = namespace(found.cov, variation.products)
         bread = self._bread
         cov = bread @ (variation.products + variation.of_priors) @ bread

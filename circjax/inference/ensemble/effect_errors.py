@@ -53,12 +53,16 @@ def _on_shared_axes(penalties: Penalties, own: Floats) -> np.ndarray:
 def _of_penalised_fit(structure: Structure, found: Estimate, weight: Floats) -> EffectErrors:
     """At the weakest plausible strengths, with one more axis for how far those would move the estimate."""
     assert found.smoothing is not None
-    working, plausible = Working(structure, found.smoothing.quadratic, weight), found.smoothing.plausible
-    penalties, normal, size = working.penalties, working.at(plausible), working.penalties.dense_size
+    working = Working(structure, found.smoothing.quadratic, weight)
+    plausible = found.smoothing.plausible
+    penalties = working.penalties
+    normal = working.at(plausible)
+    size = working.penalties.dense_size
     inflation = np.sqrt(penalties.for_each_value(penalties.dispersion)[penalties.rank :])
     common = normal.common[:, :size] * np.pad(inflation[:size], (0, len(normal.common) - size))[:, None]
     own = _on_shared_axes(penalties, normal.own * inflation[size:].reshape(*penalties.by_group, 1))
-    following, (moved, of_named) = working.following(normal), working.moved(normal, plausible, working.penalised)
+    following = working.following(normal)
+    (moved, of_named) = working.moved(normal, plausible, working.penalised)
     shift = (moved - working.penalised)[penalties.rank :] - following @ of_named
     return EffectErrors(
         np.asarray(following), np.column_stack([normal.penalised_of(common)[penalties.rank :], own, shift])
@@ -120,7 +124,8 @@ def _mean_squared_errors(structure: Structure, values: np.ndarray, numeric: Samp
     positions = [structure.free.index(p) for p in spreads]
     sizes = np.maximum(values[positions], [resolution / structure.scales[p.name] for p in spreads])
 
-    errors, logs = [], []
+    errors = []
+    logs = []
     for multiple in _MULTIPLES:
         tried = values.copy()
         tried[positions] = multiple * sizes
@@ -134,7 +139,8 @@ def _mean_squared_errors(structure: Structure, values: np.ndarray, numeric: Samp
 def _of_quadrature(structure: Structure, found: Estimate, numeric: Sample, dense: EffectErrors) -> EffectErrors:
     """The integrated effects follow the free parameters and the `dense` effects, and have errors of their own."""
     assert structure.penalties is not None
-    values, count = np.asarray(all_values(structure, found)), len(structure.free)
+    values = np.asarray(all_values(structure, found))
+    count = len(structure.free)
     of_dense = len(values) - structure.penalties.size + np.arange(len(dense.following))
     moves = np.zeros((count + len(of_dense), len(values)))
     moves[np.arange(len(moves)), np.append(np.arange(count), of_dense)] = 1.0

@@ -161,7 +161,9 @@ class Ensemble:
     def _draws(self) -> np.ndarray:
         if self.root is None or not self.root.size:
             return np.vstack([self.estimate, self.estimate[None] if self.posterior is None else self.posterior])
-        structure, axes, count = self.model.structure, self.root.shape[1], len(self.root)
+        structure = self.model.structure
+        axes = self.root.shape[1]
+        count = len(self.root)
         normal = self._normal * self.stretch
         of_named = self._out_of_troughs(normal[:, :axes]) if structure.has_free_shape else normal[:, :axes]
         changes = of_named @ self.root.T
@@ -192,7 +194,8 @@ class Ensemble:
 
     def _out_of_troughs(self, normal: np.ndarray) -> np.ndarray:
         """The draws, restrained by each curve in turn."""
-        patterns, chosen = self._distinct_rows, np.unique(self._distinct_rows.steps(_MOST_CURVES))
+        patterns = self._distinct_rows
+        chosen = np.unique(self._distinct_rows.steps(_MOST_CURVES))
         covariates = patterns.take(chosen, patterns.shares).covariates
         logs = np.maximum(self._evaluate(log_density_at, (_TROUGH_GRID,), covariates, self.members(local=True)), -700)
         used = self.numeric[self.numeric.weights > 0]
@@ -264,14 +267,17 @@ class Ensemble:
         slopes = self._slopes(evaluate(self.as_offsets(steps[:, None])))
         if shares is not None:
             return np.asarray((np.einsum("vir,mrv->mi", slopes * shares, spread, optimize=True) ** 2).sum(axis=0))
-        by_row, slopes = np.moveaxis(spread, 0, -1), np.moveaxis(slopes, -1, 0)
+        by_row = np.moveaxis(spread, 0, -1)
+        slopes = np.moveaxis(slopes, -1, 0)
         return np.asarray((slopes * (by_row @ by_row.mT @ slopes)).sum(axis=1).T)
 
     def moved_without_errors(self) -> np.ndarray:
         """The estimate, and then again with each parameter that has no standard error moved a little inwards."""
-        members, structure = [self.estimate], self.model.structure
+        members = [self.estimate]
+        structure = self.model.structure
         for j in np.flatnonzero(False if self.without_errors is None else self.without_errors):
-            p, member = structure.free[j], self.estimate.copy()
+            p = structure.free[j]
+            member = self.estimate.copy()
             linked = p.link(p.inside(member[j]))
             member[j] = p.unlink(linked - math.copysign(1.0, linked) / structure.scales.get(p.name, 1.0))
             members.append(member)
@@ -348,10 +354,12 @@ class Ensemble:
 
     def _of_encoded(self, function: Any, inputs: tuple[Array, ...], covariates: Covariates, local: bool) -> np.ndarray:
         """A new group has one effect, which is unknown. So each draw takes its own. The estimate integrates."""
-        structure, members = self.model.structure, self.members(local)
+        structure = self.model.structure
+        members = self.members(local)
         if not unknown_groups.is_of_new_group(structure, covariates).any() or (local and self.is_fit):
             return self._integrated(function, inputs, covariates, members)
-        unknown, generator = unknown_groups.unknown_factors(structure, covariates), np.random.default_rng(0)
+        unknown = unknown_groups.unknown_factors(structure, covariates)
+        generator = np.random.default_rng(0)
         effects = unknown_groups.drawn(unknown, covariates, len(members) - 1, generator)
         drawn = self._evaluate(function, inputs, covariates, members[1:], None, effects)
         return np.concatenate([self._integrated(function, inputs, covariates, members[:1]), drawn])
@@ -367,10 +375,8 @@ class Ensemble:
 
     @functools.cached_property
     def _distinct_rows(self) -> Patterns:
-        weights, first = (
-            self.numeric.weights[self.numeric.weights > 0],
-            np.unique(self._pattern_of_row, return_index=True)[1],
-        )
+        weights = self.numeric.weights[self.numeric.weights > 0]
+        first = np.unique(self._pattern_of_row, return_index=True)[1]
         return Patterns(take(self._rows_averaged, first), np.bincount(self._pattern_of_row, weights) / weights.sum())
 
     @functools.cached_property
@@ -381,7 +387,8 @@ class Ensemble:
         """
         distinct = self._distinct_rows
         averaging = self.averaging(distinct.covariates)
-        count, half = len(distinct.shares), unknown_groups.NODES // 2
+        count = len(distinct.shares)
+        half = unknown_groups.NODES // 2
         if not averaging.at_nodes:
             return distinct._replace(covariates=distinct.covariates | averaging.covariates(np.zeros(count, int)))
         pairs = half if count <= _MOST_INTEGRATED else 2
@@ -393,7 +400,8 @@ class Ensemble:
     def _mean_over(self, patterns: Patterns, function: Any, inputs: tuple[Array, ...], members: Array) -> np.ndarray:
         count = len(patterns.shares)
         cost = self._cost_of_a_row(inputs, patterns.covariates)
-        at_once, mean = int(np.clip(_CELLS_AT_ONCE // cost, 1, min(count, 4096))), 0.0
+        at_once = int(np.clip(_CELLS_AT_ONCE // cost, 1, min(count, 4096)))
+        mean = 0.0
         for first in range(0, count, at_once):
             rows = first + np.arange(at_once)
             part = patterns.take(rows % count, patterns.shares[rows % count] * (rows < count))
@@ -436,10 +444,8 @@ class Ensemble:
         if covariates is None:
             return self._averaged(function, inputs, self.members(local))
         encoded = self._encoded(covariates)
-        values, is_new = (
-            self._of_encoded(function, inputs, encoded, local),
-            unknown_groups.is_of_new_group(self.model.structure, encoded),
-        )
+        values = self._of_encoded(function, inputs, encoded, local)
+        is_new = unknown_groups.is_of_new_group(self.model.structure, encoded)
         if is_new.any() and not is_new.all():  # among the other rows, some may stand for groups at large
             values = np.where(is_new, values, self._integrated(function, inputs, encoded, self.members(local)))
         return self._by_given_rows(values, covariates)
@@ -484,11 +490,13 @@ class Ensemble:
 
         at_once = int(np.clip(_CELLS_AT_ONCE // _size(inputs), _FEWEST_ROWS, _ROWS_AT_ONCE))
         if covariates is None:
-            values, patterns = self._averaged(function, inputs, self._nearby), self._patterns
+            values = self._averaged(function, inputs, self._nearby)
+            patterns = self._patterns
             rows = patterns.steps(at_once)
             some = patterns if len(rows) == len(patterns.shares) else patterns.take(rows, np.full(at_once, 1 / at_once))
             return values[0], np.sqrt(self.delta_se(values) ** 2 + by_effects(*some))
-        encoded, parts = self._encoded(covariates), []
+        encoded = self._encoded(covariates)
+        parts = []
         count = len(next(iter(encoded.values())))
         for first in range(0, count, at_once):
             chunk = take(encoded, (first + np.arange(min(at_once, count))) % count)

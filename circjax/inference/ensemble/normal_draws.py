@@ -28,7 +28,8 @@ def normal_draws(size: int) -> np.ndarray:
 def displaced(structure: Structure, values: Array, whitening: Any, changes: Array) -> Array:
     """The values after each of some changes, made along the optimiser's coordinates so that they stay in bounds."""
     restriction = Restriction.of(structure, whitening)
-    coordinates, anchor = Coordinates(restriction), jnp.asarray(restriction.completed(values))
+    coordinates = Coordinates(restriction)
+    anchor = jnp.asarray(restriction.completed(values))
 
     def params(x: Array) -> Array:
         return coordinates.vectors(x, anchor)[0, np.flatnonzero(~restriction.held)]

@@ -53,7 +53,8 @@ def covariance(one: ErrorSource, first: np.ndarray, other: ErrorSource, second: 
         return np.asarray(np.sum(first * second, axis=-1))
     assert one.keys is not None and one.parts is not None and other.keys is not None and other.parts is not None
     _, own, others = np.intersect1d(one.keys, other.keys, return_indices=True)
-    b, c = one.slopes(first), other.slopes(second)
+    b = one.slopes(first)
+    c = other.slopes(second)
     linear = np.sum((b @ one.parts[own].T) * (c @ other.parts[others].T), axis=-1)
 
     # What is not linear in z is mostly quadratic, and so correlates as the square of the rest (Mehler's formula).

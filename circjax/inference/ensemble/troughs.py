@@ -54,7 +54,8 @@ def restrained(normal: np.ndarray, slopes: np.ndarray, seen: np.ndarray, weight:
     # One curve has only a few dozen of the axes.
     basis, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
     basis = basis[:, sizes > 1e-4 * sizes.max()]
-    target, slopes = normal @ basis, basis.T @ slopes
+    target = normal @ basis
+    slopes = basis.T @ slopes
     outer = (slopes[:, None] * slopes).reshape(-1, len(seen)).T
 
     def cost(place: np.ndarray, goal: np.ndarray) -> np.ndarray:
@@ -68,12 +69,14 @@ def restrained(normal: np.ndarray, slopes: np.ndarray, seen: np.ndarray, weight:
     for _ in range(_MOST_STEPS):
         if not len(moving):
             break
-        here, goal = place[moving], target[moving]
+        here = place[moving]
+        goal = target[moving]
         _, slope, bend = _wall(here @ slopes)
         gradient = here - goal + (expected * slope) @ slopes.T
         hessian = np.eye(len(slopes)) + ((expected * bend) @ outer).reshape(len(moving), len(slopes), -1)
         step, before = np.linalg.solve(hessian, gradient[..., None])[..., 0], cost(here, goal)
-        gain, too_long = (gradient * step).sum(axis=-1), np.arange(len(moving))
+        gain = (gradient * step).sum(axis=-1)
+        too_long = np.arange(len(moving))
         for _ in range(_MOST_HALVINGS):
             too_long = too_long[~(cost(here[too_long] - step[too_long], goal[too_long]) <= before[too_long])]
             if not len(too_long):

@@ -47,7 +47,9 @@ def _resamples(fit: Result, seed: int, replicates: int) -> Iterator[Blocks]:
     if data.clusters is not None:
         excess = row_scores(fit.structure, fit.values, data).excess
         used = (data.weights > 0) | (excess != 0)
-        rows, excess, number = Rows.of(data[used]), excess[used], np.unique(data.clusters[used], return_inverse=True)[1]
+        rows = Rows.of(data[used])
+        excess = excess[used]
+        number = np.unique(data.clusters[used], return_inverse=True)[1]
         # In a table of counts the bins stay where they are, and it is what they hold beyond the fit that is resampled.
         for times in (one for batch in resampled_weights(np.ones(number.max() + 1), seed, replicates) for one in batch):
             weights = np.maximum(rows.weights + (times[number] - 1) * excess, 1e-200)
@@ -79,7 +81,8 @@ def _refits(fit: Result, seed: int, replicates: int, is_one_of_many: bool) -> Es
     parts = []
     with progress_bar("Bootstrap", replicates) as advance:
         for blocks in batches:
-            sets, rows = len(blocks[0].start), sum(group.start[0].size for group in blocks)
+            sets = len(blocks[0].start)
+            rows = sum(group.start[0].size for group in blocks)
             width = (
                 Width.of(structure, rows)
                 if is_one_of_many and sets >= SIDE_BY_SIDE and not structure.effects_fitted
@@ -111,7 +114,8 @@ def _percentile(fit: Result, p: Parameter, draws: np.ndarray, level: float) -> t
 
 def _studentised(fit: Result, p: Parameter, draws: np.ndarray, errors: np.ndarray, level: float) -> tuple[float, float]:
     """The Wald interval, with the quantiles of its pivot taken from the simulation."""
-    value, se = np.asarray(fit.estimate.params[p.name]), fit.estimate.se[p.name]
+    value = np.asarray(fit.estimate.params[p.name])
+    se = fit.estimate.se[p.name]
     if p.is_angle:
         distance = np.abs(signed(draws - value))
         pivots = np.where(distance < np.pi / 2, np.sin(distance), 1.0) / errors

@@ -31,11 +31,14 @@ def conf_int(
     check_level(level)
     if method not in METHODS:
         raise CircjaxError(f"method={method!r} is unknown. {suggest(method, METHODS)}")
-    free, found, method = fit.structure.free, fit.estimate, method_for(fit, method)
+    free = fit.structure.free
+    found = fit.estimate
+    method = method_for(fit, method)
     if method == "wald" or not fit.status.at_maximum:
         ends = [wald(p, found.params[p.name], found.se[p.name], level, fit.calibration_of(p)) for p in free]
     elif method == "profile":
-        ends, refit = [], refitter(fit)
+        ends = []
+        refit = refitter(fit)
         with progress_bar("Profiling", len(free)) as advance:
             for p in free:
                 ends.append(profile_interval(fit, p, level, refit))
@@ -53,7 +56,8 @@ def interval_name(fit: Result, method: str) -> str:
         if is_parametric(fit):
             return "parametric bootstrap"
         return f"bootstrap of {fit.unit_name}s" if fit.is_design_based else "bootstrap"
-    name, dof = "Wald" if method == "wald" else method, fit.calibration.dof
+    name = "Wald" if method == "wald" else method
+    dof = fit.calibration.dof
     fewest = min((own for p in fit.structure.free if (own := fit.calibration_of(p).dof) > 0), default=dof)
     if fit.between and not fit.is_design_based:
         return name if dof > 200 else f"{name}, t on {dof:.0f} df between groups"

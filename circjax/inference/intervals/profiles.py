@@ -47,8 +47,10 @@ def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[f
     Each refit starts from the estimate, from the nearest refit so far, and from where the covariance expects the
     others to go, which may be far: with years as a covariate, a small change of slope moves the intercept a long way.
     """
-    free, best = fit.structure.free, fit.values[: len(fit.structure.free)]
-    j, others = free.index(parameter), np.array([p != parameter for p in free])
+    free = fit.structure.free
+    best = fit.values[: len(fit.structure.free)]
+    j = free.index(parameter)
+    others = np.array([p != parameter for p in free])
     column = np.nan_to_num(fit.model_cov[:, j])
     follow = column / column[j] if column[j] > 0 else np.zeros(len(free))
     margins = np.where(np.isnan(np.diag(fit.model_cov)), 1e-3, 1e-9)
@@ -78,7 +80,8 @@ def _profiler(fit: Result, parameter: Parameter, refit: Refitter) -> Callable[[f
 
 @in_float64
 def profile(fit: Result, name: str, values: Any) -> np.ndarray:
-    parameter, values = free_parameter(fit, name), as_numbers(values, "values")
+    parameter = free_parameter(fit, name)
+    values = as_numbers(values, "values")
     if not (np.isfinite(values) & (values >= parameter.low) & (values <= parameter.high)).all():
         raise ModelError(f"values must be finite and from {parameter.low:g} to {parameter.high:g}, as {name} is.")
     radians = fit.unit.to_radians(values) if parameter.in_radians else values
@@ -109,10 +112,13 @@ def profile_interval(fit: Result, parameter: Parameter, level: float, refit: Ref
         return 0.0, TAU
     if parameter.name in fit.resting_on_one_cluster:
         return math.nan, math.nan
-    loglik, effect = _profiler(fit, parameter, refit), design_effect(fit, parameter)
-    z, top = math.sqrt(cutoff(fit, parameter, level) / effect), fit.loglik - fit.penalty_cost
+    loglik = _profiler(fit, parameter, refit)
+    effect = design_effect(fit, parameter)
+    z = math.sqrt(cutoff(fit, parameter, level) / effect)
+    top = fit.loglik - fit.penalty_cost
     value = np.asarray(parameter.inside(fit.point[parameter.name], 1e-12))
-    centre, scale = float(parameter.link(value)), fit.structure.scales.get(parameter.name, 1.0)
+    centre = float(parameter.link(value))
+    scale = fit.structure.scales.get(parameter.name, 1.0)
     stride = float(fit.estimate.se[parameter.name] * parameter.link_slope(value))
     bounded = math.isfinite(parameter.low) or math.isfinite(parameter.high)
     stride = (
@@ -131,11 +137,13 @@ def profile_interval(fit: Result, parameter: Parameter, level: float, refit: Ref
         return min(math.sqrt(2 * max(drop, 0.0) / effect), 1e3) - z
 
     def end(sign: float) -> float:
-        inner, outer = 0.0, min(1.1 * z * stride, farthest)
+        inner = 0.0
+        outer = min(1.1 * z * stride, farthest)
         while excess(sign * outer) < 0:
             if outer >= farthest:
                 return sign * math.inf
-            inner, outer = outer, min(1.6 * outer, farthest)
+            inner = outer
+            outer = min(1.6 * outer, farthest)
         return centre + sign * brentq(lambda d: excess(sign * d) if d else -z, inner, outer, xtol=1e-6 * stride)
 
     low, high = end(-1.0), end(1.0)

@@ -57,7 +57,10 @@ class _Regression:
     """The working regression for one argument, on the rows that say something of it."""
 
     def __init__(self, fit: Result, null: Result, term: Term, tested: Coefficients) -> None:
-        self.fit, self.null, self.term, self.tested = fit, null, term, tested
+        self.fit = fit
+        self.null = null
+        self.term = term
+        self.tested = tested
         score, information = row_information(null, term)
         is_informative = information > 1e-9 * np.average(information, weights=fit.numeric.weights)
         self.used = np.asarray(listed(fit.numeric) if fit.is_design_based else fit.numeric.weights > 0) & is_informative
@@ -72,11 +75,13 @@ class _Regression:
 
     def _splines(self, is_tested: bool) -> _Columns:
         """The others have the strengths that the fit chose, and the tested ones only the shape of their penalty."""
-        structure, parts = self.fit.settled_structure, [_Columns(np.zeros((len(self.data), 0)), np.zeros(0))]
+        structure = self.fit.settled_structure
+        parts = [_Columns(np.zeros((len(self.data), 0)), np.zeros(0))]
         if (penalties := structure.penalties) is None:
             return parts[0]
         strengths = np.ones(len(penalties.members)) if is_tested else np.nan_to_num(penalties.strengths)
-        diagonal, chosen = (strengths @ penalties.weights)[penalties.rank :], effects_of(structure, self.tested)
+        diagonal = (strengths @ penalties.weights)[penalties.rank :]
+        chosen = effects_of(structure, self.tested)
         for block in penalties.splines:
             if penalties.targets[block.target].key == self.term.effects_key:
                 own = _Columns(self.covariates[block.design], diagonal[block.span])
@@ -104,7 +109,8 @@ class _Regression:
 
     @functools.cached_property
     def random(self) -> list[RandomColumns]:
-        penalties, found = self.fit.structure.penalties, []
+        penalties = self.fit.structure.penalties
+        found = []
         for factor in () if penalties is None else penalties.factors:
             assert penalties is not None
             places = [
@@ -146,10 +152,12 @@ class _Regression:
         fixed, tangents = self._named
         named = self._less_fixed(_Columns(tangents, np.zeros(tangents.shape[1])))
         smooth = self._splines(is_tested=True)
-        size, smooth = len(smooth.penalty), self._less_fixed(smooth)
+        size = len(smooth.penalty)
+        smooth = self._less_fixed(smooth)
         if len(smooth.penalty):
             smooth = smooth.only(references.smoothest(smooth.penalty, self._units(smooth.values)))
-        own, others = _Columns.joined(named, smooth), self._less_fixed(self._splines(is_tested=False))
+        own = _Columns.joined(named, smooth)
+        others = self._less_fixed(self._splines(is_tested=False))
         count = len(own.penalty)
         if not count:
             return ScoreTest(math.nan, math.nan, 0, math.nan)
@@ -163,13 +171,15 @@ class _Regression:
         first = len(penalty) - count
         adjustment = np.linalg.solve(products[:first, :first], products[:first, first:])
         reduced = products[first:, first:] - products[first:, :first] @ adjustment
-        information, score = reduced[:-1, :-1], reduced[:-1, -1]
+        information = reduced[:-1, :-1]
+        score = reduced[:-1, -1]
         adjusted, within = (part[:, first:] - part[:, :first] @ adjustment for part in (columns, within))
         residuals = within[:, -1] - within[:, :-1] @ np.linalg.solve(information, score)
 
         # The penalty is put on the scale of the information, whatever that of the scores.
         axes = references.weighted_axes(information, np.diag(own.penalty) * self.weights.mean(), size or None)
-        statistic, plain = float(np.sum((score @ axes) ** 2)), references.Scale.of(axes, information)
+        statistic = float(np.sum((score @ axes) ** 2))
+        plain = references.Scale.of(axes, information)
         left = max(float(reduced[-1, -1] - score @ np.linalg.solve(information, score)), 1e-300)
         dispersion, dof = self._dispersion(residuals, left, model.fixed_count, own.values)
         if not (self.fit.is_design_based or self.fit.covariance == "sandwich"):
@@ -187,7 +197,8 @@ class _Regression:
 
         Rows count by their information, since the score of one that says little is mostly 0 and seldom huge.
         """
-        counts, squares = self.data.weights, self.information * residuals**2
+        counts = self.data.weights
+        squares = self.information * residuals**2
         spare = max(counts.sum() - spent, 1.0)
         emphasis = np.average(squares, weights=self.weights) / (np.average(squares, weights=counts) + 1e-300)
         evenness = self.weights.sum() ** 2 / (self.weights @ self.information) / counts.sum()
@@ -205,8 +216,10 @@ class _Regression:
             tested, within: The columns, and the same less their random effects.
             residuals, at_null: Those of the working response, with the term and without.
         """
-        data, fixed = self.data, self._named[0]
-        design, count = np.hstack([fixed, tested]), tested.shape[1]
+        data = self.data
+        fixed = self._named[0]
+        design = np.hstack([fixed, tested])
+        count = tested.shape[1]
         contrasts = np.pad(contrasts.T, ((0, 0), (fixed.shape[1], 0)))
         if data.clusters is None and not self.random:
             is_sampled = data.weighting is not None and not data.weighting.is_table[0]
@@ -221,11 +234,13 @@ class _Regression:
             return np.asarray(score_products(scores, data))[-count:, -count:], max(float(dof), 1.0)
 
         # In a table of counts, what is random is each bin's excess over the count that was expected of it.
-        table, beyond = CountTable.of(self.fit.numeric), 0.0
+        table = CountTable.of(self.fit.numeric)
+        beyond = 0.0
         if table.is_table:
             loglik = row_scores(self.null.structure, self.null.values, self.fit.numeric).loglik
             beyond = (excess_over_fit(self.fit.numeric, table, loglik)[self.used] - data.weights) * self.score
-        groups, emphasis = None, self.information
+        groups = None
+        emphasis = self.information
         if self.random:
             groups = self.random[-1].group, self.random[-1].groups
             sizes = group_sums(self.weights, *groups)[groups[0]] + 1e-300

@@ -41,7 +41,8 @@ def _argument(term: Term) -> str:
 
 def terms_of(fit: Result) -> dict[str, Coefficients]:
     """Every term of every formula but the intercepts and offsets, by a name such as `mu:s(x)`."""
-    structure, found = fit.structure, dict[str, Coefficients]()
+    structure = fit.structure
+    found = dict[str, Coefficients]()
 
     def add(label: str, more: Coefficients) -> None:
         found[label] = found.get(label, Coefficients()) + more
@@ -86,7 +87,9 @@ def effects_of(structure: Structure, tested: Coefficients) -> np.ndarray:
 
 def terms_with(structure: Structure, tested: Coefficients) -> list[Term]:
     """The arguments that these coefficients act on."""
-    keys, penalties, is_tested = set(), structure.penalties, effects_of(structure, tested)
+    keys = set()
+    penalties = structure.penalties
+    is_tested = effects_of(structure, tested)
     if penalties is not None:
         keys = {penalties.targets[block.target].key for block in penalties.splines if is_tested[block.span].any()}
         of_groups = (block for factor in penalties.factors for block in factor.blocks)

@@ -46,7 +46,10 @@ class MixedModel:
     ) -> None:
         from scipy import sparse
 
-        self.columns, self.weights, self.random, self.count = columns, weights, random, count
+        self.columns = columns
+        self.weights = weights
+        self.random = random
+        self.count = count
         self.fixed_count = int(np.sum(penalty == 0))
         self.plain = columns.T @ (weights[:, None] * columns)
         # A trace of a ridge lets columns be collinear.
@@ -54,14 +57,16 @@ class MixedModel:
         if random:
             self.design = sparse.hstack([one.design() for one in random], format="csc")
             weighted = self.design.T * weights
-            self.own, self.cross = weighted @ self.design, weighted @ columns
+            self.own = weighted @ self.design
+            self.cross = weighted @ columns
 
     def _at(self, angles: np.ndarray) -> tuple[np.ndarray, Any, float]:
         """With T's entries at sinh(angles): the products of the columns, their best b, and a log determinant."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        entries, blocks = iter(np.sinh(angles) / np.sqrt(self.weights.sum() / self.count)), []
+        entries = iter(np.sinh(angles) / np.sqrt(self.weights.sum() / self.count))
+        blocks = []
         for one in self.random:
             root = np.zeros(one.is_free.shape)
             root[one.is_free] = [next(entries) for _ in range(one.is_free.sum())]
@@ -98,6 +103,7 @@ def shares_between(random: RandomColumns, columns: np.ndarray, weights: np.ndarr
     from scipy.sparse.linalg import splu
 
     weighted = random.design().T * weights
-    own, cross = weighted @ random.design(), weighted @ columns
+    own = weighted @ random.design()
+    cross = weighted @ columns
     ridge = sparse.diags_array(1e-9 * own.diagonal() + 1e-300)
     return np.asarray(cross.T @ splu(sparse.csc_array(own + ridge)).solve(cross))

@@ -46,7 +46,8 @@ def _without(fit: Result, tested: Coefficients) -> Structure:
 
 def _expected_maximum(fit: Result, null: Structure, tested: Coefficients) -> np.ndarray:
     """Where the full fit's covariance expects the other parameters to go."""
-    free, values = fit.structure.free, np.asarray(fit.estimate.reached)
+    free = fit.structure.free
+    values = np.asarray(fit.estimate.reached)
     is_held = np.array([p in tested.named and p.role != "mobius" for p in free], bool)
     excess = np.where([p.is_angle for p in free], signed(values), values)[is_held]
     cov = np.nan_to_num(fit.model_cov)

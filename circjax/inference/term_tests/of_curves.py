@@ -24,18 +24,22 @@ _HARMONICS = 2
 
 def _between_clusters(fit: Result, is_tested: np.ndarray) -> tuple[float, Calibration] | None:
     """For a smooth term, its design effect and the degrees of freedom of that, with the clusters' leverage."""
-    structure, penalties, data = fit.structure, fit.structure.smoothing, fit.numeric
+    structure = fit.structure
+    penalties = fit.structure.smoothing
+    data = fit.numeric
     assert penalties is not None
     blocks = [block for block in penalties.splines if is_tested[block.span].any()]
     if data.clusters is None or not blocks:
         return None
-    block, fixed = blocks[0], data.covariates[structure.terms[0].key]
+    block = blocks[0]
+    fixed = data.covariates[structure.terms[0].key]
     roughness = np.asarray(penalties.weights).sum(axis=0)[penalties.rank + block.first :][: block.columns]
     own = np.flatnonzero(is_tested[block.first :][: block.columns])
     columns = data.covariates[block.design][:, own[references.smoothest(roughness[own], 0)]]
     root = np.sqrt(data.weights)[:, None]
     columns = columns - fixed @ np.linalg.lstsq(fixed * root, columns * root)[0]
-    design, count = np.hstack([fixed, columns]), columns.shape[1]
+    design = np.hstack([fixed, columns])
+    count = columns.shape[1]
 
     found = row_scores(structure, fit.values, data)
     by_values = np.hstack([found.by_targets[one.target][:, list(one.values[:_HARMONICS])] for one in blocks])
@@ -49,10 +53,13 @@ def _between_clusters(fit: Result, is_tested: np.ndarray) -> tuple[float, Calibr
 
 
 def curve_test(fit: Result, tested: Coefficients) -> TermTest:
-    structure, smoothing = fit.structure, fit.estimate.smoothing
+    structure = fit.structure
+    smoothing = fit.estimate.smoothing
     assert smoothing is not None
     working = Working(structure, smoothing.quadratic, fit.numeric.weights.sum())
-    penalties, normal, rough = working.penalties, working.as_fitted, np.asarray(structure.roughness_matrix)
+    penalties = working.penalties
+    normal = working.as_fitted
+    rough = np.asarray(structure.roughness_matrix)
     is_effect = effects_of(structure, tested)[: penalties.size]
     effects = np.flatnonzero(is_effect)[:_MOST_EFFECTS_TESTED]
     # A curve's own penalty ties its columns together, so they are all taken in.
@@ -73,7 +80,8 @@ def curve_test(fit: Result, tested: Coefficients) -> TermTest:
     precision = np.linalg.inv(cov / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
 
     own = np.array([structure.free[j] in tested.named for j in named] + [True] * len(effects))
-    likelihood, pull = precision - penalty, precision @ values
+    likelihood = precision - penalty
+    pull = precision @ values
     adjusted = np.linalg.solve(precision[np.ix_(~own, ~own)], likelihood[np.ix_(~own, own)]).T
     score = pull[own] - adjusted @ pull[~own]
     information = likelihood[np.ix_(own, own)] - adjusted @ likelihood[np.ix_(~own, own)]
@@ -82,7 +90,8 @@ def curve_test(fit: Result, tested: Coefficients) -> TermTest:
     of_effects = penalties.for_each_value(penalties.dispersion)[penalties.rank + effects]
     calibration = widest(fit.calibration_of_rows, *map(fit.calibration_of, tested.named))
     if (between := _between_clusters(fit, is_effect)) is not None:
-        of_effects, calibration = np.full(len(effects), max(between[0], 1.0)), between[1]
+        of_effects = np.full(len(effects), max(between[0], 1.0))
+        calibration = between[1]
     axes = references.weighted_axes(information, penalty_at(np.ones(len(penalties.members)))[np.ix_(own, own)])
     statistic = float(np.sum((score / np.sqrt(np.append(of_named, of_effects)[own]) @ axes) ** 2))
     scale = references.Scale.of(axes, information)

@@ -39,7 +39,8 @@ class RowInformation(NamedTuple):
 def _of_rows(structure: Structure, values: Floats, rows: Rows, *, key: str) -> jax.Array:
     """For each row: its score by the effects of this `key`, the mean of its square, and the probability covered."""
     covariates = structure.with_effects(structure.named(values), rows.covariates)
-    params, zeros = structure.named(values[: len(structure.free)]), jnp.zeros_like(rows.start)
+    params = structure.named(values[: len(structure.free)])
+    zeros = jnp.zeros_like(rows.start)
 
     def with_score(recorded: Rows) -> tuple[jax.Array, jax.Array]:
         def log_likelihood(shift: jax.Array) -> jax.Array:
@@ -57,7 +58,8 @@ def _of_rows(structure: Structure, values: Floats, rows: Rows, *, key: str) -> j
     lengths = 1 / crowding / jnp.where(rows.width > 0, rows.width, 1.0)
 
     # Each outcome has a start, whether it is a calm, and what turns its likelihood into its probability.
-    dist, never = structure.distribution(params, covariates), zeros > 0
+    dist = structure.distribution(params, covariates)
+    never = zeros > 0
     was_calm = never if rows.calm is None else rows.calm
     outcomes = [(rows.start[None], was_calm[None], zeros[None]), (places - rows.width / 2, places < -np.inf, lengths)]
     outcomes += [((atom + zeros)[None], never[None], 1.0 * (rows.width == 0)[None]) for atom in dist.atoms]
@@ -65,7 +67,8 @@ def _of_rows(structure: Structure, values: Floats, rows: Rows, *, key: str) -> j
         outcomes.append((zeros[None], ~never[None], zeros[None] + 1))
     starts, calms, factors = (jnp.concatenate(part) for part in zip(*outcomes, strict=True))
     loglik, scores = jax.vmap(lambda start, calm: with_score(rows.replace(start=start, calm=calm)))(starts, calms)
-    chances, scores = jnp.nan_to_num(jnp.exp(loglik) * factors), jnp.where(jnp.isfinite(scores), scores, 0.0)
+    chances = jnp.nan_to_num(jnp.exp(loglik) * factors)
+    scores = jnp.where(jnp.isfinite(scores), scores, 0.0)
     return jnp.column_stack([scores[0], jnp.sum(chances * scores**2, axis=0), chances.sum(axis=0)])
 
 
@@ -74,7 +77,9 @@ _program = program(_of_rows, BRISK)
 
 def _peaks(fit: Result, rows: Rows) -> dict[str, np.ndarray]:
     """For each row and component, about where the peak is, and the tangent of half its width."""
-    structure, centres, scales = fit.structure, [], []
+    structure = fit.structure
+    centres = []
+    scales = []
     for component, terms in enumerate(structure.components):
         arguments = structure.arguments(fit.point, rows.covariates, component)
         angles = [arguments[name] for name, term in terms if term.gives_angle]

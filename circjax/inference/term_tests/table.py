@@ -29,8 +29,10 @@ _SHARE_FOR_THE_RATIO = 0.05
 
 def _effective_size(fit: Result, tested: Coefficients) -> float:
     """A named coefficient counts as 1, and an effect by how much of its prior variance the rows have removed."""
-    structure, smoothing = fit.structure, fit.estimate.smoothing
-    penalties, size = structure.penalties, float(len(tested.named))
+    structure = fit.structure
+    smoothing = fit.estimate.smoothing
+    penalties = structure.penalties
+    size = float(len(tested.named))
     if penalties is None:
         return size
     fitted = penalties.members_before_last if structure.is_marginal else np.arange(len(penalties.members))
@@ -40,7 +42,8 @@ def _effective_size(fit: Result, tested: Coefficients) -> float:
         factor = penalties.factors[-1]
         prior = np.sum(np.asarray(penalties.prior_root(factor, structure.fixed | fit.point)) ** 2, axis=1)
         unexplained = fit.ensemble.effect_errors()[factor.span].reshape(factor.room, -1) ** 2 / (prior + 1e-300)
-        groups, is_own = fit.between[factor.key].calibration.units, effects_of(structure, tested)[factor.span]
+        groups = fit.between[factor.key].calibration.units
+        is_own = effects_of(structure, tested)[factor.span]
         size += float(np.nansum(np.maximum(1 - unexplained, 0.0)[:groups, is_own[: factor.width]]))
     return size
 

@@ -76,7 +76,8 @@ class AngularTerm(Term):
 
     def tangents(self, params: Params, covariates: Covariates, absent: tuple[Parameter, ...]) -> np.ndarray:
         """A Möbius link that is absent has no derivatives, and would enter through its covariate's cosine and sine."""
-        found, link = np.array(covariates[self.key]), self.columns_of("mobius")
+        found = np.array(covariates[self.key])
+        link = self.columns_of("mobius")
         if link and self.parameters[link[0]] not in absent:
             point = found[:, link] + [params[self.parameters[j].name] for j in link]
             found[:, link] = 2 * point[:, ::-1] * [-1, 1] / np.sum(point**2, axis=1, keepdims=True)
@@ -120,8 +121,10 @@ class AngularTerm(Term):
         design = points.covariates[self.key]
         xp = namespace(design, points.angle, points.weights)
         tried = xp.asarray([0.0, 1.0, -1.0, 2.0, -2.0], points.angle.dtype)
-        levels, weights = design[..., None, :, np.array(self.columns_of("angle"), int)], points.weights[..., None, :]
-        residual, found = points.angle - self(base, {self.key: design}), {}
+        levels = design[..., None, :, np.array(self.columns_of("angle"), int)]
+        weights = points.weights[..., None, :]
+        residual = points.angle - self(base, {self.key: design})
+        found = {}
         for column in columns:
             turned = residual[..., None, :] - tried[:, None] * design[..., None, :, column]
             vectors = xp.stack([xp.cos(turned), xp.sin(turned)], axis=-1)

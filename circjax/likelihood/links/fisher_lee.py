@@ -133,7 +133,10 @@ def _linearised_slopes(z: Floats, points: Points) -> Floats:
     """
     xp = namespace(z, points.angle, points.weights)
     half = (points.angle[..., None, :] - TAU * np.arange(_INTERCEPTS_TRIED)[:, None] / _INTERCEPTS_TRIED) / 2
-    sin, cos, weights, z = xp.sin(half), xp.cos(half), points.weights[..., None, :], z[..., None, :, :]
+    sin = xp.sin(half)
+    cos = xp.cos(half)
+    weights = points.weights[..., None, :]
+    z = z[..., None, :, :]
     slopes = least_squares(z, weights * cos**2, weights * sin * cos)
     for _ in range(3):
         eta = xp.sum(z * slopes[..., None, :], axis=-1)

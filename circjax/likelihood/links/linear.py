@@ -57,10 +57,12 @@ class Linear(Link):
         return xp.stack([xp.ones_like(x), x], axis=-1)
 
     def grid(self, x: Floats, points: Points) -> tuple[Floats, ...]:
-        xp, used = namespace(x, points.weights), points.weights > 0
+        xp = namespace(x, points.weights)
+        used = points.weights > 0
         low = xp.min(xp.where(used, x, np.inf), axis=-1, keepdims=True)
         ordered = xp.sort(xp.where(used, x, low), axis=-1)
-        span, gaps = ordered[..., -1:] - low, xp.diff(ordered, axis=-1)
+        span = ordered[..., -1:] - low
+        gaps = xp.diff(ordered, axis=-1)
         steps = xp.sum(gaps > 1e-9 * span, axis=-1, keepdims=True)
         typical = xp.take_along_axis(-xp.sort(-gaps, axis=-1), steps // 2, axis=-1)
         step = _step(xp.where(used, x - low, 0.0), used, typical)

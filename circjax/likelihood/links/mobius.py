@@ -58,7 +58,8 @@ class Mobius(Link):
         return theta0 - x + 2 * arctangent(sin + b2, cos + b1)
 
     def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
-        (cos, sin), (b1, b2) = rough_unit_vectors(x), (value.astype(np.float32) for value in values[1:])
+        (cos, sin) = rough_unit_vectors(x)
+        (b1, b2) = (value.astype(np.float32) for value in values[1:])
         return doubled(cos + b1, sin + b2)
 
     @property
@@ -83,13 +84,15 @@ class Mobius(Link):
     @staticmethod
     def from_polar(alpha: Reals, beta: Reals, omega: Reals) -> tuple[Reals, Reals, Reals]:
         """This link's parameters, from those of Downs and Mardia."""
-        xp, radius = namespace(alpha, beta, omega), (1 - omega) / (1 + omega)
+        xp = namespace(alpha, beta, omega)
+        radius = (1 - omega) / (1 + omega)
         return beta - alpha, radius * xp.cos(alpha), radius * xp.sin(alpha)
 
     @staticmethod
     def to_polar(theta0: Reals, b1: Reals, b2: Reals) -> tuple[Reals, Reals, Reals]:
         xp = namespace(theta0, b1, b2)
-        alpha, radius = xp.arctan2(b2, b1), xp.hypot(b1, b2)
+        alpha = xp.arctan2(b2, b1)
+        radius = xp.hypot(b1, b2)
         return alpha, theta0 + alpha, (1 - radius) / (1 + radius)
 
 
@@ -117,7 +120,8 @@ class DownsMardia(Mobius):
         return tuple(map(namespace(b1).asarray, Mobius.to_polar(0.0, b1, b2)))
 
     def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
-        (cos, sin), (cos_alpha, sin_alpha) = rough_unit_vectors(x / 2), rough_unit_vectors(values[0] / 2)
+        (cos, sin) = rough_unit_vectors(x / 2)
+        (cos_alpha, sin_alpha) = rough_unit_vectors(values[0] / 2)
         omega = values[2].astype(np.float32)
         return doubled(cos * cos_alpha + sin * sin_alpha, omega * (sin * cos_alpha - cos * sin_alpha))
 

@@ -42,7 +42,8 @@ class Points(NamedTuple):
 
     def resultant(self, weights: Floats) -> tuple[Floats, Floats]:
         """The mean direction and mean resultant length under weights that may have more axes before the rows'."""
-        xp, more = namespace(weights, self.cos), range(self.cos.ndim - 1, weights.ndim - 1)
+        xp = namespace(weights, self.cos)
+        more = range(self.cos.ndim - 1, weights.ndim - 1)
         cos, sin = (xp.sum(weights * xp.expand_dims(wave, tuple(more)), axis=-1) for wave in (self.cos, self.sin))
         return xp.arctan2(sin, cos), xp.hypot(cos, sin) / xp.maximum(weights.sum(axis=-1), 1e-30)
 

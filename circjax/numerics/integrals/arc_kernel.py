@@ -82,7 +82,8 @@ def _about_middle(
     def add_pair(index: Array, moments: list[Array]) -> list[Array]:
         distance, weight = schedule[index]
         versine, sine = _versine_and_sine(distance * length)
-        mean, half = excess + cos * versine, sin * sine
+        mean = excess + cos * versine
+        half = sin * sine
         terms = [(at_node, quick_exp(-kappa * at_node)) for at_node in (mean - half, mean + half)]
         sums = [sum(integrand * at_node**k for at_node, integrand in terms) for k in range(order + 1)]
         return [m + weight * s for m, s in zip(moments, sums, strict=True)]
@@ -156,9 +157,12 @@ def _integrate(order: int, start: Array, width: Array, mode: Array, kappa: Array
 
 def _in_one_piece(order: int, half_sine: Array, half_cosine: Array, width: Array, nodes: Array, kappa: Array) -> _Arc:
     """From the sine and cosine of half the angle of the arc's middle, which is where h0 is taken."""
-    reference, sin = 2 * half_sine**2, 2 * half_sine * half_cosine
-    cos, (versine, half_chord) = 1 - reference, _versine_and_sine(width / 2)
-    excess, rise = cos * versine - sin * half_chord, 2 * sin * half_chord
+    reference = 2 * half_sine**2
+    sin = 2 * half_sine * half_cosine
+    cos = 1 - reference
+    (versine, half_chord) = _versine_and_sine(width / 2)
+    excess = cos * versine - sin * half_chord
+    rise = 2 * sin * half_chord
     integrand = jnp.exp(-kappa * excess)
     return _Arc(
         moments=_about_middle(order, width, nodes, 0.0, cos, sin, kappa),
@@ -175,8 +179,10 @@ def _in_one_piece(order: int, half_sine: Array, half_cosine: Array, width: Array
 def _in_pieces(order: int, first: Array, last: Array, width: Array, kappa: Array) -> _Arc:
     """From the angles of the arc's ends. h0 is its least value on the arc."""
     turn = signed(width)
-    sin_a, cos_a = small_sine(first / 2), small_sine((PI - jnp.abs(first)) / 2)
-    sin_b, cos_b = small_sine(last / 2), small_sine((PI - jnp.abs(last)) / 2)
+    sin_a = small_sine(first / 2)
+    cos_a = small_sine((PI - jnp.abs(first)) / 2)
+    sin_b = small_sine(last / 2)
+    cos_b = small_sine((PI - jnp.abs(last)) / 2)
     chord = jnp.where(jnp.abs(last - first - turn) > PI, -2.0, 2.0) * small_sine(turn / 2)
     rise = chord * (sin_a * cos_b + cos_a * sin_b)
 
@@ -191,7 +197,9 @@ def _in_pieces(order: int, first: Array, last: Array, width: Array, kappa: Array
     # A gentle arc is one piece. Of any other, one piece rises from the start or from the mode before it, and
     # the second from the end or the mode.
     turns = jnp.floor(width / TAU)
-    rest, sine_a, sine_b = jnp.maximum(width - turns * TAU, 0.0), 2 * sin_a * cos_a, 2 * sin_b * cos_b
+    rest = jnp.maximum(width - turns * TAU, 0.0)
+    sine_a = 2 * sin_a * cos_a
+    sine_b = 2 * sin_b * cos_b
     gentle = _nodes_needed(rest, sine_a, kappa) <= _RULES[width.dtype.name][0]
     halves = jnp.where(gentle, 2 * turns, jnp.maximum(crossings - 1, 0))
     head = jnp.where(single, width, jnp.clip(jnp.where(first < 0, -first, PI - first), 0.0, width))
@@ -211,7 +219,8 @@ def _in_pieces(order: int, first: Array, last: Array, width: Array, kappa: Array
     pieces = 1 + overall_max((tail > 0).astype(int))
     moments = jax.lax.fori_loop(0, pieces, add_piece, [halves * whole for whole in _half_circle(order, kappa)])
 
-    higher, drop = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b)), jnp.expm1(-kappa * jnp.abs(rise))
+    higher = jnp.exp(-kappa * jnp.minimum(excess_a, excess_b))
+    drop = jnp.expm1(-kappa * jnp.abs(rise))
     return _Arc(
         moments=moments,
         reference=lowest,
@@ -237,9 +246,12 @@ def _arc_jvp(order: int, primals: Any, tangents: Any) -> tuple[_Arc, _Arc]:
     """The chain rule for turning the arc, widening it and changing kappa. h0 is a reference, and is held."""
     d_start, d_width, d_mode, d_kappa = (None if isinstance(t, SymbolicZero) else t for t in tangents)
     turns = [sign * t for sign, t in ((1, d_start), (-1, d_mode)) if t is not None]
-    kappa, arc = primals[3], _arc(order + 1, *primals)
+    kappa = primals[3]
+    arc = _arc(order + 1, *primals)
     _, reference, sin_a, sin_gain, h_a, h_gain, f_a, f_gain = arc
-    sin_b, h_b, f_b = sin_a + sin_gain, h_a + h_gain, f_a + f_gain
+    sin_b = sin_a + sin_gain
+    h_b = h_a + h_gain
+    f_b = f_a + f_gain
 
     def change(turning: Array, widening: Array = None, concentrating: Array = None) -> Array:
         pairs = ((turning, sum(turns) if turns else None), (widening, d_width), (concentrating, d_kappa))

@@ -100,14 +100,17 @@ class Panels(NamedTuple):
 
         def where_to_cut(low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
             """And whether that is at one of the `cuts`."""
-            place, is_forced = (low + high) / 2, jnp.zeros(low.shape, bool)
+            place = (low + high) / 2
+            is_forced = jnp.zeros(low.shape, bool)
             for share in shares:
                 is_inside = (low + blur < share) & (share < high - blur)
-                place, is_forced = jnp.where(is_inside, share, place), is_forced | is_inside
+                place = jnp.where(is_inside, share, place)
+                is_forced = is_forced | is_inside
             return place, is_forced
 
         def between(edges: jax.Array) -> tuple[jax.Array, ...]:
-            low, high = edges[:-1], edges[1:]
+            low = edges[:-1]
+            high = edges[1:]
             angles = start + width * (low + (high - low) * on_leading_axis(_two_rules()[0], low))
             top, log_error = _judged(jax.lax.stop_gradient(log_f(angles)).astype(low.dtype), high - low, blur)
             return low, high, top, jnp.where(where_to_cut(low, high)[1], jnp.inf, log_error)
@@ -156,10 +159,12 @@ class Panels(NamedTuple):
         def in_panels(low: jax.Array, high: jax.Array) -> T:
             # A panel that is not used has no weight, and the nodes of the first, where f can be differentiated.
             is_used = high > low
-            low, high = jnp.where(is_used, low, self.low[0]), jnp.where(is_used, high, self.high[0])
+            low = jnp.where(is_used, low, self.low[0])
+            high = jnp.where(is_used, high, self.high[0])
             low_moves = ((low == 0) | (held_width < _NARROW)).astype(low.dtype)
             high_moves = ((high == 1) | (held_width < _NARROW)).astype(low.dtype)
-            shift, growth = start - held_start, width - held_width
+            shift = start - held_start
+            growth = width - held_width
             first = held_start + held_width * low + low_moves * (shift + growth * low)
             length = held_width * (high - low) + shift * (high_moves - low_moves)
             length = length + growth * (high_moves * high - low_moves * low)

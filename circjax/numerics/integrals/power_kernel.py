@@ -37,17 +37,21 @@ def _scaled_base(half_sine: Array, half_cosine: Array, x: Array) -> Array:
 
     At the antimode the cosine is that of the rounded angle, which is not quite 0.
     """
-    precision, lesser = jnp.finfo(x.dtype), jnp.exp(-jnp.abs(x))
-    s, c = half_sine**2, (half_cosine + precision.eps / 4) ** 2
+    precision = jnp.finfo(x.dtype)
+    lesser = jnp.exp(-jnp.abs(x))
+    s = half_sine**2
+    c = (half_cosine + precision.eps / 4) ** 2
     return jnp.where(x > 0, c + lesser * s, lesser * c + s) + precision.tiny
 
 
 def log_power_kernel(half_sine: Array, half_cosine: Array, kappa: Array, psi: Array) -> Array:
     """The log of the kernel, from sin(t / 2) and cos(t / 2). It is 0 at t = 0."""
-    s, x = half_sine**2, 2 * kappa * psi
+    s = half_sine**2
+    x = 2 * kappa * psi
     # It is the cumulant function of a Bernoulli(s) over psi: near psi = 0, use the series.
     near_zero = jnp.abs(x) < (2e-3 if s.dtype == jnp.float64 else 0.1)
-    v, small = s * (1 - s), jnp.where(near_zero, x, 0.0)
+    v = s * (1 - s)
+    small = jnp.where(near_zero, x, 0.0)
     tail = (1 - 2 * s) / 6 - small * ((1 - 6 * v) / 24 - small * (1 - 2 * s) * (1 - 12 * v) / 120)
     series = 2 * kappa * (small * v * (0.5 - small * tail) - s)
     is_representable = x > math.log(jnp.finfo(s.dtype).tiny) / 4
@@ -79,11 +83,14 @@ def _partials(order: int, t: Array, kappa: Array, psi: Array, top: Array) -> Par
 
 def _panel_length(t: Array, kappa: Array, psi: Array) -> Array:
     """How far one rule reaches from `t`, going away from the mode."""
-    x, eps = 2 * kappa * psi, jnp.finfo(t.dtype).eps
-    sin, cos = small_sine(t / 2), small_sine((PI - t) / 2)
+    x = 2 * kappa * psi
+    eps = jnp.finfo(t.dtype).eps
+    sin = small_sine(t / 2)
+    cos = small_sine((PI - t) / 2)
     base = _scaled_base(sin, cos, x)
     steepness = jnp.where(jnp.abs(x) < 1e-8, 2 * kappa, -jnp.expm1(-jnp.abs(x)) / jnp.abs(psi)) / base
-    slope, deviation = steepness * sin * cos, jax.lax.rsqrt(steepness / 2 + eps)
+    slope = steepness * sin * cos
+    deviation = jax.lax.rsqrt(steepness / 2 + eps)
     # The singularities lie this far off the real line: beside the mode if psi < 0, and else beside the antimode.
     height = 2 * jnp.exp(-jnp.abs(x) / 2)
     clear = jnp.where(x > 0, 0.7 * jnp.hypot(PI - t, height), 1.5 * jnp.hypot(t, height))
@@ -116,7 +123,8 @@ def _march(order: int, pieces: _Piece, top: jax.Array, kappa: jax.Array, psi: ja
         count, t, left, sums = state
         step = jnp.minimum(left, _panel_length(t, kappa, psi))
         added, height = _panel(order, t, step, kappa, psi, top)
-        sums, left = {key: total + added[key] for key, total in sums.items()}, left - step
+        sums = {key: total + added[key] for key, total in sums.items()}
+        left = left - step
         # The kernel only falls from here on.
         return count + 1, t + step, jnp.where(height * left > negligible * sums[0, 0], left, 0.0), sums
 
@@ -170,7 +178,8 @@ class _Cut(NamedTuple):
 def _cut(first: jax.Array, last: jax.Array, width: jax.Array, knots: jax.Array) -> _Cut:
     """An arc runs to the next mode or antimode, then perhaps over a half circle, and then on to its end."""
     crossings = 2 * jnp.round((first + width - last) / TAU) - (last < 0) + (first < 0)
-    single, has_half = crossings <= 0, crossings >= 2
+    single = crossings <= 0
+    has_half = crossings >= 2
     head = _Piece(
         near=jnp.where(first >= 0, first, jnp.where(single, jnp.abs(last), 0.0)),
         length=jnp.where(single, width, jnp.where(first < 0, -first, PI - first)),
@@ -200,7 +209,8 @@ def _integrals(order: int, start: Array, width: Array, mode: Array, kappa: Array
     table = _Piece(knots[:-1], jnp.diff(knots, axis=0))
     if table.length.shape == arc.panels.shape:  # then no other arc needs a panel that its own leaves out
         table = table._replace(length=table.length * (arc.panels > 0))
-    top, table_top = _log_kernel(arc.nearest, kappa, psi), _log_kernel(table.near, kappa, psi)
+    top = _log_kernel(arc.nearest, kappa, psi)
+    table_top = _log_kernel(table.near, kappa, psi)
 
     def joined(of_ends: jax.Array, of_table: jax.Array) -> jax.Array:
         parts = jnp.broadcast_to(of_ends, arc.ends.near.shape), jnp.broadcast_to(of_table, table.near.shape)

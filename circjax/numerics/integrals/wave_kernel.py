@@ -102,7 +102,8 @@ def _on_own_nodes(theta: jax.Array, nodes: jax.Array, weights: jax.Array, order:
 
 
 def _along_arc(theta: jax.Array, start: jax.Array, width: jax.Array, order: int) -> _Sums:
-    start, is_long = wrap(start), width > _SHORT
+    start = wrap(start)
+    is_long = width > _SHORT
     first_cell = jnp.ceil(start / _CELL)
     cells = jnp.where(is_long, jnp.floor((start + width) / _CELL) - first_cell, 0.0)
     before = jnp.maximum(jnp.where(is_long, first_cell * _CELL - start, width / 2), 0.0)
@@ -149,11 +150,14 @@ def _up_to(order: int, means: jax.Array) -> jax.Array:
 @functools.partial(_moments.defjvp, symbolic_zeros=True)
 @broadcasting
 def _moments_jvp(order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (theta, arc), (change, moves) = primals, tangents
+    (theta, arc) = primals
+    (change, moves) = tangents
     harmonics = len(theta) // 2
     log_mass, higher = _moments(order + harmonics, theta, arc)
-    means, of_kernel = _up_to(order, higher), _up_to(harmonics, higher)
-    by_log, by_means = jnp.zeros_like(log_mass), jnp.zeros_like(means)
+    means = _up_to(order, higher)
+    of_kernel = _up_to(harmonics, higher)
+    by_log = jnp.zeros_like(log_mass)
+    by_means = jnp.zeros_like(means)
 
     if not isinstance(change, SymbolicZero):
         table = _products(order, harmonics).astype(theta.dtype)
@@ -167,7 +171,8 @@ def _moments_jvp(order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
         for sign, end in zip(at_ends, (arc[0], arc[0] + arc[1]), strict=True):
             if sign and not isinstance(move, SymbolicZero):
                 swept = sign * jnp.exp(log_kernel(jnp.moveaxis(theta, 0, -1), end) - log_mass) * move
-                by_log, by_means = by_log + swept, by_means + swept * (jnp.moveaxis(waves(end, order), -1, 0) - means)
+                by_log = by_log + swept
+                by_means = by_means + swept * (jnp.moveaxis(waves(end, order), -1, 0) - means)
     return (log_mass, means), (by_log, by_means)
 
 

@@ -59,7 +59,8 @@ def in_small_batches(factorise: Callable[[Any], Any], tangent: Callable[..., Any
 
 def _cholesky_tangent(lower: jax.Array, change: jax.Array) -> jax.Array:
     """dL = L P(L^-1 dA L^-T), where P keeps the lower triangle and halves the diagonal."""
-    inverted, size = _inv(lower), lower.shape[-1]
+    inverted = _inv(lower)
+    size = lower.shape[-1]
     kept = np.tri(size, dtype=lower.dtype) - np.eye(size, dtype=lower.dtype) / 2
     return lower @ (kept * (inverted @ (change + change.mT) @ inverted.mT / 2))
 

@@ -21,7 +21,9 @@ def product(left: Floats, right: Floats) -> jax.Array:
 
 def weighted_products(first: Floats, weights: jax.Array, second: Floats) -> jax.Array:
     """Z1' diag(w) Z2 for each of a by b sets of weights: from shapes (p, n), (a, b, n) and (q, n) to (a p, b q)."""
-    (a, b, rows), p, q = weights.shape, len(first), len(second)
+    (a, b, rows) = weights.shape
+    p = len(first)
+    q = len(second)
     if a == b == 1:
         return product(first * weights[0], second)
     if first is second and p > _FEW_COLUMNS:  # each pair of columns is needed only once

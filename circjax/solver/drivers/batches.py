@@ -59,7 +59,8 @@ def estimate_many(
         return estimate_on_devices(structure, data, refusals, method, limits)
 
     def in_turn(sets: slice) -> Estimate:
-        parts, first = [], sets.start
+        parts = []
+        first = sets.start
         for blocks in arrange_each(data[sets], structure.layout):
             own = slice(first, first := first + len(blocks[0].start))
             parts.append(estimate_sets(structure, blocks, method, limits, None if starts is None else starts[own]))
@@ -81,7 +82,8 @@ def _side_by_side(
     structure: Structure, data: Sample, method: Method, limits: StartLimits, starts: np.ndarray | None
 ) -> Estimate:
     """The first round for all the data sets. Those that need more are gathered, and share the later rounds."""
-    layout, width = BatchLayout.of(data, structure.layout), Width.of(structure, data.shape[-1])
+    layout = BatchLayout.of(data, structure.layout)
+    width = Width.of(structure, data.shape[-1])
 
     def search_of(sets: slice | np.ndarray) -> HostSearch:
         rows = Rows.of(data[sets])

@@ -50,12 +50,15 @@ def estimate_on_devices(
     structure: Structure, data: Sample, refusals: np.ndarray, method: Method, limits: StartLimits
 ) -> Estimate:
     """`estimate_many`. `refusals` are the statuses that the rows alone settle."""
-    devices, whitening = tuple(jax.local_devices()), whitening_of(structure)
-    layout, shape = BatchLayout.of(data, structure.layout), call_shape(len(data), data.shape[-1], len(devices))
+    devices = tuple(jax.local_devices())
+    whitening = whitening_of(structure)
+    layout = BatchLayout.of(data, structure.layout)
+    shape = call_shape(len(data), data.shape[-1], len(devices))
     static = {"devices": devices, "method": method, "limits": limits}
 
     def search(sets: np.ndarray, most_starts: int) -> Estimate:
-        parts, places = [], dealt(len(sets), shape)
+        parts = []
+        places = dealt(len(sets), shape)
         with progress_bar("Fitting", len(sets)) as advance:
             for place in places.reshape(len(places), -1):
                 rows = Rows.of(data[sets[place]])
@@ -93,6 +96,8 @@ def _search_groups(*arguments: Any, devices: tuple[Any, ...], method: Method, li
 
     if len(devices) == 1:
         return on_one_device(*arguments)
-    whole, split, mesh = PartitionSpec(), PartitionSpec("sets"), Mesh(np.array(devices), ("sets",))
+    whole = PartitionSpec()
+    split = PartitionSpec("sets")
+    mesh = Mesh(np.array(devices), ("sets",))
     specs = (whole,) * 3 + (split,) * 3
     return jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)

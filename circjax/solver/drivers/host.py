@@ -59,7 +59,8 @@ class HostSearch:
 
     def holding(self, structure: Structure) -> HostSearch:
         """The search for a model that is the same once anonymised, but has more parameters fixed."""
-        held, summary = copy.copy(self), self.subject.summary
+        held = copy.copy(self)
+        summary = self.subject.summary
         held.runner = self.runner.holding(structure)
         held.search = Search(structure, held.runner, self.search.method)
         if not has_one_peak(structure):
@@ -168,7 +169,8 @@ class Refitter:
     """Fits of one data set with further parameters held, which share the work of laying it out."""
 
     def __init__(self, structure: Structure, blocks: Blocks) -> None:
-        self.structure, self.search = structure, HostSearch(structure, take(blocks, None))
+        self.structure = structure
+        self.search = HostSearch(structure, take(blocks, None))
 
     def __call__(self, held: Params, starts: np.ndarray) -> Estimate:
         search = self.search.holding(self.structure.fix(held))

@@ -24,7 +24,8 @@ from circjax.solver.loss import DataSets, Loss
 @broadcasting
 def _recomputed(field: str, winner: Winner, whitening: Any, structure: Structure, blocks: Blocks) -> jax.Array:
     """One field of the estimate, as a function of the model's numbers and the data that JAX can differentiate."""
-    restriction, weight = Restriction.of(structure, whitening), total_weight(blocks)
+    restriction = Restriction.of(structure, whitening)
+    weight = total_weight(blocks)
     coordinates = Coordinates(restriction)
     anchor = jnp.where(restriction.held, restriction.values, winner.anchor).astype(winner.anchor.dtype)
     data = DataSets(with_bare_keys(structure, blocks), weight, weight).ready_for(coordinates)

@@ -83,7 +83,9 @@ class Runner:
         method: Method = NEWTON,
         width: Width | None = None,
     ) -> None:
-        self.method, self.width, self.restriction = method, width, Restriction.of(structure)
+        self.method = method
+        self.width = width
+        self.restriction = Restriction.of(structure)
         self.data = DataSets(with_bare_keys(structure, blocks), total_weight(blocks), rows_worth, blocks_in_use(blocks))
         self.points = series_points(structure, blocks, side_by_side=width is not None) if method == NEWTON else 0
         self._loaded: dict[int, tuple[int, DataSets]] = {}
@@ -109,7 +111,8 @@ class Runner:
             if self.width is not None:  # runs that step together all take as long as the one with most blocks
                 blocks_used = np.sum(self.data.in_use or [], axis=0)
                 order = np.argsort(blocks_used[owners[sets]], kind="stable")
-                sets, runs = sets[order], runs[order]
+                sets = sets[order]
+                runs = runs[order]
             if len(sets):
                 own = take(jobs, (sets, runs))
                 made = self._optimise(owners[sets], own._replace(start=self.restriction.completed(own.start)), points)
@@ -126,7 +129,8 @@ class Runner:
         def make(runs: range) -> Optimum:
             lowest = int(owners[runs.start]) // capacity * capacity
             index = np.minimum(runs.start + np.arange(self._room), runs[-1])
-            data, count = self._load(points, lowest, capacity), np.int64(len(runs))
+            data = self._load(points, lowest, capacity)
+            count = np.int64(len(runs))
             made = self._call(points, self.restriction, data, owners[index] - lowest, take(jobs, index), count)
             return take(to_host(made), slice(len(runs)))
 

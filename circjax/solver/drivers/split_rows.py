@@ -66,7 +66,8 @@ def _step(
     restriction: Restriction, job: Job, weight: jax.Array, run: Run, parts: list[LossAtPoint]
 ) -> tuple[Run, Optimum]:
     """The run after one more step, and its result if it should stop there."""
-    coordinates, anchor = Coordinates(restriction), jnp.asarray(job.start)
+    coordinates = Coordinates(restriction)
+    anchor = jnp.asarray(job.start)
     total = jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)  # for flags, whether any is set
     rules = loop.Rules.on_the_point(newton(), loop.NEWTON_STEPS, goal_of(coordinates, job, weight))
     run = loop.advance(run, Iterate.of(run.x, total, idle_of(coordinates, anchor)), rules)
@@ -76,7 +77,8 @@ def _step(
 def optimise_in_parts(restriction: Restriction, parts: list[DataSets], job: Job, points: int) -> Optimum:
     """One run. Each part bears an equal share of any penalty."""
     share = job.setting and job.setting._replace(strengths=job.setting.strengths / len(parts))
-    run, shared_job = _begin(restriction, job), job._replace(setting=share)
+    run = _begin(restriction, job)
+    shared_job = job._replace(setting=share)
 
     def evaluate(part: DataSets) -> LossAtPoint:
         arguments = restriction, part, shared_job, run.x

@@ -53,7 +53,8 @@ def search_in_jax(
         start: Free parameters that replace the search.
     """
     restriction = Restriction.of(structure, whitening)
-    coordinates, summary = Coordinates(restriction), DataSummary.of(structure, blocks, rows)
+    coordinates = Coordinates(restriction)
+    summary = DataSummary.of(structure, blocks, rows)
     # A refused data set gets no finite loss, so its loop ends at once and holds up no other.
     summary = summary._replace(weight=jnp.where(refusal == 0, summary.weight, jnp.nan))
     data = DataSets(with_bare_keys(structure, blocks), summary.weight, summary.rows_worth).ready_for(coordinates)
@@ -63,7 +64,8 @@ def search_in_jax(
         found = optimise_one(coordinates, data, job, method)
         return take(found.of_the_model(restriction), None)
 
-    search, subject = Search(structure, optimise, method), Subject(jnp.zeros((), int), summary)
+    search = Search(structure, optimise, method)
+    subject = Subject(jnp.zeros((), int), summary)
     if start is None:
         progress = _in_rounds(search, subject, limits, room)
     else:
@@ -75,12 +77,15 @@ def search_in_jax(
 
 
 def _in_rounds(search: Search, subject: Subject, limits: StartLimits, room: int) -> Progress:
-    structure, summary = search.structure, subject.summary
-    starts, informed = Starts(structure, summary, room), informed_count(structure)
+    structure = search.structure
+    summary = subject.summary
+    starts = Starts(structure, summary, room)
+    informed = informed_count(structure)
     first_round = starts(np.arange(informed))
 
     def supply(_: Subject, numbers: jax.Array, best: Best) -> tuple[Floats, Booleans]:
-        early, is_late = first_round[jnp.minimum(numbers, informed - 1)], numbers[0] >= informed
+        early = first_round[jnp.minimum(numbers, informed - 1)]
+        is_late = numbers[0] >= informed
         # Under `vmap` this skips the work unless some data set needs it.
         late = jax.lax.cond(overall_max(is_late.astype(int)) > 0, lambda: starts(numbers, best), lambda: early)
         return jnp.where(is_late, late, early), jnp.asarray(is_independent(starts.kinds))[numbers]

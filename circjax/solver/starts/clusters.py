@@ -36,7 +36,8 @@ class Clusters(NamedTuple):
     def first(cls, stream: RandomStream, points: Points, count: int) -> Clusters:
         """Informed clusters are narrow enough to share the circle. Late ones lie on random rows, and differ in width up
         to twelvefold, which lets a narrow component start on top of a broad one."""
-        xp, narrowing = stream.xp, np.float32(count**2)
+        xp = stream.xp
+        narrowing = np.float32(count**2)
         if not stream.is_late:
             return cls(*xp.broadcast_arrays(_informed_centres(stream, points, count), narrowing, 1 / count))
         rows = stream.rows("cluster rows", points.weights[..., None, :], count)
@@ -48,7 +49,8 @@ class Clusters(NamedTuple):
 
     def densities(self, points: Points) -> Floats:
         """Roughly, each component's part of the density at each row."""
-        xp, kappa = namespace(self.mu, points.cos), self.kappa.astype(np.float32)[..., None]
+        xp = namespace(self.mu, points.cos)
+        kappa = self.kappa.astype(np.float32)[..., None]
         own_cos, own_sin = (wave[..., None] for wave in rough_unit_vectors(self.mu))
         cosine = own_cos * points.cos[..., None, None, :] + own_sin * points.sin[..., None, None, :]
         top = self.share.astype(np.float32)[..., None] * xp.sqrt(1 + TAU * kappa) / TAU
@@ -62,7 +64,8 @@ class Clusters(NamedTuple):
 
     def settled(self, points: Points, pinned: Booleans | bool = False) -> Clusters:
         """After a few steps of EM, in which the `pinned` components change only their shares."""
-        xp, count = namespace(self.mu, points.cos), self.mu.shape[-1]
+        xp = namespace(self.mu, points.cos)
+        count = self.mu.shape[-1]
 
         def em_step(state: tuple[int, Clusters]) -> tuple[int, Clusters]:
             owned = state[1].owned(points)
@@ -79,15 +82,18 @@ class Clusters(NamedTuple):
 
     def with_peak(self, points: Points, peak: Peak, is_replaced: Booleans) -> Clusters:
         """With this peak in place of one component, once the others have taken up the rows that it left."""
-        xp, narrow = namespace(self.mu, peak.centre), Clusters(peak.centre, peak.width**-2, peak.share)
+        xp = namespace(self.mu, peak.centre)
+        narrow = Clusters(peak.centre, peak.width**-2, peak.share)
         changed = (xp.where(is_replaced, new[..., None], old) for new, old in zip(narrow, self, strict=True))
         return Clusters(*changed).settled(points, is_replaced)
 
 
 def _informed_centres(stream: RandomStream, points: Points, count: int) -> Floats:
     """Evenly spaced centres find separate modes, and quantiles close ones. Each comes again, moved half a place."""
-    xp, weights = stream.xp, points.weights
-    by_quantiles, is_moved = stream.numbers[:, None] % 2 == 1, stream.numbers[:, None] % 4 >= 2
+    xp = stream.xp
+    weights = points.weights
+    by_quantiles = stream.numbers[:, None] % 2 == 1
+    is_moved = stream.numbers[:, None] % 4 >= 2
     # Exactly half a place would leave symmetric data on a saddle.
     places = (np.arange(count) + 0.45 * is_moved) / count
 

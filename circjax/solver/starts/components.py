@@ -33,7 +33,8 @@ _UNGUIDED_REACH = 4.0
 
 def _turn_by_effects(structure: Structure, rows: Rows, effects: Floats | None) -> Floats | float:
     """How far the effects, as a run starts with them, turn each row of a single component."""
-    penalties, direction = structure.smoothing, dict(structure.components[0]).get(structure.direction_name or "")
+    penalties = structure.smoothing
+    direction = dict(structure.components[0]).get(structure.direction_name or "")
     if penalties is None or direction is None or structure.weights or not penalties.splines:
         return 0.0
     offsets = penalties.offsets(penalties.effects if effects is None else effects, rows.covariates)
@@ -44,9 +45,13 @@ class Components:
     """What a model's terms make of the `counted` rows: those with a direction that no spike explains."""
 
     def __init__(self, structure: Structure, rows: Rows, counted: Booleans, effects: Floats | None, xp: Any) -> None:
-        self.structure, self.rows, self.counted, self.xp = structure, rows, counted, xp
+        self.structure = structure
+        self.rows = rows
+        self.counted = counted
+        self.xp = xp
         self.watched: Any = rows.watched
-        self.reach, self.sharpness = split_turns(rows.width)[1] / 2, rows.sharpness
+        self.reach = split_turns(rows.width)[1] / 2
+        self.sharpness = rows.sharpness
         middle = rows.start + self.reach - _turn_by_effects(structure, rows, effects)
         self.points = Points.of(middle, rows.weights * counted * self.sharpness, rows.covariates)
         directions = (term for term in structure.terms if term.gives_angle and not term.is_constant)
@@ -78,7 +83,8 @@ class Components:
             starts, residual = self.curves[term].best(stream, weights, rank)
         else:
             direction = self.xp.asarray(self.structure.fixed.get(term.target.name, self.points.resultant(weights)[0]))
-            starts, residual = {term.target.name: direction}, self.points.angle[..., None, :] - direction[..., None]
+            starts = {term.target.name: direction}
+            residual = self.points.angle[..., None, :] - direction[..., None]
         return stream.when(StartKind.BLIND, lambda: self._turned_at_random(stream, term, starts), starts), residual
 
     def _turned_at_random(self, stream: RandomStream, term: Term, starts: Params) -> Params:
@@ -90,7 +96,8 @@ class Components:
 
     def _resultant_length(self, residual: Floats, weights: Floats) -> Floats:
         """The mean cosine, by way of the versine, which keeps its precision near 1."""
-        xp, total = self.xp, weights.sum(axis=-1)
+        xp = self.xp
+        total = weights.sum(axis=-1)
         versines = xp.sum(weights * versine(signed(residual).astype(np.float32)), axis=-1)
         variance = xp.where(total > 0, versines / xp.maximum(total, 1e-30), 1.0).astype(residual.dtype)
         return xp.clip(1 - variance, 0.0, 1 - xp.finfo(residual.dtype).eps ** (2 / 3))
@@ -101,20 +108,24 @@ class Components:
         A midpoint's unit vector has, on average, its arc's sharpness times the length that is sought. Near 1 the noise
         of that correction could exceed what is left, so it goes at most halfway.
         """
-        xp, weights = self.xp, self.points.weights
+        xp = self.xp
+        weights = self.points.weights
         total = xp.maximum(weights.sum(axis=-1, keepdims=True), 1e-30)
         mean_sharpness = (weights * self.sharpness).sum(axis=-1, keepdims=True) / total
         return xp.minimum(length / xp.maximum(mean_sharpness, 0.1), (1 + length) / 2)
 
     def _tempered(self, stream: RandomStream, length: Floats, residual: Floats) -> Floats:
         """A few rows fit too well, so this takes a resultant length between theirs and that of all the rows."""
-        xp, blend = self.xp, stream.uniform("tempering") ** 0.7
+        xp = self.xp
+        blend = stream.uniform("tempering") ** 0.7
         of_all = xp.maximum(self._resultant_length(residual, self.points.weights[..., None, :]), _FLATTEST)
         return 1 - (1 - of_all) ** blend * (1 - xp.minimum(length, _SHARPEST)) ** (1 - blend)
 
     def _guess(self, stream: RandomStream, terms: dict[str, Term], length: Floats) -> Params:
         """The arguments other than the direction: the family's guesses in turn, with late starts' shapes jittered."""
-        xp, guesses, found = self.xp, self.structure.traits.guesses(0.0, length), {}
+        xp = self.xp
+        guesses = self.structure.traits.guesses(0.0, length)
+        found = {}
         for name, term in terms.items():
             target = term.target
             values = (xp.asarray(guess.get(name, target.unlink(0.0))) for guess in guesses)
@@ -137,7 +148,8 @@ class Components:
 
     def single(self, stream: RandomStream) -> Params:
         """Starts for a model of one component: its direction's best curve, with its family's guesses."""
-        structure, terms = self.structure, dict(self.structure.components[0])
+        structure = self.structure
+        terms = dict(self.structure.components[0])
         all_rows = self.points.weights[..., None, :]
         weights = self.few_rows(stream) if stream.is_late else all_rows
         if structure.has_free_shape:
@@ -157,7 +169,8 @@ class Components:
         self, stream: RandomStream, direction: Term, residual: Floats, curve: Params, guess: Params
     ) -> tuple[Params, Params]:
         """The curve and the guess, changed to put a narrow peak where the residuals crowd."""
-        traits, width = self.structure.traits, stream.log_uniform("peak width", _NARROWEST, _WIDEST)
+        traits = self.structure.traits
+        width = stream.log_uniform("peak width", _NARROWEST, _WIDEST)
         passes_through_rows = direction in self.curves and traits.heavy_tailed and residual.shape[-1] <= _FEW_ENOUGH
         if passes_through_rows:  # so it can be narrower still
             width = width * stream.log_uniform("narrower", 0.2, 1)
@@ -172,7 +185,8 @@ class Components:
 
     def _first_harmonic(self, stream: RandomStream, waves: list[Term], weights: Floats) -> Params:
         """A smooth curve starts as the von Mises of the weighted rows, or about flat if it depends on covariates."""
-        xp, scales = self.xp, self.structure.scales
+        xp = self.xp
+        scales = self.structure.scales
         starts: Params = {p.name: 0.0 for term in waves for p in term.parameters}
         cos, sin = (term.parameters[0].name for term in waves)
         if any(term.key for term in waves):
@@ -197,7 +211,8 @@ class Components:
 
     def of_a_mixture(self, stream: RandomStream, k: int, weights: Floats, peak: Peak, is_peak: Booleans) -> Params:
         """Starts for one of a mixture's components, from the weights that it owns or from the peak that it is."""
-        terms, rank = dict(self.structure.components[k]), stream.numbers * 0 + k
+        terms = dict(self.structure.components[k])
+        rank = stream.numbers * 0 + k
         if not self.structure.has_guesses:
             return self._unguided(stream, terms, weights, rank)
         direction = terms.pop(self.structure.direction_name or "")

@@ -39,11 +39,15 @@ class Curves:
 
     def __init__(self, term: Term, points: Points, structure: Structure) -> None:
         fixed = structure.fixed
-        self.term, self.points, self.fixed, self.scales = term, points, fixed, structure.scales
+        self.term = term
+        self.points = points
+        self.fixed = fixed
+        self.scales = structure.scales
         self.xp = xp = namespace(*jax.tree.leaves((points, fixed)))
         self.covariates = {term.key: xp.expand_dims(points.covariates[term.key], points.angle.ndim - 1)}
 
-        grid, rotations = term.grid(points, fixed, structure.steps), term.rotations(points.covariates)
+        grid = term.grid(points, fixed, structure.steps)
+        rotations = term.rotations(points.covariates)
         self.size = next(iter(grid.values())).shape[-1]
         no_rotation = {p.name: xp.zeros(1) for p, _ in rotations}
         shape = (*points.angle.shape[:-1], self.size)
@@ -58,7 +62,8 @@ class Curves:
         first = {name: values[..., :1] for name, values in (self.grid | no_rotation).items()}
         angle = points.angle - sum(fixed[p.name] * column for p, column in rotations if p.name in fixed)
         cos, sin = rough_unit_vectors(angle - term(first, points.covariates))
-        first_cos, first_sin = self.cos[..., 0], self.sin[..., 0]
+        first_cos = self.cos[..., 0]
+        first_sin = self.sin[..., 0]
         self.observed = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
 
     def _residuals(self, params: Params) -> Floats:
@@ -67,7 +72,8 @@ class Curves:
 
     @functools.cached_property
     def _cells(self) -> list[_Cell]:
-        cells, is_taken = [], self.xp.asarray(False)
+        cells = []
+        is_taken = self.xp.asarray(False)
         for p, column in reversed(self.term.rotations(self.covariates)):
             if p.name not in self.fixed:
                 is_turned = self.xp.asarray(column) != 0
@@ -83,23 +89,27 @@ class Curves:
         """
         weights, count = weights.astype(np.float32), weights.shape[-2]
         weighted = self.xp.concatenate([weights * wave[..., None, :] for wave in directions], axis=-2)
-        by_cos, by_sin = weighted @ self.cos, weighted @ self.sin
+        by_cos = weighted @ self.cos
+        by_sin = weighted @ self.sin
         return by_cos[..., :count, :] + by_sin[..., count:, :], by_cos[..., count:, :] - by_sin[..., :count, :]
 
     def _scores(self, weights: Floats) -> Floats:
         """For each set of weights and each curve, the mean cosine of the residuals once each cell is rotated."""
-        xp, score = self.xp, 0.0
+        xp = self.xp
+        score = 0.0
         weights = weights / xp.maximum(xp.sum(weights, axis=-1, keepdims=True), 1e-30)
         for cell in self._cells:
             cos, sin = self._resultants(weights * cell.is_own, self.observed)
-            score, weights = score + xp.sqrt(cos * cos + sin * sin), weights * ~cell.is_own
+            score = score + xp.sqrt(cos * cos + sin * sin)
+            weights = weights * ~cell.is_own
         turns_every_row = any(np.ndim(cell.column) == 0 for cell in self._cells)
         return xp.asarray(score) if turns_every_row else score + self._resultants(weights, self.observed)[0]
 
     @functools.cached_property
     def _ranking(self) -> Integers:
         """The best curves for all the rows, each unlike those before it, along the last axis."""
-        xp, weights = self.xp, self.points.weights[..., None, :]
+        xp = self.xp
+        weights = self.points.weights[..., None, :]
         shares = weights / xp.maximum(xp.sum(weights, axis=-1, keepdims=True), 1e-30)
         score = self._scores(weights)[..., 0, :]
         chosen = [xp.argmax(score, axis=-1, keepdims=True)]
@@ -130,7 +140,8 @@ class Curves:
         With heavy tails the other rows cost little, so there is a maximum wherever one more row lies close by.
         A row whose peak is outside the `watched` arcs costs less still, so some of those curves are left to chance.
         """
-        xp, weights = self.xp, self.points.weights[..., None, :]
+        xp = self.xp
+        weights = self.points.weights[..., None, :]
         free = [p for p in self.term.parameters if p.name not in self.fixed and p.role != "winding"]
         count = max(len(free), 1)
         # The shape is (..., starts times candidates, rows passed through).
@@ -154,7 +165,8 @@ class Curves:
 
         # Each candidate is judged by its Cauchy log-likelihood.
         by_start = (*rows.shape[:-2], len(stream.numbers), CANDIDATES)
-        residual, width = self._residuals(params).reshape(*by_start, -1), width[:, None, None]
+        residual = self._residuals(params).reshape(*by_start, -1)
+        width = width[:, None, None]
         cost = xp.log1p((signed(residual) / width) ** 2)
         if watched is not None:
             cost = cost + xp.log(share_seen(self.points.angle[..., None, None, :] - residual, width, watched))
@@ -165,8 +177,10 @@ class Curves:
 
     def _gauss_newton_step(self, params: Params, free: list[Parameter], angle: Floats, covariates: Params) -> Params:
         """By differences, as NumPy has no derivatives. No parameter moves by more than its own size."""
-        xp, by_row = self.xp, {name: values[..., None] for name, values in params.items()}
-        here, nudge = self.term(by_row, covariates), xp.finfo(angle.dtype).eps ** 0.5
+        xp = self.xp
+        by_row = {name: values[..., None] for name, values in params.items()}
+        here = self.term(by_row, covariates)
+        nudge = xp.finfo(angle.dtype).eps ** 0.5
         sizes = {p.name: 1.0 if p.is_angle else abs(by_row[p.name]) + 1 / self.scales.get(p.name, 1.0) for p in free}
         nudged = (self.term(by_row | {name: by_row[name] + nudge * size}, covariates) for name, size in sizes.items())
         jacobian = xp.stack([signed(there - here) / nudge for there in nudged], axis=-1)
@@ -185,5 +199,6 @@ class Curves:
             # The other rows decide only if the weights leave the cell's own empty.
             counted = weights * xp.abs(column) * xp.where(is_own, 1.0, 1e-6)
             turn = xp.arctan2(xp.sum(counted * sin * xp.sign(column), axis=-1), xp.sum(counted * cos, axis=-1))
-            params[name], residual = params[name] + turn, residual - turn[..., None] * column
+            params[name] = params[name] + turn
+            residual = residual - turn[..., None] * column
         return params, residual

@@ -16,7 +16,8 @@ class Formula:
     """A term's design, of shape (..., rows, columns), on the rows that are `used`."""
 
     def __init__(self, term: Term, design: Floats, used: Booleans) -> None:
-        self.term, xp = term, namespace(design, used)
+        self.term = term
+        xp = namespace(design, used)
         shares = (used / xp.maximum(used.sum(axis=-1, keepdims=True), 1.0))[..., None]
         self.means = (design * shares).sum(axis=-2, keepdims=True)
         spreads = xp.sqrt(((design - self.means) ** 2 * shares).sum(axis=-2, keepdims=True))
@@ -30,7 +31,8 @@ class Formula:
 
     def tilted(self, stream: RandomStream, value: Floats) -> Params:
         """About this value at the covariates' means, and for every other late start a slope along each column."""
-        target, parameters = self.term.target, self.term.parameters
+        target = self.term.target
+        parameters = self.term.parameters
         is_tilted = stream.coin(f"{target.name} tilts")[:, None]
         slopes = _TILT * stream.jitter(f"{target.name} tilt", len(parameters)) * is_tilted * self.per_spread
         intercept = target.link(target.inside(value, 0.01)) - (slopes * self.means).sum(axis=-1)

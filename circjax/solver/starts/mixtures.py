@@ -18,7 +18,9 @@ _NARROWEST, _NARROWEST_WITH_HEAVY_TAILS, _WIDEST = 0.04, 0.01, 0.4
 
 def mixture_starts(components: Components, stream: RandomStream, best: Any) -> Params:
     """`best` is the best mixture so far."""
-    structure, points, xp = components.structure, components.points, stream.xp
+    structure = components.structure
+    points = components.points
+    xp = stream.xp
     count = len(structure.components)
     is_replaced = np.arange(count) == stream.choice("replaced", count)[:, None]
     clusters = Clusters.first(stream, points, count).settled(points)

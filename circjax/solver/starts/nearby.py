@@ -28,7 +28,8 @@ class Best(NamedTuple):
 
 def nearby(structure: Structure, stream: RandomStream, best: Best) -> Params:
     """A few standard errors away, and with each concentration moved further."""
-    xp, values = stream.xp, best.values[..., None, :]
+    xp = stream.xp
+    values = best.values[..., None, :]
     noise = stream.jitter("nearby", best.factor.shape[-1]) * stream.log_uniform("distance", 1, _FARTHEST)[:, None]
     steps = xp.nan_to_num(noise @ xp.swapaxes(best.factor, -1, -2), posinf=0.0, neginf=0.0)
 
@@ -66,7 +67,8 @@ def one_group_turned(structure: Structure, rows: Rows, stream: RandomStream, bes
     """Turning the first group moves the intercept, so the others' differences take that back."""
     starts = {p.name: p.inside(best.values[..., j, None], 1e-3) for j, p in enumerate(structure.free)}
     angles = group_angles(structure, rows)
-    group, turn = stream.choice("turned group", len(angles)), math.pi * stream.jitter("turn")
+    group = stream.choice("turned group", len(angles))
+    turn = math.pi * stream.jitter("turn")
     for j, name in enumerate(angles):
         starts[name] = starts[name] + turn * (group == j) - turn * ((group == 0) & (j > 0))
     return starts

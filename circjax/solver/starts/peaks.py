@@ -32,8 +32,10 @@ def likely_peak(
     `middle`.
     """
     # A peak gains most on rows that the background makes unlikely.
-    xp, rows = stream.xp, stream.rows("peak rows", weights / background**0.5)
-    shape, width = (*rows.shape[:-1], middle.shape[-1]), width[..., None]
+    xp = stream.xp
+    rows = stream.rows("peak rows", weights / background**0.5)
+    shape = (*rows.shape[:-1], middle.shape[-1])
+    width = width[..., None]
     middle, reach, beneath = (xp.broadcast_to(values, shape) for values in (middle, reach, background))
     side = stream.jitter("peak side", CANDIDATES)
     end_of_arc = xp.take_along_axis(middle, rows, -1) + xp.sign(side) * xp.take_along_axis(reach, rows, -1)
@@ -71,7 +73,8 @@ class Edge(NamedTuple):
     @classmethod
     def drawn(cls, stream: RandomStream, watched: Arcs) -> Edge:
         """From the first row's arcs."""
-        arc, is_end = stream.choice("edge arc", watched.start.shape[-1]), stream.coin("edge side")
+        arc = stream.choice("edge arc", watched.start.shape[-1])
+        is_end = stream.coin("edge side")
         start, width = (part[..., 0, :][..., arc] for part in (watched.start, watched.width))
         return cls(start + is_end * width, 2 * is_end - 1, TAU - width)
 
@@ -81,7 +84,8 @@ class Edge(NamedTuple):
         A normal peak z deviations beyond the edge falls off at about (z + 0.8) over its width. Past four deviations it
         would hold too little of the data.
         """
-        xp, deviations = stream.xp, 0.01 + 4 * stream.uniform("edge distance")
+        xp = stream.xp
+        deviations = 0.01 + 4 * stream.uniform("edge distance")
         distance = xp.clip(deviations * (deviations + 0.8) * tail.width, 1e-3 * deviations, self.gap / 2 + 0.01)
         moved = Peak(self.place + self.outwards * distance, 2 * xp.sin(distance / 2) / deviations, tail.share)
         return moved, xp.exp(-(deviations**2) / 2) / (2 + 2 * deviations)

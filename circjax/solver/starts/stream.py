@@ -60,7 +60,11 @@ class RandomStream:
     """
 
     def __init__(self, numbers: Integers, kind: Any, possible: Collection[StartKind], xp: Any, room: int) -> None:
-        self.numbers, self.kind, self.possible, self.xp, self.room = numbers, kind, frozenset(possible), xp, room
+        self.numbers = numbers
+        self.kind = kind
+        self.possible = frozenset(possible)
+        self.xp = xp
+        self.room = room
         self.is_late = StartKind.INFORMED not in self.possible
 
     def when(self, kinds: StartKind | set[StartKind], compute: Callable[[], T], otherwise: T) -> T:
@@ -101,7 +105,8 @@ class RandomStream:
 
         Each row waits an exponential time at the rate of its share, and its new weight falls off with that wait.
         """
-        xp, row = self.xp, np.arange(1.0, weights.shape[-1] + 1)
+        xp = self.xp
+        row = np.arange(1.0, weights.shape[-1] + 1)
         # A quadratic sequence is irregular enough, and needs no table with a column for each row.
         slope, bend = (self.uniform(f"{purpose} {part}")[:, None] for part in ("slope", "bend"))
         uniform = xp.maximum((row * (slope + row % 61 * bend)) % 1, 1e-9)
@@ -112,7 +117,8 @@ class RandomStream:
 
     def best_candidate(self, purpose: str, scores: Floats, *properties: Floats) -> list[Floats]:
         """Its properties. Candidates lie on the last axis. Some starts look at few, so that lesser ones win too."""
-        xp, count = self.xp, scores.shape[-1]
+        xp = self.xp
+        count = scores.shape[-1]
         is_looked_at = np.arange(count) <= count * self.uniform(purpose)[:, None]
         best = xp.argmax(xp.where(is_looked_at, scores, -np.inf), axis=-1, keepdims=True)
         return [xp.take_along_axis(xp.broadcast_to(values, scores.shape), best, -1)[..., 0] for values in properties]

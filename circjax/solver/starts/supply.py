@@ -83,11 +83,13 @@ def blunted(structure: Structure, starts: np.ndarray) -> np.ndarray:
 
 def late_kinds(structure: Structure, rows: Rows) -> list[StartKind]:
     """The kinds that the starts after the informed ones go through in turn. One that finds more comes more often."""
-    has_window, heavy_tailed = rows.watched is not None, structure.traits.heavy_tailed
+    has_window = rows.watched is not None
+    heavy_tailed = structure.traits.heavy_tailed
     if structure.is_marginal or structure.has_free_shape or not structure.free:
         return [StartKind.FEW_ROWS]
     if structure.weights:
-        swaps, edges = [StartKind.SWAP] * (len(structure.weights) - 1), [StartKind.EDGE] * (2 if has_window else 0)
+        swaps = [StartKind.SWAP] * (len(structure.weights) - 1)
+        edges = [StartKind.EDGE] * (2 if has_window else 0)
         return [
             StartKind.FEW_ROWS,
             StartKind.SHARP,
@@ -129,7 +131,9 @@ class Starts:
     def __init__(self, structure: Structure, summary: DataSummary, most: int) -> None:
         step = -(-summary.rows.start.shape[-1] // _MOST_ROWS)
         rows = take(summary.rows, (slice(None),) * summary.weight.ndim + (slice(None, None, step),))
-        self.structure, self.rows, self.common_point = structure, rows, summary.common_point
+        self.structure = structure
+        self.rows = rows
+        self.common_point = summary.common_point
         self.xp = xp = namespace(*jax.tree.leaves((structure, rows)))
         self.on_spikes = [
             form.apparent_rows(shape, rows)
@@ -155,7 +159,8 @@ class Starts:
         return towards_common_point(self.structure, starts, self.common_point)
 
     def _made(self, stream: RandomStream, best: Any) -> Floats:
-        structure, xp = self.structure, self.xp
+        structure = self.structure
+        xp = self.xp
         starts: Params = {p.name: 0.0 for p in structure.free}
         starts = stream.when(
             set(StartKind) - {StartKind.NEARBY, StartKind.TURN}, lambda: self._afresh(stream, best), starts
@@ -170,10 +175,13 @@ class Starts:
         return xp.stack(columns, axis=-1).astype(self.rows.start.dtype) if columns else xp.zeros((*shape, 0))
 
     def _afresh(self, stream: RandomStream, best: Any) -> Params:
-        structure, xp, weights = self.structure, self.xp, self.rows.weights
+        structure = self.structure
+        xp = self.xp
+        weights = self.rows.weights
         starts = mixture_starts(self.components, stream, best) if structure.weights else self.components.single(stream)
         for weight, term in zip(structure.weights[1:], structure.log_odds, strict=False):
-            own, first = starts[weight.name], starts[structure.weights[0].name]
+            own = starts[weight.name]
+            first = starts[structure.weights[0].name]
             starts |= self.components.level(stream, term, own / (own + first))
         for (form, term), on in zip(structure.spikes, self.on_spikes, strict=True):
             seen = xp.sum(weights * on, -1, keepdims=True) / xp.maximum(xp.sum(weights, -1, keepdims=True), 1e-30)
@@ -206,7 +214,8 @@ class HostSupply:
     """
 
     def __init__(self, structure: Structure, summary: DataSummary, most: int, is_compiled: bool) -> None:
-        self.structure, self.most = structure, most
+        self.structure = structure
+        self.most = most
         self.is_costly = bool(structure.weights) or any(term.has_curves for term in structure.terms)
         self.is_compiled = is_compiled and self.is_costly
         self._latest: tuple[np.ndarray, Starts] | None = None

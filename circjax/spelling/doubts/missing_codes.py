@@ -31,7 +31,8 @@ def _is_usual(code: float) -> bool:
 
 def codes_among_sizes(values: np.ndarray) -> list[float]:
     """A width may be of any size, so only a usual code counts, and only far from all the others."""
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     codes = [low] if low < 0 and _is_usual(low) else []
     if high >= 999 and _is_usual(high) and high > 10 * values[values < high].max(initial=0.0):
         codes.append(high)

@@ -35,7 +35,9 @@ def _resultant(values: np.ndarray, period: float, weights: np.ndarray | None = N
 
 def is_unwrapped(values: np.ndarray, unit: Unit) -> bool:
     """Whether values that lie many turns from 0 show that they are in this unit all the same."""
-    period, distinct, steps = unit.period, np.unique(values), np.diff(values)
+    period = unit.period
+    distinct = np.unique(values)
+    steps = np.diff(values)
     # A peak that recurs every turn. One wide hump would be more concentrated on a longer period, not less.
     length = _resultant(distinct, period)
     if len(distinct) * length**2 > _RAYLEIGH and length > 1.1 * _resultant(distinct, 1.3 * period):
@@ -53,7 +55,8 @@ def smaller_turn(values: np.ndarray, weights: np.ndarray, unit: Unit) -> tuple[f
     """The period and the name of a smaller turn that the values fill. A sharp peak thins out at its ends instead."""
     if weights.sum() < FEWEST_VALUES:
         return None
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     turns = _SMALLER_TURNS.get(unit.name or "", {})
     if not turns or high > max(max(parts) for parts in _WHOLE_PARTS.values()):
         return None

@@ -43,7 +43,8 @@ def stretched(column: Column, spans: Spans, unit: Unit) -> Column:
     """The column, with these rows as labels of their whole spans."""
     first, last = (from_datetimes(end.astype("datetime64[us]"), unit, "") for end in (spans.first, spans.last))
     assert first.turns is not None and last.turns is not None and column.turns is not None
-    value, turns = np.array(column.value), np.array(column.turns)
+    value = np.array(column.value)
+    turns = np.array(column.turns)
     span = np.zeros(value.shape) if column.span is None else np.array(column.span)
     value[spans.rows] = first.value
     turns[spans.rows] = first.turns
@@ -124,8 +125,10 @@ def _of_dates(
 
 def _calendar_bins(days: np.ndarray, counts: np.ndarray, is_table: bool) -> Spans | None:
     """The months, quarters or years of dates that all fall on one day of their months, or on a working day for it."""
-    months, every = days.astype("datetime64[M]"), np.ones(len(days), bool)
-    days_in, days_left = days - months, months + 1 - days - _DAY
+    months = days.astype("datetime64[M]")
+    every = np.ones(len(days), bool)
+    days_in = days - months
+    days_left = months + 1 - days - _DAY
     is_monthly = len(days) > 1 and is_table and np.all(np.diff(months).astype(int) == 1)
     if len(days) < _FEWEST_DATES:  # A short season has few months, but many rows in them.
         is_padded = is_monthly and counts.sum() >= FEWEST_VALUES and np.isin(_day_of_month(days), _PADDINGS).all()
@@ -220,7 +223,8 @@ def _heaps(days: np.ndarray, counts: np.ndarray) -> list[Spans]:
     """Among other dates, those heaped on one day of the month as whole months, and on 1 January as whole years."""
     if len(days) < _FEWEST_DATES:
         return []
-    day, month = _day_of_month(days), _month_of_year(days)
+    day = _day_of_month(days)
+    month = _month_of_year(days)
     heaped = _heaped_days(days, counts)
     if len(heaped) > 1 and not counts[~np.isin(day, heaped)].any():
         raise DataError(

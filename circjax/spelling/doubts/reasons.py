@@ -148,7 +148,8 @@ def with_own_unit(name: str, unit: str | float) -> str:
 
 
 def _seen(values: np.ndarray, unit: Unit) -> str:
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     return f"The values run from {low:g} to {high:g}, but unit={unit.spec!r} has period {unit.period:.4g}."
 
 
@@ -163,7 +164,9 @@ def doubt_about_large_values(values: np.ndarray, unit: Unit) -> str | None:
     are_whole_radians = unit.name == "radians" and values.size >= FEWEST_VALUES and not np.any(values % 1)
     if reach <= (TAU if are_whole_radians else FAR * unit.period):
         return None
-    low, high, seen = values.min(), values.max(), _seen(values, unit)
+    low = values.min()
+    high = values.max()
+    seen = _seen(values, unit)
     if unit.name in CALENDAR_UNITS:
         if np.isfinite(compact_stamps(values)[0]).all() or 1000_01_01 <= low <= high <= 2999_12_31:
             return f"{seen} They look like dates without separators, such as 2019112706. Pass them as text."
@@ -199,7 +202,8 @@ def doubt_about_sliver(values: np.ndarray, unit: Unit, name: str) -> str | None:
     """Whether a circular covariate that was given no unit of its own seems to need one."""
     if values.size < FEWEST_VALUES or len(np.unique(values)) < 3:
         return None
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     cycle = None if np.any(values % 1) else _CYCLES.get((int(low), int(high)))
     if not (max(high, -low) <= unit.period / 8 or (cycle and cycle < unit.period - 1)):
         return None
