@@ -54,7 +54,7 @@ def summarize(draws: np.ndarray, unit: Unit | None, level: float) -> dict[str, f
     tails = [(1 - level) / 2, (1 + level) / 2]
     if unit is None:
         views = [draws, np.abs(draws - np.median(draws))]
-        (low, high) = np.quantile(draws, tails)
+        low, high = np.quantile(draws, tails)
         mean = draws.mean()
         spread = draws.std()
     else:

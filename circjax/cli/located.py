@@ -32,7 +32,7 @@ def _on_own_calendar(places: np.ndarray, rows: Sample) -> list[str]:
 def _as_text(table: pd.DataFrame, rows: Sample) -> tuple[list[str], list[str]]:
     """Each row's mode, and its arc."""
     unit = rows.unit
-    (modes, lows, highs) = table[["mode", "low", "high"]].to_numpy().T
+    modes, lows, highs = table[["mode", "low", "high"]].to_numpy().T
     if unit.name != "year" or unit.is_signed or rows.clock is None:
         arcs = [unit.format(a) if a == b else unit.format_arc(a, b) for a, b in zip(lows, highs, strict=True)]
         return list(map(unit.format, modes)), arcs

@@ -85,7 +85,7 @@ class Quadratic(NamedTuple):
         if (setting := Setting.first(structure, like)) is None or (penalties := structure.smoothing) is None:
             return None
         named = structure.anonymised[0].coordinate_count
-        (groups, width) = penalties.by_group
+        groups, width = penalties.by_group
         size = named + penalties.dense_size
 
         def zeros(*shape: int) -> Floats:

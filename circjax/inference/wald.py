@@ -136,7 +136,7 @@ def wald(parameter: Parameter, value: Array, se: Array, level: float, calibratio
         low = np.maximum(parameter.unlink(centre - reach), value - 2 * plain)
         high = np.minimum(parameter.unlink(centre + reach), value + 2 * plain)
         if is_concentration(parameter):
-            (centre, slope) = variance_stabilised(parameter, value)
+            centre, slope = variance_stabilised(parameter, value)
             unsure = calibration.is_small | (plain > 0.5 * value)
             # The estimate is too high on average, by the square of the inflation.
             bias = 0.5 * np.log(calibration.inflation) * np.minimum(value * slope, 1.0)

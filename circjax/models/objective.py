@@ -32,7 +32,7 @@ def series_points(structure: Structure, blocks: Blocks, long_run: bool = False, 
     for data sets `side_by_side`, each of which gets only a few.
     """
     axis = blocks[0].start.ndim - 1
-    (count, size) = blocks[0].start.shape[-2:]
+    count, size = blocks[0].start.shape[-2:]
     is_shared = all(values.shape[axis] == 1 for rows in blocks for values in rows.covariates.values())
     if not is_shared or structure.has_placed_spikes or structure.has_effects or not any(map(_has_integrals, blocks)):
         return 0

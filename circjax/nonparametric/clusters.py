@@ -33,7 +33,7 @@ def _times_drawn(data: Sample, seed: int, replicates: int) -> Iterator[np.ndarra
     """Batches of shape (resamples, rows). One cluster fewer is drawn than there are, which unbiases the variance."""
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
-    (number, count) = _numbered(data)
+    number, count = _numbered(data)
     generator = np.random.default_rng(seed)
     batch = max(1, _CELLS_AT_ONCE // len(data))
     for done in range(0, replicates, batch):
@@ -90,7 +90,7 @@ def variance_ratio(data: Sample, per_row: np.ndarray, expected: np.ndarray | flo
     """
     if data.clusters is None:
         return 1.0
-    (number, count) = _numbered(data)
+    number, count = _numbered(data)
     weights = data.weights * data.directed
     turns = np.nan_to_num(data.midpoint / data.period)
     width = np.nan_to_num(data.width / data.period)

@@ -62,8 +62,8 @@ def kernel_regression(response: Any, covariate: Any, *, at: Any = None, bandwidt
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise DataError(f"bandwidth={bandwidth!r} must be positive and finite.")
     covariate = in_order_of(response, covariate, ("response", "covariate"))
-    (y, y_weights) = _variable(response, "response")
-    (x, x_weights) = _variable(covariate, "covariate")
+    y, y_weights = _variable(response, "response")
+    x, x_weights = _variable(covariate, "covariate")
     if len(y) != len(x):
         raise DataError(f"response has {len(y)} rows and covariate {len(x)}. Give them row for row.")
     used = (y_weights > 0) & (x_weights > 0)

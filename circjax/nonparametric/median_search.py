@@ -55,7 +55,7 @@ class _Sorted:
 
     def sum_below(self, owner: np.ndarray, place: np.ndarray) -> np.ndarray:
         """The weighted sum of the values, each counted on the turn where it is passed."""
-        (laps, index) = self._locate(owner, place)
+        laps, index = self._locate(owner, place)
         sums = _running_sums(self.weights * self.turns)
         whole_laps = sums[owner, -1] + self.running[owner, -1] * (laps - 1) / 2
         return sums.take(index) + laps * (self.running.take(index) + whole_laps)

@@ -67,7 +67,7 @@ class SupportCells:
         crossing to the next crossing of the opposite kind.
         """
         count = self.count
-        (window_first, window_length) = self.window
+        window_first, window_length = self.window
         partial = window_length < count
         sets = [*self.pieces, (window_first, np.where((self.turns > 0) & partial, window_length, 0))]
         opens = np.zeros(count, bool)

@@ -141,8 +141,8 @@ def _direction(y: jax.Array, x: jax.Array) -> jax.Array:
 
 @_direction.defjvp
 def _direction_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-    (y, x) = primals
-    (dy, dx) = tangents
+    y, x = primals
+    dy, dx = tangents
     inverse_square = 1 / (x * x + y * y)
     return _direction(y, x), (x * inverse_square) * dy - (y * inverse_square) * dx
 

@@ -76,8 +76,8 @@ def multiply(first: np.ndarray, second: np.ndarray, degree: int) -> np.ndarray:
     done = 0
     while done < size:
         slope = slopes[min(done, len(slopes) - 1)]
-        (start, top, peak) = _tilt(first, slope)
-        (start2, top2, peak2) = _tilt(second, slope)
+        start, top, peak = _tilt(first, slope)
+        start2, top2, peak2 = _tilt(second, slope)
         scaled = np.convolve(peak, peak2)[done - start - start2 : size - start - start2]
         # What `_tilt` cut off is negligible beside these.
         scaled = scaled[scaled > np.exp(-_RANGE)]

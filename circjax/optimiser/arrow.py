@@ -27,7 +27,7 @@ class Arrow(NamedTuple):
 
     def plus_diagonal(self, diagonal: jax.Array) -> Arrow:
         size = self.dense.shape[-1]
-        (groups, width) = self.blocks.shape[:2]
+        groups, width = self.blocks.shape[:2]
         of_groups = diagonal[size:].reshape(groups, width, 1) * jnp.eye(width, dtype=diagonal.dtype)
         return Arrow(self.dense + jnp.diag(diagonal[:size]), self.cross, self.blocks + of_groups)
 

@@ -234,7 +234,7 @@ def minimize_preconditioned(objective: Objective, start: jax.Array, optimizer: o
     inverse_basis = lapack.inv(basis)
 
     def move(run: Run, here: Iterate, _: Iterate, improved: jax.Array) -> tuple[jax.Array, Any]:
-        (inner, damping) = run.optimizer
+        inner, damping = run.optimizer
         gradient = here.gradient @ basis
         update, inner = transformation.update(
             gradient,

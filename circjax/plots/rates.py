@@ -64,7 +64,7 @@ def gains(data: Sample, edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
     found = distinct_efforts(data)
     if found is None or not counts.any():
         return np.ones(len(counts))
-    (effort, shares) = found
+    effort, shares = found
     widths = np.diff(edges)
     bins = zip(edges[:-1] % data.period, widths, strict=True)
     spent = np.column_stack([effort.within(np.array([low]), np.array([size]), data.period) for low, size in bins])

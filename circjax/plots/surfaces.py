@@ -24,7 +24,7 @@ def density_map(
         note: What else the reader must know of them.
     """
     ax = new_axes(ax, size=(7.4, 4.8))
-    (at, relative) = unrolled(unit, at, TAU * densities.T)
+    at, relative = unrolled(unit, at, TAU * densities.T)
     cells = ax.pcolormesh(x, at, relative, cmap="Blues", shading="gouraud", rasterized=True)
     label_axis(ax.yaxis, unit)
     ax.set(xlabel=plain(x_label), ylabel=in_words(unit), xlim=(x[0], x[-1]))

@@ -308,7 +308,7 @@ def _draw_regression(
     data = fitted.data
     model = fitted.model
     used = fitted.data.weights > 0
-    (x, x_label) = _axis_for(fitted, name, x_unit)
+    x, x_label = _axis_for(fitted, name, x_unit)
     points = 241
     if x_unit is None and isinstance(direction_sources(model)[0], Link):  # it may turn by half between two rows
         points = int(np.clip(4 * len(np.unique(x[used])), points, 4001))

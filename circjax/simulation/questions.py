@@ -79,7 +79,7 @@ class Questions:
             return end - start
 
         places = np.arange(points) * unit.period / points
-        (arc, width) = self.in_unit(unit)
+        arc, width = self.in_unit(unit)
         found = {"peak": _highest(places, density), "activity_level": density.mean() / density.max()}
         found["peak_to_trough"] = density.max() / density.min() if density.min() > 0 else math.nan
         if arc is not None:

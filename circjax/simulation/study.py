@@ -286,7 +286,7 @@ def read_replicates(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
     store = Store(folder)
     settings = store.manifest()["settings"]
-    (done, damaged) = store.chunks()
+    done, damaged = store.chunks()
     if damaged:
         raise StoreError(f"{store.path(damaged[0])} is cut short or altered. Run the study again to repair it.")
     frames = [

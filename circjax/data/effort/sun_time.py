@@ -128,7 +128,7 @@ def effort_by_the_sun(
     row = examples.repeat(list(map(len, each)))
 
     clock = SunClock(*(part[row] for part in rows))
-    (start, width, level) = (part[arc] for part in arcs)
+    start, width, level = (part[arc] for part in arcs)
     is_wanted = (level > 0) & (kinds[row] >= 0)
     if has_dates:
         offset = (

@@ -93,7 +93,7 @@ class KatoJones(CircularDistribution):
 
     def log_density(self, value: Array) -> Array:
         value, mu, rho, lam = floats(value, self.mu, self.rho, self.lam)
-        (level, bend, tilt) = self._numerator()
+        level, bend, tilt = self._numerator()
         s = value - mu - lam
         return self._if_feasible((level + bend * versine(s) + tilt * sine(s)) / ((1 - rho) ** 2 + 2 * rho * versine(s)))
 

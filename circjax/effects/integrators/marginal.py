@@ -125,7 +125,7 @@ def _turn(structure: Structure, params: Params) -> Floats | float:
 
 def node_at(structure: Structure, params: Params, rows: Rows, placement: Placement, rule: Rule) -> Node:
     """For one node of the `rule`."""
-    (centre, root) = placement
+    centre, root = placement
     dtype = placement.centre.dtype
     turn = jnp.asarray(_turn(structure, params), dtype)
     scale = root[:, -1, -1]

@@ -62,7 +62,7 @@ class ClusterScores(NamedTuple):
     def design_effects(self, penalties: Penalties, quadratic: Quadratic, weight: Floats) -> Floats:
         """For each penalty, and at least 1. One on named coefficients gets 1."""
         xp = namespace(self.squares, quadratic.penalised)
-        (dense, _, blocks) = quadratic.hessian
+        dense, _, blocks = quadratic.hessian
         diagonals = (
             xp.diagonal(dense)[len(dense) - penalties.dense_size :],
             xp.diagonal(blocks, axis1=1, axis2=2).ravel(),

@@ -120,7 +120,7 @@ class Working:
 
     def _changed(self, change: Floats) -> Normal:
         xp = self.xp
-        (dense, cross, blocks) = self.hessian
+        dense, cross, blocks = self.hessian
         rank = self.penalties.rank
         size = self.penalties.dense_size
         of_rough, of_dense, of_groups = xp.split(change, [rank, rank + size], axis=-1)
@@ -181,7 +181,7 @@ class Working:
         size = self.penalties.dense_size
         width = max(self.penalties.by_group[1], 1)
         dense = effects[effects < size]
-        (group, place) = np.divmod(effects[effects >= size] - size, width)
+        group, place = np.divmod(effects[effects >= size] - size, width)
         of_named = self.jacobian[named] @ normal.common[size:]
         factor = np.vstack([of_named, normal.common[dense], normal.follow[group, place] @ normal.common])
         own = normal.own[group, place]

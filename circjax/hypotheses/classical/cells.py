@@ -55,7 +55,7 @@ class CountedCells:
 
     def __init__(self, records: RecordedRows, grid: int = 1) -> None:
         start = records.start[:, None]
-        (turns, rest) = np.divmod(records.width[:, None], 1.0)
+        turns, rest = np.divmod(records.width[:, None], 1.0)
         steps = (records.effort_start, records.effort_width, records.effort_level)
         ends = [start, start + rest, steps[0], steps[0] + steps[1], np.round(np.arange(grid) / grid * TICKS) / TICKS]
         edges = np.unique(np.concatenate([end.ravel() for end in ends]) % 1.0)

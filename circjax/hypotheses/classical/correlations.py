@@ -121,7 +121,7 @@ def correlation(
         kind = "two samples" if isinstance(y, Sample) else "a sample and numbers (make y a Sample if it is circular)"
         raise CircjaxError(f"method={method!r} is no correlation of {kind}. {suggest(method, suitable)}")
     pairs = _pairs(x, y)
-    (name, coefficient) = _METHODS[method]
+    name, coefficient = _METHODS[method]
     _require_spread(pairs.sums, method)
     if method == "jammalamadaka" and min(np.hypot(*pairs.sums[0, side]) for side in (_X, _Y)) < 1e-8 * pairs.sums[0, 0]:
         other = correlation(x, y, "fisher-lee", level=level, replicates=replicates, seed=seed)

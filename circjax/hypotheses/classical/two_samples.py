@@ -133,7 +133,7 @@ def _by_permutation(records: RecordedRows, simulation: Simulation) -> tuple[floa
     units = permutable(records, distinct(records.start)[1])
     if units is None:
         return None
-    (table, contents, what) = units
+    table, contents, what = units
     counts = _counts(records)
     weights = _both_sides(counts.sum(axis=0))
 

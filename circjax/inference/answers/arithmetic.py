@@ -213,7 +213,7 @@ class _Operand(NamedTuple):
     @property
     def reciprocal(self) -> _Operand:
         value = 1 / self.value
-        (low, high) = self.ends
+        low, high = self.ends
         return _Operand(value, self.se * value**2, value - 1 / high, 1 / low - value)
 
 

@@ -60,7 +60,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, data: Sample, labels: Integers, table: CountTable) -> Units:
-        (number, room) = numbered(labels)
+        number, room = numbered(labels)
         is_table = table.is_table
         xp = namespace(labels, is_table, data.weights, *data.covariates.values())
         weights = xp.where(is_table, listed(data), data.weights)

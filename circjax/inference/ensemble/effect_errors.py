@@ -62,7 +62,7 @@ def _of_penalised_fit(structure: Structure, found: Estimate, weight: Floats) -> 
     common = normal.common[:, :size] * np.pad(inflation[:size], (0, len(normal.common) - size))[:, None]
     own = _on_shared_axes(penalties, normal.own * inflation[size:].reshape(*penalties.by_group, 1))
     following = working.following(normal)
-    (moved, of_named) = working.moved(normal, plausible, working.penalised)
+    moved, of_named = working.moved(normal, plausible, working.penalised)
     shift = (moved - working.penalised)[penalties.rank :] - following @ of_named
     return EffectErrors(
         np.asarray(following), np.column_stack([normal.penalised_of(common)[penalties.rank :], own, shift])

@@ -58,8 +58,8 @@ class Mobius(Link):
         return theta0 - x + 2 * arctangent(sin + b2, cos + b1)
 
     def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
-        (cos, sin) = rough_unit_vectors(x)
-        (b1, b2) = (value.astype(np.float32) for value in values[1:])
+        cos, sin = rough_unit_vectors(x)
+        b1, b2 = (value.astype(np.float32) for value in values[1:])
         return doubled(cos + b1, sin + b2)
 
     @property
@@ -120,8 +120,8 @@ class DownsMardia(Mobius):
         return tuple(map(namespace(b1).asarray, Mobius.to_polar(0.0, b1, b2)))
 
     def curve_vectors(self, x: Floats, *values: Floats) -> tuple[Floats, Floats]:
-        (cos, sin) = rough_unit_vectors(x / 2)
-        (cos_alpha, sin_alpha) = rough_unit_vectors(values[0] / 2)
+        cos, sin = rough_unit_vectors(x / 2)
+        cos_alpha, sin_alpha = rough_unit_vectors(values[0] / 2)
         omega = values[2].astype(np.float32)
         return doubled(cos * cos_alpha + sin * sin_alpha, omega * (sin * cos_alpha - cos * sin_alpha))
 

@@ -160,7 +160,7 @@ def _in_one_piece(order: int, half_sine: Array, half_cosine: Array, width: Array
     reference = 2 * half_sine**2
     sin = 2 * half_sine * half_cosine
     cos = 1 - reference
-    (versine, half_chord) = _versine_and_sine(width / 2)
+    versine, half_chord = _versine_and_sine(width / 2)
     excess = cos * versine - sin * half_chord
     rise = 2 * sin * half_chord
     integrand = jnp.exp(-kappa * excess)

@@ -150,8 +150,8 @@ def _up_to(order: int, means: jax.Array) -> jax.Array:
 @functools.partial(_moments.defjvp, symbolic_zeros=True)
 @broadcasting
 def _moments_jvp(order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (theta, arc) = primals
-    (change, moves) = tangents
+    theta, arc = primals
+    change, moves = tangents
     harmonics = len(theta) // 2
     log_mass, higher = _moments(order + harmonics, theta, arc)
     means = _up_to(order, higher)

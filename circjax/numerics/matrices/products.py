@@ -21,7 +21,7 @@ def product(left: Floats, right: Floats) -> jax.Array:
 
 def weighted_products(first: Floats, weights: jax.Array, second: Floats) -> jax.Array:
     """Z1' diag(w) Z2 for each of a by b sets of weights: from shapes (p, n), (a, b, n) and (q, n) to (a p, b q)."""
-    (a, b, rows) = weights.shape
+    a, b, rows = weights.shape
     p = len(first)
     q = len(second)
     if a == b == 1:
