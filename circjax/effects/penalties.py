@@ -249,7 +249,7 @@ class Penalties:
 
     @property
     def averaged_targets(self) -> tuple[int, ...]:
-        """Those over whose random effects a fit averages each row's log-likelihood. See `penalised/cubature.py`."""
+        """Those over whose random effects a fit averages each row's log-likelihood. See `integrators/cubature.py`."""
         with_random_effects = {block.target for factor in self.factors for block in factor.blocks}
         return () if self.is_dense else tuple(sorted(j for j in with_random_effects if not self.targets[j].shape))
 

@@ -33,7 +33,7 @@ from circjax.models.model import DEFAULT_MODEL, Model, bind
 from circjax.numerics.arrays import in_float64
 from circjax.progress import progress_bar
 from circjax.report import drawing, summaries
-from circjax.report.notes import cautions, warnings_about
+from circjax.report.notes import cautions
 from circjax.solver.drivers.host import estimate
 from circjax.solver.estimate import of_free
 from circjax.solver.stopping import StartLimits
@@ -75,7 +75,7 @@ def fit(
     """
     data, model, heaps = with_heaps_as_spikes(require_single(data, "fit"), model)
     result = dataclasses.replace(quiet_fit(data, model, optimizer, method, covariance, starts), heaps=heaps)
-    for doubt in warnings_about(result) if result.converged else [summaries.verdict(result)]:
+    for doubt in cautions(result, only_warnings=True) if result.converged else [summaries.verdict(result)]:
         warn(doubt, FitWarning)
     return result
 

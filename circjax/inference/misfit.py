@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +19,22 @@ from circjax.data.sample import Sample
 from circjax.data.weights.tables import CountTable, listed
 from circjax.inference.covariance.sandwich import RowScores, cluster_totals
 from circjax.inference.result import Result
+from circjax.likelihood.layouts import in_chunks
 from circjax.likelihood.rows import Rows
+from circjax.likelihood.series import row_log_likelihood_by_series, with_series
 from circjax.likelihood.structure import Structure
-from circjax.numerics.angles import TAU, intersect, split_turns
+from circjax.models.objective import FINE_GRID
+from circjax.numerics.angles import TAU
 from circjax.numerics.arrays import Floats
 from circjax.numerics.programs import quick_program
 
 HARMONICS = 3
-_GRID = np.linspace(0, TAU, 256, endpoint=False)[:, None]
 # A wave of which the model's own parameters explain more than this is not tested.
 _EXPLAINED = 0.9
+# A summary tests the shape of so many rows, if a series gives a typical one's log-likelihood within this error.
 _FEWEST_FOR_A_CAUTION = 60
+_MOST_FOR_A_CAUTION = 20_000
+_MOST_ERROR = 1e-4
 # The weight of the borrowed variance, in rows, for exact values. Wide arcs borrow less.
 _BORROWED_ROWS = 15
 
@@ -109,17 +113,27 @@ def score_test(
 
 
 @quick_program
-def _on_grid(structure: Structure, values: Floats) -> jax.Array:
-    """At equally spaced angles, the density and then its derivative by each free parameter."""
+def _terms(structure: Structure, values: Floats, rows: Rows) -> jax.Array:
+    def of_rows(values: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        loglik, bound = row_log_likelihood_by_series(rows, structure.distribution(structure.named(values), {}))
+        return loglik, (loglik, bound)
 
-    def density(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (structure.distribution(structure.named(values), {}).on_grid(_GRID)[:, 0],) * 2
+    gradients, (loglik, bound) = jax.jacfwd(of_rows, has_aux=True)(values)
+    return jnp.column_stack([loglik, bound, jnp.where(jnp.isfinite(gradients), gradients, 0.0)])
 
-    return jnp.column_stack(jax.jacfwd(density, has_aux=True)(values)[::-1])
+
+def _by_series(fit: Result, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's likelihood, a bound on the error of its log, and the derivatives of that by the free parameters."""
+
+    def of_chunk(chunk: Rows) -> jax.Array:
+        return _terms(fit.structure, fit.estimate.reached, with_series(chunk, FINE_GRID))
+
+    table = in_chunks(of_chunk, rows.replace(kind="mixed"))
+    return np.exp(table[:, 0]), table[:, 1], table[:, 2:]
 
 
 def quick_misfit(fit: Result) -> float:
-    """The test's p-value from the density on a grid, which compiles little; NaN for a model beyond this."""
+    """The test's p-value from the density's Fourier series, which compiles little; NaN for a model beyond this."""
     structure = fit.structure
     data = with_rows_as_clusters(fit.numeric)
     has_one_density = not (data.covariates or structure.has_free_shape or structure.has_placed_spikes)
@@ -127,45 +141,15 @@ def quick_misfit(fit: Result) -> float:
         return math.nan
     if fit.unit_name == "bin" or (data.clusters is not None and CountTable.of(data).is_table):
         return math.nan
-    data = data[:: -(-len(data) // 100_000)]
-    table = np.asarray(_on_grid(structure, fit.estimate.reached))
-    spectrum = np.fft.rfft(table, axis=0) / len(table)
-    if not np.abs(spectrum[-3:, 0]).sum() < 1e-6:
-        return math.nan
-    # The integrals of the density and its slopes, from 0 to each point of a much finer grid.
-    fine = np.linspace(0, TAU, 4097)
-    values = np.fft.irfft(spectrum[:-1], len(fine) - 1, axis=0) * (len(fine) - 1)
-    values = np.vstack([values, values[:1]])
-    running = np.vstack([0 * values[:1], np.cumsum(values[1:] + values[:-1], axis=0) * fine[1] / 2])
-
-    def look_up(table: np.ndarray, at: Floats) -> np.ndarray:
-        return np.stack([np.interp(at % TAU, fine, column) for column in table.T], axis=-1)
-
-    def over(start: Any, width: Any) -> np.ndarray:
-        turns = np.floor((start % TAU + width) / TAU)[..., None]
-        return look_up(running, start % TAU + width) - look_up(running, start) + turns * running[-1]
-
+    data = data[:: math.ceil(len(data) / _MOST_FOR_A_CAUTION)]
     rows = Rows.of(data)
-    start, width, level = rows.watched or (np.zeros((1, 1)), np.full((1, 1), TAU), np.ones((1, 1)))
-    seen = (level[..., None] * over(start, width)).sum(axis=-2)
+    likelihood, bound, gradients = _by_series(fit, rows)
+    if not np.median(bound[data.weights > 0]) < _MOST_ERROR:
+        return math.nan
 
-    def watched_part(first: Floats, length: Floats) -> np.ndarray:
-        turns, rest = split_turns(length[:, None])
-        return (level[..., None] * over(*intersect(first[:, None], rest, start, width))).sum(
-            axis=(0, -2)
-        ) + turns * seen
-
-    mass = watched_part(rows.start, rows.width)
-    exact = (rows.width == 0)[:, None]
-    own = np.where(exact, look_up(values, rows.start), mass)
-    calm = (np.eye(running.shape[1])[0] - running[-1]) * (rows.calm is not None)
-    own = own if rows.calm is None else np.where(rows.calm[:, None], calm, own)
-    row_slopes = own[:, 1:] / np.maximum(own[:, :1], 1e-9) - (seen + calm)[:, 1:] / (seen + calm)[:, :1]
-    below = watched_part(0 * rows.start, rows.start)[:, 0]
-    return score_test(
-        data,
-        below / seen[:, 0],
-        mass[:, 0] / seen[:, 0],
-        RowScores(row_slopes, data.weights),
-        np.arange(1, HARMONICS + 1),
-    ).p_value
+    directed = rows.replace(start=np.zeros(len(data)), calm=None)
+    below = np.where(rows.start > 0, _by_series(fit, directed.replace(width=rows.start))[0], 0.0)
+    whole = 1.0 if rows.calm is None else _by_series(fit, directed.replace(width=np.full(len(data), TAU)))[0]
+    own = np.where(rows.width > 0, likelihood, 0.0)
+    scores = RowScores(gradients, data.weights)
+    return score_test(data, below / whole, own / whole, scores, np.arange(1, HARMONICS + 1)).p_value

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from circjax.data.weights.tables import strata
-from circjax.data.weights.weighting import are_counts
 from circjax.inference.answers.quantities import density_table
 from circjax.inference.intervals.profiles import design_effect, refitter
 from circjax.inference.misfit import quick_misfit
@@ -21,11 +21,13 @@ from circjax.likelihood.log_likelihood import log_chance_seen
 from circjax.likelihood.parameters import Params
 from circjax.likelihood.rows import Rows
 from circjax.likelihood.structure import Structure
-from circjax.numerics.angles import TAU, signed, times_covered, wrap
+from circjax.numerics.angles import TAU, times_covered
 from circjax.numerics.arrays import Array, in_float64
 from circjax.numerics.programs import quick_program
+from circjax.report.row_notes import alike_neighbours, coarse_grid
 from circjax.solver.degeneracy import near_unit_circle
 from circjax.solver.diagnose import MARGINS, Suspicion
+from circjax.solver.status import Status
 
 # The |omega| of a Möbius link with |b| within 2% of 1.
 _STEEP = 0.01
@@ -35,8 +37,6 @@ _CLEAR_MISFIT = 1e-3
 _NEARLY_ALL = 0.92
 # In radians. Where the effects on a direction together have a larger standard deviation, they have rival maxima.
 _WIDE_TURNS = 1.0
-# Halfway between what clusters give, even a few, and what rows in order of time do.
-_IN_TIME_ORDER = 0.6
 _PASSED_OVER = {
     Suspicion.COLLAPSED: "A higher likelihood was passed over, as there part of the fit had collapsed onto tied values "
     "or a handful of rows. If values are rounded, give resolution=; if one is special, model it as a Spike.",
@@ -91,36 +91,54 @@ def resting_on_one(fit: Result, lacking: str) -> str:
     )
 
 
-@in_float64
-def warnings_about(fit: Result) -> list[str]:
-    """Reasons to think that a regular maximum is wrong."""
-    found = []
+def _passed_over(fit: Result) -> Iterator[str]:
+    if fit.estimate.passed_over:
+        yield _PASSED_OVER[Suspicion(int(fit.estimate.passed_over))]
+
+
+def _many_maxima(fit: Result) -> Iterator[str]:
+    if fit.estimate.unsure:
+        yield (
+            "The likelihood has many maxima, and few starts reached this one, so a higher one may exist. Try a "
+            "simpler model, or more starts with fit(..., starts=2000)."
+        )
+
+
+def _one_cluster(fit: Result) -> Iterator[str]:
     if fit.resting_on_one_cluster:
-        found.append(resting_on_one(fit, "standard error, interval or test"))
+        yield resting_on_one(fit, "standard error, interval or test")
+
+
+def _jump(fit: Result) -> Iterator[str]:
     if near_unit_circle(fit.structure, fit.point, _STEEP):
-        found.append(
+        yield (
             "The Möbius link is within 2% of |b| = 1, so its curve is flat but for a jump, which may fit only a few "
             "rows. Look at the plot, and compare a model without the link."
         )
+
+
+def _loose_turns(fit: Result) -> Iterator[str]:
     if not fit.calibration_of_rows.clarity(0.95):
-        found.append(
+        yield (
             "No clear direction: uniform data often fit this model as well, so the concentration may be 0, and nothing "
             "pins the direction, or any slope of it to one turn. The tests of its terms still hold."
         )
     elif unpinned := fit.estimate.unpinned_slopes(fit.structure):
-        found.append(
+        yield (
             f"The data cannot pin {', '.join(unpinned)} to one turn, as the direction is weak or a few values of the "
             "covariate lie far from the rest. The errors are widened to take in the rival slopes. For a skewed "
             "covariate, try its log."
         )
+
+
+def _extrapolation(fit: Result) -> Iterator[str]:
     share, peak = _coverage(fit) or (1.0, None)
     if share < _TINY_SHARE or peak:
         place = f"The fitted peak, {peak}, is outside the window, and" if peak else "Only"
-        found.append(
+        yield (
             f"{place} {100 * share:.2g}% of the fit lies in the window that was watched, so the rest is extrapolation "
             "from the family's shape. Try cj.Smooth or a mixture, and report only what lies in the window."
         )
-    return found
 
 
 def _no_direction(fit: Result) -> Iterator[str]:
@@ -137,65 +155,6 @@ def _no_direction(fit: Result) -> Iterator[str]:
             f"No clear direction: uniformity is not rejected (p = {p_value:.2f}){circle}, so {pair[0].name} says "
             "little. Report that; if there may be opposite peaks, try components=2."
         )
-
-
-def _coarse_grid(fit: Result) -> Iterator[str]:
-    data = fit.data if fit.heaps is None else fit.heaps.data
-    unit = fit.unit
-    data = data if are_counts(data) else data._replace(weights=fit.numeric.weights)
-    exact = data.directed & (data.width == 0)
-    if data.weights[exact].sum() < 10:
-        return
-    arcs = data.directed & (data.width > 0)
-    ends = np.concatenate([data.start[data.directed][:50_000], data.end[arcs][:50_000]])
-    places = np.unique(np.round(ends / data.period, 9) % 1)
-    gaps = np.diff(places, append=places[0] + 1)
-    steps = round(1 / gaps.min())
-    repeats = data.weights[data.directed].sum() >= max(20, 1.2 * len(places)) or arcs.any()
-    if len(places) < 3 or steps > 72 or not repeats or not np.allclose(gaps * steps, np.round(gaps * steps), atol=1e-4):
-        return
-    step = data.period / steps
-    grid = f"Every value lies on a grid of {unit.format_width(step)}, but is taken as exact."
-    if arcs.any():
-        yield f"{grid} If an end names a whole last step, as with whole hours, read the file with end_step={step:g}."
-    else:
-        yield f"{grid} If the values were rounded, give resolution={step:g}; if they start bins, width={step:g}."
-
-
-def _alike_neighbours(fit: Result) -> Iterator[str]:
-    data = fit.numeric
-    structure = fit.structure
-    if data.clusters is not None or fit.between or data.directed.sum() < 50:
-        return
-    angle = fit.unit.to_radians(data.midpoint)
-    steps = signed(np.diff(angle[data.directed]))
-    # In a sorted file nearly every step goes one way, or nowhere.
-    if min(np.mean(steps > 1e-9), np.mean(steps < -1e-9)) < 0.04 and np.abs(steps).sum() < 12 * TAU:
-        return
-    if structure.direction_name and not structure.weights:
-        direction = dict(structure.components[0])[structure.direction_name]
-        angle = angle - direction(structure.fixed | fit.point, structure.with_effects(fit.point, data.covariates))
-    vectors = np.exp(1j * wrap(angle[data.directed]))
-    vectors -= vectors.mean()
-    correlation = np.vdot(vectors[:-1], vectors[1:]).real / max(np.vdot(vectors, vectors).real, 1e-300)
-    is_high = correlation > max(0.25, 5 / math.sqrt(len(vectors)))
-    are_single_events = fit.unit_name == "row" and (not are_counts(data) or np.median(data.weights[data.directed]) == 1)
-    if is_high and are_single_events and _one_way(vectors) < _IN_TIME_ORDER * correlation:
-        yield (
-            f"Neighbouring rows are far more alike than chance (correlation {correlation:.2f}), so the errors are "
-            "probably too small. Give clusters=, such as the day, the site or the subject."
-        )
-
-
-def _one_way(vectors: np.ndarray) -> float:
-    """How much of the rows' correlation with their neighbours comes from going round and round in one direction.
-
-    That correlation is the mean of cos(frequency) over the periodogram. Clusters put equal power at a frequency and at
-    its negative. Times in date order put it all at one of them: the number of cycles that the file spans.
-    """
-    power = np.abs(np.fft.fft(vectors)) ** 2
-    frequency = np.fft.fftfreq(len(vectors))
-    return abs(power @ (np.sign(frequency) * np.maximum(np.cos(TAU * frequency), 0.0))) / power.sum()
 
 
 def _thin_evidence(fit: Result) -> Iterator[str]:
@@ -255,26 +214,44 @@ def _of_effects(fit: Result) -> Iterator[str]:
             yield f"{label} uses nearly all of its basis, so it may be too stiff. Try a larger k."
 
 
-@in_float64
-def cautions(fit: Result) -> list[str]:
-    """Everything that a reader of the summary should know before trusting it."""
-    found = [_PASSED_OVER[Suspicion(int(fit.estimate.passed_over))]] if fit.estimate.passed_over else []
-    if not fit.status.at_maximum:
-        return found
-    if fit.estimate.unsure:
-        found.append(
-            "The likelihood has many maxima, and few starts reached this one, so a higher one may exist. Try a "
-            "simpler model, or more starts with fit(..., starts=2000)."
+def _misfit(fit: Result) -> Iterator[str]:
+    if (p_value := quick_misfit(fit)) < _CLEAR_MISFIT:
+        yield (
+            f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "
+            "cj.Model(cj.Smooth), or a mixture."
         )
-    if fit.converged:
-        found += [*warnings_about(fit), *_no_direction(fit), *_thin_evidence(fit), *_of_effects(fit)]
-        if (p_value := quick_misfit(fit)) < _CLEAR_MISFIT:
-            found.append(
-                f"The model does not fit the shape of the data (goodness of fit, p = {p_value:.1g}). Try "
-                "cj.Model(cj.Smooth), or a mixture."
-            )
-    found += [*_coarse_grid(fit), *_alike_neighbours(fit)]
-    return found
+
+
+class Rule(NamedTuple):
+    notes: Callable[[Result], Iterator[str]]
+    statuses: Container[Status] = (Status.CONVERGED,)
+    """Those of the fits that it looks at."""
+    warns: bool = False
+    """Whether it makes a fit probably wrong, so that `fit` gives it as a warning too."""
+
+
+_AT_A_MAXIMUM = [status for status in Status if status.at_maximum]
+RULES = (
+    Rule(_passed_over, tuple(Status)),
+    Rule(_many_maxima, _AT_A_MAXIMUM),
+    Rule(_one_cluster, warns=True),
+    Rule(_jump, warns=True),
+    Rule(_loose_turns, warns=True),
+    Rule(_extrapolation, warns=True),
+    Rule(_no_direction),
+    Rule(_thin_evidence),
+    Rule(_of_effects),
+    Rule(_misfit),
+    Rule(coarse_grid, _AT_A_MAXIMUM),
+    Rule(alike_neighbours, _AT_A_MAXIMUM),
+)
+
+
+@in_float64
+def cautions(fit: Result, only_warnings: bool = False) -> list[str]:
+    """Everything that a reader of the summary should know before trusting it."""
+    rules = (rule for rule in RULES if fit.status in rule.statuses and (rule.warns or not only_warnings))
+    return [note for rule in rules for note in rule.notes(fit)]
 
 
 @in_float64
