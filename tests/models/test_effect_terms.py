@@ -67,5 +67,9 @@ def test_a_bad_term_is_refused_with_its_remedy(formula, words):
 def test_a_penalty_is_the_integral_of_the_squared_second_derivative(basis, ends):
     x = np.linspace(*(ends or basis.ends), 20_001)
     second = np.diff(basis(x), 2, axis=0)
+    if ends is None:  # a natural spline's is weighted by the cube of the spacing of its knots
+        gaps = np.pad(np.diff(basis.columns.x), 1, mode="edge")
+        spacing = np.median([gaps[:-2], gaps[1:-1], gaps[2:]], axis=0)
+        second *= spacing[np.searchsorted(basis.columns.x, x[1:-1]) - 1, None] ** 1.5
     integral = second.T @ second
     np.testing.assert_allclose(integral / integral.max(), np.diag(basis.roughness / basis.roughness.max()), atol=1e-3)

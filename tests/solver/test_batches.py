@@ -95,7 +95,7 @@ def test_data_sets_are_dealt_evenly(count, devices):
 
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np, circjax as cj
-from circjax.solver import devices, many
+from circjax.solver.drivers import batches, devices
 from solver.test_batches import sloped
 
 programs, compiled = [], devices.compiled
@@ -105,7 +105,7 @@ def watched(function, arguments, *options, **static):
     programs.append((program, arguments))
     return program
 
-devices.compiled, many.HostSearch = watched, None
+devices.compiled, batches.HostSearch = watched, None
 fits = cj.fit_many(sloped(14), cj.Model(mu="~ x"))
 (program, arguments), (again, _) = programs
 with jax.enable_x64(True):

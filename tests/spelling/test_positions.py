@@ -255,7 +255,7 @@ def test_a_long_column_of_distinct_date_times():
 def test_numbers_with_none_need_no_pandas():
     code = (
         "import sys; sys.modules['pandas'] = None\n"
-        "from circjax.data.arguments import as_column; from circjax.units import as_unit\n"
+        "from circjax.data.columns.arguments import as_column; from circjax.units import as_unit\n"
         "print(as_column([705, None, 1.5], as_unit('hours'), 'end')._replace(value=None), end='')\n"
         "print(as_column([705, None, 1.5], as_unit('hours'), 'end').value.tolist())"
     )

@@ -89,7 +89,7 @@ def _search_groups(*arguments: Any, devices: tuple[Any, ...], method: Method, li
 
         def of_data_set(blocks: Blocks, rows: Rows, refusal: jax.Array) -> Estimate:
             return search_in_jax(
-                structure, whitening, blocks, rows, refusal, method, traced_limits, int(traced_limits.most)
+                structure, whitening, blocks, rows, refusal, method, traced_limits, int(limits.most)
             ).estimate
 
         return jax.lax.map(lambda group: jax.vmap(of_data_set)(*group), groups)
