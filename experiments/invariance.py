@@ -43,7 +43,7 @@ def row(form):
     gaps = np.concatenate([abs(first.loglik - second.loglik)[first.converged] for first, second in pairs])
     ((name, given),) = FORMULAS[form].items()
     written = f'"{given}"' if isinstance(given, str) else f'{type(given).__name__}("{given.covariate}")'
-    return [f"`{name}={written}`", len(gaps), changed, f"{gaps.max():.0e}"]
+    return [f"`{name}={written}`", len(gaps), changed, np.sum(gaps > 1e-6), f"{gaps.max():.0e}"]
 
 
 if __name__ == "__main__":
@@ -52,5 +52,5 @@ if __name__ == "__main__":
         "invariance",
         f"""Each von Mises model is fitted to {2 * SETS} data sets of 5 to 128 rows, and again with numbers shifted by a thousand
         standard deviations and multiplied by -3600, circular covariates rotated, and levels put in another order.""",
-        table(["model", "converged", "status changed", "largest change in log-likelihood"], map(row, FORMULAS)),
+        table(["model", "converged", "status changed", "maximum changed", "largest change in log-likelihood"], map(row, FORMULAS)),
     )

@@ -66,7 +66,7 @@ def size(null, alternative, kappa, records, n):
     (bound, small), (larger, large) = fitted(null, data), fitted(alternative, data)
     observed, df = statistic(small, large), larger.df - bound.df
     drawn = replicate(bound, dict(zip(small.names, small.reached.T, strict=True)), data[0], 1, SETS)
-    simulated = statistic(*(fitted(model, drawn, effort=HURRIED)[1] for model in (null, alternative)))
+    simulated = statistic(*(fitted(model, drawn, limits=HURRIED)[1] for model in (null, alternative)))
     errors = [se for name, se in small.se.items() if name.startswith("mu")]
     plain = chi_squared_tail(observed, df) < 0.05
     simulates = np.array([bool(needs_simulation(n, larger.df, [se[j] for se in errors])) for j in range(SETS)])

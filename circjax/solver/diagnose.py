@@ -249,7 +249,7 @@ class _Examination:
             names = [p.name for p in term.parameters if p.role == "rate"]
             if names and names[0] in self.structure.bulk_roots:
                 slopes = self.xp.stack([self.here.get(name, 0 * self.optimum.loss) for name in names], axis=-1)
-                found.append(abs(slopes @ self.structure.bulk_roots[names[0]].T).max(axis=-1) > STEEP)
+                found.append(self.xp.linalg.norm(slopes @ self.structure.bulk_roots[names[0]].T, axis=-1) > STEEP)
         return any_of(found)
 
     def _arguments(self, component: int) -> Params:

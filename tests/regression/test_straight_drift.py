@@ -290,3 +290,10 @@ def test_a_spline_bends_where_a_skewed_covariate_crowds():
     places = np.array([0.1, 0.5, 1, 3, 20])
     assert apart(fit.predict({"x": places})["mu"], np.exp(-places)).max() < 0.12
     assert fit.slope("x").low < -np.exp(-x).mean() < fit.slope("x").high
+
+
+def test_weak_fits_do_not_depend_on_where_a_circular_covariate_has_its_zero():
+    rng = np.random.default_rng(17)
+    a, y = rng.uniform(0, TAU, (40, N)), rng.vonmises(0, 0.2, (40, N))
+    first, second = (cj.fit_many(sample(y, a=(a + turn) % TAU), cj.Model(mu="~ circ(a)")) for turn in (0.0, 0.8))
+    assert second.loglik == pytest.approx(first.loglik, abs=1e-6)

@@ -21,20 +21,21 @@ from circjax.numerics.trig import rough_unit_vectors
 BAND = 1.6
 """In radians for each standard deviation: a turn over four of them."""
 STEEP = 1.4 * BAND
-"""A maximum beyond this must be clearly better than those within it."""
+"""A maximum whose drift, from all its slopes, has a larger standard deviation must be clearly better than the rest."""
 # Huber's weights bound each row's squared distance, for each column, at this. A few passes settle them.
 _FARTHEST, _PASSES = 4.0, 2
 # The path is followed outwards through windows of these radii, in standard deviations of the bulk.
 _RADII = (1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, 6.0, 30.0)
 # A path beyond the band is a candidate only if it gains this much log-likelihood on the uniform distribution.
 _CLEAR = 10.0
+_MOST_ON_A_GRID = 3
 
 
 @functools.cache
 def _within_the_band(count: int) -> np.ndarray:
     """Of shape (candidates, count), with no slope first. For more than three columns they lie along the axes."""
     ladder = BAND * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4]) / 4
-    if count <= 3:
+    if count <= _MOST_ON_A_GRID:
         rungs = ladder if count < 3 else ladder[[0, 3, 4, 7, 8]]
         return np.array(list(itertools.product(rungs, repeat=count)))
     along_axes = np.kron(np.eye(count), ladder[[3, 4, 7, 8], None])
@@ -70,6 +71,23 @@ def _standardised(numbers: Floats, levels: Floats, weights: Floats) -> tuple[Flo
         standard = centred @ transform
         in_bulk = shares / xp.maximum(xp.sum(standard**2, axis=-1) / (_FARTHEST * count), 1.0)
     return standard, transform
+
+
+def _own_axes(standard: Floats, weights: Floats) -> Floats:
+    """A rotation of Z onto axes that the rows themselves set, however the columns were mixed or their signs chosen.
+
+    They are the eigenvectors of the fourth moments (Cardoso, 1989), each pointing along its longer tail. More columns
+    than make a whole grid keep their own axes, along which their candidates lie.
+    """
+    xp = namespace(standard, weights)
+    count = standard.shape[-1]
+    axes = xp.eye(count, dtype=standard.dtype)
+    if 1 < count <= _MOST_ON_A_GRID:
+        emphasis = weights * xp.sum(standard**2, axis=-1)
+        axes = lapack.eigh(xp.nan_to_num((standard * emphasis[..., None]).mT @ standard))[1]
+    along = standard @ axes
+    skewness = xp.sum(weights[..., None] * along * along * along, axis=-2, keepdims=True)
+    return xp.where(skewness < 0, -axes, axes)
 
 
 def bulk_root(numbers: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -111,5 +129,5 @@ def candidate_slopes(numbers: Floats, levels: Floats, angle: Floats, weights: Fl
     standard, transform = _standardised(numbers, levels, weights)
     band = _within_the_band(numbers.shape[-1]).astype(standard.dtype)
     path = _along_the_path(standard, levels, angle, weights)
-    candidates = xp.concatenate([path[..., None, :], xp.broadcast_to(band, (*path.shape[:-1], *band.shape))], axis=-2)
+    candidates = xp.concatenate([path[..., None, :], band @ _own_axes(standard, weights).mT], axis=-2)
     return candidates @ xp.swapaxes(transform, -1, -2)
