@@ -52,5 +52,8 @@ if __name__ == "__main__":
         "invariance",
         f"""Each von Mises model is fitted to {2 * SETS} data sets of 5 to 128 rows, and again with numbers shifted by a thousand
         standard deviations and multiplied by -3600, circular covariates rotated, and levels put in another order.""",
-        table(["model", "converged", "status changed", "maximum changed", "largest change in log-likelihood"], map(row, FORMULAS)),
+        table(
+            ["model", "converged", "status changed", "maximum changed", "largest change in log-likelihood"],
+            map(row, FORMULAS),
+        ),
     )

@@ -31,6 +31,8 @@ MOST_CELLS = 200_000_000
 # A quadrature takes at most so many effects for each group. The other factors then have this many times fewer groups,
 # or beside correlations this many rows in each.
 _MOST_INTEGRATED, _FAR_FEWER, _MANY_ROWS = 3, 4, 8
+# With so many rows for each of a group's effects, a normal approximation to their posterior serves.
+_ROWS_FOR_A_NORMAL = 50
 
 
 class Harmonics(NamedTuple):
@@ -212,11 +214,18 @@ class Assembly:
 
         return sorted(self.factors, key=rank)
 
+    def _median_size(self, key: str) -> float:
+        """Of a factor's groups, in one data set."""
+        is_used = self.data.weights > 0
+        sizes = np.bincount(self.data.covariates[key][is_used].astype(int), self.data.weights[is_used])
+        return float(np.median(sizes[sizes > 0])) / math.prod(self.data.shape[:-1])
+
     def suits_quadrature(self) -> bool:
         """Whether the last factor is to be integrated out by quadrature. Raises if its correlations need that in vain.
 
         Other factors are then taken at their modes, which is right if they have far fewer groups; or beside
-        correlations, if each of their groups has many rows.
+        correlations, if each of their groups has many rows. Several effects take hundreds of nodes, which large groups
+        do not need: their posteriors are normal.
         """
         if not self.factors:
             return False
@@ -226,7 +235,8 @@ class Assembly:
         other_groups = sum(self.counts[key] for key in others)
         paired = [draft for key in self._keys for draft in self.factors[key] if draft.pair is not None]
         if not paired:
-            return is_narrow and other_groups * _FAR_FEWER <= self.counts[last]
+            is_worth_its_nodes = _width(drafts) == 1 or self._median_size(last) < _ROWS_FOR_A_NORMAL * _width(drafts)
+            return is_narrow and is_worth_its_nodes and other_groups * _FAR_FEWER <= self.counts[last]
         rows = np.count_nonzero(self.data.weights) / math.prod(self.data.shape[:-1])
         is_possible = is_narrow and other_groups * _MANY_ROWS <= rows and all(draft in drafts for draft in paired)
         if not is_possible:
